@@ -1,0 +1,1 @@
+"""Private decisions of aggregators, generators, the substation and other devices."""

@@ -1,0 +1,157 @@
+"""Each agent's own part of a scenario, from which it builds its private data.
+
+Arrays over time hold one value for each slot of the day.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from messages.arrays import Floats
+
+Solver = Literal["fast", "cvxpy"]
+
+
+@dataclass(frozen=True)
+class Horizon:
+    slots: int
+    slot_hours: float
+
+
+@dataclass(frozen=True)
+class ApplianceKind:
+    """A row of the catalogue. Shares are of the nominal power or energy."""
+
+    name: str
+    type: Literal[1, 2, 3]
+    ownership: float
+    """The mean number in a household."""
+    wake_probability: Floats
+    """p(h), with a sum of at most 1."""
+    nominal_kw: Floats
+    """e_nom(h). It varies over the day only for a type 3 kind that follows a load shape."""
+    energy_kwh: float | None
+    """E_nom of one use. None, for type 3 only, runs from waking to the end of the day."""
+    window_hours: tuple[float, float]
+    """Each appliance draws its window's length from this range; never less than its run time."""
+    power_share: tuple[float, float]
+    """e_min(h) and e_max(h) inside the window."""
+    energy_share: tuple[float, float]
+    """E_min and E_max, for types 1 and 2."""
+    value_per_mwh: float
+    """The median marginal utility at nominal use, which fixes κ."""
+    value_spread: float
+    """The standard deviation of log κ between appliances."""
+    preference: Floats
+    """κ(h)/κ for type 2, above zero."""
+    outside_share: float
+    """κ'/κ for types 2 and 3, above zero."""
+
+
+@dataclass(frozen=True)
+class ThermalKind:
+    """Heat pumps or air conditioners, each in a house with one thermal resistance and capacity."""
+
+    name: str
+    mode: Literal["heating", "cooling"]
+    ownership: float
+    power_kw: float
+    cop: float
+    resistance_c_per_kw: float
+    capacity_kwh_per_c: float
+    spread: float
+    """Resistance and capacity vary between houses by up to this share."""
+    comfort_c: tuple[float, float]
+    discomfort_per_c2h: float
+    """Currency an hour for each squared degree from the middle of the comfort band."""
+    outdoor_c: Floats
+
+
+@dataclass(frozen=True)
+class AggregatorSpec:
+    kind: ClassVar[str] = "aggregator"
+    name: str
+    seed: tuple[int, ...]
+    households: int
+    appliances: tuple[ApplianceKind, ...]
+    thermal: tuple[ThermalKind, ...]
+    power_factor: float
+    fixed_kw: Floats
+    """Demand that ignores the price; positive is drawn."""
+    fixed_kvar: Floats
+    utility: Literal["log", "quadratic"] = "log"
+    demand_response: bool = True
+    """False is the paper's benchmark: appliances run at nominal power on waking."""
+    foresight: bool = False
+    """True knows every wake time from the first slot."""
+    solver: Solver = "fast"
+
+
+@dataclass(frozen=True)
+class Conventional:
+    """Costs `fixed_cost_per_h + cost_per_mwh * p + cost_per_mw2h * p²` an hour, with p in MW."""
+
+    p_min_kw: float
+    p_max_kw: float
+    q_min_kvar: float
+    q_max_kvar: float
+    cost_per_mwh: Floats
+    cost_per_mw2h: float = 0.0
+    fixed_cost_per_h: float = 0.0
+
+
+@dataclass(frozen=True)
+class Renewable:
+    capacity_kw: float
+    lowest_kw: Floats
+    highest_kw: Floats
+    actual_kw: Floats
+    """What the weather allows. A slot's value is revealed after that slot clears."""
+    confidence_cap: float | None = None
+    """The largest Δ that the generator accepts, in slots."""
+
+
+@dataclass(frozen=True)
+class GeneratorSpec:
+    kind: ClassVar[str] = "generator"
+    name: str
+    conventional: Conventional | None
+    renewable: Renewable | None
+    foresight: bool = False
+    """True narrows the band to the actual output."""
+    solver: Solver = "fast"
+
+
+@dataclass(frozen=True)
+class SubstationSpec:
+    kind: ClassVar[str] = "substation"
+    name: str
+    supply: Conventional
+    """Its limits may be infinite."""
+    rated_kw: float
+    """The power that stiffness refers to."""
+
+
+@dataclass(frozen=True)
+class StorageSpec:
+    kind: ClassVar[str] = "storage"
+    name: str
+    capacity_kwh: float
+    power_kw: float
+    round_trip_efficiency: float
+    initial_kwh: float
+    wear_per_mwh: float = 0.0
+    """The cost of each MWh discharged."""
+    solver: Solver = "fast"
+
+
+@dataclass(frozen=True)
+class CustomSpec:
+    kind: ClassVar[str] = "custom"
+    name: str
+    rated_kw: float
+    problem: Callable[..., Any]
+    """States the user's problem in cvxpy for the rest of the day."""
+
+
+AgentSpec = AggregatorSpec | GeneratorSpec | SubstationSpec | StorageSpec | CustomSpec

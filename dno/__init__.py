@@ -1,0 +1,1 @@
+"""The operator: the feeder, its limits, and the rounds that clear a slot."""

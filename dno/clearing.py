@@ -1,0 +1,110 @@
+"""What the operator knows at the end of a slot.
+
+Arrays over time have the horizon as their last axis; index 0 is the slot that is applied.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from messages.arrays import Bools, Floats, Ints, Records
+
+Status = Literal["cleared", "limits_violated", "not_converged"]
+LimitKind = Literal["undervoltage", "overvoltage", "line", "shortage", "surplus", "reactive", "collapse"]
+
+
+@dataclass(frozen=True)
+class Violation:
+    kind: LimitKind
+    element: str
+    """The bus or the line."""
+    amount: float
+    unit: str
+    message: str
+    """A sentence that says what failed, where, by how much, and what would help."""
+
+
+@dataclass(frozen=True)
+class Positions:
+    taps: Ints
+    """Regulators by slots."""
+    capacitors_on: Bools
+    """Switched capacitors by slots."""
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """How far one round is from equilibrium, at worst over the horizon."""
+
+    imbalance_kw: float
+    imbalance_kvar: float
+    limit_error_kw: float
+    """The power that would have to move to meet a priced or broken limit exactly."""
+    distance_per_mwh: float
+    """How far the agents' plans are from their anchors."""
+    price_error_per_mwh: float
+    """Under `ac`, how far the prices are from the marginal values at the offers' own flow."""
+    voltage_change_pu: float
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The applied slot as one round left it, by bus."""
+
+    active_per_mwh: Floats
+    voltage_pu: Floats
+    angle_rad: Floats
+
+
+@dataclass(frozen=True)
+class Clearing:
+    slot: int
+    status: Status
+    rounds: tuple[Residuals, ...]
+    violations: tuple[Violation, ...]
+    """Of the applied slot, worst first within each kind."""
+    scarce: Bools
+    """By slot of the horizon: a limit or the balance is not met there, even at the price cap."""
+    positions: Positions
+
+    active_per_mwh: Floats
+    """λ, buses by slots."""
+    reactive_per_mvarh: Floats
+    """γ, buses by slots."""
+    components_per_mwh: Floats
+    """Energy, loss, voltage and congestion, by buses, for the applied slot. They add up to λ."""
+    components_per_mvarh: Floats
+    """The same parts of γ."""
+    penalty_per_mwh: Floats
+    """β, buses by slots."""
+
+    p_kw: Floats
+    """The accepted offers, agents by slots."""
+    q_kvar: Floats
+    renewable_kw: Floats
+    """The renewable part of `p_kw`."""
+    silent: Bools
+    """By agent: the accepted offer answers an earlier signal than the last."""
+    awards: Records
+
+    voltage_pu: Floats
+    """Buses by slots, in the market's own network model."""
+    flow_kva: Floats
+    """By branch, for the applied slot, in the market's own network model."""
+    losses_kw: float
+    """In branches and shunts, for the applied slot, in the market's own network model."""
+    imbalance_kw: float
+    """Supply less demand and losses in the applied slot."""
+    imbalance_kvar: float
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """The AC power flow of what the meters showed, with the substation covering the difference."""
+
+    solved: bool
+    """False where that flow has no solution; the other fields then come from the linear model."""
+    voltage_pu: Floats
+    flow_kva: Floats
+    losses_kw: float
+    substation_kw: float
+    substation_kvar: float

@@ -1,0 +1,111 @@
+"""A balanced feeder as plain arrays. Impedances are per unit on 1 MVA and each bus's base voltage."""
+
+from dataclasses import dataclass, field
+
+from messages.arrays import Floats, Ints
+
+BASE_KVA = 1000.0
+
+
+@dataclass(frozen=True)
+class Buses:
+    name: tuple[str, ...]
+    base_kv: Floats
+    load_kw: Floats
+    load_kvar: Floats
+    shunt_kw: Floats
+    """Drawn at 1 p.u."""
+    shunt_kvar: Floats
+    """Injected at 1 p.u., so a fixed capacitor is positive."""
+    voltage_min_pu: Floats
+    """NaN where the source gives none. A feeder given to the operator has both limits at every bus."""
+    voltage_max_pu: Floats
+    x: Floats
+    """NaN where the source gives no coordinates."""
+    y: Floats
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Closed branches in MATPOWER's form: an ideal transformer at the `start` bus, then a pi section."""
+
+    name: tuple[str, ...]
+    start: Ints
+    end: Ints
+    r_pu: Floats
+    x_pu: Floats
+    charging_pu: Floats
+    ratio: Floats
+    """At no load the `end` voltage is the `start` voltage over this."""
+    shift_deg: Floats
+    rating_kva: Floats
+    """Infinite where there is none."""
+
+
+@dataclass(frozen=True)
+class Regulator:
+    """A tap changer that holds |v - (r + jx) i| near a set point, with v and i at its branch's `end`.
+
+    At position n it multiplies the `end` voltage by 1 + n * step, on top of the branch's own ratio.
+    """
+
+    name: str
+    branch: int
+    set_point_pu: float
+    band_pu: float
+    """The full width of the dead band."""
+    compensator_r_pu: float = 0.0
+    compensator_x_pu: float = 0.0
+    step: float = 0.00625
+    lowest: int = -16
+    highest: int = 16
+
+
+@dataclass(frozen=True)
+class SwitchedCapacitor:
+    name: str
+    bus: int
+    kvar: float
+    on_above_load: float
+    """It is on while demand is at least this share of the feeder's nominal load."""
+
+
+@dataclass(frozen=True)
+class ExistingGenerator:
+    """A generator that the source file holds, away from the slack bus."""
+
+    name: str
+    bus: int
+    kind: str
+    """`conventional`, `pv` or `wind`."""
+    p_kw: float
+    """Its output in the file's own power flow."""
+    q_kvar: float
+    p_min_kw: float
+    p_max_kw: float
+    q_min_kvar: float
+    q_max_kvar: float
+    voltage_pu: float | None = None
+    """The voltage that it holds in the file's own power flow, if it holds one."""
+    cost_per_mwh: float | None = None
+    cost_per_mw2h: float = 0.0
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """A connected network with one slack bus."""
+
+    name: str
+    buses: Buses
+    branches: Branches
+    slack: int
+    slack_voltage_pu: float
+    regulators: tuple[Regulator, ...] = ()
+    capacitors: tuple[SwitchedCapacitor, ...] = ()
+    generators: tuple[ExistingGenerator, ...] = ()
+    aliases: dict[str, int] = field(default_factory=dict)
+    """Names of the source's buses that were merged into another, such as across a closed switch."""
+
+    @property
+    def size(self) -> int:
+        return len(self.buses.name)

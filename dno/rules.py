@@ -1,0 +1,34 @@
+"""The settings of the market."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Algorithm = Literal["newton", "proximal", "gradient"]
+Model = Literal["ac", "linear"]
+
+ROUND_LIMITS: dict[str, int] = {"newton": 300, "proximal": 5000, "gradient": 2000}
+
+
+@dataclass(frozen=True)
+class Rules:
+    nominal_kw: float
+    """The load that tolerances refer to."""
+    model: Model = "ac"
+    algorithm: Algorithm = "newton"
+    risk_weight: float = 5.0
+    """ϑ, in currency an hour for each p.u. of voltage at risk, summed over the buses."""
+    price_cap_per_mwh: float = 5000.0
+    balance_tolerance: float = 1e-4
+    """As a share of `nominal_kw`."""
+    price_tolerance: float = 1e-3
+    """How far an agent may be from its best answer, as a share of the price level."""
+    voltage_tolerance_pu: float = 1e-2
+    """The paper's ξ: how far a voltage or an angle may move in the last round."""
+    round_limit: int | None = None
+    """None takes the algorithm's entry in ROUND_LIMITS."""
+    polygon_sides: int = 12
+    """2π/α, for line ratings under `linear`."""
+    gradient_step: float = 1.0
+    """Multiplies the step size of `gradient`."""
+    start_seed: int | None = None
+    """Draws the first slot's opening prices at random, to study convergence from other points."""

@@ -1,0 +1,1 @@
+"""Real-time nodal electricity markets on distribution feeders."""

@@ -1,0 +1,1 @@
+"""The wire between the operator and the agents: records, their encoding, links and counts."""

@@ -1,0 +1,137 @@
+"""The messages and their encoding.
+
+A message is one packed little-endian record. A packet is any number of messages of one type and
+horizon, end to end, so a batch costs one copy while each message keeps its own bytes.
+Power is in kW or kvar, positive into the network; prices are per MWh or per Mvarh.
+"""
+
+from enum import IntEnum
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+
+from messages.arrays import Bools, Records
+
+WIRE_VERSION = 1
+
+NO_OFFER = 0
+"""Rounds count from 1. This round number stands for the plan that an agent brought into the slot."""
+
+ACTIVE, REACTIVE, RENEWABLE = range(3)
+"""The outputs of a supplier: conventional active power, reactive power and renewable active power."""
+
+
+class Type(IntEnum):
+    REGISTRATION = 1
+    SIGNAL = 2
+    PROFILE = 3
+    """A scheduler's offer: aggregators, storage and users' agents, whose slots are coupled."""
+    PROFILE_WITH_SLOPE = 4
+    OUTPUTS = 5
+    """A supplier's offer: generators and the substation, which decide each slot by itself."""
+    OUTPUTS_WITH_SLOPE = 6
+    AWARD = 7
+    READING = 8
+
+
+_HEADER: list[Any] = [
+    ("version", "u1"),
+    ("type", "u1"),
+    ("horizon", "<u2"),  # slots from the current one to the end of the day
+    ("address", "<u4"),
+    ("slot", "<u2"),
+    ("round", "<u4"),
+]
+
+
+def _body(kind: Type, horizon: int) -> list[Any]:
+    series, outputs = (horizon,), (3, horizon)
+    profile = [("p_kw", "<f8", series), ("q_kvar", "<f8", series), ("distance", "<f8")]
+    supply = [("output", "<f8", outputs), ("distance", "<f8")]
+    bodies: dict[Type, list[Any]] = {
+        # Sent once, before the first slot.
+        Type.REGISTRATION: [
+            ("supplier", "?"),
+            ("kvar_per_kw", "<f8"),  # of a scheduler's flexible power
+            ("rated_kw", "<f8", (3,)),  # the power that stiffness refers to; a scheduler fills ACTIVE
+            ("p_kw", "<f8", series),  # the opening plan
+            ("q_kvar", "<f8", series),
+            ("price_hint", "<f8", series),  # the substation's public wholesale price, else zeros
+        ],
+        Type.SIGNAL: [
+            ("heard", "<u4"),  # the round of this agent's last offer that reached the operator
+            ("settle", "?"),  # move the anchor to the plan of round `heard`; doing so twice changes nothing
+            ("wants_slope", "?"),
+            ("stiffness", "<f8"),  # the price that holds a device its rated power away from its anchor
+            ("active", "<f8", series),  # ρ
+            ("reactive", "<f8", series),  # ϱ
+            ("penalty", "<f8", series),  # β
+        ],
+        # `distance` is the largest pull of the anchor on any device in any slot, per MWh.
+        Type.PROFILE: profile,
+        Type.PROFILE_WITH_SLOPE: [
+            *profile,
+            ("steepest", "<f4", series),  # the diagonal slope if no anchored device were at a bound
+            ("slope", "<f4", (horizon * (horizon + 1) // 2,)),  # d p_kw / d ρ, in np.triu_indices order
+        ],
+        Type.OUTPUTS: supply,
+        # After a price change c, an output is clip(unbounded + slope * c, lowest, highest).
+        Type.OUTPUTS_WITH_SLOPE: [
+            *supply,
+            ("slope", "<f8", (3,)),
+            ("unbounded", "<f8", outputs),
+            ("lowest", "<f8", outputs),
+            ("highest", "<f8", outputs),
+        ],
+        # Ends the slot: the agent applies the plan of its offer numbered `round`.
+        Type.AWARD: [("active", "<f8"), ("reactive", "<f8"), ("penalty", "<f8")],
+        # What the agent's meter shows after the slot.
+        Type.READING: [("p_kw", "<f8"), ("q_kvar", "<f8")],
+    }
+    return bodies[kind]
+
+
+@cache
+def layout(kind: Type, horizon: int) -> np.dtype[Any]:
+    return np.dtype(_HEADER + _body(kind, horizon))
+
+
+def blank(kind: Type, addresses: Any, slot: int, horizon: int, round_number: Any = NO_OFFER) -> Records:
+    """One message for each address, with its header filled in and its body zero."""
+    records = np.zeros(len(addresses), layout(kind, horizon))
+    records["version"] = WIRE_VERSION
+    records["type"] = kind
+    records["horizon"] = horizon
+    records["address"] = addresses
+    records["slot"] = slot
+    records["round"] = round_number
+    return records
+
+
+def encode(records: Records) -> bytes:
+    return records.tobytes()
+
+
+def decode(packet: bytes) -> Records:
+    """The messages of a packet that is not empty, read-only."""
+    if packet[0] != WIRE_VERSION:
+        raise ValueError(f"a message has wire version {packet[0]}, and this program speaks {WIRE_VERSION}")
+    return np.frombuffer(packet, layout(Type(packet[1]), int.from_bytes(packet[2:4], "little")))
+
+
+class Channel(Protocol):
+    """What the operator knows of the way to its agents."""
+
+    def exchange(self, signals: Records) -> list[Records]:
+        """Send one signal to each agent, in address order, and return the offers that came in time.
+
+        Each array holds offers of one type. An agent appears at most once, and a silent one not at all.
+        """
+
+
+def answered(offers: list[Records], agents: int) -> Bools:
+    heard = np.zeros(agents, bool)
+    for records in offers:
+        heard[records["address"]] = True
+    return heard
