@@ -1,0 +1,5 @@
+"""`python -m feedermarket`: the same as the `feedermarket` command."""
+
+from feedermarket.cli import main
+
+main()

@@ -1,0 +1,68 @@
+"""The `feedermarket` command: its subcommands, and the exit status of each kind of failure."""
+
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
+from typing import Annotated, NoReturn
+
+import typer
+
+from feedermarket.commands import ExitStatus, stderr
+from feedermarket.errors import RunError
+from scenarios.faults import InputError
+
+COMMANDS = ("run", "check", "verify", "feeder", "series", "report", "study", "init", "schema")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"feedermarket {version('feedermarket')}")
+        raise typer.Exit
+
+
+def _options(
+    show: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Real-time nodal electricity markets on distribution feeders."""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        callback=_options,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name in COMMANDS:
+        if find_spec(f"feedermarket.commands.{name}"):
+            app.command(name)(import_module(f"feedermarket.commands.{name}").command)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run a command, and exit with its status."""
+    # A scheduler's SIGTERM ends a run as Ctrl-C does: in order, keeping the finished slots.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        build_app()(arguments, prog_name="feedermarket")
+    except InputError as error:
+        _fail(str(error), ExitStatus.BAD_INPUT)
+    except (RunError, OSError) as error:
+        _fail(str(error), ExitStatus.FAILED)
+    except KeyboardInterrupt:
+        sys.exit(ExitStatus.INTERRUPTED)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    sys.exit(0)
+
+
+def _fail(message: str, status: ExitStatus) -> NoReturn:
+    stderr.print(message, style="red")
+    sys.exit(status)

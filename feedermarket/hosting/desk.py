@@ -1,0 +1,50 @@
+"""The operator's side of a day. It holds nothing private, so it is all that the DNO's actor gets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from dno.clearing import Clearing, Delivery, Snapshot
+from dno.network.feeder import Feeder
+from dno.operator import Operator
+from dno.rules import Rules
+from messages.accounts import Columns, Traffic
+from messages.arrays import Ints, Records
+from messages.links import LinkSettings
+from messages.wire import Post, Wire
+
+if TYPE_CHECKING:
+    from scenarios.case import Case
+
+
+@dataclass(frozen=True)
+class PublicCase:
+    """What the operator may know of a case."""
+
+    feeder: Feeder
+    rules: Rules
+    buses: Ints
+    kinds: tuple[str, ...]
+    """Of each agent, for the message accounts."""
+    links: LinkSettings
+
+    @classmethod
+    def of(cls, case: "Case") -> "PublicCase":
+        return cls(case.feeder, case.rules, case.buses, tuple(spec.kind for spec in case.agents), case.links)
+
+
+class Desk:
+    """An operator at the end of a wire. `state` takes up the day after a finished slot."""
+
+    def __init__(self, case: PublicCase, post: Post, trace: bool, state: Columns | None = None) -> None:
+        self._wire = Wire(post, case.kinds, case.links, trace)
+        self.operator = Operator(case.feeder, case.rules, case.buses, self._wire.register(state is None))
+        if state is not None:
+            self.operator.restore(state)
+
+    def clear(self, slot: int, watch: Callable[[Snapshot], None] | None = None) -> Clearing:
+        return self.operator.clear(slot, self._wire, watch)
+
+    def settle(self, clearing: Clearing) -> tuple[Delivery, Records, Traffic]:
+        readings, traffic = self._wire.settle(clearing.awards)
+        return self.operator.deliver(clearing, readings), readings, traffic
