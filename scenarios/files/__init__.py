@@ -1,0 +1,1 @@
+"""Reading text, tables and numbers as people and their spreadsheets save them."""
