@@ -1,0 +1,144 @@
+"""A fleet: many agents of one kind, held as arrays so that one call serves them all.
+
+Each member has two plans for the rest of the day: its *anchor*, and its *latest* plan. A member's
+results depend on its own data alone, to the last bit, whichever other members the fleet has.
+`members` are ascending indices into the fleet. Arrays over time cover the slots left, T.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from agents.books import Books
+from messages.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+KW_PER_MW = 1000.0
+
+
+@dataclass(frozen=True)
+class Prices:
+    """One row for each member that is asked: ρ, ϱ and β as (members, T), and a stiffness above zero.
+
+    A device that is anchored loses `stiffness / (2 rated_kw) * (x - anchor)²`, in price x kW, in each slot.
+    """
+
+    active: Floats
+    reactive: Floats
+    penalty: Floats
+    stiffness: Floats
+
+    def rows(self, chosen: Ints) -> "Prices":
+        return Prices(
+            self.active[chosen], self.reactive[chosen], self.penalty[chosen], self.stiffness[chosen]
+        )
+
+
+@dataclass(frozen=True)
+class Response:
+    """A scheduler's offers, one row for each member that was asked. Slopes are None unless wanted."""
+
+    p_kw: Floats
+    q_kvar: Floats
+    distance: Floats
+    """The largest `stiffness * |x - anchor| / rated_kw` over the member's anchored devices and slots."""
+    steepest: Floats | None = None
+    """(members, T): the diagonal slope if no anchored device were at a bound."""
+    slope: Floats | None = None
+    """d p_kw / d ρ, positive semidefinite, as `upper_triangle` packs it."""
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """A supplier's offers, with the fields of the message of the same name."""
+
+    output: Floats
+    distance: Floats
+    slope: Floats | None = None
+    unbounded: Floats | None = None
+    lowest: Floats | None = None
+    highest: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Opening:
+    """What each member registers, with the fields of that message. `rated_kw` is (members, 3)."""
+
+    rated_kw: Floats
+    p_kw: Floats
+    q_kvar: Floats
+    kvar_per_kw: Floats | float = 0.0
+    price_hint: Floats | float = 0.0
+    supplier: bool = False
+
+
+@dataclass(frozen=True)
+class Applied:
+    """Each member's meter reading for the slot, and its private books."""
+
+    p_kw: Floats
+    q_kvar: Floats
+    books: Books
+
+
+@dataclass(frozen=True)
+class ConvexAgents:
+    """The members' problem for the rest of the day, without prices. Powers are (members, T).
+
+    An address may appear in more than one problem: its power is then their sum.
+    """
+
+    addresses: Ints
+    p_kw: "cp.Expression"
+    q_kvar: "cp.Expression"
+    renewable_at_risk_kw: "cp.Expression"
+    """The renewable offer above the bottom of its band."""
+    welfare: "cp.Expression"
+    """Utility less cost, in currency."""
+    cost: "cp.Expression"
+    constraints: "list[cp.Constraint]"
+
+
+class Fleet(Protocol):
+    """Built as `Fleet(specs: dict[address, spec], horizon)`, with members in address order."""
+
+    addresses: Ints
+
+    def begin(self, slot: int) -> None:
+        """Start a slot, once. Anchor and latest plan are both the plan that was brought into it."""
+
+    def opening(self) -> Opening:
+        """What the members register. Asked after `begin`, before any price."""
+
+    def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Response | Outputs:
+        """Make the best answer the latest plan. It depends on the anchor and the prices alone."""
+
+    def settle(self, members: Ints) -> None:
+        """Move the anchor to the latest plan."""
+
+    def recall(self, members: Ints) -> None:
+        """Make the anchor the latest plan again."""
+
+    def close(self) -> Applied:
+        """Apply the first slot of every latest plan. The rest of it is brought into the next slot."""
+
+    def state(self) -> list[Floats]:
+        """For each member, all that its spec does not give, as a flat array. Taken after `close`."""
+
+    def restore(self, slot: int, states: list[Floats]) -> None:
+        """Return to where `state` was taken. `begin(slot)` follows."""
+
+    def planned_welfare(self) -> tuple[float, float]:
+        """The values of `ConvexAgents.welfare` and `cost` at the latest plans."""
+
+    def convex(self) -> ConvexAgents:
+        """The current slot's problem, with no anchor. Only this call may import cvxpy on the fast path."""
+
+
+def upper_triangle(matrices: Floats) -> Floats:
+    """Symmetric matrices (..., T, T) packed in the order of the wire."""
+    rows, columns = np.triu_indices(matrices.shape[-1])
+    return matrices[..., rows, columns]
