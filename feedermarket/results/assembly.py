@@ -1,0 +1,105 @@
+"""Join the rows of a day's slots into a Result."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from feedermarket.results.result import Result
+from feedermarket.results.rows import SlotRows
+from feedermarket.results.summary import summarise
+from feedermarket.results.tables import TABLES, Table
+from messages.accounts import Columns
+from scenarios.case import Case
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_DTYPES = {"int": np.int64, "float": np.float64, "bool": np.bool_, "text": object}
+
+
+def assemble(
+    case: Case, scenario_yaml: str, rows_by_slot: Sequence[SlotRows], facts: Mapping[str, Any]
+) -> Result:
+    """`facts` is what only the runner knows, such as placement and times. It is merged into the summary."""
+    columns = {name: _stack([rows[name] for rows in rows_by_slot]) for name in rows_by_slot[0]}
+    columns["settlement"] = _settlement(case, columns["dispatch"])
+    columns["buses"], columns["branches"] = _buses(case), _branches(case)
+    frames = {table.name: frame_of(table, _named(case, columns[table.name])) for table in TABLES}
+    return Result(summarise(case, frames, facts), scenario_yaml, **frames)
+
+
+def frame_of(table: Table, columns: Mapping[str, Any]) -> "DataFrame":
+    """The table's columns in their declared order and types."""
+    import pandas as pd  # Actors import this package for its rows, and should not pay for pandas.
+
+    def typed(values: Any, holds: str) -> Any:
+        array = np.asarray(values, _DTYPES[holds])
+        return array + 0.0 if holds == "float" else array  # Adding zero turns -0.0 into 0.0.
+
+    return pd.DataFrame({column.name: typed(columns[column.name], column.holds) for column in table.columns})
+
+
+def _stack(slots: Sequence[Columns]) -> Columns:
+    lengths = [len(next(iter(columns.values()))) for columns in slots]
+    stacked = {name: np.concatenate([columns[name] for columns in slots]) for name in slots[0]}
+    return {**stacked, "slot": np.repeat(np.arange(len(slots)), lengths)}
+
+
+def _named(case: Case, columns: Columns) -> Columns:
+    """Put names in the place of indices, and give each agent its kind and bus."""
+    named = dict(columns)
+    if "agent" in columns:
+        addresses = columns["agent"]
+        named["agent"] = np.array([spec.name for spec in case.agents], object)[addresses]
+        named["kind"] = np.array([spec.kind for spec in case.agents], object)[addresses]
+        named["bus"] = case.buses[addresses]
+    bus_names, branch_names = (
+        np.array(case.feeder.buses.name, object),
+        np.array(case.feeder.branches.name, object),
+    )
+    for name, names in (
+        ("bus", bus_names),
+        ("from_bus", bus_names),
+        ("to_bus", bus_names),
+        ("branch", branch_names),
+    ):
+        if name in named:
+            named[name] = names[named[name]]
+    return named
+
+
+def _settlement(case: Case, dispatch: Columns) -> Columns:
+    def over_the_day(column: str) -> Any:
+        return np.bincount(dispatch["agent"], dispatch[column], len(case.agents))
+
+    return {
+        "agent": np.arange(len(case.agents)),
+        "energy_kwh": over_the_day("delivered_p_kw") * case.horizon.slot_hours,
+        "reactive_kvarh": over_the_day("delivered_q_kvar") * case.horizon.slot_hours,
+        **{name: over_the_day(name) for name in ("payment", "utility", "cost", "penalty", "profit")},
+    }
+
+
+def _buses(case: Case) -> Columns:
+    buses, index = case.feeder.buses, np.arange(case.feeder.size)
+    slack = index == case.feeder.slack
+    return {
+        "bus": index,
+        "slack": slack,
+        "base_kv": buses.base_kv,
+        "voltage_min_pu": np.where(slack, np.nan, buses.voltage_min_pu),
+        "voltage_max_pu": np.where(slack, np.nan, buses.voltage_max_pu),
+        "x": buses.x,
+        "y": buses.y,
+    }
+
+
+def _branches(case: Case) -> Columns:
+    branches = case.feeder.branches
+    return {
+        "branch": np.arange(len(branches.name)),
+        "from_bus": branches.start,
+        "to_bus": branches.end,
+        "rating_kva": np.where(np.isfinite(branches.rating_kva), branches.rating_kva, np.nan),
+    }

@@ -1,0 +1,46 @@
+"""Who pays whom in one slot. Power is positive into the network, and a positive payment is received."""
+
+import numpy as np
+
+from agents.specs import Conventional
+from messages.arrays import Floats
+
+KW_PER_MW = 1000.0
+
+PRICE_PARTS = ("energy", "loss", "voltage", "congestion")
+"""In the order of a clearing's components."""
+
+
+def worth(price_per_mwh: Floats, power_kw: Floats, hours: float) -> Floats:
+    return price_per_mwh * power_kw * hours / KW_PER_MW
+
+
+def payments(
+    active_per_mwh: Floats, reactive_per_mvarh: Floats, p_kw: Floats, q_kvar: Floats, hours: float
+) -> Floats:
+    """λp + γq, with agents on the last axis."""
+    return worth(active_per_mwh, p_kw, hours) + worth(reactive_per_mvarh, q_kvar, hours)
+
+
+def wholesale_cost(supply: Conventional, slot: int, p_kw: float, hours: float) -> float:
+    p_mw = p_kw / KW_PER_MW
+    return hours * float(
+        supply.fixed_cost_per_h + supply.cost_per_mwh[slot] * p_mw + supply.cost_per_mw2h * p_mw**2
+    )
+
+
+def operator_account(payment: Floats, penalty: Floats, payment_by_part: Floats) -> dict[str, float]:
+    """The operator's surplus from the agents' payments, and each source from its own part of the prices.
+
+    No source is a remainder, so their sum checks the price components.
+    """
+    penalties = float(penalty.sum())
+    collected = float(np.maximum(-payment, 0).sum()) + penalties
+    paid_out = float(np.maximum(payment, 0).sum())
+    return {
+        "collected": collected,
+        "paid_out": paid_out,
+        "surplus": collected - paid_out,
+        **dict(zip(PRICE_PARTS, (-payment_by_part.sum(axis=1)).tolist(), strict=True)),
+        "penalties": penalties,
+    }

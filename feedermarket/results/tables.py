@@ -1,0 +1,300 @@
+"""Every result table and column, declared once. Writing, loading and docs/results.md all follow this."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+FORMAT_VERSION = 1
+
+Holds = Literal["int", "float", "bool", "text"]
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    holds: Holds
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    row: str
+    """What one row stands for."""
+    columns: tuple[Column, ...]
+
+    @property
+    def file(self) -> str:
+        return f"{self.name}.csv"
+
+
+def _count(name: str, meaning: str) -> Column:
+    return Column(name, "int", meaning)
+
+
+def _number(name: str, meaning: str) -> Column:
+    return Column(name, "float", meaning)
+
+
+def _flag(name: str, meaning: str) -> Column:
+    return Column(name, "bool", meaning)
+
+
+def _text(name: str, meaning: str) -> Column:
+    return Column(name, "text", meaning)
+
+
+_SLOT = _count("slot", "The slot, from 0")
+_BUS = _text("bus", "The bus's name")
+_BRANCH = _text("branch", "The line's or transformer's name")
+_AGENT = _text("agent", "The agent's name")
+_KIND = _text("kind", "`substation`, `aggregator`, `generator`, `storage`, or `custom` for your own agent")
+_TRAFFIC = (
+    _count("messages", "Signals and offers sent, with retries"),
+    _count("bytes", "Their encoded size"),
+    _number("field_seconds", "How long they would have taken over the scenario's links"),
+)
+_MONEY = (
+    _number("payment", "λp + γq on delivered power: positive is received, negative is paid"),
+    _number("utility", "The value of the energy to the agent"),
+    _number("cost", "Its own cost; for the substation, the wholesale cost of what it delivered"),
+    _number("penalty", "β times the renewable shortfall, paid to the operator"),
+    _number("profit", "payment + utility - cost - penalty"),
+)
+
+SLOTS = Table(
+    "slots",
+    "slot",
+    (
+        _SLOT,
+        _text("status", "`cleared`, `limits_violated` or `not_converged`"),
+        _count("rounds", "Rounds, with trial steps"),
+        *_TRAFFIC[:2],
+        _number("seconds", "Wall-clock time"),
+        _number("imbalance_kw", "Cleared supply less demand and losses"),
+        _number("voltage_min_pu", "The lowest voltage in the market's network model"),
+        _number("voltage_max_pu", "The highest"),
+        _text("time", "The slot's start, as HH:MM"),
+        _number("imbalance_kvar", "The reactive imbalance"),
+        _number("losses_kw", "Losses in the market's network model; shunts alone under `linear`"),
+        _flag("ac_solved", "False: the delivered power has no AC flow, and the `ac_` columns are linear"),
+        _number("ac_voltage_min_pu", "The lowest voltage in the AC flow of what was delivered"),
+        _number("ac_voltage_max_pu", "The highest"),
+        _number("ac_loading_max_percent", "The highest loading in that flow; empty if no branch is rated"),
+        _number("ac_losses_kw", "Its losses, in branches and shunts"),
+        _count("ac_buses_outside", "Buses more than 1e-4 p.u. outside their band in that flow"),
+        _count("ac_branches_overloaded", "Branches more than 0.1% over their rating in that flow"),
+        _count("silent_agents", "Agents that did not answer the last signal"),
+        _TRAFFIC[2],
+        _count("ray_calls", "Calls between Ray actors; one may carry many messages"),
+    ),
+)
+ROUNDS = Table(
+    "rounds",
+    "round of a slot. Residuals are the worst over the rest of the day",
+    (
+        _SLOT,
+        _count("round", "The round, from 1"),
+        _number("imbalance_kw", "The active imbalance"),
+        _number("imbalance_kvar", "The reactive imbalance"),
+        _number("limit_error_kw", "The power that would have to move to meet a priced or broken limit"),
+        _number("distance_per_mwh", "How far the agents' plans are from their anchors"),
+        _number("price_error_per_mwh", "Under `ac`, prices against the marginal values at the offers' flow"),
+        _number("voltage_change_pu", "The largest move of a voltage or an angle since the round before"),
+        *_TRAFFIC,
+    ),
+)
+PRICES = Table(
+    "prices",
+    "bus in a slot",
+    (
+        _SLOT,
+        _BUS,
+        _number("active_per_mwh", "λ, the sum of the four parts below"),
+        _number("reactive_per_mvarh", "γ"),
+        _number("voltage_pu", "The voltage in the market's network model"),
+        _number("energy_per_mwh", "The part of λ that all buses share"),
+        _number("loss_per_mwh", "The part due to marginal losses"),
+        _number("voltage_per_mwh", "The part due to voltage limits"),
+        _number("congestion_per_mwh", "The part due to branch ratings"),
+        _number("ac_voltage_pu", "The voltage in the AC flow of what was delivered"),
+    ),
+)
+DISPATCH = Table(
+    "dispatch",
+    "agent in a slot",
+    (
+        _SLOT,
+        _AGENT,
+        _KIND,
+        _BUS,
+        _number("p_kw", "The cleared offer"),
+        _number("q_kvar", "Its reactive power"),
+        _number("delivered_p_kw", "What the meter showed; the substation covers shortfalls and AC losses"),
+        _number("delivered_q_kvar", "Its reactive power"),
+        _flag("silent", "The agent did not answer the last signal, and followed an earlier offer"),
+        *_MONEY,
+    ),
+)
+SETTLEMENT = Table(
+    "settlement",
+    "agent, summed over the day",
+    (
+        _AGENT,
+        _KIND,
+        _BUS,
+        _number("energy_kwh", "Net energy delivered into the network"),
+        _number("reactive_kvarh", "Net reactive energy"),
+        *_MONEY,
+    ),
+)
+SURPLUS = Table(
+    "surplus",
+    "slot of the operator's account",
+    (
+        _SLOT,
+        _number("collected", "What agents paid, with penalties"),
+        _number("paid_out", "What agents received"),
+        _number("surplus", "collected - paid_out, and also the sum of the five sources below"),
+        _number(
+            "energy", "From the energy part of prices: the cost of buying the losses, as a rule negative"
+        ),
+        _number("loss", "From the loss part"),
+        _number("voltage", "From the voltage part"),
+        _number("congestion", "From the congestion part"),
+        _number("penalties", "From renewable shortfalls"),
+    ),
+)
+VIOLATIONS = Table(
+    "violations",
+    "limit that a slot could not meet, even at the price cap",
+    (
+        _SLOT,
+        _text(
+            "kind", "`undervoltage`, `overvoltage`, `line`, `shortage`, `surplus`, `reactive` or `collapse`"
+        ),
+        _text("element", "The bus or branch"),
+        _number("amount", "By how much"),
+        _text("unit", "The unit of `amount`"),
+        _text("message", "What failed, and what would help"),
+    ),
+)
+FLOWS = Table(
+    "flows",
+    "branch in a slot",
+    (
+        _SLOT,
+        _BRANCH,
+        _number("flow_kva", "Apparent power in the market's network model"),
+        _number("ac_flow_kva", "In the AC flow of what was delivered"),
+        _number("ac_loading_percent", "That flow over the rating; empty where there is none"),
+    ),
+)
+CONTROLS = Table(
+    "controls",
+    "regulator or switched capacitor in a slot",
+    (
+        _SLOT,
+        _text("device", "Its name"),
+        _text("kind", "`regulator` or `capacitor`"),
+        _count("position", "The tap; for a capacitor, 1 is on"),
+    ),
+)
+RENEWABLES = Table(
+    "renewables",
+    "PV or wind unit in a slot",
+    (
+        _SLOT,
+        _AGENT,
+        _BUS,
+        _number("lowest_kw", "The bottom of its uncertainty band"),
+        _number("highest_kw", "The top"),
+        _number("offer_kw", "The cleared offer"),
+        _number("actual_kw", "What the weather allowed"),
+        _number("delivered_kw", "The lesser of offer and actual"),
+        _number("shortfall_kw", "offer - delivered"),
+        _number("confidence", "Δ: the least confidence level that admits its plan for the rest of the day"),
+        _number("penalty_per_mwh", "β at its bus"),
+    ),
+)
+STORAGE = Table(
+    "storage",
+    "battery in a slot",
+    (
+        _SLOT,
+        _AGENT,
+        _BUS,
+        _number("p_kw", "Positive discharges"),
+        _number("stored_kwh", "The charge at the end of the slot"),
+        _number("cycled_kw", "Power charged and discharged at once, which only negative prices reward"),
+    ),
+)
+HOUSEHOLDS = Table(
+    "households",
+    "aggregator in a slot",
+    (
+        _SLOT,
+        _AGENT,
+        _BUS,
+        _number("unmet_kwh", "Appliances' least energy that was lost to the day's end or to an outage"),
+        _number("indoor_c", "The mean indoor temperature; empty without heat pumps or air conditioners"),
+        _number("comfort_miss_c", "How far houses were outside their comfort band"),
+    ),
+)
+MESSAGES = Table(
+    "messages",
+    "phase, round, direction and kind of agent in a slot",
+    (
+        _SLOT,
+        _text("phase", "`setup`, `rounds` or `settlement`"),
+        _count("round", "The round; 0 outside the rounds"),
+        _text("direction", "`to_agent` or `to_operator`"),
+        _KIND,
+        _count("sent", "Messages sent, with retries"),
+        _count("delivered", "First copies that arrived in time"),
+        _count("lost", "Those that never arrived"),
+        _count("late", "Those that arrived after the round had ended"),
+        _count("repeated", "Those that arrived behind another copy. The four fates add up to `sent`"),
+        _count("bytes", "The encoded size of all that were sent"),
+    ),
+)
+BUSES = Table(
+    "buses",
+    "bus",
+    (
+        _BUS,
+        _flag("slack", "The substation's bus"),
+        _number("base_kv", "Its base voltage"),
+        _number("voltage_min_pu", "Its lower limit; empty at the slack bus"),
+        _number("voltage_max_pu", "Its upper limit"),
+        _number("x", "Its coordinates; empty where the source gives none"),
+        _number("y", ""),
+    ),
+)
+BRANCHES = Table(
+    "branches",
+    "closed line or transformer",
+    (
+        _BRANCH,
+        _text("from_bus", "Its first bus"),
+        _text("to_bus", "Its second bus"),
+        _number("rating_kva", "Its rating; empty where there is none"),
+    ),
+)
+
+TABLES = (
+    SLOTS,
+    ROUNDS,
+    PRICES,
+    DISPATCH,
+    SETTLEMENT,
+    SURPLUS,
+    VIOLATIONS,
+    FLOWS,
+    CONTROLS,
+    RENEWABLES,
+    STORAGE,
+    HOUSEHOLDS,
+    MESSAGES,
+    BUSES,
+    BRANCHES,
+)
