@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice, pairwise
 
@@ -79,7 +79,7 @@ def _detect_separator(text: str) -> str:
 
 def _fit(lines: list[str], separator: str) -> float:
     """How many lines of data the separator splits cleanly into the same number of cells."""
-    fit_by_width: dict[int, float] = Counter()
+    fit_by_width: dict[int, float] = defaultdict(float)
     for line in lines:
         try:
             row = next(_rows(line, separator))[0]
@@ -91,7 +91,8 @@ def _fit(lines: list[str], separator: str) -> float:
         if separator == " ":  # Spaces also stand inside cells, so they must earn their place.
             fit = float(clean and is_number(row[-1]) and not is_number(line.strip()))
         elif not separator:
-            fit = float((clean and not (" " in row[0] and is_number(row[0].split()[-1]))) or is_number(row[0]))
+            spaced_columns = " " in row[0] and is_number(row[0].split()[-1]) and not is_number(row[0])
+            fit = float(clean and not spaced_columns)
         else:
             fit = 1.0 if clean else 0.5
         is_data = any(_STARTS_AS_DATA.match(cell) for cell in row)

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
@@ -84,7 +84,8 @@ class Table:
             return np.full(len(self), default)
         cells = self.cells(column)
         decimal = self.decimal_mark(column)
-        values, faults = np.empty(len(cells)), []
+        values = np.empty(len(cells))
+        faults: list[Fault] = []
         for row, cell in enumerate(cells):
             value = parse_number(cell, decimal)
             if value is None and is_missing(cell):
@@ -152,6 +153,7 @@ def read_table(
     path: str | Path,
     required: Collection[str],
     *,
+    other_names: Mapping[str, str] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: Decimal | None = None,
@@ -160,15 +162,20 @@ def read_table(
     """The table under the first row that names all `required` columns.
 
     Titles above it, blank rows, repeats of the header, `#` comments and lines of prose below it are left out.
+    `other_names` maps other spellings of columns, as `column_key` gives them, to their own.
     """
+
+    def renamed(row: list[str]) -> list[str]:
+        return [(other_names or {}).get(column_key(cell), cell) for cell in row]
+
     wanted = set(map(column_key, required))
     candidates = [
-        (len(wanted & set(map(column_key, row))), grid, index)
+        (len(wanted & set(map(column_key, renamed(row)))), grid, index)
         for grid in read_grids(path, encoding, separator, sheet)
         for index, row in enumerate(grid.rows[:MAX_TITLE_ROWS])
     ]
     found, grid, top = max(candidates, key=lambda candidate: candidate[0])
-    header = grid.rows[top]
+    header = renamed(grid.rows[top])
     if found < len(wanted):
         absent = [name for name in required if column_key(name) not in map(column_key, header)]
         problem = f"the header {header[:30]} lacks {', '.join(absent)}"
@@ -179,9 +186,9 @@ def read_table(
     body = [
         index
         for index in range(top + 1, len(grid.rows))
-        if grid.rows[index] != header and not (grid.rows[index][0][:1] == "#" and _is_prose(grid.rows[index]))
+        if (row := grid.rows[index]) != grid.rows[top] and not (row[0].startswith("#") and _is_prose(row))
     ]
-    while len(wanted) > 1 and body and _is_prose(grid.rows[body[-1]]):
+    while len(header) > 1 and body and _is_prose(grid.rows[body[-1]]):
         body.pop()
     return replace(cut_table(grid, header, body), decimal=decimal)
 
@@ -194,7 +201,8 @@ def _is_prose(row: list[str]) -> bool:
 def cut_table(grid: Grid, header: Sequence[str], body: Sequence[int]) -> Table:
     """The grid's rows at the indices `body`. A row with more cells than the header is a fault."""
     width = len(header)
-    rows, faults = [], []
+    rows = []
+    faults: list[Fault] = []
     for index in body:
         row = grid.rows[index]
         if len(row) > width and any(row[width:]) and not grid.sheet and len(faults) < MAX_FAULTS:

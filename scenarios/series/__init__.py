@@ -1,0 +1,1 @@
+"""Prices, weather, load shapes and temperatures over time, on the slots of a market day."""
