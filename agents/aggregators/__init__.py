@@ -1,0 +1,1 @@
+"""Load aggregators: their appliances, and how those answer prices."""

@@ -1,0 +1,1 @@
+"""The agents' problems in cvxpy. The fast path imports nothing from here."""
