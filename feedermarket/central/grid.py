@@ -1,0 +1,78 @@
+"""The feeder's data as the central problem needs them, per unit on the nominal load.
+
+That base keeps flows near 1 on any feeder. Arrays by branch or bus are columns, or have a column a slot.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dno.clearing import Positions
+from dno.network.feeder import BASE_KVA, Feeder
+from messages.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Grid:
+    base_kva: float
+    slack: int
+    slack_voltage: float
+    start: sparse.csr_array
+    """Branches by buses, with a 1 at each branch's start bus."""
+    end: sparse.csr_array
+    r: Floats
+    x: Floats
+    half_charging: Floats
+    turns: Floats
+    """The ideal transformer's ratio with its tap, branches by slots."""
+    shift_rad: Floats
+    rating: Floats
+    conductance: Floats
+    susceptance: Floats
+    """Of fixed shunts and the capacitors that are on, buses by slots."""
+    voltage_min: Floats
+    voltage_max: Floats
+
+    @property
+    def others(self) -> Ints:
+        """Every bus but the slack."""
+        return np.delete(np.arange(len(self.conductance)), self.slack)
+
+    @property
+    def rated(self) -> Ints:
+        return np.flatnonzero(np.isfinite(self.rating))
+
+
+def selector(buses: Ints, bus_count: int) -> sparse.csr_array:
+    """The matrix whose row k picks `buses[k]`."""
+    rows = np.arange(len(buses))
+    return sparse.csr_array((np.ones(len(buses)), (rows, buses)), shape=(len(buses), bus_count))
+
+
+def grid_at(feeder: Feeder, positions: Positions, horizon: int, base_kva: float) -> Grid:
+    buses, branches = feeder.buses, feeder.branches
+    rebase = base_kva / BASE_KVA
+    turns = np.repeat(branches.ratio[:, None], horizon, axis=1).astype(float)
+    for regulator, taps in zip(feeder.regulators, positions.taps, strict=True):
+        turns[regulator.branch] /= 1 + taps * regulator.step
+    shunt_kvar = np.repeat(buses.shunt_kvar[:, None], horizon, axis=1).astype(float)
+    for capacitor, on in zip(feeder.capacitors, positions.capacitors_on, strict=True):
+        shunt_kvar[capacitor.bus] += on * capacitor.kvar
+    return Grid(
+        base_kva=base_kva,
+        slack=feeder.slack,
+        slack_voltage=feeder.slack_voltage_pu,
+        start=selector(branches.start, feeder.size),
+        end=selector(branches.end, feeder.size),
+        r=branches.r_pu[:, None] * rebase,
+        x=branches.x_pu[:, None] * rebase,
+        half_charging=branches.charging_pu[:, None] / rebase / 2,
+        turns=turns,
+        shift_rad=np.radians(branches.shift_deg)[:, None],
+        rating=branches.rating_kva[:, None] / base_kva,
+        conductance=buses.shunt_kw[:, None] / base_kva,
+        susceptance=shunt_kvar / base_kva,
+        voltage_min=buses.voltage_min_pu[:, None],
+        voltage_max=buses.voltage_max_pu[:, None],
+    )

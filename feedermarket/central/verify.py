@@ -1,0 +1,125 @@
+"""The market against the central solution, slot by slot from the same state."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.host import Host
+from agents.specs import GeneratorSpec
+from dno.clearing import Clearing, Status
+from feedermarket.central.problem import KW_PER_MW, CentralSolution, CentralStatus, Optimum, solve_central
+from feedermarket.day import InlineMarket
+from scenarios.case import Case
+from scenarios.faults import refuse
+
+LEAST_PRICE_PER_MWH = 1.0
+"""Errors are relative to no less than this price, and to no less than the nominal load's cost at it."""
+
+
+@dataclass(frozen=True)
+class SlotCheck:
+    slot: int
+    welfare_gap: float | None
+    """The absolute difference in welfare, over the central supply cost. None without a central solution."""
+    price_error: float | None
+    """The largest difference in active price at any bus in any slot left, over the mean absolute price."""
+    market_seconds: float
+    central_seconds: float | None
+    central_solver_seconds: float | None
+    rounds: int
+    market_status: Status
+    central_status: CentralStatus
+    note: str
+    """What a reader must know to judge the figures; empty where they speak for themselves."""
+
+
+def verify(
+    case: Case, slots: Iterable[int] | None = None, time_limit_s: float | None = None
+) -> list[SlotCheck]:
+    """Run the day inline up to the last of `slots`, by default the first and the middle one."""
+    count = case.horizon.slots
+    wanted = set(slots or (0, count // 2))
+    if outside := sorted(slot for slot in wanted if not 0 <= slot < count):
+        problem = f"the day has no slot {', '.join(map(str, outside))}"
+        raise refuse(case.name, "--slots", problem, f"choose slots from 0 to {count - 1}")
+    if 0 in wanted:
+        InlineMarket(case).clear(0)  # Loads the compiled kernels, which would else be timed with the rounds.
+    market, checks = InlineMarket(case), []
+    for slot in range(max(wanted) + 1):
+        started = time.perf_counter()
+        clearing = market.clear(slot)
+        seconds = time.perf_counter() - started
+        if slot in wanted:
+            checks.append(_check(case, market.host, clearing, seconds, time_limit_s))
+        market.close(clearing)
+    return checks
+
+
+def _check(
+    case: Case, host: Host, clearing: Clearing, seconds: float, time_limit_s: float | None
+) -> SlotCheck:
+    central: CentralSolution | None = None
+    gap = error = None
+    notes = ["The market did not converge."] if clearing.status == "not_converged" else []
+    if clearing.scarce.any():
+        scarce = ", ".join(map(str, clearing.slot + np.flatnonzero(clearing.scarce)))
+        notes.append(
+            f"The market misses a limit at its price cap in slot {scarce}. "
+            "The central problem's limits are hard, so there is nothing to compare."
+        )
+    else:
+        central = solve_central(case, host, clearing.slot, clearing.positions, time_limit_s)
+        notes.append(central.note)
+        if central.optimum is not None:
+            gap = welfare_gap(case, host, clearing, central.optimum)
+            error = price_error(clearing, central.optimum)
+            notes += _caveats(case, clearing, central.optimum)
+    return SlotCheck(
+        slot=clearing.slot,
+        welfare_gap=gap,
+        price_error=error,
+        market_seconds=seconds,
+        central_seconds=central.seconds if central else None,
+        central_solver_seconds=central.solver_seconds if central else None,
+        rounds=len(clearing.rounds),
+        market_status=clearing.status,
+        central_status=central.status if central else "infeasible",
+        note=" ".join(filter(None, notes)),
+    )
+
+
+def welfare_gap(case: Case, host: Host, clearing: Clearing, optimum: Optimum) -> float:
+    """Of the plans that `host` last offered. Their risk term is priced at the central β, not the market's."""
+    welfare, _ = host.planned_welfare()
+    for address, spec in enumerate(case.agents):
+        if isinstance(spec, GeneratorSpec) and spec.renewable is not None:
+            sure_kw = spec.renewable.actual_kw if spec.foresight else spec.renewable.lowest_kw
+            at_risk_mw = (clearing.renewable_kw[address] - sure_kw[clearing.slot :]) / KW_PER_MW
+            welfare -= case.horizon.slot_hours * optimum.penalty_per_mwh[case.buses[address]] @ at_risk_mw
+    return float(abs(welfare - optimum.welfare) / max(abs(optimum.supply_cost), _least_cost(case, clearing)))
+
+
+def price_error(clearing: Clearing, optimum: Optimum) -> float:
+    level = max(np.abs(optimum.active_per_mwh).mean(), LEAST_PRICE_PER_MWH)
+    return float(np.abs(clearing.active_per_mwh - optimum.active_per_mwh).max() / level)
+
+
+def _least_cost(case: Case, clearing: Clearing) -> float:
+    hours = (case.horizon.slots - clearing.slot) * case.horizon.slot_hours
+    return LEAST_PRICE_PER_MWH * hours * case.rules.nominal_kw / KW_PER_MW
+
+
+def _caveats(case: Case, clearing: Clearing, optimum: Optimum) -> list[str]:
+    caveats = []
+    if abs(optimum.supply_cost) < (least := _least_cost(case, clearing)):
+        caveats.append(
+            f"The supply cost, {optimum.supply_cost:.3g}, is too near zero to divide by, so the gap is over "
+            f"{least:.3g}: the nominal load at {LEAST_PRICE_PER_MWH:g} per MWh."
+        )
+    if np.abs(optimum.active_per_mwh).mean() < LEAST_PRICE_PER_MWH:
+        caveats.append(f"Prices are near zero, so their error is over {LEAST_PRICE_PER_MWH:g} per MWh.")
+    if clearing.silent.any():
+        caveats.append("Some agents did not answer the last round, and the central problem knows no links.")
+    return caveats
