@@ -1,0 +1,183 @@
+"""The distribution network operator: it clears slot after slot, each warmed by the last."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dno.clearing import Clearing, Delivery, Positions, Snapshot, Status
+from dno.components import price_components
+from dno.network.constraints import Kind, Linearised, Rows
+from dno.network.feeder import Feeder
+from dno.network.flow import Grid
+from dno.pricing.loss_model import LossModel
+from dno.pricing.newton import Newton
+from dno.pricing.step import Setting
+from dno.pricing.update import Update
+from dno.pricing.working_set import WorkingSet
+from dno.roster import Offers, Roster
+from dno.rounds import Ending, demand_kw, run_rounds
+from dno.rules import Rules
+from dno.tracking import Tracker
+from dno.violations import find_violations
+from messages.arrays import Floats, Ints, Records
+from messages.records import Channel, Type, blank
+
+LEAST_LEVEL = 2e-4
+"""The price level, as a share of the cap, of a day whose prices are all near zero."""
+
+
+@dataclass(frozen=True)
+class _Carried:
+    """The last equilibrium, without its applied slot."""
+
+    offers: Offers
+    working: WorkingSet
+    prices: Floats
+    positions: Positions
+
+
+class Operator:
+    def __init__(self, feeder: Feeder, rules: Rules, buses: Ints, registrations: list[Records]) -> None:
+        self._rules, self._grid = rules, Grid(feeder)
+        self._roster = Roster(feeder.size, buses, registrations)
+        self._losses = LossModel(feeder, self._roster) if rules.model == "ac" else None
+        self._carried: _Carried | None = None
+
+    def clear(self, slot: int, channel: Channel, watch: Callable[[Snapshot], None] | None = None) -> Clearing:
+        roster, carried = self._roster, self._carried
+        offers = self._opening_offers() if carried is None else carried.offers
+        injection = roster.injection(offers.p_kw, offers.q_kvar)
+        positions = None if carried is None else carried.positions
+        tracker = Tracker(self._grid, self._rules, injection, demand_kw(roster, offers), positions)
+        if carried is None:
+            working, prices = self._opening_prices(tracker.network)
+            price = roster.port_prices(prices)
+        else:
+            working, prices, price = carried.working, carried.prices, offers.price
+        setting = Setting(roster, self._rules, self._level(prices))
+        update: Update = Newton(setting, working, price, self._losses, warm=carried is not None)
+        ending = run_rounds(slot, setting, update, tracker, offers, channel, watch)
+
+        clearing, last = self._conclude(slot, tracker, ending), ending.latest.offers
+        self._carried = _Carried(
+            Offers.carried(
+                last.p_kw[:, 1:], last.q_kvar[:, 1:], last.renewable_kw[:, 1:], update.quote.price[1:]
+            ),
+            ending.verdict.working.next_slot(),
+            ending.verdict.prices[:, :, 1:],
+            Positions(clearing.positions.taps[:, 1:], clearing.positions.capacitors_on[:, 1:]),
+        )
+        self.restore(
+            self.state()
+        )  # A resumed day then starts from arrays laid out the same, to the last bit.
+        return clearing
+
+    def deliver(self, clearing: Clearing, readings: Records) -> Delivery:
+        """What the meters' power does on the real network. The first agent is the substation."""
+        p_kw, q_kvar = readings["p_kw"][:, None].copy(), readings["q_kvar"][:, None].copy()
+        p_kw[0] = q_kvar[0] = 0.0
+        injection = self._roster.injection(p_kw, q_kvar)
+        positions = Positions(clearing.positions.taps[:, :1], clearing.positions.capacitors_on[:, :1])
+        flow = self._grid.flow(injection, positions, ac=True)
+        solved = bool(flow.solved[0])
+        if not solved:
+            flow = self._grid.flow(injection, positions, ac=False)
+        losses = flow.losses_kva[:, 0]
+        covered = losses - injection[:, :, 0].sum(axis=0)
+        return Delivery(
+            solved, flow.voltage_pu[:, 0], flow.flow_kva[:, 0], *map(float, (losses[0], *covered))
+        )
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """All that the next slot needs, as named arrays."""
+        carried = self._carried
+        if carried is None:
+            return {}
+        offers, working = carried.offers, carried.working
+        return {
+            **{name: getattr(offers, name) for name in ("p_kw", "q_kvar", "renewable_kw", "price")},
+            **{f"row_{each.name}": getattr(working.rows, each.name) for each in fields(Rows)},
+            **{name: getattr(working, name) for name in ("multipliers", "capped", "idle")},
+            "prices": carried.prices,
+            "taps": carried.positions.taps,
+            "capacitors_on": carried.positions.capacitors_on,
+        }
+
+    def restore(self, state: dict[str, NDArray[Any]]) -> None:
+        if not state:
+            self._carried = None
+            return
+        state = {name: np.array(values, order="C") for name, values in state.items()}
+        rows = Rows(*(state[f"row_{each.name}"] for each in fields(Rows)))
+        self._carried = _Carried(
+            Offers.carried(state["p_kw"], state["q_kvar"], state["renewable_kw"], state["price"]),
+            WorkingSet(rows, state["multipliers"], state["capped"], state["idle"]),
+            state["prices"],
+            Positions(state["taps"], state["capacitors_on"]),
+        )
+
+    def _opening_offers(self) -> Offers:
+        records = self._roster.records
+        p_kw, q_kvar = records["p_kw"].copy(), records["q_kvar"].copy()
+        price = np.zeros((p_kw.shape[1], len(self._roster.port_bus)))
+        return Offers.carried(p_kw, q_kvar, np.zeros(p_kw.shape), price)
+
+    def _opening_prices(self, network: Linearised) -> tuple[WorkingSet, Floats]:
+        """The wholesale price, carried over the feeder."""
+        wholesale = self._roster.records["price_hint"][0]
+        if self._rules.start_seed is not None:
+            wholesale = wholesale * np.random.default_rng(self._rules.start_seed).uniform(
+                0, 2, len(wholesale)
+            )
+        rows = Rows.balances(len(wholesale))
+        multipliers = wholesale[rows.slot] * (rows.kind == Kind.ACTIVE_BALANCE)
+        return WorkingSet.of(rows, multipliers), network.prices(rows, network.gradients(rows), multipliers)
+
+    def _level(self, prices: Floats) -> float:
+        """The price that stiffness and tolerances are measured in. A few scarce slots do not set it."""
+        by_slot = np.abs(prices[:, 0]).mean(axis=0)
+        floor = LEAST_LEVEL * self._rules.price_cap_per_mwh
+        return float(max(np.median(by_slot), by_slot.mean() / 4, floor))
+
+    def _conclude(self, slot: int, tracker: Tracker, ending: Ending) -> Clearing:
+        rules, latest, verdict = self._rules, ending.latest, ending.verdict
+        offers, cap, buses = latest.offers, rules.price_cap_per_mwh, self._roster.buses
+        flow = tracker.final_flow(latest.injection_kva)
+        margins = Linearised(flow, rules.polygon_sides).margins(latest.injection_kva)
+        violations = find_violations(slot, margins, verdict.working, rules)
+        balanced = np.abs(margins.balance[:, 0]).max() <= rules.balance_tolerance * rules.nominal_kw
+        status: Status = "not_converged"
+        if verdict.in_equilibrium and (violations or balanced):
+            status = "limits_violated" if violations else "cleared"
+
+        prices = np.clip(verdict.prices, -cap, cap)
+        components = price_components(latest.margins.network, verdict.working, verdict.prices, cap)
+        awards = blank(Type.AWARD, np.arange(len(buses)), slot, prices.shape[2], offers.heard)
+        awards["active"], awards["reactive"] = prices[buses, :, 0].T
+        awards["penalty"] = tracker.penalty[buses, 0]
+        return Clearing(
+            slot=slot,
+            status=status,
+            rounds=ending.residuals,
+            violations=violations,
+            scarce=verdict.working.scarce(prices.shape[2]) | ~flow.solved,
+            positions=flow.positions,
+            active_per_mwh=prices[:, 0],
+            reactive_per_mvarh=prices[:, 1],
+            components_per_mwh=components[:, :, 0],
+            components_per_mvarh=components[:, :, 1],
+            penalty_per_mwh=tracker.penalty,
+            p_kw=offers.p_kw,
+            q_kvar=offers.q_kvar,
+            renewable_kw=offers.renewable_kw,
+            silent=offers.missed > 0,
+            awards=awards,
+            voltage_pu=margins.state[:, 1],
+            flow_kva=margins.flow_kva(0),
+            losses_kw=float(latest.injection_kva[:, 0, 0].sum() - margins.balance[0, 0]),
+            imbalance_kw=float(margins.balance[0, 0]),
+            imbalance_kvar=float(margins.balance[1, 0]),
+        )

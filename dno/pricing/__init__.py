@@ -1,0 +1,1 @@
+"""Price updates: from the offers of one round to the signals of the next."""

@@ -1,0 +1,254 @@
+"""The operator's quadratic programme, as a box-constrained saddle point.
+
+The unknowns are the multipliers y of the working rows, and the change d of each supplier's outputs
+(its ramps) in each slot. With every unknown either at a bound or at a zero of its residual:
+
+    residual of y:   M y + R d + offset
+    residual of d:   (diag(stiffness) + H) d - Rᵀ y + offset
+
+Only M couples the slots, so ramps are eliminated slot by slot. General solvers cannot use that, and
+take longer than all the rest of a round. An active-set iteration from the last answer usually ends in a step or
+two; an interior-point method takes over where it does not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from messages.arrays import Bools, Floats, Ints
+
+ACTIVE_SET_STEPS = 12
+INTERIOR_STEPS = 80
+GAP = 1e-13
+"""Mean complementarity at which the interior-point method stops, in the problem's scaled units."""
+SLACK = 1e-11
+"""A bound or a sign counts as met within this."""
+TO_BOUNDARY = 0.995
+
+
+class Programme(NamedTuple):
+    """Vectors hold the rows first, then the ramps of slot 0, of slot 1, and so on."""
+
+    coupling: Floats
+    """M, positive definite."""
+    first_row: Ints
+    """Rows are sorted by slot; slot h has those from first_row[h] up to first_row[h + 1]."""
+    ramp_rows: Floats
+    """R: rows by the ramps of the row's own slot."""
+    stiffness: Floats
+    """Of the ramps alone."""
+    curvature: Floats
+    """H: slots by ramps by ramps, for the leading ramps alone."""
+    offset: Floats
+    lowest: Floats
+    highest: Floats
+
+
+class _Factors(NamedTuple):
+    free: Bools
+    diagonal: Floats
+    curved: Ints
+    """By slot, the free ramps that have curvature, then their count in the last place."""
+    ramp_factors: Floats
+    solved_rows: Floats
+    """R times the inverse of each slot's ramp matrix."""
+    rows: Ints
+    row_factor: Floats
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def _dot(left: Floats, right: Floats, count: int) -> float:
+    total = 0.0
+    for k in range(count):
+        total += left[k] * right[k]
+    return total
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _cholesky(a: Floats, size: int) -> None:
+    for i in range(size):
+        for j in range(i):
+            a[i, j] = (a[i, j] - _dot(a[i], a[j], j)) / a[j, j]
+        # Nearly equal rows, such as the voltages of neighbouring buses, can round a pivot below zero.
+        a[i, i] = np.sqrt(max(a[i, i] - _dot(a[i], a[i], i), 1e-15 * a[i, i]))
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _substitute(factor: Floats, x: Floats) -> None:
+    for i in range(len(x)):
+        x[i] = (x[i] - _dot(factor[i], x, i)) / factor[i, i]
+    for i in range(len(x) - 1, -1, -1):
+        x[i] /= factor[i, i]
+        for k in range(i):
+            x[k] -= factor[i, k] * x[i]
+
+
+@njit(cache=True, error_model="numpy")
+def _solve_ramps(f: _Factors, h: int, first: int, right: Floats, out: Floats) -> None:
+    for k in range(len(out)):
+        out[k] = right[k] / f.diagonal[first + k] if f.free[first + k] else 0.0
+    count = f.curved[h, -1]
+    if count:
+        packed = right[f.curved[h, :count]]
+        _substitute(f.ramp_factors[h], packed)
+        for i in range(count):
+            out[f.curved[h, i]] = packed[i]
+
+
+@njit(cache=True, error_model="numpy")
+def _factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
+    row_count, ramps = p.ramp_rows.shape
+    slots, leading, _ = p.curvature.shape
+    diagonal = barrier.copy()
+    rows = np.flatnonzero(free[:row_count])
+    f = _Factors(
+        free,
+        diagonal,
+        np.zeros((slots, leading + 1), np.int64),
+        np.empty((slots, leading, leading)),
+        np.zeros((row_count, ramps)),
+        rows,
+        np.empty((len(rows), len(rows))),
+    )
+    for h in range(slots):
+        first, count = row_count + h * ramps, 0
+        diagonal[first : first + ramps] += p.stiffness[h * ramps : (h + 1) * ramps]
+        for k in range(leading):
+            if free[first + k]:
+                f.curved[h, count] = k
+                for j in range(count + 1):
+                    f.ramp_factors[h, count, j] = p.curvature[h, k, f.curved[h, j]]
+                f.ramp_factors[h, count, count] += diagonal[first + k]
+                count += 1
+        f.curved[h, -1] = count
+        _cholesky(f.ramp_factors[h], count)
+        for row in range(p.first_row[h], p.first_row[h + 1]):
+            if free[row]:
+                _solve_ramps(f, h, first, p.ramp_rows[row], f.solved_rows[row])
+    h = 0
+    for i, row in enumerate(rows):
+        while row >= p.first_row[h + 1]:
+            h += 1
+        for j in range(i + 1):
+            f.row_factor[i, j] = p.coupling[row, rows[j]]
+            if rows[j] >= p.first_row[h]:
+                f.row_factor[i, j] += _dot(f.solved_rows[row], p.ramp_rows[rows[j]], ramps)
+        f.row_factor[i, i] += barrier[row]
+    _cholesky(f.row_factor, len(rows))
+    return f
+
+
+@njit(cache=True, error_model="numpy")
+def _step(p: Programme, f: _Factors, right: Floats) -> Floats:
+    """The change of the free unknowns that changes their residuals by `right`."""
+    row_count, ramps = p.ramp_rows.shape
+    step, reduced = np.zeros(len(right)), right[:row_count].copy()
+    for h in range(len(p.curvature)):
+        first = row_count + h * ramps
+        _solve_ramps(f, h, first, right[first : first + ramps], step[first : first + ramps])
+        for row in range(p.first_row[h], p.first_row[h + 1]):
+            reduced[row] -= _dot(p.ramp_rows[row], step[first:], ramps)
+    packed = reduced[f.rows]
+    _substitute(f.row_factor, packed)
+    step[f.rows] = packed
+    for h in range(len(p.curvature)):
+        for row in range(p.first_row[h], p.first_row[h + 1]):
+            for k in range(ramps):
+                step[row_count + h * ramps + k] += f.solved_rows[row, k] * step[row]
+    return step
+
+
+@njit(cache=True)
+def residual(p: Programme, x: Floats) -> Floats:
+    row_count, ramps = p.ramp_rows.shape
+    slots, leading, _ = p.curvature.shape
+    out = p.offset.copy()
+    for h in range(slots):
+        first = row_count + h * ramps
+        for k in range(ramps):
+            out[first + k] += p.stiffness[h * ramps + k] * x[first + k]
+        for k in range(leading):
+            out[first + k] += _dot(p.curvature[h, k], x[first:], leading)
+        for row in range(p.first_row[h], p.first_row[h + 1]):
+            out[row] += _dot(p.coupling[row], x, row_count) + _dot(p.ramp_rows[row], x[first:], ramps)
+            for k in range(ramps):
+                out[first + k] -= p.ramp_rows[row, k] * x[row]
+    return out
+
+
+@njit(cache=True)
+def _active_set(p: Programme, start: Floats) -> tuple[Floats, bool]:
+    """Unknowns that `start` puts at a bound begin fixed there."""
+    x = np.minimum(np.maximum(start, p.lowest), p.highest)
+    free = (x > p.lowest) & (x < p.highest)
+    push = residual(p, x)
+    for _ in range(ACTIVE_SET_STEPS):
+        x += _step(p, _factor(p, free, np.zeros(len(x))), -push)
+        push = residual(p, x)
+        outside = (x < p.lowest - SLACK) | (x > p.highest + SLACK)
+        released = ~free & (((push < -SLACK) & (x < p.highest)) | ((push > SLACK) & (x > p.lowest)))
+        x = np.minimum(np.maximum(x, p.lowest), p.highest)
+        if not (outside.any() or released.any()):
+            return x, bool(np.isfinite(push).all())
+        free = (free & ~outside) | released
+        push = residual(p, x)
+    return x, False
+
+
+@njit(cache=True, error_model="numpy")
+def _longest(values: Floats, steps: Floats) -> float:
+    length = 1.0 / TO_BOUNDARY
+    for k in range(len(values)):
+        if values[k] + length * steps[k] < 0.0:
+            length = -values[k] / steps[k]
+    return TO_BOUNDARY * length
+
+
+@njit(cache=True, error_model="numpy")
+def _interior_point(p: Programme, start: Floats) -> tuple[Floats, Floats]:
+    """Mehrotra's method. Returns the answer, and a copy with its binding unknowns on their bounds."""
+    free = p.highest - p.lowest > SLACK
+    live = np.flatnonzero(free)
+    n = len(live)
+    margin = 0.3 * np.minimum(p.highest - p.lowest, 1.0)
+    x = np.minimum(np.maximum(start, p.lowest + margin), p.highest - margin)
+    room = np.concatenate(((x - p.lowest)[live], (p.highest - x)[live]))
+    force = max(np.abs(residual(p, x)[live] * margin[live]).mean(), 0.1) / room
+    barrier, right = np.zeros(len(x)), np.zeros(len(x))
+    for _ in range(INTERIOR_STEPS):
+        gap = (room * force).mean()
+        if gap < GAP:
+            break
+        weight = force / room
+        barrier[live] = weight[:n] + weight[n:]
+        factors, push = _factor(p, free, barrier), residual(p, x)
+        target = np.zeros(2 * n)
+        for corrected in (False, True):
+            right[live] = target[:n] - target[n:] - push[live]
+            step = _step(p, factors, right)
+            room_step = np.concatenate((step[live], -step[live]))
+            force_step = target - force - weight * room_step
+            length = min(_longest(room, room_step), _longest(force, force_step))
+            if not corrected:
+                reached = ((room + length * room_step) * (force + length * force_step)).mean()
+                target = (gap * (reached / gap) ** 3 - length * room_step * force_step) / room
+        if not np.isfinite(step).all():
+            break
+        x += length * step
+        room += length * room_step
+        force += length * force_step
+    snapped = x.copy()
+    for i, k in enumerate(live):
+        if force[i] > room[i] or force[n + i] > room[n + i]:
+            snapped[k] = p.lowest[k] if room[i] < room[n + i] else p.highest[k]
+    return x, snapped
+
+
+def solve(programme: Programme, start: Floats) -> Floats:
+    x, done = _active_set(programme, start)
+    if done:
+        return x
+    inside, snapped = _interior_point(programme, start)
+    x, done = _active_set(programme, snapped)
+    return x if done else np.where(np.abs(snapped - inside) < np.sqrt(GAP), snapped, inside)

@@ -1,0 +1,89 @@
+"""The operator's model of how the offers would answer other prices."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numba import njit
+
+from messages.arrays import Floats, Ints
+
+
+@cache
+def pair_index(slots: int) -> Ints:
+    """Where entry (h, k) of a symmetric matrix lies in its packed form."""
+    index = np.zeros((slots, slots), np.int64)
+    index[np.triu_indices(slots)] = np.arange(slots * (slots + 1) // 2)
+    return np.maximum(index, index.T)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The schedulers' d p / d ρ: a packed symmetric matrix each, plus a diagonal. Schedulers come last."""
+
+    packed: Floats
+    """Pairs of slots by schedulers. It has no rows where the diagonal is all."""
+    diagonal: Floats
+
+    def times(self, change: Floats) -> Floats:
+        product = self.diagonal * change
+        if len(self.packed):
+            _add_product(self.packed, pair_index(len(change)), np.ascontiguousarray(change), product)
+        return product
+
+    def own_slot(self) -> Floats:
+        """Slots by schedulers: the answer to a slot's own price."""
+        if not len(self.packed):
+            return self.diagonal
+        return self.diagonal + self.packed[pair_index(len(self.diagonal)).diagonal()]
+
+    def coupling(self, rows: Floats, slot: Ints) -> Floats:
+        """R J Rᵀ, for rows (by schedulers) that each act in one slot."""
+        return _couple(self.packed, self.diagonal, pair_index(len(self.diagonal)), rows, slot)
+
+
+@dataclass(frozen=True)
+class Ramps:
+    """Suppliers' outputs, as slots by ramps. A price change c moves one by clip(lead + slope c, down, up)."""
+
+    slope: Floats
+    lead: Floats
+    down: Floats
+    up: Floats
+
+
+@dataclass(frozen=True)
+class Response:
+    price: Floats
+    """Slots by ports: the prices from which changes count."""
+    slopes: Slopes
+    ramps: Ramps
+
+
+@njit(cache=True, fastmath=True)
+def _add_product(packed: Floats, pair: Ints, change: Floats, product: Floats) -> None:
+    for h in range(len(change)):
+        for k in range(len(change)):
+            for agent in range(change.shape[1]):
+                product[h, agent] += packed[pair[h, k], agent] * change[k, agent]
+
+
+@njit(cache=True, fastmath=True)
+def _couple(packed: Floats, diagonal: Floats, pair: Ints, rows: Floats, slot: Ints) -> Floats:
+    count, agents = rows.shape
+    coupling = np.zeros((count, count))
+    weighted = np.empty(agents)
+    for i in range(count):
+        for j in range(i + 1):
+            same = slot[i] == slot[j]
+            if not (same or len(packed)):
+                continue
+            if j == 0 or slot[j] != slot[j - 1]:
+                for agent in range(agents):
+                    slope = packed[pair[slot[i], slot[j]], agent] if len(packed) else 0.0
+                    weighted[agent] = rows[i, agent] * (slope + diagonal[slot[i], agent] * same)
+            total = 0.0
+            for agent in range(agents):
+                total += weighted[agent] * rows[j, agent]
+            coupling[i, j] = coupling[j, i] = total
+    return coupling

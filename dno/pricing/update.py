@@ -1,0 +1,101 @@
+"""What every price update gives to the rounds, and the test of equilibrium that they share."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dno.clearing import Residuals
+from dno.network.constraints import LIMITS, Kind, Margins
+from dno.pricing.step import Setting
+from dno.pricing.working_set import WorkingSet, row_scales
+from dno.roster import Offers
+from messages.arrays import Floats
+
+MARGINAL_SHARE = 0.2
+"""Sent prices must match the marginal values within this share of the price tolerance."""
+
+
+@dataclass(frozen=True)
+class Quote:
+    """The next round's signals."""
+
+    price: Floats
+    """Slots by ports."""
+    stiffness: Floats
+    """By agent."""
+    settle: bool = False
+    wants_slope: bool = False
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round's offers, and what they do to the network."""
+
+    offers: Offers
+    injection_kva: Floats
+    margins: Margins
+    voltage_change_pu: float
+
+
+@dataclass(frozen=True)
+class Verdict:
+    residuals: Residuals
+    prices: Floats
+    """Buses by (λ, γ) by slots."""
+    working: WorkingSet
+    """The constraints that explain those prices."""
+    in_equilibrium: bool
+    stop: bool
+    misfit: float
+    """The worst error of a balance or a limit that a price could mend, in nominal loads."""
+
+
+class Update(Protocol):
+    quote: Quote
+
+    def judge(self, latest: Round) -> Verdict: ...
+
+    def advance(self, latest: Round, verdict: Verdict) -> None:
+        """Set the next `quote`. `latest` may be newer than the verdict, if the controls have just moved."""
+
+
+def judge(setting: Setting, working: WorkingSet, latest: Round) -> Verdict:
+    """Whether the offers and these multipliers meet the optimality conditions, over the whole horizon."""
+    rules, margins, network = setting.rules, latest.margins, latest.margins.network
+    working = working.aimed(margins)
+    rows, multipliers = working.rows, working.multipliers
+    gradients = network.gradients(rows)
+    prices = network.prices(rows, gradients, multipliers)
+
+    values, limit = margins.of(rows), rows.kind >= Kind.UNDERVOLTAGE
+    excused = np.where(working.capped, values * multipliers < 0, limit & (multipliers == 0) & (values > 0))
+    errors = np.where(excused, 0.0, np.abs(values))
+    errors_kw = errors / np.where(limit, row_scales(gradients), 1.0)
+    harmless = (values > 0) & (errors_kw <= rules.balance_tolerance * rules.nominal_kw)
+    broken = working.unpriced(margins, prices, rules)
+    fits = not len(broken) and np.all((errors <= working.tolerances(network, rules)) | harmless)
+    if len(broken):
+        beyond = -margins.of(broken) / row_scales(network.gradients(broken))
+        errors_kw, limit = np.append(errors_kw, beyond), np.append(limit, np.isin(broken.kind, LIMITS))
+
+    offers, cap = latest.offers, rules.price_cap_per_mwh
+    answering = offers.responsive
+    gaps = np.clip(setting.roster.port_prices(prices), -cap, cap) - np.clip(offers.price, -cap, cap)
+    gaps = np.abs(gaps[:, answering[setting.roster.port_agent]])
+    residuals = Residuals(
+        imbalance_kw=float(np.abs(margins.balance[0]).max()),
+        imbalance_kvar=float(np.abs(margins.balance[1]).max()),
+        limit_error_kw=float(errors_kw[limit].max(initial=0.0)),
+        distance_per_mwh=float(offers.distance[answering].max(initial=0.0)),
+        price_error_per_mwh=float(gaps.max(initial=0.0)),
+        voltage_change_pu=latest.voltage_change_pu,
+    )
+    levels = np.maximum(setting.level, np.abs(prices[:, 0]).max(axis=0))
+    settled = (
+        residuals.distance_per_mwh <= rules.price_tolerance * setting.level
+        and np.all(gaps <= MARGINAL_SHARE * rules.price_tolerance * levels[:, None])
+        and latest.voltage_change_pu <= rules.voltage_tolerance_pu
+    )
+    done = bool(fits and settled)
+    return Verdict(residuals, prices, working, done, done, float(errors_kw.max()) / rules.nominal_kw)

@@ -1,0 +1,113 @@
+"""The few constraints that carry a multiplier, and the rule by which broken limits join them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dno.network.constraints import LIMITS, Kind, Linearised, Margins, Rows
+from dno.rules import Rules
+from messages.arrays import Bools, Floats, Ints
+
+VOLTAGE_SHARE = 0.05
+"""A voltage limit is met within this many p.u. for each unit of the balance tolerance: at nominal load
+a feeder drops about that much, so both stand for a like amount of power."""
+
+CAPPED_LIMITS = 4
+"""No more limits are priced in a slot once this many stand at the cap: prices have nothing left to give."""
+
+REACTIVE_WEIGHT = 0.2
+"""A limit that only reactive power moves is capped by the reactive price, at five times the cap."""
+
+IDLE_STEPS = 3
+"""A limit leaves the set after this many steps without a price. Leaving at once would make it cycle."""
+
+
+def limit_tolerance(kind: int, rules: Rules) -> float:
+    """In p.u., or as a share of the rating."""
+    return rules.balance_tolerance * (1.0 if kind == Kind.LINE else VOLTAGE_SHARE)
+
+
+def row_scales(gradients: Floats) -> Floats:
+    """By row, the most that a kW anywhere moves it. A multiplier times this is its highest nodal price."""
+    size = np.abs(gradients)
+    return np.maximum(
+        np.maximum(size[:, :, 0].max(axis=1), REACTIVE_WEIGHT * size[:, :, 1].max(axis=1)), 1e-14
+    )
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    rows: Rows
+    multipliers: Floats
+    capped: Bools
+    """The multiplier stands at the price cap, so the constraint may be broken."""
+    idle: Ints
+
+    @staticmethod
+    def of(rows: Rows, multipliers: Floats | None = None) -> "WorkingSet":
+        zeros = np.zeros(len(rows))
+        values = zeros if multipliers is None else multipliers
+        return WorkingSet(rows, values, zeros.astype(bool), zeros.astype(np.int64))
+
+    def __getitem__(self, chosen: Bools | Ints) -> "WorkingSet":
+        return WorkingSet(self.rows[chosen], self.multipliers[chosen], self.capped[chosen], self.idle[chosen])
+
+    def with_rows(self, rows: Rows) -> "WorkingSet":
+        added = WorkingSet.of(rows)
+        return WorkingSet(
+            self.rows + rows,
+            np.concatenate([self.multipliers, added.multipliers]),
+            np.concatenate([self.capped, added.capped]),
+            np.concatenate([self.idle, added.idle]),
+        )
+
+    def aged(self) -> "WorkingSet":
+        idle = np.where((self.multipliers == 0) & (self.rows.kind >= Kind.UNDERVOLTAGE), self.idle + 1, 0)
+        return replace(self, idle=idle)[idle < IDLE_STEPS]
+
+    def next_slot(self) -> "WorkingSet":
+        later = self[self.rows.slot > 0]
+        return replace(later, rows=replace(later.rows, slot=later.rows.slot - 1))
+
+    def aimed(self, margins: Margins) -> "WorkingSet":
+        """Under `ac`, turn each line's row to the direction of its flow."""
+        lines = np.flatnonzero(self.rows.kind == Kind.LINE)
+        if not (margins.network.flow.ac and len(lines)):
+            return self
+        angle = self.rows.angle.copy()
+        angle[lines] = np.angle(margins.line_flow(self.rows[lines]))
+        return replace(self, rows=replace(self.rows, angle=angle))
+
+    def scarce(self, slots: int) -> Bools:
+        return np.bincount(self.rows.slot[self.capped], minlength=slots) > 0
+
+    def tolerances(self, network: Linearised, rules: Rules) -> Floats:
+        """By row, in the row's own unit."""
+        kind = self.rows.kind
+        tolerance = np.where(
+            kind < Kind.UNDERVOLTAGE,
+            rules.balance_tolerance * rules.nominal_kw,
+            limit_tolerance(Kind.UNDERVOLTAGE, rules),
+        )
+        lines = kind == Kind.LINE
+        tolerance[lines] = limit_tolerance(Kind.LINE, rules) * network.ratings[self.rows.element[lines]]
+        return tolerance
+
+    def unpriced(self, margins: Margins, prices: Floats, rules: Rules, strictness: float = 1.0) -> Rows:
+        """For each slot and kind, the most broken limit that is not in the set and that a price could help."""
+        found, slots = self.rows[:0], prices.shape[2]
+        capped = np.bincount(self.rows.slot[self.capped & (self.rows.kind > 1)], minlength=slots)
+        for kind in LIMITS:
+            excess, tolerance = margins.excess(kind), limit_tolerance(kind, rules) / strictness
+            if excess.max(initial=-np.inf) <= tolerance:
+                continue
+            held = self.rows[self.rows.kind == kind]
+            same = margins.rows(kind, held.element, held.slot).side == held.side
+            excess[held.element[same], held.slot[same]] = 0.0
+            if capped.any():
+                near_cap = np.abs(prices).max(axis=1) >= rules.price_cap_per_mwh / 2
+                spent = near_cap[margins.network.buses(kind)].any(axis=0) & (capped > 0)
+                excess[spent | (capped >= CAPPED_LIMITS)] = 0.0
+            slot = np.flatnonzero(excess.max(axis=0) > tolerance)
+            found = found + margins.rows(kind, excess.argmax(axis=0)[slot], slot)
+        return found

@@ -1,0 +1,94 @@
+"""The rounds of one slot: signals out, offers back, until the update says stop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dno.clearing import Residuals, Snapshot
+from dno.network.equations import ANGLE, MAGNITUDE
+from dno.pricing.step import Setting
+from dno.pricing.update import Quote, Round, Update, Verdict
+from dno.roster import Offers, Roster
+from dno.rules import ROUND_LIMITS
+from dno.tracking import Tracker
+from messages.arrays import Bools, Floats, Records
+from messages.records import Channel, Type, blank
+
+REPOSITIONINGS = 2
+"""How often in a slot the controls may move again to mend a limit that prices could not."""
+
+FIRST_DISPATCH_MISFIT = 0.03
+"""The day's first positions rest on no dispatch at all, so they are set again once offers fit this well."""
+
+HOPELESS_AFTER = 12
+"""From this round on, a slot that is priced at the cap keeps its AC linearisation."""
+
+
+@dataclass(frozen=True)
+class Ending:
+    latest: Round
+    verdict: Verdict
+    residuals: tuple[Residuals, ...]
+
+
+def demand_kw(roster: Roster, offers: Offers) -> Floats:
+    return -offers.p_kw[roster.schedulers].sum(axis=0)
+
+
+def run_rounds(
+    slot: int,
+    setting: Setting,
+    update: Update,
+    tracker: Tracker,
+    offers: Offers,
+    channel: Channel,
+    watch: Callable[[Snapshot], None] | None,
+) -> Ending:
+    roster, rules = setting.roster, setting.rules
+    limit = rules.round_limit or ROUND_LIMITS[rules.algorithm]
+    history: list[Residuals] = []
+    state, hopeless = tracker.network.flow.state, None
+    unsettled = np.zeros(roster.size, bool)
+    provisional, repositionings = slot == 0, 0
+    while True:
+        # An agent that missed a `settle` is told again until it answers.
+        unsettled = (unsettled & (offers.missed > 0)) | update.quote.settle
+        signals = _signals(slot, len(history) + 1, roster, update.quote, tracker.penalty, offers, unsettled)
+        offers = offers.updated(roster, channel.exchange(signals), update.quote.price)
+        injection = roster.injection(offers.p_kw, offers.q_kvar)
+        margins = tracker.observe(injection, hopeless)
+        latest = Round(offers, injection, margins, float(np.abs(margins.state - state).max()))
+        state = margins.state
+        verdict = update.judge(latest)
+        history.append(verdict.residuals)
+        if watch is not None:
+            watch(Snapshot(verdict.prices[:, 0, 0], state[:, MAGNITUDE, 0], state[:, ANGLE, 0]))
+
+        scarce = verdict.working.scarce(state.shape[2])
+        stop = verdict.stop and not offers.awaited.any()
+        due = provisional and verdict.misfit <= FIRST_DISPATCH_MISFIT
+        due |= stop and bool(scarce[0]) and repositionings < REPOSITIONINGS
+        if due and len(history) < limit:
+            provisional = False
+            if tracker.reposition(injection, demand_kw(roster, offers)):
+                latest = Round(offers, injection, tracker.observe(injection), latest.voltage_change_pu)
+                stop, repositionings = False, repositionings + 1
+        if stop or len(history) >= limit:
+            return Ending(latest, verdict, tuple(history))
+        hopeless = scarce if len(history) >= HOPELESS_AFTER else None
+        update.advance(latest, verdict)
+
+
+def _signals(
+    slot: int, number: int, roster: Roster, quote: Quote, penalty: Floats, offers: Offers, settle: Bools
+) -> Records:
+    count = len(roster.schedulers)
+    signals = blank(Type.SIGNAL, np.arange(roster.size), slot, len(quote.price), number)
+    signals["heard"], signals["settle"] = offers.heard, settle
+    signals["wants_slope"], signals["stiffness"] = quote.wants_slope, quote.stiffness
+    signals["active"][roster.schedulers] = quote.price[:, :count].T
+    signals["active"][roster.suppliers] = quote.price[:, count::2].T
+    signals["reactive"][roster.suppliers] = quote.price[:, count + 1 :: 2].T
+    signals["penalty"] = penalty[roster.buses]
+    return signals

@@ -1,0 +1,92 @@
+"""Broken limits in words: what failed, where, by how much, and what would help."""
+
+import numpy as np
+
+from dno.clearing import LimitKind, Violation
+from dno.network.constraints import LIMITS, Kind, Margins
+from dno.pricing.working_set import WorkingSet, limit_tolerance
+from dno.rules import Rules
+
+NAMED = 5
+"""Of each kind, this many of the worst are named. A long lateral can break one limit at every bus."""
+
+
+def find_violations(slot: int, margins: Margins, working: WorkingSet, rules: Rules) -> tuple[Violation, ...]:
+    """Of the applied slot. An imbalance counts only where its price stands at the cap."""
+    found = []
+    if not margins.network.flow.solved[0]:
+        found.append(_collapse(slot, margins))
+    capped = working.rows[working.capped & (working.rows.slot == 0)]
+    for kind in (Kind.ACTIVE_BALANCE, Kind.REACTIVE_BALANCE):
+        if kind in capped.kind and abs(margins.balance[kind, 0]) > rules.balance_tolerance * rules.nominal_kw:
+            found.append(_imbalance(slot, margins, kind))
+    for kind in LIMITS:
+        excess = margins.excess(kind)[:, 0]
+        broken = np.flatnonzero(excess > limit_tolerance(kind, rules))
+        for element in broken[np.argsort(-excess[broken], kind="stable")[:NAMED]]:
+            describe = _overload if kind == Kind.LINE else _voltage
+            found.append(describe(slot, margins, kind, int(element), float(excess[element]), len(broken)))
+    return tuple(found)
+
+
+def _collapse(slot: int, margins: Margins) -> Violation:
+    flow = margins.network.flow
+    bus = flow.grid.feeder.buses.name[int(np.abs(flow.voltage_pu[:, 0] - 1).argmax())]
+    amount = float(np.abs((margins.injection_kva - flow.injection_kva)[:, 0, 0].sum()))
+    message = (
+        f"Slot {slot}: the offers have no AC power flow, as the voltage collapses near bus {bus}; a flow "
+        f"exists with {amount:.1f} kW less. This slot's voltages and flows are extrapolated from there. "
+        "Lower the demand, add generation near that bus, or raise feeder.capacity_scale."
+    )
+    return Violation("collapse", bus, amount, "kW", message)
+
+
+def _imbalance(slot: int, margins: Margins, kind: Kind) -> Violation:
+    feeder = margins.network.flow.grid.feeder
+    bus, excess = feeder.buses.name[feeder.slack], float(margins.balance[kind, 0])
+    name: LimitKind
+    if kind == Kind.REACTIVE_BALANCE:
+        name, unit, advice = "reactive", "kvar", "Widen the reactive limits of the substation or a generator"
+        problem = f"reactive power is {abs(excess):.1f} kvar {'over' if excess > 0 else 'short'}"
+    elif excess < 0:
+        name, unit, advice = (
+            "shortage",
+            "kW",
+            "Raise the substation's import limit, or add generation or storage",
+        )
+        problem = f"supply is {-excess:.1f} kW short of demand"
+    else:
+        name, unit, advice = "surplus", "kW", "Raise the substation's export limit, or lower must-run output"
+        problem = f"supply is {excess:.1f} kW over demand"
+    message = f"Slot {slot}: {problem} at the substation, bus {bus}, with the price at its cap. {advice}."
+    return Violation(name, bus, abs(excess), unit, message)
+
+
+def _voltage(slot: int, margins: Margins, kind: Kind, bus: int, excess: float, count: int) -> Violation:
+    buses = margins.network.flow.grid.feeder.buses
+    name: LimitKind
+    if kind == Kind.UNDERVOLTAGE:
+        name, word, limit = "undervoltage", "below", buses.voltage_min_pu[bus]
+        advice = "Add generation or reactive supply near it, lower the demand there"
+    else:
+        name, word, limit = "overvoltage", "above", buses.voltage_max_pu[bus]
+        advice = "Let a generator near it absorb reactive power, lower must-run output there"
+    message = (
+        f"Slot {slot}: bus {buses.name[bus]} is {excess:.2g} p.u. {word} its limit of {limit:.4g} p.u."
+        f"{_among(count, 'buses')} {advice}, or widen feeder.voltage_pu."
+    )
+    return Violation(name, buses.name[bus], excess, "p.u.", message)
+
+
+def _overload(slot: int, margins: Margins, _: Kind, place: int, excess: float, count: int) -> Violation:
+    grid, rating = margins.network.flow.grid, float(margins.network.ratings[place])
+    line = grid.feeder.branches.name[grid.watched[place]]
+    message = (
+        f"Slot {slot}: line {line} carries {excess * rating:.1f} kVA more than its rating of {rating:.1f} kVA."
+        f"{_among(count, 'lines')} Raise the rating, or balance the demand beyond it with generation or storage."
+    )
+    return Violation("line", line, excess * rating, "kVA", message)
+
+
+def _among(count: int, elements: str) -> str:
+    return f" It is one of {count} such {elements}." if count > 1 else ""
