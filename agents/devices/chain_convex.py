@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from agents.convex.solving import maximise
 from agents.devices.chain import Chains
 from agents.devices.chain_fleet import reachable_bounds, trajectory
-from agents.devices.tight import TIGHT
 from agents.fleet import ConvexAgents
 from messages.arrays import Bools, Floats, Ints
 
@@ -48,18 +48,15 @@ def _state(chains: Chains) -> _Statement:
     return _Statement(controls, weighted(chains.sign), cp.sum(weighted(chains.cost)), discomfort, constraints)
 
 
-def best_plans(chains: Chains, price: Floats, stiffness: float, anchor: Floats) -> Floats:
-    """The plans of `answer_chains`, for devices that all hear one price."""
+def best_plans(chains: Chains, price: Floats, stiffness: float, anchor: Floats, name: str) -> Floats:
+    """The plans of `answer_chains`, for the devices of the agent of that name."""
     devices = _state(chains)
     pull = sum(
         cp.sum(stiffness / (2 * chains.rated_kw) @ cp.square(control - anchor[:, index]))
         for index, control in enumerate(devices.controls)
     )
     cost = devices.running_cost + devices.discomfort + pull - cp.sum(devices.p_kw @ price)
-    problem = cp.Problem(cp.Minimize(cost / chains.rated_kw.mean()), devices.constraints)
-    problem.solve(solver=cp.CLARABEL, **TIGHT)
-    if problem.status not in cp.settings.SOLUTION_PRESENT or problem.status == cp.USER_LIMIT:
-        raise RuntimeError(f"Clarabel ended a device's problem as {problem.status}; use `solver: fast`")
+    maximise(-cost / chains.rated_kw.mean(), devices.constraints, name)
     plans = np.stack([np.asarray(control.value) for control in devices.controls], axis=1)
     return plans.clip(chains.least_kw[:, :, None], chains.most_kw[:, :, None])
 

@@ -24,6 +24,7 @@ class ChainFleet(ABC):
         """`day` covers every slot, in the order of owners. A device that is not flexible keeps its plan."""
         self.addresses = np.array(sorted(specs), np.int64)
         self._uses_cvxpy = np.array([specs[address].solver == "cvxpy" for address in sorted(specs)])
+        self._names = [specs[address].name for address in sorted(specs)]
         self._mwh_per_kw = horizon.slot_hours / KW_PER_MW
         self._day = self._chains = day
         self._flexible = flexible
@@ -103,7 +104,7 @@ class ChainFleet(ABC):
 
         devices = self._devices_of(np.array([member]))
         chains, anchor = self._chains.take(devices), self._anchor[devices]
-        self._latest[devices] = plans = best_plans(chains, price, stiffness, anchor)
+        self._latest[devices] = plans = best_plans(chains, price, stiffness, anchor, self._names[member])
         moved = np.abs(plans - anchor) / chains.rated_kw[:, None, None]
         return (chains.sign[:, :, None] * plans).sum(axis=(0, 1)), stiffness * moved.max()
 

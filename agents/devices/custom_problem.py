@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from agents.convex.solving import TOLERANCES
 from agents.devices.custom_agent import CustomAgentError
-from agents.devices.tight import TIGHT
 from agents.fleet import KW_PER_MW
 from agents.specs import CustomSpec, Horizon
 from messages.arrays import Floats
@@ -105,12 +105,10 @@ class CustomProblem:
     def _solve(self, data: dict[str, Any], price: Floats) -> Any:
         cost = data["c"].copy()
         cost[self._columns] -= price
-        # Cones such as the logarithm's can stall short of the tight tolerances; Clarabel's own then serve.
-        for tolerances in (TIGHT, {}):
+        for tolerance in TOLERANCES:
+            accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
             with self._blamed("Clarabel cannot take its problem"):
-                solution = self._chain.solve_via_data(
-                    self._problem, data | {"c": cost}, solver_opts=tolerances
-                )
+                solution = self._chain.solve_via_data(self._problem, data | {"c": cost}, solver_opts=accuracy)
             status = str(solution.status)
             if status in ("Solved", "AlmostSolved"):
                 return solution
