@@ -1,1 +1,51 @@
-"""Real-time nodal electricity markets on distribution feeders."""
+"""Real-time nodal electricity markets on distribution feeders.
+
+result = feedermarket.run(feedermarket.load_scenario("ieee123"))
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from agents.devices.custom_agent import CustomAgent
+    from feedermarket.api import run
+    from feedermarket.errors import RunError
+    from feedermarket.results import Result, load_result
+    from scenarios.faults import InputError
+    from scenarios.loading import load_scenario
+    from scenarios.schema import Scenario
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "CustomAgent",
+    "InputError",
+    "Result",
+    "RunError",
+    "Scenario",
+    "load_result",
+    "load_scenario",
+    "run",
+]
+
+# Every actor imports this package, so each name is loaded on first use.
+_MODULES = {
+    "CustomAgent": "agents.devices.custom_agent",
+    "InputError": "scenarios.faults",
+    "Result": "feedermarket.results",
+    "RunError": "feedermarket.errors",
+    "Scenario": "scenarios.schema",
+    "load_result": "feedermarket.results",
+    "load_scenario": "scenarios.loading",
+    "run": "feedermarket.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

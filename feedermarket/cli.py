@@ -1,15 +1,16 @@
 """The `feedermarket` command: its subcommands, and the exit status of each kind of failure."""
 
+import contextlib
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import import_module
-from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
 
+from feedermarket import __version__
 from feedermarket.commands import ExitStatus, stderr
 from feedermarket.errors import RunError
 from scenarios.faults import InputError
@@ -19,7 +20,7 @@ COMMANDS = ("run", "check", "verify", "feeder", "series", "report", "study", "in
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"feedermarket {version('feedermarket')}")
+        print(f"feedermarket {__version__}")
         raise typer.Exit
 
 
@@ -48,19 +49,41 @@ def build_app() -> typer.Typer:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command, and exit with its status."""
-    # A scheduler's SIGTERM ends a run as Ctrl-C does: in order, keeping the finished slots.
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        build_app()(arguments, prog_name="feedermarket")
+        with _interruptible():
+            build_app()(arguments, prog_name="feedermarket")
     except InputError as error:
         _fail(str(error), ExitStatus.BAD_INPUT)
     except (RunError, OSError) as error:
         _fail(str(error), ExitStatus.FAILED)
+    except MemoryError:
+        _fail("The machine ran out of memory. Try fewer households or slots.", ExitStatus.FAILED)
     except KeyboardInterrupt:
         sys.exit(ExitStatus.INTERRUPTED)
-    finally:
-        signal.signal(signal.SIGTERM, before)
     sys.exit(0)
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """Let a scheduler's SIGTERM end a command as Ctrl-C does: in order, keeping the finished slots."""
+    interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        raise KeyboardInterrupt
+
+    handlers = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    except Exception:
+        # An interrupt inside compiled code or an import comes out as some other error.
+        if interrupted:
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def _fail(message: str, status: ExitStatus) -> NoReturn:

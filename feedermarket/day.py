@@ -3,13 +3,14 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 from agents.books import Books
 from agents.host import Host
 from dno.clearing import Clearing, Delivery, Snapshot
 from feedermarket.hosting.desk import Desk, PublicCase
-from messages.accounts import Traffic
-from messages.arrays import Records
+from messages.accounts import Columns, Traffic
+from messages.arrays import Floats, Records
 from messages.records import encode
 from scenarios.case import Case
 
@@ -27,6 +28,28 @@ class SlotRecord:
     """The rounds and the settlement, on the wall clock."""
     ray_calls: int = 0
     """Calls to actors. One call may carry many messages."""
+
+
+@dataclass(frozen=True)
+class DayState:
+    """What the operator and the agents carry into a slot. It does not depend on the placement."""
+
+    slot: int
+    operator: Columns
+    agents: dict[int, Floats]
+    """By address."""
+
+
+class Market(Protocol):
+    """The operator and the agents, wherever they live."""
+
+    def run_slot(self, slot: int) -> SlotRecord: ...
+
+    def state(self) -> DayState:
+        """After the last slot that was run."""
+
+    def facts(self) -> dict[str, int]:
+        """For the summary: households, appliances, actors, nodes and restarts."""
 
 
 class _LocalPost:
@@ -49,10 +72,14 @@ class _LocalPost:
 class InlineMarket:
     """The operator and all agents in one process. They still speak only over the wire."""
 
-    def __init__(self, case: Case, trace: bool = False) -> None:
+    def __init__(self, case: Case, trace: bool = False, state: DayState | None = None) -> None:
         self.host = Host(dict(enumerate(case.agents)), case.horizon)
+        self._next_slot = 0
+        if state is not None:
+            self.host.restore(state.slot, state.agents)
+            self._next_slot = state.slot
         self._post = _LocalPost(self.host)
-        self._desk = Desk(PublicCase.of(case), self._post, trace)
+        self._desk = Desk(PublicCase.of(case), self._post, trace, state.operator if state else None)
         self.operator = self._desk.operator
         self._rounds_seconds = 0.0
 
@@ -68,4 +95,14 @@ class InlineMarket:
         start = time.perf_counter()
         delivery, readings, traffic = self._desk.settle(clearing)
         seconds = self._rounds_seconds + time.perf_counter() - start
+        self._next_slot = clearing.slot + 1
         return SlotRecord(clearing, delivery, readings, self._post.books, traffic, seconds)
+
+    def run_slot(self, slot: int) -> SlotRecord:
+        return self.close(self.clear(slot))
+
+    def state(self) -> DayState:
+        return DayState(self._next_slot, self.operator.state(), self.host.state())
+
+    def facts(self) -> dict[str, int]:
+        return {**self.host.census(), "actors": 0, "nodes": 0, "restarts": 0}

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from threadpoolctl import ThreadpoolController
+
 from dno.clearing import Clearing, Delivery, Snapshot
 from dno.network.feeder import Feeder
 from dno.operator import Operator
@@ -34,17 +36,24 @@ class PublicCase:
 
 
 class Desk:
-    """An operator at the end of a wire. `state` takes up the day after a finished slot."""
+    """An operator at the end of a wire. `state` takes up the day after a finished slot.
+
+    BLAS runs on one thread here, since the order of a sum, and so its last bit, depends on their number.
+    """
 
     def __init__(self, case: PublicCase, post: Post, trace: bool, state: Columns | None = None) -> None:
         self._wire = Wire(post, case.kinds, case.links, trace)
-        self.operator = Operator(case.feeder, case.rules, case.buses, self._wire.register(state is None))
-        if state is not None:
-            self.operator.restore(state)
+        self._threads = ThreadpoolController()
+        with self._threads.limit(limits=1):
+            self.operator = Operator(case.feeder, case.rules, case.buses, self._wire.register(state is None))
+            if state is not None:
+                self.operator.restore(state)
 
     def clear(self, slot: int, watch: Callable[[Snapshot], None] | None = None) -> Clearing:
-        return self.operator.clear(slot, self._wire, watch)
+        with self._threads.limit(limits=1):
+            return self.operator.clear(slot, self._wire, watch)
 
     def settle(self, clearing: Clearing) -> tuple[Delivery, Records, Traffic]:
-        readings, traffic = self._wire.settle(clearing.awards)
-        return self.operator.deliver(clearing, readings), readings, traffic
+        with self._threads.limit(limits=1):
+            readings, traffic = self._wire.settle(clearing.awards)
+            return self.operator.deliver(clearing, readings), readings, traffic

@@ -1,0 +1,57 @@
+"""Run a scenario from Python."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from agents.devices.custom_agent import CustomAgent
+from agents.specs import CustomSpec
+from feedermarket.options import DEFAULT_TIMEOUT_S, Placement, RunOptions
+from feedermarket.results import Result
+from feedermarket.runner import run_case
+from scenarios.building import build_case
+from scenarios.loading import load_scenario
+from scenarios.schema import Scenario
+
+
+def run(
+    scenario: Scenario | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    agents: Iterable[CustomAgent] = (),
+    feeder: object | None = None,
+    placement: Placement = "auto",
+    address: str | None = None,
+    actors: int | None = None,
+    timeout_s: float = DEFAULT_TIMEOUT_S,
+    resume: bool = False,
+    overwrite: bool = False,
+    trace: bool = False,
+) -> Result:
+    """Clear a day of the market. A day with a slot that did not clear still returns: see `Result.status`.
+
+    Args:
+        scenario: From `load_scenario`, or the path or bundled name to give to it.
+        out: A folder for the results, the report and a checkpoint after each slot. None writes nothing.
+        agents: Your own agents. A resumed run needs them again.
+        feeder: A pandapower network, to stand in for the scenario's `feeder.source`.
+        placement: An actor for each agent (`dedicated`), about one for each core (`pooled`), or no Ray
+            (`inline`). `auto` picks one of the first two.
+        address: HOST:PORT of a Ray cluster, or `auto`. None uses the Ray that this process is connected
+            to, or else starts one on loopback for the length of the run.
+        actors: How many actors the pooled agents share.
+        timeout_s: How long an actor may take over one round before it is replaced.
+        resume: Go on from the checkpoint in `out`.
+        overwrite: Replace the run that is in `out`.
+        trace: Write a row for every message to `trace.csv` in `out`.
+
+    Raises:
+        InputError: The scenario, an option or the checkpoint is at fault.
+        RunError: An agent, Ray or the disk failed. The finished slots stay in `out`.
+    """
+    folder = None if out is None else Path(out).expanduser()
+    options = RunOptions(folder, placement, address, actors, timeout_s, resume, overwrite, trace)
+    if not isinstance(scenario, Scenario):
+        scenario = load_scenario(os.fspath(scenario))
+    own_agents = [(str(agent.bus), CustomSpec(agent.name, agent.rated_kw, agent.problem)) for agent in agents]
+    return run_case(build_case(scenario, own_agents, feeder), scenario, options)

@@ -1,0 +1,58 @@
+"""The actor that holds one agent, or a pool of them.
+
+Arguments and results that hold arrays travel pickled by hand. Ray would hand them over as read-only views
+of its object store, for which numba compiles anew, and which die with the store.
+"""
+
+import os
+import pickle
+
+from threadpoolctl import threadpool_limits
+
+OWNERS_HOME = "FEEDERMARKET_HOME"
+"""On a local node, the variable that holds the user's HOME, for which a private one stands in."""
+
+
+class AgentActor:
+    def __init__(self) -> None:
+        # numba's cache may be there, and so may the files of a user's own agent.
+        if OWNERS_HOME in os.environ:
+            os.environ["HOME"] = os.environ["USERPROFILE"] = os.environ[OWNERS_HOME]
+
+    def compile_kernels(self) -> None:
+        from agents.host import compile_kernels
+
+        compile_kernels()
+
+    def build(self, epoch: int, parcel: bytes) -> dict[str, int]:
+        """Draw the agents' private data and, given a state, take up the day from it. Returns the census."""
+        from agents.host import Host
+
+        specs, horizon, slot, state = pickle.loads(parcel)
+        self._epoch = epoch
+        self._host = Host(specs, horizon)
+        if state is not None:
+            self._host.restore(slot, state)
+        threadpool_limits(1)
+        return self._host.census()
+
+    def register(self, epoch: int) -> list[bytes]:
+        self._admit(epoch)
+        return [self._host.register()]
+
+    def answer(self, epoch: int, signals: bytes) -> list[bytes]:
+        self._admit(epoch)
+        return self._host.answer(signals)
+
+    def close(self, epoch: int, awards: bytes) -> list[bytes]:
+        self._admit(epoch)
+        readings, self._books = self._host.close(awards)
+        return [readings]
+
+    def report(self) -> bytes:
+        """The closed slot's books and the state after it. They go to the main process, never to the DNO."""
+        return pickle.dumps((self._books, self._host.state()), pickle.HIGHEST_PROTOCOL)
+
+    def _admit(self, epoch: int) -> None:
+        if epoch != self._epoch:
+            raise RuntimeError("this call was still on its way from a DNO that has been replaced")

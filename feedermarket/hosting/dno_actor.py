@@ -1,0 +1,88 @@
+"""The operator's actor. It runs a slot's rounds by itself, calling the agents' actors directly."""
+
+import pickle
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from feedermarket.hosting.calls import gather
+from feedermarket.hosting.desk import Desk
+from messages.arrays import Records
+from messages.records import encode
+
+
+class RayPost:
+    """A Post that makes one call to each actor with mail, all at once."""
+
+    def __init__(
+        self, epoch: int, actors: Sequence[Any], groups: Sequence[Sequence[int]], timeout_s: float
+    ) -> None:
+        self._epoch, self._actors, self._timeout_s = epoch, actors, timeout_s
+        self._actor_of = np.zeros(sum(map(len, groups)), np.int64)
+        for number, addresses in enumerate(groups):
+            self._actor_of[list(addresses)] = number
+        self.calls = 0
+        self.busy_since: float | None = None
+        """When the operator last took over from the agents; None while it waits for them."""
+
+    def register(self) -> list[bytes]:
+        return self._call("register", dict.fromkeys(range(len(self._actors)), ()))
+
+    def answer(self, signals: Records) -> list[bytes]:
+        return self._call("answer", self._sort(signals))
+
+    def close(self, awards: Records) -> list[bytes]:
+        return self._call("close", self._sort(awards))
+
+    def _sort(self, records: Records) -> dict[int, tuple[bytes]]:
+        actor_of = self._actor_of[records["address"]]
+        return {
+            int(number): (encode(records.compress(actor_of == number)),) for number in np.unique(actor_of)
+        }
+
+    def _call(self, method: str, mail: Mapping[int, tuple[bytes, ...]]) -> list[bytes]:
+        self.busy_since = None
+        calls = {
+            number: getattr(self._actors[number], method).remote(self._epoch, *packets)
+            for number, packets in mail.items()
+        }
+        self.calls += len(calls)
+        replies = gather(calls, self._timeout_s)
+        self.busy_since = time.monotonic()
+        return [packet for packets in replies for packet in packets]
+
+
+class DNOActor:
+    """It has two threads, so that `busy_seconds` answers during a slot."""
+
+    def __init__(
+        self, epoch: int, actors: Sequence[Any], groups: Sequence[Sequence[int]], timeout_s: float
+    ) -> None:
+        self._post = RayPost(epoch, actors, groups, timeout_s)
+
+    def build(self, parcel: bytes) -> None:
+        case, trace, state = pickle.loads(parcel)
+        self._desk = Desk(case, self._post, trace, state)
+
+    def run_slot(self, slot: int) -> bytes:
+        """The operator's part of the slot's record, and its state after the slot."""
+        start = time.perf_counter()
+        self._post.calls, self._post.busy_since = 0, time.monotonic()
+        clearing = self._desk.clear(slot)
+        delivery, readings, traffic = self._desk.settle(clearing)
+        public = {
+            "clearing": clearing,
+            "delivery": delivery,
+            "readings": readings,
+            "traffic": traffic,
+            "seconds": time.perf_counter() - start,
+            "ray_calls": self._post.calls,
+        }
+        return pickle.dumps((public, self._desk.operator.state()), pickle.HIGHEST_PROTOCOL)
+
+    def busy_seconds(self) -> float:
+        """How long the operator has worked without turning to the agents."""
+        since = self._post.busy_since
+        return 0.0 if since is None else time.monotonic() - since

@@ -1,0 +1,69 @@
+"""A whole day: open the market, run the slots that are left, keep each one, and assemble the result."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from feedermarket.hosting.opening import open_market
+from feedermarket.options import RunOptions
+from feedermarket.results import Result, assemble
+from feedermarket.results.rows import slot_rows
+from feedermarket.store.checkpoint import Progress
+from feedermarket.store.keeping import TRACE_ROWS, Store, open_store
+from scenarios.case import Case
+from scenarios.loading import scenario_yaml
+from scenarios.schema import Scenario
+
+
+def run_case(
+    case: Case, scenario: Scenario, options: RunOptions, on_slots: Callable[[int], None] = lambda _: None
+) -> Result:
+    """`on_slots` hears how many slots are finished: when the market opens, and after each slot."""
+    with contextlib.ExitStack() as stack:
+        store, progress = None, Progress()
+        if options.out is not None:
+            store = stack.enter_context(open_store(options.out, case, scenario, options))
+            progress = store.progress
+            options = replace(options, trace=options.trace or store.traced)
+        if len(progress.rows) < case.horizon.slots:
+            _run_slots(case, options, progress, store, on_slots)
+        rows = [{name: table for name, table in each.items() if name != TRACE_ROWS} for each in progress.rows]
+        result = assemble(case, scenario_yaml(scenario), rows, progress.facts)
+        if store is not None:
+            store.finish(result)
+        return result
+
+
+def _run_slots(
+    case: Case, options: RunOptions, progress: Progress, store: Store | None, on_slots: Callable[[int], None]
+) -> None:
+    first_slot, slots = len(progress.rows), case.horizon.slots
+    earlier_restarts = progress.facts.get("restarts", 0)
+    seconds = progress.facts.get("seconds", {"startup": 0.0, "market": 0.0, "checkpoints": 0.0})
+    start = time.perf_counter()
+    with open_market(case, options, progress.state) as (market, layout):
+        seconds["startup"] += time.perf_counter() - start
+        if store is not None:
+            store.begin()
+        on_slots(first_slot)
+        for slot in range(first_slot, slots):
+            start = time.perf_counter()
+            record = market.run_slot(slot)
+            trace = record.traffic.trace
+            progress.rows.append(slot_rows(case, record) | ({} if trace is None else {TRACE_ROWS: trace}))
+            seconds["market"] += time.perf_counter() - start
+            progress.facts = {
+                "placement": layout.placement,
+                "placement_reason": layout.reason,
+                **market.facts(),
+                "resumed_at_slot": first_slot or None,
+                "seconds": seconds,
+            }
+            progress.facts["restarts"] += earlier_restarts
+            if store is not None:
+                start = time.perf_counter()
+                progress.state = market.state() if slot + 1 < slots else None
+                store.save()
+                seconds["checkpoints"] += time.perf_counter() - start
+            on_slots(slot + 1)

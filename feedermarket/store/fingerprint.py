@@ -1,0 +1,95 @@
+"""What a checkpoint remembers of its input, to refuse a day that has changed.
+
+It lists values key by key. A later release with new keys can therefore still compare: a key that the
+checkpoint does not know must be at its default. Files count by content, so a run may move to another place.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.specs import CustomSpec
+from scenarios.case import Case
+from scenarios.schema import Scenario
+
+_FEEDER = "the feeder's data"
+_OWN_AGENTS = "the agents passed from Python"
+_CONTENT = "sha256:"
+_LONGEST_SHOWN = 40
+
+
+class Fingerprint:
+    def __init__(self, scenario: Scenario, case: Case) -> None:
+        settings = _leaves("", scenario.model_dump(mode="json", exclude={"name"}))
+        # A feeder's file may include others, and a pandapower object has none, so what was read counts too.
+        feeder = {
+            name: value for name, value in asdict(case.feeder).items() if name not in ("name", "aliases")
+        }
+        own_agents = [
+            [spec.name, case.feeder.buses.name[bus], float(spec.rated_kw)]
+            for spec, bus in zip(case.agents, case.buses, strict=True)
+            if isinstance(spec, CustomSpec)
+        ]
+        self.values: dict[str, Any] = {
+            **{key: _by_content(value) for key, value in settings},
+            **{key: _digest(value) for key, value in _leaves(f"{_FEEDER}:", feeder)},
+            _OWN_AGENTS: own_agents,
+        }
+        chosen = scenario.model_dump(mode="json", exclude={"name"}, exclude_defaults=True)
+        self._chosen = [key for key, _ in _leaves("", chosen)]
+
+    def changes(self, stored: dict[str, Any]) -> list[str]:
+        """Each difference from the `values` of an earlier run, in words."""
+        keys = [key for key, value in stored.items() if self.values.get(key) != value]
+        keys += [key for key in self._chosen if key not in stored]
+        return list(dict.fromkeys(_in_words(key, stored.get(key), self.values.get(key)) for key in keys))
+
+
+def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for name, each in value.items():
+            yield from _leaves(f"{key}.{name}" if key else name, each)
+    elif isinstance(value, list | tuple) and all(isinstance(each, dict) for each in value):
+        yield f"the number of {key}" if not key.startswith(_FEEDER) else key, len(value)
+        for number, each in enumerate(value):
+            yield from _leaves(f"{key}[{number}]", each)
+    else:
+        yield key, value
+
+
+def _by_content(value: Any) -> Any:
+    """A loaded scenario's paths are absolute. A folder is a feeder's, which counts by what was read."""
+    if not isinstance(value, str) or not os.path.isabs(value):
+        return value
+    if os.path.isdir(value):
+        return _CONTENT
+    if not os.path.isfile(value):
+        return value
+    with Path(value).open("rb") as file:
+        return _CONTENT + hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _digest(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.number | float):
+        # Six digits, since the last ones of a computed value differ between machines.
+        value = [f"{number + 0.0:.6g}" for number in np.ravel(value).tolist()]
+    return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:16]
+
+
+def _in_words(key: str, before: Any, now: Any) -> str:
+    if key.startswith(_FEEDER):
+        return f"{_FEEDER} have changed"
+    if key == _OWN_AGENTS:
+        return f"{key} (name, bus, rated_kw) were {json.dumps(before)} and are now {json.dumps(now)}"
+    shown = [json.dumps(value, ensure_ascii=False) for value in (before, now)]
+    if any(_CONTENT in text for text in shown):
+        return f"the file of {key} has changed"
+    if max(map(len, shown)) > _LONGEST_SHOWN:
+        return f"{key} has changed"
+    return f"{key} was {shown[0]} and is now {shown[1]}"
