@@ -1,12 +1,16 @@
 """A host: some of the market's agents, reached by address through packets of messages."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.aggregators.fleet import AggregatorFleet
 from agents.aggregators.heated import HeatedFleet
 from agents.books import Books
+from agents.devices.storage import StorageFleet
+from agents.devices.thermal import ThermalFleet
+from agents.errors import blamed_on
 from agents.fleet import ConvexAgents, Fleet
 from agents.mailboxes import Mailboxes
 from agents.samples import one_of_each
@@ -24,47 +28,70 @@ from messages.arrays import Floats, Ints, Records
 from messages.records import Type, blank, decode, encode
 
 
+class _Seat(NamedTuple):
+    fleet: Fleet
+    names: list[str]
+    rows: Ints
+    """Where its members are among the host's addresses."""
+
+
 class Host:
     """No result depends on which agents share a host."""
 
     def __init__(self, specs: dict[int, AgentSpec], horizon: Horizon) -> None:
         self.addresses = np.array(sorted(specs), np.int64)
         self.horizon = horizon
-        self.fleets, self._census = _build_fleets(specs, horizon)
-        self._rows = [np.searchsorted(self.addresses, fleet.addresses) for fleet in self.fleets]
-        """Where each fleet's members are among the host's addresses."""
+        self._seats: list[_Seat] = []
+        for kinds, build in _BUILDERS.items():
+            if chosen := {at: specs[at] for at in sorted(specs) if isinstance(specs[at], kinds)}:
+                names = [spec.name for spec in chosen.values()]
+                with blamed_on(names):
+                    fleet = build(chosen, horizon)
+                self._seats.append(_Seat(fleet, names, np.searchsorted(self.addresses, fleet.addresses)))
+        self._households = sum(spec.households for spec in specs.values() if isinstance(spec, AggregatorSpec))
         self._slot = 0
-        self._mailboxes: list[Mailboxes] | None = None
+        self._mailboxes: list[Mailboxes] = []
+        """One for each seat, and none between slots."""
         self._closed: tuple[bytes, Books] | None = None
         self.begin(0)
         self._registration = self._open()
 
+    @property
+    def fleets(self) -> list[Fleet]:
+        return [seat.fleet for seat in self._seats]
+
     def census(self) -> dict[str, int]:
         """The households, and the appliances and thermal devices that they own."""
-        return dict(self._census)
+        owned = (
+            fleet.device_count for fleet in self.fleets if isinstance(fleet, AggregatorFleet | HeatedFleet)
+        )
+        return {"households": self._households, "appliances": sum(owned)}
 
     def register(self) -> bytes:
-        """The REGISTRATION packet, in address order. It describes the start of the day whenever it is asked."""
+        """The REGISTRATION packet, in address order. It always describes the start of the day."""
         return self._registration
 
     def _open(self) -> bytes:
         records = blank(Type.REGISTRATION, self.addresses, 0, self.horizon.slots)
-        for fleet, rows in zip(self.fleets, self._rows, strict=True):
-            for field, values in vars(fleet.opening()).items():
+        for fleet, names, rows in self._seats:
+            with blamed_on(names):
+                opening = fleet.opening()
+            for field, values in vars(opening).items():
                 records[field][rows] = values
         return encode(records)
 
-    def begin(self, slot: int) -> list[Mailboxes]:
+    def begin(self, slot: int) -> None:
         """Start the next slot, unless it has started."""
-        if slot != self._slot or slot >= self.horizon.slots:
+        left = self.horizon.slots - slot
+        if slot != self._slot or left <= 0:
             raise ValueError(
-                f"slot {slot} cannot begin: {self._slot} of {self.horizon.slots} slots have closed"
+                f"slot {slot} cannot begin when {self._slot} of {self.horizon.slots} have closed"
             )
-        if self._mailboxes is None:
-            for fleet in self.fleets:
-                fleet.begin(slot)
-            self._mailboxes = [Mailboxes(fleet, slot, self.horizon.slots - slot) for fleet in self.fleets]
-        return self._mailboxes
+        if not self._mailboxes:
+            for fleet, names, _ in self._seats:
+                with blamed_on(names):
+                    fleet.begin(slot)
+            self._mailboxes = [Mailboxes(fleet, slot, left) for fleet in self.fleets]
 
     def answer(self, signals: bytes) -> list[bytes]:
         """The offers for signals to any of the agents: a packet for each type of offer, in address order.
@@ -77,24 +104,26 @@ class Host:
         slot = int(records["slot"][0])
         if slot < self._slot:
             return []
-        mailboxes = self.begin(slot)
+        self.begin(slot)
         by_type: dict[int, list[Records]] = {}
-        for boxes, (members, mine) in zip(mailboxes, self._deal(records), strict=True):
-            for offers in boxes.answer(members, mine) if len(members) else []:
-                by_type.setdefault(int(offers["type"][0]), []).append(offers)
+        for seat, boxes, members, mine in self._deal(records):
+            with blamed_on(seat.names):
+                for offers in boxes.answer(members, mine):
+                    by_type.setdefault(int(offers["type"][0]), []).append(offers)
         return [
             encode(parts[0] if len(parts) == 1 else _newest(np.concatenate(parts)))
             for parts in by_type.values()
         ]
 
-    def _deal(self, records: Records) -> list[tuple[Ints, Records]]:
-        """For each fleet, its members that are addressed, and their messages."""
+    def _deal(self, records: Records) -> list[tuple[_Seat, Mailboxes, Ints, Records]]:
+        """The fleets that are addressed, each with those members and their messages."""
         addresses, dealt = records["address"].astype(np.int64), []
-        for fleet in self.fleets:
-            members = np.searchsorted(fleet.addresses, addresses)
-            mine = fleet.addresses.take(members, mode="clip") == addresses
-            dealt.append((members[mine], records.compress(mine)))
-        if sum(len(members) for members, _ in dealt) < len(records):
+        for seat, boxes in zip(self._seats, self._mailboxes, strict=True):
+            members = np.searchsorted(seat.fleet.addresses, addresses)
+            mine = seat.fleet.addresses.take(members, mode="clip") == addresses
+            if mine.any():
+                dealt.append((seat, boxes, members[mine], records.compress(mine)))
+        if sum(len(members) for _, _, members, _ in dealt) < len(records):
             raise ValueError(f"agent {np.setdiff1d(addresses, self.addresses)[0]} does not live on this host")
         return dealt
 
@@ -109,16 +138,16 @@ class Host:
             return self._closed
         if not np.array_equal(records["address"], self.addresses):
             raise ValueError(f"slot {slot} needs an award for each agent of this host, and for no other")
-        for boxes, (members, mine) in zip(self.begin(slot), self._deal(records), strict=True):
-            boxes.return_to(members, mine["round"])
-
+        self.begin(slot)
         readings = blank(Type.READING, self.addresses, slot, self.horizon.slots - slot, records["round"])
         books = []
-        for fleet, rows in zip(self.fleets, self._rows, strict=True):
-            applied = fleet.close()
+        for (fleet, names, rows), boxes, members, mine in self._deal(records):
+            with blamed_on(names):
+                boxes.return_to(members, mine["round"])
+                applied = fleet.close()
             readings["p_kw"][rows], readings["q_kvar"][rows] = applied.p_kw, applied.q_kvar
             books.append(applied.books)
-        self._slot, self._mailboxes = slot + 1, None
+        self._slot, self._mailboxes = slot + 1, []
         self._closed = encode(readings), Books.join(books)
         return self._closed
 
@@ -131,9 +160,10 @@ class Host:
 
     def restore(self, slot: int, state: dict[int, Floats]) -> None:
         """Return, from any point of the day, to where `state` was taken before `slot`."""
-        for fleet in self.fleets:
-            fleet.restore(slot, [np.array(state[address], float) for address in fleet.addresses.tolist()])
-        self._slot, self._mailboxes, self._closed = slot, None, None
+        for fleet, names, _ in self._seats:
+            with blamed_on(names):
+                fleet.restore(slot, [np.array(state[address], float) for address in fleet.addresses.tolist()])
+        self._slot, self._mailboxes, self._closed = slot, [], None
 
     def convex_problems(self) -> list[ConvexAgents]:
         """The current slot's problem of each fleet, in cvxpy."""
@@ -156,37 +186,24 @@ def _newest(records: Records) -> Records:
     return records[order[np.append(addresses[order][1:] != addresses[order][:-1], True)]]
 
 
-def _build_fleets(specs: dict[int, AgentSpec], horizon: Horizon) -> tuple[list[Fleet], dict[str, int]]:
-    def of(*kinds: type) -> dict[int, Any]:
-        return {address: specs[address] for address in sorted(specs) if isinstance(specs[address], kinds)}
+def _aggregators(specs: dict[int, AggregatorSpec], horizon: Horizon) -> AggregatorFleet | HeatedFleet:
+    appliances = AggregatorFleet(specs, horizon)
+    heated = {address: spec for address, spec in specs.items() if spec.thermal and spec.households}
+    return HeatedFleet(appliances, ThermalFleet(heated, horizon)) if heated else appliances
 
-    fleets: list[Fleet] = []
-    census = {"households": 0, "appliances": 0}
-    if suppliers := of(SubstationSpec, GeneratorSpec):
-        fleets.append(SupplierFleet(suppliers, horizon))
-    if aggregators := of(AggregatorSpec):
-        appliances = AggregatorFleet(aggregators, horizon)
-        census["households"] = sum(spec.households for spec in aggregators.values())
-        census["appliances"] = int(appliances.population.stock_owned.sum())
-        if heated := {
-            address: spec for address, spec in aggregators.items() if spec.thermal and spec.households
-        }:
-            from agents.devices.thermal import ThermalFleet
 
-            thermal = ThermalFleet(heated, horizon)
-            census["appliances"] += thermal.device_count
-            fleets.append(HeatedFleet(appliances, thermal))
-        else:
-            fleets.append(appliances)
-    if storage := of(StorageSpec):
-        from agents.devices.storage import StorageFleet
+def _custom(specs: dict[int, CustomSpec], horizon: Horizon) -> Fleet:
+    from agents.devices.custom import CustomFleet  # It imports cvxpy.
 
-        fleets.append(StorageFleet(storage, horizon))
-    if custom := of(CustomSpec):
-        from agents.devices.custom import CustomFleet
+    return CustomFleet(specs, horizon)
 
-        fleets.append(CustomFleet(custom, horizon))
-    return fleets, census
+
+_BUILDERS: dict[tuple[type, ...], Callable[[dict[int, Any], Horizon], Fleet]] = {
+    (SubstationSpec, GeneratorSpec): SupplierFleet,
+    (AggregatorSpec,): _aggregators,
+    (StorageSpec,): StorageFleet,
+    (CustomSpec,): _custom,
+}
 
 
 def compile_kernels() -> None:

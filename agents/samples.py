@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from agents.specs import AgentSpec, AggregatorSpec, ApplianceKind, GeneratorSpec, Horizon, Renewable
+from agents.specs import (
+    AgentSpec,
+    AggregatorSpec,
+    ApplianceKind,
+    GeneratorSpec,
+    Horizon,
+    Renewable,
+    StorageSpec,
+)
 
 
 def one_of_each(horizon: Horizon) -> dict[int, AgentSpec]:
@@ -25,5 +33,6 @@ def one_of_each(horizon: Horizon) -> dict[int, AgentSpec]:
     specs: list[AgentSpec] = [
         AggregatorSpec("aggregator", (0,), 2, (appliance,), (), 1.0, ones, ones),
         GeneratorSpec("generator", None, Renewable(1.0, 0 * ones, ones, ones, confidence_cap=1.0)),
+        StorageSpec("battery", 1.0, 1.0, 0.9, 0.0),
     ]
     return dict(enumerate(specs))

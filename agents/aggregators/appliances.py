@@ -8,7 +8,7 @@ from agents.aggregators.elastic_kernel import add_utility_rates, answer_after_wi
 from agents.aggregators.kinds import power_bounds
 from agents.aggregators.population import Population, totals
 from agents.aggregators.shiftable_kernel import answer_shiftable
-from agents.aggregators.utility import satisfaction
+from agents.aggregators.utility import satisfactions
 from agents.compiled import kernel
 from agents.fleet import KW_PER_MW
 from messages.arrays import Bools, Floats, Ints, Records
@@ -122,7 +122,7 @@ class Shiftable(Appliances):
         return (used_kwh > 0) & (used_kwh >= self.of_kind("most_kwh", chosen) - ROUNDING_KWH)
 
     def stored(self, chosen: Ints, slot: int) -> tuple[Ints, Ints]:
-        """What is left of the windows, slot by slot: the appliance, and its place in the anchors and plans."""
+        """What is left of the windows, slot by slot: the appliance, and its place in anchors and plans."""
         which, when = self.windows(chosen, slot)
         return chosen[which], self.origin[chosen][which] + when
 
@@ -178,7 +178,7 @@ class Shiftable(Appliances):
 
     def _utility(self, chosen: Ints, energy_kwh: Floats) -> Floats:
         surplus_kwh = np.maximum(energy_kwh - self.table["least_kwh"][chosen], 0.0)
-        worth = self.table["kappa"][chosen] * _satisfactions(surplus_kwh, self.of_kind("saturation", chosen))
+        worth = self.table["kappa"][chosen] * satisfactions(surplus_kwh, self.of_kind("saturation", chosen))
         return self.by_member(chosen, worth) / KW_PER_MW
 
     def close(self) -> tuple[Floats, Floats]:
@@ -242,11 +242,3 @@ def _copy(
             index = live[place]
             for when in range(max(table[index]["wake"], slot), table[index]["end"]):
                 to[origin[index] + when] = source[origin[index] + when]
-
-
-@kernel
-def _satisfactions(use: Floats, saturation: Floats) -> Floats:
-    values = np.empty(len(use))
-    for index in range(len(use)):
-        values[index] = satisfaction(use[index], saturation[index])
-    return values

@@ -5,6 +5,7 @@ import numpy as np
 from agents.aggregators.appliances import Elastic, Shiftable, Sums
 from agents.aggregators.population import draw_population
 from agents.books import Books
+from agents.errors import AgentError
 from agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
 from agents.specs import AggregatorSpec, Horizon
 from messages.arrays import Floats, Ints
@@ -25,6 +26,7 @@ class AggregatorFleet:
         self.specs = [specs[address] for address in sorted(specs)]
         self.slots = horizon.slots
         self.population = draw_population(self.specs, horizon)
+        self.device_count = int(self.population.stock_owned.sum())
         self.shiftable = Shiftable(self.population)
         self.elastic = Elastic(self.population)
 
@@ -173,7 +175,9 @@ class AggregatorFleet:
     def _refuse_unless(self, fits: list[bool]) -> None:
         if not all(fits):
             name = self.specs[fits.index(False)].name
-            raise ValueError(f"the saved state of {name!r} does not fit its appliances in slot {self.slot}")
+            raise AgentError(
+                f"Agent {name!r}: its saved state does not fit its appliances in slot {self.slot}."
+            )
 
     def planned_welfare(self) -> tuple[float, float]:
         elastic = self.elastic.utility(self.elastic_plans_kw(self.slots - self.slot))

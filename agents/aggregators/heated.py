@@ -5,17 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from agents.aggregators.fleet import AggregatorFleet
-from agents.fleet import Applied, ConvexAgents, Fleet, Opening, Prices, Response
+from agents.devices.thermal import ThermalFleet
+from agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
 from messages.arrays import Floats, Ints
 
 
 class HeatedFleet:
     """Adds a thermal fleet's active power to its aggregators, at their power factor."""
 
-    def __init__(self, aggregators: AggregatorFleet, thermal: Fleet) -> None:
+    def __init__(self, aggregators: AggregatorFleet, thermal: ThermalFleet) -> None:
         self.addresses = aggregators.addresses
         self.aggregators = aggregators
         self.thermal = thermal
+        self.device_count = aggregators.device_count + thermal.device_count
         self._heated = np.searchsorted(self.addresses, thermal.addresses)
         """The aggregator of each member of the thermal fleet."""
 
@@ -43,7 +45,6 @@ class HeatedFleet:
         if len(rows) == 0:
             return whole
         part = self.thermal.respond(thermal_members, prices.rows(rows), wants_slope)
-        assert isinstance(part, Response)
         whole.p_kw[rows] += part.p_kw
         whole.q_kvar[rows] += self.aggregators.kvar_per_kw[members[rows], None] * part.p_kw
         whole.distance[rows] = np.maximum(whole.distance[rows], part.distance)

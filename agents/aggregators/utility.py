@@ -5,7 +5,10 @@ With `saturation` s above zero it is x - x²/(2s), and with s = LOG it is log(1 
 
 import math
 
+import numpy as np
+
 from agents.compiled import kernel
+from messages.arrays import Floats
 
 LOG = 0.0
 
@@ -14,6 +17,14 @@ LOG = 0.0
 def satisfaction(use: float, saturation: float) -> float:
     """f(use)."""
     return math.log1p(use) if saturation == LOG else use - use * use / (2 * saturation)
+
+
+@kernel
+def satisfactions(uses: Floats, saturations: Floats) -> Floats:
+    values = np.empty(len(uses))
+    for index in range(len(uses)):
+        values[index] = satisfaction(uses[index], saturations[index])
+    return values
 
 
 @kernel

@@ -47,7 +47,7 @@ def _lift(unbounded_kw: Floats, lowest_kw: Floats, highest_kw: Floats, cap: floa
 
 @kernel
 def lift_to_caps(unbounded_kw: Floats, lowest_kw: Floats, highest_kw: Floats, caps: Floats) -> None:
-    """Add to `unbounded_kw` the multiplier of each cap that binds, so that clipping it gives the best offer."""
+    """Add to `unbounded_kw` the multiplier of each cap that binds, so that clipping gives the best offer."""
     for row in range(len(caps)):
         unbounded, lowest, highest = unbounded_kw[row], lowest_kw[row], highest_kw[row]
         if _level(unbounded, lowest, highest, 0.0) > caps[row]:

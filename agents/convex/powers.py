@@ -1,0 +1,55 @@
+"""Powers that are each fixed, or free between two bounds."""
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from messages.arrays import Floats, Ints
+
+
+class Powers:
+    """A vector `base + unit * y`, with a variable y only where the unit is above zero."""
+
+    def __init__(self, base: Floats, unit: Floats) -> None:
+        self.base, self.unit = base, unit
+        self.free = np.flatnonzero(unit > 0)
+        self.variable = cp.Variable(len(self.free)) if len(self.free) else None
+
+    def combined(self, weights: sparse.csr_array) -> cp.Expression:
+        """`weights @ powers`, as one sparse product."""
+        constant = cp.Constant(weights @ self.base)
+        if self.variable is None:
+            return constant
+        return weights[:, self.free] @ sparse.diags_array(self.unit[self.free]) @ self.variable + constant
+
+    def within(self, lowest: Floats, highest: Floats) -> list[cp.Constraint]:
+        """The constraints of those bounds that are finite."""
+        constraints: list[cp.Constraint] = []
+        for sign, bound in ((-1, lowest), (1, highest)):
+            limit = (bound - self.base)[self.free] / self.unit[self.free]
+            finite = np.flatnonzero(np.isfinite(limit))
+            if self.variable is not None and len(finite):
+                bounded = self.variable if len(finite) == len(limit) else self.variable[finite]
+                constraints.append(sign * bounded <= sign * limit[finite])
+        return constraints
+
+    def squared_distance(self, centre: Floats, weight: Floats) -> cp.Expression:
+        """Σ weight (power - centre)²."""
+        fixed = cp.Constant(np.sum(weight * (self.base - centre) ** 2 * (self.unit == 0)))
+        if self.variable is None or not (weighed := np.flatnonzero(weight[self.free] > 0)).size:
+            return fixed
+        free = self.free[weighed]
+        apart = self.variable[weighed] - (centre - self.base)[free] / self.unit[free]
+        return fixed + (weight[free] * self.unit[free] ** 2) @ cp.square(apart)
+
+    def value(self) -> Floats:
+        powers = self.base.copy()
+        if self.variable is not None:
+            powers[self.free] += self.unit[self.free] * self.variable.value
+        return powers
+
+
+def summing(group: Ints, groups: int, weight: Floats | float = 1.0) -> sparse.csr_array:
+    """The matrix that adds each element, times its weight, to its group."""
+    elements = np.arange(len(group))
+    return sparse.csr_array((weight * np.ones(len(group)), (group, elements)), shape=(groups, len(group)))
