@@ -1,0 +1,118 @@
+"""The parts of a report, and writing them as one HTML file."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import resources
+from pathlib import Path
+from typing import Any, Literal
+
+import jinja2
+import pandas as pd
+
+from feedermarket.report.charts import Chart
+from feedermarket.results.files import write_whole
+from feedermarket.results.summary import plain
+
+_STATUS_WORDS = {"cleared": "Cleared", "limits_violated": "Limits violated", "not_converged": "Not converged"}
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A headline figure."""
+
+    label: str
+    value: str
+    unit: str = ""
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Alert:
+    level: Literal["fault", "warning", "note"]
+    title: str
+    lines: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A table. The frame's column names are its headings."""
+
+    title: str
+    frame: pd.DataFrame
+    caption: str = ""
+    wide: bool = True
+
+    def cells(self) -> list[list[str]]:
+        columns = [self.frame[name].tolist() for name in self.frame.columns]
+        return [[cell_text(value) for value in row] for row in zip(*columns, strict=True)]
+
+    def numeric(self) -> list[bool]:
+        return [dtype.kind in "fiu" for dtype in self.frame.dtypes]
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Chart | Sheet]
+    lead: str = ""
+
+
+@dataclass(frozen=True)
+class Page:
+    kind: str
+    """What it reports on, shown above the title."""
+    title: str
+    subtitle: str
+    status: str
+    figures: Sequence[Figure]
+    alerts: Sequence[Alert]
+    sections: Sequence[Section]
+    scenario_yaml: str
+    versions: Mapping[str, str | None]
+    feeder_map: Mapping[str, Any] = field(default_factory=dict)
+    """The data of assets/map.js; a page without any has no map."""
+
+
+def number(value: float, digits: int = 3) -> str:
+    """At least `digits` significant digits, and every digit before the point."""
+    if not math.isfinite(value):
+        return "–"
+    if value == 0:
+        return "0"
+    places = digits - 1 - math.floor(math.log10(abs(value)))
+    return f"{value:.1e}" if places > digits + 2 else f"{value:,.{max(places, 0)}f}"
+
+
+def cell_text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int) or (isinstance(value, float) and value.is_integer()):
+        return f"{int(value):,}"
+    return number(value) if isinstance(value, float) else str(value)
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def write_page(page: Page, path: str | os.PathLike[str]) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("feedermarket.report", "assets"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters["plain"] = plain
+    environment.tests["chart"] = lambda block: isinstance(block, Chart)
+    plotly_js = (resources.files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
+    text = environment.get_template("page.html").render(
+        page=page,
+        sections=[section for section in page.sections if section.blocks],
+        status_words=_STATUS_WORDS,
+        plotly_js=plotly_js,
+    )
+    write_whole(Path(path), text)

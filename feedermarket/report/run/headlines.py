@@ -1,0 +1,133 @@
+"""What a reader must see first: the day's figures, and all that went wrong."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from feedermarket.report.page import Alert, Figure, cell_text, counted, number
+from feedermarket.results import Result
+
+_NEGLIGIBLE = 1e-3
+"""In kW, kWh or °C: below this, an amount is the solver's rounding."""
+_SLOTS_NAMED = 8
+
+
+def subtitle(result: Result) -> str:
+    summary = result.summary
+    return " · ".join(
+        [
+            counted(summary["buses"], "bus", "buses"),
+            counted(summary["agents"], "agent"),
+            counted(summary.get("households", 0), "household"),
+            f"{counted(summary['slots'], 'slot')} of {summary['slot_hours'] * 60:g} min",
+            f"{'AC' if summary['model'] == 'ac' else summary['model']} network model",
+            f"{summary['algorithm']} algorithm",
+            f"seed {summary['seed']}",
+        ]
+    )
+
+
+def figures(result: Result) -> list[Figure]:
+    summary, slots, prices = result.summary, result.slots, result.prices.active_per_mwh
+    aggregators = result.dispatch[result.dispatch.kind == "aggregator"]
+    demand_kw = -aggregators.groupby("slot").delivered_p_kw.sum().reindex(slots.slot, fill_value=0.0)
+    demand_mwh = demand_kw.sum() * summary["slot_hours"] / 1000
+    peak = f"peak {number(demand_kw.max())} kW at {slots.time[demand_kw.idxmax()]}"
+    voltages = f"{slots.ac_voltage_min_pu.min():.3f}–{slots.ac_voltage_max_pu.max():.3f}"
+    losses_kwh = slots.ac_losses_kw.sum() * summary["slot_hours"]
+    timing = f"{number(slots.seconds.sum(), 2)} s in all, {summary.get('placement', 'inline')}"
+    megabytes = number(slots["bytes"].sum() / 1e6)
+    return [
+        Figure("Slots cleared", f"{summary['slots_cleared']} of {summary['slots']}", "", timing),
+        Figure(
+            "Mean price",
+            number(prices.mean()),
+            "per MWh",
+            f"{number(prices.min())} to {number(prices.max())}",
+        ),
+        Figure("Demand", number(demand_mwh), "MWh", peak),
+        Figure("Delivered voltage", voltages, "p.u.", f"losses {number(losses_kwh)} kWh"),
+        Figure(
+            "Rounds a slot",
+            cell_text(float(slots.rounds.median())),
+            "median",
+            f"worst {slots.rounds.max():,}",
+        ),
+        Figure("Messages", f"{slots.messages.sum():,}", "", f"{megabytes} MB"),
+    ]
+
+
+def alerts(result: Result) -> list[Alert]:
+    notes = result.summary["notes"]
+    found = [*_faults(result)]
+    if warnings := [*_network_warnings(result), *_agent_warnings(result)]:
+        found.append(Alert("warning", "What was delivered differs from what was planned", warnings))
+    if notes:
+        found.append(Alert("note", "Assumed for this run", notes))
+    return found
+
+
+def _slots_named(slots: pd.Series) -> str:
+    numbers = slots.unique().tolist()
+    named = ", ".join(map(str, numbers[:_SLOTS_NAMED]))
+    more = f" and {len(numbers) - _SLOTS_NAMED} more" if len(numbers) > _SLOTS_NAMED else ""
+    return f"{'slot' if len(numbers) == 1 else 'slots'} {named}{more}"
+
+
+def _faults(result: Result) -> Iterator[Alert]:
+    slots, violations = result.slots, result.violations
+    if len(unsettled := slots[slots.status == "not_converged"]):
+        lines = [
+            f"Slot {row.slot} ({row.time}) stopped after {counted(row.rounds, 'round')}, out of balance by "
+            f"{number(row.imbalance_kw)} kW and {number(row.imbalance_kvar)} kvar."
+            for row in unsettled.itertuples()
+        ]
+        title = f"{counted(len(unsettled), 'slot')} did not converge, and the prices there are no equilibrium"
+        yield Alert("fault", title, lines)
+    if len(violations):
+        # The worst of each kind in each slot comes first, since one limit may be broken at hundreds of buses.
+        rank = violations.groupby(["slot", "kind"]).cumcount()
+        lines = violations.message[rank.sort_values(kind="stable").index].tolist()
+        yield Alert("fault", f"Limits were not met in {_slots_named(violations.slot)}", lines)
+
+
+def _network_warnings(result: Result) -> Iterator[str]:
+    slots = result.slots
+    if len(unsolved := slots[~slots.ac_solved]):
+        yield (
+            f"The delivered power has no AC power flow in {_slots_named(unsolved.slot)}. "
+            "The voltages and flows shown for it come from the linear model."
+        )
+    if len(outside := slots[slots.ac_buses_outside > 0]):
+        yield (
+            "In the AC flow of the delivered power, up to "
+            f"{counted(outside.ac_buses_outside.max(), 'bus', 'buses')} left the voltage band, in "
+            f"{_slots_named(outside.slot)}."
+        )
+    if len(over := slots[slots.ac_branches_overloaded > 0]):
+        yield (
+            f"In the AC flow of the delivered power, a branch carried up to "
+            f"{over.ac_loading_max_percent.max():.1f}% of its rating, in {_slots_named(over.slot)}."
+        )
+
+
+def _agent_warnings(result: Result) -> Iterator[str]:
+    households, storage = result.households, result.storage
+    if len(silent := result.dispatch[result.dispatch.silent]):
+        yield (
+            f"{counted(silent.agent.nunique(), 'agent')} missed the last signal and followed an earlier "
+            f"offer, in {_slots_named(silent.slot)}."
+        )
+    if (unmet_kwh := households.unmet_kwh.sum()) > _NEGLIGIBLE:
+        yield f"Appliances went without {number(unmet_kwh)} kWh that the day's end or an outage cut off."
+    if len(cold := households[households.comfort_miss_c > _NEGLIGIBLE]):
+        yield (
+            f"Houses left their comfort band by up to {number(cold.comfort_miss_c.max(), 2)} °C, "
+            f"in {_slots_named(cold.slot)}."
+        )
+    if len(cycled := storage[storage.cycled_kw > _NEGLIGIBLE]):
+        yield (
+            f"A battery charged and discharged up to {number(cycled.cycled_kw.max())} kW at once, in "
+            f"{_slots_named(cycled.slot)}. The convex model allows that; a real battery would have to "
+            "alternate."
+        )
