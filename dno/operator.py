@@ -12,8 +12,10 @@ from dno.components import price_components
 from dno.network.constraints import Kind, Linearised, Rows
 from dno.network.feeder import Feeder
 from dno.network.flow import Grid
+from dno.pricing.gradient import Gradient
 from dno.pricing.loss_model import LossModel
 from dno.pricing.newton import Newton
+from dno.pricing.proximal import Proximal
 from dno.pricing.step import Setting
 from dno.pricing.update import Update
 from dno.pricing.working_set import WorkingSet
@@ -37,6 +39,7 @@ class _Carried:
     working: WorkingSet
     prices: Floats
     positions: Positions
+    memory: Floats
 
 
 class Operator:
@@ -52,13 +55,7 @@ class Operator:
         injection = roster.injection(offers.p_kw, offers.q_kvar)
         positions = None if carried is None else carried.positions
         tracker = Tracker(self._grid, self._rules, injection, demand_kw(roster, offers), positions)
-        if carried is None:
-            working, prices = self._opening_prices(tracker.network)
-            price = roster.port_prices(prices)
-        else:
-            working, prices, price = carried.working, carried.prices, offers.price
-        setting = Setting(roster, self._rules, self._level(prices))
-        update: Update = Newton(setting, working, price, self._losses, warm=carried is not None)
+        setting, update = self._start(tracker.network)
         ending = run_rounds(slot, setting, update, tracker, offers, channel, watch)
 
         clearing, last = self._conclude(slot, tracker, ending), ending.latest.offers
@@ -69,6 +66,7 @@ class Operator:
             ending.verdict.working.next_slot(),
             ending.verdict.prices[:, :, 1:],
             Positions(clearing.positions.taps[:, 1:], clearing.positions.capacitors_on[:, 1:]),
+            update.memory[..., 1:],
         )
         self.restore(
             self.state()
@@ -104,6 +102,7 @@ class Operator:
             "prices": carried.prices,
             "taps": carried.positions.taps,
             "capacitors_on": carried.positions.capacitors_on,
+            "memory": carried.memory,
         }
 
     def restore(self, state: dict[str, NDArray[Any]]) -> None:
@@ -117,7 +116,31 @@ class Operator:
             WorkingSet(rows, state["multipliers"], state["capped"], state["idle"]),
             state["prices"],
             Positions(state["taps"], state["capacitors_on"]),
+            state["memory"],
         )
+
+    def _start(self, network: Linearised) -> tuple[Setting, Update]:
+        carried, rules = self._carried, self._rules
+        if carried is None:
+            working, prices = self._opening_prices(network)
+            price, memory = self._roster.port_prices(prices), None
+        else:
+            working, prices, price, memory = (
+                carried.working,
+                carried.prices,
+                carried.offers.price,
+                carried.memory,
+            )
+        if rules.algorithm == "gradient":
+            wholesale = self._roster.records["price_hint"][0]
+            if carried is None and rules.start_seed is None:
+                prices = np.zeros(prices.shape)
+            setting = Setting(self._roster, rules, self._level(np.abs(wholesale)))
+            return setting, Gradient(setting, network.flow, prices, memory)
+        setting = Setting(self._roster, rules, self._level(np.abs(prices[:, 0]).mean(axis=0)))
+        if rules.algorithm == "proximal":
+            return setting, Proximal(setting, working, price, self._losses)
+        return setting, Newton(setting, working, price, self._losses, warm=carried is not None)
 
     def _opening_offers(self) -> Offers:
         records = self._roster.records
@@ -136,9 +159,8 @@ class Operator:
         multipliers = wholesale[rows.slot] * (rows.kind == Kind.ACTIVE_BALANCE)
         return WorkingSet.of(rows, multipliers), network.prices(rows, network.gradients(rows), multipliers)
 
-    def _level(self, prices: Floats) -> float:
+    def _level(self, by_slot: Floats) -> float:
         """The price that stiffness and tolerances are measured in. A few scarce slots do not set it."""
-        by_slot = np.abs(prices[:, 0]).mean(axis=0)
         floor = LEAST_LEVEL * self._rules.price_cap_per_mwh
         return float(max(np.median(by_slot), by_slot.mean() / 4, floor))
 

@@ -40,6 +40,8 @@ class _Base:
 
 
 class Newton:
+    memory = np.zeros(0)
+
     def __init__(
         self, setting: Setting, working: WorkingSet, price: Floats, losses: LossModel | None, warm: bool
     ) -> None:

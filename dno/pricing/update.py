@@ -53,6 +53,8 @@ class Verdict:
 
 class Update(Protocol):
     quote: Quote
+    memory: Floats
+    """What the update takes into the next slot, with the slots as its last axis."""
 
     def judge(self, latest: Round) -> Verdict: ...
 
