@@ -1,0 +1,10 @@
+"""`feedermarket schema`"""
+
+from feedermarket.commands import print_json
+
+
+def command() -> None:
+    """Print the JSON Schema of a scenario, for editors."""
+    from scenarios.schema.reference import json_schema
+
+    print_json(json_schema())

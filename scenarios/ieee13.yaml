@@ -1,0 +1,15 @@
+# The IEEE 13-node feeder: small enough for one Ray actor for each agent.
+version: 1
+feeder:
+  source: ieee13
+substation:
+  price_per_mwh:  # Hourly medians of German day-ahead prices in 2024 (Bundesnetzagentur | SMARD.de, CC BY 4.0).
+    by_hour: [79.7, 73.3, 72.1, 71.0, 71.7, 76.9, 86.7, 98.6, 95.9, 80.5, 69.4, 62.3,
+              55.8, 51.5, 55.2, 64.4, 71.7, 86.8, 100.1, 113.8, 113.6, 100.0, 92.6, 82.3]
+  cost_per_mw2h: 3  # Raises the price by about a quarter at nominal load.
+generators:
+  - bus: "675"
+    conventional: {p_max_kw: 400, q_max_kvar: 240, cost_per_mwh: 78, cost_per_mw2h: 40}
+  - bus: "634"
+    conventional: {p_max_kw: 150, q_max_kvar: 90, cost_per_mwh: 92, cost_per_mw2h: 80}
+    renewable: {kind: pv, capacity_kw: 300}

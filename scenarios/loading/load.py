@@ -1,0 +1,102 @@
+"""Reads a scenario, and refuses it with every fault that can be found."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from scenarios.faults import InputError, refuse
+from scenarios.files.text import read_text
+from scenarios.loading.document import Document, parse_yaml
+from scenarios.loading.overrides import Overrides, apply_overrides, assign
+from scenarios.loading.validation import validate
+from scenarios.schema import Scenario, limits
+from scenarios.schema.consistency import check_consistency, idle_settings
+from scenarios.schema.findings import Findings, Origin, overlap
+from scenarios.schema.values import LONGEST_NAME, as_number, nearest, shown
+
+BUNDLED_FOLDER = Path(__file__).parents[1]
+
+
+def bundled_scenarios() -> list[str]:
+    return sorted(path.stem for path in BUNDLED_FOLDER.glob("*.yaml"))
+
+
+def load_scenario(source: str | Path, overrides: Overrides = ()) -> Scenario:
+    """Read a scenario from a YAML file, or by a bundled name such as "ieee123".
+
+    `overrides` replaces dotted keys: either `["seed=2"]` with YAML values, or `{"seed": 2}`. None restores
+    a default. Raises `InputError`, whose `faults` name each fault's place and fix.
+    """
+    path = _find(os.fspath(source))
+    document = parse_yaml(read_text(path, max_bytes=limits.FILE_BYTES), str(path))
+    if document.data is None:
+        document.data = {}
+    if not isinstance(document.data, dict):
+        problem = f"this is not a scenario: it holds {shown(document.data)}, not keys"
+        raise refuse(path, "", problem, "write `key: value` lines; `feedermarket init` gives an example")
+    if document.data.get("name") is None:
+        document.data["name"] = _name_of(path)
+    return _finish(document, Origin(str(path), document.lines), path.absolute().parent, overrides)
+
+
+def with_overrides(scenario: Scenario, overrides: Overrides) -> Scenario:
+    """A copy of a scenario with some dotted keys replaced, checked as on loading."""
+    document = Document(scenario.model_dump(mode="json"))
+    return _finish(document, scenario.origin, Path(scenario.origin.file).absolute().parent, overrides)
+
+
+def _find(source: str) -> Path:
+    path = Path(os.path.expanduser(source))
+    bundled = bundled_scenarios()
+    if os.path.exists(path) and not os.path.isdir(path):
+        return path
+    if source.lower() in bundled:
+        return BUNDLED_FOLDER / f"{source.lower()}.yaml"
+    folder = path if os.path.isdir(path) else path.parent
+    files = [str(each) for each in sorted(folder.glob("*.y*ml"))] if os.path.isdir(folder) else []
+    guesses = (
+        files[:3] if folder == path else nearest(source, [*files, *bundled]) or nearest(path.stem, bundled)
+    )
+    fix = f"try {' or '.join(guesses)}" if guesses else f"give a YAML file, or one of {', '.join(bundled)}"
+    problem = "this is a folder" if folder == path else "there is no such file or bundled scenario"
+    raise refuse(source, "", problem, fix)
+
+
+def _name_of(path: Path) -> str:
+    name = path.absolute().parent.name if path.stem == "scenario" else path.stem
+    return "".join(filter(str.isprintable, name)).strip()[:LONGEST_NAME] or "scenario"
+
+
+def _finish(document: Document, origin: Origin, folder: Path, overrides: Overrides) -> Scenario:
+    data = document.data
+    changed, faults = apply_overrides(data, overrides, origin.file)
+    findings = Findings(Origin(origin.file, origin.lines, (*origin.overridden, *changed)))
+    _refuse_later_format(data, findings)
+    findings.faults += [*document.faults, *faults]
+    scenario = validate(data, folder, findings)
+    for idle in list(idle_settings(scenario)):
+        # Switching to `ac` by an override should not fail for a setting of `linear` in the file.
+        if any(overlap(cause, changed) for cause in idle.causes) and not overlap(idle.key, changed):
+            assign(data, idle.key, None)
+    scenario = validate(data, folder, findings)
+    scenario._origin = findings.origin
+    check_consistency(scenario, findings)
+    if findings.faults:
+        raise _with_faults_of_files(scenario, findings)
+    return scenario
+
+
+def _refuse_later_format(data: dict[str, Any], findings: Findings) -> None:
+    """A later format may have other keys, so its other faults would mislead."""
+    version = as_number(data.get("version"))
+    if version is not None and version > limits.FORMAT_VERSION:
+        problem = f"the format's version is {version:g}, and this release reads up to {limits.FORMAT_VERSION}"
+        findings.add(("version",), problem, "upgrade feedermarket")
+        raise findings.error()
+
+
+def _with_faults_of_files(scenario: Scenario, findings: Findings) -> InputError:
+    from scenarios.building.case import assemble  # A sound scenario loads without the numerical code.
+
+    assemble(scenario, findings)
+    return findings.error()

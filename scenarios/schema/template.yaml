@@ -1,0 +1,43 @@
+# A day of the market. Only feeder.source is required, and paths are relative to this file.
+# `feedermarket check FILE` lists every fault. `feedermarket schema` describes every key.
+version: 1
+seed: 1                        # the same seed repeats a run exactly
+season: spring                 # selects appliances, wind, sun and the typical prices
+
+horizon: {slots: 24, slot_minutes: 60, start: "06:00"}
+
+feeder:
+  source: ieee13               # a bundled name, a .dss, .m or pandapower .json file, or a folder of tables
+  model: ac                    # or linear, the lossless model
+  # voltage_pu: [0.95, 1.05]   # unset: a band that holds the feeder's own power flow
+  # ratings:
+  #   - {between: ["632", "633"], rating_kva: 300}
+
+substation:
+  # A number, one value a slot, {by_hour: [24 values]}, or {file: prices.csv, column: price, date: 2024-06-21}
+  price_per_mwh: typical       # the season's median day in Germany
+  cost_per_mw2h: 3             # at an import of p MW the price is higher by 2 * 3 * p
+
+aggregators:                   # one at each bus with a load
+  households: from_feeder      # or a count for each, or a range such as [100, 500]
+  fixed_load: none             # or nominal: the feeder's own loads, whatever the price
+  ev_share: 0.2
+  # appliances:
+  #   dishwasher: {window_hours: [4, 12]}
+  #   sauna: {type: 2, ownership: 0.05, power_kw: 6, energy_kwh: 9}
+  # heat_pumps: {ownership: 0.3}
+  # outdoor_c: 4
+
+generators:                    # with another feeder, change these buses too
+  - bus: "675"
+    conventional: {p_max_kw: 400, q_max_kvar: 200, cost_per_mwh: 80, cost_per_mw2h: 20}  # 80 p + 20 p², p in MW
+  - bus: "680"
+    renewable: {kind: pv, capacity_kw: 300}
+
+# storage:
+#   - {bus: "671", capacity_kwh: 200, power_kw: 100, round_trip_efficiency: 0.9}
+
+market:
+  algorithm: newton            # or proximal, in which agents reveal no slopes, or gradient
+
+# links: {loss: 0.1, delay_ms: 20, outages: [{agent: generator-675, first_slot: 3, last_slot: 5}]}
