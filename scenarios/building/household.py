@@ -12,12 +12,13 @@ from messages.arrays import Floats
 from scenarios.building.day import Day, options_of
 from scenarios.faults import InputError
 from scenarios.files.table import column_key
-from scenarios.households import start_log, uses
+from scenarios.households import start_log
 from scenarios.households.appliance import Appliance
 from scenarios.households.catalogue import load_catalogue
 from scenarios.households.kinds import appliance_kinds, expected_demand_kw
 from scenarios.schema.findings import Key
 from scenarios.schema.series import StartLogFile
+from scenarios.series import uses
 from scenarios.series.options import SeriesOptions
 from scenarios.series.slots import HOURS_A_DAY, SlotClock, hours_on_slots
 
