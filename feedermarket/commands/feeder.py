@@ -1,0 +1,82 @@
+"""`feedermarket feeder`: what a feeder file holds, and its power flow."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from feedermarket.commands import JsonOption, print_json, print_notes, stderr, stdout
+from scenarios.faults import refuse
+
+if TYPE_CHECKING:
+    from scenarios.feeders import Imported
+
+
+def command(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A bundled name, a .dss, .m or pandapower .json file, or a folder of tables.",
+        ),
+    ],
+    as_json: JsonOption = False,
+    save: Annotated[
+        Path | None, typer.Option("--save", metavar="DIR", help="Write the feeder there as CSV tables.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the tables that are in --save.")
+    ] = False,
+    coordinates: Annotated[
+        Path | None,
+        typer.Option("--coordinates", metavar="FILE", help="Place the buses by a file of bus, x and y."),
+    ] = None,
+    lump_secondaries: Annotated[
+        bool, typer.Option("--lump-secondaries", help="Move the load below 1 kV to the primary.")
+    ] = False,
+    buses: Annotated[
+        int | None,
+        typer.Option(
+            "--buses", min=2, metavar="N", help="Keep N connected buses, and lump the rest at the cuts."
+        ),
+    ] = None,
+) -> None:
+    """Read a feeder, say what was read and left out, and solve it at nominal load."""
+    from dno.network.nominal import nominal_flow
+    from scenarios.feeders import lumping, read_feeder
+    from scenarios.feeders.coordinates import add_coordinates
+    from scenarios.feeders.summary import describe, figures
+
+    imported = read_feeder(source)
+    if coordinates is not None:
+        imported = add_coordinates(imported, coordinates)
+    if lump_secondaries:
+        imported = lumping.lump_secondaries(imported)
+    if buses is not None:
+        imported = lumping.keep_buses(imported, buses)
+    flow = nominal_flow(imported.feeder)
+    console = stderr if as_json else stdout
+    if not as_json:
+        console.print("\n".join(describe(imported.feeder, flow)))
+    print_notes(
+        [*(f"When the tables were made: {note}" for note in imported.history), *imported.notes], console
+    )
+    if save is not None:
+        _save(imported, save, overwrite)
+        console.print(f"Saved the tables in {save}")
+    if not flow.solved:
+        problem = "the feeder cannot carry its nominal load: the AC power flow has no solution"
+        raise refuse(source, "", problem, "check the units of its loads, impedances and base voltages")
+    if as_json:
+        print_json(figures(imported.feeder, flow))
+
+
+def _save(imported: "Imported", folder: Path, overwrite: bool) -> None:
+    from scenarios.feeders import write_tables
+    from scenarios.feeders.tables.folder import table_files
+
+    if folder.exists() and not folder.is_dir():
+        raise refuse(folder, "--save", "this is a file", "name a folder")
+    if folder.exists() and not overwrite and any(table_files(folder).values()):
+        raise refuse(folder, "--save", "the folder already holds tables", "name another, or add --overwrite")
+    write_tables(imported.feeder, folder, (*imported.history, *imported.notes))

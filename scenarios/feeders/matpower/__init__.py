@@ -1,0 +1,1 @@
+"""MATPOWER case files, read as data and never run."""

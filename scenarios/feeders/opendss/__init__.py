@@ -1,0 +1,1 @@
+"""The balanced equivalent of an OpenDSS model."""

@@ -1,0 +1,95 @@
+"""An OpenDSS engine of our own, which changes nothing outside itself."""
+
+import contextlib
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from opendssdirect import DSSException, dss
+
+_ITERATIONS = 200
+"""OpenDSS's default of 15 leaves the IEEE 8500-node feeder unsolved, without a word."""
+_PERMISSIONS = ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms")
+_PERMISSIONS_LOCK = threading.Lock()
+"""The permissions are shared by every engine in the process."""
+
+
+class Engine:
+    def __init__(self, scratch: Path) -> None:
+        self.scratch = scratch
+        self.api: Any = dss.NewContext()
+        self.api.Basic.DataPath(str(scratch))
+        self.run("set defaultbasefrequency=60")
+        self.commands = self._names(self.api.Executive.Command, self.api.Executive.NumCommands())
+        self.options = self._names(self.api.Executive.Option, self.api.Executive.NumOptions())
+        self.classes = [name.lower() for name in self.api.Basic.Classes()]
+
+    @staticmethod
+    def _names(name_of: Any, count: int) -> list[str]:
+        return [name_of(number).lower() for number in range(1, count + 1)]
+
+    def run(self, command: str) -> None:
+        self.api.Text.Command(command)
+
+    def allow_iterations(self) -> None:
+        self.run(f"set maxiterations={_ITERATIONS} maxcontroliter={_ITERATIONS}")
+
+    def solve(self) -> bool:
+        """Whether the power flow converged. Controls that hunt for ever are left where they stand."""
+        self.allow_iterations()
+        try:
+            self.run("solve")
+        except DSSException as error:
+            if "max control iter" not in str(error).lower():
+                raise
+            self.api.Solution.SolveNoControl()
+        return bool(self.api.Solution.Converged())
+
+    def each(self, kind: str) -> Iterator[str]:
+        """Make each enabled element of a class the active one, and give its name."""
+        self.api.Basic.SetActiveClass(kind)
+        for name in self.api.ActiveClass.AllNames() if self.api.ActiveClass.Count() else ():
+            self.api.Circuit.SetActiveElement(f"{kind}.{name}")
+            if self.api.CktElement.Enabled():
+                yield name
+
+    def value(self, name: str) -> str:
+        """A property of the active element."""
+        return str(self.api.Properties.Value(name))
+
+    def bus(self, terminal: int = 0) -> str:
+        """The bus of the active element."""
+        return str(self.api.CktElement.BusNames()[terminal]).split(".")[0].lower()
+
+
+_properties: dict[str, list[str]] = {}
+
+
+def property_names(kind: str) -> list[str]:
+    """A class's properties in their order, which only an element of that class can tell."""
+    if not _properties:
+        probe = dss.NewContext()
+        probe.Text.Command("new circuit.probe")
+        for name in probe.Basic.Classes():
+            with contextlib.suppress(DSSException):  # A control complains that it has nothing to control.
+                probe.Text.Command(f"new {name}.probe")
+            probe.Basic.SetActiveClass(name)
+            probe.ActiveClass.First()
+            _properties[name.lower()] = [each.lower() for each in probe.Element.AllPropertyNames()]
+    return _properties[kind]
+
+
+@contextlib.contextmanager
+def private_engine() -> Iterator[Engine]:
+    """A fresh engine: the base frequency survives `clear`, and a caller may be using the default one."""
+    with _PERMISSIONS_LOCK, tempfile.TemporaryDirectory(prefix="feedermarket-") as scratch:
+        before = {name: getattr(dss.Basic, name)() for name in _PERMISSIONS}
+        with contextlib.ExitStack() as undo:
+            for name, allowed in before.items():
+                getattr(dss.Basic, name)(False)
+                undo.callback(getattr(dss.Basic, name), allowed)
+            engine = Engine(Path(scratch))
+            undo.callback(engine.api.Basic.ClearAll)
+            yield engine

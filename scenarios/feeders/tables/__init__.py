@@ -1,0 +1,1 @@
+"""A feeder as a folder of CSV tables."""
