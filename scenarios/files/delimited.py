@@ -5,7 +5,7 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import islice, pairwise
+from itertools import pairwise
 
 from scenarios.faults import refuse
 from scenarios.files.grid import MAKE_SMALLER, MAX_CELLS, MAX_ROWS, TOO_LARGE, Grid
@@ -14,7 +14,10 @@ from scenarios.files.numbers import is_number
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "none": "", "space": " "}
 """By name, and in the order that settles a tie."""
 
-_SAMPLE_LINES = 400
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 2**19
+"""Bounds the work on a file that is one enormous line."""
+_WRAPPED = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[;,\t]*\n', re.IGNORECASE)
 _ANY_SEPARATOR = re.compile(r"[\t;|,]")
 _STARTS_AS_DATA = re.compile(r"[-+−($€£]*[.,]?\d")
@@ -30,6 +33,8 @@ def split_text(text: str, file: str, encoding: str, separator: str | None = None
         separator = separator or hint[1]
     if text.count("\n") > MAX_ROWS:
         raise refuse(file, "", TOO_LARGE, MAKE_SMALLER)
+    if separator is None:
+        text = _unwrapped(text)
     separator = _detect_separator(text) if separator is None else SEPARATORS.get(separator, separator)
     if len(separator) > 1 or separator in ('"', "\n", "\r"):
         fix = f"set `separator` to one character or to one of {', '.join(SEPARATORS)}"
@@ -50,6 +55,21 @@ def split_text(text: str, file: str, encoding: str, separator: str | None = None
     return grid
 
 
+def _unwrapped(text: str) -> str:
+    """Undoes the quotation marks that a spreadsheet adds when it takes each line for one cell."""
+    head = [line for line in text[:_SAMPLE_CHARACTERS].split("\n")[:_SAMPLE_LINES] if line]
+    wrapped = [match for line in head if (match := _WRAPPED.fullmatch(line))]
+    if sum(
+        bool(_ANY_SEPARATOR.search(match[1])) and not is_number(match[1]) for match in wrapped
+    ) < 0.8 * len(head):
+        return text
+    if not any('""' in match[1] for match in wrapped) and not all(
+        _ANY_SEPARATOR.search(line) for line in head
+    ):
+        return text  # One column of quoted values under its name.
+    return _WRAPPED.sub(lambda match: match[1].replace('""', '"'), text)
+
+
 def _rows(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
     """Each row with the number of the line after it."""
     # The sentinel line is swallowed only by a quotation that is still open.
@@ -66,8 +86,7 @@ def _rows(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
 
 
 def _detect_separator(text: str) -> str:
-    # Slicing first bounds the work on a file that is one enormous line.
-    lines = list(islice((line for line in text[: 2**20].split("\n") if line.strip()), _SAMPLE_LINES))
+    lines = [line for line in text[:_SAMPLE_CHARACTERS].split("\n") if line.strip()][:_SAMPLE_LINES]
     best = max(SEPARATORS.values(), key=lambda separator: _fit(lines, separator))
     if best in (",", ""):
         data = [index for index, line in enumerate(lines) if _STARTS_AS_DATA.match(line)]
@@ -81,6 +100,8 @@ def _fit(lines: list[str], separator: str) -> float:
     """How many lines of data the separator splits cleanly into the same number of cells."""
     fit_by_width: dict[int, float] = defaultdict(float)
     for line in lines:
+        if separator not in line:
+            continue
         try:
             row = next(_rows(line, separator))[0]
         except csv.Error:

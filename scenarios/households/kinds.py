@@ -67,7 +67,7 @@ def _kinds_of(appliance: Appliance, clock: SlotClock) -> Iterator[ApplianceKind]
 
 
 def _preference(start_shares: Floats, run_hours: float) -> Floats:
-    """κ(h)/κ by clock hour: the root of how much the kind is used then, with a mean over its use of about 1."""
+    """κ(h)/κ by clock hour: the root of how much the kind is used then, scaled to a mean of about 1."""
     running = _running_share(run_hours, 1.0, HOURS_A_DAY)
     use = sum(share * np.roll(start_shares, lag) for lag, share in enumerate(running))
     return np.maximum(np.sqrt(use) / np.average(np.sqrt(use), weights=use), _LEAST_PREFERENCE)

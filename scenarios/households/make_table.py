@@ -76,7 +76,9 @@ def appliance_table(facts_path: Path, shares_path: Path) -> str:
             {
                 column: value
                 for key, columns in COLUMNS.items()
-                for column, value in zip(columns, np.resize(fields.get(key), len(columns)), strict=True)
+                for column, value in zip(
+                    columns, np.resize(np.array(fields.get(key)), len(columns)), strict=True
+                )
             }
         )
     table = pd.DataFrame(rows).dropna(axis="columns", how="all")

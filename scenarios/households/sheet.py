@@ -15,7 +15,7 @@ from scenarios.households.appliance import HELP, RANGES
 from scenarios.series.options import SeriesOptions
 from scenarios.series.slots import HOURS_A_DAY
 
-_SPREAD = {key: (f"{key}_min", f"{key}_max") for key in RANGES}
+_SPREAD: dict[str, tuple[str, ...]] = {key: (f"{key}_min", f"{key}_max") for key in RANGES}
 _SPREAD["hourly_shares"] = tuple(f"h{hour:02}" for hour in range(HOURS_A_DAY))
 COLUMNS = {key: _SPREAD.get(key, (key,)) for key in ("name", *HELP)}
 """The columns that hold each field."""

@@ -38,7 +38,9 @@ def bundled_weather(kind: RenewableKind, season: Season, clock: SlotClock, seed:
     ranks = 100 * ndtr(_persistent_normals(random, clock.hours_touched, correlation))
     actual = [np.interp(rank, PERCENTILES, quantiles[hour % HOURS_A_DAY]) for hour, rank in enumerate(ranks)]
     lowest, highest = (quantiles[:, PERCENTILES.index(percentile)] for percentile in BAND_PERCENTILES)
-    return Weather(*(hours_on_slots(hourly, clock) for hourly in (lowest, highest, np.array(actual))))
+    return Weather(
+        hours_on_slots(lowest, clock), hours_on_slots(highest, clock), hours_on_slots(np.array(actual), clock)
+    )
 
 
 def _persistent_normals(random: np.random.Generator, count: int, correlation: float) -> Floats:

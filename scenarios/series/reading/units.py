@@ -1,0 +1,79 @@
+"""The unit that a column's name states."""
+
+import re
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+Quantity = Literal["price", "power", "energy", "share", "temperature", "irradiance", "wind speed"]
+
+
+class Unit(NamedTuple):
+    """`value * factor + shift` is per MWh, in kW, in kWh, a share, or in degrees Celsius."""
+
+    quantity: Quantity
+    name: str
+    factor: float = 1.0
+    shift: float = 0.0
+
+
+_KW_OF_PREFIX = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+_CENTS = r"ct|cts|c|cents?|¢|p|pence|øre|öre|ore|rp|gr|eurocents?|c€|€ct|€c|snt"
+_MONEY = rf"[$€£¥]|eur|euros?|usd|gbp|cad|aud|nzd|chf|dkk|nok|sek|pln|kr|price|preis|{_CENTS}"
+_WATTS = r"(?P<prefix>[kmg]?)w(?P<hours>hr?)?"
+_FIXED = {
+    r"w ?/ ?m[2²]|wh ?/ ?m[2²]|w/m\^2|ghi|dni|dhi|irradiance|g[bdr]? i": Unit("irradiance", "W/m²"),
+    r"m ?/ ?s|km/h|wind ?speed|ws10m": Unit("wind speed", "m/s"),
+    r"%|percent|pct": Unit("share", "%", 0.01),
+    r"share|p\.?u\.?|per (unit|capacity|peak)|capacity factor|k?wh? ?/ ?k?wp?|mw ?/ ?mw": Unit(
+        "share", "share"
+    ),
+    r"[°º] ?f|deg(rees?)? ?f|fahrenheit|(?:^|temp\w* )f$": Unit("temperature", "°F", 5 / 9, -32 * 5 / 9),
+    r"kelvin|(?:^|temp\w* )k$": Unit("temperature", "K", 1.0, -273.15),
+    r"[°º] ?c|deg(rees?)? ?c|celsius|(?:^|temp\w* )c$": Unit("temperature", "°C"),
+}
+
+
+def _search(pattern: str, words: str) -> re.Match[str] | None:
+    return re.search(rf"(?<![^\W\d])(?:{pattern})(?![^\W\d])", words)
+
+
+def find_unit(text: str) -> Unit | None:
+    """The unit in a text such as `Wind [MWh]`, `price_ct_per_kwh` or `LBMP ($/MWHr)`."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[kMG]W)", " ", text)
+    words = " ".join(re.sub(r"[_()\[\],]", " ", text.lower()).split())
+    if not _search(r"k?wh? ?/ ?k?wp?|mw ?/ ?mw", words):
+        price = re.search(r"(?:/|per|pro|je) ?([km])wh", words)
+        if price or (
+            _search(_MONEY.replace("|c|", "|").replace("|p|", "|"), words) and _search("[km]wh", words)
+        ):
+            per_kwh = (price[1] == "k") if price else bool(_search("kwh", words))
+            cents = bool(_search(rf"(?:{_CENTS})\.?(?: ?(?:/|per|pro|je)? ?[km]wh)", words))
+            name = ("cents " if cents else "") + ("per kWh" if per_kwh else "per MWh")
+            return Unit("price", name, (1000 if per_kwh else 1) / (100 if cents else 1))
+    for pattern, unit in _FIXED.items():
+        if _search(pattern, words):
+            return unit
+    if watts := _search(_WATTS, words):
+        name = watts["prefix"].upper().replace("K", "k") + ("Wh" if watts["hours"] else "W")
+        return Unit("energy" if watts["hours"] else "power", name, _KW_OF_PREFIX[watts["prefix"]])
+    return None
+
+
+def is_unit(cell: str) -> bool:
+    """Whether the cell holds a unit or a time format alone, as in a row of units under a header."""
+    bracketed = re.fullmatch(r"\[.*\]|\(.*\)", cell)
+    return bool(
+        bracketed or cell in ("-", "h", "UTC") or (" " not in cell and "_" not in cell and find_unit(cell))
+    )
+
+
+def unit_in_remarks(column: str, remarks: Iterable[str]) -> Unit | None:
+    """The unit that a legend gives the column, or else the one unit of price that the titles name."""
+    named = re.compile(rf"(?:^|\s){re.escape(column)}(?::.*\((?P<legend>[^()]*)\)$| in (?P<inline>\S+))")
+    prices = set()
+    for remark in remarks:
+        if column and (match := named.search(remark)):
+            return find_unit(match["legend"] or match["inline"] or "")
+        if (unit := find_unit(remark)) and unit.quantity == "price":
+            prices.add(unit)
+    return prices.pop() if len(prices) == 1 else None
