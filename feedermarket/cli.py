@@ -10,6 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from agents.errors import AgentError
 from feedermarket import __version__
 from feedermarket.commands import ExitStatus, stderr
 from feedermarket.errors import RunError
@@ -54,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             build_app()(arguments, prog_name="feedermarket")
     except InputError as error:
         _fail(str(error), ExitStatus.BAD_INPUT)
-    except (RunError, OSError) as error:
+    except (RunError, AgentError, OSError) as error:
         _fail(str(error), ExitStatus.FAILED)
     except MemoryError:
         _fail("The machine ran out of memory. Try fewer households or slots.", ExitStatus.FAILED)

@@ -5,6 +5,9 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from agents.devices.custom_agent import CustomAgentError
+from agents.errors import AgentError
+from feedermarket.errors import RunError
 from feedermarket.hosting.opening import open_market
 from feedermarket.options import RunOptions
 from feedermarket.results import Result, assemble
@@ -27,7 +30,10 @@ def run_case(
             progress = store.progress
             options = replace(options, trace=options.trace or store.traced)
         if len(progress.rows) < case.horizon.slots:
-            _run_slots(case, options, progress, store, on_slots)
+            try:
+                _run_slots(case, options, progress, store, on_slots)
+            except (AgentError, CustomAgentError) as error:
+                raise RunError(f"In slot {len(progress.rows)}: {error}") from error
         rows = [{name: table for name, table in each.items() if name != TRACE_ROWS} for each in progress.rows]
         result = assemble(case, scenario_yaml(scenario), rows, progress.facts)
         if store is not None:

@@ -11,6 +11,13 @@ from feedermarket.store.folder import REPORT_FILE
 SHOWN_VIOLATIONS = 8
 """The rest are in violations.csv, so that the summary fits on a screen."""
 
+_PARTIES = {
+    "substation": "the substation",
+    "generator": "generators",
+    "aggregator": "aggregators",
+    "storage": "storage",
+}
+
 
 def closing_summary(result: Result, folder: Path) -> str:
     summary = result.summary
@@ -29,15 +36,12 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
     yield "Market", f"{sizes}; {summary['model']} model, {summary['algorithm']}"
     yield "Prices", f"{price['min']:,.2f} to {price['max']:,.2f} per MWh, mean {price['mean']:,.2f}"
     yield "Voltages", f"{voltage['min']:.4f} to {voltage['max']:.4f} p.u."
-    flows = {
-        "from the substation": energy["substation"],
-        "from generators": energy["generator"],
-        "from storage": energy["storage"],
-        "from your own agents": energy["custom"],
-        "to aggregators": -energy["aggregator"],
-        "lost": energy["losses"],
-    }
-    yield "Energy", ", ".join(f"{kwh:,.0f} kWh {label}" for label, kwh in flows.items() if round(kwh))
+    flows = [
+        f"{abs(energy[kind]):,.0f} kWh {'from' if energy[kind] > 0 else 'to'} {party}"
+        for kind, party in _PARTIES.items()
+        if round(energy[kind])
+    ]
+    yield "Energy", ", ".join([*flows, f"{energy['losses']:,.0f} kWh lost"])
     yield (
         "Rounds",
         f"{rounds['median']:g} a slot (median), {rounds['max']:,} at most, {rounds['total']:,} in all",

@@ -75,7 +75,7 @@ class Checkpoint:
         return rows
 
     def _refuse_changes(self, stored: Mapping[str, Any]) -> None:
-        if changes := self._fingerprint.changes(dict(stored)):
+        if changes := self._fingerprint.changes(stored):
             problem = f"the scenario has changed since this checkpoint: {'; '.join(changes)}"
             fix = f"resume with the input as it was, or {START_AFRESH}"
             raise InputError([Fault(str(self._folder), "", problem, fix)])

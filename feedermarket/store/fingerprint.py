@@ -7,7 +7,7 @@ checkpoint does not know must be at its default. Files count by content, so a ru
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from scenarios.case import Case
 from scenarios.schema import Scenario
 
 _FEEDER = "the feeder's data"
+_CATALOGUE = "the appliance kinds"
 _OWN_AGENTS = "the agents passed from Python"
 _CONTENT = "sha256:"
 _LONGEST_SHOWN = 40
@@ -26,37 +27,46 @@ _LONGEST_SHOWN = 40
 
 class Fingerprint:
     def __init__(self, scenario: Scenario, case: Case) -> None:
-        settings = _leaves("", scenario.model_dump(mode="json", exclude={"name"}))
-        # A feeder's file may include others, and a pandapower object has none, so what was read counts too.
-        feeder = {
-            name: value for name, value in asdict(case.feeder).items() if name not in ("name", "aliases")
-        }
+        settings = _settings(scenario, exclude_defaults=False)
+        self._chosen = list(_settings(scenario, exclude_defaults=True))
+        # What was read counts too: a file may include others, and a later release may bundle other data.
+        feeder = asdict(case.feeder)
+        del feeder["name"], feeder["aliases"]
+        catalogue = next((spec.appliances for spec in case.agents if getattr(spec, "appliances", ())), ())
+        read = [*_leaves(_FEEDER, feeder), *_leaves(_CATALOGUE, [asdict(kind) for kind in catalogue])]
         own_agents = [
             [spec.name, case.feeder.buses.name[bus], float(spec.rated_kw)]
             for spec, bus in zip(case.agents, case.buses, strict=True)
             if isinstance(spec, CustomSpec)
         ]
         self.values: dict[str, Any] = {
-            **{key: _by_content(value) for key, value in settings},
-            **{key: _digest(value) for key, value in _leaves(f"{_FEEDER}:", feeder)},
+            **{key: _by_content(value) for key, value in settings.items()},
+            **{key: _digest(value) for key, value in read},
             _OWN_AGENTS: own_agents,
         }
-        chosen = scenario.model_dump(mode="json", exclude={"name"}, exclude_defaults=True)
-        self._chosen = [key for key, _ in _leaves("", chosen)]
 
-    def changes(self, stored: dict[str, Any]) -> list[str]:
+    def changes(self, stored: Mapping[str, Any]) -> list[str]:
         """Each difference from the `values` of an earlier run, in words."""
         keys = [key for key, value in stored.items() if self.values.get(key) != value]
         keys += [key for key in self._chosen if key not in stored]
-        return list(dict.fromkeys(_in_words(key, stored.get(key), self.values.get(key)) for key in keys))
+        inside = tuple(key + mark for key in keys for mark in ".[")
+        outermost = [key for key in keys if not key.startswith(inside)]
+        return list(dict.fromkeys(_in_words(key, stored.get(key), self.values.get(key)) for key in outermost))
+
+
+def _settings(scenario: Scenario, exclude_defaults: bool) -> dict[str, Any]:
+    data = scenario.model_dump(mode="json", exclude={"name"}, exclude_defaults=exclude_defaults)
+    return {key: leaf for name, value in data.items() for key, leaf in _leaves(name, value)}
 
 
 def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Dotted keys with their values. A section counts too, since an empty one may mean something."""
     if isinstance(value, dict):
+        yield key, "set"
         for name, each in value.items():
-            yield from _leaves(f"{key}.{name}" if key else name, each)
+            yield from _leaves(f"{key}.{name}", each)
     elif isinstance(value, list | tuple) and all(isinstance(each, dict) for each in value):
-        yield f"the number of {key}" if not key.startswith(_FEEDER) else key, len(value)
+        yield key, f"a list of {len(value)}"
         for number, each in enumerate(value):
             yield from _leaves(f"{key}[{number}]", each)
     else:
@@ -83,8 +93,9 @@ def _digest(value: Any) -> str:
 
 
 def _in_words(key: str, before: Any, now: Any) -> str:
-    if key.startswith(_FEEDER):
-        return f"{_FEEDER} have changed"
+    for what in (_FEEDER, _CATALOGUE):
+        if key.startswith(what):
+            return f"{what} have changed"
     if key == _OWN_AGENTS:
         return f"{key} (name, bus, rated_kw) were {json.dumps(before)} and are now {json.dumps(now)}"
     shown = [json.dumps(value, ensure_ascii=False) for value in (before, now)]
