@@ -39,7 +39,7 @@ def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
     return which, np.arange(len(which)) + (stops - lengths.cumsum())[which]
 
 
-def _spans(member: Ints, members: int) -> Ints:
+def spans_of(member: Ints, members: int) -> Ints:
     """Where each member starts and stops in an ascending array of members."""
     edges = np.searchsorted(member, np.arange(members + 1, dtype=member.dtype))
     return np.column_stack((edges[:-1], edges[1:]))
@@ -63,7 +63,7 @@ class Appliances:
         """Start a slot in which each member knows of the appliances that wake by `known_until`."""
         self.slot = slot
         self.live = self.pending(slot, known_until)
-        self.spans = _spans(self.table["member"][self.live], self.members)
+        self.spans = spans_of(self.table["member"][self.live], self.members)
 
     def pending(self, slot: int, known_until: Ints) -> Ints:
         known = self.table["wake"] <= known_until[self.table["member"]]
@@ -195,7 +195,7 @@ class Elastic(Appliances):
 
     def __init__(self, population: Population) -> None:
         super().__init__(population, population.elastic)
-        self.all_spans = _spans(self.table["member"], self.members)
+        self.all_spans = spans_of(self.table["member"], self.members)
 
     def answer(
         self, members: Ints, prices: Floats, priced_until: Ints, sums: Sums, recorded_slots: int = 0

@@ -85,6 +85,50 @@ def _meet_total(
 
 
 @kernel
+def _answer_type_2(
+    cells: Floats, count: int, saturation: float, lowest: float, highest: float, inside: Ints, own: Floats
+) -> tuple[int, bool]:
+    """Set USE for a total power between two bounds. Returns as `_meet_total`, and whether one binds."""
+    for cell in range(count):
+        lowest, highest = lowest - cells[LEAST, cell], highest - cells[LEAST, cell]
+    total = _use_at(cells, count, saturation, 0.0)
+    if not lowest <= total <= highest:
+        too_much = total > highest
+        return _meet_total(
+            cells, count, saturation, highest if too_much else lowest, too_much, inside, own
+        ), True
+    free = 0
+    for cell in range(count):
+        if 0 < cells[USE, cell] < cells[ROOM, cell]:
+            inside[free] = cell
+            own[free] = cells[SHARE, cell] * demand_slope(cells[USE, cell], cells[KAPPA, cell], saturation)
+            free += 1
+    return free, False
+
+
+@kernel
+def _answer_type_3(
+    appliance: np.void,
+    kind: np.void,
+    age: int,
+    count: int,
+    nominal_kw: Floats,
+    prices: Floats,
+    plan_kw: Floats,
+    falling: Floats,
+) -> None:
+    """Set the plan of the next `count` slots, and add their slopes to `falling`."""
+    kappa, window_slots, saturation = appliance["kappa"], appliance["window_slots"], kind["saturation"]
+    for cell in range(count):
+        least, _, most = power_bounds(kind, nominal_kw[cell], window_slots, age + cell)
+        share = covered(window_slots, age + cell)
+        use = demand(prices[cell], kappa, saturation, np.inf)
+        plan_kw[cell] = power = min(least + share * use, most)
+        if least < power < most:
+            falling[cell] += share * demand_slope(use, kappa, saturation)
+
+
+@kernel
 def answer_in_windows(
     appliances: Records,
     kinds: Records,
@@ -110,7 +154,7 @@ def answer_in_windows(
     """
     horizon = prices.shape[1]
     cells, own, inside = np.empty((8, horizon)), np.empty(horizon), np.empty(horizon, np.int64)
-    uncoupled = np.empty(horizon)
+    plan_kw, uncoupled = np.empty(horizon), np.empty(horizon)
     for row in range(len(spans)):
         member_slope = slope[row]
         uncoupled[:] = 0.0
@@ -119,47 +163,38 @@ def answer_in_windows(
             appliance = appliances[index]
             kind_row, window_slots = appliance["kind"], appliance["window_slots"]
             kind = kinds[kind_row]
-            saturation = kind["saturation"]
             first = max(appliance["wake"], slot)
-            count, start = appliance["end"] - first, first - slot
-            priced = appliance["wake"] <= priced_until[row]
+            count, start, age = appliance["end"] - first, first - slot, first - appliance["wake"]
+            nominal, price, falling = nominal_kw[kind_row, first:], prices[row, start:], uncoupled[start:]
 
-            least_total = 0.0
-            for cell in range(count):
-                age = first + cell - appliance["wake"]
-                least, run, most = power_bounds(kind, nominal_kw[kind_row, first + cell], window_slots, age)
-                share = covered(window_slots, age)
-                cells[PRICE, cell] = prices[row, start + cell]
-                cells[KAPPA, cell] = appliance["kappa"] * preference[kind_row, first + cell]
-                cells[SHARE, cell] = share
-                cells[LEAST, cell] = least if priced else run
-                cells[ROOM, cell] = (most - least) / share if priced else 0.0
-                least_total += least
-
-            total = _use_at(cells, count, saturation, 0.0)
-            lowest = (appliance["least_kwh"] - used_kwh[index]) / hours - least_total
-            highest = (kind["most_kwh"] - used_kwh[index]) / hours - least_total
-            if priced and not lowest <= total <= highest:
-                too_much = total > highest
-                free = _meet_total(
-                    cells, count, saturation, highest if too_much else lowest, too_much, inside, own
-                )
+            if appliance["wake"] > priced_until[row]:
+                for cell in range(count):
+                    plan_kw[cell] = power_bounds(kind, nominal[cell], window_slots, age + cell)[1]
+            elif kind["type"] == 3:
+                _answer_type_3(appliance, kind, age, count, nominal, price, plan_kw, falling)
+            else:
+                for cell in range(count):
+                    least, _, most = power_bounds(kind, nominal[cell], window_slots, age + cell)
+                    share = covered(window_slots, age + cell)
+                    cells[PRICE, cell], cells[SHARE, cell] = price[cell], share
+                    cells[LEAST, cell], cells[ROOM, cell] = least, (most - least) / share
+                    cells[KAPPA, cell] = appliance["kappa"] * preference[kind_row, first + cell]
+                lowest = (appliance["least_kwh"] - used_kwh[index]) / hours
+                highest = (kind["most_kwh"] - used_kwh[index]) / hours
+                free, bound = _answer_type_2(cells, count, kind["saturation"], lowest, highest, inside, own)
+                for cell in range(count):
+                    plan_kw[cell] = cells[LEAST, cell] + cells[SHARE, cell] * cells[USE, cell]
                 for cell in range(free):
                     inside[cell] += start
                     steepest[row, inside[cell]] += own[cell]
                 if len(member_slope) > 0:
-                    add_coupled(member_slope, horizon, inside, own, free, 0.0)
-            else:
-                for cell in range(count):
-                    if 0 < cells[USE, cell] < cells[ROOM, cell]:
-                        falling = demand_slope(cells[USE, cell], cells[KAPPA, cell], saturation)
-                        uncoupled[start + cell] += cells[SHARE, cell] * falling
+                    add_coupled(member_slope, horizon, inside, own, free, 0.0 if bound else np.inf)
 
+            load = load_kw[row, start:]
             for cell in range(count):
-                power = cells[LEAST, cell] + cells[SHARE, cell] * cells[USE, cell]
-                load_kw[row, start + cell] += power
-                if start + cell < plans_kw.shape[1]:
-                    plans_kw[index, start + cell] = power
+                load[cell] += plan_kw[cell]
+            for cell in range(min(count, plans_kw.shape[1] - start)):
+                plans_kw[index, start + cell] = plan_kw[cell]
         _add_diagonal(uncoupled, steepest[row], member_slope)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.aggregators.appliances import Elastic, Shiftable, Sums
+from agents.aggregators.appliances import Elastic, Shiftable, Sums, spans_of
 from agents.aggregators.population import draw_population
 from agents.books import Books
 from agents.errors import AgentError
@@ -148,7 +148,7 @@ class AggregatorFleet:
         return [np.concatenate(pieces, dtype=float) for pieces in zip(*parts, strict=True)]
 
     def _split(self, member: Ints, values: Floats) -> list[Floats]:
-        return np.split(values, np.searchsorted(member, self._all[1:]))
+        return [values[start:stop] for start, stop in spans_of(member, len(self._all)).tolist()]
 
     def restore(self, slot: int, states: list[Floats]) -> None:
         self.slot = slot

@@ -15,7 +15,7 @@ def add_coupled(slope: Floats, horizon: int, slots: Ints, own: Floats, count: in
     """Add diag(d) - d dᵀ / (Σd + slack), for the first `count` of `own` as d, in ascending `slots`.
 
     That is the slope of an appliance whose slots share one multiplier. `slack` is how much its total
-    gives way to that multiplier: zero at an energy bound.
+    gives way to that multiplier: zero at an energy bound, and infinite if its slots are independent.
     """
     total = slack
     for cell in range(count):
@@ -23,6 +23,6 @@ def add_coupled(slope: Floats, horizon: int, slots: Ints, own: Floats, count: in
     for first in range(count):
         share = own[first] / total
         row = packed(slots[first], 0, horizon)
-        slope[row + slots[first]] += share * (total - own[first])
+        slope[row + slots[first]] += own[first] * (1 - share)
         for second in range(first + 1, count):
             slope[row + slots[second]] -= share * own[second]

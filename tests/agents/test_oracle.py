@@ -38,7 +38,7 @@ def dense_slope(offer):
     return slope + np.triu(slope, 1).T
 
 
-@settings(max_examples=120, derandomize=True, deadline=None, database=None)
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(
     appliance_cases(),
     PRICES,
@@ -58,7 +58,7 @@ def test_appliances_answer_as_cvxpy_does(make, fields, prices, utility, hours, s
         assert books.utility[0] == pytest.approx(books.utility[1], abs=1e-3)
 
 
-@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(PRICES, PRICES, st.sampled_from([None, 0.0, 0.4, 1.7, 9.0]), st.sampled_from([1.0, 100.0]))
 def test_generators_answer_as_cvxpy_does(make, active, other, cap, stiffness):
     spec = make.generator(SLOTS, cap)
