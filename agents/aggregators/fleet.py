@@ -108,7 +108,7 @@ class AggregatorFleet:
         """The first slots of the latest plan of every appliance of types 2 and 3."""
         sums = Sums.zeros(len(self._all), self.slots - self.slot)
         plans_kw = self.elastic.answer(self._all, self._plan_prices, self._plan_until, sums, slots)
-        for member in np.flatnonzero(self._by_cvxpy):
+        for member in np.flatnonzero(self._by_cvxpy).tolist():
             from agents.convex.aggregators import elastic_by_cvxpy
 
             appliance, ahead, power_kw = elastic_by_cvxpy(
@@ -139,13 +139,13 @@ class AggregatorFleet:
 
     def state(self) -> list[Floats]:
         """The last wake time priced, the prices, the energy used by types 1 and 2, and type 1's plans."""
-        parts = [self._plan_until[:, None], self._plan_prices]
+        parts = [list(self._plan_until[:, None].astype(float)), list(self._plan_prices)]
         for group in (self.shiftable, self.elastic):
             carried = group.carried(self.slot)
             parts.append(self._split(group.table["member"][carried], group.used_kwh[carried]))
         member, place = self._carried_plans()
         parts.append(self._split(member, self.shiftable.plan_kw[place]))
-        return [np.concatenate(pieces, dtype=float) for pieces in zip(*parts, strict=True)]
+        return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
 
     def _split(self, member: Ints, values: Floats) -> list[Floats]:
         return [values[start:stop] for start, stop in spans_of(member, len(self._all)).tolist()]

@@ -48,9 +48,9 @@ class HeatedFleet:
         whole.p_kw[rows] += part.p_kw
         whole.q_kvar[rows] += self.aggregators.kvar_per_kw[members[rows], None] * part.p_kw
         whole.distance[rows] = np.maximum(whole.distance[rows], part.distance)
-        if whole.steepest is not None and whole.slope is not None:
-            whole.steepest[rows] += part.steepest
-            whole.slope[rows] += part.slope
+        for total, added in ((whole.steepest, part.steepest), (whole.slope, part.slope)):
+            if total is not None and added is not None:
+                total[rows] += added
         return whole
 
     def settle(self, members: Ints) -> None:

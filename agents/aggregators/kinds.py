@@ -80,11 +80,11 @@ def _check(kind: ApplianceKind) -> None:
     shares = [kind.power_share] if kind.type == 3 else [kind.power_share, kind.energy_share]
     if not all(0 <= least <= 1 <= most for least, most in shares):
         raise ValueError(f"the bounds of appliance {kind.name!r} must admit its nominal run")
-    positive = [np.mean(kind.nominal_kw), kind.value_per_mwh]
+    positive = [float(np.mean(kind.nominal_kw)), kind.value_per_mwh]
     if kind.type != 3 or kind.energy_kwh is not None:
         positive.append(kind.energy_kwh or 0.0)
     if kind.type == 2:
-        positive.append(np.min(kind.preference))
+        positive.append(float(np.min(kind.preference)))
     if not all(value > 0 for value in positive):
         raise ValueError(
             f"the power, energy, value and preference of appliance {kind.name!r} must be above 0"

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from agents.aggregators.fleet import NONE_YET, AggregatorFleet
+from agents.aggregators.population import totals
 from agents.convex.appliances import Cells, later_cells, shiftable_cells, window_cells
 from agents.convex.powers import summing
 from agents.convex.solving import maximise
@@ -30,7 +31,7 @@ def aggregators_problem(fleet: AggregatorFleet) -> ConvexAgents:
         p_kw=-load_kw - fleet.fixed_kw[:, fleet.slot :],
         q_kvar=-cp.multiply(kvar_per_kw, load_kw) - fleet.fixed_kvar[:, fleet.slot :],
         renewable_at_risk_kw=cp.Constant(np.zeros((members, horizon))),
-        welfare=sum(cells.utility for _, cells in owned) * (elastic.hours / KW_PER_MW),
+        welfare=sum((cells.utility for _, cells in owned), cp.Constant(0.0)) * (elastic.hours / KW_PER_MW),
         cost=cp.Constant(0.0),
         constraints=[constraint for _, cells in owned for constraint in cells.constraints],
     )
@@ -81,5 +82,5 @@ def answer_by_cvxpy(
     group.plan_kw[stored] = plan_kw = cells.solution_kw()
 
     _, ahead, elastic_kw = elastic_by_cvxpy(fleet, member, prices, fleet.known_until(fleet.slot)[member])
-    load_kw = np.bincount(np.append(cells.ahead, ahead), np.append(plan_kw, elastic_kw), len(prices))
+    load_kw = totals(np.append(cells.ahead, ahead), np.append(plan_kw, elastic_kw), len(prices))
     return load_kw, float(np.max(pull * np.abs(plan_kw - anchor_kw), initial=0.0))

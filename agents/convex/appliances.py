@@ -40,7 +40,7 @@ def shiftable_cells(group: Shiftable, chosen: Ints, priced: Bools) -> Cells:
     table = group.table[chosen]
     # Where E_min = E_max the utility is f(0) = 0 whatever the plan, and a cone would only cost accuracy.
     has_choice = group.of_kind("most_kwh", chosen) > table["least_kwh"]
-    energy = summing(which, len(chosen), group.hours * has_choice[which])
+    energy = summing(which, len(chosen), np.where(has_choice[which], group.hours, 0.0))
     surplus_kwh = (group.used_kwh[chosen] - table["least_kwh"]) * has_choice
     weight = table["kappa"] / group.hours
     utility = _utility(powers, energy, surplus_kwh, weight, group.of_kind("saturation", chosen))

@@ -45,7 +45,7 @@ class Powers:
     def value(self) -> Floats:
         powers = self.base.copy()
         if self.variable is not None:
-            powers[self.free] += self.unit[self.free] * self.variable.value
+            powers[self.free] += self.unit[self.free] * np.asarray(self.variable.value)
         return powers
 
 
