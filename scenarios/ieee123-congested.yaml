@@ -2,9 +2,9 @@
 version: 1
 feeder:
   source: ieee123
-  voltage_pu: [0.99, 1.05]
+  voltage_pu: [1.005, 1.05]
   ratings:
-    - {between: ["35", "40"], rating_kva: 450}
+    - {between: ["35", "40"], rating_kva: 550}
 substation:
   price_per_mwh:  # Hourly medians of German day-ahead prices in 2024 (Bundesnetzagentur | SMARD.de, CC BY 4.0).
     by_hour: [79.7, 73.3, 72.1, 71.0, 71.7, 76.9, 86.7, 98.6, 95.9, 80.5, 69.4, 62.3,
