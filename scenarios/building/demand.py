@@ -190,5 +190,5 @@ def _sized_to_loads(
 
 
 def rounded_in_turn(amounts: Floats, offset: float) -> Ints:
-    """Rounds the running total. With a uniform offset no amount is biased, and the sum is off by less than 1."""
+    """Rounds the running total. A uniform offset biases no amount, and the sum is off by less than 1."""
     return np.diff(np.floor(np.cumsum(amounts) + offset), prepend=0).astype(np.int64)

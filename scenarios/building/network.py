@@ -123,7 +123,8 @@ def _only_branch(
         problem = "no closed branch joins these buses"
         if buses[0] == buses[1]:
             problem = "these are one bus, or are joined by a switch that has no impedance"
-        fix = f"the neighbours of {shown(names[buses[0]])} are {', '.join(shown(names[bus]) for bus in near)}"
+        neighbours = ", ".join(shown(names[bus]) for bus in sorted(near))
+        fix = f"the neighbours of {shown(names[buses[0]])} are {neighbours}"
         findings.add(key, problem, fix)
     return None
 

@@ -36,9 +36,12 @@ class Directory:
         return None
 
     def _fix(self, name: str) -> str:
-        guesses = [known for known in (name.lstrip("0"), name.partition(".")[0]) if known in self.indices][:1]
-        if not guesses and len(self.findings.faults) < _SEARCHED_FAULTS:
-            guesses = nearest(name, self.indices, 3)
+        guesses = []
+        if len(self.findings.faults) < _SEARCHED_FAULTS:
+            # A spreadsheet drops leading zeros, and OpenDSS puts phases after a dot.
+            bare = (name.lstrip("0"), name.partition(".")[0])
+            guesses = [known for known in self.indices if known.lstrip("0") in bare][:1]
+            guesses = guesses or nearest(name, self.indices, 3)
         if guesses:
             return f"write {' or '.join(map(shown, guesses))}"
         return f"use a name that exists, such as {', '.join(map(shown, list(self.indices)[:_NAMES_SHOWN]))}"

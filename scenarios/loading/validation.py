@@ -6,6 +6,7 @@ then be checked against the feeder and the files, so that the user hears of ever
 
 import copy
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any, get_origin
 
@@ -27,16 +28,23 @@ _BOUNDS = {
 
 def validate(data: dict[str, Any], folder: Path, findings: Findings) -> Scenario:
     """The scenario, with stand-ins for the values that `findings` then holds faults of."""
-    while True:
-        try:
-            return Scenario.model_validate(data, context={"folder": folder})
-        except ValidationError as error:
-            errors = error.errors(include_url=False)
-        _report(errors[: MOST_FAULTS_LISTED + 1], findings)
-        if len(findings.faults) > MOST_FAULTS_LISTED:
+    outcome = _attempt(data, folder)
+    if isinstance(outcome, list):
+        _report(outcome[: 2 * MOST_FAULTS_LISTED], findings)
+        if len(outcome) > 2 * MOST_FAULTS_LISTED:
             raise findings.error()
-        for each in errors:
-            findings.doubt(_replace(data, each))
+    while isinstance(outcome, list):
+        for error in outcome:
+            findings.doubt(_replace(data, error))
+        outcome = _attempt(data, folder)
+    return outcome
+
+
+def _attempt(data: dict[str, Any], folder: Path) -> Scenario | list[ErrorDetails]:
+    try:
+        return Scenario.model_validate(data, context={"folder": folder})
+    except ValidationError as error:
+        return error.errors(include_url=False)
 
 
 def _report(errors: list[ErrorDetails], findings: Findings) -> None:
@@ -70,9 +78,13 @@ def _wording(error: ErrorDetails) -> tuple[str, str]:
     if kind in _BOUNDS:
         name, words = _BOUNDS[kind]
         return f"{shown(value)} is out of range", f"write a number that is {words} {context[name]:,.12g}"
-    if kind in ("model_type", "dict_type"):
+    if kind == "dict_type":
+        return f"{shown(value)} is not a group of names", "write {NAME: ..., NAME: ...}, with no `- `"
+    if kind == "model_type":
         keys = ", ".join(_section_holding((*error["loc"], "")).model_fields)
         layout = "write `key: value` with a space after the colon, indented or in { }"
+        if keys.startswith("file,") and isinstance(value, str):
+            layout = f"write {{file: {value}}}"
         return f"{shown(value)} is not a group of keys", f"{layout}. The keys: {keys}"
     if kind == "tuple_type":
         return f"{shown(value)} is not a list", "start each item with `- `, or put the items in [ ]"
@@ -107,11 +119,16 @@ def _fix_for_unknown(name: str, value: Any, section: type[Section]) -> str:
         return "write numbers with a decimal point and no thousands separator: a comma starts a new key"
     if value is None and (":" in name or "=" in name):
         return "write `key: value`, with a colon and a space"
-    homes = [dotted(key) for key in _every_key(Scenario, ()) if name in (key[-1], dotted(key))]
+    homes = [dotted(key) for key in _all_keys() if name in (key[-1], dotted(key))]
     fixes = [f"write {guess}" for guess in _guesses(name, section)]
     if homes:
         fixes.insert(0, f"move it to {' or '.join(homes[:3])}, and mind the indentation")
     return ", or ".join(fixes) or f"remove it. The keys here: {', '.join(section.model_fields)}"
+
+
+@cache
+def _all_keys() -> tuple[Key, ...]:
+    return tuple(_every_key(Scenario, ()))
 
 
 def _every_key(section: type[Section], outer: Key) -> Iterator[Key]:

@@ -1,0 +1,83 @@
+from collections import Counter
+from functools import cache
+
+import numpy as np
+import pytest
+
+from scenarios.building import build_case
+from scenarios.loading import bundled_scenarios, load_scenario
+
+NAMES = (
+    *("ieee13", "ieee34", "ieee37", "ieee123", "ieee123-congested", "paper"),
+    *("feeder1500", "feeder1500-congested", "feeder1500-dense", "ieee8500"),
+)
+
+
+@cache
+def built(name):
+    return build_case(load_scenario(name))
+
+
+def census(case):
+    return Counter(agent.kind for agent in case.agents)
+
+
+def households(case):
+    return {
+        case.feeder.buses.name[bus]: agent.households
+        for agent, bus in zip(case.agents, case.buses, strict=True)
+        if agent.kind == "aggregator"
+    }
+
+
+def test_the_bundled_names():
+    assert bundled_scenarios() == sorted(NAMES)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_prices_vary_and_answer_demand(name):
+    case = built(name)
+    supply = case.agents[0].supply
+    assert np.ptp(supply.cost_per_mwh) > 20
+    assert 0.15 < 2 * supply.cost_per_mw2h * case.rules.nominal_kw / 1000 / supply.cost_per_mwh.mean() < 0.35
+    assert len({agent.name for agent in case.agents}) == len(case.agents)
+
+
+@pytest.mark.parametrize("name", ["ieee123", "paper"])
+def test_the_papers_generators(name):
+    case = built(name)
+    plants = {each.bus: each.renewable.kind for each in load_scenario(name).generators if each.renewable}
+    assert (census(case)["generator"], plants) == (10, {"15": "pv", "60": "wind"})
+    assert sum(households(case).values()) >= 1000
+    assert (set(case.feeder.buses.voltage_min_pu), set(case.feeder.buses.voltage_max_pu)) == ({0.95}, {1.05})
+
+
+def test_the_papers_aggregators():
+    case = built("paper")
+    counts = households(case)
+    assert (case.rules.model, census(case)["aggregator"]) == ("linear", 113)
+    assert {"17", "23", "90", "110"} <= counts.keys()
+    assert 100 <= min(counts.values()) < max(counts.values()) <= 500
+
+
+def test_the_large_cases():
+    dense = built("feeder1500-dense")
+    assert (dense.rules.model, dense.feeder.size) == ("linear", 1500)
+    assert sum(households(dense).values()) >= 400_000
+    assert census(built("feeder1500-congested"))["generator"] >= 50
+
+
+def test_quarter_hours_keep_the_households_and_the_prices():
+    hourly = built("ieee123")
+    fine = build_case(load_scenario("ieee123", ["horizon.slots=96", "horizon.slot_minutes=15"]))
+    assert households(fine) == households(hourly)
+    assert fine.agents[0].supply.cost_per_mwh == pytest.approx(hourly.agents[0].supply.cost_per_mwh.repeat(4))
+
+
+@pytest.mark.parametrize("name", ["case33bw-losses", "case33bw-voltage"])
+def test_the_reference_cases_hold_the_feeders_own_load(shared, name):
+    case = build_case(load_scenario(shared / "cases" / name / "scenario.yaml"))
+    loads = [agent for agent in case.agents if agent.kind == "aggregator"]
+    assert (case.name, sum(agent.households for agent in loads)) == (name, 0)
+    assert sum(agent.fixed_kw for agent in loads) == pytest.approx([3715])
+    assert sum(agent.fixed_kvar for agent in loads) == pytest.approx([2300])
