@@ -1,24 +1,22 @@
 """The paper's centralized problem: the greatest welfare that the agents and the network allow."""
 
 import time
-import warnings
 from dataclasses import dataclass
-from typing import Literal
 
 import cvxpy as cp
 import numpy as np
 
+from agents.fleet import KW_PER_MW
 from agents.host import Host
+from agents.specs import AggregatorSpec
 from dno.clearing import Positions
 from feedermarket.central.cone import cone_network
 from feedermarket.central.grid import grid_at, selector
 from feedermarket.central.linear import linear_network, voltage_sum_sensitivity
+from feedermarket.central.logarithms import find_logarithms
+from feedermarket.central.solving import CentralStatus, maximise
 from messages.arrays import Floats
 from scenarios.case import Case
-
-CentralStatus = Literal["optimal", "inexact", "inaccurate", "infeasible", "time_limit", "failed"]
-
-KW_PER_MW = 1000.0
 
 
 @dataclass(frozen=True)
@@ -65,12 +63,14 @@ def solve_central(
     at_risk_kw = sum(at @ fleet.renewable_at_risk_kw for at, fleet in placed)
     welfare = sum(fleet.welfare for fleet in fleets) - mwh_per_kw * cp.sum(cp.multiply(penalty, at_risk_kw))
     private = [constraint for fleet in fleets for constraint in fleet.constraints]
-    # In this unit of money the balance's multipliers are prices per MWh.
-    problem = cp.Problem(
-        cp.Maximize(welfare / (base_kw * mwh_per_kw)), [active, reactive, *network.constraints, *private]
-    )
+    homes = [fleet.welfare for fleet in fleets if isinstance(case.agents[fleet.addresses[0]], AggregatorSpec)]
 
-    status, note, solver_seconds = _solve(problem, time_limit_s)
+    status, note, solver_seconds = maximise(
+        welfare / (base_kw * mwh_per_kw),  # In this unit the balance's multipliers are prices per MWh.
+        [active, reactive, *network.constraints, *private],
+        find_logarithms(homes),
+        deadline=started + (time_limit_s or np.inf),
+    )
     optimum = None
     if status == "optimal":
         optimum = Optimum(
@@ -84,21 +84,3 @@ def solve_central(
         if reason := network.inexactness():
             status, note = "inexact", f"The cone relaxation is not exact: {reason}."
     return CentralSolution(status, note, optimum, time.perf_counter() - started, solver_seconds)
-
-
-def _solve(problem: cp.Problem, time_limit_s: float | None) -> tuple[CentralStatus, str, float]:
-    started = time.perf_counter()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            problem.solve(solver=cp.CLARABEL, time_limit=time_limit_s or np.inf)
-    except cp.SolverError as error:
-        return "failed", f"Clarabel failed: {error}", time.perf_counter() - started
-    seconds = problem.solver_stats.solve_time or 0.0
-    if problem.status == cp.OPTIMAL:
-        return "optimal", "", seconds
-    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-        return "infeasible", "No dispatch meets every limit, so the central problem has no solution.", seconds
-    if problem.status == cp.USER_LIMIT:
-        return "time_limit", "The central solve hit its time limit.", seconds
-    return "inaccurate", f"Clarabel ended with the status {problem.status}.", seconds

@@ -1,0 +1,74 @@
+"""Running Clarabel, and telling a solution from a failure."""
+
+import time
+import warnings
+from typing import Any, Literal
+
+import cvxpy as cp
+
+from feedermarket.central.logarithms import Logarithms, expanded
+
+CentralStatus = Literal["optimal", "inexact", "inaccurate", "infeasible", "time_limit", "failed"]
+
+MARGINAL_UTILITY_ERROR = 1e-3
+"""The worst appliance's, at which Newton's method stops. Nearly all others are then exact."""
+
+NEWTON_STEPS = 30
+"""A step about doubles a use that is far too low, so this is ample for any energy in kWh."""
+
+ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"iterative_refinement_enable": False},
+    {},
+)
+"""Clarabel's settings, tried in turn. Refinement doubles its time, and is seldom needed."""
+
+NOTES: dict[CentralStatus, str] = {
+    "optimal": "",
+    "inaccurate": "The central solve stopped short of its tolerances, so it cannot judge the market.",
+    "infeasible": "No dispatch meets every limit, so the central problem has no solution.",
+    "time_limit": "The central solve hit its time limit.",
+    "failed": "Clarabel could not solve the central problem, which says nothing about the market.",
+}
+
+
+def maximise(
+    welfare: cp.Expression,
+    constraints: list[cp.Constraint],
+    logarithms: dict[int, Logarithms],
+    deadline: float,
+) -> tuple[CentralStatus, str, float]:
+    """The status, a sentence on it, and Clarabel's own seconds. `deadline` is on `time.perf_counter`."""
+    seconds = 0.0
+    for _ in range(NEWTON_STEPS):
+        problem = cp.Problem(cp.Maximize(expanded(welfare, logarithms)), constraints)
+        for settings in ATTEMPTS:
+            status, spent = _attempt(problem, settings, deadline)
+            seconds += spent
+            if status not in ("inaccurate", "failed"):
+                break
+        if status not in ("optimal", "inaccurate"):
+            break
+        if max((terms.recentre() for terms in logarithms.values()), default=0) <= MARGINAL_UTILITY_ERROR:
+            break
+    else:
+        status = "inaccurate"
+    return status, NOTES[status], seconds
+
+
+def _attempt(problem: cp.Problem, settings: dict[str, Any], deadline: float) -> tuple[CentralStatus, float]:
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+    if (seconds_left := deadline - time.perf_counter()) <= 0:
+        return "time_limit", 0.0
+    solution = chain.solve_via_data(problem, data, solver_opts=settings | {"time_limit": seconds_left})
+    statuses: dict[str, CentralStatus] = {
+        "Solved": "optimal",
+        "AlmostSolved": "inaccurate",
+        "PrimalInfeasible": "infeasible",
+        "MaxTime": "time_limit",
+    }
+    status = statuses.get(str(solution.status), "failed")
+    if status in ("optimal", "inaccurate"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.unpack_results(solution, chain, inverse)
+    return status, solution.solve_time
