@@ -33,8 +33,8 @@ def make_buses(names: Sequence[str], **columns: ArrayLike) -> Buses:
 
 
 def make_branches(names: Sequence[str], start: ArrayLike, end: ArrayLike, **columns: ArrayLike) -> Branches:
-    ends = np.asarray(start, dtype=np.int64), np.asarray(end, dtype=np.int64)
-    return Branches(tuple(names), *ends, **_filled(len(names), {**BRANCH_DEFAULTS, **columns}))
+    start, end = np.asarray(start, dtype=np.int64), np.asarray(end, dtype=np.int64)
+    return Branches(tuple(names), start, end, **_filled(len(names), {**BRANCH_DEFAULTS, **columns}))
 
 
 def _filled(count: int, columns: dict[str, ArrayLike]) -> dict[str, Floats]:
@@ -51,7 +51,7 @@ def append(rows: _Rows, more: _Rows) -> _Rows:
         field.name: np.concatenate([getattr(rows, field.name), getattr(more, field.name)])
         for field in fields(rows)[1:]
     }
-    return replace(rows, name=rows.name + more.name, **arrays)  # type: ignore[arg-type]
+    return replace(rows, name=rows.name + more.name, **arrays)
 
 
 def base_ohm(base_kv: Floats) -> Floats:

@@ -79,10 +79,16 @@ def _filled(value: float) -> Callable[..., Matrix]:
     def make(*sizes: Matrix) -> Matrix:
         shape = np.concatenate([size.ravel() for size in sizes])
         shape = np.repeat(shape, 2) if len(shape) == 1 else shape
+        if len(shape) != 2:
+            raise ValueError("a matrix has two dimensions")
         check_count(np.abs(shape).clip(1).prod())
-        return np.full((int(shape[0]), *map(int, shape[1:2])), value).reshape(shape.astype(int))
+        return np.full(shape.astype(int), value)
 
     return make
+
+
+def _size(value: Matrix, axis: Matrix | None = None) -> object:
+    return value.shape if axis is None else value.shape[positions(axis, 2)[0]]
 
 
 def _each(function: Callable[[Matrix], Matrix]) -> Callable[[Matrix], Matrix]:
@@ -90,30 +96,12 @@ def _each(function: Callable[[Matrix], Matrix]) -> Callable[[Matrix], Matrix]:
     return lambda value: function(value.astype(float))
 
 
+_SAME_IN_NUMPY = ("sqrt", "abs", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "isinf", "isnan")
 FUNCTIONS: dict[str, Callable[..., object]] = {
-    **{
-        name: _each(getattr(np, name.replace("a", "arc", 1) if name in ("asin", "acos", "atan") else name))
-        for name in [
-            "sqrt",
-            "abs",
-            "exp",
-            "log",
-            "log10",
-            "sin",
-            "cos",
-            "tan",
-            "asin",
-            "acos",
-            "atan",
-            "deg2rad",
-            "rad2deg",
-            "isinf",
-            "isnan",
-        ]
-    },
+    **{name: _each(getattr(np, name)) for name in _SAME_IN_NUMPY},
     "zeros": _filled(0.0),
     "ones": _filled(1.0),
-    "size": lambda value, axis=None: value.shape if axis is None else value.shape[positions(axis, 2)[0]],
+    "size": _size,
     "length": lambda value: max(value.shape) * bool(value.size),
     "numel": lambda value: value.size,
     "sum": lambda value: value.sum() if 1 in value.shape else value.sum(axis=0),

@@ -1,6 +1,6 @@
 """The value of one MATLAB expression, worked out by our own parser."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -30,7 +30,7 @@ _LOOSEST_FIRST = (
     ("*", "/", ".*", "./"),
 )
 _PRECEDENCE = {sign: level for level, signs in enumerate(_LOOSEST_FIRST) for sign in signs}
-_PREFIXES = {
+_PREFIXES: dict[str, Callable[[Matrix], Matrix]] = {
     "-": lambda value: -value.astype(float),
     "+": lambda value: value,
     "~": np.logical_not,
@@ -170,7 +170,7 @@ class Expression:
     def _matrix(self) -> Matrix:
         rows, lines, count = list[Matrix](), [], 0
         while self._next.text != "]":
-            line, row = self._next.line, []
+            line, row = self._next.line, list[Matrix]()
             while self._next.text not in (";", "]"):
                 if row and not (self._next.spaced or self._tokens[self._at - 1].text == ","):
                     self._take()

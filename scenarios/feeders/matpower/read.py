@@ -20,6 +20,14 @@ _KW_PER_MW = 1000.0
 _MAX_FILE_BYTES = 64 * 2**20
 """Three times MATPOWER's case of 82,000 buses."""
 _USED = ("version", "baseMVA", "bus", "branch", "gen", "gencost", "genfuel")
+_POWERS = {
+    "p_kw": "PG",
+    "q_kvar": "QG",
+    "p_min_kw": "PMIN",
+    "p_max_kw": "PMAX",
+    "q_min_kvar": "QMIN",
+    "q_max_kvar": "QMAX",
+}
 _KIND_OF_FUEL = {"solar": "pv", "wind": "wind"}
 
 
@@ -112,21 +120,7 @@ def _convert(case: CaseFile, path: Path) -> Imported:
         notes.append("The generator at the source is the substation: a scenario sets its price and limits.")
     rows = np.flatnonzero(running & ~is_source[at])
     holds = {row: pu for row, pu in held_pu.items() if bus["BUS_TYPE"][row] == columns.BUS_TYPES["PV"]}
-    cost = _Matrix(case, path, "gencost", columns.COST, "NCOST")
-    fuels = dict(enumerate(case.texts.get(case.prefix + "genfuel", ())))
-    generators = tuple(
-        ExistingGenerator(
-            f"gen {buses.name[at[row]]}",
-            int(at[row]),
-            _KIND_OF_FUEL.get(fuels.get(row, ""), "conventional"),
-            *(float(gen[key][row]) * _KW_PER_MW for key in ("PG", "QG", "PMIN", "PMAX", "QMIN", "QMAX")),
-            holds.get(int(at[row])),
-            *_cost(cost, row, notes),
-        )
-        for row in rows.tolist()
-    )
-    if generators and len(cost) > len(gen):
-        notes.append("Left out: the costs of reactive power.")
+    generators = _generators(case, gen, {int(row): int(at[row]) for row in rows}, holds, notes)
 
     def locate(kind: str, row: int) -> tuple[str, str]:
         if kind == "branch":
@@ -192,6 +186,32 @@ def _branches(branch: _Matrix, bus: _Matrix, buses: Buses, base: float) -> Branc
     )
 
 
+def _generators(
+    case: CaseFile, gen: _Matrix, bus_of: dict[int, int], held_pu: dict[int, float], notes: list[str]
+) -> tuple[ExistingGenerator, ...]:
+    """The rows of `gen` that `bus_of` names."""
+    if not bus_of:
+        return ()
+    cost = _Matrix(case, gen.path, "gencost", columns.COST, "NCOST")
+    if len(cost) > len(gen):
+        notes.append("Left out: the costs of reactive power.")
+    fuels, generators = dict(enumerate(case.texts.get(case.prefix + "genfuel", ()))), []
+    for row, bus in bus_of.items():
+        linear, quadratic = _cost(cost, row, notes)
+        generators.append(
+            ExistingGenerator(
+                f"gen {gen['GEN_BUS'][row]:.0f}",
+                bus,
+                _KIND_OF_FUEL.get(fuels.get(row, ""), "conventional"),
+                **{field: float(gen[column][row]) * _KW_PER_MW for field, column in _POWERS.items()},
+                voltage_pu=held_pu.get(bus),
+                cost_per_mwh=linear,
+                cost_per_mw2h=quadratic,
+            )
+        )
+    return tuple(generators)
+
+
 def _cost(cost: _Matrix, row: int, notes: list[str]) -> tuple[float | None, float]:
     """The linear and quadratic terms, per MWh and per MW²h."""
     if row >= len(cost):
@@ -204,8 +224,8 @@ def _cost(cost: _Matrix, row: int, notes: list[str]) -> tuple[float | None, floa
     if not np.isfinite(given).all():
         raise cost.fault(row, "a cost is not finite", "give a number")
     if not piecewise:
-        *higher, quadratic, linear, _ = [0.0, 0.0, 0.0, *given.tolist()]
-        if any(higher) or quadratic < 0:
+        quadratic, linear = np.pad(given, (3, 0))[-3:-1].tolist()
+        if given[:-3].any() or quadratic < 0:
             raise cost.fault(
                 row, "the cost is not a convex quadratic", "give at most three terms, the first >= 0"
             )

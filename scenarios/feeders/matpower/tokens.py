@@ -41,10 +41,10 @@ def statements(text: str) -> Iterator[list[Token]]:
     brackets: list[Token] = []
     continued = False
     for number, line in _code_lines(text):
-        if not continued and brackets and brackets[-1].text == "[" and tokens[-1].text in "[;":
-            if row := _plain_row(line):
-                tokens += [Token("row", "row", number, True, row), Token("sign", ";", number)]
-                continue
+        starts_row = not continued and brackets and brackets[-1].text == "[" and tokens[-1].text == ";"
+        if starts_row and (row := _plain_row(line)):
+            tokens += [Token("row", "row", number, True, row), Token("sign", ";", number)]
+            continue
         continued = False
         for match in _WORD.finditer(line.rstrip()):
             kind = str(match.lastgroup)

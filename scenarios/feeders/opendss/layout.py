@@ -34,7 +34,7 @@ class Layout:
     def on_loop(self, buses: Buses) -> bool:
         """Whether the group's buses stay connected without it. All sources count as one."""
         size = len(self.parent)
-        fed = [(size - 1, bus) for bus in np.flatnonzero(self.parent == size - 1)]
+        fed: list[Buses] = [(size - 1, int(bus)) for bus in np.flatnonzero(self.parent == size - 1)]
         label = components(size, *_edges([*(key for key in self.groups if key != buses), *fed]))
         return len({label[bus] for bus in buses}) < len(buses)
 

@@ -39,9 +39,8 @@ def read_opendss(path: Path) -> Imported:
             path, "", "a source has no voltage, or none is enabled", "check each Vsource's basekV and pu"
         )
     feeder = place_buses(balanced_equivalent(unloaded, loaded, name, str(path), notes), script.coordinates)
-    feeder = replace(
-        feeder, buses=replace(feeder.buses, **{k: np.full(feeder.size, v) for k, v in band.items()})
-    )
+    lowest, highest = (np.full(feeder.size, limit) for limit in band)
+    feeder = replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))
     if unrated := np.isinf(feeder.branches.rating_kva).sum():
         notes.append(
             f"{unrated:,} of {len(feeder.branches.name):,} branches have no rating: OpenDSS's defaults "
@@ -78,9 +77,8 @@ def _solve_nominal(engine: Engine, path: Path) -> None:
         raise refuse(path, "", problem, "check the loads' kW and kV, and the units of the lines' lengths")
 
 
-def _stated_band(engine: Engine, script: Script) -> dict[str, float]:
+def _stated_band(engine: Engine, script: Script) -> tuple[float, float]:
     """The voltage limits, if the file sets either. OpenDSS's default completes the pair."""
     if not script.options & {"normvminpu", "normvmaxpu"}:
-        return {}
-    settings = engine.api.Settings
-    return {"voltage_min_pu": settings.NormVminpu(), "voltage_max_pu": settings.NormVmaxpu()}
+        return np.nan, np.nan
+    return engine.api.Settings.NormVminpu(), engine.api.Settings.NormVmaxpu()
