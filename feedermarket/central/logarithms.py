@@ -35,7 +35,7 @@ class Logarithms:
         return linear @ self._variable - cp.quad_form(self._variable, hessian, assume_PSD=True)
 
     def recentre(self) -> float:
-        """Expand about the solution from now on. Returns the worst relative error of a marginal utility there."""
+        """Expand about the solution from now on. Returns the worst relative error in marginal utility."""
         before, self._about = self._about, np.maximum(np.asarray(self._use.value), 0)
         return float(np.max(((self._about - before) / (1 + before)) ** 2))
 

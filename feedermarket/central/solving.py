@@ -17,10 +17,20 @@ NEWTON_STEPS = 30
 """A step about doubles a use that is far too low, so this is ample for any energy in kWh."""
 
 ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"iterative_refinement_enable": False},
+    {
+        "static_regularization_constant": 1e-7,
+        "iterative_refinement_enable": False,
+        "equilibrate_enable": False,
+    },
+    {"static_regularization_constant": 1e-7},
+    {"static_regularization_constant": 1e-6},
     {},
 )
-"""Clarabel's settings, tried in turn. Refinement doubles its time, and is seldom needed."""
+"""Clarabel's settings, tried in turn. All keep its tolerances of 1e-8.
+
+Thousands of free voltages and flows need more than its default regularisation. The problem comes scaled, and
+refinement doubles the time, so the first attempt goes without both.
+"""
 
 NOTES: dict[CentralStatus, str] = {
     "optimal": "",

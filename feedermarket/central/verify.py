@@ -10,7 +10,7 @@ from agents.fleet import KW_PER_MW
 from agents.host import Host
 from agents.specs import GeneratorSpec
 from dno.clearing import Clearing, Status
-from feedermarket.central.problem import CentralSolution, Optimum, solve_central
+from feedermarket.central.problem import Optimum, solve_central
 from feedermarket.central.solving import CentralStatus
 from feedermarket.day import InlineMarket
 from scenarios.case import Case
@@ -24,12 +24,12 @@ LEAST_PRICE_PER_MWH = 1.0
 class SlotCheck:
     slot: int
     welfare_gap: float | None
-    """The absolute difference in welfare, over the central supply cost. None without a central solution."""
+    """The absolute difference in welfare, over the central supply cost. None if not comparable."""
     price_error: float | None
     """The largest difference in active price at any bus in any slot left, over the mean absolute price."""
     market_seconds: float
-    central_seconds: float | None
-    central_solver_seconds: float | None
+    central_seconds: float
+    central_solver_seconds: float
     rounds: int
     market_status: Status
     central_status: CentralStatus
@@ -62,32 +62,29 @@ def verify(
 def _check(
     case: Case, host: Host, clearing: Clearing, seconds: float, time_limit_s: float | None
 ) -> SlotCheck:
-    central: CentralSolution | None = None
+    central = solve_central(case, host, clearing.slot, clearing.positions, time_limit_s)
     gap = error = None
-    notes = ["The market did not converge."] if clearing.status == "not_converged" else []
+    notes = ["The market did not converge." if clearing.status == "not_converged" else "", central.note]
     if clearing.scarce.any():
         scarce = ", ".join(map(str, clearing.slot + np.flatnonzero(clearing.scarce)))
-        notes.append(
-            f"The market misses a limit at its price cap in slot {scarce}. "
-            "The central problem's limits are hard, so there is nothing to compare."
-        )
-    else:
-        central = solve_central(case, host, clearing.slot, clearing.positions, time_limit_s)
-        notes.append(central.note)
-        if central.optimum is not None:
-            gap = welfare_gap(case, host, clearing, central.optimum)
-            error = price_error(clearing, central.optimum)
-            notes += _caveats(case, clearing, central.optimum)
+        notes.append(f"The market misses a limit at its price cap in slot {scarce}, so nothing is compared.")
+        if central.optimum is not None and central.status == "optimal":
+            highest = np.abs(central.optimum.active_per_mwh).max()
+            notes.append(f"The central solution meets every limit, at prices of up to {highest:.0f} per MWh.")
+    elif central.optimum is not None:
+        gap = welfare_gap(case, host, clearing, central.optimum)
+        error = price_error(clearing, central.optimum)
+        notes += _caveats(case, clearing, central.optimum)
     return SlotCheck(
         slot=clearing.slot,
         welfare_gap=gap,
         price_error=error,
         market_seconds=seconds,
-        central_seconds=central.seconds if central else None,
-        central_solver_seconds=central.solver_seconds if central else None,
+        central_seconds=central.seconds,
+        central_solver_seconds=central.solver_seconds,
         rounds=len(clearing.rounds),
         market_status=clearing.status,
-        central_status=central.status if central else "infeasible",
+        central_status=central.status,
         note=" ".join(filter(None, notes)),
     )
 
