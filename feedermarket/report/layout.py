@@ -35,7 +35,7 @@ def lay_out(places: Floats, start: Ints, end: Ints, slack: int) -> Floats:
 def _fill_in(places: Floats, graph: sparse.csr_array, start: Ints, end: Ints) -> Floats:
     """Buses between known ones lie evenly between them; dead ends sprout from their neighbour."""
     places = places.copy()
-    known = np.isfinite(places).all(axis=1)
+    known = np.isfinite(places[:, 0] + places[:, 1])
     lengths = np.linalg.norm(places[start] - places[end], axis=1)
     lengths = lengths[lengths > 0]
     step = np.median(lengths) if len(lengths) else np.ptp(places[known], axis=0).max() / np.sqrt(len(places))

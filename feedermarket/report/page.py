@@ -15,8 +15,6 @@ from feedermarket.report.charts import Chart
 from feedermarket.results.files import write_whole
 from feedermarket.results.summary import plain
 
-_STATUS_WORDS = {"cleared": "Cleared", "limits_violated": "Limits violated", "not_converged": "Not converged"}
-
 
 @dataclass(frozen=True)
 class Figure:
@@ -43,10 +41,12 @@ class Sheet:
     frame: pd.DataFrame
     caption: str = ""
     wide: bool = True
+    decimals: int | None = None
+    """For every float, as for money. None gives each three significant digits."""
 
     def cells(self) -> list[list[str]]:
         columns = [self.frame[name].tolist() for name in self.frame.columns]
-        return [[cell_text(value) for value in row] for row in zip(*columns, strict=True)]
+        return [[cell_text(value, self.decimals) for value in row] for row in zip(*columns, strict=True)]
 
     def numeric(self) -> list[bool]:
         return [dtype.kind in "fiu" for dtype in self.frame.dtypes]
@@ -73,6 +73,8 @@ class Page:
     versions: Mapping[str, str | None]
     feeder_map: Mapping[str, Any] = field(default_factory=dict)
     """The data of assets/map.js; a page without any has no map."""
+    badge: str = ""
+    """Words to show in the place of the status."""
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -85,7 +87,9 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:.1e}" if places > digits + 2 else f"{value:,.{max(places, 0)}f}"
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: Any, decimals: int | None = None) -> str:
+    if isinstance(value, float) and decimals is not None:
+        return f"{value:z,.{decimals}f}"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int) or (isinstance(value, float) and value.is_integer()):
@@ -112,7 +116,6 @@ def write_page(page: Page, path: str | os.PathLike[str]) -> None:
     text = environment.get_template("page.html").render(
         page=page,
         sections=[section for section in page.sections if section.blocks],
-        status_words=_STATUS_WORDS,
         plotly_js=plotly_js,
     )
     write_whole(Path(path), text)

@@ -34,7 +34,7 @@ def frame_of(table: Table, columns: Mapping[str, Any]) -> "DataFrame":
     import pandas as pd  # Actors import this package for its rows, and should not pay for pandas.
 
     def typed(values: Any, holds: str) -> Any:
-        array = np.asarray(values, _DTYPES[holds])
+        array: Any = np.asarray(values, _DTYPES[holds])
         return array + 0.0 if holds == "float" else array  # Adding zero turns -0.0 into 0.0.
 
     return pd.DataFrame({column.name: typed(columns[column.name], column.holds) for column in table.columns})

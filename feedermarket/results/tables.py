@@ -55,8 +55,8 @@ _TRAFFIC = (
 )
 _MONEY = (
     _number("payment", "λp + γq on delivered power: positive is received, negative is paid"),
-    _number("utility", "The value of the energy to the agent"),
-    _number("cost", "Its own cost; for the substation, the wholesale cost of what it delivered"),
+    _number("utility", "The value of the energy; a type 1 appliance books it as it finishes"),
+    _number("cost", "Fuel or wear; for the substation, the wholesale cost of what it delivered"),
     _number("penalty", "β times the renewable shortfall, paid to the operator"),
     _number("profit", "payment + utility - cost - penalty"),
 )
@@ -237,7 +237,7 @@ HOUSEHOLDS = Table(
         _BUS,
         _number("unmet_kwh", "Appliances' least energy that was lost to the day's end or to an outage"),
         _number("indoor_c", "The mean indoor temperature; empty without heat pumps or air conditioners"),
-        _number("comfort_miss_c", "How far houses were outside their comfort band"),
+        _number("comfort_miss_c", "How far the worst house was outside its comfort band"),
     ),
 )
 MESSAGES = Table(
@@ -266,8 +266,8 @@ BUSES = Table(
         _number("base_kv", "Its base voltage"),
         _number("voltage_min_pu", "Its lower limit; empty at the slack bus"),
         _number("voltage_max_pu", "Its upper limit"),
-        _number("x", "Its coordinates; empty where the source gives none"),
-        _number("y", ""),
+        _number("x", "Its first coordinate; empty where the source gives none"),
+        _number("y", "The second coordinate"),
     ),
 )
 BRANCHES = Table(

@@ -13,6 +13,8 @@ const MARGIN_PX = 22;
 const REACH_PX = 16; // How near the pointer must be to a bus.
 const CLICK_PX = 4; // A drag shorter than this is a click.
 const CLOSEST_ZOOM = 500;
+const MOST_LABELS = 60;
+const LABEL_PX = 11;
 
 function rampColour(share) {
   if (!Number.isFinite(share)) return NO_VALUE;
@@ -135,5 +137,23 @@ class FeederCanvas {
     Object.assign(pen, { lineWidth: 2.5, strokeStyle: "#d55e00" });
     circle(paint.chosen, radius + 6);
     pen.stroke();
+    this.label(pen, at, radius + 5);
+  }
+
+  // Names appear once few enough buses are in view, each only where it covers no other.
+  label(pen, at, offset) {
+    const { clientWidth: width, clientHeight: height } = this.canvas;
+    const inView = [...at.keys()].filter((bus) => at[bus][0] > 0 && at[bus][0] < width && at[bus][1] > 0 && at[bus][1] < height);
+    if (inView.length > MOST_LABELS) return;
+    Object.assign(pen, { font: `${LABEL_PX}px ${getComputedStyle(document.body).fontFamily}`, fillStyle: "#5b6b7b" });
+    const taken = [];
+    for (const bus of inView) {
+      const name = this.data.buses.name[bus];
+      const length = pen.measureText(name).width;
+      const [left, base] = [Math.min(at[bus][0] + 0.8 * offset, width - length), at[bus][1] - 0.7 * offset];
+      if (taken.some(([from, to, line]) => left < to && left + length > from && Math.abs(base - line) < LABEL_PX)) continue;
+      taken.push([left, left + length, base]);
+      pen.fillText(name, left, base);
+    }
   }
 }

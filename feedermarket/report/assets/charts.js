@@ -5,20 +5,19 @@ const INK = "#1c2733";
 function drawChart(plot, traces, layout) {
   const axis = {
     gridcolor: "#edf1f4", zerolinecolor: "#c5ced8", linecolor: "#c5ced8", automargin: true,
-    separatethousands: true, title: { standoff: 8, font: { size: 12 } }, hoverformat: ",.5~r",
+    separatethousands: true, ticklabelstandoff: 4, minorloglabels: "complete", title: { standoff: 8, font: { size: 12 } }, hoverformat: ",.5~r",
   };
-  const tickStyle = (of) => (of.type === "log" ? { exponentformat: "power" } : { exponentformat: "none" });
   const style = {
     font: { family: getComputedStyle(document.body).fontFamily, size: 11, color: "#44525f" },
     margin: { l: 10, r: 14, t: 10, b: 10 },
-    showlegend: traces.length > 1,
+    showlegend: traces.length > 1 || traces[0]?.showlegend === true,
     legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
     hovermode: layout.xaxis.type === "category" ? "x unified" : "closest",
     hoverlabel: { namelength: -1 },
     bargap: 0.18,
     modebar: { orientation: "v" },
-    xaxis: { ...axis, ...tickStyle(layout.xaxis), showgrid: layout.xaxis.type !== "category", zeroline: false },
-    yaxis: { ...axis, ...tickStyle(layout.yaxis) },
+    xaxis: { ...axis, tickformat: layout.xaxis.type === "log" ? "~s" : ",~r", showgrid: layout.xaxis.type !== "category", zeroline: false },
+    yaxis: { ...axis, exponentformat: layout.yaxis.type === "log" ? "power" : "none" },
   };
   // plotly writes the zoom into the objects that it is given, so each drawing gets copies.
   return Plotly.react(plot, structuredClone(traces), { ...structuredClone(layout), template: { layout: style } }, {

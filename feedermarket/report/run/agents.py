@@ -28,6 +28,8 @@ from feedermarket.results import Result
 POWER = Axis("Power into the network (kW)")
 PRICE = Axis("Price (per MWh)")
 
+_CENTS_BELOW = 1000
+"""The turnover above which accounts are shown in whole units."""
 _SETTLEMENT_HEADINGS = {
     "energy_kwh": "Energy (kWh)",
     "payment": "Payment",
@@ -154,7 +156,7 @@ def devices(result: Result) -> Section:
 
 def settlement(result: Result) -> Section:
     by_kind = result.settlement.groupby("kind", sort=False)
-    totals = by_kind[list(_SETTLEMENT_HEADINGS)].sum().round(2).rename(columns=_SETTLEMENT_HEADINGS)
+    totals = by_kind[list(_SETTLEMENT_HEADINGS)].sum().rename(columns=_SETTLEMENT_HEADINGS)
     totals.insert(0, "Agents", by_kind.size())
     account, times = result.surplus, result.slots.time.tolist()
     sources = [
@@ -169,6 +171,7 @@ def settlement(result: Result) -> Section:
                 totals.reset_index(names="Kind"),
                 "A positive payment is received. Profit is payment + utility - cost - penalty.",
                 wide=False,
+                decimals=0 if result.surplus.collected.sum() > _CENTS_BELOW else 2,
             ),
             Chart(
                 "The operator's surplus, by source",

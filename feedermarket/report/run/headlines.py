@@ -58,12 +58,16 @@ def figures(result: Result) -> list[Figure]:
 
 
 def alerts(result: Result) -> list[Alert]:
-    notes = result.summary["notes"]
+    notes = list(result.summary["notes"])
+    if (unmet_kwh := result.households.unmet_kwh.sum()) > _NEGLIGIBLE:
+        notes.append(
+            f"Appliances went without {number(unmet_kwh)} kWh that the day's end or an outage cut off."
+        )
     found = [*_faults(result)]
     if warnings := [*_network_warnings(result), *_agent_warnings(result)]:
         found.append(Alert("warning", "What was delivered differs from what was planned", warnings))
     if notes:
-        found.append(Alert("note", "Assumed for this run", notes))
+        found.append(Alert("note", f"{counted(len(notes), 'note')} on this run", notes))
     return found
 
 
@@ -118,8 +122,6 @@ def _agent_warnings(result: Result) -> Iterator[str]:
             f"{counted(silent.agent.nunique(), 'agent')} missed the last signal and followed an earlier "
             f"offer, in {_slots_named(silent.slot)}."
         )
-    if (unmet_kwh := households.unmet_kwh.sum()) > _NEGLIGIBLE:
-        yield f"Appliances went without {number(unmet_kwh)} kWh that the day's end or an outage cut off."
     if len(cold := households[households.comfort_miss_c > _NEGLIGIBLE]):
         yield (
             f"Houses left their comfort band by up to {number(cold.comfort_miss_c.max(), 2)} °C, "

@@ -1,6 +1,6 @@
 """The section on voltages, loadings, losses and controls."""
 
-from feedermarket.report.charts import BLUE, GREY, INK, TIME, Axis, Chart, band, colour_at, limit, line
+from feedermarket.report.charts import BLUE, INK, TIME, Axis, Chart, band, colour_at, limit, line
 from feedermarket.report.page import Section
 from feedermarket.results import Result
 
@@ -60,8 +60,8 @@ def _loadings(result: Result, times: list[str]) -> Chart | None:
 
 def _losses(result: Result, times: list[str]) -> Chart:
     traces = [
-        line("Market", times, result.slots.losses_kw, GREY),
-        line("Delivered", times, result.slots.ac_losses_kw, BLUE),
+        line("Market", times, result.slots.losses_kw, BLUE),
+        line("Delivered", times, result.slots.ac_losses_kw, INK, "dash"),
     ]
     caption = "The linear model has no losses in branches." if result.summary["model"] == "linear" else ""
     return Chart("Losses", TIME, Axis("Losses (kW)", options={"rangemode": "tozero"}), traces, caption)
@@ -77,5 +77,5 @@ def _controls(result: Result, times: list[str]) -> Chart | None:
         traces = views.setdefault(f"{device.kind.capitalize()}s", [])
         trace = line(device.device, times, positions[:, index], colour_at(len(traces)))
         trace["line"]["shape"] = "hvh"
-        traces.append(trace)
+        traces.append({**trace, "showlegend": True})
     return Chart("Voltage controls", TIME, Axis("Position (taps; 1 is on for a capacitor)"), views)

@@ -1,0 +1,101 @@
+import shutil
+from dataclasses import replace
+
+import pytest
+
+from feedermarket.day import InlineMarket
+from feedermarket.results import assemble
+from feedermarket.results.rows import slot_rows
+from scenarios.building import build_case
+from scenarios.loading import load_scenario
+
+HOSTILE = '</script><script>window.ran=1</script><a href="x">%{y}</a><img src=x onerror="window.ran=1">'
+
+# Without these, Chromium itself calls home as it starts.
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+]
+
+
+def run_day(case):
+    market = InlineMarket(case)
+    rows = [slot_rows(case, market.close(market.clear(slot))) for slot in range(case.horizon.slots)]
+    return assemble(case, f"name: {case.name}", rows, market.host.census())
+
+
+@pytest.fixture(scope="session")
+def hostile():
+    return HOSTILE
+
+
+@pytest.fixture(scope="session")
+def day():
+    """Four slots on IEEE 13 with a battery and lossy links, and a tag in every name."""
+    battery = {"bus": "675", "capacity_kwh": 200, "power_kw": 100}
+    overrides = {"horizon.slots": 4, "storage": [battery], "links.loss": 0.1}
+    overrides["feeder.ratings"] = [{"between": ["632", "633"], "rating_kva": 5000}]
+    case = build_case(load_scenario("ieee13", overrides))
+    feeder = case.feeder
+
+    def marked(names):
+        return tuple(f"{name}{HOSTILE}" for name in names)
+
+    feeder = replace(
+        feeder,
+        buses=replace(feeder.buses, name=marked(feeder.buses.name)),
+        branches=replace(feeder.branches, name=marked(feeder.branches.name)),
+        regulators=tuple(replace(each, name=HOSTILE) for each in feeder.regulators),
+    )
+    agents = tuple(replace(spec, name=spec.name + HOSTILE) for spec in case.agents)
+    return run_day(replace(case, name=HOSTILE, feeder=feeder, agents=agents, notes=(HOSTILE,)))
+
+
+@pytest.fixture(scope="session")
+def scarce_day():
+    """One slot, no generator, and a fixed load that the substation may not serve."""
+    overrides = {
+        "horizon.slots": 1,
+        "generators": [],
+        "aggregators.households": 0,
+        "aggregators.fixed_load": "nominal",
+        "substation.import_max_kw": 1000,
+    }
+    return run_day(build_case(load_scenario("ieee13", overrides)))
+
+
+@pytest.fixture(scope="session")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if path is None:
+        pytest.skip("Chromium is not on the PATH")
+    with playwright.sync_playwright() as driver:
+        chromium = driver.chromium.launch(executable_path=path, args=QUIET)
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture
+def open_page(browser):
+    """Opens a file. Afterwards the page must have logged no error, and asked for nothing but that file."""
+    page, errors, requests, opened = browser.new_page(), [], [], []
+    page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+    page.on("pageerror", lambda error: errors.append(str(error)))
+    page.on("request", lambda request: requests.append(request.url))
+
+    def open_file(path):
+        opened.append(path.as_uri())
+        page.goto(path.as_uri())
+        page.wait_for_selector("body[data-charts][data-map]", timeout=120_000)
+        return page
+
+    yield open_file
+    page.close()
+    assert errors == []
+    assert requests == opened

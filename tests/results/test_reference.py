@@ -1,0 +1,13 @@
+from pathlib import Path
+
+from feedermarket.results.reference import reference
+
+PAGE = (Path(__file__).parents[2] / "docs" / "results.md").read_text("utf-8")
+
+
+def test_the_docs_end_with_the_declared_columns():
+    assert PAGE.endswith(reference()), "paste the output of `python -m feedermarket.results.reference`"
+
+
+def test_the_docs_name_every_key_of_the_summary(small_day):
+    assert [key for key in small_day().summary if f"`{key}`" not in PAGE] == []
