@@ -1,0 +1,18 @@
+"""The studies by name, and their defaults. The command line reads this without loading any of them."""
+
+from typing import Literal
+
+StudyName = Literal["paper", "demand-response", "risk", "foresight", "algorithms", "links", "scaling"]
+
+PAPER_TOPICS = ("demand-response", "risk", "foresight", "algorithms")
+SEEDED_TOPICS = frozenset({"demand-response", "foresight"})
+CENTRAL_TOPICS = frozenset({"algorithms", "scaling"})
+
+SCALING_SCENARIOS = ("ieee13", "ieee34", "ieee37", "ieee123", "feeder1500", "ieee8500")
+
+DEFAULT_SEEDS = 5
+DEFAULT_TIME_LIMIT_S = 300
+
+
+def topics_of(name: StudyName) -> tuple[str, ...]:
+    return PAPER_TOPICS if name == "paper" else (name,)

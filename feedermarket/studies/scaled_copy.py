@@ -1,0 +1,66 @@
+"""A smaller copy of a case, for a central solve that could not take all its households."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from agents.specs import AgentSpec, AggregatorSpec, Conventional, GeneratorSpec, StorageSpec, SubstationSpec
+from dno.network.feeder import Feeder
+from scenarios.case import Case
+
+Part = TypeVar("Part", bound=Any)
+
+_LIMITS = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
+
+
+def households_of(case: Case) -> int:
+    return sum(spec.households for spec in case.agents if isinstance(spec, AggregatorSpec))
+
+
+def scaled_copy(case: Case, share: float) -> Case:
+    """Every power, admittance and count of households times `share`, so prices and voltages stay alike."""
+    rules = case.rules
+    return replace(
+        case,
+        feeder=_feeder(case.feeder, share),
+        rules=replace(rules, nominal_kw=rules.nominal_kw * share, risk_weight=rules.risk_weight * share),
+        agents=tuple(_agent(spec, share) for spec in case.agents),
+    )
+
+
+def _times(part: Part, factor: float, *names: str) -> Part:
+    return replace(part, **{name: getattr(part, name) * factor for name in names})
+
+
+def _feeder(feeder: Feeder, share: float) -> Feeder:
+    branches = _times(feeder.branches, share, "charging_pu", "rating_kva")
+    return replace(
+        feeder,
+        buses=_times(feeder.buses, share, "load_kw", "load_kvar", "shunt_kw", "shunt_kvar"),
+        branches=_times(branches, 1 / share, "r_pu", "x_pu"),
+        regulators=tuple(
+            _times(each, 1 / share, "compensator_r_pu", "compensator_x_pu") for each in feeder.regulators
+        ),
+        capacitors=tuple(_times(each, share, "kvar") for each in feeder.capacitors),
+        generators=tuple(_times(each, share, "p_kw", "q_kvar", *_LIMITS) for each in feeder.generators),
+    )
+
+
+def _unit(unit: Conventional, share: float) -> Conventional:
+    return _times(_times(unit, share, *_LIMITS, "fixed_cost_per_h"), 1 / share, "cost_per_mw2h")
+
+
+def _agent(spec: AgentSpec, share: float) -> AgentSpec:
+    if isinstance(spec, AggregatorSpec):
+        households = max(round(spec.households * share), min(spec.households, 1))
+        return replace(_times(spec, share, "fixed_kw", "fixed_kvar"), households=households)
+    if isinstance(spec, GeneratorSpec):
+        band = ("capacity_kw", "lowest_kw", "highest_kw", "actual_kw")
+        return replace(
+            spec,
+            conventional=spec.conventional and _unit(spec.conventional, share),
+            renewable=spec.renewable and _times(spec.renewable, share, *band),
+        )
+    if isinstance(spec, SubstationSpec):
+        return replace(spec, supply=_unit(spec.supply, share), rated_kw=spec.rated_kw * share)
+    assert isinstance(spec, StorageSpec), "a scenario file holds no agent of the user's own"
+    return _times(spec, share, "capacity_kwh", "power_kw", "initial_kwh")

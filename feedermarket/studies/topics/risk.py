@@ -1,0 +1,172 @@
+"""Renewable offers, shortfalls and the voltage at risk, as the operator's weight ϑ varies."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from feedermarket.report.charts import BLUE, GREEN, GREY, INK, RED, TIME, Axis, Chart, band, colour_at, line
+from feedermarket.report.page import Figure, Section, Sheet, cell_text, number
+from feedermarket.results import Result
+from feedermarket.results.settlement import KW_PER_MW
+from feedermarket.studies.lab import Findings, Lab, agents_at, vary_agents, vary_rules
+from feedermarket.studies.pairs import PAPER_GENERATORS
+from scenarios.faults import refuse
+
+PAPER_WEIGHTS = (5.0, 50.0)
+"""The least and the greatest ϑ that the paper shows."""
+_LADDER_STEPS = 4
+_LADDER_REACH = 1.5
+"""The ladder starts this factor below the least break-even weight, and ends as far above the greatest."""
+
+_WEIGHT = Axis("Risk weight ϑ (currency an hour per p.u.)", "log")
+_HEADINGS = {
+    "risk_weight": "ϑ",
+    "status": "Status",
+    "penalty_per_mwh": "Mean β (per MWh)",
+    "offered_kwh": "Offered (kWh)",
+    "delivered_kwh": "Delivered (kWh)",
+    "shortfall_kwh": "Shortfall (kWh)",
+    "unused_kwh": "Unused (kWh)",
+    "voltage_at_risk_pu_h": "Voltage at risk (p.u.·h)",
+    "voltage_lost_pu_h": "Voltage lost (p.u.·h)",
+    "ac_voltage_min_pu": "Lowest AC voltage (p.u.)",
+    "penalties": "Penalties",
+    "supply_cost": "Cost of supply",
+}
+
+
+def check(lab: Lab) -> None:
+    if not any(getattr(spec, "renewable", None) for spec in lab.case().agents):
+        problem = "the risk study needs a renewable generator, and the scenario has none"
+        fix = "add one, such as `{bus: NAME, renewable: {kind: pv, capacity_kw: 300}}`"
+        raise refuse(lab.scenario.origin.file, "generators", problem, fix)
+
+
+def study(lab: Lab) -> Findings:
+    case = vary_agents(lab.case(), demand_response=True, foresight=False)
+
+    def day_at(weight: float) -> Result:
+        if weight == case.rules.risk_weight:
+            return lab.plain_day()
+        return lab.day(f"risk weight {weight:g}", vary_rules(case, risk_weight=weight))
+
+    days = {weight: day_at(weight) for weight in PAPER_WEIGHTS}
+    break_even = break_even_weights(days[PAPER_WEIGHTS[0]], PAPER_WEIGHTS[0])
+    days |= {weight: day_at(weight) for weight in _ladder(break_even) if weight not in days}
+    days = dict(sorted(days.items()))
+
+    summary = pd.DataFrame([_figures(day, weight) for weight, day in days.items()])
+    offers = pd.concat(
+        [day.renewables.assign(risk_weight=weight) for weight, day in days.items()], ignore_index=True
+    )
+    units = [name for name in agents_at(case, "generator", PAPER_GENERATORS) if name in set(offers.agent)]
+    low, high = summary.iloc[0], summary.iloc[-1]
+    shortfall = f"{number(low.shortfall_kwh)} to {number(high.shortfall_kwh)}"
+    return Findings(
+        figures={"weights": summary.to_dict("records"), "break_even_weight": break_even.to_dict()},
+        tables={"summary": summary, "offers": offers},
+        headlines=[
+            Figure(
+                "Renewable shortfall",
+                shortfall,
+                "kWh",
+                f"as ϑ goes from {low.risk_weight:g} to {high.risk_weight:,g}",
+            )
+        ],
+        sections=[Section("Risk", _blocks(days, summary, units), _explanation(break_even))],
+    )
+
+
+def break_even_weights(day: Result, weight: float) -> pd.Series:
+    """By unit: the ϑ at which its penalty equals its price, in a typical slot with an open band."""
+    rows = day.renewables.merge(day.prices[["slot", "bus", "active_per_mwh"]], on=["slot", "bus"])
+    rows = rows[(rows.highest_kw > rows.lowest_kw) & (rows.penalty_per_mwh > 0) & (rows.active_per_mwh > 0)]
+    return (weight * rows.active_per_mwh / rows.penalty_per_mwh).groupby(rows.agent).median()
+
+
+def _ladder(break_even: pd.Series) -> list[float]:
+    """Weights across the range in which offers change, which depends on the feeder's size and impedance."""
+    if break_even.empty:
+        return []
+    steps = np.geomspace(break_even.min() / _LADDER_REACH, break_even.max() * _LADDER_REACH, _LADDER_STEPS)
+    return sorted({float(f"{step:.2g}") for step in steps})
+
+
+def _figures(day: Result, weight: float) -> dict[str, float | str]:
+    units, hours = day.renewables, day.summary["slot_hours"]
+    pu_per_kw = units.penalty_per_mwh / weight / KW_PER_MW
+    return {
+        "risk_weight": weight,
+        "status": day.status,
+        "penalty_per_mwh": units.penalty_per_mwh.mean(),
+        "offered_kwh": hours * units.offer_kw.sum(),
+        "delivered_kwh": hours * units.delivered_kw.sum(),
+        "shortfall_kwh": hours * units.shortfall_kw.sum(),
+        "unused_kwh": hours * (units.actual_kw - units.delivered_kw).sum(),
+        "voltage_at_risk_pu_h": hours * (pu_per_kw * (units.offer_kw - units.lowest_kw).clip(lower=0)).sum(),
+        "voltage_lost_pu_h": hours * (pu_per_kw * units.shortfall_kw).sum(),
+        "ac_voltage_min_pu": day.slots.ac_voltage_min_pu.min(),
+        "penalties": day.settlement.penalty.sum(),
+        "supply_cost": day.settlement.cost.sum(),
+    }
+
+
+def _blocks(days: Mapping[float, Result], summary: pd.DataFrame, units: list[str]) -> list[Chart | Sheet]:
+    first = next(iter(days.values()))
+    times, views = first.slots.time.tolist(), {}
+    for unit in units:
+        rows = first.renewables.agent == unit
+        weather = first.renewables[rows]
+        views[unit] = [
+            *band("Band", times, weather.lowest_kw, weather.highest_kw, GREY),
+            *(
+                line(f"ϑ = {cell_text(weight)}", times, day.renewables.offer_kw[rows], colour_at(rank))
+                for rank, (weight, day) in enumerate(days.items())
+            ),
+            line("Actual", times, weather.actual_kw, INK, "dash"),
+        ]
+
+    def against_weight(**colours: str) -> list[dict]:
+        return [
+            line(_HEADINGS[name].split(" (")[0], summary.risk_weight, summary[name], colour, dots=True)
+            for name, colour in colours.items()
+        ]
+
+    return [
+        Chart(
+            "Offers of one unit", TIME, Axis("Power (kW)"), views, "Equal offers hide each other.", wide=True
+        ),
+        Chart(
+            "Energy of all units",
+            _WEIGHT,
+            Axis("Energy in the day (kWh)"),
+            against_weight(offered_kwh=BLUE, delivered_kwh=GREEN, shortfall_kwh=RED, unused_kwh=GREY),
+            "Unused energy is what the weather allowed beyond the offer.",
+        ),
+        Chart(
+            "Voltage risk",
+            _WEIGHT,
+            Axis("Summed over buses and time (p.u.·h)"),
+            against_weight(voltage_at_risk_pu_h=BLUE, voltage_lost_pu_h=RED),
+            "At risk: the drop if every unit gave the bottom of its band. Lost: the drop from actual "
+            "shortfalls.",
+        ),
+        Sheet("All weights", summary.rename(columns=_HEADINGS)),
+    ]
+
+
+def _explanation(break_even: pd.Series) -> str:
+    text = (
+        "The penalty β is proportional to ϑ, and a unit's profit is linear in its offer: it offers the top "
+        "of its band while the price is above β, and the bottom once β is above the price."
+    )
+    if break_even.empty:
+        return (
+            f"{text} No unit here has an open band, a positive price and a positive β, so ϑ changes nothing."
+        )
+    meeting = " to ".join(dict.fromkeys(number(weight, 2) for weight in (break_even.min(), break_even.max())))
+    return (
+        f"{text} Here the two typically meet at a ϑ of {meeting}, "
+        "so the study adds weights around that to the paper's 5 and 50."
+    )

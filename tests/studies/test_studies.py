@@ -1,0 +1,178 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import feedermarket
+from dno.rules import ROUND_LIMITS
+from feedermarket.cli import main
+from feedermarket.day import InlineMarket
+from feedermarket.studies.pairs import percent_change
+from feedermarket.studies.probe import measure
+from feedermarket.studies.scaled_copy import scaled_copy
+from feedermarket.studies.topics import algorithms, links, scaling
+from scenarios.building import build_case
+from scenarios.loading import load_scenario, scenario_yaml
+
+SMALL = ["horizon.slots=3", "horizon.start=11:00", "aggregators.households=10", "feeder.model=linear"]
+
+
+def study(name, out, *more, settings=()):
+    """The exit status."""
+    overrides = [word for setting in (*SMALL, *settings) for word in ("--set", setting)]
+    with pytest.raises(SystemExit) as stop:
+        main(["study", name, "ieee13", "--out", str(out), *overrides, *more])
+    return stop.value.code
+
+
+def read(folder):
+    return json.loads((folder / "study.json").read_text("utf-8"), parse_constant=pytest.fail)
+
+
+def inline(*settings):
+    return feedermarket.run(load_scenario("ieee13", [*SMALL, *settings]), placement="inline")
+
+
+@pytest.fixture(scope="module")
+def paper(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("paper")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(ROUND_LIMITS, "gradient", 20)
+        patch.setattr(algorithms, "RANDOM_STARTS", 1)
+        patch.setattr(algorithms, "MOST_HOUSEHOLDS", 40)
+        assert study("paper", folder, "--seeds", "2") == 0
+    return folder
+
+
+def test_a_study_lists_its_files_and_its_runs(paper):
+    found = read(paper)
+    assert (found["format_version"], found["status"]) == (1, "cleared")
+    assert list(found["findings"]) == ["demand-response", "risk", "foresight", "algorithms"]
+    assert {path.name for path in paper.glob("[!.]*")} == {"study.json", *found["files"]}
+    uncleared = [run for run in found["runs"] if run["status"] != "cleared"]
+    assert uncleared
+    assert all(run["may_fail"] and run["name"].startswith("gradient") for run in uncleared)
+    assert "did not clear" in (paper / "report.html").read_text("utf-8")
+
+
+def test_demand_response_agrees_with_separate_runs(paper):
+    def peaks_and_profits(*settings):
+        day = inline(*settings)
+        rows = day.dispatch[day.dispatch.kind == "aggregator"].groupby("agent")
+        return -rows.p_kw.min(), rows.profit.sum()
+
+    peak_percent, profit_change = [], []
+    for seed in 1, 2:
+        peak, profit = peaks_and_profits(f"seed={seed}", "aggregators.demand_response=false")
+        new_peak, new_profit = peaks_and_profits(f"seed={seed}")
+        peak_percent.append(100 * (new_peak / peak - 1).mean())
+        profit_change.append((new_profit - profit).mean())
+    found = read(paper)["findings"]["demand-response"]
+    assert found["aggregator_peak"]["percent"] == approx(np.mean(peak_percent))
+    assert found["aggregator_peak"]["percent_spread"] == approx(np.std(peak_percent, ddof=1))
+    assert found["aggregator_profit"]["change"] == approx(np.mean(profit_change))
+    assert found["aggregator_peak"]["paper_percent"] == -14.5
+
+
+def test_a_smaller_loss_is_a_rise_and_an_idle_agent_has_no_percentage():
+    assert percent_change(np.array([-10.0, 100.0, 1e-9]), np.array([-5.0, 110.0, 3.0])) == approx(30)
+
+
+def test_offers_fall_from_the_top_of_the_band_to_its_bottom_as_the_weight_rises(paper):
+    table, band = pd.read_csv(paper / "risk-summary.csv"), inline().renewables
+    assert table.offered_kwh.iloc[[0, -1]].tolist() == approx(
+        [band.highest_kw.sum(), band.lowest_kw.sum()], abs=0.1
+    )
+    assert (table.offered_kwh.diff().dropna() < 0.1).all()
+    assert table.voltage_at_risk_pu_h.iloc[0] > 0 == approx(table.voltage_at_risk_pu_h.iloc[-1], abs=1e-5)
+
+
+def test_foresight_agrees_with_separate_runs(paper):
+    found = read(paper)["findings"]["foresight"]
+    welfare = [inline(f"seed={seed}", "market.foresight=true").summary["money"]["welfare"] for seed in (1, 2)]
+    assert found["welfare"]["after"] == approx(np.mean(welfare))
+    assert found["shortfall"]["after"] == approx(0, abs=1e-6)
+
+
+def test_two_algorithms_reach_the_central_solution_from_different_starts(paper):
+    found = read(paper)
+    assert found["findings"]["algorithms"]["households"] == 40
+    assert any("40 of the 80 households" in note for note in found["notes"])
+    rounds = pd.read_csv(paper / "algorithms-rounds.csv").query("algorithm in ['newton', 'proximal']")
+    attempts = rounds.groupby(["algorithm", "start"])
+    assert attempts.price_error.last().max() < 5e-3 < attempts.price_error.first().max()
+    assert (rounds.messages == 2 * 11 * rounds["round"]).all()
+
+
+def test_a_scaled_copy_has_the_same_prices_and_voltages():
+    battery = "storage=[{bus: '675', capacity_kwh: 200, power_kw: 100, initial_kwh: 100}]"
+    settings = ["horizon.slots=3", "aggregators.households=0", "aggregators.fixed_load=nominal", battery]
+    case = build_case(load_scenario("ieee13", settings))
+    whole, copy = (InlineMarket(each).clear(0) for each in (case, scaled_copy(case, 0.1)))
+    assert copy.active_per_mwh == approx(whole.active_per_mwh, abs=0.05)
+    assert copy.penalty_per_mwh == approx(whole.penalty_per_mwh)
+    assert copy.voltage_pu == approx(whole.voltage_pu, abs=1e-4)
+    assert copy.p_kw == approx(0.1 * whole.p_kw, abs=0.5)
+
+
+def test_links_agree_with_a_separate_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(links, "LOSSES", (0.0, 0.2))
+    monkeypatch.setattr(links, "DELAYS_MS", (20.0,))
+    assert study("links", tmp_path) == 0
+    clean, _, lossy = read(tmp_path)["findings"]["links"]["runs"]
+    separate = inline("links.loss=0.2", "links.delay_ms=20", "links.jitter_ms=10")
+    assert lossy["messages"] == separate.summary["messages"]["count"] > clean["messages"]
+    assert lossy["field_seconds_max"] == approx(separate.slots.field_seconds.max())
+
+
+def test_scaling_measures_a_fresh_process_beside_the_central_solve(tmp_path, monkeypatch):
+    monkeypatch.setattr(scaling, "PLACEMENT", "inline")
+    assert study("scaling", tmp_path) == 0
+    (row,) = read(tmp_path)["findings"]["scaling"]["scenarios"]
+    assert row["messages"] == inline().summary["messages"]["count"]
+    assert row["central_status"] == "optimal"
+    assert row["price_error"] < 5e-3
+    assert 20 < row["peak_mb"] < 2000
+
+
+def test_a_job_is_stopped_at_its_deadline():
+    stopped = measure("central", scenario_yaml(load_scenario("ieee13")), "60", deadline_s=0)
+    assert (stopped.ending, stopped.answer) == ("time_limit", {})
+
+
+def test_a_study_with_an_uncleared_run_says_so(tmp_path, capsys):
+    assert study("demand-response", tmp_path, "--seeds", "1", settings=["market.round_limit=1"]) == 3
+    assert read(tmp_path)["status"] == "not_converged"
+    assert "did not clear" in capsys.readouterr().out
+
+
+def test_only_an_earlier_study_is_replaced_and_only_when_asked(tmp_path, capsys):
+    (tmp_path / "notes.csv").write_text("mine")
+    assert study("foresight", tmp_path, "--seeds", "1", settings=["generators=[]"]) == 0
+    assert study("demand-response", tmp_path, "--seeds", "1") == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert study("demand-response", tmp_path, "--seeds", "1", "--overwrite") == 0
+    assert not list(tmp_path.glob("foresight*"))
+    assert (tmp_path / "notes.csv").read_text() == "mine"
+
+    (tmp_path / "summary.json").write_text("{}")
+    assert study("demand-response", tmp_path, "--overwrite") == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "more", "settings", "cause"),
+    [
+        ("paper", [], ["generators=[]"], "needs a renewable generator"),
+        ("demand-response", [], ["aggregators.households=0"], "households"),
+        ("risk", ["--seeds", "3"], [], "--seeds"),
+        ("links", ["--time-limit", "3"], [], "--time-limit"),
+    ],
+)
+def test_a_study_that_cannot_be_made_is_refused_before_it_starts(
+    tmp_path, capsys, name, more, settings, cause
+):
+    assert study(name, tmp_path / "out", *more, settings=settings) == 2
+    assert cause in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
