@@ -1,5 +1,7 @@
 """An aggregator's problem in cvxpy: for the central solution, and as `solver: cvxpy`."""
 
+from collections.abc import Callable
+
 import cvxpy as cp
 import numpy as np
 
@@ -7,9 +9,12 @@ from agents.aggregators.fleet import NONE_YET, AggregatorFleet
 from agents.aggregators.population import totals
 from agents.convex.appliances import Cells, later_cells, shiftable_cells, window_cells
 from agents.convex.powers import summing
-from agents.convex.solving import maximise
+from agents.convex.solving import TIGHT, maximise, try_to_maximise
 from agents.fleet import KW_PER_MW, ConvexAgents
 from messages.arrays import Floats, Ints
+
+BATCH = 64
+"""Appliances in one call to Clarabel, which stalls on many thousands of logarithms."""
 
 
 def aggregators_problem(fleet: AggregatorFleet) -> ConvexAgents:
@@ -18,7 +23,9 @@ def aggregators_problem(fleet: AggregatorFleet) -> ConvexAgents:
     priced = fleet.responsive[shiftable.table["member"][shiftable.live]]
     priced_until = np.where(fleet.responsive, fleet.known_until(fleet.slot), NONE_YET)
     owned = [(shiftable.table, shiftable_cells(shiftable, shiftable.live, priced))]
-    owned += [(elastic.table, cells) for cells in _elastic_cells(fleet, np.arange(members), priced_until)]
+    priced = elastic.table["wake"] <= priced_until[elastic.table["member"]]
+    owned.append((elastic.table, window_cells(elastic, elastic.live, priced[elastic.live])))
+    owned.append((elastic.table, later_cells(elastic, np.flatnonzero(priced), fleet.slots)))
 
     load_kw = cp.Constant(fleet.forecast_kw)
     for table, cells in owned:
@@ -37,35 +44,51 @@ def aggregators_problem(fleet: AggregatorFleet) -> ConvexAgents:
     )
 
 
-def _elastic_cells(fleet: AggregatorFleet, members: Ints, priced_until: Ints) -> list[Cells]:
-    """Types 2 and 3 of some members. `priced_until` has an element for every member of the fleet."""
-    group = fleet.elastic
-    owner = group.table["member"]
-    chosen, priced = np.isin(owner, members), group.table["wake"] <= priced_until[owner]
-    live = group.live[chosen[group.live]]
-    return [
-        window_cells(group, live, priced[live]),
-        later_cells(group, np.flatnonzero(chosen & priced), fleet.slots),
-    ]
+def _best_answers(
+    state: Callable[[Ints], Cells],
+    chosen: Ints,
+    prices: Floats,
+    name: str,
+    pull: Callable[[Cells], cp.Expression] | None = None,
+) -> tuple[Ints, Ints, Floats]:
+    """Each cell's appliance, slot and best power, in the order of `chosen`.
 
-
-def _profit(cells: Cells, prices: Floats) -> cp.Expression:
-    bill = summing(np.zeros_like(cells.ahead), 1, prices[cells.ahead])
-    return cells.utility - cp.sum(cells.powers.combined(bill))
+    Appliances are independent at given prices. So they are solved in batches, and one that fails is halved.
+    """
+    batches = np.split(chosen, range(BATCH, len(chosen), BATCH))[::-1]
+    solved = []
+    while batches:
+        batch = batches.pop()
+        cells = state(batch)
+        bill = summing(np.zeros_like(cells.ahead), 1, prices[cells.ahead])
+        profit = cells.utility - cp.sum(cells.powers.combined(bill)) - (pull(cells) if pull else 0.0)
+        if len(batch) <= 1:
+            maximise(profit, cells.constraints, name)
+        elif not try_to_maximise(profit, cells.constraints, **TIGHT):
+            batches += np.array_split(batch, 2)[::-1]
+            continue
+        solved.append((cells.appliance, cells.ahead, cells.solution_kw()))
+    appliance, ahead, power_kw = map(np.concatenate, zip(*solved, strict=True))
+    return appliance, ahead, power_kw
 
 
 def elastic_by_cvxpy(
     fleet: AggregatorFleet, member: int, prices: Floats, priced_until: int
 ) -> tuple[Ints, Ints, Floats]:
     """The best answer of one member's types 2 and 3: each cell's appliance, slot and power."""
-    parts = _elastic_cells(fleet, np.array([member]), np.full(len(fleet.specs), priced_until))
-    for cells in parts:
-        maximise(_profit(cells, prices), cells.constraints, fleet.specs[member].name)
-    return (
-        np.concatenate([cells.appliance for cells in parts]),
-        np.concatenate([cells.ahead for cells in parts]),
-        np.concatenate([cells.solution_kw() for cells in parts]),
+    group, name = fleet.elastic, fleet.specs[member].name
+    wake, owned = group.table["wake"], np.arange(*group.all_spans[member])
+    inside = _best_answers(
+        lambda batch: window_cells(group, batch, wake[batch] <= priced_until),
+        group.live[slice(*group.spans[member])],
+        prices,
+        name,
     )
+    later = _best_answers(
+        lambda batch: later_cells(group, batch, fleet.slots), owned[wake[owned] <= priced_until], prices, name
+    )
+    appliance, ahead, power_kw = map(np.concatenate, zip(inside, later, strict=True))
+    return appliance, ahead, power_kw
 
 
 def answer_by_cvxpy(
@@ -73,14 +96,26 @@ def answer_by_cvxpy(
 ) -> tuple[Floats, float]:
     """Store one member's best type 1 plans. Returns the load of its known appliances, and its distance."""
     group = fleet.shiftable
-    chosen = group.live[slice(*group.spans[member])]
-    cells = shiftable_cells(group, chosen, np.ones(len(chosen), bool))
-    _, stored = group.stored(chosen, fleet.slot)
-    anchor_kw, pull = group.anchor_kw[stored], stiffness / group.of_kind("rated_kw", cells.appliance)
-    objective = _profit(cells, prices) - cells.powers.squared_distance(anchor_kw, pull / 2)
-    maximise(objective, cells.constraints, fleet.specs[member].name)
-    group.plan_kw[stored] = plan_kw = cells.solution_kw()
 
-    _, ahead, elastic_kw = elastic_by_cvxpy(fleet, member, prices, fleet.known_until(fleet.slot)[member])
-    load_kw = totals(np.append(cells.ahead, ahead), np.append(plan_kw, elastic_kw), len(prices))
-    return load_kw, float(np.max(pull * np.abs(plan_kw - anchor_kw), initial=0.0))
+    def pull(cells: Cells) -> cp.Expression:
+        anchor_kw = group.anchor_kw[group.origin[cells.appliance] + fleet.slot + cells.ahead]
+        return cells.powers.squared_distance(
+            anchor_kw, stiffness / (2 * group.of_kind("rated_kw", cells.appliance))
+        )
+
+    appliance, ahead, plan_kw = _best_answers(
+        lambda batch: shiftable_cells(group, batch, np.ones(len(batch), bool)),
+        group.live[slice(*group.spans[member])],
+        prices,
+        fleet.specs[member].name,
+        pull,
+    )
+    stored = group.origin[appliance] + fleet.slot + ahead
+    group.plan_kw[stored] = plan_kw
+    moved = np.abs(plan_kw - group.anchor_kw[stored]) / group.of_kind("rated_kw", appliance)
+
+    _, elastic_ahead, elastic_kw = elastic_by_cvxpy(
+        fleet, member, prices, fleet.known_until(fleet.slot)[member]
+    )
+    load_kw = totals(np.append(ahead, elastic_ahead), np.append(plan_kw, elastic_kw), len(prices))
+    return load_kw, stiffness * float(moved.max(initial=0.0))

@@ -1,4 +1,4 @@
-"""Solving one agent's problem with Clarabel."""
+"""Solving an agent's own problem with Clarabel."""
 
 import warnings
 
@@ -6,23 +6,27 @@ import cvxpy as cp
 
 from agents.errors import AgentError
 
-TOLERANCES = (1e-12, 1e-10, 1e-8)
-"""Tried in turn, down to Clarabel's default. A plan that is nearly tied with others needs the tightest."""
+ACCURACY = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+
+TIGHT = dict.fromkeys(ACCURACY, 1e-12) | {f"reduced_{name}": 1e-9 for name in ACCURACY}
+"""Nearly tied plans need far more than Clarabel's default accuracy, so it aims at 1e-12 and accepts 1e-9."""
+
+
+def try_to_maximise(objective: cp.Expression, constraints: list[cp.Constraint], **settings: float) -> bool:
+    """Give the variables their best values. Returns whether Clarabel found them."""
+    problem = cp.Problem(cp.Maximize(objective), constraints)
+    if not problem.variables():
+        return True
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(cp.CLARABEL, **settings)
+    except cp.SolverError:
+        return False
+    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
 def maximise(objective: cp.Expression, constraints: list[cp.Constraint], name: str) -> None:
-    """Give the variables their best values, for the agent of that name."""
-    problem = cp.Problem(cp.Maximize(objective), constraints)
-    if not problem.variables():
-        return
-    for tolerance in TOLERANCES:
-        accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(cp.CLARABEL, warm_start=False, **accuracy)
-        except cp.SolverError:
-            continue
-        if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return
-    raise AgentError(f"Agent {name!r}: Clarabel did not solve its problem. Fix: use `solver: fast`.")
+    """The same for the agent of that name, at Clarabel's default accuracy if need be."""
+    if not (try_to_maximise(objective, constraints, **TIGHT) or try_to_maximise(objective, constraints)):
+        raise AgentError(f"Agent {name!r}: Clarabel did not solve its problem. Fix: use `solver: fast`.")

@@ -58,6 +58,13 @@ def test_appliances_answer_as_cvxpy_does(make, fields, prices, utility, hours, s
         assert books.utility[0] == pytest.approx(books.utility[1], abs=1e-3)
 
 
+def test_cvxpy_answers_for_more_appliances_than_clarabel_takes_at_once(make):
+    horizon = Horizon(12, 1.0)
+    spec = make.aggregator(*make.catalogue(horizon), households=100, foresight=True)
+    offers = make.driver([spec, replace(spec, solver="cvxpy")]).ask(70 + 60 * np.sin(np.arange(12)), 1.0)
+    assert offers[0]["p_kw"] == pytest.approx(offers[1]["p_kw"], abs=2e-3)
+
+
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(PRICES, PRICES, st.sampled_from([None, 0.0, 0.4, 1.7, 9.0]), st.sampled_from([1.0, 100.0]))
 def test_generators_answer_as_cvxpy_does(make, active, other, cap, stiffness):
