@@ -31,7 +31,7 @@ _MISSING = frozenset(
 )
 _SPACES = "'’ \u00a0\u202f\u2009"
 _CURRENCY = re.compile(r"^([-+(]?)\s*[$€£¥]\s*|\s*[$€£¥]$")
-_MINUS = str.maketrans("−–", "--")
+_TO_ASCII = str.maketrans("−–－．，", "---.,")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -73,7 +73,7 @@ def parse_number(cell: str, decimal: Decimal) -> float | None:
 
 def _undress(cell: str) -> str:
     """Drop a currency sign, and turn the accountants' (5) and 5- into -5."""
-    cell = _CURRENCY.sub(lambda match: match[1] or "", cell.translate(_MINUS))
+    cell = _CURRENCY.sub(lambda match: match[1] or "", cell.translate(_TO_ASCII))
     if cell.startswith("(") and cell.endswith(")"):
         return "-" + cell[1:-1]
     return "-" + cell[:-1] if cell.endswith("-") else cell

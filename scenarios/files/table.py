@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
@@ -16,7 +16,7 @@ from scenarios.files.cells import restore
 from scenarios.files.delimited import split_text
 from scenarios.files.grid import Grid
 from scenarios.files.numbers import Decimal, is_ambiguous, is_missing, is_number, parse_number, proven_decimal
-from scenarios.files.text import decode, read_bytes
+from scenarios.files.text import FALLBACK_ENCODING, decode, read_bytes
 from scenarios.files.workbook import is_workbook, read_sheets
 
 MAX_FAULTS = 10
@@ -99,6 +99,12 @@ class Table:
         if faults:
             raise InputError(faults)
         return values
+
+    def encoding_notes(self, texts: Iterable[str]) -> list[str]:
+        """A warning if these texts of the table depend on a code page that had to be assumed."""
+        if self.grid.encoding != FALLBACK_ENCODING or all(text.isascii() for text in texts):
+            return []
+        return [f"The file is not Unicode, and is read as {FALLBACK_ENCODING}. Another needs `encoding`."]
 
     def decimal_mark(self, column: str | int) -> Decimal:
         """The mark that was stated, or that the column proves, or else the rest of the table."""

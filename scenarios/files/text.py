@@ -62,12 +62,19 @@ def decode(content: bytes, path: str | Path, encoding: str | None = None) -> tup
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             fix = "save the file as UTF-8" + ("" if marked else ", or correct `encoding`")
             raise refuse(path, f"line {line}", f"the text is not valid {name}", fix) from None
-        name = FALLBACK_ENCODING
+        name = "utf-8" if _is_mostly_utf8(content) else FALLBACK_ENCODING
         text = content.decode(name, errors="replace")
     text = text.lstrip("\ufeff").rstrip("\0" + _DOS_END_OF_FILE)
     if "\0" in text:
         raise refuse(path, "", "this is not a text file", "save it as plain text in UTF-8")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), name
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    """A stray byte must not garble every accent of a file. A code page is seldom valid UTF-8 by chance."""
+    text = content.decode("utf-8", errors="replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    return 3 * text.count("\ufffd") <= beyond_ascii
 
 
 def _wide_encoding(content: bytes) -> str | None:

@@ -62,7 +62,7 @@ def problems(fields: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
         if fields.get(key) is None:
             yield key, f"this kind has no {key}", "set it, or correct the name if a known kind was meant"
     if fields.get("type", 1) not in (1, 2, 3):
-        yield "type", f"there is no type {fields['type']}", "write 1, 2 or 3"
+        yield "type", f"there is no type {fields['type']:g}", "write 1, 2 or 3"
     elif all_day and fields.get("type", 3) != 3:
         yield "all_day", "only type 3 can be on all day", "set type to 3, or all_day to false"
     for key in ("energy_kwh", "power_kw", "value_per_mwh", "outside_share"):

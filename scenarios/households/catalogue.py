@@ -83,6 +83,7 @@ def _user_rows(file: Path, options: SeriesOptions, notes: list[str]) -> dict[str
         ]
     if faults:
         raise InputError(faults)
+    notes += [f"{file.name}: {note}" for note in table.encoding_notes(table.texts("name"))]
     if strangers:
         notes.append(f"{file.name}: left out the columns {', '.join(strangers)}.")
     ignored = [

@@ -49,7 +49,8 @@ def test_a_table_reads_the_same_however_it_was_saved(path, content):
     ("cell", "mark", "value"),
     [("1,234.5", ".", 1234.5), ("1 234,5", ",", 1234.5), ("1'234.5", ".", 1234.5), ("−1,5e3", ",", -1500),
      ("($12.50)", ".", -12.5), ("12,5 €", ",", 12.5), ("5-", ".", -5), ("1,23", ".", None),
-     ("0,123", ".", None), ("1_000", ".", None), ("1e999", ".", None), ("nan", ".", None), ("1.2.3", ",", None)],
+     ("0,123", ".", None), ("1_000", ".", None), ("1e999", ".", None), ("nan", ".", None),
+     ("1.2.3", ",", None), ("９．５", ".", 9.5)],
 )  # fmt: skip
 def test_numbers(cell, mark, value):
     assert parse_number(cell, mark) == value

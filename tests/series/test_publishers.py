@@ -205,7 +205,7 @@ def test_the_title_of_renewables_ninja_gives_unit_and_capacity(tmp_path):
             1339602.5,
         ),
         ("smard_Gro*", "Deutschland/Luxemburg", "per MWh", 60, "2024-03-01T00:00:00", 1463, 92973.37),
-        ("pvgis_*", "Gb(i)", "W/m²", 60, "2016-01-01T00:10:00", 14, 49.95),
+        ("pvgis_*", "Gb(i)", "W/m²", 60, "2016-01-01T00:10:00+00:00", 14, 49.95),
     ],
 )
 def test_downloads_give_their_published_readings(shared, pattern, column, unit, minutes, start, count, total):

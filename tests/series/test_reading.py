@@ -65,6 +65,8 @@ def test_forms_of_a_time(save, form):
         ("time", lambda h: f"2024-03-14 {h:02}:00-{h + 1:02}:00"),
         ("time", lambda h: f"{(h - 1) % 12 + 1} {'AP'[h // 12]}M"),
         ("time", lambda h: 45365 + h / 24),
+        ("date,time", lambda h: f"14.03.2024,{(h + 1) % 24:02}:00"),
+        ("Date,Hour,Minute", lambda h: f"2024-03-14,{h + 1},60"),
         ("minute", lambda h: 60 * h),
         ("Vrijeme", lambda h: h + 1),
         ("date,HE", lambda h: f"14.03.2024,HE{h + 1:02}"),
@@ -102,6 +104,25 @@ def test_a_bare_list_starts_with_the_first_slot_and_says_so(save, lines):
     assert any("first_time" in note for note in day.notes)
     assert prices(path, first_time="00:00") == FROM_SIX
     assert prices(path, SlotClock(360, 96, 15)) == np.repeat(PRICES, 4).tolist()
+
+
+def test_a_tariff_holds_each_price_until_the_next(save):
+    path = save("from,price", "00:00,40", "07:00,90", "17:00,140", "21:00,60")
+    assert prices(path) == [40] + [90] * 10 + [140] * 4 + [60] * 3 + [40] * 6
+
+
+def test_unnamed_columns_of_year_month_day_and_hour(save):
+    path = save("MARGINALPDBC;", *(f"2024;03;14;{n + 1};7.5;{price};" for n, price in enumerate(PRICES)), "*")
+    assert prices(path, column="6", date=MARCH_14) == FROM_SIX
+
+
+@pytest.mark.parametrize("row", [0, 5, 23])
+@pytest.mark.parametrize("damage", ["#DIV/0!", "about 9.5"])
+def test_a_damaged_value_in_a_bare_list_is_no_title_or_footer(save, row, damage):
+    lines = list(map(str, PRICES))
+    lines[row] = damage
+    with pytest.raises(InputError, match=f"line {row + 2}.*not a number"):
+        prices(save("price", *lines))
 
 
 def test_a_bare_year_starts_on_the_first_of_january(save):

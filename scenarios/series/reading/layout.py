@@ -19,6 +19,7 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _HOUR_LABEL = re.compile(r"(?:he|hb|hr|h|hour|hour ending|sp|hh|period)?[ _]?(\d{1,3})", re.IGNORECASE)
+_LIKE_A_VALUE = re.compile(r"#\S+[!?]|[-+]?inf(inity)?|\D{0,8}\d+[.,]\d+\D{0,8}", re.IGNORECASE)
 _FEWEST_HOUR_COLUMNS = 23
 """The hours of the day on which clocks go forward."""
 
@@ -129,28 +130,29 @@ def _first_row(grid: Grid, shape: _Shape) -> int | None:
         if (
             shape.has_key(row)
             and (not shape.numeric or shape.has_values(row))
-            and not _are_hours(row, first, grid)
+            and not _are_hours(grid, first)
         ):
             break
     else:
         return None
-    while first:
-        row = grid.rows[first - 1]
-        key = shape.key_cell(row)
-        damaged = key[:1].isdigit() and shape.has_values(row)
-        no_value = not shape.timed and is_missing(key) and (key != "" or cell_kind(row[0]) != "text")
-        whole = shape.has_key(row) and len(row) >= shape.width
-        if not (whole or damaged or (no_value and all(map(is_missing, row)))) or _are_hours(
-            row, first - 1, grid
-        ):
-            break
+    while first and _is_damaged(grid.rows[first - 1], shape) and not _are_hours(grid, first - 1):
         first -= 1
     return first
 
 
-def _are_hours(row: list[str], index: int, grid: Grid) -> bool:
+def _is_damaged(row: list[str], shape: _Shape) -> bool:
+    """Whether a row just above the data is one of them, with a bad time or value."""
+    key = shape.key_cell(row)
+    if shape.has_key(row):
+        return len(row) >= shape.width
+    if shape.numeric or shape.timed:
+        return key[:1].isdigit() and shape.has_values(row)
+    return all(map(is_missing, row)) or bool(_LIKE_A_VALUE.fullmatch(key))
+
+
+def _are_hours(grid: Grid, index: int) -> bool:
     """Whether a row that holds numbers is a header of hours: 1, 2, ... 24."""
-    numbers = [int(cell) for cell in row if cell.isdecimal() and len(cell) < 4]
+    numbers = [int(cell) for cell in grid.rows[index] if cell.isdecimal() and len(cell) < 4]
     counts_up = len(numbers) >= _FEWEST_HOUR_COLUMNS and numbers == list(range(numbers[0], numbers[-1] + 1))
     return counts_up and index + 1 < len(grid.rows)
 
@@ -161,13 +163,13 @@ def _ends_data(row: list[str], shape: _Shape) -> bool:
     key = shape.key_cell(row)
     if shape.numeric:
         return key[:1].isdigit() and shape.has_values(row)
-    return not shape.timed and key != "" and is_missing(key)
+    return not shape.timed and key != "" and (is_missing(key) or bool(_LIKE_A_VALUE.fullmatch(key)))
 
 
 def _is_aside(row: list[str], shape: _Shape) -> bool:
     """Whether a row between the data is a total or a remark. Any other is kept, and refused by its line."""
     first = next(cell for cell in row if cell)
-    if first.startswith("#") and not is_missing(first):
+    if first.startswith("#") and not is_missing(first) and not _LIKE_A_VALUE.fullmatch(first):
         return True
     if shape.width == 1:
         return False

@@ -15,16 +15,23 @@ from scenarios.series.reading.stamps import DAY_S, HOUR_S
 from scenarios.series.reading.zones import RULE_ZONES, changes, find_zone
 
 _PERIOD_MINUTES = (60, 30, 15, 10, 5)
+_LARGEST = 1e7
+"""More than the minutes of ten years."""
 _LABELLED_HOUR = re.compile(r"(?:he|h)? ?(\d\d?) ?[xab*]?", re.IGNORECASE)
 """ISO New England writes the repeated hour as 02X, and others as 2A and 2B."""
+
+
+def time_number(cell: str) -> float | None:
+    labelled = _LABELLED_HOUR.fullmatch(cell)
+    number = float(labelled[1]) if labelled else parse_number(cell.replace(",", "."), ".")
+    return number if number is not None and 0 <= number <= _LARGEST else None
 
 
 def time_numbers(table: Table, column: int) -> Floats:
     numbers = []
     for row, cell in enumerate(table.cells(column)):
-        labelled = _LABELLED_HOUR.fullmatch(cell)
-        number = float(labelled[1]) if labelled else parse_number(cell.replace(",", "."), ".")
-        if number is None or not 0 <= number < 1e14:
+        number = time_number(cell)
+        if number is None:
             raise InputError([table.fault(row, column, f"{cell[:60]!r} is not a time", "correct it")])
         numbers.append(number)
     return np.array(numbers)
@@ -47,8 +54,9 @@ def numbered_times(
     seconds = np.round(numbers * length_s).astype(np.int64)
     if part is not None:
         parts = time_numbers(table, part)
-        if parts.max() > 1:
-            seconds += np.round((parts - parts.min()) * HOUR_S / (np.ptp(parts) + 1)).astype(np.int64)
+        if np.ptp(parts):  # 1 to 4, or 15 to 60 by minutes.
+            span = np.ptp(parts) + np.diff(np.unique(parts)).min()
+            seconds += np.round((parts - parts.min()) * HOUR_S / span).astype(np.int64)
     if days is None:
         return seconds
     if name == "opr hr":  # CAISO keeps the clock's numbers, and calls the repeated hour 25.

@@ -13,7 +13,6 @@ from messages.arrays import Floats, Ints
 from scenarios.faults import InputError, refuse
 from scenarios.files.numbers import is_number
 from scenarios.files.table import Table
-from scenarios.files.text import FALLBACK_ENCODING
 from scenarios.series.options import SeriesOptions
 from scenarios.series.reading.columns import find_column, keep_rows, label, only_value_column, sample
 from scenarios.series.reading.dates import EPOCH, YEARS, day_numbers
@@ -95,6 +94,8 @@ def _read_series(
         times, calendar = _implied_times(table, options, notes)
     elif options.first_time:
         raise refuse(path, "", "the file has times of its own", "remove `first_time`")
+    if calendar == "dates" and not options.file_timezone and any("PVGIS" in line for line in page.remarks):
+        times = replace(times, offsets=np.zeros_like(times.clock))  # It gives UTC, and does not say so.
     if np.ptp(times.clock) > len(YEARS) * 366 * DAY_S:
         raise refuse(path, "", "the times span centuries", "correct them, or set `time_column`")
     timeline = build_timeline(table, column, times, values, options, notes)
@@ -103,14 +104,7 @@ def _read_series(
         new_year = (datetime.date(_YEAR_OF_DAYS[days], 1, 1) - EPOCH).days * DAY_S
         timeline, calendar = replace(timeline, starts=timeline.starts + new_year), "year"
         notes.append("The values are taken as a year from midnight on 1 January, without daylight saving.")
-    if (
-        table.grid.encoding == FALLBACK_ENCODING
-        and not options.encoding
-        and not table.header[column].isascii()
-    ):
-        notes.append(
-            f"The file is not Unicode, and is read as {FALLBACK_ENCODING}; `encoding` overrules that."
-        )
+    notes += table.encoding_notes([table.header[column]])
     return Series(
         file=str(path),
         column=label(table, column),

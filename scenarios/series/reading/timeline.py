@@ -65,6 +65,9 @@ def build_timeline(
     order = _without_repeats(order, placed.instants, rows, values, table, column, times, notes)
     instants = placed.instants[order]
     lengths = _lengths(-instants[::-1], step_s)[::-1] if at_end else _lengths(instants, step_s)
+    if not times.dated and not at_end and _is_timetable(instants, step_s):
+        lengths = np.diff(instants, append=instants[0] + DAY_S)
+        notes.append("The times are unevenly spaced, so each value holds until the next.")
     starts = instants - lengths * at_end
     offsets = market_offsets(starts, placed.offsets[order], placed.zone_known, table, options)
     return Timeline(starts, lengths, offsets, rows[order], step_s, placed.zone_known)
@@ -86,13 +89,13 @@ def _across_midnight(clock: Ints) -> Ints:
 
 
 def _usual_step(clock: Ints, table: Table, options: SeriesOptions) -> int:
-    spacings = np.diff(np.unique(clock))
+    spacings = np.diff(np.unique(clock).astype(np.int64))
     if not len(spacings):
         if options.step_minutes:
             return max(round(options.step_minutes * 60), 1)
         problem = "every row has the same time, so the length of an interval is unknown"
         raise refuse(table.grid.file, "", problem, "set `time_column` or `step_minutes`")
-    minutes = 60 * np.round(spacings / 60).astype(np.int64)
+    minutes = 60 * ((spacings + 30) // 60)
     distinct, counts = np.unique(minutes if np.median(spacings) >= 55 else spacings, return_counts=True)
     step_s = max(int(distinct[counts.argmax()]), 1)
     if options.step_minutes and round(options.step_minutes * 60) != step_s:
@@ -190,6 +193,13 @@ def _how_to_part(table: Table, earlier: int, later: int, column: int, times: Tim
             choices = listing(dict.fromkeys(table.cells(index)))
             return f"choose rows with `where`, such as {{{label(table, index)}: {one}}}; there are {choices}"
     return "remove one, choose rows with `where`, or set `time_column` or `file_timezone`"
+
+
+def _is_timetable(starts: Ints, step_s: int) -> bool:
+    """Whether the rows are the few times of day at which a value changes, as in a time-of-use tariff."""
+    spacings = np.diff(starts)
+    few = 2 < len(starts) < _RUN_ROWS and starts[0] == 0 and starts[-1] < DAY_S
+    return bool(few and (np.abs(spacings - step_s) >= 60).sum() >= len(spacings) / 2)
 
 
 def _lengths(starts: Ints, step_s: int) -> Ints:

@@ -13,9 +13,9 @@ from scenarios.files.table import Table
 from scenarios.series.options import SeriesOptions, StampedEnd
 from scenarios.series.reading import names
 from scenarios.series.reading.columns import counts_up, find_column, sample
-from scenarios.series.reading.dates import EPOCH, day_numbers
-from scenarios.series.reading.periods import numbered_times, time_numbers
-from scenarios.series.reading.stamps import DAY_S, Stamp, WrittenDate, fixed_offset_s, parse_stamp
+from scenarios.series.reading.dates import EPOCH, YEARS, day_numbers
+from scenarios.series.reading.periods import numbered_times, time_number, time_numbers
+from scenarios.series.reading.stamps import DAY_S, HOUR_S, Stamp, WrittenDate, fixed_offset_s, parse_stamp
 from scenarios.series.reading.units import find_unit
 
 _EXCEL_EPOCH_DAY = (datetime.date(1899, 12, 30) - EPOCH).days
@@ -44,6 +44,8 @@ class TimeColumns:
     def __init__(self, table: Table, value_column: int | None) -> None:
         self.table = table
         self.words = [names.words(name) for name in table.header]
+        if not any(table.header) and _begins_with_calendar(table):
+            self.words[:3] = "year", "month", "day"
         self.kinds: dict[int, str] = {}
         for index in range(len(table.header)):
             if index != value_column and (kind := self._kind(index)):
@@ -73,7 +75,7 @@ class TimeColumns:
             return (
                 "moment" if len({stamp.second or 0 for stamp in stamps}) > 1 or stamps[0].second else "date"
             )
-        if not cells or 2 * sum(cell[-1].isdigit() and len(cell) < 20 for cell in cells) <= len(cells):
+        if not cells or 2 * sum(time_number(cell) is not None for cell in cells) <= len(cells):
             return None
         calendar = dict(zip(("year", "month", "day"), names.CALENDAR, strict=True))
         for kind, pattern in {
@@ -85,7 +87,7 @@ class TimeColumns:
             if pattern.fullmatch(name):
                 return kind
         is_index = names.ROW_NUMBER.fullmatch(name) or (not name and any(self.table.header))
-        leads = (index == 0 or self.kinds.get(index - 1) == "date") and index < len(self.words) - 1
+        leads = (index == 0 or self.kinds.get(index - 1) in ("date", "day")) and index < len(self.words) - 1
         if leads and not find_unit(self.table.header[index]) and counts_up(self.table, index):
             return "row number" if is_index else "count"
         return None
@@ -115,6 +117,14 @@ class TimeColumns:
         return bool(names.UTC.search(self.words[index])) or all(
             stamp and stamp.offset_s == 0 for stamp in stamps
         )
+
+
+def _begins_with_calendar(table: Table) -> bool:
+    """Whether unnamed columns hold year, month and day, as those of OMIE do."""
+    ranges = (YEARS, range(1, 13), range(1, 32))
+    return len(table.header) > len(ranges) and all(
+        time_number(cell) in allowed for index, allowed in enumerate(ranges) for cell in sample(table, index)
+    )
 
 
 def _number_as_stamp(cell: str) -> Stamp | None:
@@ -172,6 +182,11 @@ def _from_moments(columns: TimeColumns, index: int, options: SeriesOptions, note
 def _with_clock(columns: TimeColumns, index: int, stamps: list[Stamp], days: Ints | None) -> Times:
     name = columns.words[index]
     seconds = np.array([stamp.second or 0 for stamp in stamps])
+    if days is not None:
+        # Some meters write a day's last interval, which ends at 24:00, as 00:00 under the same date.
+        closes_day = (seconds[1:] == 0) & (seconds[:-1] >= DAY_S - HOUR_S) & (days[1:] == days[:-1])
+        if closes_day.any() and closes_day.sum() == (seconds == 0).sum():
+            seconds[1:] += DAY_S * closes_day
     offsets = _offsets(columns, index, stamps)
     is_range = stamps[0].is_range
     if offsets is not None and len(np.unique(offsets)) > 3:  # 04:00-05:00 was an interval, not an offset.
@@ -221,8 +236,8 @@ def _from_parts(
     is_hour = columns.kinds[within] == "hour"
     if is_hour and minute is not None:
         hours = time_numbers(table, within)
-        if hours.min() == 0:  # A clock time in two cells.
-            seconds = np.round(3600 * hours + 60 * time_numbers(table, minute)).astype(np.int64)
+        if hours.min() == 0 or options.stamps == "start":  # A clock time in two cells.
+            seconds = np.round(HOUR_S * hours + 60 * time_numbers(table, minute)).astype(np.int64)
             return Times(
                 seconds + (0 if days is None else days * DAY_S), days is not None, (*used, within, minute)
             )
