@@ -32,7 +32,7 @@ def gather(calls: Mapping[int, Any], timeout_s: float) -> list[Any]:
         try:
             results.append(ray.get(call, timeout=max(deadline - time.monotonic(), 0)))
         except RayTaskError as error:
-            raise error.cause from RuntimeError(error.traceback_str)
+            raise error.cause from error
         except GetTimeoutError:
             causes[number] = hung(timeout_s)
         except RayError as error:

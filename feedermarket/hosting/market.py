@@ -142,12 +142,9 @@ class RayMarket:
                 del self._node_of[number]
 
     def _compile_kernels(self, timeout_s: float) -> None:
-        """Where actors share a node, one compiles, and the others then read its cache."""
-        by_node: dict[Node, list[int]] = {}
-        for number in range(len(self._groups)):
-            by_node.setdefault(self._node_of[number], []).append(number)
-        firsts = [first for first, *others in by_node.values() if others]
-        gather({number: self._actors[number].compile_kernels.remote() for number in firsts}, timeout_s)
+        """One actor on each node compiles, outside any round's time-out. The others read its cache."""
+        chosen = {node: number for number, node in self._node_of.items() if number != _DNO}.values()
+        gather({number: self._actors[number].compile_kernels.remote() for number in chosen}, timeout_s)
 
     def _parcel(self, number: int) -> bytes:
         """One actor's own part of the case and of the state."""
