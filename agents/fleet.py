@@ -49,6 +49,8 @@ class Response:
     """(members, T): the diagonal slope if no anchored device were at a bound."""
     slope: Floats | None = None
     """d p_kw / d ρ, positive semidefinite, as `upper_triangle` packs it."""
+    drift: Floats | None = None
+    """(members, T): how p_kw would move, to first order, at the same prices after a `settle`."""
 
 
 @dataclass(frozen=True)

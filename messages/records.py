@@ -72,6 +72,7 @@ def _body(kind: Type, horizon: int) -> list[Any]:
         Type.PROFILE: profile,
         Type.PROFILE_WITH_SLOPE: [
             *profile,
+            ("drift", "<f4", series),  # how p_kw would move, to first order, if the anchor were settled
             ("steepest", "<f4", series),  # the diagonal slope if no anchored device were at a bound
             ("slope", "<f4", (horizon * (horizon + 1) // 2,)),  # d p_kw / d ρ, in np.triu_indices order
         ],

@@ -25,11 +25,13 @@ class Sums:
     distance: Floats
     steepest: Floats
     slope: Floats
+    drift: Floats
 
     @classmethod
     def zeros(cls, rows: int, horizon: int, wants_slope: bool = False) -> "Sums":
         slope = np.zeros((rows, horizon * (horizon + 1) // 2 if wants_slope else 0))
-        return cls(np.zeros((rows, horizon)), np.zeros(rows), np.zeros((rows, horizon)), slope)
+        load_kw, steepest, drift = np.zeros((3, rows, horizon))
+        return cls(load_kw, np.zeros(rows), steepest, slope, drift)
 
 
 def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
@@ -151,6 +153,7 @@ class Shiftable(Appliances):
             sums.distance,
             sums.steepest,
             sums.slope,
+            sums.drift,
         )
 
     def settle(self, members: Ints) -> None:

@@ -91,7 +91,7 @@ class AggregatorFleet:
             sums.load_kw[row], sums.distance[row] = answer
         p_kw, q_kvar = self._injection(members, self._unmoved_kw[members] + sums.load_kw)
         if wants_slope:
-            return Response(p_kw, q_kvar, sums.distance, sums.steepest, sums.slope)
+            return Response(p_kw, q_kvar, sums.distance, sums.steepest, sums.slope, sums.drift)
         return Response(p_kw, q_kvar, sums.distance)
 
     def settle(self, members: Ints) -> None:

@@ -112,8 +112,9 @@ def answer_shiftable(
     distance: Floats,
     steepest: Floats,
     slope: Floats,
+    drift: Floats,
 ) -> None:
-    """Write each appliance's plan, and add it to the last four arrays, which have a row for each member.
+    """Write each appliance's plan, and add it to the last five arrays, which have a row for each member.
 
     A member's appliances are `live[spans[row, 0]:spans[row, 1]]`. An appliance's plan and anchor for
     slot h are at `origin + h`. A `slope` with no columns is not wanted.
@@ -155,8 +156,13 @@ def answer_shiftable(
                 steepest[row, start + cell] += reach
                 moved_kw = max(moved_kw, abs(power - cells[ANCHOR, cell]))
             distance[row] = max(distance[row], moved_kw / reach)
-            if len(member_slope) > 0:
+            if len(member_slope) > 0 and free > 0:
+                shared_kw = 0.0
                 for cell in range(free):
+                    own[cell] = plan_kw[stored + inside[cell]] - cells[ANCHOR, inside[cell]]
+                    shared_kw += own[cell] / (free + slack / reach)
+                for cell in range(free):
+                    drift[row, start + inside[cell]] -= own[cell] - shared_kw
                     inside[cell] += start
                     own[cell] = reach
                 add_coupled(member_slope, horizon, inside, own, free, slack)
