@@ -13,6 +13,9 @@ from agents.convex.solving import TIGHT, maximise, try_to_maximise
 from agents.fleet import KW_PER_MW, ConvexAgents
 from messages.arrays import Floats, Ints
 
+Answers = tuple[Ints, Ints, Floats]
+"""For each cell: its appliance, its slot after the current one, and its power."""
+
 BATCH = 64
 """Appliances in one call to Clarabel, which stalls on many thousands of logarithms."""
 
@@ -50,8 +53,8 @@ def _best_answers(
     prices: Floats,
     name: str,
     pull: Callable[[Cells], cp.Expression] | None = None,
-) -> tuple[Ints, Ints, Floats]:
-    """Each cell's appliance, slot and best power, in the order of `chosen`.
+) -> Answers:
+    """The best answers, in the order of `chosen`.
 
     Appliances are independent at given prices. So they are solved in batches, and one that fails is halved.
     """
@@ -68,14 +71,16 @@ def _best_answers(
             batches += np.array_split(batch, 2)[::-1]
             continue
         solved.append((cells.appliance, cells.ahead, cells.solution_kw()))
-    appliance, ahead, power_kw = map(np.concatenate, zip(*solved, strict=True))
-    return appliance, ahead, power_kw
+    return _joined(solved)
 
 
-def elastic_by_cvxpy(
-    fleet: AggregatorFleet, member: int, prices: Floats, priced_until: int
-) -> tuple[Ints, Ints, Floats]:
-    """The best answer of one member's types 2 and 3: each cell's appliance, slot and power."""
+def _joined(parts: list[Answers]) -> Answers:
+    appliance, ahead, power_kw = zip(*parts, strict=True)
+    return np.concatenate(appliance), np.concatenate(ahead), np.concatenate(power_kw)
+
+
+def elastic_by_cvxpy(fleet: AggregatorFleet, member: int, prices: Floats, priced_until: int) -> Answers:
+    """The best answer of one member's types 2 and 3."""
     group, name = fleet.elastic, fleet.specs[member].name
     wake, owned = group.table["wake"], np.arange(*group.all_spans[member])
     inside = _best_answers(
@@ -87,8 +92,7 @@ def elastic_by_cvxpy(
     later = _best_answers(
         lambda batch: later_cells(group, batch, fleet.slots), owned[wake[owned] <= priced_until], prices, name
     )
-    appliance, ahead, power_kw = map(np.concatenate, zip(inside, later, strict=True))
-    return appliance, ahead, power_kw
+    return _joined([inside, later])
 
 
 def answer_by_cvxpy(

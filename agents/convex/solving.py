@@ -8,8 +8,11 @@ from agents.errors import AgentError
 
 ACCURACY = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 
-TIGHT = dict.fromkeys(ACCURACY, 1e-12) | {f"reduced_{name}": 1e-9 for name in ACCURACY}
-"""Nearly tied plans need far more than Clarabel's default accuracy, so it aims at 1e-12 and accepts 1e-9."""
+TOLERANCES = (1e-12, 1e-10, 1e-8)
+"""Tried in turn, down to Clarabel's default. A plan that is nearly tied with others needs the tightest."""
+
+TIGHT = dict.fromkeys(ACCURACY, TOLERANCES[0]) | {f"reduced_{name}": 1e-9 for name in ACCURACY}
+"""The first try. If it stalls, its answer counts only where it is better than the default's would be."""
 
 
 def try_to_maximise(objective: cp.Expression, constraints: list[cp.Constraint], **settings: float) -> bool:
@@ -27,6 +30,7 @@ def try_to_maximise(objective: cp.Expression, constraints: list[cp.Constraint], 
 
 
 def maximise(objective: cp.Expression, constraints: list[cp.Constraint], name: str) -> None:
-    """The same for the agent of that name, at Clarabel's default accuracy if need be."""
-    if not (try_to_maximise(objective, constraints, **TIGHT) or try_to_maximise(objective, constraints)):
+    """The same for the agent of that name, less accurately if need be."""
+    attempts = [TIGHT, *(dict.fromkeys(ACCURACY, tolerance) for tolerance in TOLERANCES[1:])]
+    if not any(try_to_maximise(objective, constraints, **settings) for settings in attempts):
         raise AgentError(f"Agent {name!r}: Clarabel did not solve its problem. Fix: use `solver: fast`.")
