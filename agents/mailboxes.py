@@ -65,7 +65,7 @@ class Mailboxes:
             kind = Type.PROFILE_WITH_SLOPE if wants_slope else Type.PROFILE
         offers = blank(kind, signals["address"], self._slot, self._horizon, signals["round"])
         for field, values in vars(response).items():
-            if field in (offers.dtype.names or ()):
+            if values is not None and field in (offers.dtype.names or ()):
                 offers[field] = values
         return offers
 

@@ -48,7 +48,8 @@ class HeatedFleet:
         whole.p_kw[rows] += part.p_kw
         whole.q_kvar[rows] += self.aggregators.kvar_per_kw[members[rows], None] * part.p_kw
         whole.distance[rows] = np.maximum(whole.distance[rows], part.distance)
-        for total, added in ((whole.steepest, part.steepest), (whole.slope, part.slope)):
+        for field in ("steepest", "slope", "drift"):
+            total, added = getattr(whole, field), getattr(part, field)
             if total is not None and added is not None:
                 total[rows] += added
         return whole

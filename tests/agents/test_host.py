@@ -147,6 +147,11 @@ def test_a_reading_is_the_first_slot_of_the_awarded_offer(make, specs):
                 )
 
 
+def test_no_offer_holds_a_nan(make, specs):
+    for offer in make.driver(specs, HORIZON).ask(prices(0, 1), 5.0).values():
+        assert not any(np.isnan(offer[field]).any() for field in offer.dtype.names)
+
+
 def test_a_silent_aggregator_follows_its_last_plan_and_new_appliances_run_at_once(make):
     kinds = [make.kind(6, type, wake, name=f"{type} at {wake}") for type in (1, 2, 3) for wake in (0, 2)]
     market = make.driver([make.aggregator(*kinds)])

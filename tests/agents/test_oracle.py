@@ -124,6 +124,20 @@ def test_an_aggregators_slope_is_the_derivative_of_its_profile(make, utility, st
     assert (offer["steepest"] >= slope.diagonal()).all()
 
 
+@pytest.mark.parametrize("utility", ["log", "quadratic"])
+def test_the_drift_is_how_the_profile_moves_after_a_settle(make, utility):
+    horizon = Horizon(8, 0.5)
+    car = make.kind(8, energy_kwh=4.0, window_hours=(3, 4), energy_share=(0.5, 1.5), value_spread=0.3)
+    market = make.driver(
+        [make.aggregator(car, *make.catalogue(horizon), households=30, utility=utility)], horizon
+    )
+    prices = np.linspace(110, 80, 8)
+    market.ask(prices, 100.0)
+    before, after = (market.ask(prices, 1e5, settle=True)[0] for _ in range(2))
+    assert np.abs(before["drift"]).max() > 1e-3
+    assert after["p_kw"] - before["p_kw"] == pytest.approx(before["drift"], rel=1e-3, abs=1e-7)
+
+
 @pytest.mark.parametrize("change", [-60.0, -0.3, 0.2, 45.0])
 def test_a_suppliers_ramp_predicts_its_answer_to_other_prices(make, change):
     market = make.driver([make.substation(SLOTS), make.generator(SLOTS)], Horizon(SLOTS, 1.0))
