@@ -25,7 +25,6 @@ from scenarios.building.supply import add_file_generators, add_generators, add_s
 from scenarios.case import Case
 from scenarios.schema import Scenario, limits
 from scenarios.schema.findings import Findings, Key
-from scenarios.series.slots import HOURS_A_DAY
 
 LEAST_NOMINAL_KW = 1.0
 """Tolerances are shares of the nominal load, so it cannot be zero."""
@@ -54,6 +53,9 @@ def assemble(
 ) -> Case | None:
     """The case, or None if `findings` ends up holding a fault."""
     day = Day(scenario, findings)
+    listed = len(scenario.generators) + len(scenario.storage) + len(scenario.aggregators.extra)
+    if not _agents_fit(day, listed):
+        return None
     feeder = load_feeder(scenario.feeder, network, findings)
     roster = Roster(feeder, findings)
     feeder = feeder and with_ratings(feeder, scenario.feeder, roster, findings)
@@ -66,7 +68,8 @@ def assemble(
     add_storage(day, roster)
     for index, (bus, agent) in enumerate(extra_agents):
         roster.add(agent, roster.bus(str(bus), ("agents", index, "bus")) or 0)
-    _check_size(day, roster.agents)
+    _agents_fit(day, len(roster.agents))
+    _check_households(day, roster.agents, household)
     links = _links(scenario, [SUBSTATION, *(agent.name for agent in roster.agents)], findings)
     if feeder is None or findings.faults:
         return None
@@ -102,27 +105,31 @@ def _reserve_names(
                 roster.reserve(name, (*key, index, "name"))
 
 
-def _check_size(day: Day, agents: list[AgentSpec]) -> None:
-    scenario, findings, slots = day.scenario, day.findings, day.clock.slots
-    households = sum(agent.households for agent in agents if isinstance(agent, AggregatorSpec))
-    days = -(-slots * scenario.horizon.slot_minutes // (60 * HOURS_A_DAY))
-    most = min(limits.HOUSEHOLDS, limits.HOUSEHOLD_SLOTS // (slots * days))
-    if households > most:
-        problem = f"there would be {households:,} households, and the limit with {slots} slots is {most:,}"
-        fix = "lower the count, or use fewer aggregators or slots"
-        if scenario.aggregators.households == "from_feeder":
-            fix = "check the unit of the feeder's loads, or set aggregators.fixed_load to nominal"
-        findings.add(HOUSEHOLDS, problem, fix, [BUSES, ("horizon",), ("feeder", "capacity_scale")])
-    most = limits.AGENTS
-    if scenario.market.algorithm == "newton":
+def _agents_fit(day: Day, count: int) -> bool:
+    most, slots = limits.AGENTS, day.clock.slots
+    if day.scenario.market.algorithm == "newton":
         most = min(most, limits.SLOPE_ENTRIES // slots**2)
-    if len(agents) > most:
-        problem = f"there would be {len(agents):,} agents, and the limit with {slots} slots is {most:,}"
+    if count > most:
+        problem = f"there would be {count:,} agents or more, and the limit with {slots} slots is {most:,}"
         fix = "use fewer agents, as with aggregators.count, or fewer slots"
-        findings.add(("aggregators",), problem, fix, [("horizon",)])
-    if days > 1:
-        hours = slots * day.clock.slot_hours
-        findings.notes.append(f"The {slots} slots last {hours:g} hours, which is more than a day.")
+        day.findings.add(("horizon", "slots"), problem, fix, [("market", "algorithm")])
+    return count <= most
+
+
+def _check_households(day: Day, agents: list[AgentSpec], household: Household) -> None:
+    slots = day.clock.slots
+    households = sum(agent.households for agent in agents if isinstance(agent, AggregatorSpec))
+    owned = sum(kind.ownership for kind in household.appliances) + len(household.thermal)
+    most = min(limits.HOUSEHOLDS, int(limits.APPLIANCE_SLOTS / (slots * max(owned, 1))))
+    if households > most:
+        problem = (
+            f"there would be {households:,} households, and the limit is {most:,} with {slots} slots and "
+            f"{owned:.0f} appliances in each home"
+        )
+        fix = "lower the count, or use fewer aggregators or slots"
+        if day.scenario.aggregators.households == "from_feeder":
+            fix = "check the unit of the feeder's loads, or set aggregators.fixed_load to nominal"
+        day.findings.add(HOUSEHOLDS, problem, fix, [BUSES, ("horizon",), ("feeder", "capacity_scale")])
 
 
 def _nominal_kw(feeder: Feeder, agents: list[AgentSpec], household: Household) -> float:

@@ -36,6 +36,10 @@ class Day:
         self.scenario = scenario
         self.findings = findings
         self.weather: dict[str, Weather] = {}
+        if (hours := horizon.slots * horizon.slot_minutes / 60) > HOURS_A_DAY:
+            findings.notes.append(
+                f"The {horizon.slots} slots last {hours:g} hours, which is more than a day."
+            )
 
     def constant(self, value: float) -> Floats:
         return np.full(self.clock.slots, float(value))

@@ -90,9 +90,9 @@ def _add_at_buses(
         spec = replace(
             _named(template, name, day.scenario.seed, count if housed[bus] else 0),
             power_factor=float(power_factors[bus]),
-            fixed_kw=load_kw[bus] * share,
-            fixed_kvar=load_kvar[bus] * share,
         )
+        if share.any():
+            spec = replace(spec, fixed_kw=load_kw[bus] * share, fixed_kvar=load_kvar[bus] * share)
         roster.add(spec, bus)
 
 

@@ -40,8 +40,8 @@ class Household:
 
 def typical_household(day: Day) -> Household:
     thermal = _thermal_kinds(day)
-    replaced = {kind.name for kind in thermal}
-    rows = [row for row in _catalogue(day) if column_key(row.name) not in map(column_key, replaced)]
+    replaced = {column_key(kind.name) for kind in thermal}
+    rows = [row for row in _catalogue(day) if column_key(row.name) not in replaced]
     # Sizing on clock hours gives the same households whatever the slots.
     two_days = SlotClock(0, 2 * HOURS_A_DAY, 60)
     hourly_kw = expected_demand_kw(appliance_kinds(rows, two_days), two_days)[HOURS_A_DAY:]

@@ -3,6 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from itertools import islice
 
 from agents.specs import AgentSpec
 from dno.network.feeder import Feeder
@@ -22,6 +23,7 @@ class Directory:
         self.what = what
         self.indices = indices
         self.findings = findings
+        self.misses = 0
         self.folded: dict[str, set[int]] = defaultdict(set)
         for name, index in indices.items():
             self.folded[name.casefold()].add(index)
@@ -37,14 +39,15 @@ class Directory:
 
     def _fix(self, name: str) -> str:
         guesses = []
-        if len(self.findings.faults) < _SEARCHED_FAULTS:
+        self.misses += 1
+        if self.misses <= _SEARCHED_FAULTS:
             # A spreadsheet drops leading zeros, and OpenDSS puts phases after a dot.
             bare = (name.lstrip("0"), name.partition(".")[0])
             guesses = [known for known in self.indices if known.lstrip("0") in bare][:1]
             guesses = guesses or nearest(name, self.indices, 3)
         if guesses:
             return f"write {' or '.join(map(shown, guesses))}"
-        return f"use a name that exists, such as {', '.join(map(shown, list(self.indices)[:_NAMES_SHOWN]))}"
+        return f"use a name that exists, such as {', '.join(map(shown, islice(self.indices, _NAMES_SHOWN)))}"
 
 
 def stream_of(seed: int, name: str) -> tuple[int, ...]:

@@ -73,7 +73,8 @@ def _renewable(day: Day, section: RenewableSection, key: Key) -> Renewable:
     if section.history:
         reader = partial(uses.read_weather, rated_kw=section.history.rated_kw)
         weather = day.read(section.history, (*key, "history"), reader)
-    return _plant(section.capacity_kw, weather or _bundled(day, section.kind), section.confidence_cap)
+    # After a fault, any band will do for the remaining checks.
+    return _plant(section.capacity_kw, weather or _bundled(day, section.kind or "pv"), section.confidence_cap)
 
 
 def _bundled(day: Day, kind: RenewableKind) -> Weather:

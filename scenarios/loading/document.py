@@ -54,6 +54,8 @@ def _syntax_fault(error: yaml.MarkedYAMLError, text: str, file: str) -> Fault:
     context, problem = error.context or "", error.problem or ""
     if re.match(r" *\t", lines[last]):
         return Fault(file, f"line {last + 1}", "the line is indented with a tab", "indent with spaces only")
+    if lines[last].startswith("```"):
+        return Fault(file, f"line {last + 1}", "this is a Markdown code fence", "remove the ``` lines")
     if "escape" in problem or "hexdecimal" in problem:
         fix = "write a Windows path with / or in 'single quotes'"
         return Fault(file, f"line {last + 1}", "a backslash in double quotes starts an escape", fix)

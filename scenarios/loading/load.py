@@ -1,11 +1,12 @@
 """Reads a scenario, and refuses it with every fault that can be found."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from scenarios.faults import InputError, refuse
-from scenarios.files.text import read_text
+from scenarios.files.text import FALLBACK_ENCODING, decode, read_bytes
 from scenarios.loading.document import Document, parse_yaml
 from scenarios.loading.overrides import Overrides, apply_overrides, assign
 from scenarios.loading.validation import validate
@@ -15,6 +16,9 @@ from scenarios.schema.findings import Findings, Origin, overlap
 from scenarios.schema.values import LONGEST_NAME, as_number, nearest, shown
 
 BUNDLED_FOLDER = Path(__file__).parents[1]
+
+_OTHER_SCRIPT = re.compile(r"[^\x00-\xa0]{3}")
+"""How text in another code page looks when it is read as cp1252."""
 
 
 def bundled_scenarios() -> list[str]:
@@ -28,7 +32,7 @@ def load_scenario(source: str | Path, overrides: Overrides = ()) -> Scenario:
     a default. Raises `InputError`, whose `faults` name each fault's place and fix.
     """
     path = _find(os.fspath(source))
-    document = parse_yaml(read_text(path, max_bytes=limits.FILE_BYTES), str(path))
+    document = parse_yaml(_text_of(path), str(path))
     if document.data is None:
         document.data = {}
     if not isinstance(document.data, dict):
@@ -60,6 +64,17 @@ def _find(source: str) -> Path:
     fix = f"try {' or '.join(guesses)}" if guesses else f"give a YAML file, or one of {', '.join(bundled)}"
     problem = "this is a folder" if folder == path else "there is no such file or bundled scenario"
     raise refuse(source, "", problem, fix)
+
+
+def _text_of(path: Path) -> str:
+    text, encoding = decode(read_bytes(path, limits.FILE_BYTES), path)
+    if encoding == FALLBACK_ENCODING or "\ufffd" in text:
+        for number, line in enumerate(text.split("\n"), 1):
+            written = f" {line}".partition(" #")[0]
+            if "\ufffd" in written or (encoding == FALLBACK_ENCODING and _OTHER_SCRIPT.search(written)):
+                problem = f"this text is neither valid UTF-8 nor {FALLBACK_ENCODING}"
+                raise refuse(path, f"line {number}", problem, "save the file as UTF-8")
+    return text
 
 
 def _name_of(path: Path) -> str:
@@ -96,7 +111,8 @@ def _refuse_later_format(data: dict[str, Any], findings: Findings) -> None:
 
 
 def _with_faults_of_files(scenario: Scenario, findings: Findings) -> InputError:
-    from scenarios.building.case import assemble  # A sound scenario loads without the numerical code.
+    from scenarios.building.case import assemble  # A sound scenario loads without the power flow.
 
-    assemble(scenario, findings)
+    if scenario.horizon.slots * scenario.horizon.slot_minutes <= 60 * limits.HOURS:
+        assemble(scenario, findings)
     return findings.error()

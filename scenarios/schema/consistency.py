@@ -127,8 +127,12 @@ def _check_resources(scenario: Scenario, findings: Findings) -> None:
             _check_reactive(findings, (*key, "conventional"), generator.conventional)
         elif not generator.renewable:
             findings.add(key, "the generator has no unit", "add `conventional`, `renewable` or both")
-        if generator.renewable and generator.renewable.history and generator.renewable.band:
+        plant = generator.renewable
+        if plant and plant.history and plant.band:
             findings.add((*key, "renewable", "band"), "history sets the same", "keep one of them")
+        if plant and not (plant.kind or plant.history or plant.band):
+            fix = "set kind to pv or wind, or give history or band"
+            findings.add((*key, "renewable"), "nothing says what this plant puts out", fix)
     for index, battery in enumerate(scenario.storage):
         _check_order(findings, ("storage", index), battery, "initial_kwh", "capacity_kwh")
         check_below_cap(scenario, findings, ("storage", index, "wear_per_mwh"), battery.wear_per_mwh)

@@ -21,6 +21,7 @@ from scenarios.schema.values import (
     Share,
     Whole,
     as_number,
+    at_most,
     one_of,
 )
 from scenarios.series.slots import Season
@@ -51,7 +52,7 @@ Buses = Annotated[
         one_of(_BusChoice, 'a list such as ["17"]; for a number of buses, set count'),
         form("word"),
     ]
-    | Annotated[tuple[Name, ...], form("list")],
+    | Annotated[tuple[Name, ...], at_most(limits.AGENTS), form("list")],
     chosen_by(lambda value: "list" if _form(value) == "list" else "word"),
 ]
 PowerFactor = Annotated[Number, Field(ge=0.1, le=1)]
@@ -148,7 +149,9 @@ class AggregatorsSection(Section):
         None, "share", "The households with an electric car. Unset: the catalogue's."
     )
     catalogue: TableFile | None = key(None, "", "A table of appliance kinds, in place of the bundled one.")
-    appliances: dict[str, ApplianceSection] = key({}, "", "Changed or added kinds, by name.")
+    appliances: Annotated[dict[str, ApplianceSection], at_most(limits.APPLIANCE_KINDS)] = key(
+        {}, "", "Changed or added kinds, by name."
+    )
     utility: Annotated[_Utility, one_of(_Utility)] = key(
         "log", "", "The shape of utility: log(1 + x), or a saturating quadratic."
     )

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from scenarios.faults import Fault, InputError
+from scenarios.schema.values import LONGEST_NAME
 
 Key = tuple[str | int, ...]
 """A path into a scenario, such as ("generators", 0, "bus")."""
@@ -13,7 +14,7 @@ MOST_FAULTS_LISTED = 200
 
 
 def dotted(key: Key) -> str:
-    return ".".join(map(str, key))
+    return ".".join(str(part)[:LONGEST_NAME] for part in key)
 
 
 def within(key: Key, outer: Key) -> bool:
@@ -67,7 +68,7 @@ class Findings:
 
     def add(self, key: Key, problem: str, fix: str, given: Iterable[Key] = ()) -> None:
         """Records a fault at a key, unless that key or one that the fault follows from is in doubt."""
-        if not self.doubts(key, *given):
+        if len(self.faults) <= MOST_FAULTS_LISTED and not self.doubts(key, *given):
             self.faults.append(Fault(self.origin.file, self.origin.place(key), problem, fix))
 
     @contextmanager
@@ -83,7 +84,7 @@ class Findings:
 
     def error(self) -> InputError:
         faults = sorted(dict.fromkeys(self.faults), key=_line)
-        if len(faults) > MOST_FAULTS_LISTED:
+        if len(self.faults) > MOST_FAULTS_LISTED:
             rest = f"there are more faults than these {MOST_FAULTS_LISTED}"
             faults[MOST_FAULTS_LISTED:] = [Fault(self.origin.file, "", rest, "mend the ones above first")]
         return InputError(faults)

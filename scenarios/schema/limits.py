@@ -14,7 +14,8 @@ RETRIES = 1000
 """Of one signal in one round."""
 AGENTS = 50_000
 HOUSEHOLDS = 3_000_000
-HOUSEHOLD_SLOTS = 75_000_000
-"""Households times slots, since an appliance holds a plan for the rest of the day."""
+APPLIANCE_KINDS = 1000
+APPLIANCE_SLOTS = 800_000_000
+"""Appliances times slots, since an appliance holds a plan for the rest of the day."""
 SLOPE_ENTRIES = 250_000_000
 """Agents times slots squared: the slopes of one round under `newton`, which is 2 GB."""

@@ -50,7 +50,8 @@ def _limits() -> list[str]:
         "Agents": f"{limits.AGENTS:,}",
         "Agents × slots², under `newton`": f"{limits.SLOPE_ENTRIES:,}",
         "Households": f"{limits.HOUSEHOLDS:,}",
-        "Households × slots × days begun": f"{limits.HOUSEHOLD_SLOTS:,}",
+        "Appliances × slots": f"{limits.APPLIANCE_SLOTS:,}",
+        "Appliance kinds changed or added": f"{limits.APPLIANCE_KINDS:,}",
         "`links.deadline_ms` over `links.retry_ms`": f"{limits.RETRIES:,}",
     }
     table = [f"| {what} | {most} |" for what, most in rows.items()]

@@ -34,7 +34,9 @@ class RenewableSection(Section):
     """PV or wind. Without `history` or `band`, the band is the season's bundled one, and the seed draws the
     actual output: one weather for all plants of a kind."""
 
-    kind: Annotated[RenewableKind, one_of(RenewableKind)] = required("pv", "", "The kind of plant.")
+    kind: Annotated[RenewableKind, one_of(RenewableKind)] | None = key(
+        None, "", "Selects the bundled band. Needed without `history` or `band`."
+    )
     capacity_kw: Positive = required(300, "kW", "The rated output.")
     confidence_cap: NotNegative | None = key(
         None, "slots", "The largest confidence level Δ that the generator accepts. Unset: no cap."

@@ -8,7 +8,18 @@ from scenarios.files.numbers import Decimal
 from scenarios.schema import limits
 from scenarios.schema.paths import FilePath
 from scenarios.schema.section import Section, chosen_by, form, key, required
-from scenarios.schema.values import Date, Name, NotNegative, Number, Positive, Whole, nearest, one_of, wrong
+from scenarios.schema.values import (
+    Date,
+    Name,
+    NotNegative,
+    Number,
+    Positive,
+    Whole,
+    at_most,
+    nearest,
+    one_of,
+    wrong,
+)
 from scenarios.series.options import DateOrder, SeriesOptions, StampedEnd
 from scenarios.series.slots import HOURS_A_DAY
 
@@ -73,7 +84,7 @@ def _whole_day(values: tuple[float, ...]) -> tuple[float, ...]:
     return values
 
 
-Hourly = Annotated[tuple[Number, ...], AfterValidator(_whole_day)]
+Hourly = Annotated[tuple[Number, ...], at_most(limits.SLOTS), AfterValidator(_whole_day)]
 
 
 class ClockSeries(Section):
@@ -100,7 +111,7 @@ def word_or_series_form(value: Any) -> str:
 
 
 _Constant = Annotated[Number, form("number")]
-_BySlot = Annotated[tuple[Number, ...], Field(max_length=limits.SLOTS), form("slots")]
+_BySlot = Annotated[tuple[Number, ...], at_most(limits.SLOTS), form("slots")]
 _ByHour = Annotated[ClockSeries, form("ClockSeries")]
 _FromFile = Annotated[SeriesFile, form("SeriesFile")]
 _OTHER_FORMS = "a number, a list with one value a slot, {by_hour: [...]} or {file: ...}"

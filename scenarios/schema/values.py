@@ -20,7 +20,7 @@ LARGEST_NUMBER = 1e12
 LONGEST_NAME = 200
 MINUTES_A_DAY = 24 * 60
 
-_NUMBER = re.compile(r"[-+]?([0-9]+(_[0-9]{3})*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?([0-9]+(_[0-9]{3})*(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _CLOCK = re.compile(r"([0-9]{1,2}):([0-9]{2})(?::00)?\s*([ap]m)?")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -144,6 +144,17 @@ def one_of(options: Any, alternative: str = "") -> BeforeValidator:
         raise wrong(f"{shown(value)} is not one of the choices", fix)
 
     return BeforeValidator(choose)
+
+
+def at_most(count: int) -> BeforeValidator:
+    """Refuses a long list before its items are looked at."""
+
+    def check(value: object) -> object:
+        if isinstance(value, list | tuple | dict) and len(value) > count:
+            raise wrong(f"there are {len(value):,} items, and the limit is {count:,}", "give fewer")
+        return value
+
+    return BeforeValidator(check)
 
 
 def _two(value: object) -> object:

@@ -58,6 +58,16 @@ def test_resaved_files_read_alike(study, encoding, line_end):
     assert load_scenario(path) == clean
 
 
+def test_another_code_page_is_refused_unless_only_comments_use_it(study):
+    path = study.write()
+    clean = path.read_bytes()
+    path.write_bytes("# 馈线市场\n".encode("gbk") + clean)
+    assert load_scenario(path).name == "day"
+    path.write_bytes("name: 馈线市场\n".encode("gbk") + clean)
+    with pytest.raises(InputError, match=r"line 1.*UTF-8"):
+        load_scenario(path)
+
+
 def test_empty_groups_pasted_indents_and_document_marks(study):
     text = "---\ngenerators:\nmarket:\nfeeder:\n\u00a0\u00a0source: .\\grid\n---\n"
     assert study.load(text) == study.load()
@@ -159,7 +169,7 @@ _ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\
         ("feeder: {source: grid, capacity_scale: 1e5}", "households, and the limit"),
         (
             f"horizon: {{slots: 1440, slot_minutes: 1}}\nstorage: [&s {{bus: no, {BATTERY}}}{', *s' * 200}]",
-            "204 agents",
+            "201 agents",
         ),
     ],
     ids=range(11),
