@@ -167,8 +167,8 @@ class Operator:
     def _conclude(self, slot: int, tracker: Tracker, ending: Ending) -> Clearing:
         rules, latest, verdict = self._rules, ending.latest, ending.verdict
         offers, cap, buses = latest.offers, rules.price_cap_per_mwh, self._roster.buses
-        flow = tracker.final_flow(latest.injection_kva)
-        margins = Linearised(flow, rules.polygon_sides).margins(latest.injection_kva)
+        flow = tracker.final_flow(latest.margins.injection_kva)
+        margins = Linearised(flow, rules.polygon_sides).margins(latest.margins.injection_kva)
         violations = find_violations(slot, margins, verdict.working, rules)
         balanced = np.abs(margins.balance[:, 0]).max() <= rules.balance_tolerance * rules.nominal_kw
         status: Status = "not_converged"
@@ -199,7 +199,7 @@ class Operator:
             awards=awards,
             voltage_pu=margins.state[:, 1],
             flow_kva=margins.flow_kva(0),
-            losses_kw=float(latest.injection_kva[:, 0, 0].sum() - margins.balance[0, 0]),
+            losses_kw=float(latest.margins.injection_kva[:, 0, 0].sum() - margins.balance[0, 0]),
             imbalance_kw=float(margins.balance[0, 0]),
             imbalance_kvar=float(margins.balance[1, 0]),
         )

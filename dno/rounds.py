@@ -58,7 +58,7 @@ def run_rounds(
         offers = offers.updated(roster, channel.exchange(signals), update.quote.price)
         injection = roster.injection(offers.p_kw, offers.q_kvar)
         margins = tracker.observe(injection, hopeless)
-        latest = Round(offers, injection, margins, float(np.abs(margins.state - state).max()))
+        latest = Round(offers, margins, float(np.abs(margins.state - state).max()))
         state = margins.state
         verdict = update.judge(latest)
         history.append(verdict.residuals)
@@ -72,7 +72,7 @@ def run_rounds(
         if due and len(history) < limit:
             provisional = False
             if tracker.reposition(injection, demand_kw(roster, offers)):
-                latest = Round(offers, injection, tracker.observe(injection), latest.voltage_change_pu)
+                latest = Round(offers, tracker.observe(injection), latest.voltage_change_pu)
                 stop, repositionings = False, repositionings + 1
         if stop or len(history) >= limit:
             return Ending(latest, verdict, tuple(history))

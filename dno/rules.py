@@ -20,7 +20,7 @@ class Rules:
     price_cap_per_mwh: float = 5000.0
     balance_tolerance: float = 1e-4
     """As a share of `nominal_kw`."""
-    price_tolerance: float = 1e-3
+    price_tolerance: float = 3e-3
     """How far an agent may be from its best answer, as a share of the price level."""
     voltage_tolerance_pu: float = 1e-2
     """The paper's ξ: how far a voltage or an angle may move in the last round."""

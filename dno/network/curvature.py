@@ -31,7 +31,7 @@ class LossCurvature:
         )
         grid = Grid(series_only)
         self._lossless = grid.flow(np.zeros((feeder.size, 2, 1)), grid.neutral(1), ac=False)
-        self._branches = feeder.branches
+        self._branches, self._factors = feeder.branches, self._lossless.at.jacobian
 
     def weights(self, prices: Floats, flow: Flow) -> Floats:
         """W, branches by slots, per MWh and kW."""
@@ -42,13 +42,14 @@ class LossCurvature:
         return 2 * np.maximum(cost, -CONCAVE_SHARE * cost) / voltages / BASE_KVA
 
     def times(self, weights: Floats, buses: Ints, directions: Floats, vectors: Floats) -> Floats:
-        """The Hessian times each vector, as slots by vectors by ports.
+        """The Hessian times each vector. `vectors` and the result are slots by vectors by ports.
 
-        A port injects in one of the `directions`, (kW, kvar), at one of the `buses`; `vectors` holds
-        an amount for each port.
+        A port injects in one of the `directions`, (kW, kvar), at one of the `buses`.
         """
-        flow = self._lossless
-        return _times(flow.circuit, flow.grid.pattern, flow.at.jacobian, weights, buses, directions, vectors)
+        flow, slots = self._lossless, weights.shape[1]
+        if self._factors.shape[2] != slots:
+            self._factors = np.repeat(flow.at.jacobian, slots, axis=2)
+        return _times(flow.circuit, flow.grid.pattern, self._factors, weights, buses, directions, vectors)
 
 
 @njit(cache=True)
@@ -61,25 +62,25 @@ def _times(
     directions: Floats,
     vectors: Floats,
 ) -> Floats:
-    bus_count, slots = len(pattern.order) + 1, weights.shape[1]
-    repeated = np.repeat(factors.ravel(), slots).reshape(-1, 4, slots)
+    slots, count, _ = vectors.shape
     squared = circuit.conductance**2 + circuit.susceptance**2
-    products = np.empty((slots, len(vectors), len(buses)))
-    for number, vector in enumerate(vectors):
-        state = np.zeros((bus_count, 2, 1))
+    products = np.empty(vectors.shape)
+    for number in range(count):
+        state = np.zeros((len(pattern.order) + 1, 2, slots))
+        back = np.zeros_like(state)
         for port, bus in enumerate(buses):
             for power in range(2):
-                state[bus, power, 0] += vector[port] * directions[port, power]
+                for h in range(slots):
+                    state[bus, power, h] += vectors[h, number, port] * directions[port, power]
         block_lu.solve(pattern, factors, state, False)
-        back = np.zeros((bus_count, 2, slots))
         for k in range(len(squared)):
             i, j = circuit.start[k], circuit.end[k]
             for unknown in (ANGLE, MAGNITUDE):  # |S|² is |y|² (Δθ² + Δv²).
-                pull = squared[k] * (state[i, unknown, 0] - state[j, unknown, 0])
                 for h in range(slots):
-                    back[i, unknown, h] += weights[k, h] * pull
-                    back[j, unknown, h] -= weights[k, h] * pull
-        block_lu.solve(pattern, repeated, back, True)
+                    pull = weights[k, h] * squared[k] * (state[i, unknown, h] - state[j, unknown, h])
+                    back[i, unknown, h] += pull
+                    back[j, unknown, h] -= pull
+        block_lu.solve(pattern, factors, back, True)
         for port, bus in enumerate(buses):
             for h in range(slots):
                 products[h, number, port] = (

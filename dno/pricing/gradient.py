@@ -61,7 +61,7 @@ class Gradient:
         rules, grid, feeder = self._setting.rules, self._grid, self._grid.feeder
         positions = latest.margins.network.flow.positions
         if positions is not self._linear.positions:
-            self._linear = grid.flow(latest.injection_kva, positions, ac=False)
+            self._linear = grid.flow(latest.margins.injection_kva, positions, ac=False)
         circuit, state = self._linear.circuit, self.memory
         at = Evaluation(*map(np.empty_like, self._linear.at))
         equations.evaluate(circuit, grid.pattern, state, False, at)
@@ -77,7 +77,7 @@ class Gradient:
         limits = np.stack([feeder.buses.voltage_min_pu, feeder.buses.voltage_max_pu])
         ratings = feeder.branches.rating_kva / BASE_KVA
         _project(circuit, moved, state_step.ravel(), limits, ratings, rules.polygon_sides)
-        prices = self._prices - decay * price_step * (latest.injection_kva / BASE_KVA - at.outflow)
+        prices = self._prices - decay * price_step * (latest.margins.injection_kva / BASE_KVA - at.outflow)
         self._prices = np.clip(prices, -rules.price_cap_per_mwh, rules.price_cap_per_mwh)
         # From equal prices the first step cannot move a voltage, so it does not count as standing still.
         self._moved = float(np.abs(moved - state).max()) if self._round > 1 else np.inf

@@ -1,10 +1,9 @@
 """Loss curvature in a form that keeps the operator's programme small.
 
-A few *modes*, the patterns of demand that raise losses most, act on all ports as soft rows. What they
-leave out is kept exactly among the suppliers, whose reactive output has no other curvature.
+A few *modes* act on all ports as soft rows: at first the patterns of demand that raise losses most, and
+then any direction in which a step found them wanting. What they leave out is kept exactly among the
+suppliers, whose reactive output has no other curvature.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,61 +11,108 @@ from dno.network.curvature import LossCurvature
 from dno.network.feeder import Feeder
 from dno.network.flow import Flow
 from dno.roster import Roster
-from messages.arrays import Floats
+from messages.arrays import Floats, Ints
 
-MODES = 8
-"""On a feeder the k-th mode weighs about 1/k² of the first."""
-MODE_PASSES = 10
+PATTERNS = 6
+"""On a feeder the k-th pattern weighs about 1/k² of the first."""
+PATTERN_PASSES = 10
+MOST_MODES = 64
 
 CURVED_SUPPLIERS = 128
 """The largest suppliers share a dense block in each slot. Any others are held by their anchors."""
 
 STALE = 0.15
-"""The curvature is formed again when its weights have moved by this share in some slot."""
+"""A slot's curvature is formed again when its weights have moved by this share."""
 
-
-@dataclass(frozen=True)
-class Curvature:
-    weights: Floats
-    modes: Floats
-    """Slots by modes by ports. The Hessian is about the sum of their outer products."""
-    suppliers: Floats
-    """The Hessian among the leading suppliers' ports, by slot."""
+FEEDBACK = 0.2
+"""A mode is added where what the modes miss would come back, through the offers, at this share or more."""
 
 
 class LossModel:
+    """What stays the same all day."""
+
     def __init__(self, feeder: Feeder, roster: Roster) -> None:
-        self._losses, self._roster = LossCurvature(feeder), roster
-        self._first = len(roster.schedulers)
-        self._curved = 2 * min(len(roster.suppliers), CURVED_SUPPLIERS)
-        patterns = self._patterns(np.abs(feeder.branches.r_pu)[:, None].astype(float))
-        units = np.eye(self._curved, len(roster.port_bus), self._first)
-        self._pattern_count = len(patterns)
-        self._vectors = np.vstack([patterns, units])
+        self.losses, self.roster = LossCurvature(feeder), roster
+        first = len(roster.schedulers)
+        self.curved = slice(first, first + 2 * min(len(roster.suppliers), CURVED_SUPPLIERS))
+        self.patterns = self._patterns(np.abs(feeder.branches.r_pu)[:, None].astype(float))
 
-    def curvature(self, prices: Floats, flow: Flow, before: Curvature | None) -> Curvature:
-        weights = self._losses.weights(prices, flow)
-        if before is not None:
-            moved = np.abs(weights - before.weights).sum(axis=0)
-            if np.all(moved <= STALE * weights.sum(axis=0)):
-                return before
-        products, count = self._times(weights, self._vectors), self._pattern_count
-        strength, rotation = np.linalg.eigh(products[:, :count] @ self._vectors[:count].T)
-        real = strength > 1e-10 * strength.max(axis=1, keepdims=True, initial=1e-200)
-        scale = real / np.sqrt(np.where(real, strength, 1.0))
-        modes = scale[:, :, None] * (rotation.transpose(0, 2, 1) @ products[:, :count])
-        return Curvature(weights, modes, products[:, count:, self._first : self._first + self._curved].copy())
-
-    def _times(self, weights: Floats, vectors: Floats) -> Floats:
-        return self._losses.times(weights, self._roster.port_bus, self._roster.port_direction, vectors)
+    def times(self, weights: Floats, vectors: Floats) -> Floats:
+        """`vectors` are by ports, and may differ by slot."""
+        vectors = np.ascontiguousarray(np.broadcast_to(vectors, (weights.shape[1], *vectors.shape[-2:])))
+        return self.losses.times(weights, self.roster.port_bus, self.roster.port_direction, vectors)
 
     def _patterns(self, resistance: Floats) -> Floats:
         """The leading eigenvectors, with each port weighed by its rated power, by subspace iteration."""
-        roster = self._roster
-        size = np.sqrt(roster.rated_kw[roster.port_agent].max(axis=1))
-        size[self._first : self._first + self._curved] = 0.0
-        basis = np.random.default_rng(0).standard_normal((min(MODES, np.count_nonzero(size)), len(size)))
-        for _ in range(MODE_PASSES if len(basis) else 0):
-            image = size * self._times(resistance, np.ascontiguousarray(size * basis))[0]
-            basis = np.linalg.qr(image.T)[0].T
+        size = np.sqrt(self.roster.rated_kw[self.roster.port_agent].max(axis=1))
+        size[self.curved] = 0.0
+        basis = np.random.default_rng(0).standard_normal((min(PATTERNS, np.count_nonzero(size)), len(size)))
+        for _ in range(PATTERN_PASSES if len(basis) else 0):
+            basis = np.linalg.qr((size * self.times(resistance, size * basis)[0]).T)[0].T
         return size * basis
+
+
+class Curvature:
+    """The Hessian of the priced losses in each slot of one horizon."""
+
+    def __init__(self, model: LossModel, slots: int) -> None:
+        self._model = model
+        ports, curved = len(model.roster.port_bus), model.curved.stop - model.curved.start
+        self._weights: Floats | None = None
+        self._counts = np.zeros(slots, np.int64)
+        self._modes = np.zeros((slots, MOST_MODES, ports))
+        self.suppliers = np.zeros((slots, curved, curved))
+        """The Hessian among the leading suppliers' ports."""
+
+    @property
+    def modes(self) -> Floats:
+        """Slots by modes by ports. The Hessian is at least the sum of their outer products."""
+        return self._modes[:, : self._counts.max()]
+
+    def refresh(self, prices: Floats, flow: Flow) -> None:
+        model = self._model
+        weights = model.losses.weights(prices, flow)
+        if self._weights is None:
+            self._weights = np.zeros(weights.shape)
+        stale = np.abs(weights - self._weights).sum(axis=0) > STALE * weights.sum(axis=0)
+        if not stale.any():
+            return
+        self._weights[:, stale] = weights = np.ascontiguousarray(weights[:, stale])
+        self._modes[stale, : self._counts.max()], self._counts[stale] = 0.0, 0
+        ports = self._modes.shape[2]
+        for ahead in range(0, self.suppliers.shape[1], PATTERNS):  # In batches, to keep memory linear.
+            units = np.eye(min(PATTERNS, self.suppliers.shape[1] - ahead), ports, model.curved.start + ahead)
+            self.suppliers[stale, ahead : ahead + PATTERNS] = model.times(weights, units)[:, :, model.curved]
+        products = model.times(weights, model.patterns)
+        for number, pattern in enumerate(model.patterns):
+            self._add(np.flatnonzero(stale), np.tile(pattern, (len(products), 1)), products[:, number])
+
+    def learn(self, change: Floats, slopes: Floats, noticeable: float) -> bool:
+        """Add modes where this change shows them wanting, and say whether any was added.
+
+        `slopes` are the schedulers' answers to a slot's own price. Price errors below `noticeable` pass.
+        """
+        assert self._weights is not None
+        count = slopes.shape[1]
+        scheduled = change.copy()
+        scheduled[:, self._model.curved] = 0.0
+        product = self._model.times(self._weights, scheduled[:, None])[:, 0]
+        missed = self._missed(self.modes, scheduled, product)[:, :count]
+        returned, sent = (slopes * missed**2).sum(axis=1), (missed * change[:, :count]).sum(axis=1)
+        wanting = (returned > FEEDBACK * sent) & (np.abs(missed).max(axis=1, initial=0.0) > noticeable)
+        slots = np.flatnonzero(wanting & (self._counts < MOST_MODES))
+        return len(slots) > 0 and self._add(slots, scheduled[slots], product[slots])
+
+    def _add(self, slots: Ints, vectors: Floats, products: Floats) -> bool:
+        """Extend the modes so that they are exact along one more vector in each of these slots."""
+        missed = self._missed(self.modes[slots], vectors, products)
+        strength = (missed * vectors).sum(axis=1)
+        real = strength > 1e-8 * np.abs(products * vectors).sum(axis=1)
+        slots = slots[real]
+        self._modes[slots, self._counts[slots]] = missed[real] / np.sqrt(strength[real, None])
+        self._counts[slots] += 1
+        return len(slots) > 0
+
+    @staticmethod
+    def _missed(modes: Floats, vectors: Floats, products: Floats) -> Floats:
+        return products - ((modes @ vectors[:, :, None]).transpose(0, 2, 1) @ modes)[:, 0]

@@ -1,4 +1,8 @@
-"""The `newton` update: damped Newton steps on the dual, inside proximal steps of growing length."""
+"""The `newton` update: Newton steps on the dual, inside proximal steps of growing length.
+
+A *stage* is the rounds between two settles, in which the agents' answers are one fixed function of price.
+Stiffnesses are in price levels and misfits in nominal loads, so nothing here depends on the scenario.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,23 +10,28 @@ import numpy as np
 
 from dno.pricing.loss_model import CURVED_SUPPLIERS, Curvature, LossModel
 from dno.pricing.response import Ramps, Response, Slopes
+from dno.pricing.secants import Secants
 from dno.pricing.step import Proposal, Setting, propose
 from dno.pricing.update import Quote, Round, Verdict, judge
 from dno.pricing.working_set import WorkingSet
-from dno.roster import Offers
+from dno.roster import Offers, Roster
 from messages.arrays import Floats
 
-COLD_STIFFNESS = 0.3
-WARM_STIFFNESS = 0.05
-LEAST_STIFFNESS = 0.001
+COLD_STIFFNESS, WARM_STIFFNESS = 0.192, 0.048
+"""The schedulers' first stiffness in the day's first slot, and in later ones."""
 SOFTENING = 4.0
+"""Each settle divides it by this, down to the price tolerance."""
 SUPPLIER_STIFFNESS = 1e-5
+"""Suppliers say how far their slopes hold, so their anchors need only break ties."""
 SETTLE_MISFIT = 3e-3
-DAMPING = 0.01
-LEAST_DAMPING = 1e-6
-DAMP_UP, DAMP_DOWN = 4.0, 5.0
-REJECT = 1.0
-SR1 = 1.0
+"""A stage ends when the offers fit the network this well."""
+
+DAMPING, LEAST_DAMPING = 1e-3, 1e-6
+"""A share of the steepest slopes, added to the true ones. It gives a step where no offer has a slope."""
+DAMPING_RISE, DAMPING_FALL = 4.0, 5.0
+
+GOOD, POOR, REJECTED = 0.1, 0.5, 1.0
+"""Overshoots: the dual's slope at the end of a step, over its descent at the start. At 1, little was gained."""
 TRACE = False
 
 
@@ -32,9 +41,6 @@ class _Base:
 
     latest: Round
     working: WorkingSet
-    packed: Floats
-    steepest: Floats
-    ramps: Ramps
     unmet: Floats
     """Slots by schedulers: the power that the network expected of them and did not get."""
 
@@ -45,100 +51,114 @@ class Newton:
     def __init__(
         self, setting: Setting, working: WorkingSet, price: Floats, losses: LossModel | None, warm: bool
     ) -> None:
-        self._setting, self._working, self._losses = setting, working, losses
-        self._count = len(setting.roster.schedulers)
+        self._setting, self._working = setting, working
+        self._schedulers = setting.roster.schedulers
         self._stiffness = WARM_STIFFNESS if warm else COLD_STIFFNESS
         self._damping = DAMPING
-        self._base: _Base | None = None
-        self._proposal: Proposal | None = None
-        self._curvature: Curvature | None = None
+        self._secants = Secants()
+        self._curvature = None if losses is None else Curvature(losses, len(price))
+        self._last: tuple[_Base, Proposal] | None = None
         self.quote = self._quote(price, settle=False)
 
     def judge(self, latest: Round) -> Verdict:
         return judge(self._setting, self._working, latest)
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
-        base, proposal, count = self._base, self._proposal, self._count
-        unmet = np.zeros((len(self.quote.price), count))
-        overshoot = 0.0
-        if base is not None and proposal is not None:
-            before = base.latest.offers
-            step = (proposal.price - before.price)[:, :count]
-            moved = (latest.offers.p_kw - before.p_kw)[self._setting.roster.schedulers].T
-            unmet = (proposal.change[:, :count] - moved) * (latest.offers.missed == 0)[
-                self._setting.roster.schedulers
-            ]
-            same_controls = (
-                latest.margins.network.flow.positions is base.latest.margins.network.flow.positions
-            )
-            if not self.quote.settle and same_controls:
-                descent = max(np.vdot(step, proposal.change[:, :count]), np.vdot(step, base.unmet))
-                floor = 1e-9 * self._setting.level * self._setting.rules.nominal_kw * 1e-2
-                overshoot = -np.vdot(step, unmet) / max(descent, floor)
-                if overshoot > 0.5:
-                    self._damping = min(max(self._damping * DAMP_UP, DAMPING), 1.0)
-                elif overshoot < 0.1:
-                    self._damping = max(self._damping / DAMP_DOWN, LEAST_DAMPING)
-        if TRACE:
-            r = verdict.residuals
-            print(
-                f"   w={self._stiffness:.4f} settle={self.quote.settle:d} misfit={verdict.misfit:.1e} dist={r.distance_per_mwh / self._setting.level:.1e} perr={r.price_error_per_mwh / self._setting.level:.1e} over={overshoot:.2f} damp={self._damping:.1e} rows={len(self._working.rows)} cap={self._working.capped.sum()} lvl={self._setting.level:.0f} max={np.abs(self.quote.price).max():.0f}"
-            )
-        settle = False
-        if base is not None and overshoot > REJECT:
-            base = replace(base, packed=base.packed + SR1 * _secant_correction(step, -unmet))
+        tolerance, offers = self._setting.rules.price_tolerance, latest.offers
+        unmet, overshoot = self._review(latest)
+        self._adapt_damping(overshoot)
+        if self.quote.settle:
+            self._secants = Secants()
+        self._secants.add(
+            offers.price[:, : len(self._schedulers)], offers.p_kw[self._schedulers].T, overshoot
+        )
+        if TRACE:  # TRACE
+            r = verdict.residuals  # TRACE
+            print(f"   w={self._stiffness:.4f} settle={self.quote.settle:d} misfit={verdict.misfit:.1e} dist={r.distance_per_mwh/self._setting.level:.1e} perr={r.price_error_per_mwh/self._setting.level:.1e} over={overshoot or 0:.2f} damp={self._damping:.1e} rows={len(self._working.rows)} cap={self._working.capped.sum()} lvl={self._setting.level:.0f} max={np.abs(self.quote.price).max():.0f} uns={(~latest.margins.network.flow.solved).sum()}")  # fmt: skip # TRACE
+
+        softening = None
+        if self._last is not None and overshoot is not None and overshoot > REJECTED:
+            base = self._last[0]
         else:
-            base = self._accept(latest, verdict, unmet)
-            distance = verdict.residuals.distance_per_mwh / self._setting.level
-            settle = verdict.misfit <= SETTLE_MISFIT and distance > 0.7 * self._setting.rules.price_tolerance
-        diagonal = self._damping * base.steepest
-        response = Response(base.latest.offers.price, Slopes(base.packed, diagonal), base.ramps)
-        self._proposal = propose(
-            self._setting,
-            base.working,
-            base.latest.injection_kva,
-            base.latest.margins,
-            response,
-            self._curvature,
-        )
-        self._base, self._working = base, self._proposal.working
-        if settle:
-            self._stiffness = max(self._stiffness / SOFTENING, LEAST_STIFFNESS)
-        self.quote = self._quote(self._proposal.price, settle)
+            base = _Base(latest, verdict.working, unmet)
+            if self._curvature is not None:
+                self._curvature.refresh(verdict.prices, latest.margins.network.flow)
+            unsettled = verdict.residuals.distance_per_mwh > tolerance * self._setting.level
+            if unsettled and verdict.misfit <= SETTLE_MISFIT:
+                softening = self._stiffness / max(
+                    self._stiffness / SOFTENING, min(tolerance, self._stiffness)
+                )
+                self._stiffness /= softening
 
-    def _accept(self, latest: Round, verdict: Verdict, unmet: Floats) -> _Base:
-        if self._losses is not None:
-            flow = latest.margins.network.flow
-            self._curvature = self._losses.curvature(verdict.prices, flow, self._curvature)
-        offers, slots = latest.offers, len(unmet)
-        packed, steepest = np.zeros((slots * (slots + 1) // 2, self._count)), np.zeros(unmet.shape)
-        if offers.schedules is not None:
-            answering = offers.responsive[self._setting.roster.schedulers]
-            np.multiply(offers.schedules["slope"].T, answering, out=packed)
-            np.multiply(offers.schedules["steepest"].T, answering, out=steepest)
-        return _Base(latest, verdict.working, packed, steepest, self._ramps(offers), unmet)
+        proposal = self._step(base, softening)
+        self._last, self._working = (base, proposal), proposal.working
+        self.quote = self._quote(proposal.price, settle=softening is not None)
 
-    def _ramps(self, offers: Offers) -> Ramps:
-        suppliers, slots = self._setting.roster.suppliers, len(offers.price)
-        if offers.outputs is None:
-            return Ramps(*np.zeros((4, slots, 3 * len(suppliers))))
-        records, answering = offers.outputs, np.repeat(offers.responsive[suppliers], 3)
-        lead, down, up = (
-            np.where(answering, (records[name] - records["output"]).reshape(-1, slots).T, 0.0)
-            for name in ("unbounded", "lowest", "highest")
-        )
-        return Ramps(records["slope"].ravel() * answering, lead, down, up)
+    def _review(self, latest: Round) -> tuple[Floats, float | None]:
+        """What the schedulers left unmet, and the step's overshoot where the dual is still the same."""
+        offers, count = latest.offers, len(self._schedulers)
+        if self._last is None:
+            return np.zeros((len(offers.price), count)), None
+        base, proposal = self._last
+        expected = proposal.change[:, :count]
+        moved = (offers.p_kw - base.latest.offers.p_kw)[self._schedulers].T
+        unmet = (expected - moved) * (offers.missed[self._schedulers] == 0)
+        flows = (each.margins.network.flow for each in (latest, base.latest))
+        if self.quote.settle or next(flows).positions is not next(flows).positions:
+            return unmet, None
+        step = (proposal.price - base.latest.offers.price)[:, :count]
+        rounding = 1e-11 * self._setting.level * self._setting.rules.nominal_kw
+        descent = max(np.vdot(step, expected), np.vdot(step, base.unmet), rounding)
+        return unmet, float(-np.vdot(step, unmet) / descent)
+
+    def _adapt_damping(self, overshoot: float | None) -> None:
+        if overshoot is not None and overshoot > POOR:
+            self._damping = min(max(self._damping * DAMPING_RISE, DAMPING), 1.0)
+        elif overshoot is not None and overshoot < GOOD:
+            self._damping = max(self._damping / DAMPING_FALL, LEAST_DAMPING)
+
+    def _step(self, base: _Base, softening: float | None) -> Proposal:
+        """With `softening`, the step that goes with a settle: offers will drift, and be that much steeper."""
+        roster, latest, count = self._setting.roster, base.latest, len(self._schedulers)
+        offers, margins = latest.offers, latest.margins
+        slots = len(offers.price)
+        packed = _schedule_field(roster, offers, "slope", slots * (slots + 1) // 2)
+        slopes = Slopes(packed, self._damping * _schedule_field(roster, offers, "steepest", slots))
+        drift = np.zeros(offers.price.shape)
+        if softening is None:
+            self._secants.correct(slopes, offers.price[:, :count], offers.p_kw[self._schedulers].T)
+        else:
+            packed *= softening
+            drift[:, :count] = softening * _schedule_field(roster, offers, "drift", slots)
+            margins = margins.network.margins(margins.injection_kva + roster.port_injection(drift))
+        response = Response(offers.price, slopes, _ramps(roster, offers))
+        proposal = propose(self._setting, base.working, margins, response, self._curvature)
+        return replace(proposal, change=proposal.change + drift)
 
     def _quote(self, price: Floats, settle: bool) -> Quote:
         roster = self._setting.roster
         stiffness = np.full(roster.size, self._stiffness)
-        stiffness[roster.suppliers[: None if self._losses is None else CURVED_SUPPLIERS]] = SUPPLIER_STIFFNESS
+        stiffness[roster.suppliers[: None if self._curvature is None else CURVED_SUPPLIERS]] = (
+            SUPPLIER_STIFFNESS
+        )
         return Quote(price, stiffness * self._setting.level, settle, wants_slope=True)
 
 
-def _secant_correction(step: Floats, error: Floats) -> Floats:
-    """For each scheduler that overshot, the rank-one slope that would have predicted it."""
-    along = (step * error).sum(axis=0)
-    clear = along > 0.01 * np.linalg.norm(step, axis=0) * np.linalg.norm(error, axis=0)
-    rows, columns = np.triu_indices(len(step))
-    return error[rows] * (error * clear / np.where(clear, along, 1.0))[columns]
+def _schedule_field(roster: Roster, offers: Offers, name: str, length: int) -> Floats:
+    """A field of the schedulers' offers, with the schedulers last; zero for one that does not answer."""
+    values = np.zeros((length, len(roster.schedulers)))
+    if offers.schedules is not None:
+        np.multiply(offers.schedules[name].T, offers.responsive[roster.schedulers], out=values)
+    return values
+
+
+def _ramps(roster: Roster, offers: Offers) -> Ramps:
+    slots = len(offers.price)
+    if offers.outputs is None:
+        return Ramps(*np.zeros((4, slots, 3 * len(roster.suppliers))))
+    records, answering = offers.outputs, np.repeat(offers.responsive[roster.suppliers], 3)
+    lead, down, up = (
+        np.where(answering, (records[name] - records["output"]).reshape(-1, slots).T, 0.0)
+        for name in ("unbounded", "lowest", "highest")
+    )
+    return Ramps(records["slope"].ravel() * answering, lead, down, up)

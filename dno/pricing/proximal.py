@@ -25,7 +25,7 @@ class Proximal:
     ) -> None:
         self._setting, self._working, self._losses = setting, working, losses
         self._price = price
-        self._curvature: Curvature | None = None
+        self._curvature = None if losses is None else Curvature(losses, len(price))
         roster = setting.roster
         self._stiffness = np.full(roster.size, W * setting.level)
         self._stiffness[roster.suppliers] = WS * setting.level
@@ -37,10 +37,8 @@ class Proximal:
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
         roster, offers = self._setting.roster, latest.offers
-        if self._losses is not None:
-            self._curvature = self._losses.curvature(
-                verdict.prices, latest.margins.network.flow, self._curvature
-            )
+        if self._curvature is not None:
+            self._curvature.refresh(verdict.prices, latest.margins.network.flow)
         slopes = roster.rated_kw / self._stiffness[:, None] * offers.responsive[:, None]
         slots = len(self._price)
         diagonal = (
@@ -54,8 +52,6 @@ class Proximal:
             Slopes(np.zeros((0, len(roster.schedulers))), np.ascontiguousarray(diagonal)),
             Ramps(supply, 0 * supply, -free, free),
         )
-        proposal = propose(
-            self._setting, verdict.working, latest.injection_kva, latest.margins, response, self._curvature
-        )
+        proposal = propose(self._setting, verdict.working, latest.margins, response, self._curvature)
         self.quote = Quote(2 * proposal.price - self._price, self._stiffness, settle=True)
         self._price, self._working = proposal.price, proposal.working

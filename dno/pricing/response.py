@@ -31,6 +31,9 @@ class Slopes:
             _add_product(self.packed, pair_index(len(change)), np.ascontiguousarray(change), product)
         return product
 
+    def add_outer(self, vectors: Floats) -> None:
+        _add_outer(self.packed, pair_index(len(vectors)), np.ascontiguousarray(vectors))
+
     def own_slot(self) -> Floats:
         """Slots by schedulers: the answer to a slot's own price."""
         if not len(self.packed):
@@ -66,6 +69,14 @@ def _add_product(packed: Floats, pair: Ints, change: Floats, product: Floats) ->
         for k in range(len(change)):
             for agent in range(change.shape[1]):
                 product[h, agent] += packed[pair[h, k], agent] * change[k, agent]
+
+
+@njit(cache=True, fastmath=True)
+def _add_outer(packed: Floats, pair: Ints, vectors: Floats) -> None:
+    for h in range(len(vectors)):
+        for k in range(h, len(vectors)):
+            for agent in range(vectors.shape[1]):
+                packed[pair[h, k], agent] += vectors[h, agent] * vectors[k, agent]
 
 
 @njit(cache=True, fastmath=True)

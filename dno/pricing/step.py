@@ -19,6 +19,8 @@ STRICTNESS = 4.0
 """The step meets limits this much more closely than a cleared slot must, to leave room for its own error."""
 MODE_THRESHOLD = 0.02
 """A loss mode becomes a row where it feeds back at least this share of a price change."""
+NOTICEABLE = 0.01
+"""A price error from the loss modes is mended above this share of the price tolerance."""
 FAR = 1e3
 """Stands for no bound, in nominal loads or price caps."""
 RIDGE = 1e-9
@@ -56,27 +58,30 @@ class _SoftRows:
 def propose(
     setting: Setting,
     working: WorkingSet,
-    injection_kva: Floats,
     margins: Margins,
     response: Response,
     curvature: Curvature | None,
 ) -> Proposal:
-    """`margins` are those of the offers at `injection_kva`, from which `response` extrapolates."""
+    """`margins` are those of the offers from which `response` extrapolates."""
     roster, rules, network = setting.roster, setting.rules, margins.network
     problem = _Problem(setting, response, curvature)
-    expected = margins
+    expected, own_slopes = margins, response.slopes.own_slot()
+    noticeable = NOTICEABLE * rules.price_tolerance * setting.level
     for _ in range(PASSES):
         gradients = network.gradients(working.rows)
         bends = _line_bends(setting, working, margins, expected)
         proposal = problem.solve(working, gradients, margins.of(working.rows), bends)
-        expected = network.margins(injection_kva + roster.port_injection(proposal.change))
+        expected = network.margins(margins.injection_kva + roster.port_injection(proposal.change))
         prices = network.prices(working.rows, gradients, proposal.working.multipliers)
         working = proposal.working.aimed(expected)
         broken = working.unpriced(expected, prices, rules, STRICTNESS)
-        if len(broken):
-            working = working.with_rows(broken)
-        elif not _still_turning(proposal.working, working, rules):
+        turning = _still_turning(proposal.working, working, rules)
+        learnt = curvature is not None and curvature.learn(proposal.change, own_slopes, noticeable)
+        if not (len(broken) or turning or learnt):
             break
+        working = working.with_rows(broken)
+        if learnt:
+            problem.bend(curvature)
     return replace(proposal, working=proposal.working.aged())
 
 
@@ -114,7 +119,7 @@ class _Problem:
         self._setting, self._response = setting, response
         roster, rules, ramps = setting.roster, setting.rules, response.ramps
         self._count, self._slots = len(roster.schedulers), len(response.price)
-        self._modes, self._curvature = self._split(curvature)
+        self.bend(curvature)
 
         price, cap = response.price[:, roster.ramp_port], rules.price_cap_per_mwh
         # No supplier is sent more than the cap, so none moves beyond its answer to the cap.
@@ -127,6 +132,9 @@ class _Problem:
         self._ramp_offset = ((price - stiffness * ramps.lead) / setting.level).ravel()
         self._at_zero = -response.slopes.times(response.price[:, : self._count])
         self._moves = np.zeros(price.size)
+
+    def bend(self, curvature: Curvature | None) -> None:
+        self._modes, self._curvature = self._split(curvature)
 
     def _split(self, curvature: Curvature | None) -> tuple[_SoftRows | None, Floats]:
         """The loss modes that matter as rows, and the rest of the curvature among the leading ramps."""

@@ -12,8 +12,9 @@ from dno.pricing.working_set import WorkingSet, row_scales
 from dno.roster import Offers
 from messages.arrays import Floats
 
-MARGINAL_SHARE = 0.2
-"""Sent prices must match the marginal values within this share of the price tolerance."""
+SCHEDULER_SHARE, SUPPLIER_SHARE = 0.3, 0.05
+"""Sent prices must match the marginal values within these shares of the price tolerance. Reactive
+output has so little curvature that a small error in its price moves the voltages."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,6 @@ class Round:
     """One round's offers, and what they do to the network."""
 
     offers: Offers
-    injection_kva: Floats
     margins: Margins
     voltage_change_pu: float
 
@@ -84,7 +84,9 @@ def judge(setting: Setting, working: WorkingSet, latest: Round) -> Verdict:
     offers, cap = latest.offers, rules.price_cap_per_mwh
     answering = offers.responsive
     gaps = np.clip(setting.roster.port_prices(prices), -cap, cap) - np.clip(offers.price, -cap, cap)
-    gaps = np.abs(gaps[:, answering[setting.roster.port_agent]])
+    gaps = np.abs(gaps) * answering[setting.roster.port_agent]
+    shares = np.full(gaps.shape[1], SUPPLIER_SHARE)
+    shares[: len(setting.roster.schedulers)] = SCHEDULER_SHARE
     residuals = Residuals(
         imbalance_kw=float(np.abs(margins.balance[0]).max()),
         imbalance_kvar=float(np.abs(margins.balance[1]).max()),
@@ -96,7 +98,7 @@ def judge(setting: Setting, working: WorkingSet, latest: Round) -> Verdict:
     levels = np.maximum(setting.level, np.abs(prices[:, 0]).max(axis=0))
     settled = (
         residuals.distance_per_mwh <= rules.price_tolerance * setting.level
-        and np.all(gaps <= MARGINAL_SHARE * rules.price_tolerance * levels[:, None])
+        and np.all(gaps <= shares * rules.price_tolerance * levels[:, None])
         and latest.voltage_change_pu <= rules.voltage_tolerance_pu
     )
     done = bool(fits and settled)

@@ -48,6 +48,6 @@ def test_loss_curvature_is_close_to_the_change_of_marginal_losses(random_feeder,
     injection[12, 0] += 1.0
     measured = (before - prices(injection)[0])[:, 0, 0]
     losses, buses = LossCurvature(feeder), np.arange(feeder.size)
-    directions, unit = np.tile([1.0, 0.0], (feeder.size, 1)), np.eye(feeder.size)[12:13]
+    directions, unit = np.tile([1.0, 0.0], (feeder.size, 1)), np.eye(feeder.size)[None, 12:13]
     predicted = losses.times(losses.weights(before, flow), buses, directions, unit)[0, 0]
     assert predicted == pytest.approx(measured, abs=0.05 * measured.max())

@@ -1,0 +1,49 @@
+"""What earlier rounds of a stage have shown of kinks that the latest slopes do not see."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from dno.pricing.response import Slopes
+from messages.arrays import Floats
+
+REMEMBERED = 8
+UNDERSHOOT = -0.3
+FADING = 0.3
+"""A step that falls short by more than UNDERSHOOT multiplies the weight of all older rounds by this.
+As in the Illinois method, the next step then reaches further into the flat stretch before a kink."""
+ALIGNED = 0.01
+"""The least cosine between a price change and a surprise from which a slope is drawn."""
+
+
+@dataclass
+class _Answer:
+    price: Floats
+    power: Floats
+    weight: float
+
+
+class Secants:
+    """Arrays are slots by schedulers."""
+
+    def __init__(self) -> None:
+        self._answers: deque[_Answer] = deque(maxlen=REMEMBERED)
+
+    def add(self, price: Floats, power: Floats, overshoot: float | None) -> None:
+        if overshoot is not None and overshoot < UNDERSHOOT:
+            for answer in self._answers:
+                answer.weight *= FADING
+        # Weighed so, a far overshoot halves the next step, where a plain secant would creep up on the kink.
+        self._answers.append(_Answer(price, power, 1 / max(overshoot or 0.0, 1.0)))
+
+    def correct(self, slopes: Slopes, price: Floats, power: Floats) -> None:
+        """Add to `slopes`, which hold at this price and power, the rank-one terms that would explain each
+        answer that moved further than they say."""
+        for answer in self._answers:
+            step = answer.price - price
+            if step.any():
+                surprise = answer.power - power - slopes.times(step)
+                along = (step * surprise).sum(axis=0)
+                clear = along > ALIGNED * np.linalg.norm(step, axis=0) * np.linalg.norm(surprise, axis=0)
+                slopes.add_outer(surprise * np.sqrt(answer.weight * clear / np.where(clear, along, 1.0)))
