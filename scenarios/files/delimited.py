@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from scenarios.faults import refuse
-from scenarios.files.grid import MAKE_SMALLER, MAX_CELLS, MAX_ROWS, TOO_LARGE, Grid
+from scenarios.files.grid import MAKE_SMALLER, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, TOO_LARGE, Grid
 from scenarios.files.numbers import is_number
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "none": "", "space": " "}
@@ -39,7 +39,7 @@ def split_text(text: str, file: str, encoding: str, separator: str | None = None
     if len(separator) > 1 or separator in ('"', "\n", "\r"):
         fix = f"set `separator` to one character or to one of {', '.join(SEPARATORS)}"
         raise refuse(file, "", f"{separator!r} cannot separate cells", fix)
-    if separator and text.count(separator) > MAX_CELLS:
+    if separator and _too_many_cells(text, separator):
         raise refuse(file, "", TOO_LARGE, MAKE_SMALLER)
     grid = Grid(file, [], [], separator, encoding)
     line = 1
@@ -53,6 +53,11 @@ def split_text(text: str, file: str, encoding: str, separator: str | None = None
         problem = "a quotation mark opens a cell and is never closed, or the cell is far too long"
         raise refuse(file, f"line {line}", problem, "close or remove the quotation mark") from None
     return grid
+
+
+def _too_many_cells(text: str, separator: str) -> bool:
+    too_wide = (line.count(separator) >= MAX_COLUMNS for line in io.StringIO(text))
+    return text.count(separator) > MAX_CELLS or any(too_wide)
 
 
 def _unwrapped(text: str) -> str:

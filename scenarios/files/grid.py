@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 MAX_ROWS = 3_000_000
 """Five years of one-minute readings."""
+MAX_COLUMNS = 50_000
+"""A year of quarter hours in one row."""
 MAX_CELLS = 20_000_000
 """About 1 GB in memory."""
-TOO_LARGE = f"the table is larger than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells"
+TOO_LARGE = f"the table passes the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
 MAKE_SMALLER = "keep only the rows and columns that are needed"
 
 

@@ -14,7 +14,7 @@ from messages.arrays import Floats
 from scenarios.faults import Fault, InputError, refuse
 from scenarios.files.cells import restore
 from scenarios.files.delimited import split_text
-from scenarios.files.grid import Grid
+from scenarios.files.grid import MAKE_SMALLER, MAX_CELLS, TOO_LARGE, Grid
 from scenarios.files.numbers import Decimal, is_ambiguous, is_missing, is_number, parse_number, proven_decimal
 from scenarios.files.text import FALLBACK_ENCODING, decode, read_bytes
 from scenarios.files.workbook import is_workbook, read_sheets
@@ -207,6 +207,8 @@ def _is_prose(row: list[str]) -> bool:
 def cut_table(grid: Grid, header: Sequence[str], body: Sequence[int]) -> Table:
     """The grid's rows at the indices `body`. A row with more cells than the header is a fault."""
     width = len(header)
+    if width * len(body) > MAX_CELLS:  # Short rows are about to be filled up.
+        raise refuse(grid.file, "", TOO_LARGE, MAKE_SMALLER)
     rows = []
     faults: list[Fault] = []
     for index in body:

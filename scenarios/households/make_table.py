@@ -50,6 +50,8 @@ def appliance_table(facts_path: Path, shares_path: Path) -> str:
     hourly = pd.read_csv(shares_path, index_col="appliance")
     computer_kwh = facts.loc["pc", ["energy_per_use_kwh", "ownership_share", "uses_per_day"]].prod()
     facts.loc["other_plug_loads", "energy_per_use_kwh"] -= computer_kwh  # The source counts it in both.
+    # As type 2, an oven would run at full power for the rest of the day whenever power is free.
+    facts.loc["range_oven", "paper_type"] = 1
     rows = []
     for name, fact in facts.iterrows():
         shares = hourly.loc[name, list(COLUMNS["hourly_shares"])].to_numpy(float)

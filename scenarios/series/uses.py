@@ -202,7 +202,7 @@ def _are_shares(series: Series, peak: float, largest: float) -> bool:
 
 
 def _amount(series: Series, value: float) -> str:
-    return f"{value:,.6g}" + (" kW" if series.unit else "")
+    return (f"{value:,.0f}" if value >= 1000 else f"{value:.4g}") + (" kW" if series.unit else "")
 
 
 def _place(series: Series) -> str:

@@ -93,10 +93,19 @@ def test_files_that_are_no_text(path):
         read_text(path)
 
 
+@pytest.mark.parametrize(
+    "text", ["a" + ",1" * 50_000, "a" + ",b" * 10_000 + "\n1,2" * 3000], ids=["wide", "ragged"]
+)
+def test_too_many_columns(path, text):
+    path.write_text(text)
+    with pytest.raises(InputError, match="passes the limit"):
+        read_table(path, ["a"], separator=",")
+
+
 def test_too_many_cells(path, monkeypatch):
     monkeypatch.setattr(delimited, "MAX_CELLS", 100)
     path.write_text("a,b\n" + "1,2\n" * 100)
-    with pytest.raises(InputError, match="larger than the limit"):
+    with pytest.raises(InputError, match="passes the limit"):
         read_table(path, ["a"])
 
 

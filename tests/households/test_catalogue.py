@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -47,6 +50,15 @@ def test_daily_energy_does_not_depend_on_the_slots(clock):
     assert all(0 < kind.wake_probability.sum() <= 1 for kind in kinds)
     assert len({kind.name for kind in kinds}) == len(kinds)
     assert expected_demand_kw(kinds, clock).mean() == pytest.approx(demand_kw().mean(), rel=0.01)
+
+
+def test_households_use_about_their_nominal_energy_at_ordinary_prices():
+    daily_kwh = runpy.run_path(Path(__file__).parents[2] / "benchmarks/household_demand.py")["daily_kwh"]
+    free, cheap, dear, scarce = (
+        daily_kwh("spring", price) / demand_kw().sum() for price in (0, 30, 150, 1000)
+    )
+    assert 1.25 > free > 1.08 > cheap > dear + 0.02
+    assert dear > 0.95 > scarce > 0.7
 
 
 def test_a_new_kind_by_hand():

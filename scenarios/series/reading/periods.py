@@ -10,6 +10,7 @@ from scenarios.faults import InputError, refuse
 from scenarios.files.numbers import parse_number
 from scenarios.files.table import Table
 from scenarios.series.options import SeriesOptions
+from scenarios.series.reading.columns import label
 from scenarios.series.reading.names import ENDING, HOUR, STARTING, words
 from scenarios.series.reading.stamps import DAY_S, HOUR_S
 from scenarios.series.reading.zones import RULE_ZONES, changes, find_zone
@@ -48,9 +49,7 @@ def numbered_times(
     distinct = np.unique(numbers)
     if _counts_from_one(table, column, distinct * length_s, length_s, options):
         numbers = numbers - (min(np.diff(distinct).min(), 1) if len(distinct) > 1 else 1)
-        notes.append(
-            f"Each number in {table.header[column] or 'the first column'!r} names an interval's end."
-        )
+        notes.append(f"Each number in {label(table, column)!r} names an interval's end.")
     seconds = np.round(numbers * length_s).astype(np.int64)
     if part is not None:
         parts = time_numbers(table, part)
@@ -76,7 +75,7 @@ def _period_s(table: Table, column: int, numbers: Floats, dated: bool, options: 
         if abs(np.ptp(numbers) + 1 - 24 * 60 / minutes) <= 60 / minutes:
             return minutes * 60
     problem = f"the periods run from {numbers.min():g} to {highest:g}, which does not tell their length"
-    raise refuse(table.grid.file, f"column {table.header[column]!r}", problem, "set `step_minutes`")
+    raise refuse(table.grid.file, f"column {label(table, column)!r}", problem, "set `step_minutes`")
 
 
 def _counts_from_one(
@@ -90,7 +89,7 @@ def _counts_from_one(
     if ENDING.search(name) or not HOUR.fullmatch(name) or (seconds[0] <= length_s and seconds[-1] >= DAY_S):
         return True
     problem = "the hours do not show whether they count from 0, by their starts, or from 1, by their ends"
-    raise refuse(table.grid.file, f"column {table.header[column]!r}", problem, "set `stamps` to start or end")
+    raise refuse(table.grid.file, f"column {label(table, column)!r}", problem, "set `stamps` to start or end")
 
 
 def _counted_to_clock(days: Ints, seconds: Ints, length_s: float, file: str, options: SeriesOptions) -> Ints:
