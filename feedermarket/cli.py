@@ -5,7 +5,6 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
@@ -43,8 +42,7 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name in COMMANDS:
-        if find_spec(f"feedermarket.commands.{name}"):
-            app.command(name)(import_module(f"feedermarket.commands.{name}").command)
+        app.command(name)(import_module(f"feedermarket.commands.{name}").command)
     return app
 
 

@@ -2,9 +2,7 @@
 
 import contextlib
 import logging
-import shutil
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -49,6 +47,7 @@ def command(
     """Clear a day of the market, and write its results and report."""
     from feedermarket.commands.closing import closing_summary
     from feedermarket.runner import run_case
+    from feedermarket.store.folder import latest_folder, output_folder
     from scenarios.building import build_case
     from scenarios.loading import load_scenario
 
@@ -57,7 +56,9 @@ def command(
     loaded = load_scenario(scenario, overrides or ())
     case = build_case(loaded)
     print_notes(case.notes)
-    with _folder(out, case.name, resume) as folder, _log_to_stderr(), progress_bar() as bar:
+    if resume and out is None:
+        out = latest_folder(case.name)
+    with output_folder(out, case.name) as folder, _log_to_stderr(), progress_bar() as bar:
         options = RunOptions(folder, placement, address, actors, timeout, resume, overwrite, trace)
         task = bar.add_task("Starting", total=case.horizon.slots)
         result = run_case(
@@ -66,21 +67,6 @@ def command(
     stdout.print(closing_summary(result, folder))
     if result.status != "cleared":
         raise typer.Exit(ExitStatus.NOT_CLEARED)
-
-
-@contextlib.contextmanager
-def _folder(out: Path | None, name: str, resume: bool) -> Iterator[Path]:
-    from feedermarket.store.folder import fresh_folder, latest_folder, run_files
-
-    if chosen := out or (latest_folder(name) if resume else None):
-        yield chosen.expanduser()
-        return
-    folder = fresh_folder(name)
-    try:
-        yield folder
-    finally:
-        if not run_files(folder):
-            shutil.rmtree(folder, ignore_errors=True)
 
 
 class _Printer(logging.Handler):

@@ -26,7 +26,7 @@ from scenarios.faults import refuse
 _log = logging.getLogger(__name__)
 
 RESTARTS_A_SLOT = 3
-"""Enough for a node that takes others with it; a fault that comes back every time then ends the run."""
+"""A dead node may cost two, as Ray learns of it late. A fault that always comes back ends the run."""
 
 START_TIMEOUT_S = 300.0
 """For compiling the kernels on a slow machine."""
@@ -130,8 +130,8 @@ class RayMarket:
 
     def _create(self, kind: type, number: int, node: Node, arguments: tuple[Any, ...], **options: Any) -> Any:
         self._node_of[number] = node
-        # Soft, because Ray learns late that a node has died. No cores are booked, as actors take turns.
-        strategy = NodeAffinitySchedulingStrategy(node.ray_id, soft=True)
+        # No cores are booked, as actors take turns. Ray ignores a soft affinity for such an actor.
+        strategy = NodeAffinitySchedulingStrategy(node.ray_id, soft=False)
         options |= {"num_cpus": 0, "scheduling_strategy": strategy, "enable_task_events": False}
         return ray.remote(**options)(kind).remote(*arguments)
 

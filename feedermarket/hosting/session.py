@@ -19,7 +19,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from unittest import mock
 from urllib.parse import urlsplit
 
@@ -36,6 +36,12 @@ _LONGEST_SCRATCH_ROOT = 20
 
 _CONNECT_TIMEOUT_S = 10.0
 """Ray itself tries a dead address for minutes."""
+
+_START_ATTEMPTS = 2
+"""Ray gives its helpers a fixed time to start, which a first import on a slow or busy machine can miss."""
+
+_LOG_LINES_SHOWN = 5
+"""The end of the keeper's traceback, which holds the cause."""
 
 _NODE_SETTINGS = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On every system, this means: use loopback.
@@ -84,38 +90,43 @@ def start_node(
     join: str = "", cores: int | None = None, environment: Mapping[str, str] | None = None
 ) -> Iterator[LocalNode]:
     """Run a Ray node on loopback: a head, or a worker that joins a head on this machine."""
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        for _ in range(_START_ATTEMPTS):
+            with _keeper(join, cores or this_machine().cores, environment or {}, log) as node:
+                if node.address:
+                    yield node
+                    return
+        log.seek(0)
+        said = "".join(log.readlines()[-_LOG_LINES_SHOWN:])
+    raise RunError(f"Ray did not start. --placement inline runs without it. Ray said:\n{said}")
+
+
+@contextlib.contextmanager
+def _keeper(join: str, cores: int, environment: Mapping[str, str], log: IO[str]) -> Iterator[LocalNode]:
+    """One attempt at a node. Its address is empty if it did not start."""
     token = _token()
     root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
     if len(root) > _LONGEST_SCRATCH_ROOT and os.name == "posix":
         root = "/tmp"
     # The keeper removes this folder, once no process can miss the file that stands in it.
-    home = Path(tempfile.mkdtemp(prefix="ray-", dir=root))
+    home = Path(tempfile.mkdtemp(prefix="ray-", dir=root)).absolute()
     (home / "ray_bootstrap_config.yaml").write_text("{}")  # With it, Ray asks nobody for its provider.
-    keeper_file = Path(__file__).with_name("keeper.py")
-    with (
-        tempfile.TemporaryFile("w+", errors="replace") as log,
-        subprocess.Popen(
-            [sys.executable, "-P", keeper_file, home, str(cores or this_machine().cores), join],
-            env={**_node_environment(home), **token, **(environment or {})},
-            cwd=home,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            text=True,
-            start_new_session=True,  # Ctrl-C reaches the owner alone, which then ends the node in order.
-        ) as keeper,
-    ):
-        assert keeper.stdin and keeper.stdout
+    with subprocess.Popen(
+        [sys.executable, "-P", Path(__file__).with_name("keeper.py"), home, str(cores), join],
+        env={**_node_environment(home), **token, **environment},
+        cwd=home,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=log,
+        text=True,
+        start_new_session=True,  # Ctrl-C reaches the owner alone, which then ends the node in order.
+    ) as keeper:
+        assert keeper.stdout
         try:
-            address = keeper.stdout.readline().strip()
-            if address:
-                yield LocalNode(address, keeper.pid)
+            yield LocalNode(keeper.stdout.readline().strip(), keeper.pid)
         finally:
             # A byte as well as the close, since a forked child of the caller may hold the pipe open.
             keeper.communicate("\n")
-        if not address:
-            log.seek(0)
-            raise RunError(f"Ray did not start. --placement inline runs without it. Ray said:\n{log.read()}")
 
 
 def _node_environment(home: Path) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import re
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,6 +19,7 @@ STATE_FILE = "state.bin"
 REPORT_FILE = "report.html"
 TRACE_FILE = "trace.csv"
 
+_RESULT_FILES = (*FILE_NAMES, REPORT_FILE, TRACE_FILE)
 _LOCK_FILE = ".feedermarket.lock"
 _CHECKPOINT_FILE = re.compile(rf"(state|slot-\d+)(\.bin|{re.escape(DRAFT_SUFFIX)})")
 _LONGEST_NAME = 60
@@ -31,6 +33,17 @@ def slot_file(checkpoint_folder: Path, slot: int) -> Path:
 def _numbered(name: str) -> Iterator[Path]:
     stem = re.sub(r"[^\w.-]+", "_", name).strip(".-")[:_LONGEST_NAME] or "run"
     return (RESULTS_FOLDER / (f"{stem}-{count}" if count > 1 else stem) for count in itertools.count(1))
+
+
+@contextlib.contextmanager
+def output_folder(out: Path | None, name: str) -> Iterator[Path]:
+    """The folder that was asked for, or else a fresh one, which is removed again if it stays empty."""
+    folder = fresh_folder(name) if out is None else out.expanduser()
+    try:
+        yield folder
+    finally:
+        if out is None and not any(folder.glob("[!.]*")):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def fresh_folder(name: str) -> Path:
@@ -82,7 +95,7 @@ def run_files(folder: Path) -> list[Path]:
     checkpoint = [
         file for file in folder.glob(f"{CHECKPOINT_FOLDER}/*") if _CHECKPOINT_FILE.fullmatch(file.name)
     ]
-    results = [folder / name for name in (*FILE_NAMES, REPORT_FILE, TRACE_FILE)]
+    results = [folder / name for name in _RESULT_FILES]
     files = [*results, *sorted(checkpoint, key=lambda file: file.name == STATE_FILE)]
     return [file for file in files if file.exists()]
 
@@ -118,3 +131,10 @@ def remove_run(folder: Path) -> None:
     """Remove an earlier run's files, and no others."""
     for file in run_files(folder):
         file.unlink()
+
+
+def remove_drafts(folder: Path) -> None:
+    """Remove what `write_whole` was writing when a run was killed."""
+    for name in _RESULT_FILES:
+        for draft in folder.glob(f".{name}.*{DRAFT_SUFFIX}"):
+            draft.unlink()

@@ -13,7 +13,7 @@ from feedermarket.results.files import write_whole
 from feedermarket.results.folder import SCENARIO_FILE
 from feedermarket.store.checkpoint import Checkpoint, Progress
 from feedermarket.store.fingerprint import Fingerprint
-from feedermarket.store.folder import REPORT_FILE, TRACE_FILE, check_free, locked, remove_run
+from feedermarket.store.folder import REPORT_FILE, TRACE_FILE, check_free, locked, remove_drafts, remove_run
 from scenarios.case import Case
 from scenarios.faults import refuse
 from scenarios.loading import scenario_yaml
@@ -62,6 +62,7 @@ class Store:
         from feedermarket.store.trace import write_trace
 
         with self._writing():
+            remove_drafts(self._folder)
             if self.traced:
                 traces = [rows[TRACE_ROWS] for rows in self.progress.rows]
                 write_trace(self._folder / TRACE_FILE, self._case, traces)
