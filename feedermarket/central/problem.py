@@ -82,11 +82,9 @@ def solve_central(
             voltage_pu=network.voltage_pu(),
         )
         if reason := network.inexactness():
-            status, note = (
-                "inexact",
-                (
-                    f"The cone relaxation is not exact: {reason}. Its welfare only bounds the best from above, "
-                    "and its prices are not those of the AC problem."
-                ),
+            status = "inexact"
+            note = (
+                f"The cone relaxation is not exact: {reason}. Its welfare only bounds the best from above, "
+                "and its prices are not those of the AC problem."
             )
     return CentralSolution(status, note, optimum, time.perf_counter() - started, solver_seconds)
