@@ -42,8 +42,8 @@ def command(
     ] = None,
 ) -> None:
     """Read a feeder, say what was read and left out, and solve it at nominal load."""
-    from dno.network.nominal import nominal_flow
     from scenarios.feeders import lumping, read_feeder
+    from scenarios.feeders.agreement import CHECK_UNITS, solve
     from scenarios.feeders.coordinates import add_coordinates
     from scenarios.feeders.summary import describe, figures
 
@@ -54,19 +54,19 @@ def command(
         imported = lumping.lump_secondaries(imported)
     if buses is not None:
         imported = lumping.keep_buses(imported, buses)
-    flow = nominal_flow(imported.feeder)
+    flow = solve(imported.feeder)
     console = stderr if as_json else stdout
     if not as_json:
         console.print("\n".join(describe(imported.feeder, flow)))
-    print_notes(
-        [*(f"When the tables were made: {note}" for note in imported.history), *imported.notes], console
-    )
+        if imported.history:
+            console.print("\n  ".join(["When these tables were made", *imported.history]))
+    print_notes(imported.notes, console)
     if save is not None:
         _save(imported, save, overwrite)
         console.print(f"Saved the tables in {save}")
     if not flow.solved:
         problem = "the feeder cannot carry its nominal load: the AC power flow has no solution"
-        raise refuse(source, "", problem, "check the units of its loads, impedances and base voltages")
+        raise refuse(source, "", problem, CHECK_UNITS)
     if as_json:
         print_json(figures(imported.feeder, flow))
 

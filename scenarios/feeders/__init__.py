@@ -5,6 +5,7 @@ from pathlib import Path
 
 from scenarios.faults import refuse
 from scenarios.feeders.imported import Imported
+from scenarios.feeders.tables.layout import ABOUT_FILE
 from scenarios.feeders.tables.read import read_tables
 from scenarios.feeders.tables.write import write_tables
 
@@ -40,7 +41,7 @@ def read_feeder(source: object, folder: Path = Path()) -> Imported:
             from scenarios.feeders.matpower.read import read_matpower
 
             return read_matpower(path)
-        case ".json" if path.name != "feeder.json":
+        case ".json" if path.name != ABOUT_FILE:
             from scenarios.feeders.pandapower.read import read_pandapower
 
             return read_pandapower(path)

@@ -3,9 +3,23 @@
 import numpy as np
 
 from dno.network.feeder import Feeder
-from dno.network.nominal import nominal_flow
+from dno.network.nominal import NominalFlow, nominal_flow
 from messages.arrays import Floats
+from scenarios.faults import refuse
 from scenarios.feeders.imported import SourceSolution
+
+AGREEMENT_OPENS = "At nominal load, "
+CHECK_UNITS = "check the units of its loads, impedances and base voltages"
+
+
+def solve(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
+    """`nominal_flow`, where a feeder that has no flow even without load is bad input."""
+    try:
+        return nominal_flow(feeder, load_scale)
+    except ArithmeticError:
+        raise refuse(
+            feeder.name, "", "the feeder has no power flow, even without load", CHECK_UNITS
+        ) from None
 
 
 def by_name(feeder: Feeder, values: Floats) -> dict[str, float]:
@@ -15,14 +29,14 @@ def by_name(feeder: Feeder, values: Floats) -> dict[str, float]:
 
 
 def agreement_note(feeder: Feeder, solution: SourceSolution) -> str:
-    flow = nominal_flow(feeder)
+    flow = solve(feeder)
     if not flow.solved:
-        return f"The balanced power flow has no solution at nominal load, although {solution.program}'s has."
+        return f"{AGREEMENT_OPENS}the balanced power flow has no solution, although {solution.program}'s has."
     ours = by_name(feeder, flow.voltage_pu)
     names = [name for name in ours if name in solution.voltage_pu]
     errors = np.abs([ours[name] - solution.voltage_pu[name] for name in names])
     return (
-        f"At nominal load, voltages differ from {solution.program}'s by {errors.mean():.2g} p.u. on average "
-        f"and {errors.max():.2g} at worst (bus {names[errors.argmax()]}). "
+        f"{AGREEMENT_OPENS}voltages differ from {solution.program}'s by {errors.mean():.3g} p.u. on average "
+        f"and {errors.max():.3g} at worst (bus {names[errors.argmax()]}). "
         f"Losses are {flow.losses_kw:,.2f} kW against its {solution.losses_kw:,.2f} kW."
     )

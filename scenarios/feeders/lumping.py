@@ -8,6 +8,7 @@ import numpy as np
 from dno.network.feeder import Feeder
 from messages.arrays import Bools
 from scenarios.faults import refuse
+from scenarios.feeders.agreement import AGREEMENT_OPENS, agreement_note
 from scenarios.feeders.imported import Imported
 from scenarios.feeders.parts import rehome
 
@@ -39,7 +40,11 @@ def _noted(imported: Imported, feeder: Feeder, what: str) -> Imported:
         f"Lumped {imported.feeder.size - feeder.size:,} {what}. Their loads, shunts and generators moved to "
         "the buses that fed them; the series losses and limits of their branches are left out."
     )
-    return replace(imported, feeder=feeder, notes=(*imported.notes, note))
+    notes = [*imported.notes, note]
+    if imported.solution:
+        notes = [each for each in notes if not each.startswith(AGREEMENT_OPENS)]
+        notes.append(agreement_note(feeder, imported.solution))
+    return replace(imported, feeder=feeder, notes=tuple(notes))
 
 
 def _prune(feeder: Feeder, removable: Bools, count: int) -> Feeder:

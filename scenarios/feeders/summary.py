@@ -29,7 +29,7 @@ def describe(feeder: Feeder, flow: NominalFlow) -> Iterator[str]:
         "Source": f"bus {buses.name[feeder.slack]} at {feeder.slack_voltage_pu:.4f} p.u.",
         "Load": f"{buses.load_kw.sum():,.1f} kW and {buses.load_kvar.sum():,.1f} kvar "
         f"at {np.count_nonzero(buses.load_kw):,} buses",
-        "Shunts": f"{buses.shunt_kvar.sum():,.1f} kvar fixed, "
+        "Shunts": f"{buses.shunt_kvar.sum():z,.1f} kvar fixed, "
         f"{sum(one.kvar for one in feeder.capacitors):,.1f} kvar switched",
         "Regulators": listed(one.name for one in feeder.regulators) or "none",
         "Generators": listed(f"{one.name} ({one.p_max_kw:,.0f} kW)" for one in feeder.generators) or "none",

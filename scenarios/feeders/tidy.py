@@ -12,7 +12,7 @@ from messages.arrays import Bools, Ints
 from scenarios.faults import refuse
 from scenarios.feeders.checks import Locate, check_feeder, made_unique
 from scenarios.feeders.imported import listed
-from scenarios.feeders.parts import NOWHERE, append, make_branches, rehome
+from scenarios.feeders.parts import NOWHERE, append, make_branches, rehome, select
 
 LEAST_IMPEDANCE_PU = 1e-8
 """Below this the power flow loses its precision."""
@@ -40,14 +40,12 @@ def tidy(
     """
     feeder = _join_sources(feeder, sources, notes)
     check_feeder(feeder, locate)
-    no_branch_file = locate("bus", feeder.slack)[0]
+    file = locate("bus", feeder.slack)[0]
     feeder = _drop_unreached(feeder, locate, notes, islands_allowed)
     feeder = _merge_short_branches(feeder, merge_below_pu, notes)
     if feeder.size < 2:
         problem = "no branch with an impedance leads away from the source"
-        raise refuse(
-            no_branch_file, "", problem, "check the source bus, and that the branches at it are closed"
-        )
+        raise refuse(file, "", problem, "check the source bus, and that the branches at it are closed")
     feeder = _cancel_shifts(feeder)
     names = iter(made_unique([one.name for one in feeder.generators]))
     return replace(
@@ -140,10 +138,15 @@ def _merge_short_branches(feeder: Feeder, below_pu: float, notes: list[str]) -> 
         feeder = _merge(feeder, plain)
         merged = [name for name in buses.name if name in feeder.aliases]
         notes.append(
-            f"Merged into a neighbour across a switch, and still known by name: buses {listed(merged)}."
+            f"Merged into a neighbour at no impedance, and still known by name: buses {listed(merged)}."
         )
     branches = feeder.branches
     short = np.hypot(branches.r_pu, branches.x_pu) < LEAST_IMPEDANCE_PU
+    if short.any():
+        names = listed(select(branches, short).name)
+        notes.append(f"Given {LEAST_IMPEDANCE_PU:g} p.u. of reactance in place of none: branches {names}.")
+    if (negative := branches.r_pu < -LEAST_IMPEDANCE_PU).any():
+        notes.append(f"The resistance is negative in branches {listed(select(branches, negative).name)}.")
     x_pu = np.where(short, LEAST_IMPEDANCE_PU, branches.x_pu)
     return replace(feeder, branches=replace(branches, x_pu=x_pu))
 

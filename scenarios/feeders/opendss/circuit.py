@@ -36,6 +36,16 @@ class Element:
 
 
 @dataclass(frozen=True)
+class Supply:
+    """A Vsource."""
+
+    element: Element
+    base_volts: float
+    """Line to neutral."""
+    voltage_pu: float
+
+
+@dataclass(frozen=True)
 class Circuit:
     buses: list[str]
     base_volts: Floats
@@ -45,8 +55,14 @@ class Circuit:
     volts: Complexes
     """By node, with no load and no capacitors."""
     elements: list[Element]
-    sources: list[tuple[Element, float]]
-    """Each with its open-circuit volts, line to neutral."""
+    sources: list[Supply]
+
+    def sources_by_bus(self) -> dict[int, list[Supply]]:
+        """Some models have a source for each phase."""
+        found: dict[int, list[Supply]] = {}
+        for source in self.sources:
+            found.setdefault(int(self.node_bus[source.element.conductors[0]]), []).append(source)
+        return found
 
     @cached_property
     def live(self) -> Bools:
@@ -106,7 +122,7 @@ def read_circuit(engine: Engine) -> Circuit:
         np.array([number[node.rpartition(".")[0]] for node in volts], dtype=np.int64),
         np.array(list(volts.values())),
         [_element(engine, kind, name) for kind in _PASSIVE for name in engine.each(kind)],
-        [(_element(engine, "Vsource", name), _source_volts(engine)) for name in engine.each("Vsource")],
+        [_supply(engine, name) for name in engine.each("Vsource")],
     )
 
 
@@ -123,7 +139,8 @@ def _element(engine: Engine, kind: str, name: str) -> Element:
     return Element(f"{kind.lower()}.{name}", conductors, primitive_admittance(engine), amps, kva)
 
 
-def _source_volts(engine: Engine) -> float:
+def _supply(engine: Engine, name: str) -> Supply:
     phases = engine.api.CktElement.NumPhases()
     line_to_line = 2 * math.sin(math.pi / phases) if phases > 1 else 1.0
-    return float(engine.value("pu")) * float(engine.value("basekv")) * 1000 / line_to_line
+    base_volts = float(engine.value("basekv")) * 1000 / line_to_line
+    return Supply(_element(engine, "Vsource", name), base_volts, float(engine.value("pu")))

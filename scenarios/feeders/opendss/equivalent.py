@@ -9,7 +9,6 @@ from messages.arrays import Complexes
 from scenarios.faults import refuse
 from scenarios.feeders.imported import listed
 from scenarios.feeders.opendss.circuit import Circuit, Element
-from scenarios.feeders.opendss.layout import source_bus
 from scenarios.feeders.opendss.reduction import Link, drawn_kva, source_impedance_pu, star, two_port
 from scenarios.feeders.opendss.regulators import Bank, Target, calibrate, holds_its_bus, make_regulator
 from scenarios.feeders.opendss.survey import LIGHT_LOAD, LOAD_STEP, Survey
@@ -90,10 +89,9 @@ class _Equivalent:
         load_pu = abs(sum(self.survey.load_kva.values())) + sum(
             one.p_max_kw for _, one in self.survey.generators
         )
-        for bus in dict.fromkeys(source_bus(circuit, element) for element, _ in circuit.sources):
-            elements, volts = zip(
-                *(s for s in circuit.sources if source_bus(circuit, s[0]) == bus), strict=True
-            )
+        for bus, supplies in circuit.sources_by_bus().items():
+            elements = [supply.element for supply in supplies]
+            volts = [supply.base_volts * supply.voltage_pu for supply in supplies]
             impedance_pu, behind = source_impedance_pu(circuit, elements), bus
             if abs(impedance_pu) * load_pu / BASE_KVA > _STIFF_DROP_PU:
                 behind = self.add_bus(elements[0].name, bus)
@@ -169,10 +167,10 @@ def _target(circuit: Circuit, survey: Survey, bank: Bank) -> Target | None:
         level: float(circuit.mean_pu(circuit.ordered(volts))[bank.regulated])
         for level, volts in survey.volts.items()
     }
-    if not holds_its_bus(circuit, bank):
-        return Target(voltage_pu[1.0], voltage_pu.get(LIGHT_LOAD))
-    # A bank at the end of its range says nothing of the voltage that it wants.
+    # A unit at the end of its range says nothing of the voltage that it wants.
     at_end = [
         np.isclose(survey.taps[unit.transformer, unit.tap_winding], unit.taps).any() for unit in bank.units
     ]
-    return None if all(at_end) else Target(voltage_pu[1.0], None)
+    if holds_its_bus(circuit, bank) and len(set(at_end)) == 1:
+        return None if all(at_end) else Target(voltage_pu[1.0], None)
+    return Target(voltage_pu[1.0], voltage_pu.get(LIGHT_LOAD))

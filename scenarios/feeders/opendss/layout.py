@@ -47,10 +47,6 @@ def _edges(groups: Collection[Buses]) -> tuple[Ints, Ints]:
     return pairs.reshape(-1, 2)[:, 0], pairs.reshape(-1, 2)[:, 1]
 
 
-def source_bus(circuit: Circuit, source: Element) -> int:
-    return int(circuit.node_bus[source.conductors[0]])
-
-
 def lay_out(circuit: Circuit) -> Layout:
     groups, shunts = defaultdict(list), []
     for element in circuit.elements:
@@ -59,7 +55,7 @@ def lay_out(circuit: Circuit) -> Layout:
         else:
             shunts.append(element)
     grid = len(circuit.buses)
-    fed = [(grid, source_bus(circuit, source)) for source, _ in circuit.sources]
+    fed = [(grid, bus) for bus in circuit.sources_by_bus()]
     order, parent = walk(grid + 1, *_edges([*groups, *fed]), grid)
     rank = np.full(grid + 1, grid + 1)
     rank[order] = np.arange(len(order))
@@ -71,21 +67,20 @@ def with_base_voltages(circuit: Circuit, layout: Layout, notes: list[str]) -> Ci
     """Give a base voltage to each bus that has none, or a wrong one, from the bus that feeds it."""
     base = circuit.base_volts.copy()
     volts = replace(circuit, base_volts=np.ones(len(base))).scale
-    source_pu = {source_bus(circuit, source): 1.0 for source, _ in circuit.sources}
+    sources = circuit.sources_by_bus()
     transformed = {bus for key, group in layout.groups.items() if group[0].is_transformer for bus in key[1:]}
     changed = []
     for bus in layout.order:
         parent = layout.parent[bus]
-        level = source_pu[bus] if bus in source_pu else volts[parent] / base[parent]
+        level = sources[bus][0].voltage_pu if bus in sources else volts[parent] / base[parent]
         if abs(volts[bus] / base[bus] - level) < _WRONG_BASE or not volts[bus]:
             continue
-        same_level = bus not in source_pu and (
-            bus not in transformed or abs(volts[bus] / volts[parent] - 1) < _WRONG_BASE
-        )
-        if bus in source_pu:
-            base[bus] = next(rated for source, rated in circuit.sources if source_bus(circuit, source) == bus)
+        if bus in sources:
+            base[bus] = sources[bus][0].base_volts
+        elif bus in transformed and abs(volts[bus] / volts[parent] - 1) > _WRONG_BASE:
+            base[bus] = volts[bus] / level
         else:
-            base[bus] = base[parent] if same_level else volts[bus] / level
+            base[bus] = base[parent]
         changed.append(circuit.buses[bus])
     if changed:
         notes.append(

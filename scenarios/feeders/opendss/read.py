@@ -34,7 +34,10 @@ def read_opendss(path: Path) -> Imported:
             problem = f"OpenDSS cannot solve the model: {plain_words(error)}"
             raise refuse(path, "", problem, "correct it until it solves in OpenDSS") from None
     circuit = unloaded.circuit
-    if not all(circuit.live[source.conductors[0]] for source, _ in circuit.sources) or not circuit.sources:
+    if (
+        not all(circuit.live[source.element.conductors[0]] for source in circuit.sources)
+        or not circuit.sources
+    ):
         raise refuse(
             path, "", "a source has no voltage, or none is enabled", "check each Vsource's basekV and pu"
         )

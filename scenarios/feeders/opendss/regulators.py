@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dno.network.feeder import BASE_KVA, Feeder, Regulator
-from dno.network.nominal import nominal_flow
 from messages.arrays import Complexes, Floats
+from scenarios.feeders.agreement import solve
 from scenarios.feeders.opendss.circuit import Circuit
 from scenarios.feeders.opendss.engine import Engine
 from scenarios.feeders.opendss.layout import Buses, Layout
@@ -171,7 +171,7 @@ def calibrate(feeder: Feeder, targets: Sequence[Target | None]) -> Feeder:
 
 def _currents_pu(feeder: Feeder, load_scale: float) -> Complexes | None:
     """The current out of each regulator, with angles taken from its own bus's voltage."""
-    flow = nominal_flow(feeder, load_scale)
+    flow = solve(feeder, load_scale)
     if not flow.solved:
         return None
     branches, at = feeder.branches, [regulator.branch for regulator in feeder.regulators]

@@ -70,6 +70,7 @@ class Script:
         self._left_out: dict[str, list[str]] = defaultdict(list)
         self._variables: dict[str, str] = {}
         self._copies: dict[Path, str] = {}
+        self._empty_shapes: set[str] = set()
         self._open: list[Path] = []
         self._folder = Path()
         self._place = ""
@@ -227,13 +228,16 @@ class Script:
                 self._left_out["User-written models that were not loaded"].append(self._element)
             elif name in MAX_COUNT and (parse_number(unquote(value), ".") or 0) > MAX_COUNT[name]:
                 raise self._fault(f"{name} is above the limit of {MAX_COUNT[name]:,}", "correct it")
-            elif not self._writes(name):
+            elif not self._writes(name, value):
                 with contextlib.suppress(FileNotFoundError):
                     yield name, self._with_local_file(name, value)
 
-    def _writes(self, name: str) -> bool:
+    def _writes(self, name: str, value: str) -> bool:
         saves = name == "action" and (self._kind in _SHAPES or self._kind == "energymeter")
-        return saves or name in ("debugtrace", "memorymapping")
+        normalizes = (
+            unquote(value).lower().startswith("n") and self._element.lower() not in self._empty_shapes
+        )
+        return (saves and not normalizes) or name in ("debugtrace", "memorymapping")
 
     def _with_local_file(self, name: str, value: str) -> str:
         """The value, with any data file in it replaced by a copy that OpenDSS can find."""
@@ -250,6 +254,7 @@ class Script:
             if self._kind not in _SHAPES:
                 raise self._fault(f"there is no file {written!r}", "add it, or correct the path")
             self._left_out["Shape files that are missing, which a snapshot does not use"].append(written)
+            self._empty_shapes.add(self._element.lower())
             raise FileNotFoundError(written)
         self.files[path.resolve()] = None
         if path not in self._copies:

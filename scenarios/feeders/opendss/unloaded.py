@@ -30,7 +30,7 @@ def unload(engine: Engine, survey: Survey, notes: list[str]) -> Unloaded:
     disable(engine, ("Load", "Generator", "PVSystem", *OTHER_DEVICES))
     for name in list(engine.each("Capacitor")):
         engine.api.Capacitors.Name(name)
-        if engine.bus(0) == engine.bus(1):  # A series capacitor is a branch, and stays.
+        if engine.bus(0) == engine.bus(-1):  # A series capacitor is a branch, and stays.
             engine.api.Capacitors.States([0] * engine.api.Capacitors.NumSteps())
     set_taps(engine, ((unit, 1.0) for unit in units))
     engine.solve()

@@ -1,7 +1,7 @@
 """The files and columns of a feeder's folder."""
 
 FORMAT_VERSION = 1
-ABOUT_FILE = "feeder.json"
+ABOUT_FILE = "feeder-tables.json"
 
 COLUMNS = {
     "buses": (

@@ -15,6 +15,7 @@ from scenarios.feeders.parts import BUS_DEFAULTS, base_ohm, make_branches, make_
 from scenarios.feeders.tables.folder import open_tables, read_about
 from scenarios.feeders.tables.layout import ABOUT_FILE
 from scenarios.feeders.tidy import Source, tidy
+from scenarios.files.numbers import is_missing
 from scenarios.files.table import MAX_FAULTS, Table
 
 _TABLE_OF = {"bus": "buses", "branch": "branches"}
@@ -33,6 +34,12 @@ class _Cells:
         self.table, self.faults = table, faults
 
     def numbers(self, column: str, default: float | None = None, infinite: bool = False) -> Floats:
+        if default is not None and not math.isnan(default) and column in self.table:
+            # An empty cell takes the default, but NaN or #N/A is a number that was lost.
+            lost = [is_missing(cell) and bool(cell.strip("-–—")) for cell in self.table.cells(column)]
+            self.complain(
+                np.array(lost), column, "is not a number", f"write one, or leave it empty for {default:g}"
+            )
         try:
             return self.table.numbers(column, default, infinite).astype(float)
         except InputError as error:
@@ -110,7 +117,7 @@ def read_tables(folder: Path) -> Imported:
 def _sources(cells: _Cells, notes: list[str]) -> list[Source]:
     voltage_pu = cells.numbers("source_voltage_pu", np.nan)
     sources = [
-        Source(bus, value) for bus, value in enumerate(voltage_pu.tolist()) if value and value == value
+        Source(bus, value) for bus, value in enumerate(voltage_pu.tolist()) if value and not math.isnan(value)
     ]
     if not sources:
         first = cells.table.texts("bus")[0]
@@ -148,7 +155,7 @@ def _branches(cells: _Cells, bus_rows: dict[str, int], base_kv: Floats) -> Branc
     base = np.where(base > 0, base, 1.0)  # A bad base is reported as such, not as a bad impedance too.
     resistance = cells.numbers(f"r_{unit}")
     # A rating of 0 means none, as it does in MATPOWER.
-    ratings = [cells.numbers("rating_kva", 0, True), cells.numbers("rating_a", 0, True)]
+    ratings = [cells.numbers(column, np.nan, infinite=True) for column in ("rating_kva", "rating_a")]
     ratings[1] *= math.sqrt(3) * np.where(base_kv[end] > 0, base_kv[end], 1.0)
     ends = zip(table.texts("from_bus"), table.texts("to_bus"), strict=True)
     return make_branches(
@@ -160,7 +167,7 @@ def _branches(cells: _Cells, bus_rows: dict[str, int], base_kv: Floats) -> Branc
         charging_pu=cells.numbers("charging_kvar", 0) / BASE_KVA,
         ratio=cells.numbers("ratio", 1),
         shift_deg=cells.numbers("shift_deg", 0),
-        rating_kva=np.where(np.equal(ratings, 0), np.inf, ratings).min(axis=0),
+        rating_kva=np.where(np.isnan(ratings) | np.equal(ratings, 0), np.inf, ratings).min(axis=0),
     )
 
 

@@ -1,0 +1,112 @@
+"""pandapower networks against pandapower's own power flow."""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+from dno.network.nominal import nominal_flow
+from scenarios.faults import InputError
+from scenarios.feeders import read_feeder
+from scenarios.feeders.agreement import by_name
+
+pp = pytest.importorskip("pandapower")
+networks = pytest.importorskip("pandapower.networks")
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+
+
+def station():
+    """One of everything: switches of each kind, taps, three windings, and parts that are off."""
+    net = pp.create_empty_network(sn_mva=10)
+    hv, mv, bar, lv, far, off, cut = (
+        pp.create_bus(net, kv, name=name, index=3 * number + 1)
+        for number, (name, kv) in enumerate(
+            [("hv", 110), ("mv", 20), ("bar", 20), ("lv", 10), ("far", 20), ("off", 20), ("cut", 20)]
+        )
+    )
+    net.bus.loc[off, "in_service"] = False
+    pp.create_ext_grid(net, hv, vm_pu=1.02)
+    pp.create_transformer3w(net, hv, mv, lv, "63/25/38 MVA 110/20/10 kV", tap_pos=-2)
+    pp.create_switch(net, mv, bar, "b")
+    cable = "NA2XS2Y 1x95 RM/25 12/20 kV"
+    pp.create_line(net, bar, far, 4, cable, parallel=2, name="main")
+    for name, end in (("tie", mv), ("spur", cut)):
+        pp.create_switch(net, end, pp.create_line(net, far, end, 6, cable, name=name), "l", closed=False)
+    pp.create_line(net, far, off, 1, cable, name="stub")
+    pp.create_loads(net, [far, lv, cut], [5, 8, 1], q_mvar=1, scaling=0.8)
+    pp.create_shunt(net, far, q_mvar=-0.5)
+    pp.create_sgen(net, far, 2, scaling=0.25, type="PV", name="roof")
+    pp.create_poly_cost(net, pp.create_gen(net, lv, 1, vm_pu=1.03, max_p_mw=3, name="chp"), "gen", 60)
+    return net
+
+
+@pytest.mark.parametrize(
+    "make", [station, lambda: networks.create_cigre_network_mv("all")], ids=["station", "cigre"]
+)
+def test_objects_and_json_give_pandapowers_flow(tmp_path, make):
+    net = make()
+    before = pp.to_json(net)
+    (tmp_path / "feeder.json").write_text(before)
+    feeders = [read_feeder(source).feeder for source in (net, tmp_path / "feeder.json")]
+    assert pp.to_json(net) == before
+    pp.runpp(net, numba=False)
+    theirs = net.res_bus.vm_pu.set_axis(net.bus.name).dropna().to_dict()
+    for feeder in feeders:
+        flow = nominal_flow(feeder)
+        ours = by_name(feeder, flow.voltage_pu)
+        assert {bus: ours[bus] for bus in theirs} == pytest.approx(theirs, abs=1e-6)
+        assert flow.source_kw == pytest.approx(net.res_ext_grid.p_mw.sum() * 1000, rel=1e-5)
+
+
+def test_oberrhein_with_its_two_sources():
+    imported = read_feeder(Path(networks.__file__).with_name("mv_oberrhein.json"))
+    ours = by_name(imported.feeder, nominal_flow(imported.feeder).voltage_pu)
+    assert len(ours) == 179
+    assert ours == pytest.approx(imported.solution.voltage_pu, abs=1e-6)
+
+
+def test_generators_ratings_and_notes():
+    imported = read_feeder(station())
+    feeder = imported.feeder
+    found = {one.name: (one.kind, one.p_kw, one.p_max_kw, one.cost_per_mwh) for one in feeder.generators}
+    assert found == {"roof": ("pv", 500, 2000, None), "chp": ("conventional", 1000, 3000, 60)}
+    ratings = dict(zip(feeder.branches.name, feeder.branches.rating_kva, strict=True))
+    assert ratings["main"] == pytest.approx(2 * 3**0.5 * 20 * 252)
+    assert feeder.buses.load_kw.sum() == pytest.approx(0.8 * 13000)
+    assert "buses off, cut, with 800.0 kW" in " ".join(imported.notes)
+
+
+def test_a_file_cannot_import_a_module(tmp_path, monkeypatch):
+    (tmp_path / "named_in_the_file.py").write_text("class Thing: pass")
+    monkeypatch.syspath_prepend(tmp_path)
+    thing = {"_module": "named_in_the_file", "_class": "Thing", "_object": "{}"}
+    content = json.loads(pp.to_json(station()))
+    table = {"columns": ["object", "in_service"], "index": [0], "data": [[thing, True]]}
+    content["_object"]["controller"]["_object"] = json.dumps(table)
+    content["_object"] |= {"name": thing, "extra": thing}
+    (tmp_path / "net.json").write_text(json.dumps(content))
+    imported = read_feeder(tmp_path / "net.json")
+    assert "named_in_the_file" not in sys.modules
+    assert "1 controllers" in " ".join(imported.notes)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda net: pp.create_dcline(net, 4, 13, 1, 0, 0, 1, 1), "dcline are not supported"),
+        (lambda net: pp.create_load(net, 13, 900), "cannot solve this network"),
+    ],
+)
+def test_refusals_give_the_reason(change, words):
+    net = station()
+    change(net)
+    with pytest.raises(InputError, match=words):
+        read_feeder(net)
+
+
+@pytest.mark.parametrize("text", ['{"bus": 1', '{"bus": [1]}', "[" * 100_000], ids=["cut", "other", "deep"])
+def test_other_json_is_refused(tmp_path, text):
+    (tmp_path / "net.json").write_text(text)
+    with pytest.raises(InputError, match="to_json"):
+        read_feeder(tmp_path / "net.json")
