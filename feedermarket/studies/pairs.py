@@ -223,5 +223,5 @@ def headline(summary: pd.DataFrame, name: str, detail: str) -> list[Figure]:
     figures = []
     for row in summary[(summary.measure == name) & summary.percent.notna()].itertuples():
         spread = f"± {row.percent_spread:.1f}" if np.isfinite(row.percent_spread) else ""
-        figures.append(Figure(MEASURES[name].label, f"{row.percent:+.1f}%", spread, detail))
+        figures.append(Figure(MEASURES[name].label, f"{row.percent:+z.1f}%", spread, detail))
     return figures

@@ -137,7 +137,7 @@ class FeederCanvas {
     Object.assign(pen, { lineWidth: 2.5, strokeStyle: "#d55e00" });
     circle(paint.chosen, radius + 6);
     pen.stroke();
-    this.label(pen, at, radius + 5);
+    this.label(pen, at, 1.5 * radius + 5);
   }
 
   // Names appear once few enough buses are in view, each only where it covers no other.

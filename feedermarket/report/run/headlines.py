@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from feedermarket.report.page import Alert, Figure, cell_text, counted, number
+from feedermarket.report.page import Alert, Figure, counted, number
 from feedermarket.results import Result
 
 _NEGLIGIBLE = 1e-3
@@ -49,7 +49,7 @@ def figures(result: Result) -> list[Figure]:
         Figure("Delivered voltage", voltages, "p.u.", f"losses {number(losses_kwh)} kWh"),
         Figure(
             "Rounds a slot",
-            cell_text(float(slots.rounds.median())),
+            f"{slots.rounds.median():,g}",
             "median",
             f"worst {slots.rounds.max():,}",
         ),
@@ -81,10 +81,13 @@ def _slots_named(slots: pd.Series) -> str:
 def _faults(result: Result) -> Iterator[Alert]:
     slots, violations = result.slots, result.violations
     if len(unsettled := slots[slots.status == "not_converged"]):
+        last_rounds = result.rounds.groupby("slot").last().reindex(unsettled.slot)
         lines = [
-            f"Slot {row.slot} ({row.time}) stopped after {counted(row.rounds, 'round')}, out of balance by "
-            f"{number(row.imbalance_kw)} kW and {number(row.imbalance_kvar)} kvar."
-            for row in unsettled.itertuples()
+            f"Slot {row.Index} ({slots.time[row.Index]}) stopped after {counted(row.round, 'round')}. At "
+            f"worst its plans were {number(row.imbalance_kw, 2)} kW and {number(row.imbalance_kvar, 2)} "
+            f"kvar from balance and {number(row.limit_error_kw, 2)} kW from a limit, and its prices "
+            f"{number(max(row.distance_per_mwh, row.price_error_per_mwh), 2)} per MWh from settled."
+            for row in last_rounds.itertuples()
         ]
         title = f"{counted(len(unsettled), 'slot')} did not converge, and the prices there are no equilibrium"
         yield Alert("fault", title, lines)

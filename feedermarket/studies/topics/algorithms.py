@@ -18,12 +18,13 @@ from feedermarket.studies.scaled_copy import households_of, scaled_copy
 from messages.arrays import Floats
 from scenarios.case import Case
 
+UNSTOPPED = "gradient-unstopped"
+"""The paper's stop comes early, and this shows where more rounds lead. It is slow, so it has one start."""
 VARIANTS: dict[str, dict[str, Any]] = {
     "newton": {"algorithm": "newton"},
     "proximal": {"algorithm": "proximal"},
     "gradient": {"algorithm": "gradient"},
-    # Its own stop comes early, so this shows where more rounds would take it.
-    "gradient-unstopped": {"algorithm": "gradient", "voltage_tolerance_pu": 0.0},
+    UNSTOPPED: {"algorithm": "gradient", "voltage_tolerance_pu": 0.0},
 }
 MOST_HOUSEHOLDS = 2000
 """About what the central solve takes in a minute. A larger scenario is scaled down to this."""
@@ -103,7 +104,7 @@ def study(lab: Lab) -> Findings:
                 "",
                 f"first slot: {row.status.replace('_', ' ')}",
             )
-            for row in own_start[own_start.algorithm != "gradient-unstopped"].itertuples()
+            for row in own_start[own_start.algorithm != UNSTOPPED].itertuples()
         ],
         sections=[
             Section(
@@ -124,8 +125,9 @@ def _attempts(lab: Lab, case: Case) -> tuple[list[Attempt], CentralSolution]:
     for algorithm, settings in VARIANTS.items():
         # A round limit in the scenario was chosen for the scenario's own algorithm.
         limit = case.rules.round_limit if settings["algorithm"] == case.rules.algorithm else None
-        for start in range(RANDOM_STARTS + 1):
-            lab.progress(algorithm, start, RANDOM_STARTS + 1)
+        starts = 1 if algorithm == UNSTOPPED else 1 + RANDOM_STARTS
+        for start in range(starts):
+            lab.progress(algorithm, start, starts)
             varied = vary_rules(case, **settings, round_limit=limit, start_seed=start or None)
             market, snapshots = InlineMarket(varied), list[Snapshot]()
             clearing = market.clear(0, snapshots.append)
@@ -138,7 +140,7 @@ def _attempts(lab: Lab, case: Case) -> tuple[list[Attempt], CentralSolution]:
             lab.record(
                 f"{algorithm}, start {start}", [clearing.status], may_fail=settings["algorithm"] == "gradient"
             )
-        lab.progress(algorithm, RANDOM_STARTS + 1, RANDOM_STARTS + 1)
+        lab.progress(algorithm, starts, starts)
     assert central is not None
     return attempts, central
 
