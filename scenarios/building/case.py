@@ -1,6 +1,7 @@
 """Puts a case together, and finds the faults that show only against the feeder and the files."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from agents.specs import (
 )
 from dno.network.feeder import Feeder
 from dno.rules import Rules
+from messages.arrays import Floats
 from messages.links import LinkSettings, Outage
 from scenarios.building.day import Day
 from scenarios.building.demand import BUSES, HOUSEHOLDS, add_aggregators
@@ -75,6 +77,7 @@ def assemble(
         return None
     nominal_kw = _nominal_kw(feeder, roster.agents, household)
     feeder = with_voltage_band(feeder, scenario.feeder.voltage_pu, findings.notes)
+    _note_dear_power(supply.cost_per_mwh, roster.agents, findings)
     market = scenario.market.model_dump(exclude={"solver", "foresight"})
     return Case(
         name=scenario.name or feeder.name,
@@ -130,6 +133,18 @@ def _check_households(day: Day, agents: list[AgentSpec], household: Household) -
         if day.scenario.aggregators.households == "from_feeder":
             fix = "check the unit of the feeder's loads, or set aggregators.fixed_load to nominal"
         day.findings.add(HOUSEHOLDS, problem, fix, [BUSES, ("horizon",), ("feeder", "capacity_scale")])
+
+
+def _note_dear_power(prices_per_mwh: Floats, agents: list[AgentSpec], findings: Findings) -> None:
+    """Prices in a small currency would silently push households down to their least demand."""
+    homes = (agent for agent in agents if isinstance(agent, AggregatorSpec) and agent.households)
+    values = [kind.value_per_mwh for home in islice(homes, 1) for kind in home.appliances]
+    if values and np.median(prices_per_mwh) > np.median(values):
+        findings.notes.append(
+            f"The wholesale price is mostly above the {np.median(values):g} per MWh at which appliances are "
+            "typically valued, so households will draw little. In another currency than euros or dollars, "
+            "set value_per_mwh under aggregators.appliances."
+        )
 
 
 def _nominal_kw(feeder: Feeder, agents: list[AgentSpec], household: Household) -> float:

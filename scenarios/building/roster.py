@@ -7,12 +7,12 @@ from itertools import islice
 
 from agents.specs import AgentSpec
 from dno.network.feeder import Feeder
-from scenarios.schema.findings import MOST_FAULTS_LISTED, Findings, Key
+from scenarios.schema.findings import Findings, Key
 from scenarios.schema.values import nearest, shown
 
 SUBSTATION = "substation"
 _NAMES_SHOWN = 5
-_SEARCHED_FAULTS = MOST_FAULTS_LISTED // 10
+_SEARCHED_FAULTS = 20
 """The search for near names is slow on a large feeder, so only the first faults get it."""
 
 

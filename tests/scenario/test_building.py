@@ -131,6 +131,17 @@ def test_appliances_can_be_changed_and_added(study):
     assert (kinds["ev"].ownership, kinds["sauna"].energy_kwh) == (0.5, 9)
 
 
+def test_prices_far_above_what_appliances_are_worth_are_noted(study):
+    assert not study.case().notes
+    assert "another currency" in study.case("substation: {price_per_mwh: 4000}").notes[0]
+
+
+def test_a_pandapower_network_takes_the_place_of_the_source(study):
+    network = pytest.importorskip("pandapower.networks").case33bw()
+    case = build_case(study.load("aggregators: {fixed_load: nominal}"), feeder=network)
+    assert (case.feeder.size, case.rules.nominal_kw) == (33, pytest.approx(3715))
+
+
 def test_hourly_prices_follow_the_clock(study):
     text = (
         f"horizon: {{slots: 3, start: 22:30}}\nsubstation: {{price_per_mwh: {{by_hour: {list(range(24))}}}}}"
