@@ -17,7 +17,7 @@ from dno.pricing.loss_model import LossModel
 from dno.pricing.newton import Newton
 from dno.pricing.proximal import Proximal
 from dno.pricing.step import Setting
-from dno.pricing.update import Update
+from dno.pricing.update import Update, price_level
 from dno.pricing.working_set import WorkingSet
 from dno.roster import Offers, Roster
 from dno.rounds import Ending, demand_kw, run_rounds
@@ -26,9 +26,6 @@ from dno.tracking import Tracker
 from dno.violations import find_violations
 from messages.arrays import Floats, Ints, Records
 from messages.records import Channel, Type, blank
-
-LEAST_LEVEL = 2e-4
-"""The price level, as a share of the cap, of a day whose prices are all near zero."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ class Operator:
     def __init__(self, feeder: Feeder, rules: Rules, buses: Ints, registrations: list[Records]) -> None:
         self._rules, self._grid = rules, Grid(feeder)
         self._roster = Roster(feeder.size, buses, registrations)
-        self._losses = LossModel(feeder, self._roster) if rules.model == "ac" else None
+        self._losses = LossModel(self._grid, self._roster) if rules.model == "ac" else None
         self._carried: _Carried | None = None
 
     def clear(self, slot: int, channel: Channel, watch: Callable[[Snapshot], None] | None = None) -> Clearing:
@@ -135,9 +132,9 @@ class Operator:
             wholesale = self._roster.records["price_hint"][0]
             if carried is None and rules.start_seed is None:
                 prices = np.zeros(prices.shape)
-            setting = Setting(self._roster, rules, self._level(np.abs(wholesale)))
+            setting = Setting(self._roster, rules, price_level(np.abs(wholesale), rules))
             return setting, Gradient(setting, network.flow, prices, memory)
-        setting = Setting(self._roster, rules, self._level(np.abs(prices[:, 0]).mean(axis=0)))
+        setting = Setting(self._roster, rules, price_level(np.abs(prices[:, 0]).mean(axis=0), rules))
         if rules.algorithm == "proximal":
             return setting, Proximal(setting, working, price, self._losses)
         return setting, Newton(setting, working, price, self._losses, warm=carried is not None)
@@ -158,11 +155,6 @@ class Operator:
         rows = Rows.balances(len(wholesale))
         multipliers = wholesale[rows.slot] * (rows.kind == Kind.ACTIVE_BALANCE)
         return WorkingSet.of(rows, multipliers), network.prices(rows, network.gradients(rows), multipliers)
-
-    def _level(self, by_slot: Floats) -> float:
-        """The price that stiffness and tolerances are measured in. A few scarce slots do not set it."""
-        floor = LEAST_LEVEL * self._rules.price_cap_per_mwh
-        return float(max(np.median(by_slot), by_slot.mean() / 4, floor))
 
     def _conclude(self, slot: int, tracker: Tracker, ending: Ending) -> Clearing:
         rules, latest, verdict = self._rules, ending.latest, ending.verdict

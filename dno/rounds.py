@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dno.clearing import Residuals, Snapshot
+from dno.network.constraints import Kind
 from dno.network.equations import ANGLE, MAGNITUDE
 from dno.pricing.step import Setting
 from dno.pricing.update import Quote, Round, Update, Verdict
@@ -68,7 +69,7 @@ def run_rounds(
         scarce = verdict.working.scarce(state.shape[2])
         stop = verdict.stop and not offers.awaited.any()
         due = provisional and verdict.misfit <= FIRST_DISPATCH_MISFIT
-        due |= stop and bool(scarce[0]) and repositionings < REPOSITIONINGS
+        due |= stop and _voltage_is_scarce(verdict) and repositionings < REPOSITIONINGS
         if due and len(history) < limit:
             provisional = False
             if tracker.reposition(injection, demand_kw(roster, offers)):
@@ -76,8 +77,13 @@ def run_rounds(
                 stop, repositionings = False, repositionings + 1
         if stop or len(history) >= limit:
             return Ending(latest, verdict, tuple(history))
-        hopeless = scarce if len(history) >= HOPELESS_AFTER else None
+        hopeless = scarce & (len(history) >= 999) if len(history) >= HOPELESS_AFTER else None
         update.advance(latest, verdict)
+
+
+def _voltage_is_scarce(verdict: Verdict) -> bool:
+    rows = verdict.working.rows[verdict.working.capped]
+    return bool(np.isin(rows.kind[rows.slot == 0], (Kind.UNDERVOLTAGE, Kind.OVERVOLTAGE)).any())
 
 
 def _signals(

@@ -7,9 +7,8 @@ suppliers, whose reactive output has no other curvature.
 
 import numpy as np
 
-from dno.network.curvature import LossCurvature
-from dno.network.feeder import Feeder
-from dno.network.flow import Flow
+from dno.network.curvature import Hessian, hessian, times
+from dno.network.flow import Flow, Grid
 from dno.roster import Roster
 from messages.arrays import Floats, Ints
 
@@ -19,10 +18,10 @@ PATTERN_PASSES = 10
 MOST_MODES = 64
 
 CURVED_SUPPLIERS = 128
-"""The largest suppliers share a dense block in each slot. Any others are held by their anchors."""
+"""The largest suppliers share a dense block in each slot. Any others have only the modes."""
 
-STALE = 0.15
-"""A slot's curvature is formed again when its weights have moved by this share."""
+STALE, STALE_PU = 0.1, 0.02
+"""A slot's curvature is formed again when prices have moved by this share, or a voltage by this much."""
 
 FEEDBACK = 0.2
 """A mode is added where what the modes miss would come back, through the offers, at this share or more."""
@@ -31,24 +30,23 @@ FEEDBACK = 0.2
 class LossModel:
     """What stays the same all day."""
 
-    def __init__(self, feeder: Feeder, roster: Roster) -> None:
-        self.losses, self.roster = LossCurvature(feeder), roster
+    def __init__(self, grid: Grid, roster: Roster) -> None:
+        self._grid, self.roster = grid, roster
         first = len(roster.schedulers)
         self.curved = slice(first, first + 2 * min(len(roster.suppliers), CURVED_SUPPLIERS))
-        self.patterns = self._patterns(np.abs(feeder.branches.r_pu)[:, None].astype(float))
+        unloaded = grid.flow(np.zeros((grid.feeder.size, 2, 1)), grid.neutral(1), ac=False)
+        self.patterns = self._patterns(hessian(unloaded, np.tile([[1.0], [0.0]], (grid.feeder.size, 1, 1))))
 
-    def times(self, weights: Floats, vectors: Floats) -> Floats:
-        """`vectors` are by ports, and may differ by slot."""
-        vectors = np.ascontiguousarray(np.broadcast_to(vectors, (weights.shape[1], *vectors.shape[-2:])))
-        return self.losses.times(weights, self.roster.port_bus, self.roster.port_direction, vectors)
+    def times(self, matrix: Hessian, vectors: Floats) -> Floats:
+        return times(self._grid, matrix, self.roster.port_bus, self.roster.port_direction, vectors)
 
-    def _patterns(self, resistance: Floats) -> Floats:
+    def _patterns(self, matrix: Hessian) -> Floats:
         """The leading eigenvectors, with each port weighed by its rated power, by subspace iteration."""
         size = np.sqrt(self.roster.rated_kw[self.roster.port_agent].max(axis=1))
         size[self.curved] = 0.0
         basis = np.random.default_rng(0).standard_normal((min(PATTERNS, np.count_nonzero(size)), len(size)))
         for _ in range(PATTERN_PASSES if len(basis) else 0):
-            basis = np.linalg.qr((size * self.times(resistance, size * basis)[0]).T)[0].T
+            basis = np.linalg.qr((size * self.times(matrix, size * basis)[0]).T)[0].T
         return size * basis
 
 
@@ -58,7 +56,7 @@ class Curvature:
     def __init__(self, model: LossModel, slots: int) -> None:
         self._model = model
         ports, curved = len(model.roster.port_bus), model.curved.stop - model.curved.start
-        self._weights: Floats | None = None
+        self._hessian: Hessian | None = None
         self._counts = np.zeros(slots, np.int64)
         self._modes = np.zeros((slots, MOST_MODES, ports))
         self.suppliers = np.zeros((slots, curved, curved))
@@ -70,20 +68,22 @@ class Curvature:
         return self._modes[:, : self._counts.max()]
 
     def refresh(self, prices: Floats, flow: Flow) -> None:
-        model = self._model
-        weights = model.losses.weights(prices, flow)
-        if self._weights is None:
-            self._weights = np.zeros(weights.shape)
-        stale = np.abs(weights - self._weights).sum(axis=0) > STALE * weights.sum(axis=0)
+        model, new = self._model, hessian(flow, prices)
+        if self._hessian is None:
+            self._hessian = Hessian(*map(np.zeros_like, new))
+        stale = np.abs(new.cost - self._hessian.cost).sum(axis=0) > STALE * new.cost.sum(axis=0)
+        stale |= np.abs(new.voltage_pu - self._hessian.voltage_pu).max(axis=0) > STALE_PU
         if not stale.any():
             return
-        self._weights[:, stale] = weights = np.ascontiguousarray(weights[:, stale])
+        matrix = new.of_slots(stale)
+        for kept, fresh in zip(self._hessian, matrix, strict=True):
+            kept[..., stale] = fresh
         self._modes[stale, : self._counts.max()], self._counts[stale] = 0.0, 0
         ports = self._modes.shape[2]
         for ahead in range(0, self.suppliers.shape[1], PATTERNS):  # In batches, to keep memory linear.
             units = np.eye(min(PATTERNS, self.suppliers.shape[1] - ahead), ports, model.curved.start + ahead)
-            self.suppliers[stale, ahead : ahead + PATTERNS] = model.times(weights, units)[:, :, model.curved]
-        products = model.times(weights, model.patterns)
+            self.suppliers[stale, ahead : ahead + PATTERNS] = model.times(matrix, units)[:, :, model.curved]
+        products = model.times(matrix, model.patterns)
         for number, pattern in enumerate(model.patterns):
             self._add(np.flatnonzero(stale), np.tile(pattern, (len(products), 1)), products[:, number])
 
@@ -92,11 +92,11 @@ class Curvature:
 
         `slopes` are the schedulers' answers to a slot's own price. Price errors below `noticeable` pass.
         """
-        assert self._weights is not None
+        assert self._hessian is not None
         count = slopes.shape[1]
         scheduled = change.copy()
         scheduled[:, self._model.curved] = 0.0
-        product = self._model.times(self._weights, scheduled[:, None])[:, 0]
+        product = self._model.times(self._hessian, scheduled[:, None])[:, 0]
         missed = self._missed(self.modes, scheduled, product)[:, :count]
         returned, sent = (slopes * missed**2).sum(axis=1), (missed * change[:, :count]).sum(axis=1)
         wanting = (returned > FEEDBACK * sent) & (np.abs(missed).max(axis=1, initial=0.0) > noticeable)

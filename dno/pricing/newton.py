@@ -1,8 +1,4 @@
-"""The `newton` update: Newton steps on the dual, inside proximal steps of growing length.
-
-A *stage* is the rounds between two settles, in which the agents' answers are one fixed function of price.
-Stiffnesses are in price levels and misfits in nominal loads, so nothing here depends on the scenario.
-"""
+"""The `newton` update: Newton steps on the dual, inside proximal steps of growing length."""
 
 from dataclasses import dataclass, replace
 
@@ -11,24 +7,21 @@ import numpy as np
 from dno.pricing.loss_model import CURVED_SUPPLIERS, Curvature, LossModel
 from dno.pricing.response import Ramps, Response, Slopes
 from dno.pricing.secants import Secants
+from dno.pricing.stages import SOFTENING, Stages
 from dno.pricing.step import Proposal, Setting, propose
 from dno.pricing.update import Quote, Round, Verdict, judge
 from dno.pricing.working_set import WorkingSet
 from dno.roster import Offers, Roster
 from messages.arrays import Floats
 
-COLD_STIFFNESS, WARM_STIFFNESS = 0.192, 0.048
-"""The schedulers' first stiffness in the day's first slot, and in later ones."""
-SOFTENING = 4.0
-"""Each settle divides it by this, down to the price tolerance."""
 SUPPLIER_STIFFNESS = 1e-5
-"""Suppliers say how far their slopes hold, so their anchors need only break ties."""
-SETTLE_MISFIT = 3e-3
-"""A stage ends when the offers fit the network this well."""
+"""In price levels. Suppliers say how far their slopes hold, so their anchors need only break ties."""
 
-DAMPING, LEAST_DAMPING = 1e-3, 1e-6
+DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-12, 1e3
 """A share of the steepest slopes, added to the true ones. It gives a step where no offer has a slope."""
 DAMPING_RISE, DAMPING_FALL = 4.0, 5.0
+ROUNDING = 1e-7
+"""Slopes travel in single precision. This share of their diagonal keeps them positive semidefinite."""
 
 GOOD, POOR, REJECTED = 0.1, 0.5, 1.0
 """Overshoots: the dual's slope at the end of a step, over its descent at the start. At 1, little was gained."""
@@ -53,7 +46,10 @@ class Newton:
     ) -> None:
         self._setting, self._working = setting, working
         self._schedulers = setting.roster.schedulers
-        self._stiffness = WARM_STIFFNESS if warm else COLD_STIFFNESS
+        self._stages = Stages(
+            setting.level, price[:, : len(self._schedulers)], setting.rules.price_tolerance, warm
+        )
+        self._same_stage = False
         self._damping = DAMPING
         self._secants = Secants()
         self._curvature = None if losses is None else Curvature(losses, len(price))
@@ -64,35 +60,36 @@ class Newton:
         return judge(self._setting, self._working, latest)
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
-        tolerance, offers = self._setting.rules.price_tolerance, latest.offers
+        offers = latest.offers
         unmet, overshoot = self._review(latest)
         self._adapt_damping(overshoot)
-        if self.quote.settle:
+        if not self._same_stage:
             self._secants = Secants()
         self._secants.add(
             offers.price[:, : len(self._schedulers)], offers.p_kw[self._schedulers].T, overshoot
         )
         if TRACE:  # TRACE
             r = verdict.residuals  # TRACE
-            print(f"   w={self._stiffness:.4f} settle={self.quote.settle:d} misfit={verdict.misfit:.1e} dist={r.distance_per_mwh/self._setting.level:.1e} perr={r.price_error_per_mwh/self._setting.level:.1e} over={overshoot or 0:.2f} damp={self._damping:.1e} rows={len(self._working.rows)} cap={self._working.capped.sum()} lvl={self._setting.level:.0f} max={np.abs(self.quote.price).max():.0f} uns={(~latest.margins.network.flow.solved).sum()}")  # fmt: skip # TRACE
+            print(f"   w={self._stages.stiffness.min()/verdict.level:.4f}-{self._stages.stiffness.max()/verdict.level:.4f} settle={self.quote.settle:d} misfit={verdict.misfit:.1e} dist={r.distance_per_mwh/verdict.level:.1e} perr={r.price_error_per_mwh/verdict.level:.1e} over={overshoot or 0:.2f} damp={self._damping:.1e} rows={len(self._working.rows)} cap={self._working.capped.sum()} lvl={self._setting.level:.0f} max={np.abs(self.quote.price).max():.0f} uns={(~latest.margins.network.flow.solved).sum()}")  # fmt: skip # TRACE
 
-        softening = None
         if self._last is not None and overshoot is not None and overshoot > REJECTED:
             base = self._last[0]
         else:
             base = _Base(latest, verdict.working, unmet)
+            self._setting = replace(self._setting, level=verdict.level)
             if self._curvature is not None:
                 self._curvature.refresh(verdict.prices, latest.margins.network.flow)
-            unsettled = verdict.residuals.distance_per_mwh > tolerance * self._setting.level
-            if unsettled and verdict.misfit <= SETTLE_MISFIT:
-                softening = self._stiffness / max(
-                    self._stiffness / SOFTENING, min(tolerance, self._stiffness)
-                )
-                self._stiffness /= softening
 
-        proposal = self._step(base, softening)
-        self._last, self._working = (base, proposal), proposal.working
-        self.quote = self._quote(proposal.price, settle=softening is not None)
+        stiffness = self._stages.stiffness
+        change = self._stages.next(
+            verdict,
+            base.latest.offers.price[:, : len(self._schedulers)],
+            offers.distance[self._schedulers],
+            accepted=base.latest is latest,
+        )
+        proposal = self._step(base, stiffness / self._stages.stiffness if change == "settle" else None)
+        self._last, self._working, self._same_stage = (base, proposal), proposal.working, change is None
+        self.quote = self._quote(proposal.price, settle=change == "settle")
 
     def _review(self, latest: Round) -> tuple[Floats, float | None]:
         """What the schedulers left unmet, and the step's overshoot where the dual is still the same."""
@@ -104,7 +101,7 @@ class Newton:
         moved = (offers.p_kw - base.latest.offers.p_kw)[self._schedulers].T
         unmet = (expected - moved) * (offers.missed[self._schedulers] == 0)
         flows = (each.margins.network.flow for each in (latest, base.latest))
-        if self.quote.settle or next(flows).positions is not next(flows).positions:
+        if not self._same_stage or next(flows).positions is not next(flows).positions:
             return unmet, None
         step = (proposal.price - base.latest.offers.price)[:, :count]
         rounding = 1e-11 * self._setting.level * self._setting.rules.nominal_kw
@@ -113,17 +110,18 @@ class Newton:
 
     def _adapt_damping(self, overshoot: float | None) -> None:
         if overshoot is not None and overshoot > POOR:
-            self._damping = min(max(self._damping * DAMPING_RISE, DAMPING), 1.0)
+            self._damping = min(max(self._damping * DAMPING_RISE, DAMPING), MOST_DAMPING)
         elif overshoot is not None and overshoot < GOOD:
             self._damping = max(self._damping / DAMPING_FALL, LEAST_DAMPING)
 
-    def _step(self, base: _Base, softening: float | None) -> Proposal:
+    def _step(self, base: _Base, softening: Floats | None) -> Proposal:
         """With `softening`, the step that goes with a settle: offers will drift, and be that much steeper."""
         roster, latest, count = self._setting.roster, base.latest, len(self._schedulers)
         offers, margins = latest.offers, latest.margins
         slots = len(offers.price)
         packed = _schedule_field(roster, offers, "slope", slots * (slots + 1) // 2)
         slopes = Slopes(packed, self._damping * _schedule_field(roster, offers, "steepest", slots))
+        slopes.diagonal[:] += ROUNDING * SOFTENING * slopes.own_slot()
         drift = np.zeros(offers.price.shape)
         if softening is None:
             self._secants.correct(slopes, offers.price[:, :count], offers.p_kw[self._schedulers].T)
@@ -137,11 +135,13 @@ class Newton:
 
     def _quote(self, price: Floats, settle: bool) -> Quote:
         roster = self._setting.roster
-        stiffness = np.full(roster.size, self._stiffness)
-        stiffness[roster.suppliers[: None if self._curvature is None else CURVED_SUPPLIERS]] = (
-            SUPPLIER_STIFFNESS
-        )
-        return Quote(price, stiffness * self._setting.level, settle, wants_slope=True)
+        stiffness = np.full(roster.size, SUPPLIER_STIFFNESS * self._stages.level)
+        stiffness[self._schedulers] = self._stages.stiffness
+        if self._curvature is not None:
+            stiffness[roster.suppliers[CURVED_SUPPLIERS:]] = (
+                self._setting.rules.price_tolerance * self._stages.level
+            )
+        return Quote(price, stiffness, settle, wants_slope=True)
 
 
 def _schedule_field(roster: Roster, offers: Offers, name: str, length: int) -> Floats:

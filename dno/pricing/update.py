@@ -10,7 +10,11 @@ from dno.network.constraints import LIMITS, Kind, Margins
 from dno.pricing.step import Setting
 from dno.pricing.working_set import WorkingSet, row_scales
 from dno.roster import Offers
+from dno.rules import Rules
 from messages.arrays import Floats
+
+LEAST_LEVEL = 2e-4
+"""The price level, as a share of the cap, of a day whose prices are all near zero."""
 
 SCHEDULER_SHARE, SUPPLIER_SHARE = 0.3, 0.05
 """Sent prices must match the marginal values within these shares of the price tolerance. Reactive
@@ -49,6 +53,8 @@ class Verdict:
     stop: bool
     misfit: float
     """The worst error of a balance or a limit that a price could mend, in nominal loads."""
+    level: float
+    """Of these prices."""
 
 
 class Update(Protocol):
@@ -60,6 +66,11 @@ class Update(Protocol):
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
         """Set the next `quote`. `latest` may be newer than the verdict, if the controls have just moved."""
+
+
+def price_level(by_slot: Floats, rules: Rules) -> float:
+    """The price that stiffness and tolerances are measured in. A few scarce slots do not set it."""
+    return float(max(np.median(by_slot), by_slot.mean() / 4, LEAST_LEVEL * rules.price_cap_per_mwh))
 
 
 def judge(setting: Setting, working: WorkingSet, latest: Round) -> Verdict:
@@ -95,11 +106,12 @@ def judge(setting: Setting, working: WorkingSet, latest: Round) -> Verdict:
         price_error_per_mwh=float(gaps.max(initial=0.0)),
         voltage_change_pu=latest.voltage_change_pu,
     )
-    levels = np.maximum(setting.level, np.abs(prices[:, 0]).max(axis=0))
+    level = price_level(np.abs(prices[:, 0]).mean(axis=0), rules)
+    levels = np.maximum(level, np.abs(prices[:, 0]).max(axis=0))
     settled = (
-        residuals.distance_per_mwh <= rules.price_tolerance * setting.level
+        residuals.distance_per_mwh <= rules.price_tolerance * level
         and np.all(gaps <= shares * rules.price_tolerance * levels[:, None])
         and latest.voltage_change_pu <= rules.voltage_tolerance_pu
     )
     done = bool(fits and settled)
-    return Verdict(residuals, prices, working, done, done, float(errors_kw.max()) / rules.nominal_kw)
+    return Verdict(residuals, prices, working, done, done, float(errors_kw.max()) / rules.nominal_kw, level)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dno.network.constraints import LIMITS, Kind, Linearised, Rows
-from dno.network.curvature import LossCurvature
+from dno.network.curvature import hessian, times
 from dno.network.flow import Grid
 
 
@@ -36,9 +36,10 @@ def test_a_line_is_limited_by_the_tightest_side_of_its_polygon(random_feeder, lo
     assert margins.excess(Kind.LINE) == pytest.approx(along.max(axis=0) / ratings - 1)
 
 
-def test_loss_curvature_is_close_to_the_change_of_marginal_losses(random_feeder, loads):
-    feeder = random_feeder(5, loops=2)
-    grid, injection, rows = Grid(feeder), loads(feeder, [0.5]), Rows.balances(1)
+@pytest.mark.parametrize(("loops", "error"), [(0, 0.005), (2, 0.03)])
+def test_loss_curvature_is_the_change_of_marginal_losses(random_feeder, loads, loops, error):
+    feeder = random_feeder(5, loops=loops)
+    grid, injection, rows = Grid(feeder), loads(feeder, [2.5]), Rows.balances(1)
 
     def prices(at):
         network = Linearised(grid.flow(at, grid.neutral(1), ac=True), 12)
@@ -47,7 +48,7 @@ def test_loss_curvature_is_close_to_the_change_of_marginal_losses(random_feeder,
     before, flow = prices(injection)
     injection[12, 0] += 1.0
     measured = (before - prices(injection)[0])[:, 0, 0]
-    losses, buses = LossCurvature(feeder), np.arange(feeder.size)
+    buses = np.arange(feeder.size)
     directions, unit = np.tile([1.0, 0.0], (feeder.size, 1)), np.eye(feeder.size)[None, 12:13]
-    predicted = losses.times(losses.weights(before, flow), buses, directions, unit)[0, 0]
-    assert predicted == pytest.approx(measured, abs=0.05 * measured.max())
+    predicted = times(grid, hessian(flow, before), buses, directions, unit)[0, 0]
+    assert predicted == pytest.approx(measured, abs=error * measured.max())
