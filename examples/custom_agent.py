@@ -20,6 +20,6 @@ def pump(p_kw, slot, applied_kw, slot_hours):
 PUMP = feedermarket.CustomAgent(name="pump", bus="675", rated_kw=100, problem=pump)
 
 if __name__ == "__main__":
-    result = feedermarket.run(feedermarket.load_scenario("ieee13"), agents=[PUMP])
+    result = feedermarket.run(feedermarket.load_scenario("ieee13"), agents=[PUMP], placement="pooled")
     power = result.dispatch.query("agent == 'pump'")
     print(power.merge(result.prices, on=["slot", "bus"])[["slot", "p_kw", "active_per_mwh"]].round(1))

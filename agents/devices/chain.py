@@ -3,7 +3,7 @@
 With controls x_j, state s at the end of each slot, price ρ and k = stiffness / rated power, it solves
 
     minimise  Σ_t  Σ_j (cost_j - sign_j ρ_t) x_jt + k/2 (x_jt - anchor_jt)²  +  w/2 (s_t - target)²
-    where     s_t = retention s_(t-1) + Σ_j gain_j x_jt + drift_t,   with every x and s between bounds.
+    where     s_t = retention s_(t-1) + Σ_j gain_j x_jt + inflow_t,   with every x and s between bounds.
 
 Given the costate μ, the value of one more unit of state, each control is a clipped linear function of μ. So
 the best state to arrive at is a rising polyline in μ, level beyond its ends. A forward pass builds it for
@@ -41,7 +41,7 @@ class Chains(NamedTuple):
     target: Floats
     state: Floats
     """At the start of the horizon."""
-    drift: Floats
+    inflow: Floats
     """Devices by slots, like the next two."""
     lowest: Floats
     highest: Floats
@@ -53,8 +53,8 @@ class Chains(NamedTuple):
 @kernel
 def answer_chains(
     chains: Chains, price: Floats, stiffness: Floats, anchor: Floats, heard: Ints, wants_slope: bool
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The best plans of the devices numbered in `heard`, and by owner their power, distance and slope.
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """The best plans of the devices numbered in `heard`, and by owner their power, distance, slope, drift.
 
     `anchor` is devices by controls by slots, and the plans are like `anchor[heard]`. The slope is the upper
     triangle of d power / d price, row after row.
@@ -62,13 +62,13 @@ def answer_chains(
     owners, horizon = price.shape
     controls = anchor.shape[1]
     plans = np.empty((len(heard), controls, horizon))
-    power_kw, distance = np.zeros((owners, horizon)), np.zeros(owners)
+    power_kw, drift, distance = np.zeros((owners, horizon)), np.zeros((owners, horizon)), np.zeros(owners)
     slope = np.zeros((owners, horizon * (horizon + 1) // 2 if wants_slope else 0))
     # Each slot adds two corners for each control.
     corners = np.empty((horizon, 2, 2 * controls * horizon + 1))
     span, clamp = np.empty((horizon, 2), np.int64), np.empty((horizon, 2))
     ramps = np.empty((horizon, controls, 2))
-    pinned, scratch = np.empty(horizon, np.bool_), np.empty((4, horizon))
+    pinned, scratch = np.empty(horizon, np.bool_), np.empty((5, horizon))
     for row, device in enumerate(heard):
         owner, plan = chains.owner[device], plans[row]
         pull = max(stiffness[owner], LEAST_STIFFNESS * max(1.0, price[owner].max(), -price[owner].min()))
@@ -82,8 +82,10 @@ def answer_chains(
                 moved_kw = abs(plan[control, slot] - anchor[device, control, slot])
                 distance[owner] = max(distance[owner], pull * moved_kw)
         if wants_slope:
-            _add_slope(chains, device, plan, pinned, pull, scratch, slope[owner])
-    return plans, power_kw, distance, slope
+            _add_slope(
+                chains, device, plan, anchor[device], pinned, pull, scratch, slope[owner], drift[owner]
+            )
+    return plans, power_kw, distance, slope, drift
 
 
 @kernel
@@ -116,13 +118,15 @@ def _forward(chains: Chains, device: int, ramps: Floats, corners: Floats, span: 
         costates, states = corners[slot, 0], corners[slot, 1]
         if slot == 0:
             count = 1
-            costates[0], states[0] = 0.0, retention * chains.state[device] + chains.drift[device, 0]
+            costates[0], states[0] = 0.0, retention * chains.state[device] + chains.inflow[device, 0]
         else:
             first = span[slot - 1, 0]
             count = span[slot - 1, 1] - first + 1
             for corner in range(count):
                 costates[corner] = corners[slot - 1, 0, first + corner] / retention
-                states[corner] = retention * corners[slot - 1, 1, first + corner] + chains.drift[device, slot]
+                states[corner] = (
+                    retention * corners[slot - 1, 1, first + corner] + chains.inflow[device, slot]
+                )
         for control in range(ramps.shape[1]):
             least, most = chains.least_kw[device, control], chains.most_kw[device, control]
             leaves, reaches = ramps[slot, control, 0], ramps[slot, control, 1]
@@ -231,24 +235,36 @@ def _state_at(costates: Floats, states: Floats, first: int, last: int, costate: 
 
 @kernel
 def _add_slope(
-    chains: Chains, device: int, plan: Floats, pinned: Bools, pull: float, scratch: Floats, slope: Floats
+    chains: Chains,
+    device: int,
+    plan: Floats,
+    anchor: Floats,
+    pinned: Bools,
+    pull: float,
+    scratch: Floats,
+    slope: Floats,
+    drift: Floats,
 ) -> None:
     """Add D - E G E: the free controls' own slope, less what the costates take back.
 
     E is the flow into the state for a change of price, and G the fall in costates for a flow into the state.
     The state absorbs a flow in three ways, whose gives add up: by this slot's controls, earlier or later.
+    The drift is the same response, to the push that free controls get if their anchor moves to the plan.
     """
     horizon = plan.shape[1]
     retention, weight = chains.retention[device], chains.weight[device]
-    coupling, own_give, green, fade = scratch[0], scratch[1], scratch[2], scratch[3]
+    coupling, pushed, own_give, green, fade = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     earlier_give = 0.0
     for slot in range(horizon):
-        coupling[slot] = own_give[slot] = 0.0
+        coupling[slot] = pushed[slot] = own_give[slot] = 0.0
         for control in range(len(plan)):
             if chains.least_kw[device, control] < plan[control, slot] < chains.most_kw[device, control]:
-                gain = chains.gain[device, control]
+                sign, gain = chains.sign[device, control], chains.gain[device, control]
+                moved_kw = plan[control, slot] - anchor[control, slot]
                 slope[_diagonal_place(slot, horizon)] += 1 / pull
-                coupling[slot] += chains.sign[device, control] * gain / pull
+                drift[slot] += sign * moved_kw
+                coupling[slot] += sign * gain / pull
+                pushed[slot] += gain * moved_kw
                 own_give[slot] += gain * gain / pull
         green[slot] = give = retention**2 * earlier_give + own_give[slot]
         fade[slot] = 0.0 if pinned[slot] else retention / (1 + weight * give)
@@ -256,14 +272,18 @@ def _add_slope(
     later_give = np.inf
     for slot in range(horizon - 1, -1, -1):
         later_give = 0.0 if pinned[slot] else 1 / (weight + retention**2 / later_give)
-        green[slot] = coupling[slot] / (green[slot] + later_give) if own_give[slot] > 0 else 0.0
+        green[slot] = 1 / (green[slot] + later_give) if own_give[slot] > 0 else 0.0
         later_give += own_give[slot]
     for row in range(horizon):
-        reach, place = coupling[row], _diagonal_place(row, horizon) - row
+        reach, place = 1.0 if own_give[row] > 0 else 0.0, _diagonal_place(row, horizon) - row
         for column in range(row, horizon):
             if reach == 0:
                 break
-            slope[place + column] -= reach * green[column]
+            fall = reach * green[column]
+            slope[place + column] -= coupling[row] * fall * coupling[column]
+            drift[row] -= coupling[row] * fall * pushed[column]
+            if column > row:
+                drift[column] -= coupling[column] * fall * pushed[row]
             reach *= fade[column]
 
 

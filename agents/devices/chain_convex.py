@@ -19,7 +19,8 @@ from messages.arrays import Bools, Floats, Ints
 class _Statement:
     """Powers are devices by slots. Costs are totals, in kW times a price per MWh."""
 
-    controls: list[cp.Variable]
+    shares: list[cp.Variable]
+    """Each control over its rated power."""
     p_kw: cp.Expression
     running_cost: cp.Expression
     discomfort: cp.Expression
@@ -27,37 +28,43 @@ class _Statement:
 
 
 def _state(chains: Chains) -> _Statement:
-    shape = chains.drift.shape
-    controls = [cp.Variable(shape) for _ in chains.gain.T]
+    """Variables and constraints are in rated power, and in the state that it adds in one slot."""
+    shape, rated_kw = chains.inflow.shape, chains.rated_kw[:, None]
+    shares = [cp.Variable(shape) for _ in chains.gain.T]
 
     def weighted(weights: Floats) -> cp.Expression:
-        return reduce(add, (cp.multiply(weights[:, [index]], each) for index, each in enumerate(controls)))
+        per_share = weights * rated_kw
+        return reduce(add, (cp.multiply(per_share[:, [index]], share) for index, share in enumerate(shares)))
 
-    offset = cp.Variable(shape)
-    state = offset + chains.target[:, None]
-    before = state @ sparse.eye_array(shape[1], k=1) + np.outer(chains.state, np.arange(shape[1]) == 0)
+    unit, target = np.abs(chains.gain[:, :1]) * rated_kw, chains.target[:, None]
+    retention, offset = chains.retention[:, None], cp.Variable(shape)
+    first = np.outer(chains.state - chains.target, np.arange(shape[1]) == 0) / unit
+    before = offset @ sparse.eye_array(shape[1], k=1) + first
+    inflow = weighted(chains.gain / unit) + (chains.inflow - (1 - retention) * target) / unit
     lowest, highest = reachable_bounds(chains)  # Rounding may have left one just out of reach.
     constraints = [
-        state == cp.multiply(chains.retention[:, None], before) + weighted(chains.gain) + chains.drift,
-        state >= lowest,
-        state <= highest,
+        offset == cp.multiply(retention, before) + inflow,
+        offset >= (lowest - target) / unit,
+        offset <= (highest - target) / unit,
     ]
-    for index, control in enumerate(controls):
-        constraints += [control >= chains.least_kw[:, [index]], control <= chains.most_kw[:, [index]]]
-    discomfort = cp.sum(chains.weight / 2 @ cp.square(offset)) if chains.weight.any() else cp.Constant(0.0)
-    return _Statement(controls, weighted(chains.sign), cp.sum(weighted(chains.cost)), discomfort, constraints)
+    least, most = chains.least_kw / rated_kw, chains.most_kw / rated_kw
+    for index, share in enumerate(shares):
+        constraints += [share >= least[:, [index]], share <= most[:, [index]]]
+    weight = chains.weight * unit[:, 0] ** 2 / 2
+    discomfort = cp.sum(weight @ cp.square(offset)) if weight.any() else cp.Constant(0.0)
+    return _Statement(shares, weighted(chains.sign), cp.sum(weighted(chains.cost)), discomfort, constraints)
 
 
 def best_plans(chains: Chains, price: Floats, stiffness: float, anchor: Floats, name: str) -> Floats:
     """The plans of `answer_chains`, for the devices of the agent of that name."""
-    devices = _state(chains)
+    devices, rated_kw = _state(chains), chains.rated_kw[:, None]
     pull = sum(
-        cp.sum(stiffness / (2 * chains.rated_kw) @ cp.square(control - anchor[:, index]))
-        for index, control in enumerate(devices.controls)
+        cp.sum(stiffness * chains.rated_kw / 2 @ cp.square(share - anchor[:, index] / rated_kw))
+        for index, share in enumerate(devices.shares)
     )
     cost = devices.running_cost + devices.discomfort + pull - cp.sum(devices.p_kw @ price)
     maximise(-cost / chains.rated_kw.mean(), devices.constraints, name)
-    plans = np.stack([np.asarray(control.value) for control in devices.controls], axis=1)
+    plans = np.stack([rated_kw * np.asarray(share.value) for share in devices.shares], axis=1)
     return plans.clip(chains.least_kw[:, :, None], chains.most_kw[:, :, None])
 
 

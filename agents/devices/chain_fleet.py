@@ -37,7 +37,7 @@ class ChainFleet(ABC):
         """Of a slot with these controls, which ends in this state."""
 
     def begin(self, slot: int) -> None:
-        ahead = {name: getattr(self._day, name)[:, slot:].copy() for name in ("drift", "lowest", "highest")}
+        ahead = {name: getattr(self._day, name)[:, slot:].copy() for name in ("inflow", "lowest", "highest")}
         self._chains = self._chains._replace(**ahead)
         self._anchor = self._latest.copy()
         self._fixed_kw = self._power_kw(~self._flexible)
@@ -50,14 +50,14 @@ class ChainFleet(ABC):
         price, stiffness = np.zeros_like(self._fixed_kw), np.ones(len(self.addresses))
         price[members], stiffness[members] = prices.active, prices.stiffness
         heard = self._devices_of(members)
-        self._latest[heard], p_kw, distance, slope = answer_chains(
+        self._latest[heard], p_kw, distance, slope, drift = answer_chains(
             self._chains, price, stiffness, self._anchor, heard, wants_slope
         )
         for member in members[self._uses_cvxpy[members] & (self._rated_kw[members] > 0)]:
             p_kw[member], distance[member] = self._answer_in_cvxpy(member, price[member], stiffness[member])
         p_kw = (p_kw + self._fixed_kw)[members]
         steepest = np.repeat((self._rated_kw / stiffness)[members, None], price.shape[1], axis=1)
-        slopes = (steepest, slope[members]) if wants_slope else (None, None)
+        slopes = (steepest, slope[members], drift[members]) if wants_slope else ()
         return Response(p_kw, np.zeros_like(p_kw), distance[members], *slopes)
 
     def settle(self, members: Ints) -> None:
@@ -84,7 +84,7 @@ class ChainFleet(ABC):
         return [part.ravel() for part in np.split(rows, firsts)]
 
     def restore(self, slot: int, states: list[Floats]) -> None:
-        (devices, controls), horizon = self._day.gain.shape, self._day.drift.shape[1] - slot
+        (devices, controls), horizon = self._day.gain.shape, self._day.inflow.shape[1] - slot
         rows = np.concatenate(states).reshape(devices, 1 + controls * horizon)
         self._chains = self._chains._replace(state=rows[:, 0].copy())
         self._latest = rows[:, 1:].reshape(devices, controls, horizon).copy()
@@ -137,7 +137,7 @@ class ChainFleet(ABC):
 
 def trajectory(chains: Chains, plans: Floats) -> Floats:
     """The state at the end of each slot of the plans, devices by slots."""
-    states = (chains.gain[:, :, None] * plans).sum(axis=1) + chains.drift[:, : plans.shape[2]]
+    states = (chains.gain[:, :, None] * plans).sum(axis=1) + chains.inflow[:, : plans.shape[2]]
     state = chains.state
     for slot in range(states.shape[1]):
         state = states[:, slot] = chains.retention * state + states[:, slot]
@@ -150,9 +150,9 @@ def reachable_bounds(chains: Chains, margin: float = 0.0) -> tuple[Floats, Float
     least_flow, most_flow = flows.min(axis=0).sum(axis=1), flows.max(axis=0).sum(axis=1)
     lowest, highest = chains.lowest.copy(), chains.highest.copy()
     least = most = chains.state
-    for slot, drift in enumerate(chains.drift.T):
-        least = chains.retention * least + drift + least_flow
-        most = chains.retention * most + drift + most_flow
+    for slot, inflow in enumerate(chains.inflow.T):
+        least = chains.retention * least + inflow + least_flow
+        most = chains.retention * most + inflow + most_flow
         lowest[:, slot] = np.where(most < lowest[:, slot], most - margin, lowest[:, slot])
         highest[:, slot] = np.where(least > highest[:, slot], least + margin, highest[:, slot])
         least, most = np.maximum(least, lowest[:, slot]), np.minimum(most, highest[:, slot])

@@ -46,11 +46,15 @@ class CustomFleet:
             if wants_slope:
                 slopes.append(problem.slope(price, stiffness, anchor_kw, self._latest[member, POWER]))
         p_kw, kw_per_price = self._latest[members, POWER], self._rated_kw[members] / prices.stiffness
-        distance = np.abs(p_kw - self._anchor[members, POWER]).max(axis=1) / kw_per_price
+        pull = (p_kw - self._anchor[members, POWER]) / kw_per_price[:, None]
+        distance = np.abs(pull).max(axis=1)
         if not wants_slope:
             return Response(p_kw, np.zeros_like(p_kw), distance)
         steepest = np.repeat(kw_per_price[:, None], p_kw.shape[1], axis=1)
-        return Response(p_kw, np.zeros_like(p_kw), distance, steepest, upper_triangle(np.array(slopes)))
+        drift = np.array([slope @ row for slope, row in zip(slopes, pull, strict=True)])
+        return Response(
+            p_kw, np.zeros_like(p_kw), distance, steepest, upper_triangle(np.array(slopes)), drift
+        )
 
     def settle(self, members: Ints) -> None:
         self._anchor[members] = self._latest[members]

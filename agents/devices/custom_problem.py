@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from agents.convex.solving import TOLERANCES
+from agents.convex.solving import ACCURACY, TOLERANCES
 from agents.devices.custom_agent import CustomAgentError
 from agents.fleet import KW_PER_MW
 from agents.specs import CustomSpec, Horizon
@@ -106,7 +106,7 @@ class CustomProblem:
         cost = data["c"].copy()
         cost[self._columns] -= price
         for tolerance in TOLERANCES:
-            accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+            accuracy = dict.fromkeys(ACCURACY, tolerance)
             with self._blamed("Clarabel cannot take its problem"):
                 solution = self._chain.solve_via_data(self._problem, data | {"c": cost}, solver_opts=accuracy)
             status = str(solution.status)

@@ -51,7 +51,7 @@ def battery_chains(batteries: list[StorageSpec], horizon: Horizon) -> Chains:
         weight=np.zeros(count),
         target=np.zeros(count),
         state=initial_kwh,
-        drift=np.zeros_like(lowest),
+        inflow=np.zeros_like(lowest),
         lowest=lowest,
         highest=np.repeat(capacity_kwh[:, None], horizon.slots, axis=1),
     )

@@ -83,7 +83,7 @@ def house_chains(member: int, aggregator: AggregatorSpec, kind: ThermalKind, hor
         weight=np.full(count, 2 * KW_PER_MW * kind.discomfort_per_c2h),
         target=np.full(count, middle_c),
         state=np.full(count, middle_c),
-        drift=np.outer(1 - retention, kind.outdoor_c),
+        inflow=np.outer(1 - retention, kind.outdoor_c),
         lowest=np.full((count, horizon.slots), coolest_c, float),
         highest=np.full((count, horizon.slots), warmest_c, float),
     )
@@ -91,10 +91,10 @@ def house_chains(member: int, aggregator: AggregatorSpec, kind: ThermalKind, hor
 
 def thermostat(houses: Chains) -> Floats:
     """The plans that end each slot as near as they can to the middle of the band, whatever the price."""
-    plans = np.empty((len(houses.owner), 1, houses.drift.shape[1]))
+    plans = np.empty((len(houses.owner), 1, houses.inflow.shape[1]))
     indoor_c, gain = houses.state, houses.gain[:, 0]
-    for slot, drift in enumerate(houses.drift.T):
-        idle_c = houses.retention * indoor_c + drift
+    for slot, inflow in enumerate(houses.inflow.T):
+        idle_c = houses.retention * indoor_c + inflow
         plans[:, 0, slot] = ((houses.target - idle_c) / gain).clip(0, houses.most_kw[:, 0])
         indoor_c = idle_c + gain * plans[:, 0, slot]
     return plans

@@ -26,11 +26,15 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"static_regularization_constant": 1e-6},
     {},
 )
-"""Clarabel's settings, tried in turn. All keep its tolerances of 1e-8.
+"""Clarabel's settings, tried in turn. All aim at its tolerances of 1e-8.
 
 Thousands of free voltages and flows need more than its default regularisation. The problem comes scaled, and
 refinement doubles the time, so the first attempt goes without both.
 """
+
+ENOUGH = {"reduced_tol_gap_abs": 1e-5, "reduced_tol_gap_rel": 1e-7, "reduced_tol_feas": 1e-7}
+"""What a solve that stalls must have reached. The absolute gap is per MWh of nominal load, so it is at most a
+tenth of a welfare gap of 1e-4, and at usual prices below a thousandth of it."""
 
 NOTES: dict[CentralStatus, str] = {
     "optimal": "",
@@ -56,7 +60,7 @@ def maximise(
             seconds += spent
             if status not in ("inaccurate", "failed"):
                 break
-        if status not in ("optimal", "inaccurate"):
+        if status != "optimal":
             break
         if max((terms.recentre() for terms in logarithms.values()), default=0) <= MARGINAL_UTILITY_ERROR:
             break
@@ -69,15 +73,19 @@ def _attempt(problem: cp.Problem, settings: dict[str, Any], deadline: float) -> 
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     if (seconds_left := deadline - time.perf_counter()) <= 0:
         return "time_limit", 0.0
-    solution = chain.solve_via_data(problem, data, solver_opts=settings | {"time_limit": seconds_left})
+    solution = chain.solve_via_data(
+        problem, data, solver_opts=settings | ENOUGH | {"time_limit": seconds_left}
+    )
     statuses: dict[str, CentralStatus] = {
         "Solved": "optimal",
-        "AlmostSolved": "inaccurate",
+        "AlmostSolved": "optimal",
+        "InsufficientProgress": "inaccurate",
+        "MaxIterations": "inaccurate",
         "PrimalInfeasible": "infeasible",
         "MaxTime": "time_limit",
     }
     status = statuses.get(str(solution.status), "failed")
-    if status in ("optimal", "inaccurate"):
+    if status == "optimal":
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             problem.unpack_results(solution, chain, inverse)

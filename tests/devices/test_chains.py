@@ -112,6 +112,17 @@ def test_the_slope_is_the_derivative_of_the_offer(seed):
     assert np.linalg.norm(differences, 2) <= steepest * 1.001
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_the_drift_is_the_derivative_of_the_offer_as_the_anchor_moves_to_the_plan(seed):
+    make, active, stiffness, _ = random_situation(seed)
+    fleet, step = make("fast"), 1e-6
+    offer = fleet.respond(ONLY, prices(active, stiffness), True)
+    fleet._anchor += step * (fleet._latest - fleet._anchor)
+    moved = fleet.respond(ONLY, prices(active, stiffness), False)
+    rated_kw = offer.steepest[0, 0] * stiffness
+    assert offer.drift == pytest.approx((moved.p_kw - offer.p_kw) / step, abs=1e-4 * rated_kw)
+
+
 @pytest.mark.parametrize("battery", [True, False])
 def test_grouping_and_restoring_change_no_bit(battery):
     random, horizon = np.random.default_rng(5), Horizon(8, 1.0)

@@ -35,6 +35,7 @@ def test_a_quadratic_cost_gives_its_own_plan_slope_and_books():
     assert offer.p_kw[0] == pytest.approx([40, -20, 0, 100], abs=1e-4)
     assert offer.slope[0] == pytest.approx(np.diag([0.8, 0.8, 0.8, 0])[np.triu_indices(4)], abs=1e-4)
     assert offer.distance == pytest.approx([25])
+    assert offer.drift[0] == pytest.approx([8, -4, 0, 0], abs=1e-2)
     assert fleet.close().books.utility == pytest.approx([-0.5 * 5e-4 * 40**2], abs=1e-5)
 
 
