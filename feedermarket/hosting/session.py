@@ -133,6 +133,10 @@ def _node_environment(home: Path) -> dict[str, str]:
     environment = {**os.environ, **_NODE_SETTINGS}
     for elsewhere in ("RAY_ADDRESS", "RAY_REDIS_ADDRESS"):
         environment.pop(elsewhere, None)
+    if not os.path.exists(ray.__spec__.cached or ""):
+        # Installed without bytecode and unable to write it, each of a dozen processes would compile Ray anew.
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
+        environment["PYTHONPYCACHEPREFIX"] = str(home / "bytecode")
     return environment | {
         "HOME": str(home),
         "USERPROFILE": str(home),

@@ -1,0 +1,140 @@
+"""Placements and recovery, on a real Ray cluster of several nodes on loopback."""
+
+import os
+import signal
+import sys
+import threading
+
+import psutil
+import pytest
+import ray
+
+import feedermarket
+from benchmarks.recovery import descendants, kill, survivors
+from feedermarket import CustomAgent, InputError, RunError
+from feedermarket.hosting import market
+from feedermarket.hosting.session import ray_session, start_node
+from tests.runtime.village import BAD_LINKS, assert_same_day, interrupt, run_with, village
+
+AGENTS, DNO = "ray::AgentActor", "ray::DNOActor"
+
+
+@pytest.fixture(scope="module")
+def head():
+    """A node that this process is connected to, as a caller's own Ray would be."""
+    with start_node(cores=1) as node, ray_session(node.address):
+        yield node
+
+
+def actors(title):
+    return descendants(os.getpid(), title)
+
+
+def test_ieee13_is_the_same_with_an_actor_for_each_agent(head):
+    result = feedermarket.run("ieee13", placement="dedicated")
+    assert_same_day(result, feedermarket.run("ieee13", placement="inline"))
+    assert result.summary["actors"] == result.summary["agents"] + 1
+    assert (result.slots.ray_calls == result.summary["agents"] * (result.slots.rounds + 1)).all()
+    assert ray.is_initialized() and not survivors(actors(AGENTS) + actors(DNO), grace_s=30)
+
+
+def test_a_day_over_bad_links_may_change_its_placement_as_it_goes(head, tmp_path):
+    scenario = village(links=BAD_LINKS["links"] | {"outages": [{"agent": "generator-farm", "last_slot": 1}]})
+    interrupt(scenario, tmp_path, slots=1)
+    interrupt(scenario, tmp_path, slots=3, placement="pooled", actors=2, resume=True)
+    result = feedermarket.run(scenario, tmp_path, placement="inline", resume=True)
+    assert_same_day(result, feedermarket.run(scenario, placement="inline"))
+
+
+def test_dead_and_hung_actors_are_replaced(head, clean, caplog):
+    """A hung actor is lost in mid-round: the other actor has answered that round by then."""
+    blows = {1: (AGENTS, signal.SIGKILL), 2: (DNO, signal.SIGSTOP), 3: (AGENTS, signal.SIGSTOP)}
+    struck = []
+
+    def strike(done):
+        if done in blows:
+            title, number = blows[done]
+            struck.append(max(actors(title), key=psutil.Process.create_time))
+            struck[-1].send_signal(number)
+
+    result = run_with(village(), strike, placement="pooled", actors=2, timeout_s=4)
+    kill(struck)
+    assert_same_day(result, clean)
+    assert result.summary["restarts"] >= 3
+    assert "In slot 1, the actor of " in caplog.text and "other agents died" in caplog.text
+    assert "In slot 2, the DNO's actor gave no answer for 4 s" in caplog.text
+
+
+def test_the_dno_and_a_whole_node_are_killed_in_mid_slot(head, tmp_path):
+    orders = tmp_path / "pids"
+
+    def saboteur(p_kw, slot, applied_kw, slot_hours):
+        # This runs inside a round, when the slot's first signal arrives.
+        if orders.exists():
+            pids = orders.read_text().split()
+            orders.unlink()
+            for pid in sorted(map(int, pids), key=lambda pid: pid == os.getpid()):
+                os.kill(pid, signal.SIGKILL)
+        return 0.0, [p_kw == 0]
+
+    def give_orders(done):
+        if done == 1:
+            assert len(descendants(worker.keeper_pid, AGENTS)) == 1
+            orders.write_text(" ".join(str(process.pid) for process in actors(DNO)))
+        if done == 3:
+            orders.write_text(" ".join(str(process.pid) for process in descendants(worker.keeper_pid)))
+
+    agents = [CustomAgent("saboteur", "mill", 1.0, saboteur)]
+    with start_node(head.address, cores=1) as worker:
+        result = run_with(village(), give_orders, agents, placement="pooled", address=head.address)
+    assert result.summary["restarts"] >= 2 and result.summary["nodes"] == 1
+    assert_same_day(result, feedermarket.run(village(), agents=agents, placement="inline"))
+
+
+def test_restarts_are_bounded_and_the_finished_slots_are_kept(head, tmp_path, monkeypatch, caplog):
+    def crash(p_kw, slot, applied_kw, slot_hours):
+        return (0.0, [p_kw == 0]) if slot == 0 else os._exit(1)
+
+    monkeypatch.setattr(market, "RESTARTS_A_SLOT", 1)
+    with pytest.raises(RunError, match=r"In slot 1, the actor of .* died.*the run stops"):
+        feedermarket.run(village(), tmp_path, agents=[CustomAgent("crash", "mill", 1.0, crash)], actors=1)
+    assert caplog.text.count("Starting the slot again") == 1 and "1 of 4 slots saved" in caplog.text
+
+
+@pytest.mark.parametrize("placement", ["inline", "pooled"])
+def test_an_exception_in_an_agent_names_it_and_is_not_retried(head, placement, caplog):
+    def faulty(p_kw, slot, applied_kw, slot_hours):
+        return 0.0 / (2 - slot), [p_kw == 0]
+
+    with pytest.raises(RunError, match=r"In slot 2.*'bakery'.*ZeroDivisionError"):
+        feedermarket.run(village(), agents=[CustomAgent("bakery", "mill", 1.0, faulty)], placement=placement)
+    assert "Starting the slot again" not in caplog.text
+
+
+def test_an_agent_that_cannot_travel_is_refused(head):
+    lock = threading.Lock()
+    with pytest.raises(InputError, match=r"bakery.*cannot be sent"):
+        feedermarket.run(village(), agents=[CustomAgent("bakery", "mill", 1.0, lambda *_: lock)])
+
+
+def test_a_second_cluster_is_refused(head):
+    with pytest.raises(InputError, match="already connected"):
+        feedermarket.run(village(), address="127.0.0.1:1")
+
+
+def test_nodes_without_this_release_are_named(head, tmp_path):
+    def python_that_has(name, module):
+        (tmp_path / name).mkdir()
+        code = f"import sys, types; sys.modules['feedermarket'] = {module}"
+        (tmp_path / name / "sitecustomize.py").write_text(code)
+        return {"PYTHONPATH": str(tmp_path / name)}
+
+    with (
+        start_node(head.address, 1, python_that_has("none", "None")),
+        start_node(head.address, 1, python_that_has("old", "types.SimpleNamespace(__version__='0.1')")),
+        pytest.raises(RunError) as failure,
+    ):
+        feedermarket.run(village(), address=head.address)
+    assert f"has no feedermarket in {sys.executable}" in str(failure.value)
+    assert "has feedermarket 0.1 in" in str(failure.value)
+    assert f"Install feedermarket {feedermarket.__version__}" in str(failure.value)
