@@ -17,22 +17,18 @@ NEWTON_STEPS = 30
 """A step about doubles a use that is far too low, so this is ample for any energy in kWh."""
 
 ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {
-        "static_regularization_constant": 1e-7,
-        "iterative_refinement_enable": False,
-        "equilibrate_enable": False,
-    },
+    {"static_regularization_constant": 1e-7, "equilibrate_enable": False},
+    {"equilibrate_enable": False},
     {"static_regularization_constant": 1e-7},
     {"static_regularization_constant": 1e-6},
-    {},
 )
 """Clarabel's settings, tried in turn. All aim at its tolerances of 1e-8.
 
-Thousands of free voltages and flows need more than its default regularisation. The problem comes scaled, and
-refinement doubles the time, so the first attempt goes without both.
+Thousands of free voltages and flows need more than its default regularisation. The problem comes scaled,
+and scaling it again does harm, except perhaps to a user's own agent.
 """
 
-ENOUGH = {"reduced_tol_gap_abs": 1e-5, "reduced_tol_gap_rel": 1e-7, "reduced_tol_feas": 1e-7}
+ENOUGH = {"reduced_tol_gap_abs": 1e-5, "reduced_tol_gap_rel": 1e-7, "reduced_tol_feas": 1e-8}
 """What a solve that stalls must have reached. The absolute gap is per MWh of nominal load, so it is at most a
 tenth of a welfare gap of 1e-4, and at usual prices below a thousandth of it."""
 
