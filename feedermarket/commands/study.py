@@ -1,9 +1,5 @@
 """`feedermarket study`."""
 
-import contextlib
-import shutil
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -50,7 +46,7 @@ def command(
     ] = None,
 ) -> None:
     """Compare many runs of a scenario, and write study.json, tables and a report."""
-    from feedermarket.store.folder import REPORT_FILE, locked
+    from feedermarket.store.folder import REPORT_FILE, locked, output_folder
     from feedermarket.studies.conduct import check_folder, check_scenarios, conduct
     from feedermarket.studies.lab import Lab
     from scenarios.loading import load_scenario
@@ -77,7 +73,7 @@ def command(
 
     lab = Lab(scenarios, seeds or DEFAULT_SEEDS, time_limit or DEFAULT_TIME_LIMIT_S, show)
     check_scenarios(name, lab)
-    with _folder(out, f"study-{name}") as folder, locked(folder), bar:
+    with output_folder(out, f"study-{name}") as folder, locked(folder), bar:
         check_folder(name, folder, overwrite)
         page = conduct(name, lab, folder)
 
@@ -90,15 +86,3 @@ def command(
     stdout.print(f"Report: {folder / REPORT_FILE}")
     if page.status != "cleared":
         raise typer.Exit(ExitStatus.NOT_CLEARED)
-
-
-@contextlib.contextmanager
-def _folder(out: Path | None, name: str) -> Iterator[Path]:
-    from feedermarket.store.folder import fresh_folder
-
-    folder = out.expanduser() if out else fresh_folder(name)
-    try:
-        yield folder
-    finally:
-        if out is None and not any(folder.glob("[!.]*")):  # An interrupted study leaves no empty folder.
-            shutil.rmtree(folder, ignore_errors=True)

@@ -97,10 +97,6 @@ def cell_text(value: Any, decimals: int | None = None) -> str:
     return number(value) if isinstance(value, float) else str(value)
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def write_page(page: Page, path: str | os.PathLike[str]) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("feedermarket.report", "assets"),

@@ -9,9 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from feedermarket.report.page import Alert, Page, counted, number, write_page
+from feedermarket.report.page import Alert, Page, number, write_page
 from feedermarket.results.files import csv_text, json_text, write_whole
 from feedermarket.results.summary import package_versions, worst_status
+from feedermarket.results.words import counted
 from feedermarket.store.folder import REPORT_FILE, run_files
 from feedermarket.studies.catalogue import StudyName, topics_of
 from feedermarket.studies.lab import Findings, Lab, Run

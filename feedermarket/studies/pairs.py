@@ -45,6 +45,9 @@ MEASURES = {
     "generator_revenue": Measure("Generators' revenue", "currency", "generator", "turnover"),
     "generator_cost": Measure("Generators' cost", "currency", "generator", "cost"),
     "feeder_peak": Measure("The feeder's peak load", "kW", "market", "peak_kw"),
+    "generation_peak_to_average": Measure(
+        "Peak-to-average ratio of all generators together", "ratio", "market", "peak_to_average"
+    ),
     "load_at_old_peak": Measure("Load in the slot of the old peak", "kW", "market", "old_peak_kw"),
     "highest_price": Measure("Highest mean price of a slot", "per MWh", "market", "highest_price_per_mwh"),
     "supply_cost": Measure("Cost of supply", "currency", "market", "cost"),
@@ -79,7 +82,9 @@ def agent_figures(day: Result, kind: str) -> pd.DataFrame:
 
 def _figures(day: Result, old_peak_slot: int) -> dict[str, pd.DataFrame]:
     load_kw = power_kw(day, "aggregator").sum(axis=1)
+    output_kw = power_kw(day, "generator").sum(axis=1)
     market = {
+        "peak_to_average": output_kw.max() / output_kw.mean() if output_kw.mean() > _IDLE_KW else np.nan,
         "peak_kw": load_kw.max(),
         "old_peak_kw": load_kw[old_peak_slot],
         "highest_price_per_mwh": day.prices.groupby("slot").active_per_mwh.mean().max(),
@@ -92,8 +97,8 @@ def _figures(day: Result, old_peak_slot: int) -> dict[str, pd.DataFrame]:
     }
 
 
-def percent_change(before: Floats, after: Floats) -> float:
-    """The mean over agents of each one's own change, as the paper reports it. A rise is positive."""
+def mean_percent_change(before: Floats, after: Floats) -> float:
+    """The mean over agents of each one's own change, in which a small agent counts as much as a large one."""
     size = np.abs(before)
     counted = size > _LEAST_BASE * size.mean()
     return float(np.mean(100 * (after - before)[counted] / size[counted])) if counted.any() else np.nan
@@ -118,10 +123,19 @@ class Pair:
                 if len(both):
                     before, after = both.to_numpy(float).T
                     rows.append(
-                        (seed, name, measure.unit, before.mean(), after.mean(), percent_change(before, after))
+                        (
+                            seed,
+                            name,
+                            measure.unit,
+                            before.mean(),
+                            after.mean(),
+                            mean_percent_change(before, after),
+                        )
                     )
-        table = pd.DataFrame(rows, columns=["seed", "measure", "unit", "before", "after", "percent"])
-        return table.assign(change=table.after - table.before)
+        table = pd.DataFrame(rows, columns=["seed", "measure", "unit", "before", "after", "agent_percent"])
+        table.insert(5, "change", table.after - table.before)
+        table.insert(6, "percent", 100 * table.change / table.before.abs().replace(0, np.nan))
+        return table
 
     def by_agent(self) -> pd.DataFrame:
         parts = [
@@ -190,9 +204,9 @@ class Pair:
             "after": self.after_name,
             "change": "Change",
             "change_spread": "±",
-            "percent_of_mean": "Change of the mean (%)",
-            "percent": "Mean of agents' changes (%)",
+            "percent": "Change (%)",
             "percent_spread": "± (%)",
+            "agent_percent": "Mean of agents' own changes (%)",
             "paper_percent": "The paper (%)",
         }
         frame = summary[[name for name in headings if name in summary]].rename(columns=headings)
@@ -204,18 +218,11 @@ class Pair:
 
 
 def over_seeds(by_seed: pd.DataFrame) -> pd.DataFrame:
-    summary = by_seed.groupby("measure", sort=False).agg(
-        unit=("unit", "first"),
-        before=("before", "mean"),
-        after=("after", "mean"),
-        change=("change", "mean"),
-        change_spread=("change", "std"),
-        percent=("percent", "mean"),
-        percent_spread=("percent", "std"),
-    )
-    return summary.assign(
-        percent_of_mean=100 * summary.change / summary.before.abs().replace(0, np.nan)
-    ).reset_index()
+    """The mean of each column, and the standard deviation of those that are changes."""
+    statistics = {"unit": ("unit", "first"), "before": ("before", "mean"), "after": ("after", "mean")}
+    for name in "change", "percent", "agent_percent":
+        statistics |= {name: (name, "mean"), f"{name}_spread": (name, "std")}
+    return by_seed.groupby("measure", sort=False).agg(**statistics).reset_index()
 
 
 def headline(summary: pd.DataFrame, name: str, detail: str) -> list[Figure]:

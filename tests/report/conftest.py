@@ -85,6 +85,7 @@ def browser():
 def open_page(browser):
     """Opens a file. Afterwards the page must have logged no error, and asked for nothing but that file."""
     page, errors, requests, opened = browser.new_page(), [], [], []
+    page.set_default_timeout(120_000)
     page.on("console", lambda message: message.type == "error" and errors.append(message.text))
     page.on("pageerror", lambda error: errors.append(str(error)))
     page.on("request", lambda request: requests.append(request.url))
@@ -92,7 +93,7 @@ def open_page(browser):
     def open_file(path):
         opened.append(path.as_uri())
         page.goto(path.as_uri())
-        page.wait_for_selector("body[data-charts][data-map]", timeout=120_000)
+        page.wait_for_selector("body[data-charts][data-map]")
         return page
 
     yield open_file

@@ -9,7 +9,7 @@ import feedermarket
 from dno.rules import ROUND_LIMITS
 from feedermarket.cli import main
 from feedermarket.day import InlineMarket
-from feedermarket.studies.pairs import percent_change
+from feedermarket.studies.pairs import mean_percent_change
 from feedermarket.studies.probe import measure
 from feedermarket.studies.scaled_copy import scaled_copy
 from feedermarket.studies.topics import algorithms, links, scaling
@@ -63,21 +63,23 @@ def test_demand_response_agrees_with_separate_runs(paper):
         rows = day.dispatch[day.dispatch.kind == "aggregator"].groupby("agent")
         return -rows.p_kw.min(), rows.profit.sum()
 
-    peak_percent, profit_change = [], []
+    peak_percent, own_percent, profit_change = [], [], []
     for seed in 1, 2:
         peak, profit = peaks_and_profits(f"seed={seed}", "aggregators.demand_response=false")
         new_peak, new_profit = peaks_and_profits(f"seed={seed}")
-        peak_percent.append(100 * (new_peak / peak - 1).mean())
+        peak_percent.append(100 * (new_peak.sum() / peak.sum() - 1))
+        own_percent.append(100 * (new_peak / peak - 1).mean())
         profit_change.append((new_profit - profit).mean())
     found = read(paper)["findings"]["demand-response"]
     assert found["aggregator_peak"]["percent"] == approx(np.mean(peak_percent))
     assert found["aggregator_peak"]["percent_spread"] == approx(np.std(peak_percent, ddof=1))
+    assert found["aggregator_peak"]["agent_percent"] == approx(np.mean(own_percent))
     assert found["aggregator_profit"]["change"] == approx(np.mean(profit_change))
     assert found["aggregator_peak"]["paper_percent"] == -14.5
 
 
 def test_a_smaller_loss_is_a_rise_and_an_idle_agent_has_no_percentage():
-    assert percent_change(np.array([-10.0, 100.0, 1e-9]), np.array([-5.0, 110.0, 3.0])) == approx(30)
+    assert mean_percent_change(np.array([-10.0, 100.0, 1e-9]), np.array([-5.0, 110.0, 3.0])) == approx(30)
 
 
 def test_offers_fall_from_the_top_of_the_band_to_its_bottom_as_the_weight_rises(paper):

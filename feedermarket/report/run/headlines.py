@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 
-import pandas as pd
-
-from feedermarket.report.page import Alert, Figure, counted, number
+from feedermarket.report.page import Alert, Figure, number
 from feedermarket.results import Result
+from feedermarket.results.words import counted, slots_named
 
 _NEGLIGIBLE = 1e-3
 """In kW, kWh or °C: below this, an amount is the solver's rounding."""
-_SLOTS_NAMED = 8
 
 
 def subtitle(result: Result) -> str:
@@ -71,13 +69,6 @@ def alerts(result: Result) -> list[Alert]:
     return found
 
 
-def _slots_named(slots: pd.Series) -> str:
-    numbers = slots.unique().tolist()
-    named = ", ".join(map(str, numbers[:_SLOTS_NAMED]))
-    more = f" and {len(numbers) - _SLOTS_NAMED} more" if len(numbers) > _SLOTS_NAMED else ""
-    return f"{'slot' if len(numbers) == 1 else 'slots'} {named}{more}"
-
-
 def _faults(result: Result) -> Iterator[Alert]:
     slots, violations = result.slots, result.violations
     if len(unsettled := slots[slots.status == "not_converged"]):
@@ -95,26 +86,30 @@ def _faults(result: Result) -> Iterator[Alert]:
         # The worst of each kind in each slot comes first, since one limit may be broken at hundreds of buses.
         rank = violations.groupby(["slot", "kind"]).cumcount()
         lines = violations.message[rank.sort_values(kind="stable").index].tolist()
-        yield Alert("fault", f"Limits were not met in {_slots_named(violations.slot)}", lines)
+        yield Alert("fault", f"Limits were not met in {slots_named(violations.slot)}", lines)
 
 
 def _network_warnings(result: Result) -> Iterator[str]:
     slots = result.slots
     if len(unsolved := slots[~slots.ac_solved]):
         yield (
-            f"The delivered power has no AC power flow in {_slots_named(unsolved.slot)}. "
+            f"The delivered power has no AC power flow in {slots_named(unsolved.slot)}. "
             "The voltages and flows shown for it come from the linear model."
         )
     if len(outside := slots[slots.ac_buses_outside > 0]):
+        rows = result.prices.merge(result.buses, on="bus")
+        beyond_pu = max(
+            (rows.voltage_min_pu - rows.ac_voltage_pu).max(), (rows.ac_voltage_pu - rows.voltage_max_pu).max()
+        )
         yield (
-            "In the AC flow of the delivered power, up to "
-            f"{counted(outside.ac_buses_outside.max(), 'bus', 'buses')} left the voltage band, in "
-            f"{_slots_named(outside.slot)}."
+            "In the AC flow of the delivered power, voltages left their band by up to "
+            f"{number(beyond_pu, 2)} p.u., in {slots_named(outside.slot)}. A renewable shortfall can cause "
+            "that, as can the linear model."
         )
     if len(over := slots[slots.ac_branches_overloaded > 0]):
         yield (
             f"In the AC flow of the delivered power, a branch carried up to "
-            f"{over.ac_loading_max_percent.max():.1f}% of its rating, in {_slots_named(over.slot)}."
+            f"{over.ac_loading_max_percent.max():.1f}% of its rating, in {slots_named(over.slot)}."
         )
 
 
@@ -123,16 +118,16 @@ def _agent_warnings(result: Result) -> Iterator[str]:
     if len(silent := result.dispatch[result.dispatch.silent]):
         yield (
             f"{counted(silent.agent.nunique(), 'agent')} missed the last signal and followed an earlier "
-            f"offer, in {_slots_named(silent.slot)}."
+            f"offer, in {slots_named(silent.slot)}."
         )
     if len(cold := households[households.comfort_miss_c > _NEGLIGIBLE]):
         yield (
             f"Houses left their comfort band by up to {number(cold.comfort_miss_c.max(), 2)} °C, "
-            f"in {_slots_named(cold.slot)}."
+            f"in {slots_named(cold.slot)}."
         )
     if len(cycled := storage[storage.cycled_kw > _NEGLIGIBLE]):
         yield (
             f"A battery charged and discharged up to {number(cycled.cycled_kw.max())} kW at once, in "
-            f"{_slots_named(cycled.slot)}. The convex model allows that; a real battery would have to "
+            f"{slots_named(cycled.slot)}. The convex model allows that; a real battery would have to "
             "alternate."
         )

@@ -12,7 +12,8 @@ from feedermarket.central.problem import CentralSolution, solve_central
 from feedermarket.central.verify import LEAST_PRICE_PER_MWH, price_error, welfare_gap
 from feedermarket.day import InlineMarket, SlotRecord
 from feedermarket.report.charts import Axis, Chart, colour_at, line
-from feedermarket.report.page import Figure, Section, Sheet, counted
+from feedermarket.report.page import Figure, Section, Sheet
+from feedermarket.results.words import counted
 from feedermarket.studies.lab import Findings, Lab, bus_named, vary_rules
 from feedermarket.studies.scaled_copy import households_of, scaled_copy
 from messages.arrays import Floats

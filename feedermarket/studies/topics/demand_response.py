@@ -2,8 +2,9 @@
 
 import pandas as pd
 
-from feedermarket.report.page import Section, counted, number
+from feedermarket.report.page import Section, number
 from feedermarket.results import Result
+from feedermarket.results.words import counted
 from feedermarket.studies.lab import Findings, Lab, agents_at, vary_agents
 from feedermarket.studies.pairs import (
     MEASURES,

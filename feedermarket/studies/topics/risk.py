@@ -61,18 +61,12 @@ def study(lab: Lab) -> Findings:
         [day.renewables.assign(risk_weight=weight) for weight, day in days.items()], ignore_index=True
     )
     units = [name for name in agents_at(case, "generator", PAPER_GENERATORS) if name in set(offers.agent)]
-    low, high = summary.iloc[0], summary.iloc[-1]
-    shortfall = f"{number(low.shortfall_kwh)} to {number(high.shortfall_kwh)}"
     return Findings(
         figures={"weights": summary.to_dict("records"), "break_even_weight": break_even.to_dict()},
         tables={"summary": summary, "offers": offers},
         headlines=[
-            Figure(
-                "Renewable shortfall",
-                shortfall,
-                "kWh",
-                f"as ϑ goes from {low.risk_weight:g} to {high.risk_weight:,g}",
-            )
+            Figure("Renewable shortfall", number(row.shortfall_kwh), "kWh", f"at ϑ = {row.risk_weight:,g}")
+            for row in summary.iloc[[0, -1]].itertuples()
         ],
         sections=[Section("Risk", _blocks(days, summary, units), _explanation(break_even))],
     )
