@@ -72,7 +72,9 @@ def _graph(size: int, start: Ints, end: Ints) -> coo_array:
 def _join_sources(feeder: Feeder, sources: Sequence[Source], notes: list[str]) -> Feeder:
     """Tie further sources to the first by ideal transformers, which keeps every voltage and flow."""
     first = sources[0]
-    others = list({source.bus: source for source in sources if source.bus != first.bus}.values())
+    # A source without a branch feeds nothing. In a table it is most likely a row of totals.
+    wired = {*feeder.branches.start.tolist(), *feeder.branches.end.tolist()} - {first.bus}
+    others = list({source.bus: source for source in sources if source.bus in wired}.values())
     if not others:
         return feeder
     names, buses = feeder.buses.name, [source.bus for source in others]

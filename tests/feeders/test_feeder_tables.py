@@ -96,6 +96,10 @@ def test_saved_tables_read_back_also_from_a_spreadsheet(tmp_path, encoding):
     [
         ({"buses": BUSES + "far,10,5,0\n"}, "buses.csv, line 5: the feeder has an island"),
         ({"buses": BUSES + "no,10,5,0\n"}, "buses.csv, line 5: bus 'no' is listed twice"),
+        (
+            {"buses": "bus,base_kv,load_kw,source_voltage_pu\nsub,1,0,1\n007,1,5,\nno,1,5,\nTotal,3,10,1"},
+            "line 5: the feeder has an island",
+        ),
         ({"buses": BUSES.replace("1000", "NaN")}, "line 3, column 'load_kw'"),
         ({"buses": BUSES.replace("load_kw", "load_mw")}, "column 'load_mw'.* load_kw"),
         ({"buses": BUSES.replace("0.4", "0")}, "line 4: bus 'no' has no positive base"),

@@ -99,6 +99,30 @@ def test_the_files_own_multiplier_and_band(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("lines", "load_kw", "words"),
+    [
+        ("new load.a bus1=a kv=12.47 kw=50", 50, "Defined twice, and the later values count: load.a"),
+        ("new load.z bus1=lone kw=0\nnew pvsystem.roof bus1=lone", 100, "load.z, pvsystem.roof"),
+        (
+            "new transformer.t buses=[a b] kvs=[12.47 4.16] wdg=2 kva=5000",
+            100,
+            "2 of 2 branches have no rating",
+        ),
+        (
+            "new autotrans.t buses=[a b] conns=[s w] kvs=[12.47 4.16] kvas=[900 900] xhx=3\n"
+            "new regcontrol.r transformer=t winding=2 vreg=122 ptratio=20",
+            100,
+            "Regulators r keep their nominal-load taps",
+        ),
+    ],
+)
+def test_untidy_models_import_with_a_note(tmp_path, lines, load_kw, words):
+    imported = read(tmp_path, {"m.dss": PLAIN.replace("set voltagebases", f"{lines}\nset voltagebases")})
+    assert imported.feeder.buses.load_kw.sum() == load_kw
+    assert words in " ".join(imported.notes)
+
+
+@pytest.mark.parametrize(
     ("line", "words"),
     [
         ("redirect lines.dss", "line 7: there is no file 'lines.dss'"),
@@ -122,3 +146,9 @@ def test_faults_name_their_place(tmp_path, line, words):
         read(tmp_path, {"m.dss": PLAIN + line})
     assert words in str(raised.value)
     assert "m.dss" in str(raised.value)
+
+
+def test_a_singular_circuit_does_not_pass_for_one_without_load(tmp_path):
+    stray = "new line.m phases=1 bus1=a.1 bus2=b.1\nnew pvsystem.z bus1=b.2 phases=1 pmpp=10\n"
+    with pytest.raises(InputError, match="no voltage"):
+        read(tmp_path, {"m.dss": PLAIN.replace("set voltagebases", stray + "set voltagebases")})

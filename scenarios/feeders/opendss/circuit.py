@@ -16,6 +16,8 @@ _DEFAULT_AMPS = (400.0, 600.0)
 """OpenDSS's normal and emergency ratings of a line that states none."""
 _DEFAULT_OVERLOAD = 1.1
 """OpenDSS's normal rating of a transformer that states none, over its kVA."""
+_DEFAULT_KVA = 1000.0
+"""The rating still rests on this where a file gives the kVA of the second winding alone."""
 _TRANSFORMERS = ("Transformer", "AutoTrans")
 _PASSIVE = ("Line", "Reactor", "Capacitor", *_TRANSFORMERS)
 
@@ -133,7 +135,8 @@ def _element(engine: Engine, kind: str, name: str) -> Element:
     elif kind in _TRANSFORMERS:
         stated, nameplate = float(engine.value("normhkva")), engine.value("kvas").strip("[] ").split(",")[0]
         # The text of a property is rounded.
-        kva = math.inf if math.isclose(stated, _DEFAULT_OVERLOAD * float(nameplate), rel_tol=1e-3) else stated
+        defaults = (_DEFAULT_OVERLOAD * each for each in (float(nameplate), _DEFAULT_KVA))
+        kva = math.inf if any(math.isclose(stated, each, rel_tol=1e-3) for each in defaults) else stated
     conductors = np.array(active.NodeRef(), dtype=np.int64) - 1
     amps, kva = (rating if rating > 0 else math.inf for rating in (amps, kva))
     return Element(f"{kind.lower()}.{name}", conductors, primitive_admittance(engine), amps, kva)

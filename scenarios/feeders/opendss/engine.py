@@ -59,9 +59,12 @@ class Engine:
         """A property of the active element."""
         return str(self.api.Properties.Value(name))
 
+    def buses(self) -> list[str]:
+        """Of the active element's terminals."""
+        return [name.split(".")[0].lower() for name in self.api.CktElement.BusNames()]
+
     def bus(self, terminal: int = 0) -> str:
-        """The bus of the active element."""
-        return str(self.api.CktElement.BusNames()[terminal]).split(".")[0].lower()
+        return self.buses()[terminal]
 
 
 _properties: dict[str, list[str]] = {}

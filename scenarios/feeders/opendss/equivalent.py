@@ -26,7 +26,7 @@ _LEAST_KVAR = 1e-3
 
 
 class _Equivalent:
-    """The equivalent while it grows. Buses of our own are added after the circuit's."""
+    """The equivalent while it grows. Buses of our own hold a dot, which no bus of OpenDSS can."""
 
     def __init__(self, unloaded: Unloaded, survey: Survey, file: str, notes: list[str]) -> None:
         self.circuit, self.layout, self.survey = unloaded.circuit, unloaded.layout, survey
@@ -38,7 +38,7 @@ class _Equivalent:
         self.capacitors: list[SwitchedCapacitor] = []
 
     def add_bus(self, name: str, like: int) -> int:
-        self.names.append(name)  # It holds a dot, which no bus of OpenDSS can.
+        self.names.append(name)
         self.base_volts.append(self.base_volts[like])
         return len(self.names) - 1
 

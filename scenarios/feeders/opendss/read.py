@@ -11,10 +11,11 @@ from scenarios.feeders.agreement import agreement_note
 from scenarios.feeders.checks import check_size
 from scenarios.feeders.coordinates import place_buses
 from scenarios.feeders.imported import Imported, SourceSolution
+from scenarios.feeders.opendss.circuit import node_volts
 from scenarios.feeders.opendss.engine import Engine, private_engine
 from scenarios.feeders.opendss.equivalent import balanced_equivalent
 from scenarios.feeders.opendss.script import Script, plain_words
-from scenarios.feeders.opendss.survey import survey
+from scenarios.feeders.opendss.survey import disable_strays, survey
 from scenarios.feeders.opendss.unloaded import unload
 
 _TOLERANCE_PU = 1e-7
@@ -26,7 +27,7 @@ def read_opendss(path: Path) -> Imported:
         script.run(path)
         notes = script.notes()
         try:
-            _solve_nominal(engine, path)
+            _solve_nominal(engine, path, notes)
             name, band = engine.api.Circuit.Name(), _stated_band(engine, script)
             loaded = survey(engine, notes)
             unloaded = unload(engine, loaded, notes)
@@ -59,7 +60,7 @@ def read_opendss(path: Path) -> Imported:
     return Imported(feeder, tuple(notes), tuple(script.files), solution)
 
 
-def _solve_nominal(engine: Engine, path: Path) -> None:
+def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:
     """Some masters never solve, and some solve too loosely to compare with."""
     if not engine.api.Basic.NumCircuits():
         raise refuse(
@@ -67,6 +68,7 @@ def _solve_nominal(engine: Engine, path: Path) -> None:
         )
     if engine.api.Solution.ControlMode() > 0:  # Controls by time or event would wait for a clock.
         engine.run("set controlmode=static")
+    disable_strays(engine, notes)
     engine.run("makebuslist")
     check_size(path, engine.api.Circuit.NumBuses())
     engine.solve()
@@ -78,6 +80,16 @@ def _solve_nominal(engine: Engine, path: Path) -> None:
     if not converged or not np.isfinite(engine.api.Circuit.Losses()).all():
         problem = "OpenDSS's own power flow does not converge"
         raise refuse(path, "", problem, "check the loads' kW and kV, and the units of the lines' lengths")
+
+    # A singular circuit "converges" to no voltage at all.
+    volts = node_volts(engine)
+    if not any(
+        abs(volts.get(f"{engine.bus()}.{n}", 0)) > 1 for _ in engine.each("Vsource") for n in (1, 2, 3)
+    ):
+        problem = "OpenDSS's own solution has no voltage, even at the source"
+        raise refuse(
+            path, "", problem, "check the Vsource, and look for a device on a phase that its bus lacks"
+        )
 
 
 def _stated_band(engine: Engine, script: Script) -> tuple[float, float]:

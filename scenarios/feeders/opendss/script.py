@@ -56,6 +56,8 @@ _SHAPES = _words("loadshape tshape priceshape growthshape spectrum")
 _LIBRARIES = _words("usermodel userdata shaftmodel shaftdata dynadll dynadata")
 _FILE_PROPERTIES = _words("csvfile sngfile dblfile pqcsvfile")
 _ARRAY_FILES = _words("file sngfile dblfile")
+_DEFINED_TWICE = 266
+"""The number of a warning that this build of OpenDSS raises as an error."""
 _VARIABLE = re.compile(r"@\w+")
 
 
@@ -211,7 +213,13 @@ class Script:
             return
         properties = join_parameters(list(self._safe_properties(parameters)))
         head = "more" if command == "more" else f'{command} "{self._element.replace(chr(34), "")}"'
-        self.engine.run(f"{head} {properties}")
+        try:
+            self.engine.run(f"{head} {properties}")
+        except DSSException as error:
+            if error.args[0] != _DEFINED_TWICE:
+                raise
+            self._left_out["Defined twice, and the later values count"].append(self._element)
+            self.engine.run(f"edit{head.removeprefix('new')} {properties}")
 
     def _safe_properties(self, parameters: list[Parameter]) -> Iterator[Parameter]:
         """Each property under its full name, without those that write a file or load a library."""
@@ -273,4 +281,5 @@ class Script:
 
 
 def plain_words(error: DSSException) -> str:
-    return " ".join(str(error).split())[:400]
+    words = re.sub(r"Error \d+ Reported From OpenDSS Intrinsic Function:\s*\S+", "", str(error))
+    return " ".join(words.split())[:400]

@@ -17,7 +17,8 @@ LOAD_STEP = 0.1
 _LIGHTER = tuple(round(LOAD_STEP * n, 1) for n in range(9, 0, -1))
 _HEAVIER = tuple(round(LOAD_STEP * n, 1) for n in range(11, 16))
 
-OTHER_DEVICES = ("Storage", "IndMach012", "Isource", "VCCS", "VSConverter", "UPFC")
+_OTHER_DEVICES = ("Storage", "IndMach012", "Isource", "VCCS", "VSConverter", "UPFC")
+DEVICES = ("Load", "Generator", "PVSystem", *_OTHER_DEVICES)
 _PROTECTION = ("Fuse", "Relay", "Recloser")
 _UNSERVED_SHARE = 1e-3
 """A load that draws less of its rating than this is on a dead phase."""
@@ -48,10 +49,12 @@ def survey(engine: Engine, notes: list[str]) -> Survey:
         load_kva=_loads(engine, notes),
         generators=_generators(engine),
         capacitors=defaultdict(dict),
-        taps=dict(map(lambda name: _tap(engine, name), list(engine.each("RegControl")))),
+        taps={},
         controls_act=controls_act,
     )
     _record(engine, result, 1.0)
+    _hold_autotransformers(engine, notes)
+    result.taps.update(_tap(engine, name) for name in list(engine.each("RegControl")))
     if not controls_act or not (api.RegControls.Count() or api.CapControls.Count()):
         return result
     some_off = any(0 in api.Capacitors.States() for _ in api.Capacitors)
@@ -69,6 +72,38 @@ def disable(engine: Engine, kinds: tuple[str, ...]) -> None:
     for kind in kinds:
         for _ in engine.each(kind):
             engine.api.CktElement.Enabled(False)
+
+
+def disable_strays(engine: Engine, notes: list[str]) -> None:
+    """Devices on buses that nothing else touches, and empty loads, can make the whole circuit singular."""
+    api, strays = engine.api, []
+    wired = {engine.bus() for _ in engine.each("Vsource")}
+    more = api.PDElements.First()
+    while more:
+        wired.update(engine.buses())
+        more = api.PDElements.Next()
+    for kind in DEVICES:
+        for name in engine.each(kind):
+            if engine.bus() not in wired:
+                strays.append(f"{kind.lower()}.{name}")
+                api.CktElement.Enabled(False)
+    for load in api.Loads:
+        if not load.kW() and not load.kvar():
+            api.CktElement.Enabled(False)
+    if strays:
+        notes.append(f"Left out, since no branch leads to their bus: {listed(strays)}.")
+
+
+def _hold_autotransformers(engine: Engine, notes: list[str]) -> None:
+    ordinary, held = set(engine.api.Transformers.AllNames()), []
+    for name in engine.each("RegControl"):
+        if engine.value("transformer").lower() not in ordinary:
+            engine.api.CktElement.Enabled(False)
+            held.append(name)
+    if held:
+        notes.append(
+            f"Regulators {listed(held)} keep their nominal-load taps, since they act on an AutoTrans."
+        )
 
 
 def _record(engine: Engine, result: Survey, level: float) -> None:
@@ -101,7 +136,7 @@ def _loads(engine: Engine, notes: list[str]) -> dict[str, complex]:
             unserved.append((load.Name(), kva.real))
         else:
             by_bus[engine.bus()] += kva
-    for kind in OTHER_DEVICES:
+    for kind in _OTHER_DEVICES:
         for name in engine.each(kind):
             if kind == "Storage" and engine.value("state").lower().startswith("idl"):
                 idle.append(name)

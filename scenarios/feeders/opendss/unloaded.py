@@ -10,7 +10,7 @@ from scenarios.feeders.opendss.circuit import Circuit, node_volts, read_circuit
 from scenarios.feeders.opendss.engine import Engine
 from scenarios.feeders.opendss.layout import Layout, gather_phases, lay_out, with_base_voltages
 from scenarios.feeders.opendss.regulators import Bank, find_banks, read_units, set_taps
-from scenarios.feeders.opendss.survey import OTHER_DEVICES, Survey, disable
+from scenarios.feeders.opendss.survey import DEVICES, Survey, disable
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ def unload(engine: Engine, survey: Survey, notes: list[str]) -> Unloaded:
     """Solve with no load, no capacitors and regulators at neutral. This changes the engine's circuit."""
     units = read_units(engine) if survey.controls_act else []
     engine.run("set controlmode=off")
-    disable(engine, ("Load", "Generator", "PVSystem", *OTHER_DEVICES))
+    disable(engine, DEVICES)
     for name in list(engine.each("Capacitor")):
         engine.api.Capacitors.Name(name)
-        if engine.bus(0) == engine.bus(-1):  # A series capacitor is a branch, and stays.
+        if len(set(engine.buses())) == 1:  # A series capacitor is a branch, and stays.
             engine.api.Capacitors.States([0] * engine.api.Capacitors.NumSteps())
     set_taps(engine, ((unit, 1.0) for unit in units))
     engine.solve()

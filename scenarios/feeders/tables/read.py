@@ -1,6 +1,7 @@
 """A feeder from its tables, saved by us or made by hand."""
 
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -25,6 +26,10 @@ _CLOSED = {
 }
 _USUAL_BAND_PU = 2 / 120
 """Two volts on a regulator's 120 V scale."""
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 class _Cells:
@@ -55,9 +60,9 @@ class _Cells:
         """Each name's row in another table. Letter case counts only where it tells two names apart."""
         folded: dict[str, int] = {}
         for name, row in names.items():
-            folded[name.casefold()] = row if folded.get(name.casefold(), row) == row else -1
+            folded[_fold(name)] = row if folded.get(_fold(name), row) == row else -1
         texts = self.table.texts(column)
-        rows = np.array([names.get(text, folded.get(text.casefold(), -1)) for text in texts], dtype=np.int64)
+        rows = np.array([names.get(text, folded.get(_fold(text), -1)) for text in texts], dtype=np.int64)
         self.complain(rows < 0, column, f"is not among the {among}", "correct the name, or add its row")
         return rows
 
