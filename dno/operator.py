@@ -1,7 +1,7 @@
 """The distribution network operator: it clears slot after slot, each warmed by the last."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ class Operator:
         injection = roster.injection(offers.p_kw, offers.q_kvar)
         positions = None if carried is None else carried.positions
         tracker = Tracker(self._grid, self._rules, injection, demand_kw(roster, offers), positions)
-        setting, update = self._start(tracker.network)
+        setting, update = self._start(tracker.network, offers)
         ending = run_rounds(slot, setting, update, tracker, offers, channel, watch)
 
         clearing, last = self._conclude(slot, tracker, ending), ending.latest.offers
@@ -116,7 +116,7 @@ class Operator:
             state["memory"],
         )
 
-    def _start(self, network: Linearised) -> tuple[Setting, Update]:
+    def _start(self, network: Linearised, offers: Offers) -> tuple[Setting, Update]:
         carried, rules = self._carried, self._rules
         if carried is None:
             working, prices = self._opening_prices(network)
@@ -136,7 +136,7 @@ class Operator:
             return setting, Gradient(setting, network.flow, prices, memory)
         setting = Setting(self._roster, rules, price_level(np.abs(prices[:, 0]).mean(axis=0), rules))
         if rules.algorithm == "proximal":
-            return setting, Proximal(setting, working, price, self._losses)
+            return setting, Proximal(setting, working, replace(offers, price=price), self._losses)
         return setting, Newton(setting, working, price, self._losses, warm=carried is not None)
 
     def _opening_offers(self) -> Offers:

@@ -16,10 +16,10 @@ from dno.tracking import Tracker
 from messages.arrays import Bools, Floats, Records
 from messages.records import Channel, Type, blank
 
-REPOSITIONINGS = 2
+REPOSITIONINGS = 3
 """How often in a slot the controls may move again to mend a limit that prices could not."""
 
-FIRST_DISPATCH_MISFIT = 0.03
+ROUGH_MISFIT = 0.03
 """The day's first positions rest on no dispatch at all, so they are set again once offers fit this well."""
 
 HOPELESS_AFTER = 12
@@ -51,7 +51,7 @@ def run_rounds(
     history: list[Residuals] = []
     state, hopeless = tracker.network.flow.state, None
     unsettled = np.zeros(roster.size, bool)
-    provisional, repositionings = slot == 0, 0
+    provisional, repositionings, rescued = slot == 0, 0, np.zeros(state.shape[2], bool)
     while True:
         # An agent that missed a `settle` is told again until it answers.
         unsettled = (unsettled & (offers.missed > 0)) | update.quote.settle
@@ -68,22 +68,23 @@ def run_rounds(
 
         scarce = verdict.working.scarce(state.shape[2])
         stop = verdict.stop and not offers.awaited.any()
-        due = provisional and verdict.misfit <= FIRST_DISPATCH_MISFIT
-        due |= stop and _voltage_is_scarce(verdict) and repositionings < REPOSITIONINGS
-        if due and len(history) < limit:
-            provisional = False
-            if tracker.reposition(injection, demand_kw(roster, offers)):
+        if verdict.misfit <= ROUGH_MISFIT and len(history) < limit and repositionings < REPOSITIONINGS:
+            scarce_voltage = _voltage_is_scarce(verdict)
+            due = provisional or (scarce_voltage.any() and (stop or (scarce_voltage & ~rescued).any()))
+            provisional, rescued = False, rescued | scarce_voltage
+            if due and tracker.reposition(injection, demand_kw(roster, offers), rescued):
                 latest = Round(offers, tracker.observe(injection), latest.voltage_change_pu)
                 stop, repositionings = False, repositionings + 1
         if stop or len(history) >= limit:
             return Ending(latest, verdict, tuple(history))
-        hopeless = scarce & (len(history) >= 999) if len(history) >= HOPELESS_AFTER else None
+        hopeless = scarce & (len(history) >= 20) if len(history) >= HOPELESS_AFTER else None
         update.advance(latest, verdict)
 
 
-def _voltage_is_scarce(verdict: Verdict) -> bool:
+def _voltage_is_scarce(verdict: Verdict) -> Bools:
     rows = verdict.working.rows[verdict.working.capped]
-    return bool(np.isin(rows.kind[rows.slot == 0], (Kind.UNDERVOLTAGE, Kind.OVERVOLTAGE)).any())
+    voltages = np.isin(rows.kind, (Kind.UNDERVOLTAGE, Kind.OVERVOLTAGE))
+    return np.bincount(rows.slot[voltages], minlength=verdict.prices.shape[2]) > 0
 
 
 def _signals(

@@ -6,7 +6,7 @@ from typing import Literal
 Algorithm = Literal["newton", "proximal", "gradient"]
 Model = Literal["ac", "linear"]
 
-ROUND_LIMITS: dict[str, int] = {"newton": 300, "proximal": 5000, "gradient": 2000}
+ROUND_LIMITS: dict[str, int] = {"newton": 1000, "proximal": 5000, "gradient": 2000}
 
 
 @dataclass(frozen=True)

@@ -26,12 +26,15 @@ class Tracker:
         self._grid, self._rules = grid, rules
         self._adopt(follow_load(grid, injection_kva, demand_kw, rules.model == "ac", before))
 
-    def reposition(self, injection_kva: Floats, demand_kw: Floats) -> bool:
-        """Let the controls act on these flows, and say whether any moved."""
+    def reposition(self, injection_kva: Floats, demand_kw: Floats, rescue: Bools) -> bool:
+        """Let the controls act on these flows, and say whether any moved.
+
+        In the `rescue` slots a voltage limit is beyond prices, so regulators may leave their set points.
+        """
         old = self.exact.positions
         if not (len(old.taps) or len(old.capacitors_on)):
             return False
-        flow = follow_load(self._grid, injection_kva, demand_kw, self.exact.ac, old)
+        flow = follow_load(self._grid, injection_kva, demand_kw, self.exact.ac, old, rescue=rescue)
         new = flow.positions
         if np.array_equal(new.taps, old.taps) and np.array_equal(new.capacitors_on, old.capacitors_on):
             return False

@@ -2,9 +2,9 @@
 version: 1
 feeder:
   source: ieee123
-  voltage_pu: [1.005, 1.05]
+  voltage_pu: [1.004, 1.05]
   ratings:
-    - {between: ["35", "40"], rating_kva: 550}
+    - {between: ["35", "40"], rating_kva: 480}
 substation:
   price_per_mwh:  # Hourly medians of German day-ahead prices in 2024 (Bundesnetzagentur | SMARD.de, CC BY 4.0).
     by_hour: [79.7, 73.3, 72.1, 71.0, 71.7, 76.9, 86.7, 98.6, 95.9, 80.5, 69.4, 62.3,
@@ -33,3 +33,8 @@ generators:
     conventional: {p_max_kw: 200, q_max_kvar: 120, cost_per_mwh: 74, cost_per_mw2h: 90}
   - bus: "108"
     conventional: {p_max_kw: 150, q_max_kvar: 90, cost_per_mwh: 112, cost_per_mw2h: 60}
+  # Dear units behind the two limits, so that the feeder can be served, at a price.
+  - bus: "49"
+    conventional: {p_max_kw: 300, q_max_kvar: 60, cost_per_mwh: 150, cost_per_mw2h: 100}
+  - bus: "66"
+    conventional: {p_max_kw: 400, q_max_kvar: 60, cost_per_mwh: 140, cost_per_mw2h: 100}

@@ -8,7 +8,7 @@ from dno.clearing import Positions
 from dno.network import block_lu, equations
 from dno.network.equations import ANGLE, MAGNITUDE, Circuit, Evaluation
 from dno.network.feeder import BASE_KVA, Feeder
-from dno.network.topology import regulators_upstream
+from dno.network.topology import regulator_zones
 from messages.arrays import Bools, Floats
 
 RETREATS = 30
@@ -74,7 +74,7 @@ class Grid:
         self.start, self.end = branches.start.astype(np.int64), branches.end.astype(np.int64)
         self.pattern = block_lu.analyse(feeder.size, self.start, self.end, feeder.slack)
         self.admittance = 1 / (branches.r_pu + 1j * branches.x_pu)
-        self.upstream = regulators_upstream(feeder)
+        self.zone, self.upstream = regulator_zones(feeder)
         at_slack = (self.start == feeder.slack) | (self.end == feeder.slack)
         self.watched = np.flatnonzero(np.isfinite(branches.rating_kva) | at_slack)
         """The branches whose flows have a limit or enter the balance."""

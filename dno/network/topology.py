@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from dno.network.feeder import Feeder
-from messages.arrays import Bools, Ints
+from messages.arrays import Ints
 
 
 def _search(bus_count: int, start: Ints, end: Ints, slack: int) -> tuple[Ints, Ints]:
@@ -18,16 +18,13 @@ def unreached(bus_count: int, start: Ints, end: Ints, slack: int) -> Ints:
     return np.setdiff1d(np.arange(bus_count), _search(bus_count, start, end, slack)[0])
 
 
-def regulators_upstream(feeder: Feeder) -> Bools:
-    """Entry (i, j) is true where regulator j is the first one on the way from regulator i to the slack bus."""
+def regulator_zones(feeder: Feeder) -> tuple[Ints, Ints]:
+    """The first regulator on the way to the slack bus, or -1: from each bus, and from each regulator."""
     branches = feeder.branches
-    _, parent = _search(feeder.size, branches.start, branches.end, feeder.slack)
-    regulated = {int(branches.end[each.branch]): j for j, each in enumerate(feeder.regulators)}
-    upstream = np.zeros((len(feeder.regulators),) * 2, bool)
-    for i, regulator in enumerate(feeder.regulators):
-        bus = parent[branches.end[regulator.branch]]
-        while bus >= 0 and bus not in regulated:
-            bus = parent[bus]
-        if bus >= 0:
-            upstream[i, regulated[bus]] = True
-    return upstream
+    order, parent = _search(feeder.size, branches.start, branches.end, feeder.slack)
+    regulated = [int(branches.end[each.branch]) for each in feeder.regulators]
+    own = {bus: number for number, bus in enumerate(regulated)}
+    zone = np.full(feeder.size, -1)
+    for bus in order[1:] if regulated else ():
+        zone[bus] = own.get(bus, zone[parent[bus]])
+    return zone, np.array([zone[parent[bus]] if parent[bus] >= 0 else -1 for bus in regulated], np.int64)

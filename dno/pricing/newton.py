@@ -14,7 +14,7 @@ from dno.pricing.working_set import WorkingSet
 from dno.roster import Offers, Roster
 from messages.arrays import Floats
 
-SUPPLIER_STIFFNESS = 1e-5
+SUPPLIER_STIFFNESS = 1e-6
 """In price levels. Suppliers say how far their slopes hold, so their anchors need only break ties."""
 
 DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-12, 1e3
@@ -106,7 +106,15 @@ class Newton:
         step = (proposal.price - base.latest.offers.price)[:, :count]
         rounding = 1e-11 * self._setting.level * self._setting.rules.nominal_kw
         descent = max(np.vdot(step, expected), np.vdot(step, base.unmet), rounding)
-        return unmet, float(-np.vdot(step, unmet) / descent)
+        surprise = -np.vdot(step, unmet)
+        if surprise > POOR * descent:
+            # Where the new slopes see the kink that was crossed, the step back from here will be exact.
+            ahead, behind = (
+                _slopes(self._setting.roster, each, 0.0).times(step) for each in (offers, base.latest.offers)
+            )
+            if np.vdot(step, ahead - behind) >= surprise:
+                return unmet, None
+        return unmet, float(surprise / descent)
 
     def _adapt_damping(self, overshoot: float | None) -> None:
         if overshoot is not None and overshoot > POOR:
@@ -119,14 +127,12 @@ class Newton:
         roster, latest, count = self._setting.roster, base.latest, len(self._schedulers)
         offers, margins = latest.offers, latest.margins
         slots = len(offers.price)
-        packed = _schedule_field(roster, offers, "slope", slots * (slots + 1) // 2)
-        slopes = Slopes(packed, self._damping * _schedule_field(roster, offers, "steepest", slots))
-        slopes.diagonal[:] += ROUNDING * SOFTENING * slopes.own_slot()
+        slopes = _slopes(roster, offers, self._damping)
         drift = np.zeros(offers.price.shape)
         if softening is None:
             self._secants.correct(slopes, offers.price[:, :count], offers.p_kw[self._schedulers].T)
         else:
-            packed *= softening
+            slopes.packed[:] *= softening
             drift[:, :count] = softening * _schedule_field(roster, offers, "drift", slots)
             margins = margins.network.margins(margins.injection_kva + roster.port_injection(drift))
         response = Response(offers.price, slopes, _ramps(roster, offers))
@@ -150,6 +156,14 @@ def _schedule_field(roster: Roster, offers: Offers, name: str, length: int) -> F
     if offers.schedules is not None:
         np.multiply(offers.schedules[name].T, offers.responsive[roster.schedulers], out=values)
     return values
+
+
+def _slopes(roster: Roster, offers: Offers, damping: float) -> Slopes:
+    slots = len(offers.price)
+    packed = _schedule_field(roster, offers, "slope", slots * (slots + 1) // 2)
+    slopes = Slopes(packed, damping * _schedule_field(roster, offers, "steepest", slots))
+    slopes.diagonal[:] += ROUNDING * SOFTENING * slopes.own_slot()
+    return slopes
 
 
 def _ramps(roster: Roster, offers: Offers) -> Ramps:

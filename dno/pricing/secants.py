@@ -10,7 +10,7 @@ from messages.arrays import Floats
 
 REMEMBERED = 8
 UNDERSHOOT = -0.3
-FADING = 0.3
+FADING = 0.4
 """A step that falls short by more than UNDERSHOOT multiplies the weight of all older rounds by this.
 As in the Illinois method, the next step then reaches further into the flat stretch before a kink."""
 ALIGNED = 0.01

@@ -16,6 +16,12 @@ from messages.arrays import Floats
 LEAST_LEVEL = 2e-4
 """The price level, as a share of the cap, of a day whose prices are all near zero."""
 
+STILL_PU = 1e-3
+"""Under `ac` the last round may move no voltage by more, so that what is left to move is far less."""
+
+VALUE_SHARE = 0.25
+"""The horizon's imbalances together may be worth this share of the balance tolerance, times its demand."""
+
 SCHEDULER_SHARE, SUPPLIER_SHARE = 0.3, 0.05
 """Sent prices must match the marginal values within these shares of the price tolerance. Reactive
 output has so little curvature that a small error in its price moves the voltages."""
@@ -111,7 +117,17 @@ def judge(setting: Setting, working: WorkingSet, latest: Round) -> Verdict:
     settled = (
         residuals.distance_per_mwh <= rules.price_tolerance * level
         and np.all(gaps <= shares * rules.price_tolerance * levels[:, None])
-        and latest.voltage_change_pu <= rules.voltage_tolerance_pu
+        and latest.voltage_change_pu
+        <= min(rules.voltage_tolerance_pu, STILL_PU if network.flow.ac else np.inf)
     )
-    done = bool(fits and settled)
+    done = bool(fits and settled and _worth_little(setting, working, values, latest, level))
     return Verdict(residuals, prices, working, done, done, float(errors_kw.max()) / rules.nominal_kw, level)
+
+
+def _worth_little(setting: Setting, working: WorkingSet, values: Floats, latest: Round, level: float) -> bool:
+    """Imbalances that are each within tolerance, but all of one sign, would still bias the welfare."""
+    rules, slots = setting.rules, len(latest.offers.price)
+    demand_kwh = max(-np.minimum(latest.offers.p_kw, 0.0).sum(), 0.1 * rules.nominal_kw * slots)
+    prices = np.clip(working.multipliers[working.rows.kind == Kind.ACTIVE_BALANCE], -level, level)
+    imbalances = np.where(working.capped, 0.0, values)[working.rows.kind == Kind.ACTIVE_BALANCE]
+    return bool(abs(prices @ imbalances) <= VALUE_SHARE * rules.balance_tolerance * level * demand_kwh)
