@@ -155,7 +155,7 @@ def _token() -> dict[str, str]:
     loader = core.AuthenticationTokenLoader.instance()
     try:
         loader.create_token_if_missing()
-    except (ray.exceptions.AuthenticationError, OSError):
+    except (RuntimeError, ray.exceptions.AuthenticationError):
         # The home cannot be written, as in many containers. The loader keeps this token in memory.
         with mock.patch.dict(os.environ, RAY_AUTH_TOKEN=secrets.token_hex()):
             loader.reset_cache()
