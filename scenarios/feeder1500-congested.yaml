@@ -1,8 +1,12 @@
-# feeder1500 with 60 generators and a narrow voltage band.
+# feeder1500 with 60 generators, a narrow voltage band and three weak lines.
 version: 1
 feeder:
   source: feeder1500
-  voltage_pu: [1.0, 1.06]
+  voltage_pu: [1.01, 1.06]
+  ratings:
+    - {between: [m1142843, l3081380], rating_kva: 1600}
+    - {between: [m1069513, m1069516], rating_kva: 2700}
+    - {between: [m1047507, l2820531], rating_kva: 500}
 substation:
   price_per_mwh:  # Hourly medians of German day-ahead prices in 2024 (Bundesnetzagentur | SMARD.de, CC BY 4.0).
     by_hour: [79.7, 73.3, 72.1, 71.0, 71.7, 76.9, 86.7, 98.6, 95.9, 80.5, 69.4, 62.3,

@@ -1,4 +1,9 @@
-"""The `proximal` update."""
+"""The `proximal` update, for offers that hold profiles alone.
+
+Agents settle in every round, as in the exchange form of ADMM. That method assumes that every device is free
+to move, and most are at a bound, so its steps are far too short. Here the operator speeds it up by
+estimating from the answers how much each agent really moves in each slot.
+"""
 
 import numpy as np
 
@@ -7,20 +12,24 @@ from dno.pricing.response import Ramps, Response, Slopes
 from dno.pricing.step import Setting, propose
 from dno.pricing.update import Quote, Round, Verdict, judge
 from dno.pricing.working_set import WorkingSet
-from dno.roster import Offers
+from dno.roster import Offers, Roster
 from messages.arrays import Floats
 
-W = 0.1
-WS = 0.03
-THETA = 0.1
-ELASTIC = 0.1
-ALPHA = 1.0
-BAL = 0.0
-RATIO = 1.0
-WMIN = 0.01
-WMAX = 1.0
-LEARN = 1
-QUIET = 0.02
+STIFFNESS, SOFTEST, STIFFEST = 0.1, 0.02, 1.0
+"""Of schedulers, in price levels. It falls while they are unsettled, and rises to close the balance."""
+SOFTENING, STIFFENING = 1.3, 2.0
+SUPPLIER_STIFFNESS = 0.01
+
+FREE_SHARE, LEAST_FREE_SHARE = 0.1, 0.003
+"""The share of a scheduler's power that is taken to answer a price: at first, and at least."""
+FADING = 0.8
+"""That share falls by this factor in a round in which the answer does not bear it out."""
+CROSS_TALK = 0.3
+"""An answer in one slot may be due to this share of the largest price change in any."""
+LEAST_ACTIVITY = 0.02
+"""A supplier's output that stands still is taken to be at a bound. Its slope halves, down to this share."""
+CAUTIOUS_AFTER = 100
+"""Over about this many rounds the estimates grow slower to fall, which damps any cycle."""
 TRACE = False
 
 
@@ -30,82 +39,94 @@ class Proximal:
     def __init__(
         self, setting: Setting, working: WorkingSet, offers: Offers, losses: LossModel | None
     ) -> None:
-        self._setting, self._working = setting, working
-        price = offers.price
-        self._curvature = None if losses is None else Curvature(losses, len(price))
-        self._before = offers
-        self._w = W
-        self._output = self._marginal = None
-        self._steep = np.full(3 * len(setting.roster.suppliers), np.inf)
-        self._activity = 1.0
-        self.quote = self._quote(price)
-
-    def _quote(self, price):
-        roster = self._setting.roster
-        stiffness = np.full(roster.size, self._w * self._setting.level)
-        stiffness[roster.suppliers] = WS * self._setting.level
-        return Quote(price, stiffness, settle=True)
+        self._setting, self._working, self._before = setting, working, offers
+        roster, slots = setting.roster, len(offers.price)
+        self._curvature = None if losses is None else Curvature(losses, slots)
+        self._level, self._stiffness, self._rounds = setting.level, STIFFNESS * setting.level, 0
+        self._free = np.full((slots, len(roster.schedulers)), FREE_SHARE)
+        self._drift = np.zeros(offers.price.shape)
+        self._suppliers = _SupplierEstimates(roster, slots)
+        self.quote = self._quote(offers.price)
 
     def judge(self, latest: Round) -> Verdict:
         return judge(self._setting, self._working, latest)
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
-        roster, offers, rules = self._setting.roster, latest.offers, self._setting.rules
+        roster, offers, margins = self._setting.roster, latest.offers, latest.margins
+        self._rounds += 1
+        fading = FADING ** (1 / (1 + self._rounds / CAUTIOUS_AFTER))
         if self._curvature is not None:
-            self._curvature.refresh(verdict.prices, latest.margins.network.flow)
-        slots, count, sched = len(offers.price), len(roster.schedulers), roster.schedulers
-        old = self._w
-        dist = verdict.residuals.distance_per_mwh / verdict.level / rules.price_tolerance
-        fit = verdict.misfit / rules.balance_tolerance
-        if TRACE:
-            print(
-                f"w={self._w:.3f} misfit={verdict.misfit:.1e} dist={offers.distance[sched].max() / verdict.level:.1e} {offers.distance[roster.suppliers].max() / verdict.level:.1e} perr={verdict.residuals.price_error_per_mwh / verdict.level:.1e}"
-            )
-        if BAL:
-            self._w = min(self._w * 2, WMAX) if dist < 0.8 else max(self._w / BAL, WMIN)
+            self._curvature.refresh(verdict.prices, margins.network.flow)
+        if TRACE:  # TRACE
+            print(f"w={self._stiffness/verdict.level:.3f} misfit={verdict.misfit:.1e} dist={offers.distance[roster.schedulers].max()/verdict.level:.1e} {offers.distance[roster.suppliers].max()/verdict.level:.1e} perr={verdict.residuals.price_error_per_mwh/verdict.level:.1e} max={np.abs(offers.price).max():.0f}")  # fmt: skip # TRACE
+        ramps = self._suppliers.ramps(self._before, offers, SUPPLIER_STIFFNESS * self._level, fading)
+        moved = (offers.p_kw - self._before.p_kw)[roster.schedulers].T
+        if self._rounds > 1:  # The first answers also hold whatever has woken since the last slot.
+            self._learn(offers, moved, fading)
 
-        def outputs(o):
-            s = roster.suppliers
-            return (
-                np.stack([o.p_kw[s] - o.renewable_kw[s], o.q_kvar[s], o.renewable_kw[s]], axis=1)
-                .reshape(-1, slots)
-                .T
-            )
+        stiffness, self._level = self._stiffness, verdict.level
+        settled = verdict.residuals.distance_per_mwh < 0.8 * self._setting.rules.price_tolerance * self._level
+        wanted = stiffness * STIFFENING if settled else stiffness / SOFTENING
+        self._stiffness = float(np.clip(wanted, SOFTEST * self._level, STIFFEST * self._level))
 
-        rated = roster.rated_kw[roster.suppliers].ravel()
-        k = WS * self._setting.level / np.where(rated > 0, rated, 1.0)
-        moved = outputs(offers) - outputs(self._before)
-        marginal = offers.price[:, roster.ramp_port] - k * moved
-        active = np.abs(moved) > 1e-9 * rated
-        if self._marginal is not None and LEARN:
-            seen = np.divide(
-                marginal - self._marginal,
-                moved,
-                out=np.full(moved.shape, np.inf),
-                where=np.abs(moved) > 1e-6 * rated,
-            )
-            self._steep = np.minimum(self._steep, np.maximum(seen, 0).min(axis=0))
-        self._marginal = marginal
-        self._activity = np.maximum(np.maximum(active, self._activity / 2), QUIET)
-        slope = (
-            (rated > 0)
-            * np.repeat(offers.responsive[roster.suppliers], 3)
-            / (k + np.where(np.isfinite(self._steep), self._steep, 0.0))
-        )
-        supply = slope * self._activity
-        free = np.where(supply > 0, np.inf, 0.0)
-        diagonal = (
-            THETA * roster.rated_kw[sched, 0] / self._w + ELASTIC * np.abs(offers.p_kw[sched].T)
-        ) / self._setting.level
-        drift = np.zeros(offers.price.shape)
-        drift[:, :count] = ALPHA * old / self._w * (offers.p_kw - self._before.p_kw)[sched].T
-        margins = latest.margins
-        margins = margins.network.margins(margins.injection_kva + roster.port_injection(drift))
-        response = Response(
-            offers.price,
-            Slopes(np.zeros((0, count)), np.ascontiguousarray(diagonal)),
-            Ramps(supply, slope * k * moved, -free, free),
-        )
+        # A device that moved in this round is taken to move on, until the price stops it.
+        self._drift[:, : moved.shape[1]] = stiffness / self._stiffness * moved
+        margins = margins.network.margins(margins.injection_kva + roster.port_injection(self._drift))
+        diagonal = self._free * self._steepest(offers) * offers.responsive[roster.schedulers]
+        slopes = Slopes(np.zeros((0, moved.shape[1])), np.ascontiguousarray(diagonal))
+        response = Response(offers.price, slopes, ramps)
         proposal = propose(self._setting, verdict.working, margins, response, self._curvature)
-        self.quote = self._quote(proposal.price)
-        self._before, self._working = offers, proposal.working
+        self._before, self._working, self.quote = offers, proposal.working, self._quote(proposal.price)
+
+    def _learn(self, offers: Offers, moved: Floats, fading: float) -> None:
+        count = moved.shape[1]
+        step = np.abs(offers.price - self._before.price)[:, :count]
+        most = np.maximum(step, CROSS_TALK * step.max(axis=0)) * self._steepest(offers)
+        seen = np.divide(
+            np.abs(moved - self._drift[:, :count]), most, out=np.zeros(most.shape), where=most > 0
+        )
+        self._free = np.clip(np.maximum(seen, fading * self._free), LEAST_FREE_SHARE, 1.0)
+
+    def _steepest(self, offers: Offers) -> Floats:
+        """If every anchored device were free, and the rest of the demand had unit elasticity."""
+        roster = self._setting.roster
+        anchored = roster.rated_kw[roster.schedulers, 0] / self._stiffness
+        return anchored + np.abs(offers.p_kw[roster.schedulers].T) / self._level
+
+    def _quote(self, price: Floats) -> Quote:
+        roster = self._setting.roster
+        stiffness = np.full(roster.size, self._stiffness)
+        stiffness[roster.suppliers] = SUPPLIER_STIFFNESS * self._level
+        return Quote(price, stiffness, settle=True)
+
+
+class _SupplierEstimates:
+    """Each output's rise of marginal cost, as its answers show it. Arrays are slots by ramps."""
+
+    def __init__(self, roster: Roster, slots: int) -> None:
+        self._roster = roster
+        self._rated = roster.rated_kw[roster.suppliers].ravel()
+        self._rise = np.full(len(self._rated), np.inf)
+        self._activity = np.ones((slots, len(self._rated)))
+        self._marginal: Floats | None = None
+
+    def ramps(self, before: Offers, offers: Offers, stiffness: float, fading: float) -> Ramps:
+        roster, rated = self._roster, self._rated
+        per_kw = stiffness / np.where(rated > 0, rated, 1.0)
+        moved = self._outputs(offers) - self._outputs(before)
+        marginal = offers.price[:, roster.ramp_port] - per_kw * moved
+        moving = np.abs(moved) > 1e-6 * rated
+        if self._marginal is not None:
+            # A bound only makes the rise look steeper, so the least that was seen is the best estimate.
+            seen = np.divide(marginal - self._marginal, moved, out=np.full(moved.shape, np.inf), where=moving)
+            self._rise = np.minimum(self._rise, np.maximum(seen, 0.0).min(axis=0))
+        self._marginal = marginal
+        self._activity = np.maximum(np.maximum(moved != 0, self._activity * fading**3), LEAST_ACTIVITY)
+        answering = (rated > 0) & np.repeat(offers.responsive[roster.suppliers], 3)
+        slope = answering / (per_kw + np.where(np.isfinite(self._rise), self._rise, 0.0))
+        reach = np.broadcast_to(np.where(answering, np.inf, 0.0), moved.shape)
+        return Ramps(slope * self._activity, slope * per_kw * moved, -reach, reach)
+
+    def _outputs(self, offers: Offers) -> Floats:
+        outputs = np.stack([offers.p_kw - offers.renewable_kw, offers.q_kvar, offers.renewable_kw], axis=1)
+        return outputs[self._roster.suppliers].reshape(-1, outputs.shape[2]).T
