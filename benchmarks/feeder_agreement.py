@@ -23,14 +23,8 @@ def opendss_flow(master: Path, load_level: float) -> tuple[dict[str, float], flo
     """Each bus's mean voltage over its phases, and the losses in kW, coming down from nominal load."""
     dss.Basic.AllowChangeDir(False)
     dss.Commands(["clear", "set defaultbasefrequency=60", f'redirect "{master.resolve()}"'])
-    dss.Commands(
-        [
-            "set maxiterations=200 maxcontroliter=200",
-            "solve",
-            f"set loadmult={load_level} tolerance=1e-7",
-            "solve",
-        ]
-    )
+    dss.Commands(["set maxiterations=200 maxcontroliter=200", "solve", "batchedit load..* status=variable"])
+    dss.Commands([f"set loadmult={load_level} tolerance=1e-7", "solve"])
     voltage_pu = {}
     for bus in dss.Circuit.AllBusNames():
         dss.Circuit.SetActiveBus(bus)

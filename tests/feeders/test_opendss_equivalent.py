@@ -175,7 +175,7 @@ def test_impedance_by_hand(tmp_path):
 
 def test_devices_are_read(tmp_path):
     models = MODELS["generators"] + "\n" + MODELS["switched capacitor"].removeprefix(JOIN)
-    feeder = read_feeder(write(tmp_path, f"{HEAD}{TAIL}{models}\n{BASES}")).feeder
+    feeder = read_feeder(write(tmp_path, f"{HEAD}{TAIL}{models}\nload.c.status=fixed\n{BASES}")).feeder
     found = {
         one.name: (one.kind, feeder.buses.name[one.bus], one.p_kw, one.p_max_kw) for one in feeder.generators
     }

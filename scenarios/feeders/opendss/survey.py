@@ -19,6 +19,8 @@ _HEAVIER = tuple(round(LOAD_STEP * n, 1) for n in range(11, 16))
 
 _OTHER_DEVICES = ("Storage", "IndMach012", "Isource", "VCCS", "VSConverter", "UPFC")
 DEVICES = ("Load", "Generator", "PVSystem", *_OTHER_DEVICES)
+_VARIABLE = 0
+"""The status of a load that follows LoadMult."""
 _PROTECTION = ("Fuse", "Relay", "Recloser")
 _UNSERVED_SHARE = 1e-3
 """A load that draws less of its rating than this is on a dead phase."""
@@ -60,12 +62,24 @@ def survey(engine: Engine, notes: list[str]) -> Survey:
     some_off = any(0 in api.Capacitors.States() for _ in api.Capacitors)
     levels = _LIGHTER + _HEAVIER * some_off if api.CapControls.Count() else (LIGHT_LOAD,)
     disable(engine, _PROTECTION)
-    nominal = api.Solution.LoadMult()
+    nominal = api.Solution.LoadMult() or 1.0
+    _let_all_loads_vary(engine, nominal)
     for level in levels:
         api.Solution.LoadMult(nominal * level)
         if engine.solve():
             _record(engine, result, level)
     return result
+
+
+def _let_all_loads_vary(engine: Engine, multiplier: float) -> None:
+    """A load level is a share of all load, also of that which the file exempts from its multiplier."""
+    for load in engine.api.Loads:
+        if load.Status() != _VARIABLE:
+            kw, kvar = load.kW(), load.kvar()
+            load.Status(_VARIABLE)
+            if multiplier != 1:
+                load.kW(kw / multiplier)
+                load.kvar(kvar / multiplier)
 
 
 def disable(engine: Engine, kinds: tuple[str, ...]) -> None:
@@ -130,8 +144,7 @@ def _loads(engine: Engine, notes: list[str]) -> dict[str, complex]:
     api, by_bus = engine.api, defaultdict[str, complex](complex)
     multiplier, unserved, others, idle = api.Solution.LoadMult(), [], [], []
     for load in api.Loads:
-        # Status 0 is `variable`. Fixed and exempt loads ignore the multiplier.
-        kva = complex(load.kW(), load.kvar()) * (multiplier if load.Status() == 0 else 1)
+        kva = complex(load.kW(), load.kvar()) * (multiplier if load.Status() == _VARIABLE else 1)
         if abs(_drawn_kva(engine)) < _UNSERVED_SHARE * abs(kva):
             unserved.append((load.Name(), kva.real))
         else:
