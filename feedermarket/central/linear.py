@@ -14,31 +14,32 @@ from feedermarket.central.network import Network
 from messages.arrays import Floats
 
 
-def linear_network(grid: Grid, polygon_sides: int) -> Network:
-    voltage, angle = cp.Variable(grid.susceptance.shape), cp.Variable(grid.susceptance.shape)
-    p, q = cp.Variable(grid.turns.shape), cp.Variable(grid.turns.shape)
-    leaving = grid.start - grid.end
-    voltage_drop = cp.multiply(1 / grid.turns, grid.start @ voltage) - grid.end @ voltage
-    constraints = [
-        voltage_drop == cp.multiply(grid.r, p) + cp.multiply(grid.x, q),
-        leaving @ angle - grid.shift_rad == cp.multiply(grid.x, p) - cp.multiply(grid.r, q),
-        voltage[grid.slack] == grid.slack_voltage,
-        angle[grid.slack] == 0,
-        voltage[grid.others] >= grid.voltage_min[grid.others],
-        voltage[grid.others] <= grid.voltage_max[grid.others],
-    ]
-    if len(grid.rated):
-        normals = 2 * np.pi * np.arange(polygon_sides) / polygon_sides
-        per_rating = sparse.diags_array(1 / grid.rating[:, 0]).tocsr()[grid.rated]
-        along_p = sparse.kron(np.cos(normals)[:, None], per_rating)
-        along_q = sparse.kron(np.sin(normals)[:, None], per_rating)
-        constraints.append(along_p @ p + along_q @ q <= 1)
-    return Network(
-        p_drawn=leaving.T @ p + cp.multiply(grid.conductance, voltage),
-        q_drawn=leaving.T @ q - cp.multiply(_susceptance_with_charging(grid), voltage),
-        constraints=constraints,
-        voltage_pu=lambda: np.asarray(voltage.value),
-    )
+class LinearNetwork(Network):
+    def __init__(self, grid: Grid, polygon_sides: int) -> None:
+        voltage, angle = cp.Variable(grid.susceptance.shape), cp.Variable(grid.susceptance.shape)
+        p, q = cp.Variable(grid.turns.shape), cp.Variable(grid.turns.shape)
+        leaving = grid.start - grid.end
+        voltage_drop = cp.multiply(1 / grid.turns, grid.start @ voltage) - grid.end @ voltage
+        self.constraints = [
+            voltage_drop == cp.multiply(grid.r, p) + cp.multiply(grid.x, q),
+            leaving @ angle - grid.shift_rad == cp.multiply(grid.x, p) - cp.multiply(grid.r, q),
+            voltage[grid.slack] == grid.slack_voltage,
+            angle[grid.slack] == 0,
+            voltage[grid.others] >= grid.voltage_min[grid.others],
+            voltage[grid.others] <= grid.voltage_max[grid.others],
+        ]
+        if len(grid.rated):
+            normals = 2 * np.pi * np.arange(polygon_sides) / polygon_sides
+            per_rating = sparse.diags_array(1 / grid.rating[:, 0]).tocsr()[grid.rated]
+            along_p = sparse.kron(np.cos(normals)[:, None], per_rating)
+            along_q = sparse.kron(np.sin(normals)[:, None], per_rating)
+            self.constraints.append(along_p @ p + along_q @ q <= 1)
+        self.p_drawn = leaving.T @ p + cp.multiply(grid.conductance, voltage)
+        self.q_drawn = leaving.T @ q - cp.multiply(_susceptance_with_charging(grid), voltage)
+        self._voltage = voltage
+
+    def voltage_pu(self) -> Floats:
+        return np.asarray(self._voltage.value)
 
 
 def voltage_sum_sensitivity(grid: Grid) -> Floats:

@@ -10,11 +10,11 @@ from agents.fleet import KW_PER_MW
 from agents.host import Host
 from agents.specs import AggregatorSpec
 from dno.clearing import Positions
-from feedermarket.central.cone import cone_network
+from feedermarket.central.cone import ConeNetwork
 from feedermarket.central.grid import grid_at, selector
-from feedermarket.central.linear import linear_network, voltage_sum_sensitivity
+from feedermarket.central.linear import LinearNetwork, voltage_sum_sensitivity
 from feedermarket.central.logarithms import find_logarithms
-from feedermarket.central.solving import CentralStatus, maximise
+from feedermarket.central.solving import NOTES, CentralStatus, maximise
 from messages.arrays import Floats
 from scenarios.case import Case
 
@@ -36,7 +36,7 @@ class Optimum:
 class CentralSolution:
     status: CentralStatus
     note: str
-    """A sentence on any status but `optimal`."""
+    """What a reader must know; empty for a global optimum."""
     optimum: Optimum | None
     """There is one for `optimal`, and for `inexact`, where it is the relaxation's."""
     seconds: float
@@ -52,7 +52,7 @@ def solve_central(
     started = time.perf_counter()
     rules, base_kw = case.rules, case.rules.nominal_kw
     grid = grid_at(case.feeder, positions, case.horizon.slots - slot, base_kw)
-    network = linear_network(grid, rules.polygon_sides) if rules.model == "linear" else cone_network(grid)
+    network = LinearNetwork(grid, rules.polygon_sides) if rules.model == "linear" else ConeNetwork(grid)
     penalty = rules.risk_weight * voltage_sum_sensitivity(grid) * KW_PER_MW / base_kw
     mwh_per_kw = case.horizon.slot_hours / KW_PER_MW
 
@@ -65,13 +65,14 @@ def solve_central(
     private = [constraint for fleet in fleets for constraint in fleet.constraints]
     homes = [fleet.welfare for fleet in fleets if isinstance(case.agents[fleet.addresses[0]], AggregatorSpec)]
 
-    status, note, solver_seconds = maximise(
+    status, solver_seconds = maximise(
         welfare / (base_kw * mwh_per_kw),  # In this unit the balance's multipliers are prices per MWh.
-        [active, reactive, *network.constraints, *private],
+        [active, reactive, *private],
+        network,
         find_logarithms(homes),
         deadline=started + (time_limit_s or np.inf),
     )
-    optimum = None
+    optimum, note = None, NOTES[status]
     if status == "optimal":
         optimum = Optimum(
             welfare=float(welfare.value),
@@ -83,8 +84,10 @@ def solve_central(
         )
         if reason := network.inexactness():
             status = "inexact"
+            note = f"The cone relaxation is not exact, so the figures prove nothing: {reason}."
+        elif network.tightened:
             note = (
-                f"The cone relaxation is not exact: {reason}. Its welfare only bounds the best from above, "
-                "and its prices are not those of the AC problem."
+                "The cone relaxation was not exact, so its loose cones were tightened: the central solution "
+                "is a local optimum of the AC problem."
             )
     return CentralSolution(status, note, optimum, time.perf_counter() - started, solver_seconds)

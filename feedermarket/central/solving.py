@@ -7,6 +7,7 @@ from typing import Any, Literal
 import cvxpy as cp
 
 from feedermarket.central.logarithms import Logarithms, expanded
+from feedermarket.central.network import Network
 
 CentralStatus = Literal["optimal", "inexact", "inaccurate", "infeasible", "time_limit", "failed"]
 
@@ -28,6 +29,9 @@ Thousands of free voltages and flows need more than its default regularisation. 
 and scaling it again does harm, except perhaps to a user's own agent.
 """
 
+ROUGH = ATTEMPTS[0] | {"iterative_refinement_enable": False, "tol_gap_rel": 1e-5, "tol_feas": 1e-5}
+"""For the early steps, whose solutions only say where to expand next."""
+
 ENOUGH = {"reduced_tol_gap_abs": 1e-5, "reduced_tol_gap_rel": 1e-7, "reduced_tol_feas": 1e-8}
 """What a solve that stalls must have reached. The absolute gap is per MWh of nominal load, so it is at most a
 tenth of a welfare gap of 1e-4, and at usual prices below a thousandth of it."""
@@ -44,25 +48,29 @@ NOTES: dict[CentralStatus, str] = {
 def maximise(
     welfare: cp.Expression,
     constraints: list[cp.Constraint],
+    network: Network,
     logarithms: dict[int, Logarithms],
     deadline: float,
-) -> tuple[CentralStatus, str, float]:
-    """The status, a sentence on it, and Clarabel's own seconds. `deadline` is on `time.perf_counter`."""
-    seconds = 0.0
+) -> tuple[CentralStatus, float]:
+    """The status, and Clarabel's own seconds. `deadline` is on `time.perf_counter`."""
+    seconds, rough = 0.0, bool(logarithms)
     for _ in range(NEWTON_STEPS):
-        problem = cp.Problem(cp.Maximize(expanded(welfare, logarithms)), constraints)
-        for settings in ATTEMPTS:
+        problem = cp.Problem(cp.Maximize(expanded(welfare, logarithms)), constraints + network.constraints)
+        for settings in (ROUGH, *ATTEMPTS) if rough else ATTEMPTS:
             status, spent = _attempt(problem, settings, deadline)
             seconds += spent
             if status not in ("inaccurate", "failed"):
                 break
         if status != "optimal":
-            break
-        if max((terms.recentre() for terms in logarithms.values()), default=0) <= MARGINAL_UTILITY_ERROR:
-            break
-    else:
-        status = "inaccurate"
-    return status, NOTES[status], seconds
+            # Tangent planes that admit no solution prove nothing about the AC problem.
+            return "failed" if network.tightened and status == "infeasible" else status, seconds
+        error = max((terms.recentre() for terms in logarithms.values()), default=0)
+        # Newton's method squares the error, so the step after one this near can be the last.
+        near = error**2 <= MARGINAL_UTILITY_ERROR
+        if not rough and not network.tighten() and error <= MARGINAL_UTILITY_ERROR:
+            return status, seconds
+        rough = rough and not near
+    return "inaccurate", seconds
 
 
 def _attempt(problem: cp.Problem, settings: dict[str, Any], deadline: float) -> tuple[CentralStatus, float]:

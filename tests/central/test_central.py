@@ -9,6 +9,7 @@ import pytest
 from agents.host import Host
 from dno.clearing import Positions
 from dno.network.feeder import Regulator, SwitchedCapacitor
+from dno.network.nominal import nominal_flow
 from feedermarket.central import problem
 from feedermarket.central.problem import solve_central
 from scenarios.building import build_case
@@ -96,9 +97,12 @@ def test_the_cone_relaxation_gives_the_stored_opf_prices(shared, name):
     assert central.optimum.voltage_pu[:, 0] == pytest.approx(expected.voltage_pu, abs=1e-5)
 
 
-def test_the_relaxation_says_when_a_negative_price_loosens_its_cones(small_case):
-    central = solved(small_case({"substation.price_per_mwh": -20}))
-    assert central.status == "inexact" and "more than their currents explain" in central.note
+def test_cones_that_a_negative_price_loosens_are_tightened_to_the_ac_flow(small_case):
+    case = small_case({"substation.price_per_mwh": -20, "generators": []})
+    central, flow = solved(case), nominal_flow(case.feeder)
+    assert central.status == "optimal" and "not exact" in central.note
+    assert central.optimum.voltage_pu[:, 0] == pytest.approx(flow.voltage_pu, abs=1e-5)
+    assert central.optimum.supply_cost == pytest.approx(-20 * flow.source_kw / 1000, rel=2e-5)
 
 
 def test_the_relaxation_says_when_a_loop_does_not_close(small_case, small_feeder):

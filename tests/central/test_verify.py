@@ -53,6 +53,13 @@ def test_the_market_reaches_the_central_optimum_with_every_kind_of_agent(small_c
         assert check.welfare_gap <= 1e-4 and check.price_error <= 5e-3
 
 
+def test_the_market_matches_the_tightened_relaxation_at_an_upper_voltage_limit(small_case):
+    cheap = {"bus": "4", "conventional": {"p_max_kw": 3000, "cost_per_mwh": -5, "cost_per_mw2h": 1}}
+    (check,) = verify(small_case({"generators": [cheap], "feeder.voltage_pu": [0.9, 1.04]}))
+    assert "tightened" in check.note
+    assert check.welfare_gap <= 1e-4 and check.price_error <= 5e-3
+
+
 def test_the_figures_are_differences_over_supply_cost_and_mean_price(small_case):
     case = small_case({})
     market = InlineMarket(case)
