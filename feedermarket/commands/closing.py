@@ -1,11 +1,12 @@
 """The summary that `run` prints at the end of a day."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from rich.filesize import decimal
 
 from feedermarket.results import Result
+from feedermarket.results.words import counted, slots_named
 from feedermarket.store.folder import REPORT_FILE
 
 SHOWN_VIOLATIONS = 8
@@ -21,7 +22,7 @@ _PARTIES = {
 
 def closing_summary(result: Result, folder: Path) -> str:
     summary = result.summary
-    lines = [f"{summary['name']}: {summary['slots_cleared']} of {_count(summary['slots'], 'slot')} cleared"]
+    lines = [f"{summary['name']}: {summary['slots_cleared']} of {counted(summary['slots'], 'slot')} cleared"]
     lines += [f"  {label:<10}{text}" for label, text in _figures(result)]
     lines += _troubles(result)
     lines.append(f"Results are in {folder}. Open {folder / REPORT_FILE} to explore them.")
@@ -53,9 +54,9 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
     yield "Messages", ", ".join(traffic)
     hosting = summary["placement"]
     if summary["actors"]:
-        hosting += f", {summary['actors']} actors on {_count(summary['nodes'], 'node')}"
+        hosting += f", {summary['actors']} actors on {counted(summary['nodes'], 'node')}"
     if summary["restarts"]:
-        hosting += f", {_count(summary['restarts'], 'restart')}"
+        hosting += f", {counted(summary['restarts'], 'restart')}"
     yield "Time", f"{seconds['startup']:.1f} s to start, {seconds['market']:.1f} s for the market ({hosting})"
 
 
@@ -63,20 +64,20 @@ def _troubles(result: Result) -> Iterator[str]:
     slots = result.slots
     if len(stuck := slots.slot[slots.status == "not_converged"]):
         yield (
-            f"Not converged: {_slots(stuck)}. Their prices are no equilibrium; rounds.csv shows how far off. "
+            f"Not converged: {slots_named(stuck)}. Their prices are no equilibrium; rounds.csv shows how far off. "
             "A higher market.round_limit, or market.algorithm: newton, may help."
         )
     if len(violations := result.violations):
-        yield f"Limits violated in {_slots(violations.slot.unique())}:"
+        yield f"Limits violated in {slots_named(violations.slot.unique())}:"
         shown = violations.message.head(SHOWN_VIOLATIONS)
         yield from (f"  {message}" for message in shown)
         if len(violations) > len(shown):
             yield f"  {len(violations) - len(shown):,} more are in violations.csv."
     if len(silent := slots.slot[slots.silent_agents > 0]):
-        yield f"Silent agents kept to an earlier offer in {_slots(silent)}. dispatch.csv marks them."
+        yield f"Silent agents kept to an earlier offer in {slots_named(silent)}. See dispatch.csv."
     cleared = slots[slots.status == "cleared"]
     if len(unsolved := cleared.slot[~cleared.ac_solved]):
-        yield f"The delivered power has no AC power flow in {_slots(unsolved)}."
+        yield f"The delivered power has no AC power flow in {slots_named(unsolved)}."
     if len(
         broken := cleared.slot[
             cleared.ac_solved & (cleared.ac_buses_outside + cleared.ac_branches_overloaded > 0)
@@ -86,19 +87,6 @@ def _troubles(result: Result) -> Iterator[str]:
         if result.summary["model"] == "linear":
             cause = f"the linear model's error and {cause}"
         yield (
-            f"The AC flow of what was delivered breaks a limit in {_slots(broken)}, which cleared: "
+            f"The AC flow of what was delivered breaks a limit in {slots_named(broken)}, which cleared: "
             f"it includes {cause}. See the ac_ columns of slots.csv."
         )
-
-
-def _slots(numbers: Iterable[int]) -> str:
-    """As in "slots 0, 4-7"."""
-    ordered = sorted(numbers)
-    starts = [number for number in ordered if number - 1 not in ordered]
-    ends = [number for number in ordered if number + 1 not in ordered]
-    spans = [f"{start}-{end}" if end > start else str(start) for start, end in zip(starts, ends, strict=True)]
-    return f"slot{'s' * (len(ordered) > 1)} {', '.join(spans)}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"

@@ -8,8 +8,8 @@ from agents.specs import AgentSpec, AggregatorSpec, CustomSpec
 from feedermarket.hosting.nodes import Node
 from scenarios.faults import refuse
 
-ACTOR_BYTES = 150e6
-"""An actor's own memory with Ray, numpy and numba loaded, measured on IEEE 123 and rounded up."""
+ACTOR_BYTES = 120e6
+"""An actor's own memory with Ray, numpy and numba loaded: 110 MB on IEEE 123, and a margin."""
 
 CVXPY_BYTES = 50e6
 """What cvxpy and its solvers add to that."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.specs import CustomSpec
+from agents.specs import AggregatorSpec, CustomSpec
 from scenarios.case import Case
 from scenarios.schema import Scenario
 
@@ -32,7 +32,8 @@ class Fingerprint:
         # What was read counts too: a file may include others, and a later release may bundle other data.
         feeder = asdict(case.feeder)
         del feeder["name"], feeder["aliases"]
-        catalogue = next((spec.appliances for spec in case.agents if getattr(spec, "appliances", ())), ())
+        aggregators = (spec for spec in case.agents if isinstance(spec, AggregatorSpec))
+        catalogue = next((spec.appliances for spec in aggregators if spec.appliances), ())
         read = [*_leaves(_FEEDER, feeder), *_leaves(_CATALOGUE, [asdict(kind) for kind in catalogue])]
         own_agents = [
             [spec.name, case.feeder.buses.name[bus], float(spec.rated_kw)]

@@ -38,7 +38,7 @@ def _numbered(name: str) -> Iterator[Path]:
 @contextlib.contextmanager
 def output_folder(out: Path | None, name: str) -> Iterator[Path]:
     """The folder that was asked for, or else a fresh one, which is removed again if it stays empty."""
-    folder = fresh_folder(name) if out is None else out.expanduser()
+    folder = _fresh_folder(name) if out is None else out.expanduser()
     try:
         yield folder
     finally:
@@ -46,7 +46,7 @@ def output_folder(out: Path | None, name: str) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def fresh_folder(name: str) -> Path:
+def _fresh_folder(name: str) -> Path:
     """Make results/NAME, or else the first of results/NAME-2, NAME-3 and so on that is free."""
     folders = _numbered(name)
     try:
@@ -60,7 +60,7 @@ def fresh_folder(name: str) -> Path:
 
 
 def latest_folder(name: str) -> Path | None:
-    """Of the folders that `fresh_folder` made for this name, the one whose checkpoint was saved last."""
+    """Of the folders that `_fresh_folder` made for this name, the one whose checkpoint was saved last."""
     pattern = re.compile(rf"{re.escape(next(_numbered(name)).name)}(-\d+)?")
     states = RESULTS_FOLDER.glob(f"*/{CHECKPOINT_FOLDER}/{STATE_FILE}")
     ours = [state for state in states if pattern.fullmatch(state.parents[1].name)]
