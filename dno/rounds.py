@@ -22,7 +22,7 @@ REPOSITIONINGS = 3
 ROUGH_MISFIT = 0.03
 """The day's first positions rest on no dispatch at all, so they are set again once offers fit this well."""
 
-HOPELESS_AFTER = 12
+HOPELESS_AFTER = 20
 """From this round on, a slot that is priced at the cap keeps its AC linearisation."""
 
 
@@ -77,7 +77,7 @@ def run_rounds(
                 stop, repositionings = False, repositionings + 1
         if stop or len(history) >= limit:
             return Ending(latest, verdict, tuple(history))
-        hopeless = scarce & (len(history) >= 20) if len(history) >= HOPELESS_AFTER else None
+        hopeless = scarce if len(history) >= HOPELESS_AFTER else None
         update.advance(latest, verdict)
 
 

@@ -19,9 +19,9 @@ from dno.pricing.update import Quote, Round, Verdict, judge
 from dno.pricing.working_set import WorkingSet
 from messages.arrays import Floats
 
-PRICE_STEP = 0.3
+PRICE_STEP = 3.0
 """The first step of a price, in price levels for each nominal load of mismatch at its bus."""
-STATE_STEP = 0.3
+STATE_STEP = 0.01
 """The first step of θ and |v|, as a share of the largest that is stable beside that price step."""
 DECAY = 0.5
 """The step of round k is the first over k to this power: diminishing, and not summable."""
@@ -37,16 +37,17 @@ class Gradient:
         """`state` is θ and |v| from the last slot, or None for the paper's flat start."""
         self._setting, self._prices, self._grid = setting, prices, flow.grid
         feeder = flow.grid.feeder
-        if state is None:
-            state = np.zeros(prices.shape)
-            state[:, MAGNITUDE] = 1.0
-            state[feeder.slack, MAGNITUDE] = feeder.slack_voltage_pu
-        self.memory = state
+        self._linear = flow.grid.flow(np.zeros(prices.shape), flow.positions, ac=False)
+        # Equal voltages on both sides of a regulator would mean a huge flow, so flat means unloaded.
+        self.memory = self._linear.state if state is None else state
         self._round, self._moved = 1, np.inf
-        self._linear = flow.grid.flow(flow.injection_kva, flow.positions, ac=False)
-        # One step for all buses would be set by the stiffest switch, and nothing else would move.
-        ends, size = np.concatenate([flow.grid.start, flow.grid.end]), np.abs(flow.grid.admittance)
-        self._row_sums = 2 * np.bincount(ends, np.tile(size, 2), feeder.size)[:, None, None]
+        # One step for all voltages would be set by the stiffest branch, and no other voltage would move.
+        # This bounds the rows of Λᵀ Λ.
+        grid, size = flow.grid, np.tile(np.abs(flow.grid.admittance), 2)
+        ends = np.concatenate([grid.start, grid.end])
+        total = np.bincount(ends, size, feeder.size)
+        both = np.tile(total[grid.start] + total[grid.end], 2)
+        self._row_sums = 2 * np.bincount(ends, size * both, feeder.size)[:, None, None]
         self.quote = self._quote()
 
     def judge(self, latest: Round) -> Verdict:
@@ -67,10 +68,8 @@ class Gradient:
         equations.evaluate(circuit, grid.pattern, state, False, at)
 
         decay = rules.gradient_step / self._round**DECAY
-        reference = np.median(self._row_sums)
-        per_pu = PRICE_STEP * self._setting.level * BASE_KVA / rules.nominal_kw
-        price_step = per_pu * np.minimum(reference / self._row_sums, 1.0)
-        state_step = STATE_STEP / (per_pu * reference * self._row_sums)
+        price_step = PRICE_STEP * self._setting.level * BASE_KVA / rules.nominal_kw
+        state_step = STATE_STEP / (price_step * self._row_sums)
         state_step[feeder.slack] = 0.0
 
         moved = state - decay * state_step * _transposed_product(circuit, self._prices)

@@ -17,10 +17,12 @@ from messages.arrays import Floats
 
 STIFFNESS, SOFTEST, STIFFEST = 0.1, 0.02, 1.0
 """Of schedulers, in price levels. It falls while they are unsettled, and rises to close the balance."""
+STEADY, NARROWING = 0.1, 20
+"""Over about this many rounds the upper bound falls to STEADY, as a stiffness that keeps swinging can cycle."""
 SOFTENING, STIFFENING = 1.3, 2.0
 SUPPLIER_STIFFNESS = 0.01
 
-FREE_SHARE, LEAST_FREE_SHARE = 0.1, 0.003
+FREE_SHARE, LEAST_FREE_SHARE = 0.1, 3e-4
 """The share of a scheduler's power that is taken to answer a price: at first, and at least."""
 FADING = 0.8
 """That share falls by this factor in a round in which the answer does not bear it out."""
@@ -67,7 +69,8 @@ class Proximal:
         stiffness, self._level = self._stiffness, verdict.level
         settled = verdict.residuals.distance_per_mwh < 0.8 * self._setting.rules.price_tolerance * self._level
         wanted = stiffness * STIFFENING if settled else stiffness / SOFTENING
-        self._stiffness = float(np.clip(wanted, SOFTEST * self._level, STIFFEST * self._level))
+        stiffest = STEADY + STIFFEST / (1 + (self._rounds / NARROWING) ** 2)
+        self._stiffness = float(np.clip(wanted, SOFTEST * self._level, stiffest * self._level))
 
         # A device that moved in this round is taken to move on, until the price stops it.
         self._drift[:, : moved.shape[1]] = stiffness / self._stiffness * moved
