@@ -64,8 +64,8 @@ def _troubles(result: Result) -> Iterator[str]:
     slots = result.slots
     if len(stuck := slots.slot[slots.status == "not_converged"]):
         yield (
-            f"Not converged: {slots_named(stuck)}. Their prices are no equilibrium; rounds.csv shows how far off. "
-            "A higher market.round_limit, or market.algorithm: newton, may help."
+            f"Not converged: {slots_named(stuck)}. These prices are no equilibrium; rounds.csv shows how far "
+            "off they are. A higher market.round_limit, or market.algorithm: newton, may help."
         )
     if len(violations := result.violations):
         yield f"Limits violated in {slots_named(violations.slot.unique())}:"
