@@ -6,6 +6,7 @@ second-order expansion, about the last solution, until that solution stands stil
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +17,7 @@ from scipy import sparse
 class Logarithms:
     """A term `weight @ log1p(use)`, with a use that is affine in one vector, and never negative."""
 
-    def __init__(self, term: cp.Expression) -> None:
+    def __init__(self, term: MulExpression) -> None:
         self._weight, self._use = np.asarray(term.args[0].value), term.args[1].args[0]
         (self._variable,) = self._use.variables()
         self._variable.value = np.zeros(self._variable.shape)
@@ -40,7 +41,7 @@ class Logarithms:
         return float(np.max(((self._about - before) / (1 + before)) ** 2))
 
 
-def find_logarithms(expressions: Iterable[cp.Expression]) -> dict[int, Logarithms]:
+def find_logarithms(expressions: Iterable[Any]) -> dict[int, Logarithms]:
     """By the id of each term. A logarithm that is written in another way stays an exact cone."""
     found = {}
     for expression in expressions:
@@ -51,7 +52,7 @@ def find_logarithms(expressions: Iterable[cp.Expression]) -> dict[int, Logarithm
     return found
 
 
-def expanded(expression: cp.Expression, logarithms: dict[int, Logarithms]) -> cp.Expression:
+def expanded(expression: Any, logarithms: dict[int, Logarithms]) -> cp.Expression:
     if id(expression) in logarithms:
         return logarithms[id(expression)].expansion()
     if not expression.args:
