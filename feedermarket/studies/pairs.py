@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from feedermarket.report.charts import BLUE, GREY, TIME, Axis, Chart, Trace, bars, line
-from feedermarket.report.page import Figure, Sheet
+from feedermarket.report.page import Figure, Sheet, number
 from feedermarket.results import Result
 from messages.arrays import Floats
 
@@ -230,5 +230,6 @@ def headline(summary: pd.DataFrame, name: str, detail: str) -> list[Figure]:
     figures = []
     for row in summary[(summary.measure == name) & summary.percent.notna()].itertuples():
         spread = f"± {row.percent_spread:.1f}" if np.isfinite(row.percent_spread) else ""
-        figures.append(Figure(MEASURES[name].label, f"{row.percent:+z.1f}%", spread, detail))
+        amounts = f"{number(row.before)} to {number(row.after)} {row.unit}".removesuffix(" ratio")
+        figures.append(Figure(MEASURES[name].label, f"{row.percent:+z.1f}%", spread, f"{amounts} {detail}"))
     return figures

@@ -23,7 +23,8 @@ def map_data(result: Result) -> dict[str, Any]:
     index = pd.Index(buses.bus)
     start, end = index.get_indexer(branches.from_bus), index.get_indexer(branches.to_bus)
     given = buses[["x", "y"]].to_numpy()
-    places = lay_out(given, start, end, int(buses.slack.argmax()))
+    slack = int(buses.slack.argmax())
+    places = lay_out(given, start, end, slack)
     places = (places - places.min(axis=0)) / (np.ptp(places, axis=0).max() or 1.0)
 
     prices = result.prices.active_per_mwh.to_numpy().reshape(len(slots), -1)
@@ -35,7 +36,7 @@ def map_data(result: Result) -> dict[str, Any]:
         "times": result.slots.time.tolist(),
         "statuses": slots.status.tolist(),
         "firstSlot": first_slot,
-        "firstBus": prices[first_slot].argmax(),
+        "firstBus": np.abs(prices[first_slot] - prices[first_slot, slack]).argmax(),
         "timeAxis": {"title": {"text": charts.TIME.title}, "type": charts.TIME.type, **charts.TIME.options},
         "partColours": PART_COLOURS,
         "buses": {
