@@ -20,20 +20,22 @@ SOFTEST = 0.9
 PEAK_SHARE = 0.4
 """An agent's own level is at least this share of its highest price: behind a binding limit, prices
 move in far larger steps than elsewhere."""
-SETTLE_MISFIT = 3e-3
-"""A stage ends with a settle when the offers fit the network within this share of nominal load."""
+SETTLE_MISFIT, LEAST_MISFIT, EASY_STAGES = 3e-3, 1e-5, 4
+"""A stage ends with a settle when the offers fit the network within this share of nominal load.
+After the easy stages it halves each time."""
 STALL_ROUNDS = 10
 """A stage has stalled when its misfit has not halved for this many rounds."""
 SHORT_STAGE = 4
 """After a stall, only a stage of at most this many rounds leads to a softer one."""
 RISE = 4.0
+"""An agent whose own level has grown by this factor starts again from a stiffness that suits it."""
 
 
 class Stages:
     """Prices are slots by schedulers."""
 
     def __init__(self, level: float, price: Floats, tolerance: float, warm: bool) -> None:
-        self._tolerance, self._stalls = tolerance, 0
+        self._tolerance, self._stalls, self._count = tolerance, 0, 0
         self._begin(level, _own_levels(level, price))
         self.stiffness = self._own * (WARM if warm else COLD)
 
@@ -50,7 +52,11 @@ class Stages:
         change: Literal["settle", "stiffen"] = "stiffen"
         if accepted and risen.any():
             self.stiffness = np.where(risen, np.maximum(self.stiffness, WARM * own), self.stiffness)
-        elif accepted and verdict.misfit <= SETTLE_MISFIT and verdict.residuals.distance_per_mwh > tolerance:
+        elif (
+            accepted
+            and verdict.misfit <= self._settle_misfit()
+            and verdict.residuals.distance_per_mwh > tolerance
+        ):
             softest = SOFTEST * np.where(distance > tolerance, tolerance, self._tolerance * own)
             softening = 1.0 if self._stalls and self._rounds > SHORT_STAGE else SOFTENING
             self.stiffness = np.maximum(self.stiffness / softening, np.minimum(softest, self.stiffness))
@@ -63,7 +69,12 @@ class Stages:
         self._begin(verdict.level, own)
         return change
 
+    def _settle_misfit(self) -> float:
+        """Inexact proximal steps converge only if their errors shrink."""
+        return max(SETTLE_MISFIT / 2 ** max(self._count - EASY_STAGES, 0), LEAST_MISFIT)
+
     def _begin(self, level: float, own: Floats) -> None:
+        self._count += 1
         self.level, self._own = level, own
         self._rounds, self._since_progress, self._best = 0, 0, np.inf
 

@@ -1,0 +1,144 @@
+"""Clear seeded random days, from slack to impossible, and count how their slots end.
+
+python benchmarks/random_scenarios.py [--first 0] [--count 200] [--algorithm newton]
+"""
+
+import argparse
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from dno.clearing import Clearing
+from dno.network.feeder import Feeder
+from dno.network.nominal import NominalFlow, nominal_flow
+from feedermarket.day import InlineMarket
+from scenarios.building import build_case
+from scenarios.case import Case
+from scenarios.feeders import read_feeder
+from scenarios.loading import load_scenario
+
+FEEDERS = {
+    "ieee13": 0.22,
+    "ieee34": 0.24,
+    "ieee37": 0.22,
+    "ieee123": 0.24,
+    "feeder1500": 0.05,
+    "ieee8500": 0.03,
+}
+
+
+@cache
+def _feeder(name: str) -> tuple[Feeder, NominalFlow]:
+    feeder = read_feeder(name).feeder
+    return feeder, nominal_flow(feeder)
+
+
+def _generator(rng: np.random.Generator, bus: str, load_kw: float) -> dict[str, Any]:
+    size = load_kw * 10 ** rng.uniform(-2, -0.5)
+    unit = {
+        "p_min_kw": size * rng.choice([0, 0, 0, 0.3]),
+        "p_max_kw": size,
+        "q_max_kvar": size * rng.choice([0, 0.3, 0.6]),
+        "cost_per_mwh": rng.uniform(20, 200),
+        "cost_per_mw2h": rng.choice([0, 1, 1]) * rng.uniform(0, 3e4) / size,
+    }
+    generator = {"bus": bus, "conventional": {key: float(value) for key, value in unit.items()}}
+    if rng.random() < 0.4:
+        capacity_kw = load_kw * 10 ** rng.uniform(-1.5, 0.2)
+        generator["renewable"] = {"kind": str(rng.choice(["pv", "wind"])), "capacity_kw": capacity_kw}
+    return generator
+
+
+def random_settings(seed: int, feeders: dict[str, float] = FEEDERS) -> dict[str, Any]:
+    """Overrides that turn a bundled scenario into a random one. Even seeds are `ac`, odd ones `linear`."""
+    rng = np.random.default_rng(seed)
+    name = str(rng.choice(list(feeders), p=list(feeders.values())))
+    feeder, flow = _feeder(name)
+    load_kw, names = float(feeder.buses.load_kw.sum()), feeder.buses.name
+    stress = rng.random()
+    slots = int(rng.choice([24, 24, 12, 6] if feeder.size < 1000 else [6, 8]))
+
+    network: dict[str, Any] = {"source": name, "model": "linear" if seed % 2 else "ac"}
+    if rng.random() < 0.7:
+        network["voltage_pu"] = [0.88 + 0.12 * stress, 1.1 - 0.07 * stress * rng.random()]
+    loaded = np.flatnonzero(flow.flow_kva > 0.02 * load_kw)
+    network["ratings"] = [
+        {
+            "branch": feeder.branches.name[k],
+            "rating_kva": float(flow.flow_kva[k] * (1.5 - 1.2 * stress * rng.random())),
+        }
+        for k in rng.choice(loaded, rng.integers(0, 5), replace=False)
+    ]
+    prices = rng.choice([70, 70, 70, 25, 0]) + rng.choice([0, 10, 40]) * rng.standard_normal(slots)
+    substation = {
+        "price_per_mwh": prices.tolist(),
+        "cost_per_mw2h": float(rng.choice([0, 1e4, 4e4]) / load_kw),
+    }
+    if rng.random() < 0.3:
+        substation |= {"import_max_kw": load_kw * (1.3 - stress), "export_max_kw": load_kw * rng.random() / 2}
+
+    demand: dict[str, Any] = {"ev_share": float(rng.choice([0, 0.1, 0.1, 0.5]))}
+    if rng.random() < 0.25:
+        demand["fixed_load"] = float(3 * stress**3)
+    elif rng.random() < 0.25:
+        each = load_kw / np.count_nonzero(feeder.buses.load_kw) * (0.05 + 2 * stress**2)
+        demand["households"] = [1, int(each) + 2]
+    buses = rng.choice(names, rng.integers(0, 13)).tolist()
+    storage = [
+        {"bus": bus, "capacity_kwh": 0.1 * load_kw, "power_kw": 0.04 * load_kw}
+        for bus in rng.choice(names, rng.choice([0, 0, 0, 2])).tolist()
+    ]
+    return {
+        "seed": seed,
+        "horizon": {"slots": slots, "start": f"{rng.choice([6, 6, 15]):02}:00"},
+        "feeder": network,
+        "substation": substation,
+        "aggregators": demand,
+        "generators": [_generator(rng, bus, load_kw) for bus in buses],
+        "storage": storage,
+        "market.risk_weight": float(rng.choice([0, 5, 50])),
+    }
+
+
+def random_case(seed: int, feeders: dict[str, float] = FEEDERS, algorithm: str = "newton") -> Case:
+    settings = random_settings(seed, feeders) | {"market.algorithm": algorithm}
+    return build_case(load_scenario("ieee13", settings))
+
+
+def clear_day(case: Case) -> Iterator[Clearing]:
+    market = InlineMarket(case)
+    for slot in range(case.horizon.slots):
+        yield market.close(market.clear(slot)).clearing
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--algorithm", default="newton")
+    options = parser.parse_args()
+    endings: Counter[str] = Counter()
+    rounds = []
+    for seed in range(options.first, options.first + options.count):
+        case = random_case(seed, algorithm=options.algorithm)
+        day = [(each.status, len(each.rounds)) for each in clear_day(case)]
+        statuses, counts = Counter(status for status, _ in day), [count for _, count in day]
+        endings += statuses
+        rounds += counts
+        print(seed, case.feeder.name, case.rules.model, dict(statuses), "worst", max(counts), flush=True)
+    print(
+        dict(endings),
+        "rounds: median",
+        np.median(rounds),
+        "99%",
+        np.quantile(rounds, 0.99),
+        "worst",
+        max(rounds),
+    )
+
+
+if __name__ == "__main__":
+    main()
