@@ -96,8 +96,8 @@ class Offers:
 
     @property
     def awaited(self) -> Bools:
-        """The agents that missed the last round but may still answer."""
-        return (self.missed > 0) & (self.missed < PATIENCE)
+        """The agents that have not answered in this slot, but still may."""
+        return (self.heard == NO_OFFER) & (self.missed < PATIENCE)
 
     def updated(self, roster: Roster, arrived: list[Records], price: Floats) -> "Offers":
         fresh = answered(arrived, roster.size)

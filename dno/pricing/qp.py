@@ -245,10 +245,14 @@ def _interior_point(p: Programme, start: Floats) -> tuple[Floats, Floats]:
     return x, snapped
 
 
-def solve(programme: Programme, start: Floats) -> Floats:
+def solve(programme: Programme, start: Floats) -> tuple[Floats, Floats]:
+    """The answer, and a copy in which whatever binds lies exactly on its bound.
+
+    They differ only in a degenerate problem, where a steep ramp would magnify that rounding.
+    """
     x, done = _active_set(programme, start)
     if done:
-        return x
+        return x, x
     inside, snapped = _interior_point(programme, start)
     x, done = _active_set(programme, snapped)
-    return x if done else np.where(np.abs(snapped - inside) < np.sqrt(GAP), snapped, inside)
+    return (x, x) if done else (inside, snapped)

@@ -131,7 +131,7 @@ class _Problem:
         self._stiffness = np.broadcast_to(stiffness * rules.nominal_kw / setting.level, price.shape).ravel()
         self._ramp_offset = ((price - stiffness * ramps.lead) / setting.level).ravel()
         self._at_zero = -response.slopes.times(response.price[:, : self._count])
-        self._moves = np.zeros(price.size)
+        self._start = np.zeros(price.size)
 
     def bend(self, curvature: Curvature | None) -> None:
         self._modes, self._curvature = self._split(curvature)
@@ -189,17 +189,18 @@ class _Problem:
             lowest=np.concatenate([lowest[order], self._down]),
             highest=np.concatenate([highest[order], self._up]),
         )
-        solution = qp.solve(programme, np.concatenate([start, self._moves]))
-        multipliers, self._moves = np.split(solution, [len(slot)])
+        solution, snapped = qp.solve(programme, np.concatenate([start, self._start]))
+        self._start = snapped[len(slot) :]
+        multipliers, moves = np.split(solution, [len(slot)])
         price = level * np.add.reduceat(multipliers[:, None] * rows, programme.first_row[:-1])
-        multipliers = multipliers[np.argsort(order)[:hard]]
+        multipliers = snapped[np.argsort(order)[:hard]]
         solved = replace(working, multipliers=multipliers * level / scales, capped=np.abs(multipliers) >= cap)
-        return Proposal(solved, *self._answers(price))
+        return Proposal(solved, *self._answers(price, moves.reshape(self._slots, -1)))
 
-    def _answers(self, price: Floats) -> tuple[Floats, Floats]:
+    def _answers(self, price: Floats, moves: Floats) -> tuple[Floats, Floats]:
         """The prices to send, with the suppliers' own curvature in them, and the expected changes."""
         rules, count = self._setting.rules, self._count
-        moves, leading = self._moves.reshape(self._slots, -1), self._curvature.shape[1]
+        leading = self._curvature.shape[1]
         bend = (self._curvature @ moves[:, :leading, None]).reshape(self._slots, -1, 3)[:, :, :2]
         price[:, count : count + 2 * leading // 3] -= self._setting.level * bend.reshape(self._slots, -1)
         price[:, count:] = np.clip(price[:, count:], -rules.price_cap_per_mwh, rules.price_cap_per_mwh)

@@ -23,7 +23,7 @@ def test_the_programme_matches_cvxpy(seed):
         lowest=np.concatenate([rng.choice([0.0, -2.0], count), -rng.choice([0.0, 0.4], slots * ramps)]),
         highest=np.concatenate([np.full(count, 2.0), rng.choice([0.0, 0.7], slots * ramps)]),
     )
-    answer = qp.solve(programme, np.zeros(len(programme.offset)))
+    answer, _ = qp.solve(programme, np.zeros(len(programme.offset)))
 
     # The primal form: rows are soft, at the price of their multipliers' bounds.
     rows = block_diag(*(programme.ramp_rows[slot == h] for h in range(slots)))
