@@ -16,8 +16,6 @@ from messages.arrays import Floats, Ints
 if TYPE_CHECKING:
     import cvxpy as cp
 
-KW_PER_MW = 1000.0
-
 
 @dataclass(frozen=True)
 class Prices:

@@ -10,8 +10,8 @@ from agents.aggregators.population import Population, totals
 from agents.aggregators.shiftable_kernel import answer_shiftable
 from agents.aggregators.utility import satisfactions
 from agents.compiled import kernel
-from agents.fleet import KW_PER_MW
 from messages.arrays import Bools, Floats, Ints, Records
+from messages.units import KW_PER_MW
 
 ROUNDING_KWH = 1e-10
 """An appliance this close to an energy bound has reached it."""

@@ -10,8 +10,9 @@ from agents.aggregators.population import totals
 from agents.convex.appliances import Cells, later_cells, shiftable_cells, window_cells
 from agents.convex.powers import summing
 from agents.convex.solving import TIGHT, maximise, try_to_maximise
-from agents.fleet import KW_PER_MW, ConvexAgents
+from agents.fleet import ConvexAgents
 from messages.arrays import Floats, Ints
+from messages.units import KW_PER_MW
 
 Answers = tuple[Ints, Ints, Floats]
 """For each cell: its appliance, its slot after the current one, and its power."""

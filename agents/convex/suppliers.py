@@ -6,10 +6,11 @@ from scipy import sparse
 
 from agents.convex.powers import Powers
 from agents.convex.solving import maximise
-from agents.fleet import KW_PER_MW, ConvexAgents, Prices
+from agents.fleet import ConvexAgents, Prices
 from agents.suppliers.fleet import SupplierFleet
 from messages.arrays import Floats, Ints
 from messages.records import ACTIVE, REACTIVE, RENEWABLE
+from messages.units import KW_PER_MW
 
 
 def suppliers_problem(fleet: SupplierFleet) -> ConvexAgents:

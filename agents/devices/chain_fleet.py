@@ -7,9 +7,10 @@ import numpy as np
 
 from agents.books import Books
 from agents.devices.chain import Chains, answer_chains
-from agents.fleet import KW_PER_MW, Applied, ConvexAgents, Opening, Prices, Response
+from agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
 from agents.specs import AggregatorSpec, Horizon, StorageSpec
 from messages.arrays import Bools, Floats, Ints
+from messages.units import KW_PER_MW
 
 
 class ChainFleet(ABC):

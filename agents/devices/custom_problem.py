@@ -11,9 +11,9 @@ from scipy import sparse
 
 from agents.convex.solving import ACCURACY, TOLERANCES
 from agents.devices.custom_agent import CustomAgentError
-from agents.fleet import KW_PER_MW
 from agents.specs import CustomSpec, Horizon
 from messages.arrays import Floats
+from messages.units import KW_PER_MW
 
 PROBE_SHARE = 1e-3
 """Slopes are taken over the price step that moves a free agent by this share of its rated power.

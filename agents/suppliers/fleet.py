@@ -3,11 +3,12 @@
 import numpy as np
 
 from agents.books import Books
-from agents.fleet import KW_PER_MW, Applied, ConvexAgents, Opening, Outputs, Prices
+from agents.fleet import Applied, ConvexAgents, Opening, Outputs, Prices
 from agents.specs import Conventional, GeneratorSpec, Horizon, Renewable, SubstationSpec
 from agents.suppliers.confidence import confidence_levels, lift_to_caps
 from messages.arrays import Floats, Ints
 from messages.records import ACTIVE, REACTIVE, RENEWABLE
+from messages.units import KW_PER_MW
 
 
 class SupplierFleet:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from agents.fleet import KW_PER_MW
 from agents.host import Host
 from agents.specs import AggregatorSpec
 from dno.clearing import Positions
@@ -16,6 +15,7 @@ from feedermarket.central.linear import LinearNetwork, voltage_sum_sensitivity
 from feedermarket.central.logarithms import find_logarithms
 from feedermarket.central.solving import NOTES, CentralStatus, maximise
 from messages.arrays import Floats
+from messages.units import KW_PER_MW
 from scenarios.case import Case
 
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.fleet import KW_PER_MW
 from agents.host import Host
 from agents.specs import GeneratorSpec
 from dno.clearing import Clearing, Status
 from feedermarket.central.problem import Optimum, solve_central
 from feedermarket.central.solving import CentralStatus
 from feedermarket.day import InlineMarket
+from messages.units import KW_PER_MW
 from scenarios.case import Case
 from scenarios.faults import refuse
 
