@@ -12,7 +12,7 @@ class AgentError(RuntimeError):
 
 @contextmanager
 def blamed_on(names: Sequence[str]) -> Iterator[None]:
-    """Report a failure as that of the named agents, unless it names one of them already.
+    """Report a failure as that of the named agents, unless it is an AgentError already.
 
     Agents that are served by one compiled call are named together.
     """
@@ -21,8 +21,6 @@ def blamed_on(names: Sequence[str]) -> Iterator[None]:
     except (AgentError, MemoryError):
         raise
     except Exception as error:
-        if any(f"Agent {name!r}" in str(error) for name in names):
-            raise
         shown = ", ".join(map(repr, names[:NAMES_SHOWN]))
         more = f" or one of {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
         who = f"Agent {shown}" if len(names) == 1 else f"One of the agents {shown}{more}"

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from agents.devices.custom_agent import CustomAgentError
 from agents.errors import AgentError
 from feedermarket.errors import RunError
 from feedermarket.hosting.opening import open_market
@@ -32,7 +31,7 @@ def run_case(
         if len(progress.rows) < case.horizon.slots:
             try:
                 _run_slots(case, options, progress, store, on_slots)
-            except (AgentError, CustomAgentError) as error:
+            except AgentError as error:
                 raise RunError(f"In slot {len(progress.rows)}: {error}") from error
         rows = [{name: table for name, table in each.items() if name != TRACE_ROWS} for each in progress.rows]
         result = assemble(case, scenario_yaml(scenario), rows, progress.facts)

@@ -6,13 +6,14 @@ from math import inf
 from numbers import Real
 from typing import TYPE_CHECKING
 
+from agents.errors import AgentError
 from messages.arrays import Floats
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
 
-class CustomAgentError(ValueError):
+class CustomAgentError(AgentError, ValueError):
     """A user's agent cannot take part. The message names it, and says what to change."""
 
 
