@@ -183,7 +183,7 @@ def _newest(records: Records) -> Records:
     if (addresses[1:] > addresses[:-1]).all():
         return records
     order = np.lexsort((records["round"], addresses))
-    return records[order[np.append(addresses[order][1:] != addresses[order][:-1], True)]]
+    return records.take(order[np.append(addresses[order][1:] != addresses[order][:-1], True)])
 
 
 def _aggregators(specs: dict[int, AggregatorSpec], horizon: Horizon) -> AggregatorFleet | HeatedFleet:

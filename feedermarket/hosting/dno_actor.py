@@ -38,9 +38,10 @@ class RayPost:
 
     def _sort(self, records: Records) -> dict[int, tuple[bytes]]:
         actor_of = self._actor_of[records["address"]]
-        return {
-            int(number): (encode(records.compress(actor_of == number)),) for number in np.unique(actor_of)
-        }
+        order = np.argsort(actor_of, kind="stable")
+        numbers, firsts = np.unique(actor_of[order], return_index=True)
+        mail = np.split(records.take(order), firsts[1:])
+        return {number: (encode(part),) for number, part in zip(numbers.tolist(), mail, strict=True)}
 
     def _call(self, method: str, mail: Mapping[int, tuple[bytes, ...]]) -> list[bytes]:
         self.busy_since = None
