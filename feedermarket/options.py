@@ -40,6 +40,8 @@ class RunOptions:
         need(self.placement in names, "--placement", f"{self.placement!r} is unknown", f"use one of {names}")
         on_ray = self.placement != "inline"
         need(on_ray or self.address is None, "--address", "an inline run uses no cluster", "leave it out")
+        timed = on_ray or self.timeout_s == DEFAULT_TIMEOUT_S
+        need(timed, "--timeout", "an inline run has no actor to time out", "leave it out")
         if self.actors is not None:
             whole = hasattr(self.actors, "__index__") and self.actors >= 1
             need(whole, "--actors", f"{self.actors!r} is not a count", "give 1 or more")

@@ -90,6 +90,7 @@ def test_a_slot_that_does_not_clear_is_named_and_exits_with_3(cli, setting, word
         (["--placement", "dedicated", "--actors", "2"], "no effect"),
         (["--actors", "0"], "give 1 or more"),
         (["--timeout", "nan"], "out of range"),
+        (["--placement", "inline", "--timeout", "5"], "no actor to time out"),
         (["--address", "somewhere"], "HOST:PORT"),
         (["--address", "ray://127.0.0.1:10001"], "HOST:PORT"),
         (["--overwrite"], "give --out"),
