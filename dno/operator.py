@@ -1,15 +1,17 @@
 """The distribution network operator: it clears slot after slot, each warmed by the last."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dno.carried import Carried
 from dno.clearing import Clearing, Delivery, Positions, Snapshot, Status
 from dno.components import price_components
 from dno.network.constraints import Kind, Linearised, Rows
+from dno.network.equations import MAGNITUDE
 from dno.network.feeder import Feeder
 from dno.network.flow import Grid
 from dno.pricing.gradient import Gradient
@@ -28,23 +30,12 @@ from messages.arrays import Floats, Ints, Records
 from messages.records import Channel, Type, blank
 
 
-@dataclass(frozen=True)
-class _Carried:
-    """The last equilibrium, without its applied slot."""
-
-    offers: Offers
-    working: WorkingSet
-    prices: Floats
-    positions: Positions
-    memory: Floats
-
-
 class Operator:
     def __init__(self, feeder: Feeder, rules: Rules, buses: Ints, registrations: list[Records]) -> None:
         self._rules, self._grid = rules, Grid(feeder)
         self._roster = Roster(feeder.size, buses, registrations)
         self._losses = LossModel(self._grid, self._roster) if rules.model == "ac" else None
-        self._carried: _Carried | None = None
+        self._carried: Carried | None = None
 
     def clear(self, slot: int, channel: Channel, watch: Callable[[Snapshot], None] | None = None) -> Clearing:
         roster, carried = self._roster, self._carried
@@ -55,19 +46,8 @@ class Operator:
         setting, update = self._start(tracker.network, offers)
         ending = run_rounds(slot, setting, update, tracker, offers, channel, watch)
 
-        clearing, last = self._conclude(slot, tracker, ending), ending.latest.offers
-        self._carried = _Carried(
-            Offers.carried(
-                last.p_kw[:, 1:], last.q_kvar[:, 1:], last.renewable_kw[:, 1:], update.quote.price[1:]
-            ),
-            ending.verdict.working.next_slot(),
-            ending.verdict.prices[:, :, 1:],
-            Positions(clearing.positions.taps[:, 1:], clearing.positions.capacitors_on[:, 1:]),
-            update.memory[..., 1:],
-        )
-        self.restore(
-            self.state()
-        )  # A resumed day then starts from arrays laid out the same, to the last bit.
+        clearing = self._conclude(slot, tracker, ending)
+        self._carried = Carried.after(ending, update, clearing.positions)
         return clearing
 
     def deliver(self, clearing: Clearing, readings: Records) -> Delivery:
@@ -88,33 +68,10 @@ class Operator:
 
     def state(self) -> dict[str, NDArray[Any]]:
         """All that the next slot needs, as named arrays."""
-        carried = self._carried
-        if carried is None:
-            return {}
-        offers, working = carried.offers, carried.working
-        return {
-            **{name: getattr(offers, name) for name in ("p_kw", "q_kvar", "renewable_kw", "price")},
-            **{f"row_{each.name}": getattr(working.rows, each.name) for each in fields(Rows)},
-            **{name: getattr(working, name) for name in ("multipliers", "capped", "idle")},
-            "prices": carried.prices,
-            "taps": carried.positions.taps,
-            "capacitors_on": carried.positions.capacitors_on,
-            "memory": carried.memory,
-        }
+        return {} if self._carried is None else self._carried.arrays()
 
     def restore(self, state: dict[str, NDArray[Any]]) -> None:
-        if not state:
-            self._carried = None
-            return
-        state = {name: np.array(values, order="C") for name, values in state.items()}
-        rows = Rows(*(state[f"row_{each.name}"] for each in fields(Rows)))
-        self._carried = _Carried(
-            Offers.carried(state["p_kw"], state["q_kvar"], state["renewable_kw"], state["price"]),
-            WorkingSet(rows, state["multipliers"], state["capped"], state["idle"]),
-            state["prices"],
-            Positions(state["taps"], state["capacitors_on"]),
-            state["memory"],
-        )
+        self._carried = Carried.from_arrays(state) if state else None
 
     def _start(self, network: Linearised, offers: Offers) -> tuple[Setting, Update]:
         carried, rules = self._carried, self._rules
@@ -161,10 +118,13 @@ class Operator:
         offers, cap, buses = latest.offers, rules.price_cap_per_mwh, self._roster.buses
         flow = tracker.final_flow(latest.margins.injection_kva)
         margins = Linearised(flow, rules.polygon_sides).margins(latest.margins.injection_kva)
-        violations = find_violations(slot, margins, verdict.working, rules)
+        silent = int((~offers.responsive).sum())
+        violations = (
+            find_violations(slot, margins, verdict.working, rules, silent) if verdict.in_equilibrium else ()
+        )
         balanced = np.abs(margins.balance[:, 0]).max() <= rules.balance_tolerance * rules.nominal_kw
         status: Status = "not_converged"
-        if verdict.in_equilibrium and (violations or balanced):
+        if verdict.in_equilibrium and (violations or balanced) and not offers.awaited.any():
             status = "limits_violated" if violations else "cleared"
 
         prices = np.clip(verdict.prices, -cap, cap)
@@ -177,7 +137,7 @@ class Operator:
             status=status,
             rounds=ending.residuals,
             violations=violations,
-            scarce=verdict.working.scarce(prices.shape[2]) | ~flow.solved,
+            scarce=verdict.working.scarce(prices.shape[2]) | ~flow.solved | latest.margins.network.kept,
             positions=flow.positions,
             active_per_mwh=prices[:, 0],
             reactive_per_mvarh=prices[:, 1],
@@ -189,7 +149,7 @@ class Operator:
             renewable_kw=offers.renewable_kw,
             silent=offers.missed > 0,
             awards=awards,
-            voltage_pu=margins.state[:, 1],
+            voltage_pu=margins.state[:, MAGNITUDE],
             flow_kva=margins.flow_kva(0),
             losses_kw=float(latest.margins.injection_kva[:, 0, 0].sum() - margins.balance[0, 0]),
             imbalance_kw=float(margins.balance[0, 0]),

@@ -9,7 +9,8 @@ from messages.arrays import Bools, Floats, Ints, Records
 from messages.records import ACTIVE, NO_OFFER, REACTIVE, RENEWABLE, answered
 
 PATIENCE = 3
-"""An agent that misses this many rounds in a row is taken to keep its last offer at any price."""
+"""An agent that misses this many rounds in a row is taken to keep its last offer at any price.
+Once agents have come back from silences in the slot, the operator waits this many times the longest."""
 
 
 class Roster:
@@ -40,7 +41,9 @@ class Roster:
         self.port_direction = np.vstack(
             [np.column_stack([np.ones(count), ratios]), np.tile(np.eye(2), (len(suppliers), 1))]
         )
-        self.ramp_port = count + (2 * np.arange(len(suppliers))[:, None] + [0, 1, 0]).ravel()
+        self.ramp_port: Ints = (
+            count + (2 * np.arange(len(suppliers))[:, None] + np.array([0, 1, 0], np.int64)).ravel()
+        )
         """By supplier and output, flattened, the port that the output uses."""
         self._agents_to_buses = csr_array(
             (np.ones(self.size), (buses, np.arange(self.size))), shape=(bus_count, self.size)
@@ -82,6 +85,7 @@ class Offers:
     """Slots by ports: the prices that it answers."""
     schedules: Records | None = None
     outputs: Records | None = None
+    patience: int = PATIENCE
 
     @staticmethod
     def carried(p_kw: Floats, q_kvar: Floats, renewable_kw: Floats, price: Floats) -> "Offers":
@@ -92,14 +96,14 @@ class Offers:
 
     @property
     def responsive(self) -> Bools:
-        return (self.heard != NO_OFFER) & (self.missed < PATIENCE)
+        return (self.heard != NO_OFFER) & (self.missed < self.patience)
 
     @property
     def awaited(self) -> Bools:
-        """The agents that have not answered in this slot, but still may."""
-        return (self.heard == NO_OFFER) & (self.missed < PATIENCE)
+        """The agents that missed the latest prices, but may still answer."""
+        return (self.missed > 0) & (self.missed < self.patience)
 
-    def updated(self, roster: Roster, arrived: list[Records], price: Floats) -> "Offers":
+    def updated(self, roster: Roster, asked: Bools, arrived: list[Records], price: Floats) -> "Offers":
         fresh = answered(arrived, roster.size)
         p_kw, q_kvar, renewable_kw = self.p_kw.copy(), self.q_kvar.copy(), self.renewable_kw.copy()
         distance, heard = self.distance.copy(), self.heard.copy()
@@ -107,7 +111,7 @@ class Offers:
         for records in arrived:
             address = records["address"].astype(np.int64)
             distance[address], heard[address] = records["distance"], records["round"]
-            if "output" in records.dtype.fields:
+            if "output" in (records.dtype.names or ()):
                 output = records["output"]
                 p_kw[address] = output[:, ACTIVE] + output[:, RENEWABLE]
                 q_kvar[address], renewable_kw[address] = output[:, REACTIVE], output[:, RENEWABLE]
@@ -129,7 +133,8 @@ class Offers:
             renewable_kw=renewable_kw,
             distance=distance,
             heard=heard,
-            missed=np.where(fresh, 0, self.missed + 1),
+            missed=np.where(fresh, 0, self.missed + asked),
             price=np.where(fresh[roster.port_agent], price, self.price),
+            patience=max(self.patience, PATIENCE * int(self.missed[fresh].max(initial=0))),
             **kept,
         )

@@ -55,19 +55,27 @@ def run_rounds(
     while True:
         # An agent that missed a `settle` is told again until it answers.
         unsettled = (unsettled & (offers.missed > 0)) | update.quote.settle
-        signals = _signals(slot, len(history) + 1, roster, update.quote, tracker.penalty, offers, unsettled)
-        offers = offers.updated(roster, channel.exchange(signals), update.quote.price)
+        first, asked = len(history) + 1, np.ones(roster.size, bool)
+        for number in range(first, limit + 1):
+            signals = _signals(slot, number, roster, update.quote, tracker.penalty, offers, unsettled)
+            arrived = channel.exchange(signals if number == first else signals[asked])
+            offers = offers.updated(roster, asked, arrived, update.quote.price)
+            if not offers.awaited.any():
+                break
+            # Asking again costs rounds, but keeps the market on the path that it takes without faults.
+            asked = offers.missed > 0
         injection = roster.injection(offers.p_kw, offers.q_kvar)
         margins = tracker.observe(injection, hopeless)
         latest = Round(offers, margins, float(np.abs(margins.state - state).max()))
         state = margins.state
         verdict = update.judge(latest)
-        history.append(verdict.residuals)
-        if watch is not None:
-            watch(Snapshot(verdict.prices[:, 0, 0], state[:, MAGNITUDE, 0], state[:, ANGLE, 0]))
+        for _ in range(first, number + 1):
+            history.append(verdict.residuals)
+            if watch is not None:
+                watch(Snapshot(verdict.prices[:, 0, 0], state[:, MAGNITUDE, 0], state[:, ANGLE, 0]))
 
         scarce = verdict.working.scarce(state.shape[2])
-        stop = verdict.stop and not offers.awaited.any()
+        stop = verdict.stop
         if verdict.misfit <= ROUGH_MISFIT and len(history) < limit and repositionings < REPOSITIONINGS:
             scarce_voltage = _voltage_is_scarce(verdict)
             due = provisional or (scarce_voltage.any() and (stop or (scarce_voltage & ~rescued).any()))

@@ -20,6 +20,11 @@ def shortfall_penalty(linear: Flow, risk_weight: float) -> Floats:
 
 
 class Tracker:
+    exact: Flow
+    """Under `ac`, the flow of the latest offers."""
+    network: Linearised
+    penalty: Floats
+
     def __init__(
         self, grid: Grid, rules: Rules, injection_kva: Floats, demand_kw: Floats, before: Positions | None
     ) -> None:
@@ -45,14 +50,18 @@ class Tracker:
         """The margins of new offers.
 
         Far outside its limits the AC flow is too curved to iterate on, or has no solution. So with
-        `hopeless`, those slots and any that have no solution keep their linearisation, which makes them convex.
+        `hopeless`, those slots and any with no solution keep their linearisation, which makes them convex.
         """
         if self.exact.ac:
             self.exact = flow = self._grid.flow(injection_kva, self.exact.positions, True, self.exact)
-            if hopeless is not None and (kept := hopeless | ~flow.solved).any():
+            kept = self.network.kept.copy()
+            kept[0] = False  # The applied slot returns to the true flow as soon as it can.
+            if hopeless is not None:
+                kept |= hopeless | ~flow.solved
+            if kept.any():
                 point = np.where(kept, self.network.flow.injection_kva, injection_kva)
                 flow = self._grid.flow(point, flow.positions, True, self.network.flow)
-            self.network = Linearised(flow, self._rules.polygon_sides)
+            self.network = Linearised(flow, self._rules.polygon_sides, kept)
         return self.network.margins(injection_kva)
 
     def final_flow(self, injection_kva: Floats) -> Flow:

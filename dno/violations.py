@@ -1,5 +1,7 @@
 """Broken limits in words: what failed, where, by how much, and what would help."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dno.clearing import LimitKind, Violation
@@ -11,7 +13,9 @@ NAMED = 5
 """Of each kind, this many of the worst are named. A long lateral can break one limit at every bus."""
 
 
-def find_violations(slot: int, margins: Margins, working: WorkingSet, rules: Rules) -> tuple[Violation, ...]:
+def find_violations(
+    slot: int, margins: Margins, working: WorkingSet, rules: Rules, silent: int
+) -> tuple[Violation, ...]:
     """Of the applied slot. An imbalance counts only where its price stands at the cap."""
     found = []
     if not margins.network.flow.solved[0]:
@@ -26,7 +30,8 @@ def find_violations(slot: int, margins: Margins, working: WorkingSet, rules: Rul
         for element in broken[np.argsort(-excess[broken], kind="stable")[:NAMED]]:
             describe = _overload if kind == Kind.LINE else _voltage
             found.append(describe(slot, margins, kind, int(element), float(excess[element]), len(broken)))
-    return tuple(found)
+    note = f" Silent agents, held at their last offers whatever the price: {silent}." if silent else ""
+    return tuple(replace(each, message=each.message + note) for each in found)
 
 
 def _collapse(slot: int, margins: Margins) -> Violation:
@@ -82,8 +87,9 @@ def _overload(slot: int, margins: Margins, _: Kind, place: int, excess: float, c
     grid, rating = margins.network.flow.grid, float(margins.network.ratings[place])
     line = grid.feeder.branches.name[grid.watched[place]]
     message = (
-        f"Slot {slot}: line {line} carries {excess * rating:.1f} kVA more than its rating of {rating:.1f} kVA."
-        f"{_among(count, 'lines')} Raise the rating, or balance the demand beyond it with generation or storage."
+        f"Slot {slot}: line {line} carries {excess * rating:.1f} kVA more than its rating of "
+        f"{rating:.1f} kVA.{_among(count, 'lines')} Raise the rating, or balance the demand beyond it with "
+        "generation or storage."
     )
     return Violation("line", line, excess * rating, "kVA", message)
 

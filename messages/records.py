@@ -125,7 +125,7 @@ class Channel(Protocol):
     """What the operator knows of the way to its agents."""
 
     def exchange(self, signals: Records) -> list[Records]:
-        """Send one signal to each agent, in address order, and return the offers that came in time.
+        """Send one signal to each of some agents, in address order, and return the offers that came in time.
 
         Each array holds offers of one type. An agent appears at most once, and a silent one not at all.
         """

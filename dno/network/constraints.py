@@ -15,7 +15,7 @@ from dno.network import block_lu
 from dno.network.equations import MAGNITUDE, Circuit, Evaluation, extrapolate_flows
 from dno.network.feeder import BASE_KVA
 from dno.network.flow import Flow
-from messages.arrays import Floats, Ints
+from messages.arrays import Bools, Floats, Ints
 
 
 class Kind(IntEnum):
@@ -128,7 +128,9 @@ class Margins:
 class Linearised:
     """The constraints to first order around a flow. They are exact for the linear model."""
 
-    def __init__(self, flow: Flow, polygon_sides: int) -> None:
+    def __init__(self, flow: Flow, polygon_sides: int, kept: Bools | None = None) -> None:
+        self.kept = np.zeros(flow.state.shape[2], bool) if kept is None else kept
+        """The slots whose linearisation no longer follows the offers, and so has no curvature."""
         self.flow, self.polygon_sides = flow, polygon_sides
         self.ratings = flow.grid.feeder.branches.rating_kva[flow.grid.watched]
 
@@ -226,8 +228,8 @@ def _gradients(
     """One transposed solve gives a row of every slot, so the rows are taken in layers."""
     buses, _, slots = at.outflow.shape
     layer, depth = np.empty(len(slot), np.int64), np.zeros(slots, np.int64)
-    for row, h in enumerate(slot):
-        layer[row] = depth[h]
+    for index, h in enumerate(slot):
+        layer[index] = depth[h]
         depth[h] += 1
     gradients = np.empty((len(slot), buses, 2))
     for number in range(depth.max()):

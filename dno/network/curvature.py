@@ -2,8 +2,8 @@
 
 In branch-flow form only the squared currents are not linear. So, with Δ the difference across a branch,
 the Hessian is the sum over branches of  w ((Δ dθ)² + (Δ d ln|v|)²),  where dθ and d|v| answer a change of
-injections through the flow's Jacobian, and w = 2 (r λ + x γ) |y|² |v| |v'| at the ends' mean prices. That is close
-to exact on a radial feeder. An error here slows the rounds but changes no result.
+injections through the flow's Jacobian, and w = 2 (r λ + x γ) |y|² |v| |v'| at the ends' mean prices.
+That is close to exact on a radial feeder. An error here slows the rounds but changes no result.
 """
 
 from typing import NamedTuple

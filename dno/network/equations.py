@@ -140,7 +140,7 @@ def evaluate(circuit: Circuit, pattern: Pattern, state: Floats, ac: bool, into: 
 def newton(
     circuit: Circuit, pattern: Pattern, injection: Floats, state: Floats, ac: bool, into: Evaluation
 ) -> Bools:
-    """Move `state` to the power flow of each slot, leave `into` factored there, and say which slots solved."""
+    """Move `state` to the power flow of each slot, leave `into` factored there, and say which solved."""
     buses, _, slots = state.shape
     solved, failed = np.zeros(slots, np.bool_), np.zeros(slots, np.bool_)
     for _ in range(NEWTON_STEPS):

@@ -86,7 +86,7 @@ class Grid:
         )
 
     def flow(self, injection_kva: Floats, positions: Positions, ac: bool, near: Flow | None = None) -> Flow:
-        """Solve the AC or the linear equations. `near` is a flow of the same slots and model to start from."""
+        """Solve the AC or linear equations. `near` is a flow of the same slots and model, as a start."""
         reuse = near is not None and near.positions is positions
         circuit = near.circuit if near is not None and reuse else self._circuit(positions, ac)
         slots = injection_kva.shape[2]

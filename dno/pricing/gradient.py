@@ -29,7 +29,7 @@ DECAY = 0.5
 NO_STIFFNESS = 1e-7
 """In price levels. It only breaks ties, so agents solve the paper's own problems."""
 
-PROJECTION_SWEEPS = 200
+PROJECTION_SWEEPS, PROJECTION_TOLERANCE = 200, 1e-9
 
 
 class Gradient:
@@ -147,5 +147,5 @@ def _project(
                     x[bus, MAGNITUDE] = min(max(wanted, limits[0, bus]), limits[1, bus])
                     largest = max(largest, abs(wanted - x[bus, MAGNITUDE] - clipped[bus]))
                     clipped[bus] = wanted - x[bus, MAGNITUDE]
-            if largest < 1e-9:
+            if largest < PROJECTION_TOLERANCE:
                 break

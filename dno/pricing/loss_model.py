@@ -7,8 +7,9 @@ suppliers, whose reactive output has no other curvature.
 
 import numpy as np
 
+from dno.network.constraints import Linearised
 from dno.network.curvature import Hessian, hessian, times
-from dno.network.flow import Flow, Grid
+from dno.network.flow import Grid
 from dno.roster import Roster
 from messages.arrays import Floats, Ints
 
@@ -44,7 +45,9 @@ class LossModel:
         """The leading eigenvectors, with each port weighed by its rated power, by subspace iteration."""
         size = np.sqrt(self.roster.rated_kw[self.roster.port_agent].max(axis=1))
         size[self.curved] = 0.0
-        basis = np.random.default_rng(0).standard_normal((min(PATTERNS, np.count_nonzero(size)), len(size)))
+        basis = np.random.default_rng(0).standard_normal(
+            (min(PATTERNS, int(np.count_nonzero(size))), len(size))
+        )
         for _ in range(PATTERN_PASSES if len(basis) else 0):
             basis = np.linalg.qr((size * self.times(matrix, size * basis)[0]).T)[0].T
         return size * basis
@@ -67,8 +70,8 @@ class Curvature:
         """Slots by modes by ports. The Hessian is at least the sum of their outer products."""
         return self._modes[:, : self._counts.max()]
 
-    def refresh(self, prices: Floats, flow: Flow) -> None:
-        model, new = self._model, hessian(flow, prices)
+    def refresh(self, prices: Floats, network: Linearised) -> None:
+        model, new = self._model, hessian(network.flow, prices * ~network.kept)
         if self._hessian is None:
             self._hessian = Hessian(*map(np.zeros_like, new))
         stale = np.abs(new.cost - self._hessian.cost).sum(axis=0) > STALE * new.cost.sum(axis=0)

@@ -24,8 +24,9 @@ ROUNDING = 1e-7
 """Slopes travel in single precision. This share of their diagonal keeps them positive semidefinite."""
 
 GOOD, POOR, REJECTED = 0.1, 0.5, 1.0
-"""Overshoots: the dual's slope at the end of a step, over its descent at the start. At 1, little was gained."""
-TRACE = False
+"""Overshoots: the dual's slope at the end of a step, over its descent at the start."""
+LEAST_DESCENT = 1e-11
+"""In price levels times nominal loads. Less is rounding."""
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,6 @@ class Newton:
         self._secants.add(
             offers.price[:, : len(self._schedulers)], offers.p_kw[self._schedulers].T, overshoot
         )
-        if TRACE:  # TRACE
-            r = verdict.residuals  # TRACE
-            print(f"   w={self._stages.stiffness.min()/verdict.level:.4f}-{self._stages.stiffness.max()/verdict.level:.4f} settle={self.quote.settle:d} misfit={verdict.misfit:.1e} dist={r.distance_per_mwh/verdict.level:.1e} perr={r.price_error_per_mwh/verdict.level:.1e} over={overshoot or 0:.2f} damp={self._damping:.1e} rows={len(self._working.rows)} cap={self._working.capped.sum()} lvl={self._setting.level:.0f} max={np.abs(self.quote.price).max():.0f} uns={(~latest.margins.network.flow.solved).sum()}")  # fmt: skip # TRACE
 
         if self._last is not None and overshoot is not None and overshoot > REJECTED:
             base = self._last[0]
@@ -78,7 +76,7 @@ class Newton:
             base = _Base(latest, verdict.working, unmet)
             self._setting = replace(self._setting, level=verdict.level)
             if self._curvature is not None:
-                self._curvature.refresh(verdict.prices, latest.margins.network.flow)
+                self._curvature.refresh(verdict.prices, latest.margins.network)
 
         stiffness = self._stages.stiffness
         change = self._stages.next(
@@ -104,8 +102,8 @@ class Newton:
         if not self._same_stage or next(flows).positions is not next(flows).positions:
             return unmet, None
         step = (proposal.price - base.latest.offers.price)[:, :count]
-        rounding = 1e-11 * self._setting.level * self._setting.rules.nominal_kw
-        descent = max(np.vdot(step, expected), np.vdot(step, base.unmet), rounding)
+        rounding = LEAST_DESCENT * self._setting.level * self._setting.rules.nominal_kw
+        descent = max(float(np.vdot(step, expected)), float(np.vdot(step, base.unmet)), rounding)
         surprise = -np.vdot(step, unmet)
         if surprise > POOR * descent:
             # Where the new slopes see the kink that was crossed, the step back from here will be exact.

@@ -18,8 +18,10 @@ from messages.arrays import Floats
 STIFFNESS, SOFTEST, STIFFEST = 0.1, 0.02, 1.0
 """Of schedulers, in price levels. It falls while they are unsettled, and rises to close the balance."""
 STEADY, NARROWING = 0.1, 20
-"""Over about this many rounds the upper bound falls to STEADY, as a stiffness that keeps swinging can cycle."""
+"""Over about this many rounds the upper bound falls to STEADY, as wide swings can cycle."""
 SOFTENING, STIFFENING = 1.3, 2.0
+SETTLED = 0.8
+"""Of the price tolerance. The margin lets prices move while the balance closes."""
 SUPPLIER_STIFFNESS = 0.01
 
 FREE_SHARE, LEAST_FREE_SHARE = 0.1, 3e-4
@@ -32,7 +34,6 @@ LEAST_ACTIVITY = 0.02
 """A supplier's output that stands still is taken to be at a bound. Its slope halves, down to this share."""
 CAUTIOUS_AFTER = 100
 """Over about this many rounds the estimates grow slower to fall, which damps any cycle."""
-TRACE = False
 
 
 class Proximal:
@@ -58,16 +59,16 @@ class Proximal:
         self._rounds += 1
         fading = FADING ** (1 / (1 + self._rounds / CAUTIOUS_AFTER))
         if self._curvature is not None:
-            self._curvature.refresh(verdict.prices, margins.network.flow)
-        if TRACE:  # TRACE
-            print(f"w={self._stiffness/verdict.level:.3f} misfit={verdict.misfit:.1e} dist={offers.distance[roster.schedulers].max()/verdict.level:.1e} {offers.distance[roster.suppliers].max()/verdict.level:.1e} perr={verdict.residuals.price_error_per_mwh/verdict.level:.1e} max={np.abs(offers.price).max():.0f}")  # fmt: skip # TRACE
+            self._curvature.refresh(verdict.prices, margins.network)
         ramps = self._suppliers.ramps(self._before, offers, SUPPLIER_STIFFNESS * self._level, fading)
         moved = (offers.p_kw - self._before.p_kw)[roster.schedulers].T
         if self._rounds > 1:  # The first answers also hold whatever has woken since the last slot.
             self._learn(offers, moved, fading)
 
         stiffness, self._level = self._stiffness, verdict.level
-        settled = verdict.residuals.distance_per_mwh < 0.8 * self._setting.rules.price_tolerance * self._level
+        settled = (
+            verdict.residuals.distance_per_mwh < SETTLED * self._setting.rules.price_tolerance * self._level
+        )
         wanted = stiffness * STIFFENING if settled else stiffness / SOFTENING
         stiffest = STEADY + STIFFEST / (1 + (self._rounds / NARROWING) ** 2)
         self._stiffness = float(np.clip(wanted, SOFTEST * self._level, stiffest * self._level))

@@ -7,8 +7,8 @@ The unknowns are the multipliers y of the working rows, and the change d of each
     residual of d:   (diag(stiffness) + H) d - Rᵀ y + offset
 
 Only M couples the slots, so ramps are eliminated slot by slot. General solvers cannot use that, and
-take longer than all the rest of a round. An active-set iteration from the last answer usually ends in a step or
-two; an interior-point method takes over where it does not.
+take longer than all the rest of a round. An active-set iteration from the last answer usually ends in a
+step or two; an interior-point method takes over where it does not.
 """
 
 from typing import NamedTuple
@@ -127,7 +127,8 @@ def _factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
             if free[row]:
                 _solve_ramps(f, h, first, p.ramp_rows[row], f.solved_rows[row])
     h = 0
-    for i, row in enumerate(rows):
+    for i in range(len(rows)):
+        row = rows[i]
         while row >= p.first_row[h + 1]:
             h += 1
         for j in range(i + 1):

@@ -34,6 +34,9 @@ RISE = 4.0
 class Stages:
     """Prices are slots by schedulers."""
 
+    _since_progress: int
+    _best: float
+
     def __init__(self, level: float, price: Floats, tolerance: float, warm: bool) -> None:
         self._tolerance, self._stalls, self._count = tolerance, 0, 0
         self._begin(level, _own_levels(level, price))

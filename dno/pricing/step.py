@@ -21,6 +21,8 @@ MODE_THRESHOLD = 0.02
 """A loss mode becomes a row where it feeds back at least this share of a price change."""
 NOTICEABLE = 0.01
 """A price error from the loss modes is mended above this share of the price tolerance."""
+GUESS = 0.1
+"""In price levels: the multiplier of a line that has just joined, whose flow would else swing freely."""
 FAR = 1e3
 """Stands for no bound, in nominal loads or price caps."""
 RIDGE = 1e-9
@@ -64,7 +66,7 @@ def propose(
 ) -> Proposal:
     """`margins` are those of the offers from which `response` extrapolates."""
     roster, rules, network = setting.roster, setting.rules, margins.network
-    problem = _Problem(setting, response, curvature)
+    problem = _Problem(setting, response, curvature, float(np.abs(margins.balance).max()))
     expected, own_slopes = margins, response.slopes.own_slot()
     noticeable = NOTICEABLE * rules.price_tolerance * setting.level
     for _ in range(PASSES):
@@ -96,13 +98,12 @@ def _still_turning(before: WorkingSet, after: WorkingSet, rules: Rules) -> bool:
 def _line_bends(
     setting: Setting, working: WorkingSet, margins: Margins, expected: Margins
 ) -> _SoftRows | None:
-    """Under `ac` a rating is a circle. Its curvature acts across the flow, in proportion to the multiplier."""
+    """Under `ac` a rating is a circle. It bends across the flow, in proportion to its multiplier."""
     network = margins.network
     lines = (working.rows.kind == Kind.LINE) & network.flow.ac
     if not lines.any():
         return None
-    # A line that has just joined has no multiplier yet, and would swing freely without a guess.
-    guess = np.where(working.idle == 0, 0.1 * setting.level, 0.0)
+    guess = np.where(working.idle == 0, GUESS * setting.level, 0.0)
     multiplier = np.where(working.multipliers > 0, working.multipliers, guess)[lines]
     rows = working.rows[lines]
     ratings = network.ratings[rows.element]
@@ -115,8 +116,11 @@ def _line_bends(
 class _Problem:
     """The programme of qp.py, with power in nominal loads and prices in levels."""
 
-    def __init__(self, setting: Setting, response: Response, curvature: Curvature | None) -> None:
+    def __init__(
+        self, setting: Setting, response: Response, curvature: Curvature | None, imbalance_kw: float
+    ) -> None:
         self._setting, self._response = setting, response
+        self._far = far = FAR + 2 * imbalance_kw / setting.rules.nominal_kw
         roster, rules, ramps = setting.roster, setting.rules, response.ramps
         self._count, self._slots = len(roster.schedulers), len(response.price)
         self.bend(curvature)
@@ -126,7 +130,7 @@ class _Problem:
         down, up = (
             np.clip(ramps.lead + ramps.slope * (bound - price), ramps.down, ramps.up) for bound in (-cap, cap)
         )
-        self._down, self._up = (np.clip(each / rules.nominal_kw, -FAR, FAR).ravel() for each in (down, up))
+        self._down, self._up = (np.clip(each / rules.nominal_kw, -far, far).ravel() for each in (down, up))
         stiffness = 1 / np.where(ramps.slope > 0, ramps.slope, 1.0)
         self._stiffness = np.broadcast_to(stiffness * rules.nominal_kw / setting.level, price.shape).ravel()
         self._ramp_offset = ((price - stiffness * ramps.lead) / setting.level).ravel()
@@ -176,7 +180,7 @@ class _Problem:
         order = np.argsort(slot, kind="stable")
         slot, rows, start = slot[order], rows[order], start[order]
         schedulers = np.ascontiguousarray(rows[:, :count])
-        offset = np.clip(value[order] / nominal, -FAR, FAR) - RIDGE * start
+        offset = np.clip(value[order] / nominal, -self._far, self._far) - RIDGE * start
         offset += np.einsum("ra,ra->r", schedulers, self._at_zero[slot]) / nominal
         programme = qp.Programme(
             coupling=self._response.slopes.coupling(schedulers, slot) * (level / nominal)

@@ -21,6 +21,8 @@ STILL_PU = 1e-3
 
 VALUE_SHARE = 0.25
 """The horizon's imbalances together may be worth this share of the balance tolerance, times its demand."""
+LEAST_DEMAND = 0.1
+"""That demand counts as at least this share of nominal load."""
 
 SCHEDULER_SHARE, SUPPLIER_SHARE = 0.3, 0.05
 """Sent prices must match the marginal values within these shares of the price tolerance. Reactive
@@ -127,7 +129,7 @@ def judge(setting: Setting, working: WorkingSet, latest: Round) -> Verdict:
 def _worth_little(setting: Setting, working: WorkingSet, values: Floats, latest: Round, level: float) -> bool:
     """Imbalances that are each within tolerance, but all of one sign, would still bias the welfare."""
     rules, slots = setting.rules, len(latest.offers.price)
-    demand_kwh = max(-np.minimum(latest.offers.p_kw, 0.0).sum(), 0.1 * rules.nominal_kw * slots)
+    demand_kwh = max(-np.minimum(latest.offers.p_kw, 0.0).sum(), LEAST_DEMAND * rules.nominal_kw * slots)
     prices = np.clip(working.multipliers[working.rows.kind == Kind.ACTIVE_BALANCE], -level, level)
     imbalances = np.where(working.capped, 0.0, values)[working.rows.kind == Kind.ACTIVE_BALANCE]
     return bool(abs(prices @ imbalances) <= VALUE_SHARE * rules.balance_tolerance * level * demand_kwh)

@@ -94,9 +94,11 @@ class WorkingSet:
         return tolerance
 
     def unpriced(self, margins: Margins, prices: Floats, rules: Rules, strictness: float = 1.0) -> Rows:
-        """For each slot and kind, the most broken limit that is not in the set and that a price could help."""
+        """For each slot and kind, the most broken limit outside the set that a price could help."""
         found, slots = self.rows[:0], prices.shape[2]
-        capped = np.bincount(self.rows.slot[self.capped & (self.rows.kind > 1)], minlength=slots)
+        capped = np.bincount(
+            self.rows.slot[self.capped & (self.rows.kind >= Kind.UNDERVOLTAGE)], minlength=slots
+        )
         for kind in LIMITS:
             excess, tolerance = margins.excess(kind), limit_tolerance(kind, rules) / strictness
             if excess.max(initial=-np.inf) <= tolerance:

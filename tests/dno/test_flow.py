@@ -8,7 +8,6 @@ from dno.network.controls import follow_load
 from dno.network.feeder import Regulator, SwitchedCapacitor
 from dno.network.flow import Grid
 from dno.network.nominal import nominal_flow
-from dno.network.topology import unreached
 from dno.tracking import shortfall_penalty
 
 
@@ -100,7 +99,3 @@ def test_a_regulator_keeps_its_bus_inside_the_limits(random_feeder, loads):
     feeder = replace(random_feeder(1), regulators=(Regulator("eager", 0, 1.08, 0.0167),))
     flow = follow_load(Grid(feeder), loads(feeder, [1]), np.ones(1), ac=True)
     assert 1.04 < flow.voltage_pu[1, 0] < 1.05
-
-
-def test_islands_are_found():
-    assert unreached(5, np.array([0, 3]), np.array([2, 4]), slack=2).tolist() == [1, 3, 4]

@@ -8,7 +8,6 @@ from feedermarket.day import InlineMarket
 from scenarios.building import build_case
 from scenarios.loading import load_scenario
 
-
 GENERATOR = {"bus": "town", "conventional": {"p_max_kw": 800, "cost_per_mwh": 80, "cost_per_mw2h": 20}}
 
 
