@@ -2,8 +2,10 @@
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from feedermarket.results.summary import plain
 from scenarios.files.cells import protect
@@ -11,18 +13,34 @@ from scenarios.files.cells import protect
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
+_DRAFT_SUFFIX = ".part"
+
 _NEEDS_QUOTES = frozenset(',;\t"\r\n')
 """Spreadsheets in many countries split on semicolons or tabs too."""
 
 
-def write_whole(path: Path, text: str) -> None:
-    """A crash or a full disk leaves the old file or the new one, never a part."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A draft that takes the file's place. A crash or a full disk leaves the old file or the new one."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}{_DRAFT_SUFFIX}")
     try:
-        draft.write_bytes(text.encode())
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def drafts_of(pattern: Path) -> list[Path]:
+    """What killed processes left of the files whose names match."""
+    return list(pattern.parent.glob(f".{pattern.name}.*{_DRAFT_SUFFIX}"))
+
+
+def write_whole(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
 
 
 def json_text(value: Any) -> str:

@@ -9,7 +9,6 @@ Reading runs no code from the file. Unlike an .npz, it costs next to nothing for
 """
 
 import json
-import os
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
+from feedermarket.results.files import replacing
 from messages.accounts import Columns
 from scenarios.faults import InputError, refuse
 
 VERSION = 1
-DRAFT_SUFFIX = ".part"
 START_AFRESH = "start the day again with --overwrite, or in another --out"
 
 _MAGIC = b"feedermarket checkpoint "
@@ -38,19 +37,12 @@ def write_bundle(path: Path, facts: Mapping[str, Any], groups: Mapping[str, Colu
         raise TypeError("a checkpoint holds only arrays of numbers or text")
     index = [[group, name, array.dtype.str, array.shape] for group, name, array in arrays]
     head = _MAGIC + f"{VERSION}\n{json.dumps({'facts': facts, 'arrays': index})}\n".encode()
-    draft = path.with_suffix(DRAFT_SUFFIX)
-    try:
-        with draft.open("wb") as file:
-            crc = 0
-            for part in (memoryview(head), *(array.data for _, _, array in arrays if array.size)):
-                file.write(part)
-                crc = zlib.crc32(part, crc)
-            file.write(crc.to_bytes(_CRC_BYTES, "little"))
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        crc = 0
+        for part in (memoryview(head), *(array.data for _, _, array in arrays if array.size)):
+            file.write(part)
+            crc = zlib.crc32(part, crc)
+        file.write(crc.to_bytes(_CRC_BYTES, "little"))
 
 
 def read_bundle(path: Path) -> tuple[dict[str, Any], dict[str, Columns]]:

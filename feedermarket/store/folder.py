@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from feedermarket.results import FILE_NAMES
-from feedermarket.store.bundle import DRAFT_SUFFIX
+from feedermarket.results.files import drafts_of
 from scenarios.faults import InputError, refuse
 
 RESULTS_FOLDER = Path("results")
@@ -21,7 +21,7 @@ TRACE_FILE = "trace.csv"
 
 _RESULT_FILES = (*FILE_NAMES, REPORT_FILE, TRACE_FILE)
 _LOCK_FILE = ".feedermarket.lock"
-_CHECKPOINT_FILE = re.compile(rf"(state|slot-\d+)(\.bin|{re.escape(DRAFT_SUFFIX)})")
+_CHECKPOINT_FILE = re.compile(r"(state|slot-\d+)\.bin")
 _LONGEST_NAME = 60
 """In characters of up to four bytes, under the usual limit of 255."""
 
@@ -102,7 +102,7 @@ def run_files(folder: Path) -> list[Path]:
 
 def check_free(folder: Path, overwrite: bool) -> None:
     """Refuse a folder where a new run would replace anything but, if asked to, an earlier run."""
-    taken = [file for file in run_files(folder) if file.suffix != DRAFT_SUFFIX]
+    taken = run_files(folder)
     if (folder / CHECKPOINT_FOLDER).is_file():
         taken = [folder / CHECKPOINT_FOLDER]
     if not taken:
@@ -134,7 +134,7 @@ def remove_run(folder: Path) -> None:
 
 
 def remove_drafts(folder: Path) -> None:
-    """Remove what `write_whole` was writing when a run was killed."""
-    for name in _RESULT_FILES:
-        for draft in folder.glob(f".{name}.*{DRAFT_SUFFIX}"):
+    """Remove what was being written when a run was killed."""
+    for name in (*_RESULT_FILES, f"{CHECKPOINT_FOLDER}/*.bin"):
+        for draft in drafts_of(folder / name):
             draft.unlink()

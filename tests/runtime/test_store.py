@@ -167,6 +167,13 @@ def test_a_full_disk_keeps_the_finished_slots(out, clean, monkeypatch, caplog, f
     assert_same_day(run(village(), out, resume=True), clean)
 
 
+def test_a_resumed_run_removes_the_drafts_of_a_killed_one(out):
+    for draft in (".prices.csv.1.part", "checkpoint/.state.bin.1.part", "checkpoint/.slot-0002.bin.1.part"):
+        (out / draft).touch()
+    run(village(), out, resume=True)
+    assert not list(out.rglob("*.part"))
+
+
 def test_two_runs_cannot_write_to_one_folder(out):
     with locked(out), pytest.raises(InputError, match="another run is writing"):
         run(village(), out, resume=True)
