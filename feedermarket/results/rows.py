@@ -14,6 +14,7 @@ from dno.clearing import Clearing, Residuals
 from feedermarket.results import settlement
 from messages.accounts import Columns
 from messages.arrays import Floats, Ints
+from messages.units import MINUTES_A_DAY
 from scenarios.case import Case
 
 if TYPE_CHECKING:
@@ -24,8 +25,6 @@ SlotRows = dict[str, Columns]
 # A limit that binds is met only to the market's tolerance, and should not be counted as broken.
 VOLTAGE_MARGIN_PU = 1e-4
 LOADING_MARGIN_PERCENT = 0.1
-
-MINUTES_A_DAY = 24 * 60
 
 
 def slot_rows(case: Case, record: "SlotRecord") -> SlotRows:
@@ -48,8 +47,10 @@ def slot_rows(case: Case, record: "SlotRecord") -> SlotRows:
 
 
 def clock_time(case: Case, slot: int) -> str:
-    minute = round(case.start_minute + slot * case.horizon.slot_hours * 60) % MINUTES_A_DAY
-    return f"{minute // 60:02d}:{minute % 60:02d}"
+    """No two slots share one, since a chart would draw them as one slot."""
+    days, elapsed = divmod(round(slot * case.horizon.slot_hours * 60), MINUTES_A_DAY)
+    hour, minute = divmod((case.start_minute + elapsed) % MINUTES_A_DAY, 60)
+    return f"{hour:02d}:{minute:02d}" + (f" day {days + 1}" if days else "")
 
 
 def _one_row(values: dict[str, Any]) -> Columns:

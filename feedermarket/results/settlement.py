@@ -4,8 +4,7 @@ import numpy as np
 
 from agents.specs import Conventional
 from messages.arrays import Floats
-
-KW_PER_MW = 1000.0
+from messages.units import KW_PER_MW
 
 PRICE_PARTS = ("energy", "loss", "voltage", "congestion")
 """In the order of a clearing's components."""

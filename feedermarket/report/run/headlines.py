@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from feedermarket.report.page import Alert, Figure, number
 from feedermarket.results import Result
 from feedermarket.results.words import counted, slots_named
+from messages.units import KW_PER_MW
 
 _NEGLIGIBLE = 1e-3
 """In kW, kWh or °C: below this, an amount is the solver's rounding."""
@@ -29,7 +30,7 @@ def figures(result: Result) -> list[Figure]:
     summary, slots, prices = result.summary, result.slots, result.prices.active_per_mwh
     aggregators = result.dispatch[result.dispatch.kind == "aggregator"]
     demand_kw = -aggregators.groupby("slot").delivered_p_kw.sum().reindex(slots.slot, fill_value=0.0)
-    demand_mwh = demand_kw.sum() * summary["slot_hours"] / 1000
+    demand_mwh = demand_kw.sum() * summary["slot_hours"] / KW_PER_MW
     peak = f"peak {number(demand_kw.max())} kW at {slots.time[demand_kw.idxmax()]}"
     voltages = f"{slots.ac_voltage_min_pu.min():.3f}–{slots.ac_voltage_max_pu.max():.3f}"
     losses_kwh = slots.ac_losses_kw.sum() * summary["slot_hours"]
@@ -58,9 +59,7 @@ def figures(result: Result) -> list[Figure]:
 def alerts(result: Result) -> list[Alert]:
     notes = list(result.summary["notes"])
     if (unmet_kwh := result.households.unmet_kwh.sum()) > _NEGLIGIBLE:
-        notes.append(
-            f"Appliances went without {number(unmet_kwh)} kWh that the day's end or an outage cut off."
-        )
+        notes.append(f"Appliances went without {number(unmet_kwh)} kWh that the day's end cut off.")
     found = [*_faults(result)]
     if warnings := [*_network_warnings(result), *_agent_warnings(result)]:
         found.append(Alert("warning", "What was delivered differs from what was planned", warnings))

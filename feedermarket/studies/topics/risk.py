@@ -8,9 +8,9 @@ import pandas as pd
 from feedermarket.report.charts import BLUE, GREEN, GREY, INK, RED, TIME, Axis, Chart, band, colour_at, line
 from feedermarket.report.page import Figure, Section, Sheet, cell_text, number
 from feedermarket.results import Result
-from feedermarket.results.settlement import KW_PER_MW
 from feedermarket.studies.lab import Findings, Lab, agents_at, vary_agents, vary_rules
 from feedermarket.studies.pairs import PAPER_GENERATORS
+from messages.units import KW_PER_MW
 from scenarios.faults import refuse
 
 PAPER_WEIGHTS = (5.0, 50.0)
