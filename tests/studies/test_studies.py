@@ -105,6 +105,8 @@ def test_two_algorithms_reach_the_central_solution_from_different_starts(paper):
     rounds = pd.read_csv(paper / "algorithms-rounds.csv").query("algorithm in ['newton', 'proximal']")
     attempts = rounds.groupby(["algorithm", "start"])
     assert attempts.price_error.last().max() < 5e-3 < attempts.price_error.first().max()
+    first = pd.read_csv(paper / "algorithms-summary.csv").iloc[0]
+    assert (first.algorithm, first.start, first.controls_differing) == ("newton", 0, 0)
     assert (rounds.messages == 2 * 11 * rounds["round"]).all()
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dno.clearing import Snapshot
+from dno.clearing import Positions, Snapshot
 from feedermarket.central.problem import CentralSolution, solve_central
 from feedermarket.central.verify import LEAST_PRICE_PER_MWH, price_error, welfare_gap
 from feedermarket.day import InlineMarket, SlotRecord
@@ -48,6 +48,7 @@ _HEADINGS = {
     "imbalance_kvar": "Imbalance (kvar)",
     "price_error": "Price error (share)",
     "welfare_gap": "Welfare gap (share)",
+    "controls_differing": "Control positions that differ",
 }
 
 
@@ -80,7 +81,12 @@ def study(lab: Lab) -> Findings:
         reference, against = central.optimum.active_per_mwh[:, 0], "the central solution"
         notes += filter(None, [central.note])
 
-    summary = pd.DataFrame([_outcome(attempt) for attempt in attempts])
+    summary = pd.DataFrame([_outcome(attempt, attempts[0].record.clearing.positions) for attempt in attempts])
+    if summary.controls_differing.any():
+        notes.append(
+            "The reference has the taps and capacitors of newton's start 0. An attempt that set some of them "
+            "otherwise cleared another network, and its errors include that difference."
+        )
     rounds = pd.concat([_path(attempt, reference, case) for attempt in attempts], ignore_index=True)
     own_start = summary[summary.start == 0]
     lead = (
@@ -146,7 +152,7 @@ def _attempts(lab: Lab, case: Case) -> tuple[list[Attempt], CentralSolution]:
     return attempts, central
 
 
-def _outcome(attempt: Attempt) -> dict[str, object]:
+def _outcome(attempt: Attempt, reference: Positions) -> dict[str, object]:
     clearing, traffic = attempt.record.clearing, attempt.record.traffic
     return {
         "algorithm": attempt.algorithm,
@@ -159,6 +165,8 @@ def _outcome(attempt: Attempt) -> dict[str, object]:
         "imbalance_kvar": clearing.rounds[-1].imbalance_kvar,
         "price_error": attempt.price_error,
         "welfare_gap": attempt.welfare_gap,
+        "controls_differing": np.count_nonzero(clearing.positions.taps != reference.taps)
+        + np.count_nonzero(clearing.positions.capacitors_on != reference.capacitors_on),
     }
 
 
