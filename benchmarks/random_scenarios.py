@@ -57,18 +57,23 @@ def random_settings(seed: int, feeders: dict[str, float] = FEEDERS) -> dict[str,
     rng = np.random.default_rng(seed)
     name = str(rng.choice(list(feeders), p=list(feeders.values())))
     feeder, flow = _feeder(name)
-    load_kw, names = float(feeder.buses.load_kw.sum()), feeder.buses.name
+    scale = float(rng.choice([1, 1, 1, 0.1, 0.02]))  # A small feeder has few households, and rough answers.
+    load_kw, names = scale * float(feeder.buses.load_kw.sum()), feeder.buses.name
     stress = rng.random()
     slots = int(rng.choice([24, 24, 12, 6] if feeder.size < 1000 else [6, 8]))
 
-    network: dict[str, Any] = {"source": name, "model": "linear" if seed % 2 else "ac"}
+    network: dict[str, Any] = {
+        "source": name,
+        "model": "linear" if seed % 2 else "ac",
+        "capacity_scale": scale,
+    }
     if rng.random() < 0.7:
         network["voltage_pu"] = [0.88 + 0.12 * stress, 1.1 - 0.07 * stress * rng.random()]
-    loaded = np.flatnonzero(flow.flow_kva > 0.02 * load_kw)
+    loaded = np.flatnonzero(scale * flow.flow_kva > 0.02 * load_kw)
     network["ratings"] = [
         {
             "branch": feeder.branches.name[k],
-            "rating_kva": float(flow.flow_kva[k] * (1.5 - 1.2 * stress * rng.random())),
+            "rating_kva": float(scale * flow.flow_kva[k] * (1.5 - 1.2 * stress * rng.random())),
         }
         for k in rng.choice(loaded, rng.integers(0, 5), replace=False)
     ]

@@ -108,7 +108,7 @@ class Newton:
         if surprise > POOR * descent:
             # Where the new slopes see the kink that was crossed, the step back from here will be exact.
             ahead, behind = (
-                _slopes(self._setting.roster, each, 0.0).times(step) for each in (offers, base.latest.offers)
+                _slopes(self._setting.roster, each).times(step) for each in (offers, base.latest.offers)
             )
             if np.vdot(step, ahead - behind) >= surprise:
                 return unmet, None
@@ -125,7 +125,7 @@ class Newton:
         roster, latest, count = self._setting.roster, base.latest, len(self._schedulers)
         offers, margins = latest.offers, latest.margins
         slots = len(offers.price)
-        slopes = _slopes(roster, offers, self._damping)
+        slopes = _slopes(roster, offers, self._damping, self._setting.level)
         drift = np.zeros(offers.price.shape)
         if softening is None:
             self._secants.correct(slopes, offers.price[:, :count], offers.p_kw[self._schedulers].T)
@@ -156,10 +156,14 @@ def _schedule_field(roster: Roster, offers: Offers, name: str, length: int) -> F
     return values
 
 
-def _slopes(roster: Roster, offers: Offers, damping: float) -> Slopes:
+def _slopes(roster: Roster, offers: Offers, damping: float = 0.0, level: float = np.inf) -> Slopes:
     slots = len(offers.price)
     packed = _schedule_field(roster, offers, "slope", slots * (slots + 1) // 2)
-    slopes = Slopes(packed, damping * _schedule_field(roster, offers, "steepest", slots))
+    # A few households can have no slope at all in a slot, so unit elasticity is added to what is damped.
+    elastic = np.abs(offers.p_kw).max(axis=1) * offers.responsive / level
+    slopes = Slopes(
+        packed, damping * (_schedule_field(roster, offers, "steepest", slots) + elastic[roster.schedulers])
+    )
     slopes.diagonal[:] += ROUNDING * SOFTENING * slopes.own_slot()
     return slopes
 

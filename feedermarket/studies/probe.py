@@ -33,7 +33,8 @@ class Measurement:
 
 
 def measure(job: str, scenario_yaml: str, setting: str, deadline_s: float = float("inf")) -> Measurement:
-    """`setting` is the placement for the job `market`, and the time limit for `central`."""
+    """`setting` is the placement for the job `market`, as in `pooled` or `pooled:2` for two actors,
+    and the time limit for `central`."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "scenario.yaml").write_text(scenario_yaml, "utf-8")
@@ -103,7 +104,10 @@ def _do(job: str, folder: Path, setting: Any) -> None:
     scenario = feedermarket.load_scenario(folder / "scenario.yaml")
     if job == "market":
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that Ray is shut down in order.
-        result = feedermarket.run(scenario, placement=setting)
+        placement, _, actors = setting.partition(":")
+        result = feedermarket.run(
+            scenario, folder / "run", placement=placement, actors=int(actors or 0) or None
+        )
         answer = {**result.summary, "statuses": result.slots.status.tolist()}
     else:
         from feedermarket.central.verify import verify
