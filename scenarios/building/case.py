@@ -16,10 +16,11 @@ from agents.specs import (
 )
 from dno.network.feeder import Feeder
 from dno.rules import Rules
-from messages.arrays import Floats
+from messages.arrays import Floats, Ints
 from messages.links import LinkSettings, Outage
 from scenarios.building.day import Day
 from scenarios.building.demand import BUSES, HOUSEHOLDS, add_aggregators
+from scenarios.building.headroom import peak_sag_pu
 from scenarios.building.household import Household, typical_household
 from scenarios.building.network import SOURCE, load_feeder, with_ratings, with_voltage_band
 from scenarios.building.roster import SUBSTATION, Directory, Roster
@@ -76,7 +77,8 @@ def assemble(
     if feeder is None or findings.faults:
         return None
     nominal_kw = _nominal_kw(feeder, roster.agents, household)
-    feeder = with_voltage_band(feeder, scenario.feeder.voltage_pu, findings.notes)
+    sag_pu = peak_sag_pu(feeder, _sized_households(scenario, roster, feeder.size), household)
+    feeder = with_voltage_band(feeder, scenario.feeder.voltage_pu, sag_pu, findings.notes)
     _note_dear_power(supply.cost_per_mwh, roster.agents, findings)
     market = scenario.market.model_dump(exclude={"solver", "foresight"})
     return Case(
@@ -91,6 +93,15 @@ def assemble(
         links=links,
         notes=tuple(dict.fromkeys(findings.notes)),
     )
+
+
+def _sized_households(scenario: Scenario, roster: Roster, buses: int) -> Ints:
+    """By bus. A count that the user chose may be meant to strain the feeder, so no room is made for it."""
+    counts = np.zeros(buses, np.int64)
+    if scenario.aggregators.households == "from_feeder":
+        for agent, bus in zip(roster.agents, roster.buses, strict=True):
+            counts[bus] += agent.households if isinstance(agent, AggregatorSpec) else 0
+    return counts
 
 
 def _reserve_names(

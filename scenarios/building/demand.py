@@ -8,6 +8,7 @@ from agents.specs import AggregatorSpec
 from dno.network.feeder import Feeder
 from messages.arrays import Floats, Ints
 from scenarios.building.day import Day
+from scenarios.building.headroom import within_ratings
 from scenarios.building.household import CATALOGUE, Household
 from scenarios.building.roster import Roster, stream_of
 from scenarios.schema.findings import Key
@@ -76,7 +77,21 @@ def _add_at_buses(
     households = day.scenario.aggregators.households
     load_kw, load_kvar = feeder.buses.load_kw, feeder.buses.load_kvar
     chosen = _chosen_buses(day, roster, feeder)
-    sized = _sized_to_loads(day, load_kw, chosen, household, shape) if households == "from_feeder" else None
+    sized = None
+    if households == "from_feeder":
+        wanted = _sized_to_loads(day, load_kw, chosen, household, shape) * chosen
+        sized = within_ratings(feeder, wanted, household, power_factors, float(shape.max()))
+        if (sized < wanted).any():
+            day.findings.notes.append(
+                f"Households left out so that their likely peak fits the file's ratings: "
+                f"{(wanted - sized).sum():,} of {wanted.sum():,}. Set aggregators.households to a count, or "
+                "feeder.file_ratings to false, to choose otherwise."
+            )
+        if chosen.any() and not wanted.any() and not shape.any():
+            day.findings.notes.append(
+                f"The load of {load_kw[chosen].sum():g} kW gives no household, since one peaks at "
+                f"{household.peak_kw:.1f} kW. Check that the feeder's loads are not in MW."
+            )
     # Households cannot stand for an injection or for a purely reactive load.
     kept = (load_kw < 0) | ((load_kw == 0) & (load_kvar != 0))
     if kept.any():

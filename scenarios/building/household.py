@@ -15,7 +15,12 @@ from scenarios.files.table import column_key
 from scenarios.households import start_log
 from scenarios.households.appliance import Appliance
 from scenarios.households.catalogue import load_catalogue
-from scenarios.households.kinds import appliance_kinds, expected_demand_kw
+from scenarios.households.kinds import (
+    appliance_kinds,
+    demand_deviation_kw,
+    expected_demand_kw,
+    least_demand_kw,
+)
 from scenarios.schema.findings import Key
 from scenarios.schema.series import StartLogFile
 from scenarios.series import uses
@@ -36,6 +41,10 @@ class Household:
     """The mean over many households in each slot, without demand response."""
     peak_kw: float
     """The greatest such mean in a whole day, also where the slots cover only a part of it."""
+    least_peak_kw: float
+    """That peak with every appliance cut to the least that it accepts."""
+    deviation_kw: float
+    """The greatest standard deviation of one household's hourly demand."""
 
 
 def typical_household(day: Day) -> Household:
@@ -44,10 +53,16 @@ def typical_household(day: Day) -> Household:
     rows = [row for row in _catalogue(day) if column_key(row.name) not in replaced]
     # Sizing on clock hours gives the same households whatever the slots.
     two_days = SlotClock(0, 2 * HOURS_A_DAY, 60)
-    hourly_kw = expected_demand_kw(appliance_kinds(rows, two_days), two_days)[HOURS_A_DAY:]
-    demand_kw = hours_on_slots(hourly_kw, day.clock) + sum(map(_holding_power_kw, thermal))
+    hourly_kinds = appliance_kinds(rows, two_days)
+    hourly_kw = expected_demand_kw(hourly_kinds, two_days)[HOURS_A_DAY:]
+    holding_kw = sum(map(_holding_power_kw, thermal), day.constant(0))
+    demand_kw = hours_on_slots(hourly_kw, day.clock) + holding_kw
     peak_kw = float(max(hourly_kw.max(), demand_kw.max()))
-    return Household(appliance_kinds(rows, day.clock), thermal, demand_kw, peak_kw)
+    least_peak_kw = float(least_demand_kw(hourly_kinds, two_days).max() + holding_kw.max())
+    deviation_kw = float(demand_deviation_kw(hourly_kinds, two_days).max())
+    return Household(
+        appliance_kinds(rows, day.clock), thermal, demand_kw, peak_kw, least_peak_kw, deviation_kw
+    )
 
 
 def _holding_power_kw(kind: ThermalKind) -> Floats:

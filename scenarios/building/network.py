@@ -8,6 +8,7 @@ import numpy as np
 
 from dno.network.feeder import ExistingGenerator, Feeder
 from dno.network.nominal import NominalFlow, nominal_flow
+from messages.arrays import Floats
 from scenarios.building.roster import Directory, Roster
 from scenarios.feeders import BUNDLED, read_feeder
 from scenarios.schema.findings import Findings, Key
@@ -20,6 +21,8 @@ USUAL_BAND_PU = (0.95, 1.05)
 """Range A of ANSI C84.1."""
 BAND_MARGIN_PU = 0.01
 """Room for a regulator's dead band, and for households that do not draw in the file's exact proportions."""
+LOW_VOLTAGE_KV = 1.0
+"""Above this, a feeder serves so many households that their chance peaks even out."""
 LOAD_LEVELS = (0.1, 0.4, 0.7, 1.0)
 """Shares of nominal load, from night to peak. Switched devices can put an extreme voltage between the two."""
 
@@ -129,7 +132,10 @@ def _only_branch(
     return None
 
 
-def with_voltage_band(feeder: Feeder, band: tuple[float, float] | None, notes: list[str]) -> Feeder:
+def with_voltage_band(
+    feeder: Feeder, band: tuple[float, float] | None, sag_pu: Floats, notes: list[str]
+) -> Feeder:
+    """`sag_pu` is how far chance peaks of demand may lower each voltage, which a default band allows for."""
     if band is not None:
         lowest, highest = np.full(feeder.size, band[0]), np.full(feeder.size, band[1])
         return replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))
@@ -144,20 +150,25 @@ def with_voltage_band(feeder: Feeder, band: tuple[float, float] | None, notes: l
         notes.append(
             "The feeder has no AC power flow at its own nominal load. Check its loads and impedances."
         )
-    return _widened(feeder, [flow for flow in flows if flow.solved], notes)
+    return _widened(feeder, [flow for flow in flows if flow.solved], sag_pu, notes)
 
 
-def _widened(feeder: Feeder, flows: list[NominalFlow], notes: list[str]) -> Feeder:
+def _widened(feeder: Feeder, flows: list[NominalFlow], sag_pu: Floats, notes: list[str]) -> Feeder:
     limited = np.arange(feeder.size) != feeder.slack
     if not flows or not limited.any():
         return feeder
     voltages = np.array([flow.voltage_pu for flow in flows])[:, limited]
     lowest, highest = feeder.buses.voltage_min_pu, feeder.buses.voltage_max_pu
-    too_low = voltages[voltages - BAND_MARGIN_PU < lowest[limited]]
+    # Small sags are left to demand response, and to the margin.
+    sagging = (feeder.buses.base_kv < LOW_VOLTAGE_KV) & (sag_pu > BAND_MARGIN_PU)
+    # Constant power draws more current at a lower voltage: v (v0 - v) = sag, down to the nose at v0 / 2.
+    spare = np.maximum(voltages**2 / 4 - np.where(sagging, sag_pu, 0)[limited], 0)
+    dips = voltages / 2 + np.sqrt(spare) - BAND_MARGIN_PU
+    too_low = dips[dips < lowest[limited]]
     too_high = voltages[voltages + BAND_MARGIN_PU > highest[limited]]
     changes = []
     if too_low.size:
-        floor = math.floor(1000 * (too_low.min() - BAND_MARGIN_PU)) / 1000
+        floor = math.floor(1000 * too_low.min()) / 1000
         lowest = np.minimum(lowest, floor)
         changes.append(f"down to {floor:g}")
     if too_high.size:
@@ -165,8 +176,10 @@ def _widened(feeder: Feeder, flows: list[NominalFlow], notes: list[str]) -> Feed
         highest = np.maximum(highest, ceiling)
         changes.append(f"up to {ceiling:g}")
     if changes:
+        peaks = "., and small groups of households peak above their share" if sagging.any() else ""
         notes.append(
             f"The voltage band was widened {' and '.join(changes)} p.u., since the feeder's own power flow "
-            f"spans {voltages.min():.3f} to {voltages.max():.3f} p.u. Set feeder.voltage_pu to choose a band."
+            f"spans {voltages.min():.3f} to {voltages.max():.3f} p.u{peaks}. "
+            "Set feeder.voltage_pu to choose a band."
         )
     return replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))

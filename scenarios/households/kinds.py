@@ -80,12 +80,28 @@ def _running_share(run_hours: float, slot_hours: float, slots: int) -> Floats:
 
 def expected_demand_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
     """One household's mean demand in each slot, if every appliance runs at nominal power on waking."""
+    return sum((_moment(kind, clock, 1) for kind in kinds), np.zeros(clock.slots))
+
+
+def least_demand_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
+    """The same, with every appliance cut to the least that it accepts."""
     demand = np.zeros(clock.slots)
     for kind in kinds:
-        running = np.ones(clock.slots)
-        if kind.energy_kwh is not None:
-            running = _running_share(kind.energy_kwh / kind.nominal_kw[0], clock.slot_hours, clock.slots)
-        demand += (
-            kind.ownership * kind.nominal_kw * np.convolve(kind.wake_probability, running)[: clock.slots]
-        )
+        share = max(kind.power_share[0], 0 if kind.type == 3 else kind.energy_share[0])
+        demand += share * _moment(kind, clock, 1)
     return demand
+
+
+def demand_deviation_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
+    """The standard deviation of one household's demand, with the starts of each kind a Poisson count."""
+    started = (kind for kind in kinds if kind.energy_kwh is not None)
+    return np.sqrt(sum((_moment(kind, clock, 2) for kind in started), np.zeros(clock.slots)))
+
+
+def _moment(kind: ApplianceKind, clock: SlotClock, order: int) -> Floats:
+    """The mean of an appliance's power to this order, times the number in a household."""
+    running = np.ones(clock.slots)
+    if kind.energy_kwh is not None:
+        running = _running_share(kind.energy_kwh / kind.nominal_kw[0], clock.slot_hours, clock.slots)
+    share = np.convolve(kind.wake_probability, running**order)[: clock.slots]
+    return kind.ownership * kind.nominal_kw**order * share
