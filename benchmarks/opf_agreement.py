@@ -20,13 +20,13 @@ from pypower.api import opf, ppoption, runpf
 
 from dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.day import InlineMarket
+from messages.units import KW_PER_MW
 from scenarios.building import build_case
 from scenarios.feeders import read_feeder
 from scenarios.loading import load_scenario
 
 PRICE_BOUND_PER_MWH = 0.1
 VOLTAGE_BOUND_PU = 2e-4
-KW_PER_MW = 1000
 UNLIMITED_MW = 1e3
 """PYPOWER's OPF needs finite limits on the substation and a rating on some branch."""
 BINDING_MULTIPLIER = 1e-2

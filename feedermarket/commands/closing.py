@@ -63,9 +63,12 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
 def _troubles(result: Result) -> Iterator[str]:
     slots = result.slots
     if len(stuck := slots.slot[slots.status == "not_converged"]):
+        advice = "A higher market.round_limit may help."
+        if result.summary["algorithm"] != "newton":
+            advice = "market.algorithm: newton is the surest way to one."
         yield (
             f"Not converged: {slots_named(stuck)}. These prices are no equilibrium; rounds.csv shows how far "
-            "off they are. A higher market.round_limit, or market.algorithm: newton, may help."
+            f"off they are. {advice}"
         )
     if len(violations := result.violations):
         yield f"Limits violated in {slots_named(violations.slot.unique())}:"

@@ -10,6 +10,7 @@ import numpy as np
 from agents.specs import Conventional, GeneratorSpec, Renewable, StorageSpec
 from dno.network.feeder import ExistingGenerator
 from messages.arrays import Floats
+from messages.units import KW_PER_MW
 from scenarios.building.day import Day
 from scenarios.building.roster import Roster
 from scenarios.schema.consistency import check_below_cap
@@ -143,9 +144,9 @@ def _units_of(
         return inverter, _plant(generator.p_max_kw, _bundled(day, "pv" if generator.kind == "pv" else "wind"))
     linear, quadratic = generator.cost_per_mwh, generator.cost_per_mw2h
     if linear is None:
-        range_mw = (generator.p_max_kw - generator.p_min_kw) / 1000
+        range_mw = (generator.p_max_kw - generator.p_min_kw) / KW_PER_MW
         quadratic = ASSUMED_COST_SPAN * abs(price_per_mwh) / (2 * range_mw) if range_mw > 0 else 0.0
-        linear = price_per_mwh - 2 * quadratic * generator.p_kw / 1000
+        linear = price_per_mwh - 2 * quadratic * generator.p_kw / KW_PER_MW
     else:
         what = f"generator {generator.name} of the feeder's file: "
         check_below_cap(day.scenario, day.findings, ("feeder", "source"), linear, what)

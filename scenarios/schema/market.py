@@ -7,10 +7,10 @@ from pydantic import Field
 from agents.specs import Solver
 from dno.rules import ROUND_LIMITS, Algorithm, Rules
 from messages.links import LinkSettings
+from messages.units import MINUTES_A_DAY
 from scenarios.schema import limits
 from scenarios.schema.section import Section, key, required
 from scenarios.schema.values import (
-    MINUTES_A_DAY,
     Clock,
     Count,
     Flag,

@@ -18,7 +18,6 @@ from pydantic_core import PydanticCustomError
 LARGEST_NUMBER = 1e12
 """Far above any power or price, and low enough that squares and sums stay finite."""
 LONGEST_NAME = 200
-MINUTES_A_DAY = 24 * 60
 
 _NUMBER = re.compile(r"[-+]?([0-9]+(_[0-9]{3})*(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _CLOCK = re.compile(r"([0-9]{1,2}):([0-9]{2})(?::00)?\s*([ap]m)?")

@@ -6,6 +6,7 @@ import numpy as np
 
 from dno.network.feeder import BASE_KVA, Branches, Buses, ExistingGenerator, Feeder
 from messages.arrays import Bools, Floats, Ints
+from messages.units import KW_PER_MW
 from scenarios.faults import InputError, refuse
 from scenarios.feeders.checks import check_size
 from scenarios.feeders.imported import Imported, listed
@@ -16,7 +17,6 @@ from scenarios.feeders.parts import make_branches, make_buses, select
 from scenarios.feeders.tidy import Source, tidy
 from scenarios.files.text import read_text
 
-_KW_PER_MW = 1000.0
 _MAX_FILE_BYTES = 64 * 2**20
 """Three times MATPOWER's case of 82,000 buses."""
 _USED = ("version", "baseMVA", "bus", "branch", "gen", "gencost", "genfuel")
@@ -96,7 +96,7 @@ def _convert(case: CaseFile, path: Path) -> Imported:
     notes = _reading_notes(case)
     buses = _buses(bus, notes)
     isolated = bus["BUS_TYPE"] == columns.BUS_TYPES["NONE"]
-    branches = _branches(branch, bus, buses, base_mva.item() * _KW_PER_MW / BASE_KVA)
+    branches = _branches(branch, bus, buses, base_mva.item() * KW_PER_MW / BASE_KVA)
     closed = branch.in_service("BR_STATUS") & ~isolated[branches.start] & ~isolated[branches.end]
     if not closed.all():
         notes.append(f"Left out, since they are open: branches {listed(select(branches, ~closed).name)}.")
@@ -156,15 +156,15 @@ def _buses(bus: _Matrix, notes: list[str]) -> Buses:
     if (bus["BASE_KV"] == 0).any():
         notes.append("Buses with a baseKV of 0 are given 1 kV, which changes no result.")
     served = bus["BUS_TYPE"] != columns.BUS_TYPES["NONE"]
-    if unserved_kw := bus["PD"][~served].sum() * _KW_PER_MW:
+    if unserved_kw := bus["PD"][~served].sum() * KW_PER_MW:
         notes.append(f"Left out: {unserved_kw:,.1f} kW of load at isolated buses (type 4).")
     return make_buses(
         [f"{number:.0f}" for number in bus["BUS_I"]],
         base_kv=np.where(bus["BASE_KV"] == 0, 1.0, bus["BASE_KV"]),
-        load_kw=bus["PD"] * _KW_PER_MW * served,
-        load_kvar=bus["QD"] * _KW_PER_MW * served,
-        shunt_kw=bus["GS"] * _KW_PER_MW,
-        shunt_kvar=bus["BS"] * _KW_PER_MW,
+        load_kw=bus["PD"] * KW_PER_MW * served,
+        load_kvar=bus["QD"] * KW_PER_MW * served,
+        shunt_kw=bus["GS"] * KW_PER_MW,
+        shunt_kvar=bus["BS"] * KW_PER_MW,
         voltage_min_pu=np.where(bus["VMAX"] == 0, np.nan, bus["VMIN"]),
         voltage_max_pu=np.where(np.isin(bus["VMAX"], (0, np.inf)), np.nan, bus["VMAX"]),
     )
@@ -182,7 +182,7 @@ def _branches(branch: _Matrix, bus: _Matrix, buses: Buses, base: float) -> Branc
         charging_pu=branch["BR_B"] * base,
         ratio=np.where(branch["TAP"] == 0, 1.0, branch["TAP"]),
         shift_deg=branch["SHIFT"],
-        rating_kva=np.where(branch["RATE_A"] == 0, np.inf, branch["RATE_A"] * _KW_PER_MW),
+        rating_kva=np.where(branch["RATE_A"] == 0, np.inf, branch["RATE_A"] * KW_PER_MW),
     )
 
 
@@ -203,7 +203,7 @@ def _generators(
                 f"gen {gen['GEN_BUS'][row]:.0f}",
                 bus,
                 _KIND_OF_FUEL.get(fuels.get(row, ""), "conventional"),
-                **{field: float(gen[column][row]) * _KW_PER_MW for field, column in _POWERS.items()},
+                **{field: float(gen[column][row]) * KW_PER_MW for field, column in _POWERS.items()},
                 voltage_pu=held_pu.get(bus),
                 cost_per_mwh=linear,
                 cost_per_mw2h=quadratic,

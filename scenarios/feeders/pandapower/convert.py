@@ -13,12 +13,12 @@ import numpy as np
 
 from dno.network.feeder import BASE_KVA, Branches, Buses, Feeder
 from messages.arrays import Floats, Ints
+from messages.units import KW_PER_MW
 from scenarios.faults import InputError, refuse
 from scenarios.feeders.agreement import agreement_note
 from scenarios.feeders.checks import check_size, made_unique
 from scenarios.feeders.imported import Imported, SourceSolution, listed
 from scenarios.feeders.pandapower.elements import (
-    KW_PER_MW,
     column,
     generators,
     names_of,

@@ -8,8 +8,8 @@ import numpy as np
 
 from dno.network.feeder import ExistingGenerator
 from messages.arrays import Floats
+from messages.units import KW_PER_MW
 
-KW_PER_MW = 1000.0
 _PLACEHOLDER_KA = 100.0
 """No conductor carries this. Converted cases hold such ratings where the original had none."""
 _POWERS = ("p_kw", "q_kvar", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")

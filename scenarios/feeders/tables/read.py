@@ -24,7 +24,7 @@ _CLOSED = {
     **dict.fromkeys(("", "1", "1.0", "1,0", "true", "yes", "y", "closed", "wahr", "vrai"), True),
     **dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "open", "falsch", "faux"), False),
 }
-_USUAL_BAND_PU = 2 / 120
+_USUAL_DEAD_BAND_PU = 2 / 120
 """Two volts on a regulator's 120 V scale."""
 
 
@@ -189,7 +189,7 @@ def _regulators(cells: _Cells, branches: Branches, ohm: Floats) -> tuple[Regulat
     columns = (
         rows,
         cells.numbers("set_point_pu"),
-        cells.numbers("band_pu", _USUAL_BAND_PU),
+        cells.numbers("band_pu", _USUAL_DEAD_BAND_PU),
         cells.numbers("compensator_r_ohm", 0) / base,
         cells.numbers("compensator_x_ohm", 0) / base,
         cells.numbers("step_pu", Regulator.step),
