@@ -24,6 +24,8 @@ ROUGH_MISFIT = 0.03
 
 HOPELESS_AFTER = 20
 """From this round on, a slot that is priced at the cap keeps its AC linearisation."""
+RELEASES = 2
+"""How often an equilibrium may be sought again because such a slot has recovered."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def run_rounds(
     roster, rules = setting.roster, setting.rules
     limit = rules.round_limit or ROUND_LIMITS[rules.algorithm]
     history: list[Residuals] = []
-    state, hopeless = tracker.network.flow.state, None
+    state, hopeless, releases = tracker.network.flow.state, None, 0
     unsettled = np.zeros(roster.size, bool)
     provisional, repositionings, rescued = slot == 0, 0, np.zeros(state.shape[2], bool)
     while True:
@@ -83,6 +85,8 @@ def run_rounds(
             if due and tracker.reposition(injection, demand_kw(roster, offers), rescued):
                 latest = Round(offers, tracker.observe(injection), latest.voltage_change_pu)
                 stop, repositionings = False, repositionings + 1
+        if stop and len(history) < limit and releases < RELEASES and tracker.release(scarce):
+            stop, releases = False, releases + 1
         if stop or len(history) >= limit:
             return Ending(latest, verdict, tuple(history))
         hopeless = scarce if len(history) >= HOPELESS_AFTER else None

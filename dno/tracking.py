@@ -64,6 +64,12 @@ class Tracker:
             self.network = Linearised(flow, self._rules.polygon_sides, kept)
         return self.network.margins(injection_kva)
 
+    def release(self, scarce: Bools) -> bool:
+        """Return to the true flow in the kept slots that are scarce no longer, and say if there were any."""
+        recovered = self.network.kept & ~scarce & self.exact.solved
+        self.network.kept &= ~recovered
+        return bool(recovered.any())
+
     def final_flow(self, injection_kva: Floats) -> Flow:
         """The flow of the last offers that were observed."""
         if self.exact.ac:
