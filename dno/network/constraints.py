@@ -4,7 +4,7 @@ Every constraint is a margin that must not be negative, or for the two balances 
 A price is the sum of multipliers times gradients.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import astuple, dataclass, fields, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -132,6 +132,7 @@ class Linearised:
         self.kept = np.zeros(flow.state.shape[2], bool) if kept is None else kept
         """The slots whose linearisation no longer follows the offers, and so has no curvature."""
         self.flow, self.polygon_sides = flow, polygon_sides
+        self._known: dict[tuple[int, ...], Floats] = {}
         self.ratings = flow.grid.feeder.branches.rating_kva[flow.grid.watched]
 
     def margins(self, injection_kva: Floats) -> Margins:
@@ -148,7 +149,7 @@ class Linearised:
         gradients = self._balance_gradients[np.minimum(rows.kind, 1), :, :, rows.slot]
         limits = np.flatnonzero(rows.kind >= Kind.UNDERVOLTAGE)
         if len(limits):
-            gradients[limits] = self._solve(rows[limits])
+            gradients[limits] = self._limit_gradients(rows[limits])
         return gradients
 
     def prices(self, rows: Rows, gradients: Floats, multipliers: Floats) -> Floats:
@@ -171,6 +172,20 @@ class Linearised:
         slots = self.flow.state.shape[2]
         gradients = self._solve(Rows.balances(slots)).reshape(slots, 2, -1, 2).transpose(1, 2, 3, 0).copy()
         gradients[:, self.flow.grid.feeder.slack] = np.eye(2)[:, :, None]
+        return gradients
+
+    def _limit_gradients(self, rows: Rows) -> Floats:
+        """A line's gradient in any direction mixes those of P and Q, so each limit is solved only once."""
+        lines = rows.kind == Kind.LINE
+        parts = replace(rows, side=rows.side * self.flow.ac, angle=np.zeros(len(rows)))
+        parts += replace(parts[lines], angle=np.full(lines.sum(), np.pi / 2))
+        keys = list(zip(*(each.tolist() for each in (*astuple(parts)[:4], parts.angle > 0)), strict=True))
+        new = [place for place, key in enumerate(keys) if key not in self._known]
+        if new:
+            self._known.update(zip((keys[place] for place in new), self._solve(parts[new]), strict=True))
+        known = np.array([self._known[key] for key in keys])
+        gradients, angle = known[: len(rows)], rows.angle[lines, None, None]
+        gradients[lines] = np.cos(angle) * gradients[lines] + np.sin(angle) * known[len(rows) :]
         return gradients
 
     def _solve(self, rows: Rows) -> Floats:

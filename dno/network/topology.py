@@ -1,4 +1,4 @@
-"""Which regulator feeds which bus."""
+"""Questions about the feeder's graph."""
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -19,3 +19,27 @@ def regulator_zones(feeder: Feeder) -> tuple[Ints, Ints]:
     for bus in order[1:] if regulated else ():
         zone[bus] = own.get(bus, zone[parent[bus]])
     return zone, np.array([zone[parent[bus]] if parent[bus] >= 0 else -1 for bus in regulated], np.int64)
+
+
+def sole_users(feeder: Feeder, buses: Ints) -> Ints:
+    """By branch, the one user, of those at these `buses`, whose power alone it carries; or else -1."""
+    start, end = feeder.branches.start.tolist(), feeder.branches.end.tolist()
+    at_bus: list[set[int]] = [set() for _ in range(feeder.size)]
+    for branch, ends in enumerate(zip(start, end, strict=True)):
+        for bus in ends:
+            at_bus[bus].add(branch)
+    count, user = np.bincount(buses, minlength=feeder.size), np.full(feeder.size, -1)
+    user[buses] = np.arange(len(buses))
+    sole = np.full(len(start), -1)
+    leaves = [bus for bus, branches in enumerate(at_bus) if len(branches) == 1]
+    while leaves:
+        bus = leaves.pop()
+        if bus != feeder.slack and count[bus] <= 1 and len(at_bus[bus]) == 1:
+            branch = at_bus[bus].pop()
+            parent = start[branch] + end[branch] - bus
+            at_bus[parent].remove(branch)
+            sole[branch] = user[bus]
+            count[parent] += count[bus]
+            user[parent] = max(user[parent], user[bus])
+            leaves.append(parent)
+    return sole

@@ -2,14 +2,18 @@
 
 A few *modes* act on all ports as soft rows: at first the patterns of demand that raise losses most, and
 then any direction in which a step found them wanting. What they leave out is kept exactly among the
-suppliers, whose reactive output has no other curvature.
+suppliers, whose reactive output has no other curvature. A branch that serves one scheduler alone, such as
+a service drop, would need a mode of its own, so it is booked to that scheduler instead.
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dno.network.constraints import Linearised
 from dno.network.curvature import Hessian, hessian, times
+from dno.network.feeder import BASE_KVA
 from dno.network.flow import Grid
+from dno.network.topology import sole_users
 from dno.roster import Roster
 from messages.arrays import Floats, Ints
 
@@ -35,8 +39,25 @@ class LossModel:
         self._grid, self.roster = grid, roster
         first = len(roster.schedulers)
         self.curved = slice(first, first + 2 * min(len(roster.suppliers), CURVED_SUPPLIERS))
+        sole = sole_users(grid.feeder, roster.port_bus)
+        self._private = np.flatnonzero((sole >= 0) & (sole < first))
+        users = sole[self._private]
+        squared = (roster.port_direction[users] ** 2).sum(axis=1) / BASE_KVA
+        self._to_users = csr_array((squared, (users, self._private)), shape=(first, len(sole)))
         unloaded = grid.flow(np.zeros((grid.feeder.size, 2, 1)), grid.neutral(1), ac=False)
-        self.patterns = self._patterns(hessian(unloaded, np.tile([[1.0], [0.0]], (grid.feeder.size, 1, 1))))
+        self.patterns = self._patterns(
+            self.shared(hessian(unloaded, np.tile([[1.0], [0.0]], (grid.feeder.size, 1, 1))))
+        )
+
+    def shared(self, matrix: Hessian) -> Hessian:
+        """Without the branches that serve one scheduler."""
+        matrix.weights[self._private] = 0.0
+        return matrix
+
+    def private(self, matrix: Hessian) -> Floats:
+        """Slots by schedulers: the curvature of those branches."""
+        voltages = matrix.voltage_pu[self._grid.start] * matrix.voltage_pu[self._grid.end]
+        return (self._to_users @ (matrix.cost / voltages)).T
 
     def times(self, matrix: Hessian, vectors: Floats) -> Floats:
         return times(self._grid, matrix, self.roster.port_bus, self.roster.port_direction, vectors)
@@ -64,6 +85,7 @@ class Curvature:
         self._modes = np.zeros((slots, MOST_MODES, ports))
         self.suppliers = np.zeros((slots, curved, curved))
         """The Hessian among the leading suppliers' ports."""
+        self.private = np.zeros((slots, model.curved.start))
 
     @property
     def modes(self) -> Floats:
@@ -71,7 +93,8 @@ class Curvature:
         return self._modes[:, : self._counts.max()]
 
     def refresh(self, prices: Floats, network: Linearised) -> None:
-        model, new = self._model, hessian(network.flow, prices * ~network.kept)
+        model, new = self._model, self._model.shared(hessian(network.flow, prices * ~network.kept))
+        self.private = model.private(new)
         if self._hessian is None:
             self._hessian = Hessian(*map(np.zeros_like, new))
         stale = np.abs(new.cost - self._hessian.cost).sum(axis=0) > STALE * new.cost.sum(axis=0)

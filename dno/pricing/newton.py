@@ -132,10 +132,8 @@ class Newton:
         else:
             slopes.packed[:] *= softening
             drift[:, :count] = softening * _schedule_field(roster, offers, "drift", slots)
-            margins = margins.network.margins(margins.injection_kva + roster.port_injection(drift))
-        response = Response(offers.price, slopes, _ramps(roster, offers))
-        proposal = propose(self._setting, base.working, margins, response, self._curvature)
-        return replace(proposal, change=proposal.change + drift)
+        response = Response(offers.price, slopes, _ramps(roster, offers), drift)
+        return propose(self._setting, base.working, margins, response, self._curvature)
 
     def _quote(self, price: Floats, settle: bool) -> Quote:
         roster = self._setting.roster

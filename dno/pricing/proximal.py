@@ -75,10 +75,9 @@ class Proximal:
 
         # A device that moved in this round is taken to move on, until the price stops it.
         self._drift[:, : moved.shape[1]] = stiffness / self._stiffness * moved
-        margins = margins.network.margins(margins.injection_kva + roster.port_injection(self._drift))
         diagonal = self._free * self._steepest(offers) * offers.responsive[roster.schedulers]
         slopes = Slopes(np.zeros((0, moved.shape[1])), np.ascontiguousarray(diagonal))
-        response = Response(offers.price, slopes, ramps)
+        response = Response(offers.price, slopes, ramps, self._drift)
         proposal = propose(self._setting, verdict.working, margins, response, self._curvature)
         self._before, self._working, self.quote = offers, proposal.working, self._quote(proposal.price)
 

@@ -34,6 +34,18 @@ class Slopes:
     def add_outer(self, vectors: Floats) -> None:
         _add_outer(self.packed, pair_index(len(vectors)), np.ascontiguousarray(vectors))
 
+    def behind(self, curvature: Floats) -> "Slopes":
+        """The slopes against an outer price, if a scheduler's own falls by `curvature` times its change."""
+        if not len(self.packed):
+            return Slopes(self.packed, self.diagonal / (1 + self.diagonal * curvature))
+        chosen, slots = np.flatnonzero(curvature.any(axis=0)), len(curvature)
+        packed, diagonal = self.packed.copy(), self.diagonal.copy()
+        full = packed[:, chosen].T[:, pair_index(slots)] + diagonal.T[chosen, :, None] * np.eye(slots)
+        full = np.linalg.solve(np.eye(slots) + full * curvature.T[chosen, None], full)
+        rows, columns = np.triu_indices(slots)
+        packed[:, chosen], diagonal[:, chosen] = full[:, rows, columns].T, 0.0
+        return Slopes(packed, diagonal)
+
     def own_slot(self) -> Floats:
         """Slots by schedulers: the answer to a slot's own price."""
         if not len(self.packed):
@@ -61,6 +73,8 @@ class Response:
     """Slots by ports: the prices from which changes count."""
     slopes: Slopes
     ramps: Ramps
+    drift: Floats
+    """Slots by ports: how the schedulers would move even at those prices."""
 
 
 @njit(cache=True, fastmath=True)

@@ -15,6 +15,8 @@ from messages.arrays import Floats, Ints
 
 PASSES = 25
 """How often limits may be added, and the programme solved again, before the agents are asked."""
+MOST_NEW_LINES = 32
+"""In one slot and pass. Later passes add more at once, for feeders with many small ratings."""
 STRICTNESS = 4.0
 """The step meets limits this much more closely than a cleared slot must, to leave room for its own error."""
 MODE_THRESHOLD = 0.02
@@ -66,25 +68,38 @@ def propose(
 ) -> Proposal:
     """`margins` are those of the offers from which `response` extrapolates."""
     roster, rules, network = setting.roster, setting.rules, margins.network
+    count, private = len(roster.schedulers), None
+    if response.drift.any():
+        margins = network.margins(margins.injection_kva + roster.port_injection(response.drift))
+    if curvature is not None:
+        felt = (curvature.private * response.slopes.own_slot()).max(axis=0) > MODE_THRESHOLD
+        private, price = curvature.private * felt, response.price.copy()
+        price[:, :count] += private * response.drift[:, :count]
+        response = replace(response, price=price, slopes=response.slopes.behind(private))
     problem = _Problem(setting, response, curvature, float(np.abs(margins.balance).max()))
     expected, own_slopes = margins, response.slopes.own_slot()
     noticeable = NOTICEABLE * rules.price_tolerance * setting.level
-    for _ in range(PASSES):
+    for number in range(PASSES):
         gradients = network.gradients(working.rows)
         bends = _line_bends(setting, working, margins, expected)
         proposal = problem.solve(working, gradients, margins.of(working.rows), bends)
         expected = network.margins(margins.injection_kva + roster.port_injection(proposal.change))
         prices = network.prices(working.rows, gradients, proposal.working.multipliers)
         working = proposal.working.aimed(expected)
-        broken = working.unpriced(expected, prices, rules, STRICTNESS)
+        broken = working.unpriced(
+            expected, prices, rules, STRICTNESS, min(max(number, 1) ** 2, MOST_NEW_LINES)
+        )
         turning = _still_turning(proposal.working, working, rules)
-        learnt = curvature is not None and curvature.learn(proposal.change, own_slopes, noticeable)
+        change = proposal.change + response.drift
+        learnt = curvature is not None and curvature.learn(change, own_slopes, noticeable)
         if not (len(broken) or turning or learnt):
             break
         working = working.with_rows(broken)
         if learnt:
             problem.bend(curvature)
-    return replace(proposal, working=proposal.working.aged())
+    if private is not None:
+        proposal.price[:, :count] -= private * change[:, :count]
+    return Proposal(proposal.working.aged(), proposal.price, change)
 
 
 def _still_turning(before: WorkingSet, after: WorkingSet, rules: Rules) -> bool:
@@ -153,7 +168,9 @@ class _Problem:
         ramps = roster.ramp_port[: 3 * ports // 2] - count
         scale = self._setting.rules.nominal_kw / self._setting.level
         slot = np.nonzero(chosen)[0]
-        modes = _SoftRows(slot, curvature.modes[chosen], np.zeros(len(slot)))
+        modes = _SoftRows(
+            slot, curvature.modes[chosen], (curvature.modes[chosen] * self._response.drift[slot]).sum(axis=1)
+        )
         return modes, scale * rest.take(ramps, axis=1).take(ramps, axis=2)
 
     def solve(

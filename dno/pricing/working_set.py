@@ -93,8 +93,13 @@ class WorkingSet:
         tolerance[lines] = limit_tolerance(Kind.LINE, rules) * network.ratings[self.rows.element[lines]]
         return tolerance
 
-    def unpriced(self, margins: Margins, prices: Floats, rules: Rules, strictness: float = 1.0) -> Rows:
-        """For each slot and kind, the most broken limit outside the set that a price could help."""
+    def unpriced(
+        self, margins: Margins, prices: Floats, rules: Rules, strictness: float = 1.0, lines: int = 1
+    ) -> Rows:
+        """For each slot and kind, the most broken limit outside the set that a price could help.
+
+        A slot that is not scarce gives up to this many `lines`: unlike voltages, they are often independent.
+        """
         found, slots = self.rows[:0], prices.shape[2]
         capped = np.bincount(
             self.rows.slot[self.capped & (self.rows.kind >= Kind.UNDERVOLTAGE)], minlength=slots
@@ -111,5 +116,9 @@ class WorkingSet:
                 spent = near_cap[margins.network.buses(kind)].any(axis=0) & (capped > 0)
                 excess[spent | (capped >= CAPPED_LIMITS)] = 0.0
             slot = np.flatnonzero(excess.max(axis=0) > tolerance)
-            found = found + margins.rows(kind, excess.argmax(axis=0)[slot], slot)
+            for _ in range(lines if kind == Kind.LINE else 1):
+                element = excess[:, slot].argmax(axis=0)
+                found = found + margins.rows(kind, element, slot)
+                excess[element, slot] = 0.0
+                slot = slot[(excess[:, slot].max(axis=0) > tolerance) & (capped[slot] == 0)]
         return found

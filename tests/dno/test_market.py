@@ -135,3 +135,17 @@ def test_a_random_day_clears_or_names_its_limit(seed):
                 cleared.flow_kva <= case.feeder.branches.rating_kva * (1.036 if seed % 2 else 1.0001)
             )
             assert abs(cleared.p_kw[:, 0].sum() - cleared.losses_kw) <= 1e-4 * rules.nominal_kw
+
+
+def test_ties_behind_many_service_drops_are_broken_by_their_own_losses(tmp_path):
+    houses = range(90)
+    (tmp_path / "buses.csv").write_text(
+        "bus,base_kv,load_kw\nsub,10,0\n" + "".join(f"h{house},10,8\n" for house in houses)
+    )
+    (tmp_path / "branches.csv").write_text(
+        "from_bus,to_bus,r_ohm,x_ohm\n" + "".join(f"sub,h{house},100,100\n" for house in houses)
+    )
+    (tmp_path / "flat.yaml").write_text("feeder: {source: .}\nhorizon: {slots: 8, start: '17:00'}")
+    slots = day(tmp_path / "flat.yaml")
+    assert {each.status for each in slots} == {"cleared"}
+    assert max(len(each.rounds) for each in slots) <= 25
