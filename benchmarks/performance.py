@@ -31,8 +31,8 @@ DAYS: dict[str, list[Day]] = {
     "dense": [("feeder1500-dense", {}, "pooled:2"), ("feeder1500-dense", {}, "pooled:1")],
     "dedicated": [("ieee123", {}, "dedicated")],
     "households": [
-        ("paper", {"aggregators.households": count, "feeder.capacity_scale": count / 15}, "inline")
-        for count in (100, 1000)
+        ("ieee123", {"feeder.capacity_scale": scale, "substation.cost_per_mw2h": 3 / scale}, "inline")
+        for scale in (4, 40)
     ],
 }
 
