@@ -17,6 +17,8 @@ import psutil
 from feedermarket.errors import RunError
 
 _SAMPLE_SECONDS = 0.25
+_SAMPLING_SHARE = 0.02
+"""Of one core. Reading large processes' memory maps is slow, and would lengthen the time that is measured."""
 _MEMORY_SHARE = 0.8
 """Of the memory that is free at the start. A job is stopped there, before the machine swaps."""
 _STOP_SECONDS = 20.0
@@ -67,12 +69,15 @@ def _watch(
     started, peak_mb = time.monotonic(), 0.0
     most_mb = _MEMORY_SHARE * psutil.virtual_memory().available / 1e6
     while child.poll() is None:
+        spent = time.process_time()
         peak_mb = max(peak_mb, _family_mb(child.pid))
+        pause = max(_SAMPLE_SECONDS, (time.process_time() - spent) / _SAMPLING_SHARE)
         if peak_mb > most_mb:
             return "memory_limit", peak_mb
         if time.monotonic() - started > deadline_s:
             return "time_limit", peak_mb
-        time.sleep(_SAMPLE_SECONDS)
+        with suppress(subprocess.TimeoutExpired):
+            child.wait(pause)
     return None, peak_mb
 
 
