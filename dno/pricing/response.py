@@ -41,9 +41,9 @@ class Slopes:
         chosen, slots = np.flatnonzero(curvature.any(axis=0)), len(curvature)
         packed, diagonal = self.packed.copy(), self.diagonal.copy()
         full = packed[:, chosen].T[:, pair_index(slots)] + diagonal.T[chosen, :, None] * np.eye(slots)
-        full = np.linalg.solve(np.eye(slots) + full * curvature.T[chosen, None], full)
+        outer = np.linalg.solve(np.eye(slots) + full * curvature.T[chosen, None], full)
         rows, columns = np.triu_indices(slots)
-        packed[:, chosen], diagonal[:, chosen] = full[:, rows, columns].T, 0.0
+        packed[:, chosen], diagonal[:, chosen] = outer[:, rows, columns].T, 0.0
         return Slopes(packed, diagonal)
 
     def own_slot(self) -> Floats:
