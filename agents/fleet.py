@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from agents.books import Books
-from messages.arrays import Floats, Ints
+from feedermarket.agents.books import Books
+from feedermarket.messages.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     import cvxpy as cp

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.aggregators.fleet import AggregatorFleet
-from agents.aggregators.heated import HeatedFleet
-from agents.books import Books
-from agents.devices.storage import StorageFleet
-from agents.devices.thermal import ThermalFleet
-from agents.errors import blamed_on
-from agents.fleet import ConvexAgents, Fleet
-from agents.mailboxes import Mailboxes
-from agents.samples import one_of_each
-from agents.specs import (
+from feedermarket.agents.aggregators.fleet import AggregatorFleet
+from feedermarket.agents.aggregators.heated import HeatedFleet
+from feedermarket.agents.books import Books
+from feedermarket.agents.devices.storage import StorageFleet
+from feedermarket.agents.devices.thermal import ThermalFleet
+from feedermarket.agents.errors import blamed_on
+from feedermarket.agents.fleet import ConvexAgents, Fleet
+from feedermarket.agents.mailboxes import Mailboxes
+from feedermarket.agents.samples import one_of_each
+from feedermarket.agents.specs import (
     AgentSpec,
     AggregatorSpec,
     CustomSpec,
@@ -23,9 +23,9 @@ from agents.specs import (
     StorageSpec,
     SubstationSpec,
 )
-from agents.suppliers.fleet import SupplierFleet
-from messages.arrays import Floats, Ints, Records
-from messages.records import Type, blank, decode, encode
+from feedermarket.agents.suppliers.fleet import SupplierFleet
+from feedermarket.messages.arrays import Floats, Ints, Records
+from feedermarket.messages.records import Type, blank, decode, encode
 
 
 class _Seat(NamedTuple):
@@ -193,7 +193,7 @@ def _aggregators(specs: dict[int, AggregatorSpec], horizon: Horizon) -> Aggregat
 
 
 def _custom(specs: dict[int, CustomSpec], horizon: Horizon) -> Fleet:
-    from agents.devices.custom import CustomFleet  # It imports cvxpy.
+    from feedermarket.agents.devices.custom import CustomFleet  # It imports cvxpy.
 
     return CustomFleet(specs, horizon)
 

@@ -7,9 +7,9 @@ cannot move between an offer and the settling of that offer.
 
 import numpy as np
 
-from agents.fleet import Fleet, Outputs, Prices
-from messages.arrays import Ints, Records
-from messages.records import NO_OFFER, Type, blank
+from feedermarket.agents.fleet import Fleet, Outputs, Prices
+from feedermarket.messages.arrays import Ints, Records
+from feedermarket.messages.records import NO_OFFER, Type, blank
 
 
 class Mailboxes:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.specs import (
+from feedermarket.agents.specs import (
     AgentSpec,
     AggregatorSpec,
     ApplianceKind,

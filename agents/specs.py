@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
-from messages.arrays import Floats
+from feedermarket.messages.arrays import Floats
 
 Solver = Literal["fast", "cvxpy"]
 

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from opendssdirect import dss
 
-from dno.network.nominal import nominal_flow
-from scenarios.feeders import read_feeder
-from scenarios.feeders.agreement import by_name
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.formats.feeders import read_feeder
+from feedermarket.formats.feeders.agreement import by_name
 
 LOAD_LEVELS = (1.0, 0.6, 0.3)
 

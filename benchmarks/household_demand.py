@@ -5,12 +5,12 @@ python benchmarks/household_demand.py
 
 import numpy as np
 
-from agents.host import Host
-from agents.specs import AggregatorSpec, Horizon
-from messages.records import Type, blank, decode, encode
-from scenarios.households.catalogue import load_catalogue
-from scenarios.households.kinds import appliance_kinds, expected_demand_kw
-from scenarios.series.slots import Season, SlotClock
+from feedermarket.agents.host import Host
+from feedermarket.agents.specs import AggregatorSpec, Horizon
+from feedermarket.formats.series.slots import Season, SlotClock
+from feedermarket.messages.records import Type, blank, decode, encode
+from feedermarket.scenario.households.catalogue import load_catalogue
+from feedermarket.scenario.households.kinds import appliance_kinds, expected_demand_kw
 
 CLOCK = SlotClock(6 * 60, 24, 60)
 HOUSEHOLDS = 2000

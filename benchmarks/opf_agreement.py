@@ -18,12 +18,12 @@ import numpy as np
 from pypower import idx_brch, idx_bus, idx_gen
 from pypower.api import opf, ppoption, runpf
 
-from dno.network.feeder import BASE_KVA, Feeder
-from feedermarket.day import InlineMarket
-from messages.units import KW_PER_MW
-from scenarios.building import build_case
-from scenarios.feeders import read_feeder
-from scenarios.loading import load_scenario
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.formats.feeders import read_feeder
+from feedermarket.market import InlineMarket
+from feedermarket.messages.units import KW_PER_MW
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario
 
 PRICE_BOUND_PER_MWH = 0.1
 VOLTAGE_BOUND_PU = 2e-4

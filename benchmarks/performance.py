@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket.studies.probe import measure
-from scenarios.loading import load_scenario, scenario_yaml
+from feedermarket.scenario.loading import load_scenario, scenario_yaml
+from feedermarket.studies.measuring import measure
 
 HEADINGS = (
     "| Scenario | Placement | Buses | Households | Rounds: median / worst / all "

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from dno.clearing import Clearing
-from dno.network.feeder import Feeder
-from dno.network.nominal import NominalFlow, nominal_flow
-from feedermarket.day import InlineMarket
-from scenarios.building import build_case
-from scenarios.case import Case
-from scenarios.feeders import read_feeder
-from scenarios.loading import load_scenario
+from feedermarket.dno.clearing import Clearing
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
+from feedermarket.formats.feeders import read_feeder
+from feedermarket.market import InlineMarket
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.case import Case
+from feedermarket.scenario.loading import load_scenario
 
 FEEDERS = {
     "ieee13": 0.22,

@@ -20,7 +20,7 @@ import psutil
 
 import feedermarket
 from feedermarket.hosting.session import start_node
-from feedermarket.store.folder import CHECKPOINT_FOLDER, slot_file
+from feedermarket.store.run_folder import CHECKPOINT_FOLDER, slot_file
 
 PRICE_TOLERANCE_PER_MWH = 1e-6
 GRACE_S = 10.0

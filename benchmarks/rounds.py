@@ -9,8 +9,8 @@ import time
 import numpy as np
 
 from benchmarks.random_scenarios import clear_day
-from scenarios.building import build_case
-from scenarios.loading import load_scenario
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario
 
 DEVICES = [
     "aggregators.heat_pumps={ownership: 0.3}",

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dno.clearing import Positions
-from dno.network.constraints import Rows
-from dno.pricing.update import Update
-from dno.pricing.working_set import WorkingSet
-from dno.roster import Offers
-from dno.rounds import Ending
-from messages.arrays import Floats
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.constraints import Rows
+from feedermarket.dno.pricing.update import Update
+from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.dno.roster import Offers
+from feedermarket.dno.rounds import Ending
+from feedermarket.messages.arrays import Floats
 
 _OFFER_FIELDS = ("p_kw", "q_kvar", "renewable_kw", "price")
 _WORKING_FIELDS = ("multipliers", "capped", "idle")

@@ -6,7 +6,7 @@ Arrays over time have the horizon as their last axis; index 0 is the slot that i
 from dataclasses import dataclass
 from typing import Literal
 
-from messages.arrays import Bools, Floats, Ints, Records
+from feedermarket.messages.arrays import Bools, Floats, Ints, Records
 
 Status = Literal["cleared", "limits_violated", "not_converged"]
 LimitKind = Literal["undervoltage", "overvoltage", "line", "shortage", "surplus", "reactive", "collapse"]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dno.network.constraints import Kind, Linearised
-from dno.pricing.working_set import WorkingSet
-from messages.arrays import Floats
+from feedermarket.dno.network.constraints import Kind, Linearised
+from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.messages.arrays import Floats
 
 
 def price_components(network: Linearised, working: WorkingSet, prices: Floats, cap: float) -> Floats:

@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dno.carried import Carried
-from dno.clearing import Clearing, Delivery, Positions, Snapshot, Status
-from dno.components import price_components
-from dno.network.constraints import Kind, Linearised, Rows
-from dno.network.equations import MAGNITUDE
-from dno.network.feeder import Feeder
-from dno.network.flow import Grid
-from dno.pricing.gradient import Gradient
-from dno.pricing.loss_model import LossModel
-from dno.pricing.newton import Newton
-from dno.pricing.proximal import Proximal
-from dno.pricing.step import Setting
-from dno.pricing.update import Update, price_level
-from dno.pricing.working_set import WorkingSet
-from dno.roster import Offers, Roster
-from dno.rounds import Ending, demand_kw, run_rounds
-from dno.rules import Rules
-from dno.tracking import Tracker
-from dno.violations import find_violations
-from messages.arrays import Floats, Ints, Records
-from messages.records import Channel, Type, blank
+from feedermarket.dno.carried import Carried
+from feedermarket.dno.clearing import Clearing, Delivery, Positions, Snapshot, Status
+from feedermarket.dno.components import price_components
+from feedermarket.dno.network.constraints import Kind, Linearised, Rows
+from feedermarket.dno.network.equations import MAGNITUDE
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.flow import Grid
+from feedermarket.dno.pricing.gradient import Gradient
+from feedermarket.dno.pricing.loss_model import LossModel
+from feedermarket.dno.pricing.newton import Newton
+from feedermarket.dno.pricing.proximal import Proximal
+from feedermarket.dno.pricing.step import Setting
+from feedermarket.dno.pricing.update import Update, price_level
+from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.dno.roster import Offers, Roster
+from feedermarket.dno.rounds import Ending, demand_kw, run_rounds
+from feedermarket.dno.rules import Rules
+from feedermarket.dno.tracking import Tracker
+from feedermarket.dno.violations import find_violations
+from feedermarket.messages.arrays import Floats, Ints, Records
+from feedermarket.messages.records import Channel, Type, blank
 
 
 class Operator:

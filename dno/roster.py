@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from messages.arrays import Bools, Floats, Ints, Records
-from messages.records import ACTIVE, NO_OFFER, REACTIVE, RENEWABLE, answered
+from feedermarket.messages.arrays import Bools, Floats, Ints, Records
+from feedermarket.messages.records import ACTIVE, NO_OFFER, REACTIVE, RENEWABLE, answered
 
 PATIENCE = 3
 """An agent that misses this many rounds in a row is taken to keep its last offer at any price.

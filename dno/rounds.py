@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dno.clearing import Residuals, Snapshot
-from dno.network.constraints import Kind
-from dno.network.equations import ANGLE, MAGNITUDE
-from dno.pricing.step import Setting
-from dno.pricing.update import Quote, Round, Update, Verdict
-from dno.roster import Offers, Roster
-from dno.rules import ROUND_LIMITS
-from dno.tracking import Tracker
-from messages.arrays import Bools, Floats, Records
-from messages.records import Channel, Type, blank
+from feedermarket.dno.clearing import Residuals, Snapshot
+from feedermarket.dno.network.constraints import Kind
+from feedermarket.dno.network.equations import ANGLE, MAGNITUDE
+from feedermarket.dno.pricing.step import Setting
+from feedermarket.dno.pricing.update import Quote, Round, Update, Verdict
+from feedermarket.dno.roster import Offers, Roster
+from feedermarket.dno.rules import ROUND_LIMITS
+from feedermarket.dno.tracking import Tracker
+from feedermarket.messages.arrays import Bools, Floats, Records
+from feedermarket.messages.records import Channel, Type, blank
 
 REPOSITIONINGS = 3
 """How often in a slot the controls may move again to mend a limit that prices could not."""

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from dno.clearing import Positions
-from dno.network.constraints import Linearised, Margins
-from dno.network.controls import follow_load
-from dno.network.equations import MAGNITUDE
-from dno.network.feeder import BASE_KVA
-from dno.network.flow import Flow, Grid
-from dno.rules import Rules
-from messages.arrays import Bools, Floats
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.constraints import Linearised, Margins
+from feedermarket.dno.network.controls import follow_load
+from feedermarket.dno.network.equations import MAGNITUDE
+from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.dno.network.flow import Flow, Grid
+from feedermarket.dno.rules import Rules
+from feedermarket.messages.arrays import Bools, Floats
 
 
 def shortfall_penalty(linear: Flow, risk_weight: float) -> Floats:

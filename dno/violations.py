@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dno.clearing import LimitKind, Violation
-from dno.network.constraints import LIMITS, Kind, Margins
-from dno.pricing.working_set import WorkingSet, limit_tolerance
-from dno.rules import Rules
+from feedermarket.dno.clearing import LimitKind, Violation
+from feedermarket.dno.network.constraints import LIMITS, Kind, Margins
+from feedermarket.dno.pricing.working_set import WorkingSet, limit_tolerance
+from feedermarket.dno.rules import Rules
 
 NAMED = 5
 """Of each kind, this many of the worst are named. A long lateral can break one limit at every bus."""

@@ -7,13 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from agents.devices.custom_agent import CustomAgent
+    from feedermarket.agents.devices.custom_agent import CustomAgent
     from feedermarket.api import run
-    from feedermarket.errors import RunError
+    from feedermarket.errors import InputError, RunError
     from feedermarket.results import Result, load_result
-    from scenarios.faults import InputError
-    from scenarios.loading import load_scenario
-    from scenarios.schema import Scenario
+    from feedermarket.scenario.loading import load_scenario
+    from feedermarket.scenario.schema import Scenario
 
 __version__ = "1.0.0"
 
@@ -30,13 +29,13 @@ __all__ = [
 
 # Every actor imports this package, so each name is loaded on first use.
 _MODULES = {
-    "CustomAgent": "agents.devices.custom_agent",
-    "InputError": "scenarios.faults",
+    "CustomAgent": "feedermarket.agents.devices.custom_agent",
+    "InputError": "feedermarket.errors",
     "Result": "feedermarket.results",
     "RunError": "feedermarket.errors",
-    "Scenario": "scenarios.schema",
+    "Scenario": "feedermarket.scenario.schema",
     "load_result": "feedermarket.results",
-    "load_scenario": "scenarios.loading",
+    "load_scenario": "feedermarket.scenario.loading",
     "run": "feedermarket.api",
 }
 

@@ -4,14 +4,14 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from agents.devices.custom_agent import CustomAgent
-from agents.specs import CustomSpec
+from feedermarket.agents.devices.custom_agent import CustomAgent
+from feedermarket.agents.specs import CustomSpec
 from feedermarket.options import DEFAULT_TIMEOUT_S, Placement, RunOptions
 from feedermarket.results import Result
 from feedermarket.runner import run_case
-from scenarios.building import build_case
-from scenarios.loading import load_scenario
-from scenarios.schema import Scenario
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario
+from feedermarket.scenario.schema import Scenario
 
 
 def run(

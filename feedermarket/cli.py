@@ -9,11 +9,10 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from agents.errors import AgentError
 from feedermarket import __version__
+from feedermarket.agents.errors import AgentError
 from feedermarket.commands import ExitStatus, stderr
-from feedermarket.errors import RunError
-from scenarios.faults import InputError
+from feedermarket.errors import InputError, RunError
 
 COMMANDS = ("run", "check", "verify", "feeder", "series", "report", "study", "init", "schema")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, get_args
 
-from scenarios.faults import Fault, InputError
+from feedermarket.errors import Fault, InputError
 
 Placement = Literal["auto", "dedicated", "pooled", "inline"]
 

@@ -5,17 +5,17 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from agents.errors import AgentError
+from feedermarket.agents.errors import AgentError
 from feedermarket.errors import RunError
 from feedermarket.hosting.opening import open_market
 from feedermarket.options import RunOptions
 from feedermarket.results import Result, assemble
 from feedermarket.results.rows import slot_rows
+from feedermarket.scenario.case import Case
+from feedermarket.scenario.loading import scenario_yaml
+from feedermarket.scenario.schema import Scenario
 from feedermarket.store.checkpoint import Progress
-from feedermarket.store.keeping import TRACE_ROWS, Store, open_store
-from scenarios.case import Case
-from scenarios.loading import scenario_yaml
-from scenarios.schema import Scenario
+from feedermarket.store.run_store import TRACE_ROWS, Store, open_store
 
 
 def run_case(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from messages.arrays import Floats, Ints
-from messages.links import Fate, Passage
+from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.links import Fate, Passage
 
 Columns = dict[str, NDArray[Any]]
 

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Floats, Ints
 
 _LINK_STREAM = 0x4C494E4B
 """Keeps the links' draws apart from the agents', which grow from the same seed. Any number would do."""

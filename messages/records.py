@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from messages.arrays import Bools, Records
+from feedermarket.messages.arrays import Bools, Records
 
 WIRE_VERSION = 1
 

@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from messages.accounts import ROUNDS, SETTLEMENT, SETUP, TO_AGENT, TO_OPERATOR, Ledger, Traffic
-from messages.arrays import Ints, Records
-from messages.links import LinkSettings, is_faultless, simulate_round, sure_passage
-from messages.records import decode
+from feedermarket.messages.accounts import ROUNDS, SETTLEMENT, SETUP, TO_AGENT, TO_OPERATOR, Ledger, Traffic
+from feedermarket.messages.arrays import Ints, Records
+from feedermarket.messages.links import LinkSettings, is_faultless, simulate_round, sure_passage
+from feedermarket.messages.records import decode
 
 
 class Post(Protocol):

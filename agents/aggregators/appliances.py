@@ -4,14 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.aggregators.elastic_kernel import add_utility_rates, answer_after_windows, answer_in_windows
-from agents.aggregators.kinds import power_bounds
-from agents.aggregators.population import Population, totals
-from agents.aggregators.shiftable_kernel import answer_shiftable
-from agents.aggregators.utility import satisfactions
-from agents.compiled import kernel
-from messages.arrays import Bools, Floats, Ints, Records
-from messages.units import KW_PER_MW
+from feedermarket.agents.aggregators.elastic_kernel import (
+    add_utility_rates,
+    answer_after_windows,
+    answer_in_windows,
+)
+from feedermarket.agents.aggregators.kinds import power_bounds
+from feedermarket.agents.aggregators.population import Population, totals
+from feedermarket.agents.aggregators.shiftable_kernel import answer_shiftable
+from feedermarket.agents.aggregators.utility import satisfactions
+from feedermarket.agents.compiled import kernel
+from feedermarket.messages.arrays import Bools, Floats, Ints, Records
+from feedermarket.messages.units import KW_PER_MW
 
 ROUNDING_KWH = 1e-10
 """An appliance this close to an energy bound has reached it."""

@@ -6,11 +6,11 @@ of the slot inside the window and ν is the multiplier of type 2's energy bounds
 
 import numpy as np
 
-from agents.aggregators.kinds import covered, power_bounds
-from agents.aggregators.slopes import add_coupled, packed
-from agents.aggregators.utility import demand, demand_slope, marginal, satisfaction
-from agents.compiled import kernel
-from messages.arrays import Floats, Ints, Records
+from feedermarket.agents.aggregators.kinds import covered, power_bounds
+from feedermarket.agents.aggregators.slopes import add_coupled, packed
+from feedermarket.agents.aggregators.utility import demand, demand_slope, marginal, satisfaction
+from feedermarket.agents.compiled import kernel
+from feedermarket.messages.arrays import Floats, Ints, Records
 
 NEAR_KW = 1e-7
 """Newton's method stops this near to an energy bound. A last, linear step closes the gap."""

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from agents.aggregators.appliances import Elastic, Shiftable, Sums, spans_of
-from agents.aggregators.population import draw_population
-from agents.books import Books
-from agents.errors import AgentError
-from agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
-from agents.specs import AggregatorSpec, Horizon
-from messages.arrays import Floats, Ints
-from messages.records import ACTIVE
+from feedermarket.agents.aggregators.appliances import Elastic, Shiftable, Sums, spans_of
+from feedermarket.agents.aggregators.population import draw_population
+from feedermarket.agents.books import Books
+from feedermarket.agents.errors import AgentError
+from feedermarket.agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
+from feedermarket.agents.specs import AggregatorSpec, Horizon
+from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.records import ACTIVE
 
 NONE_YET = -1
 """A slot before every wake time."""
@@ -85,10 +85,12 @@ class AggregatorFleet:
         self.shiftable.answer(members, prices.active, prices.stiffness, sums)
         self.elastic.answer(members, prices.active, priced_until, sums)
         for row in np.flatnonzero(self._by_cvxpy[members]):
-            from agents.convex.aggregators import answer_by_cvxpy
+            from feedermarket.agents.aggregators.convex import answer_by_cvxpy
 
-            answer = answer_by_cvxpy(self, members[row], prices.active[row], prices.stiffness[row])
-            sums.load_kw[row], sums.distance[row] = answer
+            member, signal = members[row], (prices.active[row], prices.stiffness[row])
+            sums.load_kw[row], sums.distance[row] = answer_by_cvxpy(
+                self.shiftable, self.elastic, member, self.specs[member].name, *signal, priced_until[row]
+            )
         p_kw, q_kvar = self._injection(members, self._unmoved_kw[members] + sums.load_kw)
         if wants_slope:
             return Response(p_kw, q_kvar, sums.distance, sums.steepest, sums.slope, sums.drift)
@@ -109,10 +111,14 @@ class AggregatorFleet:
         sums = Sums.zeros(len(self._all), self.slots - self.slot)
         plans_kw = self.elastic.answer(self._all, self._plan_prices, self._plan_until, sums, slots)
         for member in np.flatnonzero(self._by_cvxpy).tolist():
-            from agents.convex.aggregators import elastic_by_cvxpy
+            from feedermarket.agents.aggregators.convex import elastic_by_cvxpy
 
             appliance, ahead, power_kw = elastic_by_cvxpy(
-                self, member, self._plan_prices[member], self._plan_until[member]
+                self.elastic,
+                member,
+                self.specs[member].name,
+                self._plan_prices[member],
+                self._plan_until[member],
             )
             kept = ahead < slots
             plans_kw[appliance[kept], ahead[kept]] = power_kw[kept]
@@ -184,6 +190,21 @@ class AggregatorFleet:
         return float(np.sum(self.shiftable.planned_utility() + elastic)), 0.0
 
     def convex(self) -> ConvexAgents:
-        from agents.convex.aggregators import aggregators_problem
+        import cvxpy as cp
 
-        return aggregators_problem(self)
+        from feedermarket.agents.aggregators.convex import appliances_problem
+
+        priced_until = np.where(self.responsive, self._known_until, NONE_YET)
+        load_kw, utility, constraints = appliances_problem(
+            self.shiftable, self.elastic, self.responsive, priced_until, self.forecast_kw
+        )
+        kvar_per_kw = np.repeat(self.kvar_per_kw[:, None], self.slots - self.slot, axis=1)
+        return ConvexAgents(
+            self.addresses,
+            p_kw=-load_kw - self.fixed_kw[:, self.slot :],
+            q_kvar=-cp.multiply(kvar_per_kw, load_kw) - self.fixed_kvar[:, self.slot :],
+            renewable_at_risk_kw=cp.Constant(np.zeros(kvar_per_kw.shape)),
+            welfare=utility,
+            cost=cp.Constant(0.0),
+            constraints=constraints,
+        )

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.aggregators.fleet import AggregatorFleet
-from agents.devices.thermal import ThermalFleet
-from agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
-from messages.arrays import Floats, Ints
+from feedermarket.agents.aggregators.fleet import AggregatorFleet
+from feedermarket.agents.devices.thermal import ThermalFleet
+from feedermarket.agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
+from feedermarket.messages.arrays import Floats, Ints
 
 
 class HeatedFleet:

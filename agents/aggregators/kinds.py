@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from agents.aggregators.utility import LOG, marginal
-from agents.specs import ApplianceKind, Horizon
-from messages.arrays import Floats, Records
+from feedermarket.agents.aggregators.utility import LOG, marginal
+from feedermarket.agents.specs import ApplianceKind, Horizon
+from feedermarket.messages.arrays import Floats, Records
 
 SATURATION_OVER_MOST = 2.0
 """The quadratic utility saturates at twice an appliance's most, so it is strictly concave up to there."""

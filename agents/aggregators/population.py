@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.aggregators.kinds import SLOT_DIGITS, Kinds, sleeping_demand_kw, tabulate
-from agents.specs import AggregatorSpec, ApplianceKind, Horizon
-from messages.arrays import Floats, Ints, Records
+from feedermarket.agents.aggregators.kinds import SLOT_DIGITS, Kinds, sleeping_demand_kw, tabulate
+from feedermarket.agents.specs import AggregatorSpec, ApplianceKind, Horizon
+from feedermarket.messages.arrays import Floats, Ints, Records
 
 APPLIANCE = np.dtype(
     [

@@ -10,11 +10,11 @@ so a search over its corners finds the piece, and the piece has a closed form.
 
 import numpy as np
 
-from agents.aggregators.kinds import power_bounds
-from agents.aggregators.slopes import add_coupled
-from agents.aggregators.utility import demand, demand_slope, meet_line
-from agents.compiled import kernel
-from messages.arrays import Floats, Ints, Records
+from feedermarket.agents.aggregators.kinds import power_bounds
+from feedermarket.agents.aggregators.slopes import add_coupled
+from feedermarket.agents.aggregators.utility import demand, demand_slope, meet_line
+from feedermarket.agents.compiled import kernel
+from feedermarket.messages.arrays import Floats, Ints, Records
 
 FAR_LEVEL = 100.0
 """A level of more rated powers than this has lost digits, and is found again from a nearer reference."""

@@ -1,7 +1,7 @@
 """Sums of slopes, kept as packed upper triangles in the order of the wire."""
 
-from agents.compiled import kernel
-from messages.arrays import Floats, Ints
+from feedermarket.agents.compiled import kernel
+from feedermarket.messages.arrays import Floats, Ints
 
 
 @kernel

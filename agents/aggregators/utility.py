@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from agents.compiled import kernel
-from messages.arrays import Floats
+from feedermarket.agents.compiled import kernel
+from feedermarket.messages.arrays import Floats
 
 LOG = 0.0
 

@@ -1,1 +1,1 @@
-"""The agents' problems in cvxpy. The fast path imports nothing from here."""
+"""What the agents' cvxpy statements share. The fast path imports nothing from here."""

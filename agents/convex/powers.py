@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Floats, Ints
 
 
 class Powers:

@@ -4,7 +4,7 @@ import warnings
 
 import cvxpy as cp
 
-from agents.errors import AgentError
+from feedermarket.agents.errors import AgentError
 
 ACCURACY = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.compiled import kernel
-from messages.arrays import Bools, Floats, Ints
+from feedermarket.agents.compiled import kernel
+from feedermarket.messages.arrays import Bools, Floats, Ints
 
 LEAST_STIFFNESS = 1e-9
 """As a share of the largest price, or of 1 per MWh. Below it, rounding would decide the controls."""
@@ -290,3 +290,27 @@ def _add_slope(
 @kernel
 def _diagonal_place(slot: int, horizon: int) -> int:
     return slot * horizon - slot * (slot - 1) // 2
+
+
+def trajectory(chains: Chains, plans: Floats) -> Floats:
+    """The state at the end of each slot of the plans, devices by slots."""
+    states = (chains.gain[:, :, None] * plans).sum(axis=1) + chains.inflow[:, : plans.shape[2]]
+    state = chains.state
+    for slot in range(states.shape[1]):
+        state = states[:, slot] = chains.retention * state + states[:, slot]
+    return states
+
+
+def reachable_bounds(chains: Chains, margin: float = 0.0) -> tuple[Floats, Floats]:
+    """The state's bounds. One that no plan within the earlier ones reaches moves `margin` into reach."""
+    flows = chains.gain * np.array([chains.least_kw, chains.most_kw])
+    least_flow, most_flow = flows.min(axis=0).sum(axis=1), flows.max(axis=0).sum(axis=1)
+    lowest, highest = chains.lowest.copy(), chains.highest.copy()
+    least = most = chains.state
+    for slot, inflow in enumerate(chains.inflow.T):
+        least = chains.retention * least + inflow + least_flow
+        most = chains.retention * most + inflow + most_flow
+        lowest[:, slot] = np.where(most < lowest[:, slot], most - margin, lowest[:, slot])
+        highest[:, slot] = np.where(least > highest[:, slot], least + margin, highest[:, slot])
+        least, most = np.maximum(least, lowest[:, slot]), np.minimum(most, highest[:, slot])
+    return lowest, highest

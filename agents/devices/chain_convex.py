@@ -8,11 +8,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from agents.convex.solving import maximise
-from agents.devices.chain import Chains
-from agents.devices.chain_fleet import reachable_bounds, trajectory
-from agents.fleet import ConvexAgents
-from messages.arrays import Bools, Floats, Ints
+from feedermarket.agents.convex.solving import maximise
+from feedermarket.agents.devices.chain import Chains, reachable_bounds, trajectory
+from feedermarket.agents.fleet import ConvexAgents
+from feedermarket.messages.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from agents.books import Books
-from agents.devices.chain import Chains, answer_chains
-from agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
-from agents.specs import AggregatorSpec, Horizon, StorageSpec
-from messages.arrays import Bools, Floats, Ints
-from messages.units import KW_PER_MW
+from feedermarket.agents.books import Books
+from feedermarket.agents.devices.chain import Chains, answer_chains, trajectory
+from feedermarket.agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
+from feedermarket.agents.specs import AggregatorSpec, Horizon, StorageSpec
+from feedermarket.messages.arrays import Bools, Floats, Ints
+from feedermarket.messages.units import KW_PER_MW
 
 
 class ChainFleet(ABC):
@@ -95,13 +95,13 @@ class ChainFleet(ABC):
         return -cost - float(self._discomfort(trajectory(self._chains, self._latest)).sum()), cost
 
     def convex(self) -> ConvexAgents:
-        from agents.devices.chain_convex import state_fleet
+        from feedermarket.agents.devices.chain_convex import state_fleet
 
         return state_fleet(self.addresses, self._chains, self._flexible, self._latest, self._mwh_per_kw)
 
     def _answer_in_cvxpy(self, member: int, price: Floats, stiffness: float) -> tuple[Floats, float]:
         """Replace the member's plans by cvxpy's, and give their power and distance."""
-        from agents.devices.chain_convex import best_plans
+        from feedermarket.agents.devices.chain_convex import best_plans
 
         devices = self._devices_of(np.array([member]))
         chains, anchor = self._chains.take(devices), self._anchor[devices]
@@ -134,27 +134,3 @@ class ChainFleet(ABC):
         totals = np.zeros((len(self.addresses), *values.shape[1:]))
         np.add.at(totals, self._day.owner[devices], values)
         return totals
-
-
-def trajectory(chains: Chains, plans: Floats) -> Floats:
-    """The state at the end of each slot of the plans, devices by slots."""
-    states = (chains.gain[:, :, None] * plans).sum(axis=1) + chains.inflow[:, : plans.shape[2]]
-    state = chains.state
-    for slot in range(states.shape[1]):
-        state = states[:, slot] = chains.retention * state + states[:, slot]
-    return states
-
-
-def reachable_bounds(chains: Chains, margin: float = 0.0) -> tuple[Floats, Floats]:
-    """The state's bounds. One that no plan within the earlier ones reaches moves `margin` into reach."""
-    flows = chains.gain * np.array([chains.least_kw, chains.most_kw])
-    least_flow, most_flow = flows.min(axis=0).sum(axis=1), flows.max(axis=0).sum(axis=1)
-    lowest, highest = chains.lowest.copy(), chains.highest.copy()
-    least = most = chains.state
-    for slot, inflow in enumerate(chains.inflow.T):
-        least = chains.retention * least + inflow + least_flow
-        most = chains.retention * most + inflow + most_flow
-        lowest[:, slot] = np.where(most < lowest[:, slot], most - margin, lowest[:, slot])
-        highest[:, slot] = np.where(least > highest[:, slot], least + margin, highest[:, slot])
-        least, most = np.maximum(least, lowest[:, slot]), np.minimum(most, highest[:, slot])
-    return lowest, highest

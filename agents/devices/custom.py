@@ -3,11 +3,11 @@
 import cvxpy as cp
 import numpy as np
 
-from agents.books import Books
-from agents.devices.custom_problem import CustomProblem
-from agents.fleet import Applied, ConvexAgents, Opening, Prices, Response, upper_triangle
-from agents.specs import CustomSpec, Horizon
-from messages.arrays import Floats, Ints
+from feedermarket.agents.books import Books
+from feedermarket.agents.devices.custom_problem import CustomProblem
+from feedermarket.agents.fleet import Applied, ConvexAgents, Opening, Prices, Response, upper_triangle
+from feedermarket.agents.specs import CustomSpec, Horizon
+from feedermarket.messages.arrays import Floats, Ints
 
 OPENING_STIFFNESS = 1000.0
 """Per MWh. It is far above usual prices, so the day opens with a feasible plan that is nearly idle."""

@@ -6,8 +6,8 @@ from math import inf
 from numbers import Real
 from typing import TYPE_CHECKING
 
-from agents.errors import AgentError
-from messages.arrays import Floats
+from feedermarket.agents.errors import AgentError
+from feedermarket.messages.arrays import Floats
 
 if TYPE_CHECKING:
     import cvxpy as cp

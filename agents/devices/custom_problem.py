@@ -9,11 +9,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from agents.convex.solving import ACCURACY, TOLERANCES
-from agents.devices.custom_agent import CustomAgentError
-from agents.specs import CustomSpec, Horizon
-from messages.arrays import Floats
-from messages.units import KW_PER_MW
+from feedermarket.agents.convex.solving import ACCURACY, TOLERANCES
+from feedermarket.agents.devices.custom_agent import CustomAgentError
+from feedermarket.agents.specs import CustomSpec, Horizon
+from feedermarket.messages.arrays import Floats
+from feedermarket.messages.units import KW_PER_MW
 
 PROBE_SHARE = 1e-3
 """Slopes are taken over the price step that moves a free agent by this share of its rated power.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from agents.books import Books
-from agents.devices.chain import Chains
-from agents.devices.chain_fleet import ChainFleet
-from agents.specs import Horizon, StorageSpec
-from messages.arrays import Floats
+from feedermarket.agents.books import Books
+from feedermarket.agents.devices.chain import Chains
+from feedermarket.agents.devices.chain_fleet import ChainFleet
+from feedermarket.agents.specs import Horizon, StorageSpec
+from feedermarket.messages.arrays import Floats
 
 
 class StorageFleet(ChainFleet):

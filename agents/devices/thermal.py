@@ -9,12 +9,12 @@ from zlib import crc32
 
 import numpy as np
 
-from agents.books import Books
-from agents.devices.chain import Chains
-from agents.devices.chain_fleet import ChainFleet, reachable_bounds
-from agents.specs import AggregatorSpec, Horizon, ThermalKind
-from messages.arrays import Floats
-from messages.units import KW_PER_MW
+from feedermarket.agents.books import Books
+from feedermarket.agents.devices.chain import Chains, reachable_bounds
+from feedermarket.agents.devices.chain_fleet import ChainFleet
+from feedermarket.agents.specs import AggregatorSpec, Horizon, ThermalKind
+from feedermarket.messages.arrays import Floats
+from feedermarket.messages.units import KW_PER_MW
 
 LEAST_RETENTION = 1e-12
 """A house that forgets its temperature within a slot still needs an `a` that can be divided by."""

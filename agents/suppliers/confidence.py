@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from agents.compiled import kernel
-from messages.arrays import Floats
+from feedermarket.agents.compiled import kernel
+from feedermarket.messages.arrays import Floats
 
 
 @kernel

@@ -2,65 +2,23 @@
 
 import numpy as np
 
-from agents.books import Books
-from agents.fleet import Applied, ConvexAgents, Opening, Outputs, Prices
-from agents.specs import Conventional, GeneratorSpec, Horizon, Renewable, SubstationSpec
-from agents.suppliers.confidence import confidence_levels, lift_to_caps
-from messages.arrays import Floats, Ints
-from messages.records import ACTIVE, REACTIVE, RENEWABLE
-from messages.units import KW_PER_MW
+from feedermarket.agents.books import Books
+from feedermarket.agents.fleet import Applied, ConvexAgents, Opening, Outputs, Prices
+from feedermarket.agents.specs import GeneratorSpec, Horizon, SubstationSpec
+from feedermarket.agents.suppliers.confidence import confidence_levels, lift_to_caps
+from feedermarket.agents.suppliers.units import Units
+from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.records import ACTIVE, REACTIVE, RENEWABLE
+from feedermarket.messages.units import KW_PER_MW
 
 
 class SupplierFleet:
-    """An output that a member lacks has a rated power of zero, and bounds of zero."""
-
     def __init__(self, specs: dict[int, GeneratorSpec | SubstationSpec], horizon: Horizon) -> None:
-        self.addresses = np.array(sorted(specs), np.int64)
-        self.specs = [specs[address] for address in sorted(specs)]
-        self.hours = horizon.slot_hours
-        members, slots = len(specs), horizon.slots
-        self.rated_kw = np.zeros((members, 3))
-        self.lowest = np.zeros((members, 3, slots))
-        self.highest = np.zeros((members, 3, slots))
-        self.cost_per_mwh = np.zeros((members, slots))
-        self.cost_per_mw2h = np.zeros(members)
-        self.fixed_cost_per_h = np.zeros(members)
-        self.confidence_cap = np.full(members, np.inf)
-        self._actual_kw = np.zeros((members, slots))
-        self._price_hint = np.zeros((members, slots))
-        self._by_cvxpy = np.zeros(members, bool)
-        for member, spec in enumerate(self.specs):
-            if isinstance(spec, SubstationSpec):
-                self._add_conventional(member, spec.supply)
-                self.rated_kw[member, [ACTIVE, REACTIVE]] = spec.rated_kw
-                self._price_hint[member] = spec.supply.cost_per_mwh
-                continue
-            self._by_cvxpy[member] = spec.solver == "cvxpy"
-            if spec.conventional is not None:
-                self._add_conventional(member, spec.conventional)
-            if spec.renewable is not None:
-                self._add_renewable(member, spec.renewable, spec.foresight)
-
+        self._units = Units(specs, horizon)
+        self.addresses = self._units.addresses
         self.slot = 0
-        self._plan = np.clip(0.0, self.lowest, self.highest)
-        self._plan[:, RENEWABLE] = self.highest[:, RENEWABLE]
-
-    def _add_conventional(self, member: int, unit: Conventional) -> None:
-        limits = {ACTIVE: (unit.p_min_kw, unit.p_max_kw), REACTIVE: (unit.q_min_kvar, unit.q_max_kvar)}
-        for output, (lowest, highest) in limits.items():
-            self.lowest[member, output], self.highest[member, output] = lowest, highest
-            self.rated_kw[member, output] = max(abs(lowest), abs(highest))
-        self.cost_per_mwh[member] = unit.cost_per_mwh
-        self.cost_per_mw2h[member] = unit.cost_per_mw2h
-        self.fixed_cost_per_h[member] = unit.fixed_cost_per_h
-
-    def _add_renewable(self, member: int, unit: Renewable, foresight: bool) -> None:
-        self.rated_kw[member, RENEWABLE] = unit.capacity_kw
-        self.lowest[member, RENEWABLE] = unit.actual_kw if foresight else unit.lowest_kw
-        self.highest[member, RENEWABLE] = unit.actual_kw if foresight else unit.highest_kw
-        self._actual_kw[member] = unit.actual_kw
-        if unit.confidence_cap is not None:
-            self.confidence_cap[member] = unit.confidence_cap
+        self._plan = np.clip(0.0, self._units.lowest, self._units.highest)
+        self._plan[:, RENEWABLE] = self._units.highest[:, RENEWABLE]
 
     def begin(self, slot: int) -> None:
         self.slot = slot
@@ -69,14 +27,19 @@ class SupplierFleet:
     def opening(self) -> Opening:
         p_kw, q_kvar = self._plan[:, ACTIVE] + self._plan[:, RENEWABLE], self._plan[:, REACTIVE]
         return Opening(
-            self.rated_kw, p_kw, q_kvar, price_hint=self._price_hint[:, self.slot :], supplier=True
+            self._units.rated_kw,
+            p_kw,
+            q_kvar,
+            price_hint=self._units.price_hint[:, self.slot :],
+            supplier=True,
         )
 
     def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Outputs:
-        anchor, rated_kw = self.anchor[members], self.rated_kw[members]
-        lowest, highest = self.lowest[members, :, self.slot :], self.highest[members, :, self.slot :]
-        rise_per_kw = 2 * self.cost_per_mw2h[members] / KW_PER_MW
-        marginal_cost = self.cost_per_mwh[members, self.slot :] + rise_per_kw[:, None] * anchor[:, ACTIVE]
+        units = self._units
+        anchor, rated_kw = self.anchor[members], units.rated_kw[members]
+        lowest, highest = units.lowest[members, :, self.slot :], units.highest[members, :, self.slot :]
+        rise_per_kw = 2 * units.cost_per_mw2h[members] / KW_PER_MW
+        marginal_cost = units.cost_per_mwh[members, self.slot :] + rise_per_kw[:, None] * anchor[:, ACTIVE]
         margin = np.empty_like(anchor)
         margin[:, ACTIVE] = prices.active - marginal_cost
         margin[:, REACTIVE] = prices.reactive
@@ -86,15 +49,17 @@ class SupplierFleet:
         slope = reach.copy()
         slope[:, ACTIVE] /= 1 + rise_per_kw * reach[:, ACTIVE]
         unbounded = anchor + slope[:, :, None] * margin
-        if np.isfinite(caps := self.confidence_cap[members]).any():
+        if np.isfinite(caps := units.confidence_cap[members]).any():
             lifted = unbounded[:, RENEWABLE].copy()
             lift_to_caps(lifted, lowest[:, RENEWABLE].copy(), highest[:, RENEWABLE].copy(), caps)
             unbounded[:, RENEWABLE] = lifted
         output = np.clip(unbounded, lowest, highest)
-        for row in np.flatnonzero(self._by_cvxpy[members]):
-            from agents.convex.suppliers import answer_by_cvxpy
+        for row in np.flatnonzero(units.by_cvxpy[members]):
+            from feedermarket.agents.suppliers.convex import answer_by_cvxpy
 
-            output[row] = answer_by_cvxpy(self, members[row], prices.rows(np.array([row])))
+            output[row] = answer_by_cvxpy(
+                units, members[row], self.slot, anchor[row], prices.rows(np.array([row]))
+            )
         self._plan[members] = output
 
         moved_kw = np.abs(output - anchor).max(axis=2)
@@ -111,16 +76,18 @@ class SupplierFleet:
 
     def _planned_cost(self) -> Floats:
         """In currency, by member and slot."""
+        units = self._units
         p_mw = self._plan[:, ACTIVE] / KW_PER_MW
-        variable = (self.cost_per_mwh[:, self.slot :] + self.cost_per_mw2h[:, None] * p_mw) * p_mw
-        return self.hours * (self.fixed_cost_per_h[:, None] + variable)
+        variable = (units.cost_per_mwh[:, self.slot :] + units.cost_per_mw2h[:, None] * p_mw) * p_mw
+        return units.hours * (units.fixed_cost_per_h[:, None] + variable)
 
     def close(self) -> Applied:
+        units = self._units
         offer_kw = self._plan[:, RENEWABLE].copy()
         lowest_kw, highest_kw = (
-            bound[:, RENEWABLE, self.slot :].copy() for bound in (self.lowest, self.highest)
+            bound[:, RENEWABLE, self.slot :].copy() for bound in (units.lowest, units.highest)
         )
-        actual_kw = self._actual_kw[:, self.slot].copy()
+        actual_kw = units.actual_kw[:, self.slot].copy()
         delivered_kw = np.minimum(offer_kw[:, 0], actual_kw)
         books = Books.of(
             self.addresses,
@@ -142,13 +109,13 @@ class SupplierFleet:
 
     def restore(self, slot: int, states: list[Floats]) -> None:
         self.slot = slot
-        self._plan = np.array(states).reshape(self.lowest[:, :, slot:].shape)
+        self._plan = np.array(states).reshape(self._units.lowest[:, :, slot:].shape)
 
     def planned_welfare(self) -> tuple[float, float]:
         cost = float(self._planned_cost().sum())
         return -cost, cost
 
     def convex(self) -> ConvexAgents:
-        from agents.convex.suppliers import suppliers_problem
+        from feedermarket.agents.suppliers.convex import suppliers_problem
 
-        return suppliers_problem(self)
+        return suppliers_problem(self._units, self.slot)

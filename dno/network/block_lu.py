@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Floats, Ints
 
 
 class Pattern(NamedTuple):

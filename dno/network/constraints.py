@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from dno.network import block_lu
-from dno.network.equations import MAGNITUDE, Circuit, Evaluation, extrapolate_flows
-from dno.network.feeder import BASE_KVA
-from dno.network.flow import Flow
-from messages.arrays import Bools, Floats, Ints
+from feedermarket.dno.network import block_lu
+from feedermarket.dno.network.equations import MAGNITUDE, Circuit, Evaluation, extrapolate_flows
+from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.dno.network.flow import Flow
+from feedermarket.messages.arrays import Bools, Floats, Ints
 
 
 class Kind(IntEnum):

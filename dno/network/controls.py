@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dno.clearing import Positions
-from dno.network.flow import Flow, Grid
-from messages.arrays import Bools, Floats, Ints
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.flow import Flow, Grid
+from feedermarket.messages.arrays import Bools, Floats, Ints
 
 PASSES = 8
 EXACT_PASSES = 3

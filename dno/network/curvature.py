@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from dno.network import block_lu
-from dno.network.equations import ANGLE, MAGNITUDE
-from dno.network.feeder import BASE_KVA
-from dno.network.flow import Flow, Grid
-from messages.arrays import Bools, Floats, Ints
+from feedermarket.dno.network import block_lu
+from feedermarket.dno.network.equations import ANGLE, MAGNITUDE
+from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.dno.network.flow import Flow, Grid
+from feedermarket.messages.arrays import Bools, Floats, Ints
 
 CONCAVE_SHARE = 0.3
 """Where losses earn money the problem is not convex. This share of their curvature keeps steps finite."""

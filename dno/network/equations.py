@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from dno.network.block_lu import Pattern, factor, solve
-from messages.arrays import Bools, Floats, Ints
+from feedermarket.dno.network.block_lu import Pattern, factor, solve
+from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ANGLE, MAGNITUDE = 0, 1
 

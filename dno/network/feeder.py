@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Floats, Ints
 
 BASE_KVA = 1000.0
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dno.clearing import Positions
-from dno.network import block_lu, equations
-from dno.network.equations import ANGLE, MAGNITUDE, Circuit, Evaluation
-from dno.network.feeder import BASE_KVA, Feeder
-from dno.network.topology import regulator_zones
-from messages.arrays import Bools, Floats
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network import block_lu, equations
+from feedermarket.dno.network.equations import ANGLE, MAGNITUDE, Circuit, Evaluation
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.dno.network.topology import regulator_zones
+from feedermarket.messages.arrays import Bools, Floats
 
 RETREATS = 30
 """How often the injections of a slot with no AC solution may be cut back in search of one."""

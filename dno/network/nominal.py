@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dno.clearing import Positions
-from dno.network.controls import follow_load
-from dno.network.equations import MAGNITUDE, NEWTON_STEPS, STEP_TOLERANCE
-from dno.network.feeder import Feeder
-from dno.network.flow import Flow, Grid
-from messages.arrays import Floats
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.controls import follow_load
+from feedermarket.dno.network.equations import MAGNITUDE, NEWTON_STEPS, STEP_TOLERANCE
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.flow import Flow, Grid
+from feedermarket.messages.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from dno.network.feeder import Feeder
-from messages.arrays import Ints
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.messages.arrays import Ints
 
 
 def regulator_zones(feeder: Feeder) -> tuple[Ints, Ints]:

@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 from numba import njit
 
-from dno.network import equations
-from dno.network.constraints import Rows
-from dno.network.equations import ANGLE, MAGNITUDE, Circuit, Evaluation
-from dno.network.feeder import BASE_KVA
-from dno.network.flow import Flow
-from dno.pricing.step import Setting
-from dno.pricing.update import Quote, Round, Verdict, judge
-from dno.pricing.working_set import WorkingSet
-from messages.arrays import Floats
+from feedermarket.dno.network import equations
+from feedermarket.dno.network.constraints import Rows
+from feedermarket.dno.network.equations import ANGLE, MAGNITUDE, Circuit, Evaluation
+from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.dno.network.flow import Flow
+from feedermarket.dno.pricing.step import Setting
+from feedermarket.dno.pricing.update import Quote, Round, Verdict, judge
+from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.messages.arrays import Floats
 
 PRICE_STEP = 3.0
 """The first step of a price, in price levels for each nominal load of mismatch at its bus."""

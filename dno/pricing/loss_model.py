@@ -9,13 +9,13 @@ a service drop, would need a mode of its own, so it is booked to that scheduler 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dno.network.constraints import Linearised
-from dno.network.curvature import Hessian, hessian, times
-from dno.network.feeder import BASE_KVA
-from dno.network.flow import Grid
-from dno.network.topology import sole_users
-from dno.roster import Roster
-from messages.arrays import Floats, Ints
+from feedermarket.dno.network.constraints import Linearised
+from feedermarket.dno.network.curvature import Hessian, hessian, times
+from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.dno.network.flow import Grid
+from feedermarket.dno.network.topology import sole_users
+from feedermarket.dno.roster import Roster
+from feedermarket.messages.arrays import Floats, Ints
 
 PATTERNS = 6
 """On a feeder the k-th pattern weighs about 1/k² of the first."""

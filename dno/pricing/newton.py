@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dno.pricing.loss_model import CURVED_SUPPLIERS, Curvature, LossModel
-from dno.pricing.response import Ramps, Response, Slopes
-from dno.pricing.secants import Secants
-from dno.pricing.stages import SOFTENING, Stages
-from dno.pricing.step import Proposal, Setting, propose
-from dno.pricing.update import Quote, Round, Verdict, judge
-from dno.pricing.working_set import WorkingSet
-from dno.roster import Offers, Roster
-from messages.arrays import Floats
+from feedermarket.dno.pricing.loss_model import CURVED_SUPPLIERS, Curvature, LossModel
+from feedermarket.dno.pricing.response import Ramps, Response, Slopes
+from feedermarket.dno.pricing.secants import Secants
+from feedermarket.dno.pricing.stages import SOFTENING, Stages
+from feedermarket.dno.pricing.step import Proposal, Setting, propose
+from feedermarket.dno.pricing.update import Quote, Round, Verdict, judge
+from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.dno.roster import Offers, Roster
+from feedermarket.messages.arrays import Floats
 
 SUPPLIER_STIFFNESS = 1e-6
 """In price levels. Suppliers say how far their slopes hold, so their anchors need only break ties."""

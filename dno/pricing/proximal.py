@@ -7,13 +7,13 @@ estimating from the answers how much each agent really moves in each slot.
 
 import numpy as np
 
-from dno.pricing.loss_model import Curvature, LossModel
-from dno.pricing.response import Ramps, Response, Slopes
-from dno.pricing.step import Setting, propose
-from dno.pricing.update import Quote, Round, Verdict, judge
-from dno.pricing.working_set import WorkingSet
-from dno.roster import Offers, Roster
-from messages.arrays import Floats
+from feedermarket.dno.pricing.loss_model import Curvature, LossModel
+from feedermarket.dno.pricing.response import Ramps, Response, Slopes
+from feedermarket.dno.pricing.step import Setting, propose
+from feedermarket.dno.pricing.update import Quote, Round, Verdict, judge
+from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.dno.roster import Offers, Roster
+from feedermarket.messages.arrays import Floats
 
 STIFFNESS, SOFTEST, STIFFEST = 0.1, 0.02, 1.0
 """Of schedulers, in price levels. It falls while they are unsettled, and rises to close the balance."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from messages.arrays import Bools, Floats, Ints
+from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ACTIVE_SET_STEPS = 12
 INTERIOR_STEPS = 80

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from numba import njit
 
-from messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Floats, Ints
 
 
 @cache

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dno.pricing.response import Slopes
-from messages.arrays import Floats
+from feedermarket.dno.pricing.response import Slopes
+from feedermarket.messages.arrays import Floats
 
 REMEMBERED = 8
 UNDERSHOOT = -0.3

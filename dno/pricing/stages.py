@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from dno.pricing.update import Verdict
-from messages.arrays import Floats
+from feedermarket.dno.pricing.update import Verdict
+from feedermarket.messages.arrays import Floats
 
 COLD, WARM = 0.17, 0.043
 """The first stiffness, in the agent's own price level, in the day's first slot and in later ones."""

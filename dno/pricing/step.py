@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dno.network.constraints import Kind, Margins, Rows
-from dno.pricing import qp
-from dno.pricing.loss_model import Curvature
-from dno.pricing.response import Response
-from dno.pricing.working_set import WorkingSet, row_scales
-from dno.roster import Roster
-from dno.rules import Rules
-from messages.arrays import Floats, Ints
+from feedermarket.dno.network.constraints import Kind, Margins, Rows
+from feedermarket.dno.pricing import qp
+from feedermarket.dno.pricing.loss_model import Curvature
+from feedermarket.dno.pricing.response import Response
+from feedermarket.dno.pricing.working_set import WorkingSet, row_scales
+from feedermarket.dno.roster import Roster
+from feedermarket.dno.rules import Rules
+from feedermarket.messages.arrays import Floats, Ints
 
 PASSES = 25
 """How often limits may be added, and the programme solved again, before the agents are asked."""

@@ -5,13 +5,13 @@ from typing import Protocol
 
 import numpy as np
 
-from dno.clearing import Residuals
-from dno.network.constraints import LIMITS, Kind, Margins
-from dno.pricing.step import Setting
-from dno.pricing.working_set import WorkingSet, row_scales
-from dno.roster import Offers
-from dno.rules import Rules
-from messages.arrays import Floats
+from feedermarket.dno.clearing import Residuals
+from feedermarket.dno.network.constraints import LIMITS, Kind, Margins
+from feedermarket.dno.pricing.step import Setting
+from feedermarket.dno.pricing.working_set import WorkingSet, row_scales
+from feedermarket.dno.roster import Offers
+from feedermarket.dno.rules import Rules
+from feedermarket.messages.arrays import Floats
 
 LEAST_LEVEL = 2e-4
 """The price level, as a share of the cap, of a day whose prices are all near zero."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dno.network.constraints import LIMITS, Kind, Linearised, Margins, Rows
-from dno.rules import Rules
-from messages.arrays import Bools, Floats, Ints
+from feedermarket.dno.network.constraints import LIMITS, Kind, Linearised, Margins, Rows
+from feedermarket.dno.rules import Rules
+from feedermarket.messages.arrays import Bools, Floats, Ints
 
 VOLTAGE_SHARE = 0.05
 """A voltage limit is met within this many p.u. for each unit of the balance tolerance: at nominal load

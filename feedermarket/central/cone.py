@@ -11,9 +11,8 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import spsolve
 
-from feedermarket.central.grid import Grid
-from feedermarket.central.network import Network
-from messages.arrays import Floats
+from feedermarket.central.grid import Grid, Network
+from feedermarket.messages.arrays import Floats
 
 PHANTOM_LOSS_LIMIT = 1e-5
 """Of the nominal load: a tenth of the balance that the market is held to by default."""

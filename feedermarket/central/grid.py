@@ -1,16 +1,15 @@
-"""The feeder's data as the central problem needs them, per unit on the nominal load.
+"""The feeder's data as the central problem needs them, and what that problem asks of a network model."""
 
-That base keeps flows near 1 on any feeder. Arrays by branch or bus are columns, or have a column a slot.
-"""
-
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from dno.clearing import Positions
-from dno.network.feeder import BASE_KVA, Feeder
-from messages.arrays import Floats, Ints
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.messages.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -76,3 +75,24 @@ def grid_at(feeder: Feeder, positions: Positions, horizon: int, base_kva: float)
         voltage_min=buses.voltage_min_pu[:, None],
         voltage_max=buses.voltage_max_pu[:, None],
     )
+
+
+class Network(ABC):
+    p_drawn: cp.Expression
+    """What branches and shunts take from each bus, buses by slots, per unit."""
+    q_drawn: cp.Expression
+    constraints: list[cp.Constraint]
+    tightened = False
+    """Whether `tighten` has changed the constraints, so that an optimum is only known to be a local one."""
+
+    @abstractmethod
+    def voltage_pu(self) -> Floats:
+        """Of the solution."""
+
+    def tighten(self) -> bool:
+        """Move the constraints towards the exact ones, at the solution. Returns whether that was needed."""
+        return False
+
+    def inexactness(self) -> str:
+        """Why a solution that needs no tightening is still not a power flow; empty where it is one."""
+        return ""

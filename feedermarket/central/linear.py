@@ -9,9 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from feedermarket.central.grid import Grid
-from feedermarket.central.network import Network
-from messages.arrays import Floats
+from feedermarket.central.grid import Grid, Network
+from feedermarket.messages.arrays import Floats
 
 
 class LinearNetwork(Network):

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from agents.host import Host
-from agents.specs import AggregatorSpec
-from dno.clearing import Positions
+from feedermarket.agents.host import Host
+from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.central.cone import ConeNetwork
 from feedermarket.central.grid import grid_at, selector
 from feedermarket.central.linear import LinearNetwork, voltage_sum_sensitivity
 from feedermarket.central.logarithms import find_logarithms
 from feedermarket.central.solving import NOTES, CentralStatus, maximise
-from messages.arrays import Floats
-from messages.units import KW_PER_MW
-from scenarios.case import Case
+from feedermarket.dno.clearing import Positions
+from feedermarket.messages.arrays import Floats
+from feedermarket.messages.units import KW_PER_MW
+from feedermarket.scenario.case import Case
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import cvxpy as cp
 
+from feedermarket.central.grid import Network
 from feedermarket.central.logarithms import Logarithms, expanded
-from feedermarket.central.network import Network
 
 CentralStatus = Literal["optimal", "inexact", "inaccurate", "infeasible", "time_limit", "failed"]
 

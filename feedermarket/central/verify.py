@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.host import Host
-from agents.specs import GeneratorSpec
-from dno.clearing import Clearing, Status
+from feedermarket.agents.host import Host
+from feedermarket.agents.specs import GeneratorSpec
 from feedermarket.central.problem import Optimum, solve_central
 from feedermarket.central.solving import CentralStatus
-from feedermarket.day import InlineMarket
-from messages.units import KW_PER_MW
-from scenarios.case import Case
-from scenarios.faults import refuse
+from feedermarket.dno.clearing import Clearing, Status
+from feedermarket.errors import refuse
+from feedermarket.market import InlineMarket
+from feedermarket.messages.units import KW_PER_MW
+from feedermarket.scenario.case import Case
 
 LEAST_PRICE_PER_MWH = 1.0
 """Errors are relative to no less than this price, and to no less than the nominal load's cost at it."""

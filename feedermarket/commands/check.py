@@ -14,9 +14,9 @@ def command(
     agents: Annotated[bool, typer.Option("--agents", help="List every agent with its kind and bus.")] = False,
 ) -> None:
     """Report every fault of a scenario and of the files that it names, without running it."""
-    from agents.specs import AggregatorSpec
-    from scenarios.building import build_case
-    from scenarios.loading import load_scenario
+    from feedermarket.agents.specs import AggregatorSpec
+    from feedermarket.scenario.building import build_case
+    from feedermarket.scenario.loading import load_scenario
 
     loaded = load_scenario(scenario, overrides or ())
     case = build_case(loaded)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from feedermarket.commands import JsonOption, print_json, print_notes, stderr, stdout
-from scenarios.faults import refuse
+from feedermarket.errors import refuse
 
 if TYPE_CHECKING:
-    from scenarios.feeders import Imported
+    from feedermarket.formats.feeders import Imported
 
 
 def command(
@@ -42,10 +42,10 @@ def command(
     ] = None,
 ) -> None:
     """Read a feeder, say what was read and left out, and solve it at nominal load."""
-    from scenarios.feeders import lumping, read_feeder
-    from scenarios.feeders.agreement import CHECK_UNITS, solve
-    from scenarios.feeders.coordinates import add_coordinates
-    from scenarios.feeders.summary import describe, figures
+    from feedermarket.formats.feeders import lumping, read_feeder
+    from feedermarket.formats.feeders.agreement import CHECK_UNITS, solve
+    from feedermarket.formats.feeders.coordinates import add_coordinates
+    from feedermarket.formats.feeders.summary import describe, figures
 
     imported = read_feeder(source)
     if coordinates is not None:
@@ -72,8 +72,8 @@ def command(
 
 
 def _save(imported: "Imported", folder: Path, overwrite: bool) -> None:
-    from scenarios.feeders import write_tables
-    from scenarios.feeders.tables.folder import table_files
+    from feedermarket.formats.feeders import write_tables
+    from feedermarket.formats.feeders.tables.finding import table_files
 
     if folder.exists() and not folder.is_dir():
         raise refuse(folder, "--save", "this is a file", "name a folder")

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from feedermarket.commands import stdout
-from scenarios.faults import refuse
+from feedermarket.errors import refuse
 
 
 def command(
@@ -20,7 +20,7 @@ def command(
     path = Path(name if name.lower().endswith((".yaml", ".yml")) else f"{name}.yaml")
     if not Path(name).name or name.endswith(("/", "\\")):
         path = Path(name) / "scenario.yaml"
-    template = files("scenarios.schema").joinpath("template.yaml").read_bytes()
+    template = files("feedermarket.scenario.schema").joinpath("template.yaml").read_bytes()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("xb") as file:

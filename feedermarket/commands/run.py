@@ -18,8 +18,8 @@ from feedermarket.commands import (
     stderr,
     stdout,
 )
+from feedermarket.errors import refuse
 from feedermarket.options import DEFAULT_TIMEOUT_S, Placement, RunOptions
-from scenarios.faults import refuse
 
 
 def command(
@@ -45,11 +45,11 @@ def command(
     trace: Annotated[bool, typer.Option("--trace", help="Write every message to trace.csv.")] = False,
 ) -> None:
     """Clear a day of the market, and write its results and report."""
-    from feedermarket.commands.closing import closing_summary
+    from feedermarket.commands.run_summary import closing_summary
     from feedermarket.runner import run_case
-    from feedermarket.store.folder import latest_folder, output_folder
-    from scenarios.building import build_case
-    from scenarios.loading import load_scenario
+    from feedermarket.scenario.building import build_case
+    from feedermarket.scenario.loading import load_scenario
+    from feedermarket.store.run_folder import latest_folder, output_folder
 
     if overwrite and out is None:
         raise refuse("--overwrite", "", "without --out, every run gets a new folder", "give --out")

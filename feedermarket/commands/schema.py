@@ -5,6 +5,6 @@ from feedermarket.commands import print_json
 
 def command() -> None:
     """Print the JSON Schema of a scenario, for editors."""
-    from scenarios.schema.reference import json_schema
+    from feedermarket.scenario.schema.reference import json_schema
 
     print_json(json_schema())

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 import typer
 
 from feedermarket.commands import JsonOption, print_json, print_notes, stdout
-from scenarios.faults import refuse
-from scenarios.series.options import DateOrder, SeriesOptions, StampedEnd
+from feedermarket.errors import refuse
+from feedermarket.formats.series.options import DateOrder, SeriesOptions, StampedEnd
 
 
 def _key(name: str, metavar: str | None = None, **limits: Any) -> Any:
@@ -36,8 +36,8 @@ def command(
     first_time: Annotated[str | None, _key("first_time", "TIME")] = None,
 ) -> None:
     """Show how a time series is read. Each option is also a key beside `file` in a scenario."""
-    from scenarios.series.reading.series import read_series
-    from scenarios.series.summary import describe, figures
+    from feedermarket.formats.series.reading.series import read_series
+    from feedermarket.formats.series.summary import describe, figures
 
     if any("=" not in condition for condition in where or ()):
         raise refuse(file, "--where", "a condition has no equals sign", "write COLUMN=TEXT")

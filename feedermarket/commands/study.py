@@ -13,9 +13,9 @@ from feedermarket.commands import (
     stderr,
     stdout,
 )
+from feedermarket.errors import refuse
 from feedermarket.studies import catalogue
 from feedermarket.studies.catalogue import DEFAULT_SEEDS, DEFAULT_TIME_LIMIT_S, StudyName
-from scenarios.faults import refuse
 
 
 def command(
@@ -46,10 +46,10 @@ def command(
     ] = None,
 ) -> None:
     """Compare many runs of a scenario, and write study.json, tables and a report."""
-    from feedermarket.store.folder import REPORT_FILE, locked, output_folder
-    from feedermarket.studies.conduct import check_folder, check_scenarios, conduct
-    from feedermarket.studies.lab import Lab
-    from scenarios.loading import load_scenario
+    from feedermarket.scenario.loading import load_scenario
+    from feedermarket.store.run_folder import REPORT_FILE, locked, output_folder
+    from feedermarket.studies.context import StudyContext
+    from feedermarket.studies.running import check_folder, check_scenarios, run_study
 
     topics = catalogue.topics_of(name)
     if scenario is None and name != "scaling":
@@ -71,11 +71,11 @@ def command(
         if done == steps:
             stderr.print(f"Finished {what}")
 
-    lab = Lab(scenarios, seeds or DEFAULT_SEEDS, time_limit or DEFAULT_TIME_LIMIT_S, show)
-    check_scenarios(name, lab)
+    context = StudyContext(scenarios, seeds or DEFAULT_SEEDS, time_limit or DEFAULT_TIME_LIMIT_S, show)
+    check_scenarios(name, context)
     with output_folder(out, f"study-{name}") as folder, locked(folder), bar:
         check_folder(name, folder, overwrite)
-        page = conduct(name, lab, folder)
+        page = run_study(name, context, folder)
 
     for figure in page.figures:
         stdout.print(

@@ -16,7 +16,7 @@ from feedermarket.commands import (
     stderr,
     stdout,
 )
-from scenarios.faults import refuse
+from feedermarket.errors import refuse
 
 if TYPE_CHECKING:
     from feedermarket.central.verify import SlotCheck
@@ -34,8 +34,8 @@ def command(
     """Compare the market with a central solution of the same slots, from the same state."""
     from feedermarket.central.verify import verify
     from feedermarket.results.summary import plain
-    from scenarios.building import build_case
-    from scenarios.loading import load_scenario
+    from feedermarket.scenario.building import build_case
+    from feedermarket.scenario.loading import load_scenario
 
     wanted = None if slots is None else _parse_slots(slots)
     case = build_case(load_scenario(scenario, overrides or ()))

@@ -20,13 +20,13 @@ class AgentActor:
             os.environ["HOME"] = os.environ["USERPROFILE"] = os.environ[OWNERS_HOME]
 
     def compile_kernels(self) -> None:
-        from agents.host import compile_kernels
+        from feedermarket.agents.host import compile_kernels
 
         compile_kernels()
 
     def build(self, epoch: int, parcel: bytes) -> dict[str, int]:
         """Draw the agents' private data and, given a state, take up the day from it. Returns the census."""
-        from agents.host import Host
+        from feedermarket.agents.host import Host
 
         specs, horizon, slot, state = pickle.loads(parcel)
         self._epoch = epoch

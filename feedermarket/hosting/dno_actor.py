@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from feedermarket.hosting.calls import gather
-from feedermarket.hosting.desk import Desk
-from messages.arrays import Records
-from messages.records import encode
+from feedermarket.hosting.operator_host import OperatorHost
+from feedermarket.messages.arrays import Records
+from feedermarket.messages.records import encode
 
 
 class RayPost:
@@ -65,14 +65,14 @@ class DNOActor:
 
     def build(self, parcel: bytes) -> None:
         case, trace, state = pickle.loads(parcel)
-        self._desk = Desk(case, self._post, trace, state)
+        self._operator_host = OperatorHost(case, self._post, trace, state)
 
     def run_slot(self, slot: int) -> bytes:
         """The operator's part of the slot's record, and its state after the slot."""
         start = time.perf_counter()
         self._post.calls, self._post.busy_since = 0, time.monotonic()
-        clearing = self._desk.clear(slot)
-        delivery, readings, traffic = self._desk.settle(clearing)
+        clearing = self._operator_host.clear(slot)
+        delivery, readings, traffic = self._operator_host.settle(clearing)
         public = {
             "clearing": clearing,
             "delivery": delivery,
@@ -81,7 +81,7 @@ class DNOActor:
             "seconds": time.perf_counter() - start,
             "ray_calls": self._post.calls,
         }
-        return pickle.dumps((public, self._desk.operator.state()), pickle.HIGHEST_PROTOCOL)
+        return pickle.dumps((public, self._operator_host.operator.state()), pickle.HIGHEST_PROTOCOL)
 
     def busy_seconds(self) -> float:
         """How long the operator has worked without turning to the agents."""

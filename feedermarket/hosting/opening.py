@@ -4,11 +4,11 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from feedermarket.day import DayState, InlineMarket, Market
 from feedermarket.hosting.nodes import cluster_nodes, this_machine
 from feedermarket.hosting.placement import Layout, lay_out
+from feedermarket.market import DayState, InlineMarket, Market
 from feedermarket.options import RunOptions
-from scenarios.case import Case
+from feedermarket.scenario.case import Case
 
 _log = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ def open_market(case: Case, options: RunOptions, state: DayState | None) -> Iter
 
     import ray
 
-    from feedermarket.hosting.market import RayMarket, check_portable
+    from feedermarket.hosting.ray_market import RayMarket, check_portable
     from feedermarket.hosting.session import ray_session
     from feedermarket.hosting.versions import check_versions
 

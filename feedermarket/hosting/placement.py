@@ -4,9 +4,9 @@ import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from agents.specs import AgentSpec, AggregatorSpec, CustomSpec
+from feedermarket.agents.specs import AgentSpec, AggregatorSpec, CustomSpec
+from feedermarket.errors import refuse
 from feedermarket.hosting.nodes import Node
-from scenarios.faults import refuse
 
 ACTOR_BYTES = 120e6
 """An actor's own memory with Ray, numpy and numba loaded: 110 MB on IEEE 123, and a margin."""

@@ -26,10 +26,9 @@ from urllib.parse import urlsplit
 import ray
 from ray._private import ray_constants
 
-from feedermarket.errors import RunError
+from feedermarket.errors import RunError, refuse
 from feedermarket.hosting.agent_actor import OWNERS_HOME
 from feedermarket.hosting.nodes import this_machine
-from scenarios.faults import refuse
 
 _LONGEST_SCRATCH_ROOT = 20
 """Ray's socket names add about 80 characters to it, and Unix allows 103 in all."""
@@ -202,9 +201,6 @@ def _connect(address: str) -> None:
         stack.enter_context(mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
         if _is_loopback(address):
             stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
-        if os.getcwd() not in map(os.path.abspath, sys.path):
-            # Ray puts the working directory first on actors' path, where an agents.py would hide ours.
-            stack.enter_context(contextlib.chdir(Path(__file__).parents[2]))
         handler = signal.getsignal(signal.SIGTERM)
         if handler is not None and threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, handler)

@@ -12,8 +12,8 @@ import jinja2
 import pandas as pd
 
 from feedermarket.report.charts import Chart
-from feedermarket.results.files import write_whole
 from feedermarket.results.summary import plain
+from feedermarket.results.text_files import write_whole
 
 
 @dataclass(frozen=True)

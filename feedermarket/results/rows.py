@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from agents.specs import GeneratorSpec, SubstationSpec
-from dno.clearing import Clearing, Residuals
+from feedermarket.agents.specs import GeneratorSpec, SubstationSpec
+from feedermarket.dno.clearing import Clearing, Residuals
+from feedermarket.messages.accounts import Columns
+from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.units import MINUTES_A_DAY
 from feedermarket.results import settlement
-from messages.accounts import Columns
-from messages.arrays import Floats, Ints
-from messages.units import MINUTES_A_DAY
-from scenarios.case import Case
+from feedermarket.scenario.case import Case
 
 if TYPE_CHECKING:
-    from feedermarket.day import SlotRecord
+    from feedermarket.market import SlotRecord
 
 SlotRows = dict[str, Columns]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from agents.specs import Conventional
-from messages.arrays import Floats
-from messages.units import KW_PER_MW
+from feedermarket.agents.specs import Conventional
+from feedermarket.messages.arrays import Floats
+from feedermarket.messages.units import KW_PER_MW
 
 PRICE_PARTS = ("energy", "loss", "voltage", "congestion")
 """In the order of a clearing's components."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from feedermarket.results.settlement import PRICE_PARTS
 from feedermarket.results.tables import FORMAT_VERSION
-from scenarios.case import Case
+from feedermarket.scenario.case import Case
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from feedermarket.day import DayState
+from feedermarket.errors import Fault, InputError
+from feedermarket.market import DayState
 from feedermarket.results.rows import SlotRows
-from feedermarket.store.bundle import START_AFRESH, damaged, read_bundle, write_bundle
+from feedermarket.store.array_file import START_AFRESH, damaged, read_arrays, write_arrays
 from feedermarket.store.fingerprint import Fingerprint
-from feedermarket.store.folder import CHECKPOINT_FOLDER, STATE_FILE, slot_file
-from scenarios.faults import Fault, InputError
+from feedermarket.store.run_folder import CHECKPOINT_FOLDER, STATE_FILE, slot_file
 
 
 @dataclass
@@ -44,17 +44,17 @@ class Checkpoint:
         self._folder.mkdir(exist_ok=True)
         slots = len(progress.rows)
         if slots:
-            write_bundle(slot_file(self._folder, slots - 1), self._label(slots - 1), progress.rows[-1])
+            write_arrays(slot_file(self._folder, slots - 1), self._label(slots - 1), progress.rows[-1])
         groups = {}
         if progress.state is not None:
             agents = {str(address): values for address, values in progress.state.agents.items()}
             groups = {"operator": progress.state.operator, "agents": agents}
         facts = {**self._label(slots), "input": self._fingerprint.values, "facts": progress.facts}
-        write_bundle(self._folder / STATE_FILE, facts, groups)
+        write_arrays(self._folder / STATE_FILE, facts, groups)
 
     def load(self) -> Progress:
         """Raises InputError if the checkpoint is damaged, or was made from other input."""
-        facts, groups = read_bundle(self._folder / STATE_FILE)
+        facts, groups = read_arrays(self._folder / STATE_FILE)
         if not {"run", "slot", "input", "facts"} <= facts.keys():
             raise damaged(self._folder / STATE_FILE, "it holds no state")
         self._refuse_changes(facts["input"])
@@ -69,7 +69,7 @@ class Checkpoint:
         return {"run": self._run, "slot": slot}
 
     def _load_slot(self, slot: int) -> SlotRows:
-        label, rows = read_bundle(slot_file(self._folder, slot))
+        label, rows = read_arrays(slot_file(self._folder, slot))
         if label != self._label(slot):
             raise damaged(slot_file(self._folder, slot), "this file belongs to another run or slot")
         return rows

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from agents.specs import AggregatorSpec, CustomSpec
-from scenarios.case import Case
-from scenarios.schema import Scenario
+from feedermarket.agents.specs import AggregatorSpec, CustomSpec
+from feedermarket.scenario.case import Case
+from feedermarket.scenario.schema import Scenario
 
 _FEEDER = "the feeder's data"
 _CATALOGUE = "the appliance kinds"

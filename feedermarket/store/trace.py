@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from feedermarket.results.files import csv_text, write_whole
-from messages.accounts import Columns
-from scenarios.case import Case
+from feedermarket.messages.accounts import Columns
+from feedermarket.results.text_files import csv_text, write_whole
+from feedermarket.scenario.case import Case
 
 
 def write_trace(path: Path, case: Case, traces_by_slot: Sequence[Columns]) -> None:

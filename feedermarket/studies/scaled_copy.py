@@ -3,9 +3,16 @@
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from agents.specs import AgentSpec, AggregatorSpec, Conventional, GeneratorSpec, StorageSpec, SubstationSpec
-from dno.network.feeder import Feeder
-from scenarios.case import Case
+from feedermarket.agents.specs import (
+    AgentSpec,
+    AggregatorSpec,
+    Conventional,
+    GeneratorSpec,
+    StorageSpec,
+    SubstationSpec,
+)
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.scenario.case import Case
 
 Part = TypeVar("Part", bound=Any)
 

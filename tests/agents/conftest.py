@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from agents.host import Host
-from agents.specs import (
+from feedermarket.agents.host import Host
+from feedermarket.agents.specs import (
     AggregatorSpec,
     ApplianceKind,
     Conventional,
@@ -15,7 +15,7 @@ from agents.specs import (
     Renewable,
     SubstationSpec,
 )
-from messages.records import Type, blank, decode, encode
+from feedermarket.messages.records import Type, blank, decode, encode
 
 
 def kind(slots, type=1, wake=0, nominal_kw=2.0, preference=1.0, **changes):

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agents.aggregators.fleet import AggregatorFleet
-from agents.aggregators.kinds import conditional_wake_probability
-from agents.errors import AgentError
-from agents.fleet import Prices
-from agents.specs import Horizon
-from messages.records import ACTIVE, NO_OFFER, decode
+from feedermarket.agents.aggregators.fleet import AggregatorFleet
+from feedermarket.agents.aggregators.kinds import conditional_wake_probability
+from feedermarket.agents.errors import AgentError
+from feedermarket.agents.fleet import Prices
+from feedermarket.agents.specs import Horizon
+from feedermarket.messages.records import ACTIVE, NO_OFFER, decode
 
 
 def load_kw(market, prices, stiffness=1e-6):

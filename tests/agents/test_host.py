@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agents.errors import AgentError
-from agents.specs import Horizon, StorageSpec, ThermalKind
-from messages.records import NO_OFFER, Type, blank, decode, encode
+from feedermarket.agents.errors import AgentError
+from feedermarket.agents.specs import Horizon, StorageSpec, ThermalKind
+from feedermarket.messages.records import NO_OFFER, Type, blank, decode, encode
 
 HORIZON = Horizon(8, 1.0)
 PUMP = ThermalKind("pump", "heating", 0.8, 4.0, 3.0, 5.0, 8.0, 0.2, (19.0, 23.0), 0.05, np.full(8, 2.0))
@@ -208,7 +208,7 @@ def test_warming_up_covers_every_kernel_and_imports_no_heavy_library():
     script = """
 import gc, sys
 from numba.core.dispatcher import Dispatcher
-from agents.host import compile_kernels
+from feedermarket.agents.host import compile_kernels
 compile_kernels()
 kernels = [each for each in gc.get_objects() if isinstance(each, Dispatcher) and each.signatures]
 print(*{each.py_func.__name__ for each in kernels}, *{"cvxpy", "pandas"} & set(sys.modules))

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agents.specs import Horizon
-from messages.records import RENEWABLE
+from feedermarket.agents.specs import Horizon
+from feedermarket.messages.records import RENEWABLE
 
 SLOTS = 6
 PRICES = st.lists(st.sampled_from([-40.0, 0.0, 70.0]) | st.floats(-100, 400), min_size=SLOTS, max_size=SLOTS)

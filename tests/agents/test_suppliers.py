@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from agents.specs import GeneratorSpec, Horizon, Renewable
-from messages.records import ACTIVE, NO_OFFER, REACTIVE, RENEWABLE, decode
+from feedermarket.agents.specs import GeneratorSpec, Horizon, Renewable
+from feedermarket.messages.records import ACTIVE, NO_OFFER, REACTIVE, RENEWABLE, decode
 
 HORIZON = Horizon(3, 0.5)
 

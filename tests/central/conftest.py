@@ -1,7 +1,7 @@
 import pytest
 
-from scenarios.building import build_case
-from scenarios.loading import load_scenario
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario
 
 # An off-nominal transformer, shunts, line charging, a short link, a reversed branch and an open tie.
 FEEDER = """function mpc = small

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from agents.host import Host
-from dno.clearing import Positions
-from dno.network.feeder import Regulator, SwitchedCapacitor
-from dno.network.nominal import nominal_flow
+from feedermarket.agents.host import Host
 from feedermarket.central import problem
 from feedermarket.central.problem import solve_central
-from scenarios.building import build_case
-from scenarios.loading import load_scenario
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.feeder import Regulator, SwitchedCapacitor
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario
 
 
 def solved(case, taps=(), on=(), **options):

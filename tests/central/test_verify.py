@@ -10,10 +10,10 @@ import pytest
 
 from feedermarket.central.problem import solve_central
 from feedermarket.central.verify import price_error, verify, welfare_gap
-from feedermarket.day import InlineMarket
-from scenarios.building import build_case
-from scenarios.faults import InputError
-from scenarios.loading import load_scenario
+from feedermarket.errors import InputError
+from feedermarket.market import InlineMarket
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario
 
 EVERY_KIND = {
     "horizon.slots": 6,

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from agents.devices.storage import StorageFleet
-from agents.devices.thermal import GIVE_WAY_C, ThermalFleet
-from agents.fleet import Prices
-from agents.specs import AggregatorSpec, Horizon, StorageSpec, ThermalKind
+from feedermarket.agents.devices.storage import StorageFleet
+from feedermarket.agents.devices.thermal import GIVE_WAY_C, ThermalFleet
+from feedermarket.agents.fleet import Prices
+from feedermarket.agents.specs import AggregatorSpec, Horizon, StorageSpec, ThermalKind
 
 ONLY = np.array([0])
 SLACK = 1e-5  # A stiffness that leaves a device all but free of its anchor.

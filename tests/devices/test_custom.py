@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from agents.devices.custom import CustomFleet
-from agents.devices.custom_agent import CustomAgent, CustomAgentError
-from agents.fleet import Prices
-from agents.specs import CustomSpec, Horizon
+from feedermarket.agents.devices.custom import CustomFleet
+from feedermarket.agents.devices.custom_agent import CustomAgent, CustomAgentError
+from feedermarket.agents.fleet import Prices
+from feedermarket.agents.specs import CustomSpec, Horizon
 
 ONLY = np.array([0])
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 import feedermarket
-from agents.specs import CustomSpec
+from feedermarket.agents.specs import CustomSpec
 from feedermarket.central.verify import verify
-from scenarios.building import build_case
+from feedermarket.scenario.building import build_case
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "custom_agent.py"
 SHORT_DAY = {"horizon.slots": 3, "horizon.slot_minutes": 240, "aggregators.households": 2}

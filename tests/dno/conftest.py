@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dno.network.feeder import Branches, Buses, Feeder
+from feedermarket.dno.network.feeder import Branches, Buses, Feeder
 
 
 def _random_feeder(seed, size=14, loops=0):

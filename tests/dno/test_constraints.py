@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from dno.network.constraints import LIMITS, Kind, Linearised, Rows
-from dno.network.curvature import hessian, times
-from dno.network.flow import Grid
+from feedermarket.dno.network.constraints import LIMITS, Kind, Linearised, Rows
+from feedermarket.dno.network.curvature import hessian, times
+from feedermarket.dno.network.flow import Grid
 
 
 @pytest.mark.parametrize("ac", [False, True])

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pypower.api import ppoption, runpf
 
-from dno.network.controls import follow_load
-from dno.network.feeder import Regulator, SwitchedCapacitor
-from dno.network.flow import Grid
-from dno.network.nominal import nominal_flow
-from dno.tracking import shortfall_penalty
+from feedermarket.dno.network.controls import follow_load
+from feedermarket.dno.network.feeder import Regulator, SwitchedCapacitor
+from feedermarket.dno.network.flow import Grid
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.dno.tracking import shortfall_penalty
 
 
 def pypower_flow(feeder, scale):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.random_scenarios import clear_day, random_case
-from feedermarket.day import InlineMarket
-from scenarios.building import build_case
-from scenarios.loading import load_scenario
+from feedermarket.market import InlineMarket
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario
 
 GENERATOR = {"bus": "town", "conventional": {"p_max_kw": 800, "cost_per_mwh": 80, "cost_per_mw2h": 20}}
 

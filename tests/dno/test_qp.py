@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from dno.pricing import qp
+from feedermarket.dno.pricing import qp
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -8,12 +8,12 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
-from dno.network.feeder import ExistingGenerator
-from dno.network.nominal import nominal_flow
 from feedermarket.cli import main
-from scenarios.faults import InputError
-from scenarios.feeders import BUNDLED, read_feeder, write_tables
-from scenarios.feeders.lumping import keep_buses, lump_secondaries
+from feedermarket.dno.network.feeder import ExistingGenerator
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.errors import InputError
+from feedermarket.formats.feeders import BUNDLED, read_feeder, write_tables
+from feedermarket.formats.feeders.lumping import keep_buses, lump_secondaries
 
 BUSES = "bus,base_kv,load_kw,load_kvar\nsub,10,0,0\n007,10,1000,0\nno,0.4,50.5,10\n"
 BRANCHES = "from_bus,to_bus,r_ohm,x_ohm\nsub,007,2.5,0\n007,no,0.002,0.01\n"
@@ -146,7 +146,7 @@ def test_bundled_feeders_hold_their_published_load():
 
 
 def test_bundled_feeders_need_no_heavy_library():
-    code = "import sys, scenarios.feeders as f; f.read_feeder('ieee13'); print(*sys.modules)"
+    code = "import sys, feedermarket.formats.feeders as f; f.read_feeder('ieee13'); print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

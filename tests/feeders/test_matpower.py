@@ -5,11 +5,11 @@ import json
 import numpy as np
 import pytest
 
-from dno.network.nominal import nominal_flow
-from scenarios.faults import InputError
-from scenarios.feeders import read_feeder
-from scenarios.feeders.agreement import by_name
-from scenarios.feeders.matpower.case import parse_case
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.errors import InputError
+from feedermarket.formats.feeders import read_feeder
+from feedermarket.formats.feeders.agreement import by_name
+from feedermarket.formats.feeders.matpower.variables import parse_case
 
 CASE = """function mpc = small
 mpc.version = '2';

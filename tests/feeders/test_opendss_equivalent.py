@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from opendssdirect import dss
 
-from dno.network.nominal import nominal_flow
-from scenarios.feeders import read_feeder
-from scenarios.feeders.agreement import by_name
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.formats.feeders import read_feeder
+from feedermarket.formats.feeders.agreement import by_name
 
 HEAD = """
 new circuit.t basekv=12.47 pu=1.02 bus1=s r1=0 x1=0.0001 r0=0 x0=0.0001

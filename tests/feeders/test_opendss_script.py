@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from opendssdirect import dss
 
-from scenarios.faults import InputError
-from scenarios.feeders import read_feeder
+from feedermarket.errors import InputError
+from feedermarket.formats.feeders import read_feeder
 
 PLAIN = """
 new circuit.t basekv=12.47 bus1=s r1=0 x1=0.0001 r0=0 x0=0.0001

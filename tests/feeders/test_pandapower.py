@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from dno.network.nominal import nominal_flow
-from scenarios.faults import InputError
-from scenarios.feeders import read_feeder
-from scenarios.feeders.agreement import by_name
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.errors import InputError
+from feedermarket.formats.feeders import read_feeder
+from feedermarket.formats.feeders.agreement import by_name
 
 pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")

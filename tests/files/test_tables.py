@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scenarios.faults import InputError
-from scenarios.files import cells, delimited, workbook
-from scenarios.files.numbers import parse_number
-from scenarios.files.table import read_table
-from scenarios.files.text import MAX_FILE_BYTES, read_text
+from feedermarket.errors import InputError
+from feedermarket.formats.files import delimited, grid, workbook
+from feedermarket.formats.files.numbers import parse_number
+from feedermarket.formats.files.table import read_table
+from feedermarket.formats.files.text import MAX_FILE_BYTES, read_text
 
 CLEAN = 'bus,load_kw\nZürich,1234.5\n007,-0.25\n"a,b",3\n'
 GERMAN = "bus;load_kw\nZürich;1.234,5\n007;-0,25\na,b;3\n"
@@ -75,8 +75,8 @@ def test_faults_name_their_lines_past_blank_rows_and_quoted_line_ends(path):
 @settings(derandomize=True, database=None)
 @given(st.text("'=+-@\t a1"))
 def test_guarded_text_starts_no_formula_and_comes_back_whole(text):
-    assert not cells.protect(text).lstrip(" ").startswith(tuple("=+-@\t"))
-    assert cells.restore(cells.protect(text)) == text
+    assert not grid.protect(text).lstrip(" ").startswith(tuple("=+-@\t"))
+    assert grid.restore(grid.protect(text)) == text
 
 
 def test_files_that_are_no_text(path):

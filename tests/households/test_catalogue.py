@@ -4,13 +4,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from scenarios.faults import InputError
-from scenarios.households.catalogue import APPLIANCE_TABLE, load_catalogue
-from scenarios.households.kinds import appliance_kinds, expected_demand_kw
-from scenarios.households.make_table import appliance_table
-from scenarios.households.start_log import read_start_log
-from scenarios.series.options import SeriesOptions
-from scenarios.series.slots import SlotClock
+from feedermarket.errors import InputError
+from feedermarket.formats.series.options import SeriesOptions
+from feedermarket.formats.series.slots import SlotClock
+from feedermarket.scenario.households.catalogue import APPLIANCE_TABLE, load_catalogue
+from feedermarket.scenario.households.kinds import appliance_kinds, expected_demand_kw
+from feedermarket.scenario.households.make_table import appliance_table
+from feedermarket.scenario.households.start_log import read_start_log
 
 DAY = SlotClock(360, 24, 60)
 

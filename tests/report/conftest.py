@@ -3,11 +3,11 @@ from dataclasses import replace
 
 import pytest
 
-from feedermarket.day import InlineMarket
+from feedermarket.market import InlineMarket
 from feedermarket.results import assemble
 from feedermarket.results.rows import slot_rows
-from scenarios.building import build_case
-from scenarios.loading import load_scenario
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario
 
 HOSTILE = '</script><script>window.ran=1</script><a href="x">%{y}</a><img src=x onerror="window.ran=1">'
 

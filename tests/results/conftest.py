@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from agents.books import Books
-from agents.specs import (
+from feedermarket.agents.books import Books
+from feedermarket.agents.specs import (
     AggregatorSpec,
     Conventional,
     GeneratorSpec,
@@ -15,14 +15,14 @@ from agents.specs import (
     StorageSpec,
     SubstationSpec,
 )
-from dno.clearing import Clearing, Delivery, Positions, Residuals, Violation
-from dno.network.feeder import Branches, Buses, Feeder, Regulator, SwitchedCapacitor
-from dno.rules import Rules
+from feedermarket.dno.clearing import Clearing, Delivery, Positions, Residuals, Violation
+from feedermarket.dno.network.feeder import Branches, Buses, Feeder, Regulator, SwitchedCapacitor
+from feedermarket.dno.rules import Rules
+from feedermarket.messages.accounts import Traffic
+from feedermarket.messages.links import LinkSettings
 from feedermarket.results import assemble
 from feedermarket.results.rows import slot_rows
-from messages.accounts import Traffic
-from messages.links import LinkSettings
-from scenarios.case import Case
+from feedermarket.scenario.case import Case
 
 
 def vector(*values):

@@ -4,9 +4,9 @@ import json
 import pytest
 from pandas.testing import assert_frame_equal
 
+from feedermarket.errors import InputError
 from feedermarket.results import FILE_NAMES, load_result, write_result
 from feedermarket.results.tables import TABLES
-from scenarios.faults import InputError
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import ray
 import feedermarket
 from benchmarks.recovery import descendants, kill, survivors
 from feedermarket import CustomAgent, InputError, RunError
-from feedermarket.hosting import market
+from feedermarket.hosting import ray_market
 from feedermarket.hosting.session import ray_session, start_node
 from tests.runtime.village import BAD_LINKS, assert_same_day, interrupt, run_with, village
 
@@ -95,7 +95,7 @@ def test_restarts_are_bounded_and_the_finished_slots_are_kept(head, tmp_path, mo
     def crash(p_kw, slot, applied_kw, slot_hours):
         return (0.0, [p_kw == 0]) if slot == 0 else os._exit(1)
 
-    monkeypatch.setattr(market, "RESTARTS_A_SLOT", 1)
+    monkeypatch.setattr(ray_market, "RESTARTS_A_SLOT", 1)
     with pytest.raises(RunError, match=r"In slot 1, the actor of .* died.*the run stops"):
         feedermarket.run(village(), tmp_path, agents=[CustomAgent("crash", "mill", 1.0, crash)], actors=1)
     assert caplog.text.count("Starting the slot again") == 1 and "1 of 4 slots saved" in caplog.text

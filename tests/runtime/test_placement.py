@@ -4,7 +4,7 @@ import feedermarket
 from feedermarket.hosting import opening, session
 from feedermarket.hosting.nodes import Node
 from feedermarket.hosting.placement import lay_out
-from scenarios.building import build_case
+from feedermarket.scenario.building import build_case
 from tests.runtime.village import village
 
 

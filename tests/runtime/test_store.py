@@ -10,10 +10,10 @@ import pytest
 
 import feedermarket
 from feedermarket import InputError, RunError
-from feedermarket.store import bundle
+from feedermarket.scenario.building import build_case
+from feedermarket.store import array_file
 from feedermarket.store.fingerprint import Fingerprint
-from feedermarket.store.folder import locked
-from scenarios.building import build_case
+from feedermarket.store.run_folder import locked
 from tests.runtime.village import BAD_LINKS, SCENARIO, STORED, assert_same_day, interrupt, village
 
 
@@ -133,7 +133,7 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
     body = b"feedermarket checkpoint 99\nanything"
     (tmp_path / "state.bin").write_bytes(body + zlib.crc32(body).to_bytes(4, "little"))
     with pytest.raises(InputError, match=r"format 99.*upgrade"):
-        bundle.read_bundle(tmp_path / "state.bin")
+        array_file.read_arrays(tmp_path / "state.bin")
 
 
 def test_arrays_come_back_as_they_were(tmp_path):
@@ -145,8 +145,8 @@ def test_arrays_come_back_as_they_were(tmp_path):
         "transposed": np.arange(6.0).reshape(2, 3).T * 1j,
         "flags": np.array([True, False, True])[::2],
     }
-    bundle.write_bundle(tmp_path / "file.bin", {"line": "a\nb"}, {"group": arrays})
-    facts, groups = bundle.read_bundle(tmp_path / "file.bin")
+    array_file.write_arrays(tmp_path / "file.bin", {"line": "a\nb"}, {"group": arrays})
+    facts, groups = array_file.read_arrays(tmp_path / "file.bin")
     assert facts == {"line": "a\nb"}
     for name, array in arrays.items():
         np.testing.assert_array_equal(groups["group"][name], array, strict=True)

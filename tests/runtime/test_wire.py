@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from messages.links import Fate, LinkSettings, Outage, simulate_round
-from messages.records import Type, answered, blank, encode
-from messages.wire import Wire, unpack
+from feedermarket.messages.links import Fate, LinkSettings, Outage, simulate_round
+from feedermarket.messages.records import Type, answered, blank, encode
+from feedermarket.messages.wire import Wire, unpack
 
 KINDS = ("substation", "aggregator", "aggregator", "generator", "aggregator")
 HORIZON = 3

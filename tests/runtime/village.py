@@ -11,12 +11,12 @@ import pandas as pd
 import pytest
 
 import feedermarket
-from agents.specs import CustomSpec
+from feedermarket.agents.specs import CustomSpec
 from feedermarket.options import RunOptions
 from feedermarket.results.tables import TABLES
 from feedermarket.runner import run_case
-from feedermarket.store.bundle import VERSION
-from scenarios.building import build_case
+from feedermarket.scenario.building import build_case
+from feedermarket.store.array_file import VERSION
 
 STORED = Path(__file__).parent / "stored"
 SCENARIO = STORED / "input" / "scenario.yaml"

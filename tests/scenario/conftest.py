@@ -4,9 +4,9 @@ from textwrap import dedent
 import numpy as np
 import pytest
 
-from scenarios.building import build_case
-from scenarios.faults import InputError
-from scenarios.loading import load_scenario
+from feedermarket.errors import InputError
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario
 
 # A chain whose bus names are YAML's traps. Bus 007 has a power factor of 0.8, and `no` has no load.
 BUSES = """bus,base_kv,source_voltage_pu,load_kw,load_kvar

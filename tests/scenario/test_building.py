@@ -4,14 +4,14 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from agents.specs import CustomSpec
-from dno.network.nominal import nominal_flow
-from dno.rules import Rules
-from messages.links import LinkSettings, Outage
-from scenarios.building import build_case
-from scenarios.building.demand import rounded_in_turn
-from scenarios.loading import load_scenario
-from scenarios.schema.market import MarketSection
+from feedermarket.agents.specs import CustomSpec
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.dno.rules import Rules
+from feedermarket.messages.links import LinkSettings, Outage
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.building.demand import rounded_in_turn
+from feedermarket.scenario.loading import load_scenario
+from feedermarket.scenario.schema.market import MarketSection
 
 # One kind that draws 2 kW at all times makes the number of households a hand calculation.
 FLAT = "aggregators.catalogue.file=flat.csv"

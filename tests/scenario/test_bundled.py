@@ -4,8 +4,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from scenarios.building import build_case
-from scenarios.loading import bundled_scenarios, load_scenario
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import bundled_scenarios, load_scenario
 
 NAMES = (
     *("ieee13", "ieee34", "ieee37", "ieee123", "ieee123-congested", "paper"),

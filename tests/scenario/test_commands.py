@@ -6,11 +6,11 @@ import jsonschema
 import pytest
 import yaml
 
+from feedermarket import bundled
 from feedermarket.cli import main
-from scenarios.building import build_case
-from scenarios.loading import bundled_scenarios, load_scenario, scenario_yaml
-from scenarios.loading.load import BUNDLED_FOLDER
-from scenarios.schema.reference import json_schema, with_reference
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import bundled_scenarios, load_scenario, scenario_yaml
+from feedermarket.scenario.schema.reference import json_schema, with_reference
 
 PAGE = Path(__file__).parents[2] / "docs" / "scenario.md"
 
@@ -64,7 +64,7 @@ def test_an_editor_accepts_the_bundled_scenarios_and_marks_mistakes(command):
     validator.check_schema(validator.schema)
     assert status == 0
     for name in bundled_scenarios():
-        validator.validate(yaml.safe_load((BUNDLED_FOLDER / f"{name}.yaml").read_text("utf-8")))
+        validator.validate(yaml.safe_load((bundled.SCENARIOS / f"{name}.yaml").read_text("utf-8")))
     validator.validate(yaml.safe_load(scenario_yaml(load_scenario("ieee13"))))
     for mistake in ({"sed": 1}, {"horizon": {"slots": 0}}, {"links": {"loss": 1}}):
         assert not validator.is_valid({"feeder": {"source": "ieee13"}, **mistake})
@@ -78,7 +78,9 @@ def test_every_key_is_described():
 
 def test_the_reference_page_is_current():
     page = PAGE.read_text("utf-8")
-    assert page == with_reference(page), "run: python -m scenarios.schema.reference docs/scenario.md"
+    assert page == with_reference(page), (
+        "run: python -m feedermarket.scenario.schema.reference docs/scenario.md"
+    )
 
 
 def test_the_overrides_on_the_page_work():

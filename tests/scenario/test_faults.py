@@ -2,9 +2,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from scenarios.building import build_case
-from scenarios.faults import InputError
-from scenarios.loading import load_scenario, with_overrides
+from feedermarket.errors import InputError
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario, with_overrides
 
 UNIT = "p_max_kw: 10, cost_per_mwh: 50"
 BATTERY = "capacity_kwh: 10, power_kw: 5"

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import feedermarket
-from agents.specs import AggregatorSpec
-from scenarios.building.headroom import peak_sag_pu, within_ratings
-from scenarios.building.household import Household
+from feedermarket.agents.specs import AggregatorSpec
+from feedermarket.scenario.building.headroom import peak_sag_pu, within_ratings
+from feedermarket.scenario.building.household import Household
 
 # Its likely least peak is n + 3 √n kW for n households: 18 kW for 9, and 28 kW for 16.
 HOUSEHOLD = Household((), (), np.ones(1), peak_kw=1.0, least_peak_kw=1.0, deviation_kw=1.0)

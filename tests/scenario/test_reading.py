@@ -4,10 +4,10 @@ import pickle
 import numpy as np
 import pytest
 
-from scenarios.building import build_case
-from scenarios.faults import InputError
-from scenarios.loading import load_scenario, scenario_yaml, with_overrides
-from scenarios.schema import limits
+from feedermarket.errors import InputError
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario, scenario_yaml, with_overrides
+from feedermarket.scenario.schema import limits
 
 BATTERY = "capacity_kwh: 10, power_kw: 5"
 

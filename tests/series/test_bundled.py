@@ -1,18 +1,17 @@
 import numpy as np
 import pytest
 
-from scenarios.series import make_tables
-from scenarios.series.slots import SEASONS, SlotClock
-from scenarios.series.typical import PRICE_TABLE, typical_prices
-from scenarios.series.weather import QUANTILE_TABLE, bundled_weather
+from feedermarket.formats.series.slots import SEASONS, SlotClock
+from feedermarket.scenario import make_typical_days
+from feedermarket.scenario.typical_days import PRICE_TABLE, QUANTILE_TABLE, bundled_weather, typical_prices
 
 DAY = SlotClock(360, 24, 60)
 
 
 def test_the_tables_are_what_their_command_makes(shared):
     output, prices = (next(shared.glob(f"data/{folder}/germany*")) for folder in ("renewables", "prices"))
-    assert make_tables.quantile_table(output) == QUANTILE_TABLE.read_text(encoding="utf-8")
-    assert make_tables.price_table(prices) == PRICE_TABLE.read_text(encoding="utf-8")
+    assert make_typical_days.quantile_table(output) == QUANTILE_TABLE.read_text(encoding="utf-8")
+    assert make_typical_days.price_table(prices) == PRICE_TABLE.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("season", SEASONS)

@@ -9,12 +9,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from scenarios.faults import InputError
-from scenarios.series.options import SeriesOptions
-from scenarios.series.reading.series import read_series
-from scenarios.series.slots import SlotClock
-from scenarios.series.summary import figures
-from scenarios.series.uses import read_prices, read_weather
+from feedermarket.errors import InputError
+from feedermarket.formats.series.options import SeriesOptions
+from feedermarket.formats.series.reading.series import read_series
+from feedermarket.formats.series.slots import SlotClock
+from feedermarket.formats.series.summary import figures
+from feedermarket.formats.series.uses import read_prices, read_weather
 
 HOUR = dt.timedelta(hours=1)
 

@@ -8,12 +8,12 @@ import openpyxl
 import pytest
 
 from feedermarket.cli import main
-from scenarios.faults import InputError
-from scenarios.series.options import SeriesOptions
-from scenarios.series.reading.series import read_series
-from scenarios.series.slots import SlotClock
-from scenarios.series.summary import figures
-from scenarios.series.uses import read_load_shape, read_prices, read_temperatures, read_weather
+from feedermarket.errors import InputError
+from feedermarket.formats.series.options import SeriesOptions
+from feedermarket.formats.series.reading.series import read_series
+from feedermarket.formats.series.slots import SlotClock
+from feedermarket.formats.series.summary import figures
+from feedermarket.formats.series.uses import read_load_shape, read_prices, read_temperatures, read_weather
 
 DAY = SlotClock(360, 24, 60)
 PRICES = [round(40 + 3.07 * (hour * 7 % 24), 2) for hour in range(24)]

@@ -6,15 +6,15 @@ import pytest
 from pytest import approx
 
 import feedermarket
-from dno.rules import ROUND_LIMITS
 from feedermarket.cli import main
-from feedermarket.day import InlineMarket
-from feedermarket.studies.pairs import mean_percent_change
-from feedermarket.studies.probe import measure
+from feedermarket.dno.rules import ROUND_LIMITS
+from feedermarket.market import InlineMarket
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.loading import load_scenario, scenario_yaml
+from feedermarket.studies.measuring import measure
+from feedermarket.studies.paired_runs import mean_percent_change
 from feedermarket.studies.scaled_copy import scaled_copy
 from feedermarket.studies.topics import algorithms, links, scaling
-from scenarios.building import build_case
-from scenarios.loading import load_scenario, scenario_yaml
 
 SMALL = ["horizon.slots=3", "horizon.start=11:00", "aggregators.households=10", "feeder.model=linear"]
 

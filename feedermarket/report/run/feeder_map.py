@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from feedermarket.report import charts
-from feedermarket.report.layout import has_coordinates, lay_out
+from feedermarket.report.bus_positions import has_coordinates, lay_out
 from feedermarket.results import Result
 from feedermarket.results.settlement import PRICE_PARTS
 

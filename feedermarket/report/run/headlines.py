@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from feedermarket.messages.units import KW_PER_MW
 from feedermarket.report.page import Alert, Figure, number
 from feedermarket.results import Result
-from feedermarket.results.words import counted, slots_named
-from messages.units import KW_PER_MW
+from feedermarket.results.phrases import counted, slots_named
 
 _NEGLIGIBLE = 1e-3
 """In kW, kWh or °C: below this, an amount is the solver's rounding."""

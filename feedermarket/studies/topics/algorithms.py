@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dno.clearing import Positions, Snapshot
 from feedermarket.central.problem import CentralSolution, solve_central
 from feedermarket.central.verify import LEAST_PRICE_PER_MWH, price_error, welfare_gap
-from feedermarket.day import InlineMarket, SlotRecord
+from feedermarket.dno.clearing import Positions, Snapshot
+from feedermarket.market import InlineMarket, SlotRecord
+from feedermarket.messages.arrays import Floats
 from feedermarket.report.charts import Axis, Chart, colour_at, line
 from feedermarket.report.page import Figure, Section, Sheet
-from feedermarket.results.words import counted
-from feedermarket.studies.lab import Findings, Lab, bus_named, vary_rules
+from feedermarket.results.phrases import counted
+from feedermarket.scenario.case import Case
+from feedermarket.studies.context import Findings, StudyContext, bus_named, vary_rules
 from feedermarket.studies.scaled_copy import households_of, scaled_copy
-from messages.arrays import Floats
-from scenarios.case import Case
 
 UNSTOPPED = "gradient-unstopped"
 """The paper's stop comes early, and this shows where more rounds lead. It is slow, so it has one start."""
@@ -64,8 +64,8 @@ class Attempt:
     price_error: float
 
 
-def study(lab: Lab) -> Findings:
-    case, notes = lab.case(), []
+def study(context: StudyContext) -> Findings:
+    case, notes = context.case(), []
     if (households := households_of(case)) > MOST_HOUSEHOLDS:
         case = scaled_copy(case, MOST_HOUSEHOLDS / households)
         notes.append(
@@ -73,7 +73,7 @@ def study(lab: Lab) -> Findings:
             "households, so that the central problem can be solved. It has the same buses and agents, with "
             "every power and admittance scaled alike."
         )
-    attempts, central = _attempts(lab, case)
+    attempts, central = _attempts(context, case)
     if central.optimum is None:
         reference, against = attempts[0].snapshots[-1].active_per_mwh, "the last prices of newton"
         notes.append(f"{central.note} Distances are measured from {against} instead.")
@@ -127,27 +127,29 @@ def study(lab: Lab) -> Findings:
     )
 
 
-def _attempts(lab: Lab, case: Case) -> tuple[list[Attempt], CentralSolution]:
+def _attempts(context: StudyContext, case: Case) -> tuple[list[Attempt], CentralSolution]:
     attempts, central = [], None
     for algorithm, settings in VARIANTS.items():
         # A round limit in the scenario was chosen for the scenario's own algorithm.
         limit = case.rules.round_limit if settings["algorithm"] == case.rules.algorithm else None
         starts = 1 if algorithm == UNSTOPPED else 1 + RANDOM_STARTS
         for start in range(starts):
-            lab.progress(algorithm, start, starts)
+            context.progress(algorithm, start, starts)
             varied = vary_rules(case, **settings, round_limit=limit, start_seed=start or None)
             market, snapshots = InlineMarket(varied), list[Snapshot]()
             clearing = market.clear(0, snapshots.append)
-            central = central or solve_central(varied, market.host, 0, clearing.positions, lab.time_limit_s)
+            central = central or solve_central(
+                varied, market.host, 0, clearing.positions, context.time_limit_s
+            )
             gap = error = np.nan
             if central.optimum is not None:
                 gap = welfare_gap(varied, market.host, clearing, central.optimum)
                 error = price_error(clearing, central.optimum)
             attempts.append(Attempt(algorithm, start, market.close(clearing), snapshots, gap, error))
-            lab.record(
+            context.record(
                 f"{algorithm}, start {start}", [clearing.status], may_fail=settings["algorithm"] == "gradient"
             )
-        lab.progress(algorithm, starts, starts)
+        context.progress(algorithm, starts, starts)
     assert central is not None
     return attempts, central
 

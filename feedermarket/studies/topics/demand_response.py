@@ -2,11 +2,12 @@
 
 import pandas as pd
 
+from feedermarket.errors import refuse
 from feedermarket.report.page import Section, number
 from feedermarket.results import Result
-from feedermarket.results.words import counted
-from feedermarket.studies.lab import Findings, Lab, agents_at, vary_agents
-from feedermarket.studies.pairs import (
+from feedermarket.results.phrases import counted
+from feedermarket.studies.context import Findings, StudyContext, agents_at, vary_agents
+from feedermarket.studies.paired_runs import (
     MEASURES,
     PAPER_AGGREGATORS,
     PAPER_GENERATORS,
@@ -14,7 +15,6 @@ from feedermarket.studies.pairs import (
     headline,
     over_seeds,
 )
-from scenarios.faults import refuse
 
 PAPER_PERCENT = {
     "aggregator_peak": -14.5,
@@ -25,30 +25,30 @@ PAPER_PERCENT = {
 """What Bahrami and Amini report in their Section IV."""
 
 
-def check(lab: Lab) -> None:
-    if not any(getattr(spec, "households", 0) for spec in lab.case().agents):
+def check(context: StudyContext) -> None:
+    if not any(getattr(spec, "households", 0) for spec in context.case().agents):
         problem = "the demand-response study needs households, and the scenario has none"
-        raise refuse(lab.scenario.origin.file, "aggregators.households", problem, "set it to from_feeder")
+        raise refuse(context.scenario.origin.file, "aggregators.households", problem, "set it to from_feeder")
 
 
-def study(lab: Lab) -> Findings:
+def study(context: StudyContext) -> Findings:
     def benchmark(seed: int) -> Result:
-        case = vary_agents(lab.case(seed), demand_response=False, foresight=False)
-        return lab.day(f"benchmark, seed {seed}", case)
+        case = vary_agents(context.case(seed), demand_response=False, foresight=False)
+        return context.day(f"benchmark, seed {seed}", case)
 
     pair = Pair(
         "Benchmark",
         "Demand response",
-        {seed: benchmark(seed) for seed in lab.seeds},
-        {seed: lab.plain_day(seed) for seed in lab.seeds},
+        {seed: benchmark(seed) for seed in context.seeds},
+        {seed: context.plain_day(seed) for seed in context.seeds},
     )
     by_seed, by_agent = pair.by_seed(), pair.by_agent()
     summary = over_seeds(by_seed)
     summary["paper_percent"] = summary.measure.map(PAPER_PERCENT)
 
     names = {
-        "aggregator": agents_at(lab.case(), "aggregator", PAPER_AGGREGATORS),
-        "generator": agents_at(lab.case(), "generator", PAPER_GENERATORS),
+        "aggregator": agents_at(context.case(), "aggregator", PAPER_AGGREGATORS),
+        "generator": agents_at(context.case(), "generator", PAPER_GENERATORS),
     }
     measures = [MEASURES[name] for name in PAPER_PERCENT if names[MEASURES[name].kind]]
     blocks = [
@@ -64,7 +64,9 @@ def study(lab: Lab) -> Findings:
             for figure in headline(summary, name, f"with demand response; the paper: {percent:+g}%")
         ],
         sections=[
-            Section("Demand response", [*blocks, pair.sheet(summary)], _explanation(summary, len(lab.seeds)))
+            Section(
+                "Demand response", [*blocks, pair.sheet(summary)], _explanation(summary, len(context.seeds))
+            )
         ],
     )
 

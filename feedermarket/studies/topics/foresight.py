@@ -1,38 +1,38 @@
 """Uncertain wake times and renewable output against complete information."""
 
+from feedermarket.errors import refuse
 from feedermarket.report.page import Section
 from feedermarket.results import Result
-from feedermarket.studies.lab import Findings, Lab, agents_at, vary_agents
-from feedermarket.studies.pairs import PAPER_GENERATORS, Pair, headline, over_seeds
-from scenarios.faults import refuse
+from feedermarket.studies.context import Findings, StudyContext, agents_at, vary_agents
+from feedermarket.studies.paired_runs import PAPER_GENERATORS, Pair, headline, over_seeds
 
 _PAPER_AGGREGATOR = "110"
 
 
-def check(lab: Lab) -> None:
+def check(context: StudyContext) -> None:
     if not any(
-        getattr(spec, "households", 0) or getattr(spec, "renewable", None) for spec in lab.case().agents
+        getattr(spec, "households", 0) or getattr(spec, "renewable", None) for spec in context.case().agents
     ):
         problem = "the foresight study needs something uncertain, and there are no households or renewables"
-        raise refuse(lab.scenario.origin.file, "", problem, "add households or a renewable generator")
+        raise refuse(context.scenario.origin.file, "", problem, "add households or a renewable generator")
 
 
-def study(lab: Lab) -> Findings:
+def study(context: StudyContext) -> Findings:
     def informed(seed: int) -> Result:
-        case = vary_agents(lab.case(seed), demand_response=True, foresight=True)
-        return lab.day(f"complete information, seed {seed}", case)
+        case = vary_agents(context.case(seed), demand_response=True, foresight=True)
+        return context.day(f"complete information, seed {seed}", case)
 
     pair = Pair(
         "Uncertainty",
         "Complete information",
-        {seed: lab.plain_day(seed) for seed in lab.seeds},
-        {seed: informed(seed) for seed in lab.seeds},
+        {seed: context.plain_day(seed) for seed in context.seeds},
+        {seed: informed(seed) for seed in context.seeds},
     )
     by_seed = pair.by_seed()
     summary = over_seeds(by_seed)
     charts = pair.profile_charts(
-        agents_at(lab.case(), "aggregator", [_PAPER_AGGREGATOR]),
-        agents_at(lab.case(), "generator", PAPER_GENERATORS),
+        agents_at(context.case(), "aggregator", [_PAPER_AGGREGATOR]),
+        agents_at(context.case(), "generator", PAPER_GENERATORS),
     )
     lead = (
         "With complete information, aggregators know when every appliance will wake, and generators know "

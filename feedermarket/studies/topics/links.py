@@ -9,7 +9,7 @@ from feedermarket.central.verify import LEAST_PRICE_PER_MWH
 from feedermarket.report.charts import BLUE, ORANGE, RED, Axis, Chart, line, points
 from feedermarket.report.page import Figure, Section, Sheet, number
 from feedermarket.results import Result
-from feedermarket.studies.lab import Findings, Lab
+from feedermarket.studies.context import Findings, StudyContext
 
 LOSSES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.5)
 DELAYS_MS = (20.0, 100.0, 300.0, 600.0)
@@ -35,15 +35,15 @@ _HEADINGS = {
 }
 
 
-def study(lab: Lab) -> Findings:
-    case = lab.case()
+def study(context: StudyContext) -> Findings:
+    case = context.case()
 
     def day(loss: float, delay_ms: float) -> Result:
         links = replace(
             case.links, loss=loss, delay_ms=delay_ms, jitter_ms=JITTER_SHARE * delay_ms, outages=()
         )
         name = f"loss {loss:.0%}, delay {delay_ms:g} ms"
-        return lab.day(name, replace(case, links=links), may_fail=bool(loss or delay_ms))
+        return context.day(name, replace(case, links=links), may_fail=bool(loss or delay_ms))
 
     clean = day(0.0, 0.0)
     trials = [(loss, DELAYS_MS[0]) for loss in LOSSES] + [(0.0, delay_ms) for delay_ms in DELAYS_MS[1:]]

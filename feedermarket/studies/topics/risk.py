@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from feedermarket.errors import refuse
+from feedermarket.messages.units import KW_PER_MW
 from feedermarket.report.charts import BLUE, GREEN, GREY, INK, RED, TIME, Axis, Chart, band, colour_at, line
 from feedermarket.report.page import Figure, Section, Sheet, cell_text, number
 from feedermarket.results import Result
-from feedermarket.studies.lab import Findings, Lab, agents_at, vary_agents, vary_rules
-from feedermarket.studies.pairs import PAPER_GENERATORS
-from messages.units import KW_PER_MW
-from scenarios.faults import refuse
+from feedermarket.studies.context import Findings, StudyContext, agents_at, vary_agents, vary_rules
+from feedermarket.studies.paired_runs import PAPER_GENERATORS
 
 PAPER_WEIGHTS = (5.0, 50.0)
 """The least and the greatest ϑ that the paper shows."""
@@ -36,20 +36,20 @@ _HEADINGS = {
 }
 
 
-def check(lab: Lab) -> None:
-    if not any(getattr(spec, "renewable", None) for spec in lab.case().agents):
+def check(context: StudyContext) -> None:
+    if not any(getattr(spec, "renewable", None) for spec in context.case().agents):
         problem = "the risk study needs a renewable generator, and the scenario has none"
         fix = "add one, such as `{bus: NAME, renewable: {kind: pv, capacity_kw: 300}}`"
-        raise refuse(lab.scenario.origin.file, "generators", problem, fix)
+        raise refuse(context.scenario.origin.file, "generators", problem, fix)
 
 
-def study(lab: Lab) -> Findings:
-    case = vary_agents(lab.case(), demand_response=True, foresight=False)
+def study(context: StudyContext) -> Findings:
+    case = vary_agents(context.case(), demand_response=True, foresight=False)
 
     def day_at(weight: float) -> Result:
         if weight == case.rules.risk_weight:
-            return lab.plain_day()
-        return lab.day(f"risk weight {weight:g}", vary_rules(case, risk_weight=weight))
+            return context.plain_day()
+        return context.day(f"risk weight {weight:g}", vary_rules(case, risk_weight=weight))
 
     days = {weight: day_at(weight) for weight in PAPER_WEIGHTS}
     break_even = break_even_weights(days[PAPER_WEIGHTS[0]], PAPER_WEIGHTS[0])

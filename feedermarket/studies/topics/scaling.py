@@ -10,10 +10,10 @@ import psutil
 from feedermarket.errors import RunError
 from feedermarket.report.charts import BLUE, GREEN, ORANGE, RED, Axis, Chart, Trace, line, points
 from feedermarket.report.page import Figure, Section, Sheet, number
-from feedermarket.studies.lab import Findings, Lab
-from feedermarket.studies.probe import measure
-from scenarios.loading import scenario_yaml
-from scenarios.schema import Scenario
+from feedermarket.scenario.loading import scenario_yaml
+from feedermarket.scenario.schema import Scenario
+from feedermarket.studies.context import Findings, StudyContext
+from feedermarket.studies.measuring import measure
 
 PLACEMENT = "pooled"
 _PREPARING_SECONDS = 60.0
@@ -47,8 +47,10 @@ _CENTRAL_HEADINGS = {
 }
 
 
-def study(lab: Lab) -> Findings:
-    rows = sorted((_measure(lab, scenario) for scenario in lab.scenarios), key=lambda row: row["buses"])
+def study(context: StudyContext) -> Findings:
+    rows = sorted(
+        (_measure(context, scenario) for scenario in context.scenarios), key=lambda row: row["buses"]
+    )
     optional = dict.fromkeys(("first_slot_seconds", "central_seconds", "welfare_gap", "price_error"), float)
     summary, largest = pd.DataFrame(rows).astype(optional), rows[-1]
     machine = {
@@ -59,7 +61,8 @@ def study(lab: Lab) -> Findings:
     lead = (
         f"Each day ran {PLACEMENT}, in a fresh process, on {machine['platform']} with {machine['cores']} "
         f"cores and {machine['memory_gb']} GB. The central problem is that of the first slot, with "
-        f"{lab.time_limit_s:g} s for the solver. Where it was stopped, its time and memory are lower bounds."
+        f"{context.time_limit_s:g} s for the solver. Where it was stopped, "
+        "its time and memory are lower bounds."
     )
     sheets = [
         Sheet(title, summary[list(headings)].rename(columns=headings))
@@ -73,7 +76,7 @@ def study(lab: Lab) -> Findings:
         figures={
             "machine": machine,
             "placement": PLACEMENT,
-            "time_limit_s": lab.time_limit_s,
+            "time_limit_s": context.time_limit_s,
             "scenarios": rows,
         },
         tables={"summary": summary},
@@ -86,19 +89,19 @@ def study(lab: Lab) -> Findings:
     )
 
 
-def _measure(lab: Lab, scenario: Scenario) -> dict[str, Any]:
+def _measure(context: StudyContext, scenario: Scenario) -> dict[str, Any]:
     name, text = str(scenario.name), scenario_yaml(scenario)
-    lab.progress(name, 0, 2)
+    context.progress(name, 0, 2)
     market = measure("market", text, PLACEMENT)
     if market.ending != "finished":
         raise RunError(
             f"{name} was stopped at {market.peak_mb:,.0f} MB, before it filled this machine's memory."
         )
     day = market.answer
-    lab.record(name, day["statuses"])
-    lab.progress(name, 1, 2)
-    central = measure("central", text, str(lab.time_limit_s), lab.time_limit_s + _PREPARING_SECONDS)
-    lab.progress(name, 2, 2)
+    context.record(name, day["statuses"])
+    context.progress(name, 1, 2)
+    central = measure("central", text, str(context.time_limit_s), context.time_limit_s + _PREPARING_SECONDS)
+    context.progress(name, 2, 2)
     check = central.answer
     return {
         "scenario": name,
@@ -111,7 +114,7 @@ def _measure(lab: Lab, scenario: Scenario) -> dict[str, Any]:
         "market_seconds": day["seconds"]["market"],
         "peak_mb": market.peak_mb,
         "first_slot_seconds": check.get("market_seconds"),
-        "central_seconds": lab.time_limit_s
+        "central_seconds": context.time_limit_s
         if central.ending == "time_limit"
         else check.get("central_seconds"),
         "central_status": check.get("central_status", central.ending),

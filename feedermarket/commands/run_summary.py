@@ -1,0 +1,95 @@
+"""The summary that `run` prints at the end of a day."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from rich.filesize import decimal
+
+from feedermarket.results import Result
+from feedermarket.results.phrases import counted, slots_named
+from feedermarket.store.run_folder import REPORT_FILE
+
+SHOWN_VIOLATIONS = 8
+"""The rest are in violations.csv, so that the summary fits on a screen."""
+
+_PARTIES = {
+    "substation": "the substation",
+    "generator": "generators",
+    "aggregator": "aggregators",
+    "storage": "storage",
+}
+
+
+def closing_summary(result: Result, folder: Path) -> str:
+    summary = result.summary
+    lines = [f"{summary['name']}: {summary['slots_cleared']} of {counted(summary['slots'], 'slot')} cleared"]
+    lines += [f"  {label:<10}{text}" for label, text in _figures(result)]
+    lines += _troubles(result)
+    lines.append(f"Results are in {folder}. Open {folder / REPORT_FILE} to explore them.")
+    return "\n".join(lines)
+
+
+def _figures(result: Result) -> Iterator[tuple[str, str]]:
+    summary = result.summary
+    rounds, messages, seconds = summary["rounds"], summary["messages"], summary["seconds"]
+    price, voltage, energy = summary["price_per_mwh"], summary["voltage_pu"], summary["energy_kwh"]
+    sizes = ", ".join(f"{summary[name]:,} {name}" for name in ("buses", "agents", "households", "appliances"))
+    yield "Market", f"{sizes}; {summary['model']} model, {summary['algorithm']}"
+    yield "Prices", f"{price['min']:,.2f} to {price['max']:,.2f} per MWh, mean {price['mean']:,.2f}"
+    yield "Voltages", f"{voltage['min']:.4f} to {voltage['max']:.4f} p.u."
+    flows = [
+        f"{abs(energy[kind]):,.0f} kWh {'from' if energy[kind] > 0 else 'to'} {party}"
+        for kind, party in _PARTIES.items()
+        if round(energy[kind])
+    ]
+    yield "Energy", ", ".join([*flows, f"{energy['losses']:,.0f} kWh lost"])
+    yield (
+        "Rounds",
+        f"{rounds['median']:g} a slot (median), {rounds['max']:,} at most, {rounds['total']:,} in all",
+    )
+    traffic = [f"{messages['count']:,} ({decimal(messages['bytes'])})"]
+    traffic += [f"{messages[fate]:,} {fate}" for fate in ("lost", "late", "repeated") if messages[fate]]
+    if messages["field_seconds"]:
+        traffic.append(f"{messages['field_seconds']:,.1f} s in the field")
+    yield "Messages", ", ".join(traffic)
+    hosting = summary["placement"]
+    if summary["actors"]:
+        hosting += f", {summary['actors']} actors on {counted(summary['nodes'], 'node')}"
+    if summary["restarts"]:
+        hosting += f", {counted(summary['restarts'], 'restart')}"
+    yield "Time", f"{seconds['startup']:.1f} s to start, {seconds['market']:.1f} s for the market ({hosting})"
+
+
+def _troubles(result: Result) -> Iterator[str]:
+    slots = result.slots
+    if len(stuck := slots.slot[slots.status == "not_converged"]):
+        advice = "A higher market.round_limit may help."
+        if result.summary["algorithm"] != "newton":
+            advice = "market.algorithm: newton is the surest way to one."
+        yield (
+            f"Not converged: {slots_named(stuck)}. These prices are no equilibrium; rounds.csv shows how far "
+            f"off they are. {advice}"
+        )
+    if len(violations := result.violations):
+        yield f"Limits violated in {slots_named(violations.slot.unique())}:"
+        shown = violations.message.head(SHOWN_VIOLATIONS)
+        yield from (f"  {message}" for message in shown)
+        if len(violations) > len(shown):
+            yield f"  {len(violations) - len(shown):,} more are in violations.csv."
+    if len(silent := slots.slot[slots.silent_agents > 0]):
+        yield f"Silent agents kept to an earlier offer in {slots_named(silent)}. See dispatch.csv."
+    cleared = slots[slots.status == "cleared"]
+    if len(unsolved := cleared.slot[~cleared.ac_solved]):
+        yield f"The delivered power has no AC power flow in {slots_named(unsolved)}."
+    if len(
+        broken := cleared.slot[
+            cleared.ac_solved & (cleared.ac_buses_outside + cleared.ac_branches_overloaded > 0)
+        ]
+    ):
+        cause = "renewable shortfalls"
+        if result.summary["model"] == "linear":
+            cause = f"the linear model's error and {cause}"
+        yield (
+            f"The AC flow of what was delivered breaks a limit in {slots_named(broken)}, which cleared: "
+            f"it includes {cause}. See the ac_ columns of slots.csv."
+        )

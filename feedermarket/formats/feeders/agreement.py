@@ -1,0 +1,42 @@
+"""How far a feeder's balanced power flow is from the source's own solution."""
+
+import numpy as np
+
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
+from feedermarket.errors import refuse
+from feedermarket.formats.feeders.imported import SourceSolution
+from feedermarket.messages.arrays import Floats
+
+AGREEMENT_OPENS = "At nominal load, "
+CHECK_UNITS = "check the units of its loads, impedances and base voltages"
+
+
+def solve(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
+    """`nominal_flow`, where a feeder that has no flow even without load is bad input."""
+    try:
+        return nominal_flow(feeder, load_scale)
+    except ArithmeticError:
+        raise refuse(
+            feeder.name, "", "the feeder has no power flow, even without load", CHECK_UNITS
+        ) from None
+
+
+def by_name(feeder: Feeder, values: Floats) -> dict[str, float]:
+    """A value for each bus under every name that it has."""
+    named = dict(zip(feeder.buses.name, values.tolist(), strict=True))
+    return named | {alias: float(values[bus]) for alias, bus in feeder.aliases.items()}
+
+
+def agreement_note(feeder: Feeder, solution: SourceSolution) -> str:
+    flow = solve(feeder)
+    if not flow.solved:
+        return f"{AGREEMENT_OPENS}the balanced power flow has no solution, although {solution.program}'s has."
+    ours = by_name(feeder, flow.voltage_pu)
+    names = [name for name in ours if name in solution.voltage_pu]
+    errors = np.abs([ours[name] - solution.voltage_pu[name] for name in names])
+    return (
+        f"{AGREEMENT_OPENS}voltages differ from {solution.program}'s by {errors.mean():.3g} p.u. on average "
+        f"and {errors.max():.3g} at worst (bus {names[errors.argmax()]}). "
+        f"Losses are {flow.losses_kw:,.2f} kW against its {solution.losses_kw:,.2f} kW."
+    )

@@ -1,0 +1,149 @@
+"""An unloaded OpenDSS circuit as arrays: its nodes, their voltages, and the admittances between them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from feedermarket.formats.feeders.opendss.engine import Engine
+from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
+
+_LIVE_SHARE = 0.25
+_LIVE_VOLTS = 20.0
+"""A node below this, or below that share of its bus's highest voltage, is a neutral or is dead."""
+_DEFAULT_AMPS = (400.0, 600.0)
+"""OpenDSS's normal and emergency ratings of a line that states none."""
+_DEFAULT_OVERLOAD = 1.1
+"""OpenDSS's normal rating of a transformer that states none, over its kVA."""
+_DEFAULT_KVA = 1000.0
+"""The rating still rests on this where a file gives the kVA of the second winding alone."""
+_TRANSFORMERS = ("Transformer", "AutoTrans")
+_PASSIVE = ("Line", "Reactor", "Capacitor", *_TRANSFORMERS)
+
+
+@dataclass(frozen=True)
+class Element:
+    name: str
+    """With its class, such as `line.650632`."""
+    conductors: Ints
+    """The node of each row of `admittance`, and -1 for ground."""
+    admittance: Complexes
+    rating_amps: float = math.inf
+    rating_kva: float = math.inf
+
+    @property
+    def is_transformer(self) -> bool:
+        return self.name.startswith(("transformer.", "autotrans."))
+
+
+@dataclass(frozen=True)
+class Supply:
+    """A Vsource."""
+
+    element: Element
+    base_volts: float
+    """Line to neutral."""
+    voltage_pu: float
+
+
+@dataclass(frozen=True)
+class Circuit:
+    buses: list[str]
+    base_volts: Floats
+    """Line to neutral, by bus."""
+    nodes: list[str]
+    node_bus: Ints
+    volts: Complexes
+    """By node, with no load and no capacitors."""
+    elements: list[Element]
+    sources: list[Supply]
+
+    def sources_by_bus(self) -> dict[int, list[Supply]]:
+        """Some models have a source for each phase."""
+        found: dict[int, list[Supply]] = {}
+        for source in self.sources:
+            found.setdefault(int(self.node_bus[source.element.conductors[0]]), []).append(source)
+        return found
+
+    @cached_property
+    def live(self) -> Bools:
+        """By node, with one more entry at the end for ground."""
+        highest = np.zeros(len(self.buses))
+        np.maximum.at(highest, self.node_bus, np.abs(self.volts))
+        return np.append(
+            np.abs(self.volts) > np.maximum(_LIVE_SHARE * highest[self.node_bus], _LIVE_VOLTS), False
+        )
+
+    @cached_property
+    def phases(self) -> Ints:
+        return np.bincount(self.node_bus[self.live[:-1]], minlength=len(self.buses))
+
+    def mean_pu(self, volts: Complexes) -> Floats:
+        """Each bus's mean voltage over its live nodes, and 0 where it has none."""
+        total = np.bincount(self.node_bus, np.abs(volts) * self.live[:-1], len(self.buses))
+        return total / np.maximum(self.phases, 1) / self.base_volts
+
+    @cached_property
+    def scale(self) -> Floats:
+        return self.mean_pu(self.volts)
+
+    @cached_property
+    def pattern(self) -> Complexes:
+        """The volts of each node when its bus is at 1 p.u., with ground at the end."""
+        scale = np.where(self.scale > 0, self.scale, 1.0)
+        return np.append(self.volts / scale[self.node_bus], 0) * self.live
+
+    def ordered(self, volts_by_node: dict[str, complex]) -> Complexes:
+        return np.array([volts_by_node.get(node, 0j) for node in self.nodes])
+
+
+def node_volts(engine: Engine) -> dict[str, complex]:
+    volts = np.nan_to_num(np.array(engine.api.Circuit.YNodeVArray(), dtype=float)).view(complex)
+    return dict(zip(map(str.lower, engine.api.Circuit.YNodeOrder()), volts.tolist(), strict=True))
+
+
+def primitive_admittance(engine: Engine) -> Complexes:
+    values = np.array(engine.api.CktElement.YPrim(), dtype=float).view(complex)
+    size = math.isqrt(len(values))
+    return values.reshape(size, size).T
+
+
+def read_circuit(engine: Engine) -> Circuit:
+    """The circuit as it was last solved. A bus without a base voltage has NaN."""
+    api = engine.api
+    buses, base_volts = [name.lower() for name in api.Circuit.AllBusNames()], []
+    for index in range(len(buses)):
+        api.Circuit.SetActiveBusi(index)
+        base_volts.append(api.Bus.kVBase() * 1000 or math.nan)
+    volts, number = node_volts(engine), {name: index for index, name in enumerate(buses)}
+    return Circuit(
+        buses,
+        np.array(base_volts),
+        list(volts),
+        np.array([number[node.rpartition(".")[0]] for node in volts], dtype=np.int64),
+        np.array(list(volts.values())),
+        [_element(engine, kind, name) for kind in _PASSIVE for name in engine.each(kind)],
+        [_supply(engine, name) for name in engine.each("Vsource")],
+    )
+
+
+def _element(engine: Engine, kind: str, name: str) -> Element:
+    active, amps, kva = engine.api.CktElement, math.inf, math.inf
+    if kind == "Line" and (active.NormalAmps(), active.EmergAmps()) != _DEFAULT_AMPS:
+        amps = active.NormalAmps()
+    elif kind in _TRANSFORMERS:
+        stated, nameplate = float(engine.value("normhkva")), engine.value("kvas").strip("[] ").split(",")[0]
+        # The text of a property is rounded.
+        defaults = (_DEFAULT_OVERLOAD * each for each in (float(nameplate), _DEFAULT_KVA))
+        kva = math.inf if any(math.isclose(stated, each, rel_tol=1e-3) for each in defaults) else stated
+    conductors = np.array(active.NodeRef(), dtype=np.int64) - 1
+    amps, kva = (rating if rating > 0 else math.inf for rating in (amps, kva))
+    return Element(f"{kind.lower()}.{name}", conductors, primitive_admittance(engine), amps, kva)
+
+
+def _supply(engine: Engine, name: str) -> Supply:
+    phases = engine.api.CktElement.NumPhases()
+    line_to_line = 2 * math.sin(math.pi / phases) if phases > 1 else 1.0
+    base_volts = float(engine.value("basekv")) * 1000 / line_to_line
+    return Supply(_element(engine, "Vsource", name), base_volts, float(engine.value("pu")))

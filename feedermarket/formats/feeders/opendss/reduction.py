@@ -1,0 +1,141 @@
+"""From the admittances between nodes to one impedance between buses.
+
+A bus at v p.u. has the volts v·u on its nodes, where u is its no-load pattern, and a balanced load draws
+currents in the same pattern. That one rule covers lines of any number of phases and every transformer.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.formats.feeders.opendss.circuit import Circuit, Element
+from feedermarket.messages.arrays import Complexes, Ints
+
+_BASE_VA = BASE_KVA * 1000
+_FLOATING = 1e-6
+"""An admittance below this share of an element's own is a leak to ground, which carries no load."""
+
+
+@dataclass(frozen=True)
+class Link:
+    """A branch of the equivalent."""
+
+    name: str
+    start: int
+    end: int
+    impedance_pu: complex
+    ratio: float = 1.0
+    charging_pu: float = 0.0
+    shunt_kva: complex = 0j
+    """Drawn at the start bus."""
+    rating_kva: float = math.inf
+
+
+def joined_buses(circuit: Circuit, element: Element) -> tuple[int, ...]:
+    """The buses between which the element conducts: none for a shunt or an open switch."""
+    live = circuit.live[element.conductors]
+    bus = circuit.node_bus[element.conductors[live]]
+    size = np.abs(element.admittance[live][:, live])
+    across = size * (bus[:, None] != bus) > _FLOATING * size.max(initial=0)
+    return tuple(sorted(set(bus[across.any(axis=0)].tolist())))
+
+
+def drawn_kva(circuit: Circuit, conductors: Ints, admittance: Complexes) -> dict[int, complex]:
+    """What a shunt draws from each of its buses at 1 p.u."""
+    volts = circuit.pattern[conductors]
+    drawn: dict[int, complex] = {}
+    for node, kva in zip(conductors, volts * (admittance @ volts).conj() / 1000, strict=True):
+        if circuit.live[node]:
+            bus = int(circuit.node_bus[node])
+            drawn[bus] = drawn.get(bus, 0) + kva
+    return drawn
+
+
+def _assemble(circuit: Circuit, elements: Sequence[Element]) -> tuple[Ints, Complexes]:
+    """The elements' admittance between their live nodes. Neutrals count as grounded."""
+    nodes = np.array(
+        sorted({node for each in elements for node in each.conductors.tolist() if circuit.live[node]})
+    )
+    total = np.zeros((len(nodes), len(nodes)), dtype=complex)
+    for element in elements:
+        incidence = element.conductors[:, None] == nodes
+        total += incidence.T @ element.admittance @ incidence
+    return nodes, total
+
+
+def _invert(admittance: Complexes, volts: Complexes, least: float) -> tuple[Complexes, Complexes]:
+    """The impedance matrix, and the currents that deliver 1 VA, along the paths that can carry load."""
+    left, values, right = np.linalg.svd(admittance)
+    flows = values > least
+    left, right = left[:, flows], right[flows]
+    current = left @ (left.conj().T @ volts)
+    return right.conj().T / values[flows] @ left.conj().T, current / np.vdot(current, volts)
+
+
+def two_port(circuit: Circuit, elements: Sequence[Element], start: int, end: int) -> Link:
+    """Parallel elements as one branch.
+
+    Impedances are averaged, not admittances: a jumper on one phase does not short the regulators beside it.
+    """
+    nodes, admittance = _assemble(circuit, elements)
+    at_end = circuit.node_bus[nodes] == end
+    coupled = np.abs(admittance * (at_end[:, None] != at_end)).max(axis=0)
+    least = _FLOATING * min(_size_at(circuit, element, end) for element in elements)
+    used = coupled > _FLOATING * least  # An open phase of a switch is left out.
+    near, far = np.flatnonzero(used & ~at_end), np.flatnonzero(used & at_end)
+    near_volts, far_volts = circuit.pattern[nodes[near]], circuit.pattern[nodes[far]]
+    near_rows, far_rows = admittance[near], admittance[far]
+    impedance, current = _invert(far_rows[:, far], far_volts, least)
+    open_volts = -impedance @ (far_rows[:, near] @ near_volts)
+    idle_kva = np.vdot(near_rows[:, near] @ near_volts + near_rows[:, far] @ open_volts, near_volts) / 1000
+    name = "+".join(element.name for element in elements)
+    series_pu = complex(np.vdot(current, impedance @ current)) * _BASE_VA
+    rating = sum(_rating_kva(circuit, element, end) for element in elements)
+    if any(element.is_transformer for element in elements):
+        ratio = 1 / abs(np.vdot(current, open_volts))
+        return Link(name, start, end, series_pu, ratio, 0.0, complex(idle_kva), rating)
+    ratio = np.abs(far_volts).mean() / np.abs(near_volts).mean()
+    return Link(name, start, end, series_pu, ratio, -idle_kva.imag / BASE_KVA, 0j, rating)
+
+
+def _size_at(circuit: Circuit, element: Element, bus: int) -> float:
+    return float(np.abs(element.admittance.diagonal()[_conductors_at(circuit, element, bus)]).max())
+
+
+def _conductors_at(circuit: Circuit, element: Element, bus: int) -> Ints:
+    return np.flatnonzero(circuit.live[element.conductors] & (circuit.node_bus[element.conductors] == bus))
+
+
+def _rating_kva(circuit: Circuit, element: Element, bus: int) -> float:
+    if math.isinf(element.rating_amps):
+        return element.rating_kva
+    volts = circuit.pattern[element.conductors[_conductors_at(circuit, element, bus)]]
+    return element.rating_amps * float(np.abs(volts).sum()) / 1000
+
+
+def star(circuit: Circuit, elements: Sequence[Element], buses: Sequence[int], centre: int) -> list[Link]:
+    """A transformer between three buses as three branches. `centre` shares the first bus's base voltage."""
+    nodes, admittance = _assemble(circuit, elements)
+    volts = circuit.volts[nodes, None] * (circuit.node_bus[nodes, None] == np.array(buses))
+    between = volts.conj().T @ admittance @ volts / _BASE_VA
+    opposite = -between[[1, 0, 0], [2, 2, 1]]
+    scale = circuit.scale[list(buses)]
+    legs = opposite / (opposite * np.roll(opposite, 1)).sum() * scale**2
+    name, idle_kva = "+".join(each.name for each in elements), between.sum().conj() * BASE_KVA / scale[0] ** 2
+    rating = sum(element.rating_kva for element in elements)
+    return [
+        Link(name, buses[0], centre, legs[0], shunt_kva=idle_kva, rating_kva=rating),
+        *(
+            Link(f"{name} {circuit.buses[buses[n]]}", centre, buses[n], legs[n], scale[0] / scale[n])
+            for n in (1, 2)
+        ),
+    ]
+
+
+def source_impedance_pu(circuit: Circuit, sources: Sequence[Element]) -> complex:
+    nodes, admittance = _assemble(circuit, sources)
+    impedance, current = _invert(admittance, circuit.pattern[nodes], 0.0)
+    return complex(np.vdot(current, impedance @ current)) * _BASE_VA

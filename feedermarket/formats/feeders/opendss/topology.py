@@ -1,0 +1,111 @@
+"""Which elements join which buses, in which direction, and at what base voltage."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feedermarket.formats.feeders.imported import listed
+from feedermarket.formats.feeders.opendss.circuit import Circuit, Element
+from feedermarket.formats.feeders.opendss.reduction import joined_buses, two_port
+from feedermarket.formats.feeders.tidy import components, walk
+from feedermarket.messages.arrays import Ints
+
+_WRONG_BASE = 0.15
+"""A bus this far from 1 p.u. at no load has the base voltage of some other level."""
+_JUMPER_PU = 1e-3
+_JUMPER_HOPS = 3
+"""How short the lines are, and how far they reach, that lead one phase to and from its regulator."""
+
+Buses = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    groups: dict[Buses, list[Element]]
+    """Parallel elements, by their buses. The first bus is the one nearest a source."""
+    shunts: list[Element]
+    order: Ints
+    """The buses that a source reaches, nearest first."""
+    parent: Ints
+    """The bus that feeds each of those, and one past the last bus for a source's own."""
+
+    def on_loop(self, buses: Buses) -> bool:
+        """Whether the group's buses stay connected without it. All sources count as one."""
+        size = len(self.parent)
+        fed: list[Buses] = [(size - 1, int(bus)) for bus in np.flatnonzero(self.parent == size - 1)]
+        label = components(size, *_edges([*(key for key in self.groups if key != buses), *fed]))
+        return len({label[bus] for bus in buses}) < len(buses)
+
+    def group_of(self, name: str) -> Buses | None:
+        return next((key for key, group in self.groups.items() if any(e.name == name for e in group)), None)
+
+
+def _edges(groups: Collection[Buses]) -> tuple[Ints, Ints]:
+    pairs = np.array([(buses[0], other) for buses in groups for other in buses[1:]], dtype=np.int64)
+    return pairs.reshape(-1, 2)[:, 0], pairs.reshape(-1, 2)[:, 1]
+
+
+def lay_out(circuit: Circuit) -> Layout:
+    groups, shunts = defaultdict(list), []
+    for element in circuit.elements:
+        if buses := joined_buses(circuit, element):
+            groups[buses].append(element)
+        else:
+            shunts.append(element)
+    grid = len(circuit.buses)
+    fed = [(grid, bus) for bus in circuit.sources_by_bus()]
+    order, parent = walk(grid + 1, *_edges([*groups, *fed]), grid)
+    rank = np.full(grid + 1, grid + 1)
+    rank[order] = np.arange(len(order))
+    directed = {tuple(sorted(buses, key=rank.__getitem__)): group for buses, group in groups.items()}
+    return Layout(directed, shunts, order[1:], parent)
+
+
+def with_base_voltages(circuit: Circuit, layout: Layout, notes: list[str]) -> Circuit:
+    """Give a base voltage to each bus that has none, or a wrong one, from the bus that feeds it."""
+    base = circuit.base_volts.copy()
+    volts = replace(circuit, base_volts=np.ones(len(base))).scale
+    sources = circuit.sources_by_bus()
+    transformed = {bus for key, group in layout.groups.items() if group[0].is_transformer for bus in key[1:]}
+    changed = []
+    for bus in layout.order:
+        parent = layout.parent[bus]
+        level = sources[bus][0].voltage_pu if bus in sources else volts[parent] / base[parent]
+        if abs(volts[bus] / base[bus] - level) < _WRONG_BASE or not volts[bus]:
+            continue
+        if bus in sources:
+            base[bus] = sources[bus][0].base_volts
+        elif bus in transformed and abs(volts[bus] / volts[parent] - 1) > _WRONG_BASE:
+            base[bus] = volts[bus] / level
+        else:
+            base[bus] = base[parent]
+        changed.append(circuit.buses[bus])
+    if changed:
+        notes.append(
+            f"VoltageBases gives no fitting base voltage to buses {listed(changed)}, "
+            "so theirs follow from the source and the transformers."
+        )
+    return replace(circuit, base_volts=np.nan_to_num(base, nan=1.0))
+
+
+def gather_phases(circuit: Circuit, layout: Layout, regulated: Collection[Buses]) -> Ints:
+    """A home for each bus, such that regulators with buses of their own for each phase become one bank.
+
+    Left apart they would be parallel paths, and unequal taps would drive a current round them.
+    """
+    home = np.arange(len(circuit.buses))
+    looped = [buses for buses in regulated if layout.on_loop(buses)]
+    near = {bus for buses in looped for bus in buses}
+    for _ in range(_JUMPER_HOPS):
+        for buses, group in [item for item in layout.groups.items() if near.intersection(item[0])]:
+            if any(element.is_transformer for element in group) or circuit.phases[list(buses)].min() >= 3:
+                continue
+            ends = {home[bus] for bus in buses}
+            if any(ends == {home[bus] for bus in bank} for bank in looped):
+                continue
+            if abs(two_port(circuit, group, *buses).impedance_pu) < _JUMPER_PU:
+                near.update(buses)
+                home[np.isin(home, list(ends))] = max(ends, key=lambda bus: (circuit.phases[bus], -bus))
+    return home

@@ -1,0 +1,80 @@
+"""Saving a feeder as tables."""
+
+import csv
+import json
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple
+from pathlib import Path
+
+import numpy as np
+
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.formats.feeders.arrays import BUS_DEFAULTS, base_ohm
+from feedermarket.formats.feeders.tables.columns import ABOUT_FILE, COLUMNS, FORMAT_VERSION
+from feedermarket.formats.files.grid import protect
+from feedermarket.formats.files.numbers import is_ambiguous
+
+
+def write_tables(feeder: Feeder, folder: Path, history: Sequence[str] = ()) -> None:
+    """Write the tables that the feeder needs, in place of any that `folder` holds."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for table, content in _rows(feeder).items():
+        path, rows = folder / f"{table}.csv", [list(map(_cell, row)) for row in content]
+        if not rows:
+            path.unlink(missing_ok=True)
+            continue
+        with path.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows([COLUMNS[table], *rows])
+    about = {"format_version": FORMAT_VERSION, "name": feeder.name, "history": list(history)}
+    (folder / ABOUT_FILE).write_text(json.dumps(about, indent=2) + "\n", encoding="utf-8")
+
+
+def _rows(feeder: Feeder) -> dict[str, Iterable[Sequence[object]]]:
+    buses, branches, name = feeder.buses, feeder.branches, feeder.buses.name
+    ohm = base_ohm(buses.base_kv[branches.end])
+    source_pu = np.where(np.arange(feeder.size) == feeder.slack, feeder.slack_voltage_pu, np.nan)
+    return {
+        "buses": zip(
+            name, buses.base_kv, source_pu, *(getattr(buses, key) for key in BUS_DEFAULTS), strict=True
+        ),
+        "branches": zip(
+            branches.name,
+            [name[bus] for bus in branches.start],
+            [name[bus] for bus in branches.end],
+            branches.r_pu * ohm,
+            branches.x_pu * ohm,
+            branches.charging_pu * BASE_KVA,
+            branches.ratio,
+            branches.shift_deg,
+            np.where(np.isinf(branches.rating_kva), np.nan, branches.rating_kva),
+            strict=True,
+        ),
+        "regulators": [
+            (
+                one.name,
+                branches.name[one.branch],
+                one.set_point_pu,
+                one.band_pu,
+                one.compensator_r_pu * ohm[one.branch],
+                one.compensator_x_pu * ohm[one.branch],
+                one.step,
+                one.lowest,
+                one.highest,
+            )
+            for one in feeder.regulators
+        ],
+        "capacitors": [(one.name, name[one.bus], one.kvar, one.on_above_load) for one in feeder.capacitors],
+        "generators": [(one.name, name[one.bus], *astuple(one)[2:]) for one in feeder.generators],
+        "aliases": [(alias, name[bus]) for alias, bus in feeder.aliases.items()],
+    }
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, str):
+        return protect(value)
+    if not isinstance(value, int | float) or math.isnan(value):
+        return ""
+    text = f"{value + 0.0:.12g}"
+    # 1.025 would be a thousand and twenty-five to some readers once the separator is changed.
+    return text + "0" if is_ambiguous(text) else text

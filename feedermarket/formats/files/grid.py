@@ -1,0 +1,47 @@
+"""The cells of a CSV file or of one sheet, before any has a meaning, and text that must stay text in them."""
+
+from dataclasses import dataclass
+
+MAX_ROWS = 3_000_000
+"""Five years of one-minute readings."""
+MAX_COLUMNS = 50_000
+"""A year of quarter hours in one row."""
+MAX_CELLS = 20_000_000
+"""About 1 GB in memory."""
+TOO_LARGE = f"the table passes the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
+MAKE_SMALLER = "keep only the rows and columns that are needed"
+
+
+@dataclass(frozen=True)
+class Grid:
+    file: str
+    rows: list[list[str]]
+    """Cells are trimmed, and blank rows are left out."""
+    lines: list[int]
+    """Where each row starts in the file, from 1."""
+    separator: str = ""
+    """Empty for a sheet or a single column."""
+    encoding: str = ""
+    sheet: str = ""
+
+    def place(self, line: int) -> str:
+        return f"sheet {self.sheet!r}, row {line}" if self.sheet else f"line {line}"
+
+
+_GUARD = "'"
+_NEEDS_GUARD = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def protect(text: str) -> str:
+    """`text` behind an apostrophe if it could start a formula. For text columns, not for numbers."""
+    return _GUARD + text if _looks_like_formula(text) else text
+
+
+def restore(cell: str) -> str:
+    """The text that `protect` was given."""
+    return cell[1:] if cell.startswith(_GUARD) and _looks_like_formula(cell) else cell
+
+
+def _looks_like_formula(text: str) -> bool:
+    # Looking past apostrophes guards "'=a" once more, which keeps `restore` exact.
+    return text.lstrip(_GUARD + " ").startswith(_NEEDS_GUARD)

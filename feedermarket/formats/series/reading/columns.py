@@ -1,0 +1,102 @@
+"""Choosing a series' rows and its column of values."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from itertools import pairwise
+
+from feedermarket.errors import refuse
+from feedermarket.formats.files.table import Table, column_key
+from feedermarket.formats.series.reading.table_shape import cell_kind
+
+_SAMPLE_ROWS = 500
+_LISTED = 30
+"""How many choices a message shows."""
+_LABEL = re.compile(r"(.*_)?(id|ptid|index|version(_nbr)?|nr|no|slot|step|row)|unnamed:_0|year|month|day")
+
+
+def sample(table: Table, column: int) -> list[str]:
+    """Cells from all over the column, at a stride that does not keep in step with the hours of a day."""
+    stride = 1 + len(table) // _SAMPLE_ROWS
+    while stride > 1 and any(stride % factor == 0 for factor in (2, 3, 5)):
+        stride += 1
+    return [row[column] for row in table.rows[::stride]]
+
+
+def label(table: Table, column: int) -> str:
+    return table.header[column] or f"column {column + 1}"
+
+
+def listing(names: Collection[str]) -> str:
+    shown = ", ".join(map(repr, list(names)[:_LISTED]))
+    return shown + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
+
+
+def find_column(table: Table, name: str, key: str) -> int:
+    """A column by its name, with or without the unit, by a part of its name, or by its number."""
+    wanted = column_key(name)
+    names = [label(table, index) for index in range(len(table.header))]
+    for matches in (
+        lambda other: other == name,
+        lambda other: column_key(other) == wanted,
+        lambda other: column_key(re.split(r"[\[(]", other)[0]) == wanted,
+        lambda other: (
+            not wanted.isdecimal() and re.search(rf"(?<![^\W_]){re.escape(wanted)}(?!\d)", column_key(other))
+        ),
+    ):
+        found = [index for index, other in enumerate(names) if matches(other)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            choices = ", ".join(f"{index + 1} ({names[index]!r})" for index in found[:_LISTED])
+            fix = f"set `{key}` to the full name or the number of one: {choices}"
+            raise refuse(table.grid.file, "", f"{name!r} fits several columns", fix)
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    fix = f"set `{key}` to one of {listing(get_close_matches(name, names, 3) or names)}"
+    if not name.isascii() and table.grid.encoding == "cp1252":
+        fix += "; if these names look garbled, set `encoding`"
+    raise refuse(table.grid.file, "", f"there is no column {name!r}", fix)
+
+
+def keep_rows(table: Table, where: Mapping[str, str]) -> Table:
+    for name, text in where.items():
+        cells = table.cells(find_column(table, name, "where"))
+        wanted = {cell for cell in set(cells) if column_key(cell) == column_key(str(text))}
+        if not wanted:
+            fix = f"set `where` to one of {listing(dict.fromkeys(cells))}"
+            raise refuse(table.grid.file, f"column {name!r}", f"no row holds {text!r}", fix)
+        kept = [row for row, cell in enumerate(cells) if cell in wanted]
+        table = replace(
+            table, rows=[table.rows[row] for row in kept], lines=[table.lines[row] for row in kept]
+        )
+    return table
+
+
+def only_value_column(table: Table, time_columns: Collection[int], hint: str | None, notes: list[str]) -> int:
+    """The one column of numbers that is no time or label, or the one whose name fits the pattern `hint`."""
+    candidates = []
+    for index, name in enumerate(table.header):
+        kinds = [cell_kind(cell) for cell in sample(table, index)]
+        if index not in time_columns and not _LABEL.fullmatch(column_key(name)):
+            candidates += [index] * (kinds.count("number") > kinds.count("text") + kinds.count("stamp"))
+    hinted = [index for index in candidates if hint and re.search(hint, table.header[index], re.IGNORECASE)]
+    if len(candidates) == 1:
+        return candidates[0]
+    if len(hinted) == 1:
+        notes.append("The column was chosen by its name among several; `column` overrules that.")
+        return hinted[0]
+    if not candidates:
+        problem = f"none of the columns {listing(table.header)} holds values"
+        raise refuse(table.grid.file, "", problem, "write plain numbers without units, or set `column`")
+    fix = f"set `column` to one of {listing([label(table, index) for index in candidates])}"
+    raise refuse(table.grid.file, "", "several columns hold values", fix)
+
+
+def counts_up(table: Table, column: int) -> bool:
+    """Whether the column begins 0, 1, 2 or 1, 2, 3, and mostly goes on so."""
+    cells = [row[column] for row in table.rows[:_SAMPLE_ROWS]]
+    numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
+    rises = sum(after == before + 1 for before, after in pairwise(numbers))
+    return len(numbers) > 2 and min(numbers) <= 1 and rises >= 0.9 * (len(cells) - 1)

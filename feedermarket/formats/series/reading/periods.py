@@ -1,0 +1,107 @@
+"""Times given as numbers: the hour of a day, or its settlement period."""
+
+import re
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from feedermarket.errors import InputError, refuse
+from feedermarket.formats.files.numbers import parse_number
+from feedermarket.formats.files.table import Table
+from feedermarket.formats.series.options import SeriesOptions
+from feedermarket.formats.series.reading.columns import label
+from feedermarket.formats.series.reading.names import ENDING, HOUR, STARTING, words
+from feedermarket.formats.series.reading.stamps import DAY_S, HOUR_S
+from feedermarket.formats.series.reading.zones import RULE_ZONES, changes, find_zone
+from feedermarket.messages.arrays import Floats, Ints
+
+_PERIOD_MINUTES = (60, 30, 15, 10, 5)
+_LARGEST = 1e7
+"""More than the minutes of ten years."""
+_LABELLED_HOUR = re.compile(r"(?:he|h)? ?(\d\d?) ?[xab*]?", re.IGNORECASE)
+"""ISO New England writes the repeated hour as 02X, and others as 2A and 2B."""
+
+
+def time_number(cell: str) -> float | None:
+    labelled = _LABELLED_HOUR.fullmatch(cell)
+    number = float(labelled[1]) if labelled else parse_number(cell.replace(",", "."), ".")
+    return number if number is not None and 0 <= number <= _LARGEST else None
+
+
+def time_numbers(table: Table, column: int) -> Floats:
+    numbers = []
+    for row, cell in enumerate(table.cells(column)):
+        number = time_number(cell)
+        if number is None:
+            raise InputError([table.fault(row, column, f"{cell[:60]!r} is not a time", "correct it")])
+        numbers.append(number)
+    return np.array(numbers)
+
+
+def numbered_times(
+    table: Table, column: int, part: int | None, days: Ints | None, options: SeriesOptions, notes: list[str]
+) -> Ints:
+    """Each row's start, in seconds after midnight. The column `part` numbers the intervals in an hour."""
+    name, numbers = words(table.header[column]), time_numbers(table, column)
+    if days is not None and 2300 <= numbers.max() <= 2400 and (numbers % 100 < 60).all():
+        numbers = numbers // 100 + numbers % 100 / 60  # Written as 1730.
+    length_s = _period_s(table, column, numbers, days is not None, options)
+    distinct = np.unique(numbers)
+    if _counts_from_one(table, column, distinct * length_s, length_s, options):
+        numbers = numbers - (min(np.diff(distinct).min(), 1) if len(distinct) > 1 else 1)
+        notes.append(f"Each number in {label(table, column)!r} names an interval's end.")
+    seconds = np.round(numbers * length_s).astype(np.int64)
+    if part is not None:
+        parts = time_numbers(table, part)
+        if np.ptp(parts):  # 1 to 4, or 15 to 60 by minutes.
+            span = np.ptp(parts) + np.diff(np.unique(parts)).min()
+            seconds += np.round((parts - parts.min()) * HOUR_S / span).astype(np.int64)
+    if days is None:
+        return seconds
+    if name == "opr hr":  # CAISO keeps the clock's numbers, and calls the repeated hour 25.
+        return np.where(seconds >= DAY_S, seconds - DAY_S + HOUR_S, seconds)
+    return _counted_to_clock(days, seconds, length_s, table.grid.file, options)
+
+
+def _period_s(table: Table, column: int, numbers: Floats, dated: bool, options: SeriesOptions) -> float:
+    name, highest = words(table.header[column]), numbers.max()
+    if HOUR.fullmatch(name) and (highest <= 25 or not dated):
+        return HOUR_S
+    if options.step_minutes:
+        return options.step_minutes * 60
+    if "settlement period" in name and highest <= 50:
+        return HOUR_S / 2
+    for minutes in _PERIOD_MINUTES:
+        if abs(np.ptp(numbers) + 1 - 24 * 60 / minutes) <= 60 / minutes:
+            return minutes * 60
+    problem = f"the periods run from {numbers.min():g} to {highest:g}, which does not tell their length"
+    raise refuse(table.grid.file, f"column {label(table, column)!r}", problem, "set `step_minutes`")
+
+
+def _counts_from_one(
+    table: Table, column: int, seconds: Floats, length_s: float, options: SeriesOptions
+) -> bool:
+    name = words(table.header[column])
+    if options.stamps:
+        return options.stamps == "end"
+    if seconds[0] == 0 or STARTING.search(name):
+        return False
+    if ENDING.search(name) or not HOUR.fullmatch(name) or (seconds[0] <= length_s and seconds[-1] >= DAY_S):
+        return True
+    problem = "the hours do not show whether they count from 0, by their starts, or from 1, by their ends"
+    raise refuse(table.grid.file, f"column {label(table, column)!r}", problem, "set `stamps` to start or end")
+
+
+def _counted_to_clock(days: Ints, seconds: Ints, length_s: float, file: str, options: SeriesOptions) -> Ints:
+    """Periods that count on through a change of the clock, to 23 or 25 hours, as times on that clock."""
+    names = ("Europe/London", *RULE_ZONES) if length_s == HOUR_S / 2 else RULE_ZONES
+    stated = options.file_timezone
+    zones = [find_zone(stated, file, "file_timezone")] if stated else map(ZoneInfo, names)
+    seconds, done = seconds.copy(), set()
+    for change in (change for zone in zones for change in changes(zone, days * DAY_S)):
+        day, first = divmod(change.first, DAY_S)
+        rows = days == day
+        if day not in done and rows.any() and 0 < DAY_S - change.shift_s - seconds[rows].max() <= length_s:
+            done.add(day)
+            seconds[rows & (seconds >= first - min(change.shift_s, 0))] += change.shift_s
+    return seconds

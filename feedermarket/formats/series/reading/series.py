@@ -1,0 +1,190 @@
+"""One column of a file, on a line of time."""
+
+import datetime
+import re
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from feedermarket.errors import InputError, refuse
+from feedermarket.formats.files.numbers import is_number
+from feedermarket.formats.files.table import Table
+from feedermarket.formats.series.options import SeriesOptions
+from feedermarket.formats.series.reading.columns import (
+    find_column,
+    keep_rows,
+    label,
+    only_value_column,
+    sample,
+)
+from feedermarket.formats.series.reading.dates import EPOCH, YEARS, day_numbers
+from feedermarket.formats.series.reading.stamps import DAY_S, parse_stamp
+from feedermarket.formats.series.reading.table_shape import Page, read_page
+from feedermarket.formats.series.reading.timeline import Timeline, build_timeline
+from feedermarket.formats.series.reading.times import TimeColumns, Times, read_times
+from feedermarket.formats.series.reading.units import Unit, find_unit, unit_in_remarks
+from feedermarket.formats.series.slots import SlotClock
+from feedermarket.messages.arrays import Floats, Ints
+
+Calendar = Literal["dates", "year", "clock", "none"]
+"""What places the values: dates, their position in a whole year, times of day, or nothing."""
+
+_TWO_NUMBERS = re.compile(r"\d[-:/. ]+\d")
+_STEP_MINUTES = (1 / 60, 31 * 24 * 60)
+"""From a second to a month."""
+_USUAL_MINUTES = (60, 30, 15, 10, 5, 1)
+_YEAR_OF_DAYS = {365: 2001, 366: 2004}
+"""Stand-ins for the year of a file that has a year of values and no dates."""
+
+
+@dataclass(frozen=True)
+class Series:
+    file: str
+    column: str
+    unit: Unit | None
+    calendar: Calendar
+    timeline: Timeline
+    written: Floats
+    """By row of the file, with NaN for no value."""
+    lines: Ints
+    time_columns: tuple[str, ...]
+    form: str
+    """How the file is written, in words."""
+    remarks: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def values(self) -> Floats:
+        """By interval of the timeline."""
+        return self.written[self.timeline.rows]
+
+
+def read_series(
+    path: Path, options: SeriesOptions, clock: SlotClock | None = None, hint: str | None = None
+) -> Series:
+    """`clock` times a bare list with a value for each slot. `hint` is a pattern for the column's name."""
+    try:
+        status = path.stat()
+        version = (status.st_ino, status.st_size, status.st_mtime_ns)
+    except OSError:
+        version = None  # Reading will say why.
+    return _read_series(path, version, options, clock, hint)
+
+
+@lru_cache(maxsize=16)  # Many generators may share one history.
+def _read_series(
+    path: Path, version: object, options: SeriesOptions, clock: SlotClock | None, hint: str | None
+) -> Series:
+    if options.step_minutes is not None and not _STEP_MINUTES[0] <= options.step_minutes <= _STEP_MINUTES[1]:
+        problem = f"a step of {options.step_minutes:g} minutes is not between a second and a month"
+        raise refuse(path, "", problem, "correct `step_minutes`")
+    notes: list[str] = []
+    page = read_page(path, options)
+    table = keep_rows(page.table, options.where)
+    column = find_column(table, options.column, "column") if options.column else None
+    time_columns = TimeColumns(table, column)
+    if column is None:
+        column = only_value_column(table, time_columns.kinds, hint, notes)
+    values = table.numbers(column, np.nan)
+    if np.isnan(values).all():
+        fix = "choose another `column`; if it holds formulas, save the workbook again in Excel"
+        raise refuse(path, f"column {label(table, column)!r}", "there are no values", fix)
+    times = read_times(time_columns, options, notes)
+    calendar: Calendar = "dates" if times and times.dated else "clock"
+    if times is None:
+        _refuse_unread_times(table, column, options)
+        options = replace(options, step_minutes=options.step_minutes or _implied_minutes(table, clock))
+        times, calendar = _implied_times(table, options, notes)
+    elif options.first_time:
+        raise refuse(path, "", "the file has times of its own", "remove `first_time`")
+    if calendar == "dates" and not options.file_timezone and any("PVGIS" in line for line in page.remarks):
+        times = replace(times, offsets=np.zeros_like(times.clock))  # It gives UTC, and does not say so.
+    if np.ptp(times.clock) > len(YEARS) * 366 * DAY_S:
+        raise refuse(path, "", "the times span centuries", "correct them, or set `time_column`")
+    timeline = build_timeline(table, column, times, values, options, notes)
+    days = (np.ptp(timeline.starts) + timeline.lengths[-1]) / DAY_S
+    if calendar != "dates" and days in _YEAR_OF_DAYS:
+        new_year = (datetime.date(_YEAR_OF_DAYS[days], 1, 1) - EPOCH).days * DAY_S
+        timeline, calendar = replace(timeline, starts=timeline.starts + new_year), "year"
+        notes.append("The values are taken as a year from midnight on 1 January, without daylight saving.")
+    notes += table.encoding_notes([table.header[column]])
+    return Series(
+        file=str(path),
+        column=label(table, column),
+        unit=_unit(page, table.header[column], options),
+        calendar=calendar,
+        timeline=timeline,
+        written=values,
+        lines=np.array(table.lines),
+        time_columns=tuple(label(table, index) for index in times.columns),
+        form=_form(table, column),
+        remarks=page.remarks,
+        notes=tuple(notes),
+    )
+
+
+def _refuse_unread_times(table: Table, column: int, options: SeriesOptions) -> None:
+    """Values are placed by their order alone only if nothing in the file speaks against that."""
+    for index in range(len(table.header)):
+        cells = set(sample(table, index))
+        looks_like_times = len(cells) > 1 and all(
+            _TWO_NUMBERS.search(cell) and not is_number(cell) for cell in cells
+        )
+        if index != column and looks_like_times and not options.first_time:
+            problem = f"{table.rows[0][index][:60]!r} looks like a time, but not in a known form"
+            fix = "write times as 2024-01-31 18:00, or set `first_time` and `step_minutes` in their place"
+            raise InputError([table.fault(0, index, problem, fix)])
+    spacing = np.diff(table.lines)
+    if options.step_minutes and not options.where and len(set(spacing)) > 1:
+        place = table.grid.place(table.lines[np.argmax(spacing > spacing.min())] + 1)
+        problem = "a row is empty, and without times that would shift every later value"
+        raise refuse(table.grid.file, place, problem, "remove the row, or write NaN for a missing value")
+
+
+def _implied_minutes(table: Table, clock: SlotClock | None) -> float:
+    if clock and clock.slots == len(table):
+        return clock.slot_minutes
+    for minutes in _USUAL_MINUTES:
+        if len(table) * minutes * 60 / DAY_S in (1, *_YEAR_OF_DAYS):
+            return minutes
+    slots = f"the {clock.slots} slots, " if clock else ""
+    problem = f"there are no times, and {len(table)} values do not fill {slots}a day or a year"
+    raise refuse(
+        table.grid.file, "", problem, "add a column of times, or set `step_minutes` and `first_time`"
+    )
+
+
+def _implied_times(table: Table, options: SeriesOptions, notes: list[str]) -> tuple[Times, Calendar]:
+    assert options.step_minutes is not None
+    elapsed = np.round(np.arange(len(table)) * options.step_minutes * 60).astype(np.int64)
+    if not options.first_time:
+        return Times(elapsed, False, (), stamps="start", numbered=True), "none"
+    first = parse_stamp(options.first_time)
+    if first is None:
+        problem = f"{options.first_time!r} is not a time"
+        raise refuse(table.grid.file, "", problem, "set `first_time` to HH:MM or YYYY-MM-DD HH:MM")
+    if first.date:
+        elapsed += DAY_S * day_numbers(table, 0, [first.date], options, notes)[0]
+    times = Times(elapsed + (first.second or 0), bool(first.date), (), stamps="start", numbered=True)
+    return times, "dates" if first.date else "clock"
+
+
+def _unit(page: Page, name: str, options: SeriesOptions) -> Unit | None:
+    if options.unit is None:
+        return find_unit(name) or unit_in_remarks(name, page.remarks)
+    unit = find_unit(options.unit)
+    if unit is None:
+        fix = "set `unit` to one such as EUR/MWh, ct/kWh, kW, MWh, share, %, C or F"
+        raise refuse(page.table.grid.file, "", f"the unit {options.unit!r} is not known", fix)
+    return unit
+
+
+def _form(table: Table, column: int) -> str:
+    grid = table.grid
+    if grid.sheet:
+        return f"sheet {grid.sheet!r}"
+    separator = f"separator {grid.separator!r}" if grid.separator else "one column"
+    return f"{grid.encoding}, {separator}, decimal mark {table.decimal_mark(column)!r}"

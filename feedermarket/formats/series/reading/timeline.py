@@ -1,0 +1,217 @@
+"""Rows of clock times as intervals on a line of time that neither skips nor repeats."""
+
+import datetime
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feedermarket.errors import InputError, refuse
+from feedermarket.formats.files.numbers import is_number
+from feedermarket.formats.files.table import Table
+from feedermarket.formats.series.options import SeriesOptions
+from feedermarket.formats.series.reading import zones
+from feedermarket.formats.series.reading.columns import label, listing
+from feedermarket.formats.series.reading.stamps import DAY_S, HOUR_S
+from feedermarket.formats.series.reading.times import Times
+from feedermarket.messages.arrays import Bools, Floats, Ints
+
+_LATE = 1.5
+"""A row up to this many steps after the last is a logger's jitter, and no gap."""
+_RUN_ROWS = 12
+"""So many rows at one spacing, over most of a day, are a change of step and not a string of gaps."""
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Arrays by interval, in order of time. Times are in seconds, and are UTC if `zone_known`."""
+
+    starts: Ints
+    lengths: Ints
+    offsets: Ints
+    """Added to a start, this gives the time on the market's clock."""
+    rows: Ints
+    step_s: int
+    zone_known: bool
+
+
+def clock_text(clock_s: float, dated: bool = True) -> str:
+    time = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=round(clock_s))
+    return f"{time:%Y-%m-%d %H:%M}" if dated else f"{time:%H:%M}"
+
+
+def build_timeline(
+    table: Table, column: int, times: Times, values: Floats, options: SeriesOptions, notes: list[str]
+) -> Timeline:
+    rows = np.arange(len(values))
+    if np.sign(np.diff(times.clock)).sum() < 0:  # Newest first, which also swaps a repeated hour's rows.
+        rows = rows[::-1]
+    clock = times.clock[rows] if times.dated else _across_midnight(times.clock[rows])
+    times = replace(times, clock=clock, offsets=None if times.offsets is None else times.offsets[rows])
+    step_s = _usual_step(clock, table, options)
+    at_end = _stamped_at_end(times, step_s, table, options, notes)
+    has_value = ~np.isnan(values[rows])
+    # Across a change of the clock, some publishers name an end by the old clock and some by the new.
+    placings = [_place(times, lead, has_value, step_s, table, options) for lead in {step_s * at_end, 0}]
+    placed = min(placings, key=lambda placing: placing.flaws(has_value, step_s))
+    if (placed.skipped & has_value).any():
+        row = rows[np.argmax(placed.skipped & has_value)]
+        problem = f"the clocks of {options.file_timezone} skip this time"
+        fix = "if the file ignores daylight saving, set `file_timezone` to an offset such as UTC+1"
+        raise InputError([table.fault(row, None, problem, fix)])
+    if placed.note:
+        notes.append(placed.note)
+    order = np.flatnonzero(~placed.skipped)
+    order = order[np.lexsort((~has_value[order], placed.instants[order]))]
+    order = _without_repeats(order, placed.instants, rows, values, table, column, times, notes)
+    instants = placed.instants[order]
+    lengths = _lengths(-instants[::-1], step_s)[::-1] if at_end else _lengths(instants, step_s)
+    if not times.dated and not at_end and _is_timetable(instants, step_s):
+        lengths = np.diff(instants, append=instants[0] + DAY_S)
+        notes.append("The times are unevenly spaced, so each value holds until the next.")
+    starts = instants - lengths * at_end
+    offsets = market_offsets(starts, placed.offsets[order], placed.zone_known, table, options)
+    return Timeline(starts, lengths, offsets, rows[order], step_s, placed.zone_known)
+
+
+def market_offsets(utc: Ints, offsets: Ints, zone_known: bool, table: Table, options: SeriesOptions) -> Ints:
+    """The offsets of `timezone` if that is set, or else the file's own."""
+    if not options.timezone:
+        return offsets
+    if not zone_known:
+        problem = f"the times do not state their zone, so they cannot be converted to {options.timezone}"
+        raise refuse(table.grid.file, "", problem, "set `file_timezone`, or remove `timezone`")
+    return zones.offsets_at(zones.find_zone(options.timezone, table.grid.file, "timezone"), utc)
+
+
+def _across_midnight(clock: Ints) -> Ints:
+    """Times of day that fall back by half a day or more have passed midnight."""
+    return clock + DAY_S * np.cumsum(np.ediff1d(clock, to_begin=0) <= -DAY_S // 2)
+
+
+def _usual_step(clock: Ints, table: Table, options: SeriesOptions) -> int:
+    spacings = np.diff(np.unique(clock).astype(np.int64))
+    if not len(spacings):
+        if options.step_minutes:
+            return max(round(options.step_minutes * 60), 1)
+        problem = "every row has the same time, so the length of an interval is unknown"
+        raise refuse(table.grid.file, "", problem, "set `time_column` or `step_minutes`")
+    minutes = 60 * ((spacings + 30) // 60)
+    distinct, counts = np.unique(minutes if np.median(spacings) >= 55 else spacings, return_counts=True)
+    step_s = max(int(distinct[counts.argmax()]), 1)
+    if options.step_minutes and round(options.step_minutes * 60) != step_s:
+        problem = f"the times are {step_s / 60:g} minutes apart, not {options.step_minutes:g}"
+        raise refuse(table.grid.file, "", problem, "remove `step_minutes`; values are resampled to the slots")
+    return step_s
+
+
+def _stamped_at_end(
+    times: Times, step_s: int, table: Table, options: SeriesOptions, notes: list[str]
+) -> bool:
+    if times.numbered or options.stamps:
+        return not times.numbered and options.stamps == "end"
+    ends_whole_days = times.clock.min() % DAY_S == step_s and times.clock.max() % DAY_S == 0
+    if times.stamps is None and ends_whole_days and times.dated and step_s == HOUR_S:
+        # A year of UTC on a clock one hour ahead looks the same as a year of hour-ending times.
+        problem = "the times run from 01:00 to 00:00, so each may name the end of its hour or the start"
+        place = f"column {label(table, times.columns[-1])!r}"
+        raise refuse(table.grid.file, place, problem, "set `stamps` to end or start")
+    at_end = times.stamps == "end" or (times.stamps is None and ends_whole_days)
+    if at_end:
+        notes.append("Each time names the end of its interval; `stamps` overrules that.")
+    elif step_s == HOUR_S and times.clock[0] % HOUR_S >= 60:
+        notes.append(f"Each value holds for the hour from {times.clock[0] % HOUR_S // 60} minutes past.")
+    return bool(at_end)
+
+
+@dataclass(frozen=True)
+class _Placing:
+    instants: Ints
+    offsets: Ints
+    skipped: Bools
+    zone_known: bool
+    note: str = ""
+
+    def flaws(self, has_value: Bools, step_s: int) -> int:
+        uneven = np.diff(np.sort(self.instants[~self.skipped])) != step_s
+        return int(uneven.sum() + (self.skipped & has_value).sum())
+
+
+def _place(
+    times: Times, lead_s: int, has_value: Bools, step_s: int, table: Table, options: SeriesOptions
+) -> _Placing:
+    """Each row's instant, with changes of the clock looked for `lead_s` before its time."""
+    clock, none = times.clock - lead_s, np.zeros(len(times.clock), bool)
+    if not times.dated:
+        return _Placing(times.clock, np.zeros_like(clock), none, False)
+    if times.offsets is not None:
+        note = (
+            "The times state their own zone, so `file_timezone` is not used." if options.file_timezone else ""
+        )
+        if not times.offsets.any() and not options.timezone:
+            note = "The times are UTC, and so is the market's clock; set `timezone` for local time."
+        return _Placing(times.clock - times.offsets, times.offsets, none, True, note)
+    if options.file_timezone:
+        zone = zones.find_zone(options.file_timezone, table.grid.file, "file_timezone")
+        shifts, skipped = zones.follow_changes(clock, list(zones.changes(zone, clock)))
+        offsets = shifts + zones.offset_s(zone, clock.min() - 2 * DAY_S)
+        return _Placing(times.clock - offsets, offsets, skipped, True)
+    shown = zones.changes_shown(clock, has_value, step_s)
+    shifts, skipped = zones.follow_changes(clock, shown)
+    dates = ", ".join(clock_text(change.first)[:10] for change in shown)
+    note = f"Daylight saving skips or repeats an hour on {dates}." if shown else ""
+    return _Placing(times.clock - shifts, shifts, skipped, False, note)
+
+
+def _without_repeats(
+    order: Ints,
+    instants: Ints,
+    rows: Ints,
+    values: Floats,
+    table: Table,
+    column: int,
+    times: Times,
+    notes: list[str],
+) -> Ints:
+    """Drops a row that repeats another's time and value. Two values for one time are a fault."""
+    again = np.concatenate([[False], np.diff(instants[order]) == 0])
+    ordered = values[rows[order]]
+    clash = np.flatnonzero(again & ~np.isnan(ordered) & (ordered != np.roll(ordered, 1)))
+    if len(clash):
+        earlier, later = sorted(rows[order[clash[0] - 1 : clash[0] + 1]])
+        problem = f"this row has the same time as {table.grid.place(table.lines[earlier])}, and another value"
+        raise InputError(
+            [table.fault(later, None, problem, _how_to_part(table, earlier, later, column, times))]
+        )
+    if again.any():
+        notes.append(f"{again.sum()} rows repeat an earlier row, and count once.")
+    return order[~again]
+
+
+def _how_to_part(table: Table, earlier: int, later: int, column: int, times: Times) -> str:
+    for index, (one, other) in enumerate(zip(table.rows[earlier], table.rows[later], strict=True)):
+        if one != other and index not in (column, *times.columns) and not is_number(one):
+            choices = listing(dict.fromkeys(table.cells(index)))
+            return f"choose rows with `where`, such as {{{label(table, index)}: {one}}}; there are {choices}"
+    return "remove one, choose rows with `where`, or set `time_column` or `file_timezone`"
+
+
+def _is_timetable(starts: Ints, step_s: int) -> bool:
+    """Whether the rows are the few times of day at which a value changes, as in a time-of-use tariff."""
+    spacings = np.diff(starts)
+    few = 2 < len(starts) < _RUN_ROWS and starts[0] == 0 and starts[-1] < DAY_S
+    return bool(few and (np.abs(spacings - step_s) >= 60).sum() >= len(spacings) / 2)
+
+
+def _lengths(starts: Ints, step_s: int) -> Ints:
+    """An interval lasts until the next, or for one step if that is further off."""
+    spacings = np.diff(starts)
+    if not len(spacings):
+        return np.array([step_s])
+    run = np.concatenate([[0], np.cumsum(np.diff(spacings) != 0)])
+    run_rows = np.bincount(run)[run]
+    steady = (run_rows >= _RUN_ROWS) & (run_rows * spacings >= DAY_S - 2 * HOUR_S)
+    last_steady = np.maximum.accumulate(np.where(steady, np.arange(len(spacings)), -1))
+    steps = np.where(last_steady >= 0, spacings[last_steady], step_s)
+    lengths = np.where(spacings < _LATE * steps, spacings, steps)
+    # The last row has no next: it lasts as long as the two before it, if they agree.
+    return np.append(lengths, lengths[-1] if len(lengths) > 1 and lengths[-1] == lengths[-2] else steps[-1])

@@ -1,0 +1,111 @@
+"""Time zones, and the hours that daylight saving skips and repeats. Times are seconds after 1970."""
+
+import datetime
+from bisect import bisect_left
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+
+from feedermarket.errors import refuse
+from feedermarket.formats.series.reading.stamps import DAY_S, HOUR_S, fixed_offset_s
+from feedermarket.messages.arrays import Bools, Ints
+
+_UTC_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_WEEK_S = 7 * DAY_S
+RULE_ZONES = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+    "America/Santiago",
+)
+"""One zone for each widespread rule of when, by the local clock, daylight saving starts and ends."""
+
+
+class Change(NamedTuple):
+    """The clock times from `first` up to `last` are skipped if `shift_s` is positive, or else repeated."""
+
+    utc: int
+    first: int
+    last: int
+    shift_s: int
+
+
+def find_zone(name: str, file: str, key: str) -> datetime.tzinfo:
+    offset_s = fixed_offset_s(name)
+    if offset_s is not None:
+        return datetime.timezone(datetime.timedelta(seconds=offset_s))
+    known = _zone_names()
+    if name.casefold() not in known:
+        fix = f"set `{key}` to a name such as Europe/Berlin or America/Chicago, or to an offset such as UTC-5"
+        raise refuse(file, "", f"there is no time zone {name!r}", fix)
+    return ZoneInfo(known[name.casefold()])
+
+
+@cache
+def _zone_names() -> dict[str, str]:
+    return {name.casefold(): name for name in available_timezones()}
+
+
+def offset_s(zone: datetime.tzinfo, utc: int) -> int:
+    offset = (_UTC_EPOCH + datetime.timedelta(seconds=int(utc))).astimezone(zone).utcoffset()
+    return round(offset.total_seconds()) if offset else 0
+
+
+def changes(zone: datetime.tzinfo, times: Ints) -> Iterator[Change]:
+    """The zone's changes from two days before the times to after them."""
+    for week in range(int(times.min()) - 2 * DAY_S, int(times.max()) + 2 * DAY_S, _WEEK_S):
+        before, after = offset_s(zone, week), offset_s(zone, week + _WEEK_S)
+        if before != after:
+            seconds = range(week, week + _WEEK_S + 1)
+            utc = seconds[bisect_left(seconds, True, key=lambda time: offset_s(zone, time) == after)]
+            yield Change(utc, utc + min(before, after), utc + max(before, after), after - before)
+
+
+def offsets_at(zone: datetime.tzinfo, utc: Ints) -> Ints:
+    offsets = np.full(len(utc), offset_s(zone, utc.min() - 2 * DAY_S))
+    for change in changes(zone, utc):
+        offsets += change.shift_s * (utc >= change.utc)
+    return offsets
+
+
+def follow_changes(clock: Ints, found: list[Change]) -> tuple[Ints, Bools]:
+    """How far the changes have moved the clock at each row, and the rows at times that it skipped."""
+    shifts, skipped = np.zeros(len(clock), np.int64), np.zeros(len(clock), bool)
+    again = repeats(clock)
+    for change in found:
+        inside = (clock >= change.first) & (clock < change.last)
+        shifts += change.shift_s * ((clock >= change.last) | (inside & again & (change.shift_s < 0)))
+        skipped |= inside & (change.shift_s > 0)
+    return shifts, skipped
+
+
+def repeats(times: Ints) -> Bools:
+    """The rows whose time an earlier row has."""
+    again = np.ones(len(times), bool)
+    again[np.unique(times, return_index=True)[1]] = False
+    return again
+
+
+def changes_shown(clock: Ints, has_value: Bools, step_s: int) -> list[Change]:
+    """The changes of a known rule at which just that hour is absent from the rows, or is there twice."""
+    if step_s > HOUR_S or not has_value.any():
+        return []
+    valued, doubled = np.sort(clock[has_value]), np.sort(clock[repeats(clock)])
+
+    def any_between(times: Ints, first: int, last: int) -> bool:
+        return bool(np.searchsorted(times, first) < np.searchsorted(times, last))
+
+    def shown(change: Change) -> bool:
+        # An hour to each side, because a file may change its step between two changes of the clock.
+        sides = (change.first - HOUR_S, change.first), (change.last, change.last + HOUR_S)
+        if change.shift_s > 0:
+            return not any_between(valued, *change[1:3]) and all(any_between(valued, *side) for side in sides)
+        return any_between(doubled, *change[1:3]) and not any(any_between(doubled, *side) for side in sides)
+
+    return max((list(filter(shown, changes(ZoneInfo(name), clock))) for name in RULE_ZONES), key=len)

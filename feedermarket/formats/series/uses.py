@@ -1,0 +1,225 @@
+"""A user's series in each of its uses: prices, a load shape, temperatures, or a renewable's history."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from feedermarket.errors import Fault, InputError, refuse
+from feedermarket.formats.series.market_day import StepFunction, day_on_slots, elapsed_s, first_instant
+from feedermarket.formats.series.options import SeriesOptions
+from feedermarket.formats.series.reading.series import Series, read_series
+from feedermarket.formats.series.reading.stamps import DAY_S, HOUR_S
+from feedermarket.formats.series.slots import SlotClock
+from feedermarket.messages.arrays import Floats
+
+BAND_DAYS = 45
+"""A band comes from the days this near to the date in any year, which makes a season."""
+_FEWEST_BAND_DAYS = 3
+_YEAR_DAYS = 365.25
+_PRICE_NAMES = r"price|preis|prix|precio|prezzo|pris|lb?mp|\brrp\b|hoep"
+_NO_READING = (-99, -999, -999.9, -9999, -99999)
+"""What weather services write for a missing value. A price may really be -999."""
+_LARGEST_PER_KWH = 2.0
+"""No wholesale market stays below this per MWh for a whole file, and hardly any passes it per kWh."""
+_LARGEST_SHARE = 1.1
+"""PV can pass its rating a little on a cold, bright day."""
+_LARGEST_MULTIPLIER = 2.0
+_STANDBY_SHARE = 0.05
+"""An idle plant draws less than this share of its capacity."""
+_OUTDOOR_C = (-70, 60)
+_STATED_CAPACITY = re.compile(r'(?:\bcapacity"?:(?= ?")|\(kWp\))\W+(\d+\.?\d*)')
+"""In the titles of renewables.ninja and PVGIS, in kW."""
+
+BAND_PERCENTILES = (10, 90)
+"""The actual output lies inside the band in four hours of five."""
+
+
+@dataclass(frozen=True)
+class Weather:
+    """Output in each slot, as shares of capacity."""
+
+    lowest: Floats
+    highest: Floats
+    actual: Floats
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Day:
+    values: Floats
+    """By slot."""
+    notes: tuple[str, ...]
+
+
+def read_prices(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
+    """Prices per MWh."""
+    series, notes = read_series(path, options, clock, _PRICE_NAMES), []
+    values = _converted(series, series.values, "price", fix="set `unit` to one such as EUR/MWh or ct/kWh")
+    if series.unit is None and 0 < np.nanmax(np.abs(values)) < _LARGEST_PER_KWH:
+        problem = f"no unit is stated, and prices of at most {np.nanmax(np.abs(values)):g} look to be per kWh"
+        raise refuse(path, _place(series), problem, "set `unit` to EUR/kWh or EUR/MWh, in your currency")
+    if series.unit is None:
+        notes.append("No unit is stated, so prices are taken as per MWh; `unit` overrules that.")
+    elif series.unit.factor != 1:
+        notes.append(f"Prices in {series.unit.name} are multiplied by {series.unit.factor:g}, to be per MWh.")
+    return Day(day_on_slots(series, values, options, clock, notes), _named(series, notes))
+
+
+def read_temperatures(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
+    """Outdoor temperatures in degrees Celsius."""
+    series, notes = read_series(path, options, clock, r"temp|t2m|dry.?bulb"), []
+    values = _converted(series, _readings(series), "temperature", fix="set `unit` to C, F or K")
+    if not _OUTDOOR_C[0] <= np.nanmin(values) <= np.nanmax(values) <= _OUTDOOR_C[1]:
+        problem = f"{np.nanmin(values):g} to {np.nanmax(values):g} °C are not outdoor temperatures"
+        raise refuse(path, _place(series), problem, "set `unit` to F or K, or choose another `column`")
+    if series.unit is None:
+        notes.append("No unit is stated, so temperatures are taken as Celsius; `unit` overrules that.")
+    return Day(day_on_slots(series, values, options, clock, notes), _named(series, notes))
+
+
+def read_load_shape(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
+    """Multipliers of the nominal load: shares as they are written, and anything else over the file's peak."""
+    series, notes = read_series(path, options, clock, r"load|demand|consum|verbrauch"), []
+    values = _as_power(series)
+    peak = np.nanmax(np.abs(values))
+    if _are_shares(series, peak, _LARGEST_MULTIPLIER):
+        notes.append("The values multiply the nominal load as they are written.")
+    else:
+        values = values / (peak or 1.0)
+        notes.append(f"The file's peak, {_amount(series, peak)}, stands for the nominal load.")
+    return Day(day_on_slots(series, values, options, clock, notes), _named(series, notes))
+
+
+def read_weather(
+    path: Path, options: SeriesOptions, clock: SlotClock, rated_kw: float | None = None
+) -> Weather:
+    """The date's actual output, and a band from the same hours of other days, as shares of capacity."""
+    series = read_series(path, options, clock)
+    notes: list[str] = []
+    faults: list[Fault] = []
+    shares = series.values
+    try:
+        shares = _shares_of_capacity(series, rated_kw, notes)
+    except InputError as error:
+        faults += error.faults
+    try:
+        actual = day_on_slots(series, shares, options, clock, notes)
+    except InputError as error:
+        faults += error.faults
+    if faults:
+        raise InputError(faults)
+    lowest, highest = _band(series, shares, actual, options, clock, notes)
+    return Weather(lowest, highest, actual, _named(series, notes))
+
+
+def _shares_of_capacity(series: Series, rated_kw: float | None, notes: list[str]) -> Floats:
+    values = _as_power(series)
+    peak = np.nanmax(values)
+    in_kw = series.unit is not None and series.unit.quantity != "share"
+    stated = _STATED_CAPACITY.search(" ".join(series.remarks))
+    if rated_kw and not in_kw:
+        problem = "`rated_kw` needs values in a unit of power or energy"
+        raise refuse(
+            series.file, _place(series), problem, "set `unit` to one such as kW or MWh, or remove it"
+        )
+    if rated_kw:
+        capacity = rated_kw
+    elif in_kw and stated and float(stated[1]):
+        capacity = float(stated[1])
+        notes.append(f"The file's title gives a capacity of {capacity:g} kW; `rated_kw` overrules that.")
+    elif _are_shares(series, peak, _LARGEST_SHARE):
+        capacity = 1.0
+        notes.append("The values are taken as shares of capacity.")
+    else:
+        capacity = peak if peak > 0 else 1.0
+        notes.append(
+            f"The file's peak, {_amount(series, peak)}, stands for full capacity; `rated_kw` overrules that."
+        )
+    if peak > _LARGEST_SHARE * capacity:
+        problem = f"the output reaches {peak / capacity:.3g} times the capacity"
+        raise refuse(series.file, _place(series), problem, "correct `rated_kw` or `unit`")
+    if np.nanmin(values) < -_STANDBY_SHARE * capacity:
+        place = f"line {series.lines[series.timeline.rows[np.nanargmin(values)]]}"
+        raise refuse(
+            series.file, place, "the output is well below zero", "write generation as positive numbers"
+        )
+    return np.clip(values / capacity, 0, 1)
+
+
+def _band(
+    series: Series, shares: Floats, actual: Floats, options: SeriesOptions, clock: SlotClock, notes: list[str]
+) -> Floats:
+    """The chosen day is left out, as a forecast cannot know it, unless too few others remain."""
+    steps = StepFunction(series, shares)
+    start = first_instant(series, steps, options, clock, [])
+    start_clock = start + steps.offset_at(start)
+    shifts = np.arange((steps.edges[0] - start) // DAY_S, (steps.edges[-1] - start) // DAY_S + 1)
+    from_anniversary = np.abs((shifts + _YEAR_DAYS / 2) % _YEAR_DAYS - _YEAR_DAYS / 2)
+    shifts = shifts[(from_anniversary <= BAND_DAYS) & (shifts != 0)]
+    others = np.array(
+        [steps.means(steps.instant_of(start_clock + shift * DAY_S) + elapsed_s(clock)) for shift in shifts]
+    ).reshape(len(shifts), clock.slots)
+    fewest = (~np.isnan(others)).sum(axis=0).min()
+    low, high = BAND_PERCENTILES
+    if fewest >= _FEWEST_BAND_DAYS:
+        notes.append(
+            f"The band is the {low}th to {high}th percentile of {fewest} other days in the same season."
+        )
+        return np.nanpercentile(others, BAND_PERCENTILES, axis=0)
+    notes.append(
+        f"With {fewest} other days within {BAND_DAYS} of the date, the band spans them and the day itself,"
+        " and so understates the uncertainty."
+    )
+    return np.nanpercentile(np.vstack([others, actual]), (0, 100), axis=0)
+
+
+def _as_power(series: Series) -> Floats:
+    """In kW if the unit is known. Energy in an interval becomes the mean power in it."""
+    fix = "choose a `column` of power, or set `unit`"
+    if series.unit and series.unit.quantity == "irradiance":
+        fix += "; `unit: W` with `rated_kw: 1` takes 1000 W/m² as full output"
+    values = _converted(series, _readings(series), "power", "energy", "share", fix=fix)
+    if series.unit is None or series.unit.quantity != "energy":
+        return values
+    rises = np.diff(values[~np.isnan(values)])
+    if series.timeline.lengths.sum() >= DAY_S and (rises >= 0).all() and (rises > 0).sum() > len(rises) / 4:
+        problem = "the values never fall, like the readings of a meter's register"
+        raise refuse(series.file, _place(series), problem, "export the energy of each interval")
+    return values * HOUR_S / series.timeline.lengths
+
+
+def _readings(series: Series) -> Floats:
+    values = np.where(np.isin(series.values, _NO_READING), np.nan, series.values)
+    if np.isnan(values).all():
+        raise refuse(
+            series.file, _place(series), "every value marks a missing reading", "choose another `column`"
+        )
+    return values
+
+
+def _converted(series: Series, values: Floats, *quantities: str, fix: str) -> Floats:
+    unit = series.unit
+    if unit is None:
+        return values
+    if unit.quantity not in quantities:
+        problem = f"the column holds {unit.quantity} ({unit.name}), not {quantities[0]}"
+        raise refuse(series.file, _place(series), problem, fix)
+    return values * unit.factor + unit.shift
+
+
+def _are_shares(series: Series, peak: float, largest: float) -> bool:
+    return series.unit.quantity == "share" if series.unit else bool(peak <= largest)
+
+
+def _amount(series: Series, value: float) -> str:
+    return (f"{value:,.0f}" if value >= 1000 else f"{value:.4g}") + (" kW" if series.unit else "")
+
+
+def _place(series: Series) -> str:
+    return f"column {series.column!r}"
+
+
+def _named(series: Series, notes: list[str]) -> tuple[str, ...]:
+    return tuple(f"{Path(series.file).name}, {_place(series)}: {note}" for note in (*series.notes, *notes))

@@ -1,0 +1,110 @@
+"""A day of the market, slot by slot, in this process."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from feedermarket.agents.books import Books
+from feedermarket.agents.host import Host
+from feedermarket.dno.clearing import Clearing, Delivery, Snapshot
+from feedermarket.hosting.operator_host import OperatorHost, PublicCase
+from feedermarket.messages.accounts import Columns, Traffic
+from feedermarket.messages.arrays import Floats, Records
+from feedermarket.messages.records import encode
+from feedermarket.scenario.case import Case
+
+
+@dataclass(frozen=True)
+class SlotRecord:
+    """All that a finished slot leaves for the results."""
+
+    clearing: Clearing
+    delivery: Delivery
+    readings: Records
+    books: Books
+    traffic: Traffic
+    seconds: float
+    """The rounds and the settlement, on the wall clock."""
+    ray_calls: int = 0
+    """Calls to actors. One call may carry many messages."""
+
+
+@dataclass(frozen=True)
+class DayState:
+    """What the operator and the agents carry into a slot. It does not depend on the placement."""
+
+    slot: int
+    operator: Columns
+    agents: dict[int, Floats]
+    """By address."""
+
+
+class Market(Protocol):
+    """The operator and the agents, wherever they live."""
+
+    def run_slot(self, slot: int) -> SlotRecord: ...
+
+    def state(self) -> DayState:
+        """After the last slot that was run."""
+
+    def facts(self) -> dict[str, int]:
+        """For the summary: households, appliances, actors, nodes and restarts."""
+
+
+class _LocalPost:
+    books: Books
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+
+    def register(self) -> list[bytes]:
+        return [self._host.register()]
+
+    def answer(self, signals: Records) -> list[bytes]:
+        return self._host.answer(encode(signals))
+
+    def close(self, awards: Records) -> list[bytes]:
+        readings, self.books = self._host.close(encode(awards))
+        return [readings]
+
+
+class InlineMarket:
+    """The operator and all agents in one process. They still speak only over the wire."""
+
+    def __init__(self, case: Case, trace: bool = False, state: DayState | None = None) -> None:
+        self.host = Host(dict(enumerate(case.agents)), case.horizon)
+        self._next_slot = 0
+        if state is not None:
+            self.host.restore(state.slot, state.agents)
+            self._next_slot = state.slot
+        self._post = _LocalPost(self.host)
+        self._operator_host = OperatorHost(
+            PublicCase.of(case), self._post, trace, state.operator if state else None
+        )
+        self.operator = self._operator_host.operator
+        self._rounds_seconds = 0.0
+
+    def clear(self, slot: int, watch: Callable[[Snapshot], None] | None = None) -> Clearing:
+        """Run the rounds of a slot. Nothing is applied until `close`."""
+        start = time.perf_counter()
+        clearing = self._operator_host.clear(slot, watch)
+        self._rounds_seconds = time.perf_counter() - start
+        return clearing
+
+    def close(self, clearing: Clearing) -> SlotRecord:
+        """Send the awards, read the meters and move on to the next slot."""
+        start = time.perf_counter()
+        delivery, readings, traffic = self._operator_host.settle(clearing)
+        seconds = self._rounds_seconds + time.perf_counter() - start
+        self._next_slot = clearing.slot + 1
+        return SlotRecord(clearing, delivery, readings, self._post.books, traffic, seconds)
+
+    def run_slot(self, slot: int) -> SlotRecord:
+        return self.close(self.clear(slot))
+
+    def state(self) -> DayState:
+        return DayState(self._next_slot, self.operator.state(), self.host.state())
+
+    def facts(self) -> dict[str, int]:
+        return {**self.host.census(), "actors": 0, "nodes": 0, "restarts": 0}

@@ -1,0 +1,195 @@
+"""Puts a case together, and finds the faults that show only against the feeder and the files."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+
+from feedermarket.agents.specs import (
+    AgentSpec,
+    AggregatorSpec,
+    CustomSpec,
+    GeneratorSpec,
+    Horizon,
+    StorageSpec,
+    SubstationSpec,
+)
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.rules import Rules
+from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.links import LinkSettings, Outage
+from feedermarket.scenario.building.day_series import Day
+from feedermarket.scenario.building.demand import BUSES, HOUSEHOLDS, add_aggregators
+from feedermarket.scenario.building.headroom import peak_sag_pu
+from feedermarket.scenario.building.household import Household, typical_household
+from feedermarket.scenario.building.naming import SUBSTATION, Directory, Roster
+from feedermarket.scenario.building.network import SOURCE, load_feeder, with_ratings, with_voltage_band
+from feedermarket.scenario.building.supply import (
+    add_file_generators,
+    add_generators,
+    add_storage,
+    wholesale_supply,
+)
+from feedermarket.scenario.case import Case
+from feedermarket.scenario.schema import Scenario, limits
+from feedermarket.scenario.schema.findings import Findings, Key
+
+LEAST_NOMINAL_KW = 1.0
+"""Tolerances are shares of the nominal load, so it cannot be zero."""
+
+
+def build_case(
+    scenario: Scenario, extra_agents: Sequence[tuple[str, CustomSpec]] = (), feeder: object | None = None
+) -> Case:
+    """All that a day of the market needs, or an `InputError` with every fault.
+
+    `extra_agents` pairs a bus name with a user's own agent. `feeder`, a pandapower network, takes the place
+    of `feeder.source`.
+    """
+    findings = Findings(scenario.origin)
+    case = assemble(scenario, findings, extra_agents, feeder)
+    if case is None:
+        raise findings.error()
+    return case
+
+
+def assemble(
+    scenario: Scenario,
+    findings: Findings,
+    extra_agents: Sequence[tuple[str, CustomSpec]] = (),
+    network: object | None = None,
+) -> Case | None:
+    """The case, or None if `findings` ends up holding a fault."""
+    day = Day(scenario, findings)
+    listed = len(scenario.generators) + len(scenario.storage) + len(scenario.aggregators.extra)
+    if not _agents_fit(day, listed):
+        return None
+    feeder = load_feeder(scenario.feeder, network, findings)
+    roster = Roster(feeder, findings)
+    feeder = feeder and with_ratings(feeder, scenario.feeder, roster, findings)
+    supply = wholesale_supply(day)
+    household = typical_household(day)
+    _reserve_names(scenario, extra_agents, roster)
+    add_aggregators(day, roster, household)
+    add_file_generators(day, roster, supply.cost_per_mwh)
+    add_generators(day, roster)
+    add_storage(day, roster)
+    for index, (bus, agent) in enumerate(extra_agents):
+        roster.add(agent, roster.bus(str(bus), ("agents", index, "bus")) or 0)
+    _agents_fit(day, len(roster.agents))
+    _check_households(day, roster.agents, household)
+    links = _links(scenario, [SUBSTATION, *(agent.name for agent in roster.agents)], findings)
+    if feeder is None or findings.faults:
+        return None
+    nominal_kw = _nominal_kw(feeder, roster.agents, household)
+    sag_pu = peak_sag_pu(feeder, _sized_households(scenario, roster, feeder.size), household)
+    feeder = with_voltage_band(feeder, scenario.feeder.voltage_pu, sag_pu, findings.notes)
+    _note_dear_power(supply.cost_per_mwh, roster.agents, findings)
+    market = scenario.market.model_dump(exclude={"solver", "foresight"})
+    return Case(
+        name=scenario.name or feeder.name,
+        seed=scenario.seed,
+        horizon=Horizon(day.clock.slots, day.clock.slot_hours),
+        start_minute=day.clock.start_minute,
+        feeder=feeder,
+        rules=Rules(nominal_kw=nominal_kw, model=scenario.feeder.model, **market),
+        agents=(SubstationSpec(SUBSTATION, supply, nominal_kw), *roster.agents),
+        buses=np.array([feeder.slack, *roster.buses], np.int64),
+        links=links,
+        notes=tuple(dict.fromkeys(findings.notes)),
+    )
+
+
+def _sized_households(scenario: Scenario, roster: Roster, buses: int) -> Ints:
+    """By bus. A count that the user chose may be meant to strain the feeder, so no room is made for it."""
+    counts = np.zeros(buses, np.int64)
+    if scenario.aggregators.households == "from_feeder":
+        for agent, bus in zip(roster.agents, roster.buses, strict=True):
+            counts[bus] += agent.households if isinstance(agent, AggregatorSpec) else 0
+    return counts
+
+
+def _reserve_names(
+    scenario: Scenario, extra_agents: Sequence[tuple[str, CustomSpec]], roster: Roster
+) -> None:
+    names: dict[Key, list[str | None]] = {
+        ("aggregators", "extra"): [each.name for each in scenario.aggregators.extra],
+        ("generators",): [each.name for each in scenario.generators],
+        ("storage",): [each.name for each in scenario.storage],
+        ("agents",): [agent.name for _, agent in extra_agents],
+    }
+    for key, group in names.items():
+        for index, name in enumerate(group):
+            if name is not None:
+                roster.reserve(name, (*key, index, "name"))
+
+
+def _agents_fit(day: Day, count: int) -> bool:
+    most, slots = limits.AGENTS, day.clock.slots
+    if day.scenario.market.algorithm == "newton":
+        most = min(most, limits.SLOPE_ENTRIES // slots**2)
+    if count > most:
+        problem = f"there would be {count:,} agents or more, and the limit with {slots} slots is {most:,}"
+        fix = "use fewer agents, as with aggregators.count, or fewer slots"
+        day.findings.add(("horizon", "slots"), problem, fix, [("market", "algorithm")])
+    return count <= most
+
+
+def _check_households(day: Day, agents: list[AgentSpec], household: Household) -> None:
+    slots = day.clock.slots
+    households = sum(agent.households for agent in agents if isinstance(agent, AggregatorSpec))
+    owned = sum(kind.ownership for kind in household.appliances) + len(household.thermal)
+    most = min(limits.HOUSEHOLDS, int(limits.APPLIANCE_SLOTS / (slots * max(owned, 1))))
+    if households > most:
+        problem = (
+            f"there would be {households:,} households, and the limit is {most:,} with {slots} slots and "
+            f"{owned:.0f} appliances in each home"
+        )
+        fix = "lower the count, or use fewer aggregators or slots"
+        if day.scenario.aggregators.households == "from_feeder":
+            fix = "check the unit of the feeder's loads, or set aggregators.fixed_load to nominal"
+        day.findings.add(HOUSEHOLDS, problem, fix, [BUSES, ("horizon",), ("feeder", "capacity_scale")])
+
+
+def _note_dear_power(prices_per_mwh: Floats, agents: list[AgentSpec], findings: Findings) -> None:
+    """Prices in a small currency would silently push households down to their least demand."""
+    homes = (agent for agent in agents if isinstance(agent, AggregatorSpec) and agent.households)
+    values = [kind.value_per_mwh for home in islice(homes, 1) for kind in home.appliances]
+    if values and np.median(prices_per_mwh) > np.median(values):
+        findings.notes.append(
+            f"The wholesale price is mostly above the {np.median(values):g} per MWh at which appliances are "
+            "typically valued, so households will draw little. In another currency than euros or dollars, "
+            "set value_per_mwh under aggregators.appliances."
+        )
+
+
+def _nominal_kw(feeder: Feeder, agents: list[AgentSpec], household: Household) -> float:
+    """The feeder's own load; failing that the expected peak demand, or else what the agents can supply."""
+    demand_kw, supply_kw = np.zeros(household.demand_kw.size), 0.0
+    for agent in agents:
+        if isinstance(agent, AggregatorSpec):
+            demand_kw += agent.households * household.demand_kw + np.abs(agent.fixed_kw)
+        elif isinstance(agent, GeneratorSpec):
+            supply_kw += agent.conventional.p_max_kw if agent.conventional else 0.0
+            supply_kw += agent.renewable.capacity_kw if agent.renewable else 0.0
+        else:
+            supply_kw += agent.power_kw if isinstance(agent, StorageSpec) else agent.rated_kw
+    return float(
+        np.maximum(feeder.buses.load_kw, 0).sum() or demand_kw.max() or supply_kw or LEAST_NOMINAL_KW
+    )
+
+
+def _links(scenario: Scenario, names: list[str], findings: Findings) -> LinkSettings:
+    links = scenario.links
+    directory = Directory("agent", {name: address for address, name in enumerate(names)}, findings)
+    named_by: list[Key] = [SOURCE, ("aggregators",), ("generators",), ("storage",)]
+    outages = tuple(
+        Outage(
+            directory.find(outage.agent, ("links", "outages", index, "agent"), named_by) or 0,
+            outage.first_slot,
+            scenario.horizon.slots - 1 if outage.last_slot is None else outage.last_slot,
+        )
+        for index, outage in enumerate(links.outages)
+    )
+    seed = scenario.seed if links.seed is None else links.seed
+    return LinkSettings(seed=seed, outages=outages, **links.model_dump(exclude={"seed", "outages"}))

@@ -1,0 +1,99 @@
+"""The names of buses and agents, and the agents in address order."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import islice
+
+from feedermarket.agents.specs import AgentSpec
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.scenario.schema.findings import Findings, Key
+from feedermarket.scenario.schema.values import nearest, shown
+
+SUBSTATION = "substation"
+_NAMES_SHOWN = 5
+_SEARCHED_FAULTS = 20
+"""The search for near names is slow on a large feeder, so only the first faults get it."""
+
+
+class Directory:
+    """Finds things by name: as written, or else in any letter case if that is unambiguous."""
+
+    def __init__(self, what: str, indices: Mapping[str, int], findings: Findings) -> None:
+        self.what = what
+        self.indices = indices
+        self.findings = findings
+        self.misses = 0
+        self.folded: dict[str, set[int]] = defaultdict(set)
+        for name, index in indices.items():
+            self.folded[name.casefold()].add(index)
+
+    def find(self, name: str, key: Key, given: Iterable[Key] = ()) -> int | None:
+        if name in self.indices:
+            return self.indices[name]
+        matches = self.folded.get(name.casefold(), set())
+        if len(matches) == 1:
+            return min(matches)
+        self.findings.add(key, f"there is no {self.what} {shown(name)}", self._fix(name), given)
+        return None
+
+    def _fix(self, name: str) -> str:
+        guesses = []
+        self.misses += 1
+        if self.misses <= _SEARCHED_FAULTS:
+            # A spreadsheet drops leading zeros, and OpenDSS puts phases after a dot.
+            bare = (name.lstrip("0"), name.partition(".")[0])
+            guesses = [known for known in self.indices if known.lstrip("0") in bare][:1]
+            guesses = guesses or nearest(name, self.indices, 3)
+        if guesses:
+            return f"write {' or '.join(map(shown, guesses))}"
+        return f"use a name that exists, such as {', '.join(map(shown, islice(self.indices, _NAMES_SHOWN)))}"
+
+
+def stream_of(seed: int, name: str) -> tuple[int, ...]:
+    """The seed of an agent's own draws. It depends on no other agent."""
+    digest = hashlib.sha256(name.encode()).digest()
+    return (seed, *(int.from_bytes(digest[start : start + 4]) for start in range(0, 16, 4)))
+
+
+class Roster:
+    """Where the feeder could not be read, every bus is taken as found, so that other checks go on."""
+
+    def __init__(self, feeder: Feeder | None, findings: Findings) -> None:
+        self.feeder = feeder
+        self.findings = findings
+        self.agents: list[AgentSpec] = []
+        self.buses: list[int] = []
+        self._taken = {SUBSTATION}
+        self._numbers: dict[str, int] = {}
+        names = {name: bus for bus, name in enumerate(feeder.buses.name)} if feeder else {}
+        aliases = {name: bus for name, bus in feeder.aliases.items() if name not in names} if feeder else {}
+        self._directory = Directory("bus", names | aliases, findings)
+
+    def bus(self, name: str, key: Key) -> int | None:
+        return self._directory.find(name, key) if self.feeder else None
+
+    def reserve(self, name: str, key: Key) -> None:
+        """Claims a name that the user chose, before default names are given out."""
+        if name.casefold() in self._taken:
+            self.findings.add(key, f"another agent is named {shown(name)}", "give each a name of its own")
+        self._taken.add(name.casefold())
+
+    def free_name(self, stem: str) -> str:
+        name = stem
+        while name.casefold() in self._taken:
+            self._numbers[stem] = self._numbers.get(stem, 1) + 1
+            name = f"{stem}-{self._numbers[stem]}"
+        self._taken.add(name.casefold())
+        return name
+
+    def place(self, kind: str, name: str | None, bus_name: str, key: Key) -> tuple[str, int]:
+        """The name and bus of an agent that the scenario lists at `key`."""
+        bus = self.bus(bus_name, (*key, "bus"))
+        if bus is not None and self.feeder and bus_name.casefold() == self.feeder.buses.name[bus].casefold():
+            bus_name = self.feeder.buses.name[bus]
+        return name or self.free_name(f"{kind}-{bus_name}"), bus or 0
+
+    def add(self, agent: AgentSpec, bus: int) -> None:
+        self.agents.append(agent)
+        self.buses.append(bus)

@@ -1,0 +1,28 @@
+"""A scenario with its files read and its defaults worked out: all that a day of the market needs."""
+
+from dataclasses import dataclass
+
+from feedermarket.agents.specs import AgentSpec, Horizon
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.rules import Rules
+from feedermarket.messages.arrays import Ints
+from feedermarket.messages.links import LinkSettings
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    seed: int
+    horizon: Horizon
+    start_minute: int
+    """The first slot's start, in minutes after midnight."""
+    feeder: Feeder
+    """Scaled, with the scenario's ratings, and with voltage limits at every bus."""
+    rules: Rules
+    agents: tuple[AgentSpec, ...]
+    """An agent's address is its index here. The substation is first, and names are unique."""
+    buses: Ints
+    """Each agent's bus."""
+    links: LinkSettings
+    notes: tuple[str, ...] = ()
+    """What was assumed on the user's behalf, such as a widened voltage band."""

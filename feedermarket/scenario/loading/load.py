@@ -1,0 +1,146 @@
+"""Reads a scenario, refuses it with every fault that can be found, and writes it back as YAML."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from feedermarket import bundled
+from feedermarket.errors import InputError, refuse
+from feedermarket.formats.files.text import FALLBACK_ENCODING, decode, read_bytes
+from feedermarket.scenario.loading.document import Document, parse_yaml
+from feedermarket.scenario.loading.overrides import Overrides, apply_overrides, assign
+from feedermarket.scenario.loading.validation import validate
+from feedermarket.scenario.schema import Scenario, limits
+from feedermarket.scenario.schema.consistency import check_consistency, idle_settings
+from feedermarket.scenario.schema.findings import Findings, Origin, overlap
+from feedermarket.scenario.schema.values import LONGEST_NAME, as_number, nearest, shown
+
+_OTHER_SCRIPT = re.compile(r"[^\x00-\xa0]{3}")
+"""How text in another code page looks when it is read as cp1252."""
+
+
+def bundled_scenarios() -> list[str]:
+    return sorted(path.stem for path in bundled.SCENARIOS.glob("*.yaml"))
+
+
+def load_scenario(source: str | Path, overrides: Overrides = ()) -> Scenario:
+    """Read a scenario from a YAML file, or by a bundled name such as "ieee123".
+
+    `overrides` replaces dotted keys: either `["seed=2"]` with YAML values, or `{"seed": 2}`. None restores
+    a default. Raises `InputError`, whose `faults` name each fault's place and fix.
+    """
+    path = _find(os.fspath(source))
+    document = parse_yaml(_text_of(path), str(path))
+    if document.data is None:
+        document.data = {}
+    if not isinstance(document.data, dict):
+        problem = f"this is not a scenario: it holds {shown(document.data)}, not keys"
+        raise refuse(path, "", problem, "write `key: value` lines; `feedermarket init` gives an example")
+    if document.data.get("name") is None:
+        document.data["name"] = _name_of(path)
+    return _finish(document, Origin(str(path), document.lines), path.absolute().parent, overrides)
+
+
+def with_overrides(scenario: Scenario, overrides: Overrides) -> Scenario:
+    """A copy of a scenario with some dotted keys replaced, checked as on loading."""
+    document = Document(scenario.model_dump(mode="json"))
+    return _finish(document, scenario.origin, Path(scenario.origin.file).absolute().parent, overrides)
+
+
+def _find(source: str) -> Path:
+    path = Path(os.path.expanduser(source))
+    names = bundled_scenarios()
+    if os.path.exists(path) and not os.path.isdir(path):
+        return path
+    if source.lower() in names:
+        return bundled.SCENARIOS / f"{source.lower()}.yaml"
+    folder = path if os.path.isdir(path) else path.parent
+    files = [str(each) for each in sorted(folder.glob("*.y*ml"))] if os.path.isdir(folder) else []
+    guesses = files[:3] if folder == path else nearest(source, [*files, *names]) or nearest(path.stem, names)
+    fix = f"try {' or '.join(guesses)}" if guesses else f"give a YAML file, or one of {', '.join(names)}"
+    problem = "this is a folder" if folder == path else "there is no such file or bundled scenario"
+    raise refuse(source, "", problem, fix)
+
+
+def _text_of(path: Path) -> str:
+    text, encoding = decode(read_bytes(path, limits.FILE_BYTES), path)
+    if encoding == FALLBACK_ENCODING or "\ufffd" in text:
+        for number, line in enumerate(text.split("\n"), 1):
+            written = f" {line}".partition(" #")[0]
+            if "\ufffd" in written or (encoding == FALLBACK_ENCODING and _OTHER_SCRIPT.search(written)):
+                problem = f"this text is neither valid UTF-8 nor {FALLBACK_ENCODING}"
+                raise refuse(path, f"line {number}", problem, "save the file as UTF-8")
+    return text
+
+
+def _name_of(path: Path) -> str:
+    name = path.absolute().parent.name if path.stem == "scenario" else path.stem
+    return "".join(filter(str.isprintable, name)).strip()[:LONGEST_NAME] or "scenario"
+
+
+def _finish(document: Document, origin: Origin, folder: Path, overrides: Overrides) -> Scenario:
+    data = document.data
+    changed, faults = apply_overrides(data, overrides, origin.file)
+    findings = Findings(Origin(origin.file, origin.lines, (*origin.overridden, *changed)))
+    _refuse_later_format(data, findings)
+    findings.faults += [*document.faults, *faults]
+    scenario = validate(data, folder, findings)
+    for idle in list(idle_settings(scenario)):
+        # Switching to `ac` by an override should not fail for a setting of `linear` in the file.
+        if any(overlap(cause, changed) for cause in idle.causes) and not overlap(idle.key, changed):
+            assign(data, idle.key, None)
+    scenario = validate(data, folder, findings)
+    scenario._origin = findings.origin
+    check_consistency(scenario, findings)
+    if findings.faults:
+        raise _with_faults_of_files(scenario, findings)
+    return scenario
+
+
+def _refuse_later_format(data: dict[str, Any], findings: Findings) -> None:
+    """A later format may have other keys, so its other faults would mislead."""
+    version = as_number(data.get("version"))
+    if version is not None and version > limits.FORMAT_VERSION:
+        problem = f"the format's version is {version:g}, and this release reads up to {limits.FORMAT_VERSION}"
+        findings.add(("version",), problem, "upgrade feedermarket")
+        raise findings.error()
+
+
+def _with_faults_of_files(scenario: Scenario, findings: Findings) -> InputError:
+    from feedermarket.scenario.building.assembly import (
+        assemble,  # A sound scenario loads without the power flow.
+    )
+
+    if scenario.horizon.slots * scenario.horizon.slot_minutes <= 60 * limits.HOURS:
+        assemble(scenario, findings)
+    return findings.error()
+
+
+LINE_WIDTH = 110
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def represent_list(self, data: Any) -> yaml.SequenceNode:
+        flat = not any(isinstance(item, dict | list) for item in data)
+        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=flat)
+
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        # Quotes keep a name text for any other reader of YAML too.
+        bare = data.isascii() and data[:1].isalpha()
+        return self.represent_scalar("tag:yaml.org,2002:str", data, style=None if bare else '"')
+
+
+_Dumper.add_representer(list, _Dumper.represent_list)
+_Dumper.add_representer(str, _Dumper.represent_str)
+
+
+def scenario_yaml(scenario: Scenario) -> str:
+    """The scenario with every default filled in. Its paths are absolute, so it runs from any folder."""
+    data = scenario.model_dump(mode="json")
+    return yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=LINE_WIDTH)

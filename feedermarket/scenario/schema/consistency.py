@@ -1,0 +1,166 @@
+"""Rules that span several keys and need no file."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from feedermarket.scenario.schema import limits
+from feedermarket.scenario.schema.findings import Findings, Key, dotted
+from feedermarket.scenario.schema.network import SubstationSection
+from feedermarket.scenario.schema.resources import ConventionalSection
+from feedermarket.scenario.schema.scenario import Scenario
+
+PRICE_CAP: Key = ("market", "price_cap_per_mwh")
+_HOUSEHOLD_KEYS = ("power_factor", "ev_share", "catalogue", "appliances", "utility", "demand_response")
+_THERMAL_KEYS = ("heat_pumps", "air_conditioners")
+
+
+@dataclass(frozen=True)
+class Idle:
+    """A key that is set and would do nothing, because of the keys in `causes`."""
+
+    key: Key
+    causes: tuple[Key, ...]
+    why: str
+    remedy: str
+
+
+def idle_settings(scenario: Scenario) -> Iterator[Idle]:
+    return (idle for idle in _without_effect(scenario) if _differs_from_default(scenario, idle.key))
+
+
+def _differs_from_default(section: Any, key: Key) -> bool:
+    for part in key[:-1]:
+        section = section[part] if isinstance(part, int) else getattr(section, part)
+    return getattr(section, str(key[-1])) != type(section).model_fields[key[-1]].default
+
+
+def _without_effect(scenario: Scenario) -> Iterator[Idle]:
+    market, demand = scenario.market, scenario.aggregators
+    if market.algorithm != "gradient":
+        causes: tuple[Key, ...] = (("market", "algorithm"),)
+        yield Idle(("market", "gradient_step"), causes, f"under {market.algorithm}", "choose gradient")
+    if scenario.feeder.model != "linear":
+        yield Idle(("market", "polygon_sides"), (("feeder", "model"),), "under ac", "choose the linear model")
+    if not demand.buses:
+        yield Idle(("aggregators", "households"), (("aggregators", "buses"),), "with no buses", "list some")
+    if not any(getattr(demand, name) for name in _THERMAL_KEYS):
+        causes = tuple(("aggregators", name) for name in _THERMAL_KEYS)
+        yield Idle(("aggregators", "outdoor_c"), causes, "without thermal devices", "add heat_pumps")
+    counts = [each.households for each in demand.extra] + ([demand.households] if demand.buses else [])
+    if all(count in (0, (0, 0)) for count in counts):
+        causes = tuple(("aggregators", name) for name in ("households", "buses", "extra"))
+        for name in (*_HOUSEHOLD_KEYS, *_THERMAL_KEYS, "outdoor_c"):
+            yield Idle(("aggregators", name), causes, "without households", "add some")
+    for index, extra in enumerate(demand.extra):
+        key = ("aggregators", "extra", index)
+        if extra.fixed_kw == extra.fixed_kvar == 0:
+            causes = ((*key, "fixed_kw"), (*key, "fixed_kvar"))
+            yield Idle((*key, "fixed_shape"), causes, "without a fixed demand", "set fixed_kw")
+        for name in ("power_factor", "demand_response") if extra.households in (0, (0, 0)) else ():
+            yield Idle((*key, name), ((*key, "households"),), "without households", "add some")
+
+
+def check_consistency(scenario: Scenario, findings: Findings) -> None:
+    for idle in idle_settings(scenario):
+        findings.add(idle.key, f"this has no effect {idle.why}", f"remove it, or {idle.remedy}", idle.causes)
+    _check_horizon(scenario, findings)
+    _check_network(scenario, findings)
+    _check_demand(scenario, findings)
+    _check_resources(scenario, findings)
+    _check_links(scenario, findings)
+
+
+def _check_order(findings: Findings, key: Key, section: Any, lower: str, upper: str) -> None:
+    low, high = getattr(section, lower), getattr(section, upper)
+    if low is not None and high is not None and low > high:
+        problem = f"{low:g} is above {upper}, which is {high:g}"
+        findings.add((*key, lower), problem, f"lower it, or raise {upper}", [(*key, upper)])
+
+
+def _check_reactive(findings: Findings, key: Key, unit: ConventionalSection | SubstationSection) -> None:
+    _check_order(findings, key, unit, "q_min_kvar", "q_max_kvar")
+    if unit.q_min_kvar is None and (unit.q_max_kvar or 0) < 0:
+        problem = "it is negative, so the minimum, which is minus it, lies above it"
+        findings.add(
+            (*key, "q_max_kvar"), problem, "drop the sign, or set q_min_kvar", [(*key, "q_min_kvar")]
+        )
+
+
+def _check_horizon(scenario: Scenario, findings: Findings) -> None:
+    hours = scenario.horizon.slots * scenario.horizon.slot_minutes / 60
+    if hours > limits.HOURS:
+        problem = f"the slots last {hours:g} hours in all, and the limit is {limits.HOURS}"
+        findings.add(("horizon",), problem, "lower slots or slot_minutes")
+
+
+def _check_network(scenario: Scenario, findings: Findings) -> None:
+    _check_reactive(findings, ("substation",), scenario.substation)
+    for index, rating in enumerate(scenario.feeder.ratings):
+        if (rating.branch is None) == (rating.between is None):
+            fix = "give either `branch: NAME` or `between: [BUS, BUS]`"
+            findings.add(("feeder", "ratings", index), "this does not name one branch", fix)
+
+
+def _check_demand(scenario: Scenario, findings: Findings) -> None:
+    demand = scenario.aggregators
+    for name in _THERMAL_KEYS:
+        if getattr(demand, name) and demand.outdoor_c is None:
+            fix = "set aggregators.outdoor_c to a number, a list or a file"
+            findings.add(("aggregators", "outdoor_c"), f"{name} need an outdoor temperature", fix)
+    if demand.ev_share is not None and getattr(demand.appliances.get("ev"), "ownership", None) is not None:
+        findings.add(("aggregators", "ev_share"), "appliances.ev.ownership sets the same", "keep one of them")
+    for name, kind in demand.appliances.items():
+        if kind.start_log and kind.hourly_shares:
+            key = ("aggregators", "appliances", name, "hourly_shares")
+            findings.add(key, "start_log sets the same", "keep one of them")
+        if kind.start_log and kind.start_log.logged_appliances and kind.uses_per_day is not None:
+            key = ("aggregators", "appliances", name, "uses_per_day")
+            findings.add(key, "start_log.logged_appliances sets the same", "keep one of them")
+
+
+def _check_resources(scenario: Scenario, findings: Findings) -> None:
+    for index, generator in enumerate(scenario.generators):
+        key = ("generators", index)
+        if generator.conventional:
+            _check_order(findings, (*key, "conventional"), generator.conventional, "p_min_kw", "p_max_kw")
+            _check_reactive(findings, (*key, "conventional"), generator.conventional)
+        elif not generator.renewable:
+            findings.add(key, "the generator has no unit", "add `conventional`, `renewable` or both")
+        plant = generator.renewable
+        if plant and plant.history and plant.band:
+            findings.add((*key, "renewable", "band"), "history sets the same", "keep one of them")
+        if plant and not (plant.kind or plant.history or plant.band):
+            fix = "set kind to pv or wind, or give history or band"
+            findings.add((*key, "renewable"), "nothing says what this plant puts out", fix)
+    for index, battery in enumerate(scenario.storage):
+        _check_order(findings, ("storage", index), battery, "initial_kwh", "capacity_kwh")
+        check_below_cap(scenario, findings, ("storage", index, "wear_per_mwh"), battery.wear_per_mwh)
+
+
+def check_below_cap(scenario: Scenario, findings: Findings, key: Key, price: float, what: str = "") -> None:
+    cap = scenario.market.price_cap_per_mwh
+    if abs(price) >= cap:
+        problem = f"{what}{price:,g} per MWh is not within the price cap of ±{cap:,g}"
+        fix = f"check its unit, or raise {dotted(PRICE_CAP)} well above {abs(price):,g}"
+        findings.add(key, problem, fix, [PRICE_CAP])
+
+
+def _check_links(scenario: Scenario, findings: Findings) -> None:
+    links, slots = scenario.links, scenario.horizon.slots
+    deadline: Key = ("links", "deadline_ms")
+    if 2 * links.delay_ms >= links.deadline_ms:
+        problem = f"a signal and its answer take {2 * links.delay_ms:g} ms, so none arrives by the deadline"
+        findings.add(("links", "delay_ms"), problem, "lower it, or raise links.deadline_ms", [deadline])
+    if links.deadline_ms > limits.RETRIES * links.retry_ms:
+        problem = f"a signal could be repeated more than {limits.RETRIES:,} times in a round"
+        findings.add(("links", "retry_ms"), problem, "raise it, or lower links.deadline_ms", [deadline])
+    for index, outage in enumerate(links.outages):
+        key = ("links", "outages", index)
+        _check_order(findings, key, outage, "first_slot", "last_slot")
+        for name in ("first_slot", "last_slot"):
+            if (getattr(outage, name) or 0) >= slots:
+                problem = f"there is no slot {getattr(outage, name)}"
+                findings.add(
+                    (*key, name), problem, f"slots count from 0 to {slots - 1}", [("horizon", "slots")]
+                )

@@ -1,0 +1,67 @@
+"""The feeder and the substation."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from feedermarket.dno.rules import Model, Rules
+from feedermarket.scenario.schema.paths import FeederSource
+from feedermarket.scenario.schema.section import Section, key, required
+from feedermarket.scenario.schema.series import PriceSeries
+from feedermarket.scenario.schema.values import TWO, WIDE, Flag, Name, NotNegative, Number, Positive, one_of
+
+Voltage = Annotated[Number, Field(gt=0, le=2)]
+
+
+class RatingSection(Section):
+    """The rating of one branch, given by `branch` or by `between`."""
+
+    branch: Name | None = key(None, "", "The branch's name.")
+    between: Annotated[tuple[Name, Name], TWO] | None = key(None, "", "Its two buses, in either order.")
+    rating_kva: Positive = required(1000, "kVA", "Replaces the file's. `capacity_scale` does not change it.")
+
+
+class FeederSection(Section):
+    """The network. See [feeders](feeders.md) for the formats."""
+
+    source: FeederSource = required(
+        "ieee13", "", "A bundled name, a `.dss`, `.m` or pandapower `.json` file, or a folder of tables."
+    )
+    model: Annotated[Model, one_of(Model)] = key(
+        Rules.model, "", "`ac` has losses and exact limits. `linear` is the paper's lossless model."
+    )
+    voltage_pu: Annotated[tuple[Voltage, Voltage], TWO, WIDE] | None = key(
+        None,
+        "p.u.",
+        "The voltage band of every bus; never widened. Unset: the file's, or 0.95 to 1.05, widened to hold "
+        "the feeder's own power flow.",
+    )
+    slack_voltage_pu: Annotated[Number, Field(ge=0.5, le=1.5)] | None = key(
+        None, "p.u.", "The voltage at the substation. Unset: the file's."
+    )
+    capacity_scale: Annotated[Number, Field(ge=1e-6, le=1e6)] = key(
+        1.0,
+        "",
+        "As if this many feeders ran in parallel: multiplies the file's admittances, shunts, capacitors, "
+        "ratings, loads and generators.",
+    )
+    file_ratings: Flag = key(True, "", "Whether the ratings in the feeder's file limit the flows.")
+    file_generators: Flag = key(True, "", "Whether the generators in the feeder's file enter the market.")
+    ratings: tuple[RatingSection, ...] = key((), "", "Ratings of single branches.")
+
+
+class SubstationSection(Section):
+    """The agent at the slack bus. An hour costs it `price_per_mwh * p + cost_per_mw2h * p²`, with p in MW."""
+
+    price_per_mwh: PriceSeries = key(
+        70.0,
+        "currency/MWh",
+        "The wholesale price, which may be negative. `typical` is the season's median German day of 2024.",
+    )
+    cost_per_mw2h: NotNegative = key(0.0, "currency/MW²h", "Makes the price rise with the import.")
+    import_max_kw: NotNegative | None = key(None, "kW", "The most that it supplies. Unset: no limit.")
+    export_max_kw: NotNegative | None = key(None, "kW", "The most that it takes back. Unset: no limit.")
+    q_max_kvar: Number | None = key(
+        None, "kvar", "The most reactive power that it supplies. Unset: no limit."
+    )
+    q_min_kvar: Number | None = key(None, "kvar", "The least. Unset: minus `q_max_kvar`, or no limit.")

@@ -1,0 +1,66 @@
+"""Generators and batteries."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from feedermarket.scenario.schema.section import Section, key, required
+from feedermarket.scenario.schema.series import HistoryFile, InlineSeries, Series
+from feedermarket.scenario.schema.values import Name, NotNegative, Number, Positive, one_of
+from feedermarket.scenario.typical_days import RenewableKind
+
+
+class ConventionalSection(Section):
+    """An hour costs `fixed_cost_per_h + cost_per_mwh * p + cost_per_mw2h * p²`, with p in MW."""
+
+    p_max_kw: NotNegative = required(400, "kW", "The greatest output.")
+    p_min_kw: NotNegative = key(0.0, "kW", "The least output, in every slot.")
+    q_max_kvar: Number = key(0.0, "kvar", "The greatest reactive output.")
+    q_min_kvar: Number | None = key(None, "kvar", "The least reactive output. Unset: minus `q_max_kvar`.")
+    cost_per_mwh: Series = required(80, "currency/MWh", "The linear cost.")
+    cost_per_mw2h: NotNegative = key(0.0, "currency/MW²h", "The quadratic cost.")
+    fixed_cost_per_h: NotNegative = key(0.0, "currency/h", "Counts in profit, and changes no price.")
+
+
+class BandSection(Section):
+    """A forecast band and the actual output, given outright."""
+
+    lowest_kw: InlineSeries = required(0, "kW", "The lower edge of the forecast.")
+    highest_kw: InlineSeries = required(0, "kW", "The upper edge.")
+    actual_kw: InlineSeries = required(0, "kW", "What the weather allows. It may lie outside the band.")
+
+
+class RenewableSection(Section):
+    """PV or wind. Without `history` or `band`, the band is the season's bundled one, and the seed draws the
+    actual output: one weather for all plants of a kind."""
+
+    kind: Annotated[RenewableKind, one_of(RenewableKind)] | None = key(
+        None, "", "Selects the bundled band. Needed without `history` or `band`."
+    )
+    capacity_kw: Positive = required(300, "kW", "The rated output.")
+    confidence_cap: NotNegative | None = key(
+        None, "slots", "The largest confidence level Δ that the generator accepts. Unset: no cap."
+    )
+    history: HistoryFile | None = key(None, "", "Takes the band and the actual output from measurements.")
+    band: BandSection | None = key(None, "", "Gives them outright.")
+
+
+class GeneratorSection(Section):
+    """A generator has a conventional unit, a renewable one, or both."""
+
+    bus: Name = required("15", "", "Its bus.")
+    name: Name | None = key(None, "", "Unset: `generator-BUS`, numbered if that is taken.")
+    conventional: ConventionalSection | None = key(None, "", "A unit whose output can be chosen.")
+    renewable: RenewableSection | None = key(None, "", "A unit whose output is uncertain.")
+
+
+class StorageSection(Section):
+    """A battery. It ends the day no emptier than it began. See [devices](devices.md)."""
+
+    bus: Name = required("76", "", "Its bus.")
+    name: Name | None = key(None, "", "Unset: `storage-BUS`, numbered if that is taken.")
+    capacity_kwh: Positive = required(200, "kWh", "The energy that it can hold.")
+    power_kw: Positive = required(100, "kW", "The greatest power, in either direction.")
+    round_trip_efficiency: Annotated[Positive, Field(le=1)] = key(0.9, "share", "Energy out over energy in.")
+    initial_kwh: NotNegative = key(0.0, "kWh", "The energy held at the start.")
+    wear_per_mwh: NotNegative = key(0.0, "currency/MWh", "The cost of each MWh discharged.")

@@ -1,0 +1,54 @@
+"""Bundled typical days: wholesale prices, and wind and PV as a band of quantiles with a seeded actual day."""
+
+from functools import cache
+from typing import Literal, get_args
+
+import numpy as np
+from scipy.special import ndtr
+
+from feedermarket import bundled
+from feedermarket.formats.files.table import read_table
+from feedermarket.formats.series.slots import HOURS_A_DAY, Season, SlotClock, hours_on_slots
+from feedermarket.formats.series.uses import BAND_PERCENTILES, Weather
+from feedermarket.messages.arrays import Floats
+
+RenewableKind = Literal["pv", "wind"]
+
+PRICE_TABLE = bundled.DATA / "prices.csv"
+QUANTILE_TABLE = bundled.DATA / "renewables.csv"
+PERCENTILES = (0, 5, 10, 25, 50, 75, 90, 95, 100)
+
+
+def bundled_weather(kind: RenewableKind, season: Season, clock: SlotClock, seed: tuple[int, ...]) -> Weather:
+    """The actual output is drawn for clock hours, so a seed gives the same day on any slots."""
+    quantiles, correlation = _quantiles(kind, season)
+    # Seeds are padded with zeros, so a kind counted from 0 would share the stream of the bare seed.
+    random = np.random.default_rng([*seed, 1 + get_args(RenewableKind).index(kind)])
+    ranks = 100 * ndtr(_persistent_normals(random, clock.hours_touched, correlation))
+    actual = [np.interp(rank, PERCENTILES, quantiles[hour % HOURS_A_DAY]) for hour, rank in enumerate(ranks)]
+    lowest, highest = (quantiles[:, PERCENTILES.index(percentile)] for percentile in BAND_PERCENTILES)
+    return Weather(
+        hours_on_slots(lowest, clock), hours_on_slots(highest, clock), hours_on_slots(np.array(actual), clock)
+    )
+
+
+def _persistent_normals(random: np.random.Generator, count: int, correlation: float) -> Floats:
+    """A stationary first-order autoregression with unit variance."""
+    values = random.standard_normal(count)
+    for index in range(1, count):
+        values[index] = correlation * values[index - 1] + np.sqrt(1 - correlation**2) * values[index]
+    return values
+
+
+@cache
+def _quantiles(kind: RenewableKind, season: Season) -> tuple[Floats, float]:
+    """An array of hours by percentiles, and the correlation of one hour's normal score with the next."""
+    table = read_table(QUANTILE_TABLE, ["kind", "season", "hour"])
+    rows = (np.array(table.texts("kind")) == kind) & (np.array(table.texts("season")) == season)
+    quantiles = np.column_stack([table.numbers(f"p{percentile}")[rows] for percentile in PERCENTILES])
+    return quantiles, float(table.numbers("correlation")[rows][0])
+
+
+def typical_prices(clock: SlotClock, season: Season | None = None) -> Floats:
+    """Hourly medians of German day-ahead prices in 2024, per MWh, for a season or the whole year."""
+    return hours_on_slots(read_table(PRICE_TABLE, ["hour"]).numbers(season or "year"), clock)

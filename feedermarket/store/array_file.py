@@ -1,0 +1,79 @@
+"""A file of named arrays that is written whole or not at all, and whose damage is noticed.
+
+    feedermarket checkpoint VERSION\\n
+    one line of JSON: {"facts": ..., "arrays": [[group, name, dtype, shape], ...]}\\n
+    the arrays' bytes in C order, end to end
+    the CRC-32 of all that, in four bytes, little-endian
+
+Reading runs no code from the file. Unlike an .npz, it costs next to nothing for each small array.
+"""
+
+import json
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feedermarket.errors import InputError, refuse
+from feedermarket.messages.accounts import Columns
+from feedermarket.results.text_files import replacing
+
+VERSION = 1
+START_AFRESH = "start the day again with --overwrite, or in another --out"
+
+_MAGIC = b"feedermarket checkpoint "
+_CRC_BYTES = 4
+
+
+def write_arrays(path: Path, facts: Mapping[str, Any], groups: Mapping[str, Columns]) -> None:
+    arrays = [
+        (group, name, np.asarray(values, order="C"))
+        for group, columns in groups.items()
+        for name, values in columns.items()
+    ]
+    if any(array.dtype.kind in "OV" for _, _, array in arrays):
+        raise TypeError("a checkpoint holds only arrays of numbers or text")
+    index = [[group, name, array.dtype.str, array.shape] for group, name, array in arrays]
+    head = _MAGIC + f"{VERSION}\n{json.dumps({'facts': facts, 'arrays': index})}\n".encode()
+    with replacing(path) as file:
+        crc = 0
+        for part in (memoryview(head), *(array.data for _, _, array in arrays if array.size)):
+            file.write(part)
+            crc = zlib.crc32(part, crc)
+        file.write(crc.to_bytes(_CRC_BYTES, "little"))
+
+
+def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, Columns]]:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise damaged(path, f"it cannot be read ({error.strerror})") from None
+    body = memoryview(content)[:-_CRC_BYTES]
+    if not content.startswith(_MAGIC) or zlib.crc32(body) != int.from_bytes(content[-_CRC_BYTES:], "little"):
+        raise damaged(path, "it was cut short or changed")
+    try:
+        version_end = content.index(b"\n")
+        version = int(content[len(_MAGIC) : version_end])
+        if version <= VERSION:
+            head_end = content.index(b"\n", version_end + 1)
+            head = json.loads(content[version_end:head_end])
+            return dict(head["facts"]), _arrays(head["arrays"], body[head_end + 1 :])
+    except (ValueError, TypeError, KeyError):
+        raise damaged(path, "its contents are not those of a checkpoint") from None
+    problem = f"a later feedermarket wrote it, in format {version}; this one reads up to {VERSION}"
+    raise refuse(path, "", problem, "upgrade feedermarket")
+
+
+def _arrays(index: list[Any], data: memoryview) -> dict[str, Columns]:
+    groups: dict[str, Columns] = {}
+    for group, name, dtype, shape in index:
+        array = np.frombuffer(data, dtype, int(np.prod(shape))).reshape(shape).copy()
+        groups.setdefault(group, {})[name] = array
+        data = data[array.nbytes :]
+    return groups
+
+
+def damaged(path: Path, why: str) -> InputError:
+    return refuse(path, "", f"the checkpoint is damaged: {why}", f"restore the file, or {START_AFRESH}")

@@ -1,0 +1,140 @@
+"""Choosing, locking and emptying the folder of a run."""
+
+import contextlib
+import itertools
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from feedermarket.errors import InputError, refuse
+from feedermarket.results import FILE_NAMES
+from feedermarket.results.text_files import drafts_of
+
+RESULTS_FOLDER = Path("results")
+CHECKPOINT_FOLDER = "checkpoint"
+STATE_FILE = "state.bin"
+REPORT_FILE = "report.html"
+TRACE_FILE = "trace.csv"
+
+_RESULT_FILES = (*FILE_NAMES, REPORT_FILE, TRACE_FILE)
+_LOCK_FILE = ".feedermarket.lock"
+_CHECKPOINT_FILE = re.compile(r"(state|slot-\d+)\.bin")
+_LONGEST_NAME = 60
+"""In characters of up to four bytes, under the usual limit of 255."""
+
+
+def slot_file(checkpoint_folder: Path, slot: int) -> Path:
+    return checkpoint_folder / f"slot-{slot:04d}.bin"
+
+
+def _numbered(name: str) -> Iterator[Path]:
+    stem = re.sub(r"[^\w.-]+", "_", name).strip(".-")[:_LONGEST_NAME] or "run"
+    return (RESULTS_FOLDER / (f"{stem}-{count}" if count > 1 else stem) for count in itertools.count(1))
+
+
+@contextlib.contextmanager
+def output_folder(out: Path | None, name: str) -> Iterator[Path]:
+    """The folder that was asked for, or else a fresh one, which is removed again if it stays empty."""
+    folder = _fresh_folder(name) if out is None else out.expanduser()
+    try:
+        yield folder
+    finally:
+        if out is None and not any(folder.glob("[!.]*")):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _fresh_folder(name: str) -> Path:
+    """Make results/NAME, or else the first of results/NAME-2, NAME-3 and so on that is free."""
+    folders = _numbered(name)
+    try:
+        RESULTS_FOLDER.mkdir(exist_ok=True)
+        while True:
+            with contextlib.suppress(FileExistsError):
+                (folder := next(folders)).mkdir()
+                return folder
+    except OSError as error:
+        raise _unusable(RESULTS_FOLDER, error) from None
+
+
+def latest_folder(name: str) -> Path | None:
+    """Of the folders that `_fresh_folder` made for this name, the one whose checkpoint was saved last."""
+    pattern = re.compile(rf"{re.escape(next(_numbered(name)).name)}(-\d+)?")
+    states = RESULTS_FOLDER.glob(f"*/{CHECKPOINT_FOLDER}/{STATE_FILE}")
+    ours = [state for state in states if pattern.fullmatch(state.parents[1].name)]
+    return max(ours, key=lambda state: state.stat().st_mtime_ns).parents[1] if ours else None
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make the folder and keep other runs out. The system frees the lock however this process ends."""
+    lock = FileLock(folder / _LOCK_FILE, blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        fix = "wait for it to end, or choose another --out"
+        raise refuse(folder, "", "another run is writing to this folder", fix) from None
+    except OSError as error:
+        raise _unusable(folder, error) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _unusable(folder: Path, error: OSError) -> InputError:
+    why = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+    return refuse(folder, "", f"results cannot be written here: {why}", "choose another folder with --out")
+
+
+def run_files(folder: Path) -> list[Path]:
+    """The files here whose names a run uses. The state is last, since it marks the others as a run's."""
+    checkpoint = [
+        file for file in folder.glob(f"{CHECKPOINT_FOLDER}/*") if _CHECKPOINT_FILE.fullmatch(file.name)
+    ]
+    results = [folder / name for name in _RESULT_FILES]
+    files = [*results, *sorted(checkpoint, key=lambda file: file.name == STATE_FILE)]
+    return [file for file in files if file.exists()]
+
+
+def check_free(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder where a new run would replace anything but, if asked to, an earlier run."""
+    taken = run_files(folder)
+    if (folder / CHECKPOINT_FOLDER).is_file():
+        taken = [folder / CHECKPOINT_FOLDER]
+    if not taken:
+        return
+    if not _holds_run(folder):
+        problem = f"a run would replace {', '.join(file.name for file in taken)}, which no run wrote"
+        raise refuse(folder, "", problem, "choose another --out")
+    if not overwrite:
+        fix = "add --overwrite to replace it, or choose another --out"
+        if (folder / CHECKPOINT_FOLDER / STATE_FILE).exists():
+            fix = f"add --resume to go on with it, {fix}"
+        raise refuse(folder, "", "this folder holds another run", fix)
+
+
+def _holds_run(folder: Path) -> bool:
+    checkpoint = folder / CHECKPOINT_FOLDER
+    if (checkpoint / STATE_FILE).exists() or slot_file(checkpoint, 0).exists():
+        return True
+    summary = folder / FILE_NAMES[0]
+    return summary.is_file() and all(
+        key in summary.read_bytes() for key in (b"format_version", b"feedermarket")
+    )
+
+
+def remove_run(folder: Path) -> None:
+    """Remove an earlier run's files, and no others."""
+    for file in run_files(folder):
+        file.unlink()
+
+
+def remove_drafts(folder: Path) -> None:
+    """Remove what was being written when a run was killed."""
+    for name in (*_RESULT_FILES, f"{CHECKPOINT_FOLDER}/*.bin"):
+        for draft in drafts_of(folder / name):
+            draft.unlink()

@@ -1,0 +1,122 @@
+"""What every study works with, and what it hands back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from feedermarket.market import InlineMarket
+from feedermarket.report.page import Figure, Section
+from feedermarket.results import Result, assemble
+from feedermarket.results.rows import slot_rows
+from feedermarket.results.summary import worst_status
+from feedermarket.scenario.building import build_case
+from feedermarket.scenario.case import Case
+from feedermarket.scenario.loading import with_overrides
+from feedermarket.scenario.schema import Scenario
+
+Progress = Callable[[str, int, int], None]
+"""Is told what is running, how many of its steps are done, and how many it has."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    figures: dict[str, Any]
+    """For study.json."""
+    tables: dict[str, pd.DataFrame]
+    headlines: Sequence[Figure]
+    sections: Sequence[Section]
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    status: str
+    slots: int
+    slots_cleared: int
+    may_fail: bool
+    """Whether it clears is what the study measures, so the study stands either way."""
+
+
+@dataclass
+class StudyContext:
+    """Runs days in this process, and keeps the status of every one."""
+
+    scenarios: Sequence[Scenario]
+    """One, except in the scaling study."""
+    seed_count: int
+    time_limit_s: float
+    """For each central solve."""
+    progress: Progress
+    runs: list[Run] = field(default_factory=list)
+    _cases: dict[int, Case] = field(default_factory=dict)
+    _plain_days: dict[int, Result] = field(default_factory=dict)
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.scenarios[0]
+
+    @property
+    def seeds(self) -> range:
+        return range(self.scenario.seed, self.scenario.seed + self.seed_count)
+
+    def case(self, seed: int | None = None) -> Case:
+        seed = self.scenario.seed if seed is None else seed
+        if seed not in self._cases:
+            self._cases[seed] = build_case(with_overrides(self.scenario, {"seed": seed}))
+        return self._cases[seed]
+
+    def plain_day(self, seed: int | None = None) -> Result:
+        """A day with demand response and without foresight, which several studies compare against."""
+        case = vary_agents(self.case(seed), demand_response=True, foresight=False)
+        if case.seed not in self._plain_days:
+            self._plain_days[case.seed] = self.day(f"market, seed {case.seed}", case)
+        return self._plain_days[case.seed]
+
+    def day(self, name: str, case: Case, may_fail: bool = False) -> Result:
+        slots, rows = case.horizon.slots, []
+        self.progress(name, 0, slots)
+        market = InlineMarket(case)
+        for slot in range(slots):
+            rows.append(slot_rows(case, market.close(market.clear(slot))))
+            self.progress(name, slot + 1, slots)
+        result = assemble(case, "", rows, market.host.census())
+        self.record(name, result.slots.status.tolist(), may_fail)
+        return result
+
+    def record(self, name: str, statuses: Sequence[str], may_fail: bool = False) -> None:
+        self.runs.append(
+            Run(name, worst_status(statuses), len(statuses), statuses.count("cleared"), may_fail)
+        )
+
+
+def vary_agents(case: Case, **settings: Any) -> Case:
+    """The case with these settings changed in every agent that has them."""
+    agents = [
+        replace(spec, **{name: value for name, value in settings.items() if hasattr(spec, name)})
+        for spec in case.agents
+    ]
+    return replace(case, agents=tuple(agents))
+
+
+def vary_rules(case: Case, **settings: Any) -> Case:
+    return replace(case, rules=replace(case.rules, **settings))
+
+
+def bus_named(case: Case, name: str) -> int | None:
+    names = case.feeder.buses.name
+    return names.index(name) if name in names else case.feeder.aliases.get(name)
+
+
+def agents_at(case: Case, kind: str, buses: Sequence[str]) -> list[str]:
+    """The names of all agents of a kind, with those at these buses first, in their order."""
+    wanted = [bus_named(case, name) for name in buses]
+    addresses = np.flatnonzero([spec.kind == kind for spec in case.agents])
+
+    def rank(address: int) -> int:
+        return wanted.index(case.buses[address]) if case.buses[address] in wanted else len(wanted)
+
+    return [case.agents[address].name for address in sorted(addresses.tolist(), key=rank)]

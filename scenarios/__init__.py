@@ -1,1 +1,0 @@
-"""Scenario files, readers of users' data, and the bundled scenarios and tables."""

@@ -1,5 +1,0 @@
-"""From a scenario to a case: files read, buses found and defaults worked out."""
-
-from scenarios.building.case import build_case
-
-__all__ = ["build_case"]

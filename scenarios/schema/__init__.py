@@ -1,5 +1,0 @@
-"""The keys of a scenario, each declared once with its unit, default and description."""
-
-from scenarios.schema.scenario import Scenario
-
-__all__ = ["Scenario"]
