@@ -13,7 +13,7 @@ from feedermarket.agents.aggregators.kinds import power_bounds
 from feedermarket.agents.aggregators.population import Population, totals
 from feedermarket.agents.aggregators.shiftable_kernel import answer_shiftable
 from feedermarket.agents.aggregators.utility import satisfactions
-from feedermarket.agents.compiled import kernel
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints, Records
 from feedermarket.messages.units import KW_PER_MW
 

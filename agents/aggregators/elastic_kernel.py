@@ -9,7 +9,7 @@ import numpy as np
 from feedermarket.agents.aggregators.kinds import covered, power_bounds
 from feedermarket.agents.aggregators.slopes import add_coupled, packed
 from feedermarket.agents.aggregators.utility import demand, demand_slope, marginal, satisfaction
-from feedermarket.agents.compiled import kernel
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats, Ints, Records
 
 NEAR_KW = 1e-7

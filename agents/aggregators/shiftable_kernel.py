@@ -13,7 +13,7 @@ import numpy as np
 from feedermarket.agents.aggregators.kinds import power_bounds
 from feedermarket.agents.aggregators.slopes import add_coupled
 from feedermarket.agents.aggregators.utility import demand, demand_slope, meet_line
-from feedermarket.agents.compiled import kernel
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats, Ints, Records
 
 FAR_LEVEL = 100.0

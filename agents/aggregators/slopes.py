@@ -1,6 +1,6 @@
 """Sums of slopes, kept as packed upper triangles in the order of the wire."""
 
-from feedermarket.agents.compiled import kernel
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats, Ints
 
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from feedermarket.agents.compiled import kernel
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats
 
 LOG = 0.0

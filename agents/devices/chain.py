@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedermarket.agents.compiled import kernel
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 LEAST_STIFFNESS = 1e-9

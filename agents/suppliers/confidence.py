@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feedermarket.agents.compiled import kernel
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats
 
 

@@ -9,8 +9,8 @@ import heapq
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats, Ints
 
 
@@ -71,7 +71,7 @@ def analyse(bus_count: int, start: Ints, end: Ints, slack: int) -> Pattern:
     )
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def factor(pattern: Pattern, a: Floats) -> None:
     """Factor `a`, of shape (blocks, 4, slots), in place. Pivots are stored inverted."""
     buses, slots = len(pattern.order) + 1, a.shape[2]
@@ -100,7 +100,7 @@ def factor(pattern: Pattern, a: Floats) -> None:
                             )
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _subtract(x: Floats, target: int, a: Floats, block: int, source: int, transposed: bool) -> None:
     upper, lower = (2, 1) if transposed else (1, 2)
     for h in range(x.shape[2]):
@@ -109,7 +109,7 @@ def _subtract(x: Floats, target: int, a: Floats, block: int, source: int, transp
         x[target, 1, h] -= a[block, lower, h] * first + a[block, 3, h] * second
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _divide(x: Floats, a: Floats, pivot: int, transposed: bool) -> None:
     upper, lower = (2, 1) if transposed else (1, 2)
     for h in range(x.shape[2]):
@@ -118,7 +118,7 @@ def _divide(x: Floats, a: Floats, pivot: int, transposed: bool) -> None:
         x[pivot, 1, h] = a[pivot, lower, h] * first + a[pivot, 3, h] * second
 
 
-@njit(cache=True)
+@kernel
 def solve(pattern: Pattern, factors: Floats, x: Floats, transposed: bool) -> None:
     """Overwrite `x`, of shape (buses, 2, slots), with the solution for that right-hand side."""
     buses = x.shape[0]

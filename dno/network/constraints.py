@@ -9,12 +9,12 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from feedermarket.dno.network import block_lu
 from feedermarket.dno.network.equations import MAGNITUDE, Circuit, Evaluation, extrapolate_flows
 from feedermarket.dno.network.feeder import BASE_KVA
 from feedermarket.dno.network.flow import Flow
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 
@@ -197,7 +197,7 @@ class Linearised:
         )  # fmt: skip
 
 
-@njit(cache=True)
+@kernel
 def _tightest_sides(flows: Floats, sides: int) -> tuple[Floats, Ints, Floats]:
     """The limited flow, side and direction of each line; no `sides` means a circle at each end."""
     shape = (flows.shape[0], flows.shape[2])
@@ -219,7 +219,7 @@ def _tightest_sides(flows: Floats, sides: int) -> tuple[Floats, Ints, Floats]:
     return size, side, angle
 
 
-@njit(cache=True)
+@kernel
 def _add_flow(
     by_state: Floats, circuit: Circuit, partials: Floats, branch: int, h: int, weight: float
 ) -> None:
@@ -228,7 +228,7 @@ def _add_flow(
         by_state[bus, unknown % 2, h] += weight * partials[unknown, h]
 
 
-@njit(cache=True)
+@kernel
 def _gradients(
     circuit: Circuit,
     pattern: block_lu.Pattern,
@@ -273,7 +273,7 @@ def _gradients(
     return gradients
 
 
-@njit(cache=True)
+@kernel
 def _weigh(gradients: Floats, slot: Ints, multipliers: Floats, slots: int) -> Floats:
     prices = np.zeros((slots, gradients.shape[1] * 2))
     for row, h in enumerate(slot):

@@ -9,12 +9,12 @@ That is close to exact on a radial feeder. An error here slows the rounds but ch
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from feedermarket.dno.network import block_lu
 from feedermarket.dno.network.equations import ANGLE, MAGNITUDE
 from feedermarket.dno.network.feeder import BASE_KVA
 from feedermarket.dno.network.flow import Flow, Grid
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 CONCAVE_SHARE = 0.3
@@ -54,7 +54,7 @@ def times(grid: Grid, matrix: Hessian, buses: Ints, directions: Floats, vectors:
     return _times(grid.pattern, grid.start, grid.end, matrix, buses, directions, vectors)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _times(
     pattern: block_lu.Pattern,
     start: Ints,

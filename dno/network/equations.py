@@ -6,9 +6,9 @@ A state has shape (buses, 2, slots) and holds θ and |v|. An injection has that 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from feedermarket.dno.network.block_lu import Pattern, factor, solve
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ANGLE, MAGNITUDE = 0, 1
@@ -50,7 +50,7 @@ class Evaluation(NamedTuple):
     """Of `outflow`, in blocks."""
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _side(
     out: Floats, row: int, h: int, g: float, b: float, near: float, far: float, sine: float, versine: float
 ) -> None:
@@ -65,7 +65,7 @@ def _side(
     out[row, 3, h], out[row + 1, 3, h] = near * active_far, near * reactive_far
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _linear_side(out: Floats, row: int, h: int, g: float, b: float, drop: float, lead: float) -> None:
     """The paper's lossless form of the same."""
     out[row, 0, h], out[row + 1, 0, h] = g * drop - b * lead, -b * drop - g * lead
@@ -74,7 +74,7 @@ def _linear_side(out: Floats, row: int, h: int, g: float, b: float, drop: float,
     out[row, 3, h], out[row + 1, 3, h] = -g, b
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _branch(circuit: Circuit, k: int, state: Floats, ac: bool, out: Floats) -> None:
     """Fill `out`, four flows by (value and four derivatives) by slots."""
     i, j = circuit.start[k], circuit.end[k]
@@ -104,7 +104,7 @@ def _branch(circuit: Circuit, k: int, state: Floats, ac: bool, out: Floats) -> N
             out[row, 3, h], out[row, 4, h] = by_lead, by_near
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def evaluate(circuit: Circuit, pattern: Pattern, state: Floats, ac: bool, into: Evaluation) -> None:
     buses, _, slots = state.shape
     outflow, jacobian = into.outflow, into.jacobian
@@ -136,7 +136,7 @@ def evaluate(circuit: Circuit, pattern: Pattern, state: Floats, ac: bool, into: 
                         into.partials[circuit.watched[k], flow, unknown, h] = out[flow, 1 + unknown, h]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def newton(
     circuit: Circuit, pattern: Pattern, injection: Floats, state: Floats, ac: bool, into: Evaluation
 ) -> Bools:
@@ -164,7 +164,7 @@ def newton(
     return solved
 
 
-@njit(cache=True)
+@kernel
 def extrapolate_flows(circuit: Circuit, at: Evaluation, change: Floats) -> Floats:
     """The watched branches' flows after a change of state, to first order."""
     flows = np.empty((len(at.partials), 4, change.shape[2]))

@@ -7,7 +7,6 @@ Lagrangian, projected on the limits, with a diminishing step. It stops when the 
 from dataclasses import replace
 
 import numpy as np
-from numba import njit
 
 from feedermarket.dno.network import equations
 from feedermarket.dno.network.constraints import Rows
@@ -17,6 +16,7 @@ from feedermarket.dno.network.flow import Flow
 from feedermarket.dno.pricing.step import Setting
 from feedermarket.dno.pricing.update import Quote, Round, Verdict, judge
 from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats
 
 PRICE_STEP = 3.0
@@ -90,7 +90,7 @@ class Gradient:
         return Quote(roster.port_prices(self._prices), stiffness * self._setting.level, settle=True)
 
 
-@njit(cache=True)
+@kernel
 def _transposed_product(circuit: Circuit, prices: Floats) -> Floats:
     """Λᵀ (λ, γ)."""
     product = np.zeros(prices.shape)
@@ -110,7 +110,7 @@ def _transposed_product(circuit: Circuit, prices: Floats) -> Floats:
     return product
 
 
-@njit(cache=True)
+@kernel
 def _project(
     circuit: Circuit, state: Floats, steps: Floats, limits: Floats, ratings: Floats, sides: int
 ) -> None:

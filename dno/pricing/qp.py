@@ -14,8 +14,8 @@ step or two; an interior-point method takes over where it does not.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ACTIVE_SET_STEPS = 12
@@ -57,7 +57,7 @@ class _Factors(NamedTuple):
     row_factor: Floats
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@kernel(fastmath=True, inline="always")
 def _dot(left: Floats, right: Floats, count: int) -> float:
     total = 0.0
     for k in range(count):
@@ -65,7 +65,7 @@ def _dot(left: Floats, right: Floats, count: int) -> float:
     return total
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True)
 def _cholesky(a: Floats, size: int) -> None:
     for i in range(size):
         for j in range(i):
@@ -74,7 +74,7 @@ def _cholesky(a: Floats, size: int) -> None:
         a[i, i] = np.sqrt(max(a[i, i] - _dot(a[i], a[i], i), 1e-15 * a[i, i]))
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True)
 def _substitute(factor: Floats, x: Floats) -> None:
     for i in range(len(x)):
         x[i] = (x[i] - _dot(factor[i], x, i)) / factor[i, i]
@@ -84,7 +84,7 @@ def _substitute(factor: Floats, x: Floats) -> None:
             x[k] -= factor[i, k] * x[i]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _solve_ramps(f: _Factors, h: int, first: int, right: Floats, out: Floats) -> None:
     for k in range(len(out)):
         out[k] = right[k] / f.diagonal[first + k] if f.free[first + k] else 0.0
@@ -96,7 +96,7 @@ def _solve_ramps(f: _Factors, h: int, first: int, right: Floats, out: Floats) ->
             out[f.curved[h, i]] = packed[i]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
     row_count, ramps = p.ramp_rows.shape
     slots, leading, _ = p.curvature.shape
@@ -140,7 +140,7 @@ def _factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
     return f
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _step(p: Programme, f: _Factors, right: Floats) -> Floats:
     """The change of the free unknowns that changes their residuals by `right`."""
     row_count, ramps = p.ramp_rows.shape
@@ -160,7 +160,7 @@ def _step(p: Programme, f: _Factors, right: Floats) -> Floats:
     return step
 
 
-@njit(cache=True)
+@kernel
 def residual(p: Programme, x: Floats) -> Floats:
     row_count, ramps = p.ramp_rows.shape
     slots, leading, _ = p.curvature.shape
@@ -178,7 +178,7 @@ def residual(p: Programme, x: Floats) -> Floats:
     return out
 
 
-@njit(cache=True)
+@kernel
 def _active_set(p: Programme, start: Floats) -> tuple[Floats, bool]:
     """Unknowns that `start` puts at a bound begin fixed there."""
     x = np.minimum(np.maximum(start, p.lowest), p.highest)
@@ -197,7 +197,7 @@ def _active_set(p: Programme, start: Floats) -> tuple[Floats, bool]:
     return x, False
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _longest(values: Floats, steps: Floats) -> float:
     length = 1.0 / TO_BOUNDARY
     for k in range(len(values)):
@@ -206,7 +206,7 @@ def _longest(values: Floats, steps: Floats) -> float:
     return TO_BOUNDARY * length
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _interior_point(p: Programme, start: Floats) -> tuple[Floats, Floats]:
     """Mehrotra's method. Returns the answer, and a copy with its binding unknowns on their bounds."""
     free = p.highest - p.lowest > SLACK
