@@ -1,9 +1,18 @@
 """How the numerical kernels are compiled."""
 
-from functools import partial
+from typing import Any
 
 from numba import njit
 
-kernel = partial(njit, cache=True, error_model="numpy")
-"""As `@kernel`, or with numba's options. Agents' kernels never take `fastmath`: it would let the order of a
-sum, and so its last bit, depend on which agents share an actor."""
+
+def _compiler(**options: Any) -> Any:
+    return njit(cache=True, error_model="numpy", **options)
+
+
+kernel = _compiler()
+
+inlined_kernel = _compiler(inline="always")
+"""For the body of a loop over slots, which the compiler can then vectorise."""
+
+fast_kernel = _compiler(fastmath=True)
+"""It may reorder sums. No agent uses it, since a last bit would depend on which agents share an actor."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedermarket.kernels import kernel
+from feedermarket.kernels import inlined_kernel, kernel
 from feedermarket.messages.arrays import Floats, Ints
 
 
@@ -100,7 +100,7 @@ def factor(pattern: Pattern, a: Floats) -> None:
                             )
 
 
-@kernel(inline="always")
+@inlined_kernel
 def _subtract(x: Floats, target: int, a: Floats, block: int, source: int, transposed: bool) -> None:
     upper, lower = (2, 1) if transposed else (1, 2)
     for h in range(x.shape[2]):
@@ -109,7 +109,7 @@ def _subtract(x: Floats, target: int, a: Floats, block: int, source: int, transp
         x[target, 1, h] -= a[block, lower, h] * first + a[block, 3, h] * second
 
 
-@kernel(inline="always")
+@inlined_kernel
 def _divide(x: Floats, a: Floats, pivot: int, transposed: bool) -> None:
     upper, lower = (2, 1) if transposed else (1, 2)
     for h in range(x.shape[2]):

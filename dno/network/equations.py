@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedermarket.dno.network.block_lu import Pattern, factor, solve
-from feedermarket.kernels import kernel
+from feedermarket.kernels import inlined_kernel, kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ANGLE, MAGNITUDE = 0, 1
@@ -50,7 +50,7 @@ class Evaluation(NamedTuple):
     """Of `outflow`, in blocks."""
 
 
-@kernel(inline="always")
+@inlined_kernel
 def _side(
     out: Floats, row: int, h: int, g: float, b: float, near: float, far: float, sine: float, versine: float
 ) -> None:
@@ -65,7 +65,7 @@ def _side(
     out[row, 3, h], out[row + 1, 3, h] = near * active_far, near * reactive_far
 
 
-@kernel(inline="always")
+@inlined_kernel
 def _linear_side(out: Floats, row: int, h: int, g: float, b: float, drop: float, lead: float) -> None:
     """The paper's lossless form of the same."""
     out[row, 0, h], out[row + 1, 0, h] = g * drop - b * lead, -b * drop - g * lead

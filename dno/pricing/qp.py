@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedermarket.kernels import kernel
+from feedermarket.kernels import fast_kernel, kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ACTIVE_SET_STEPS = 12
@@ -57,7 +57,7 @@ class _Factors(NamedTuple):
     row_factor: Floats
 
 
-@kernel(fastmath=True, inline="always")
+@fast_kernel
 def _dot(left: Floats, right: Floats, count: int) -> float:
     total = 0.0
     for k in range(count):
@@ -65,7 +65,7 @@ def _dot(left: Floats, right: Floats, count: int) -> float:
     return total
 
 
-@kernel(fastmath=True)
+@fast_kernel
 def _cholesky(a: Floats, size: int) -> None:
     for i in range(size):
         for j in range(i):
@@ -74,7 +74,7 @@ def _cholesky(a: Floats, size: int) -> None:
         a[i, i] = np.sqrt(max(a[i, i] - _dot(a[i], a[i], i), 1e-15 * a[i, i]))
 
 
-@kernel(fastmath=True)
+@fast_kernel
 def _substitute(factor: Floats, x: Floats) -> None:
     for i in range(len(x)):
         x[i] = (x[i] - _dot(factor[i], x, i)) / factor[i, i]

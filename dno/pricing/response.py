@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from feedermarket.kernels import kernel
+from feedermarket.kernels import fast_kernel
 from feedermarket.messages.arrays import Floats, Ints
 
 
@@ -77,7 +77,7 @@ class Response:
     """Slots by ports: how the schedulers would move even at those prices."""
 
 
-@kernel(fastmath=True)
+@fast_kernel
 def _add_product(packed: Floats, pair: Ints, change: Floats, product: Floats) -> None:
     for h in range(len(change)):
         for k in range(len(change)):
@@ -85,7 +85,7 @@ def _add_product(packed: Floats, pair: Ints, change: Floats, product: Floats) ->
                 product[h, agent] += packed[pair[h, k], agent] * change[k, agent]
 
 
-@kernel(fastmath=True)
+@fast_kernel
 def _add_outer(packed: Floats, pair: Ints, vectors: Floats) -> None:
     for h in range(len(vectors)):
         for k in range(h, len(vectors)):
@@ -93,7 +93,7 @@ def _add_outer(packed: Floats, pair: Ints, vectors: Floats) -> None:
                 packed[pair[h, k], agent] += vectors[h, agent] * vectors[k, agent]
 
 
-@kernel(fastmath=True)
+@fast_kernel
 def _couple(packed: Floats, diagonal: Floats, pair: Ints, rows: Floats, slot: Ints) -> Floats:
     count, agents = rows.shape
     coupling = np.zeros((count, count))
