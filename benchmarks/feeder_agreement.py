@@ -5,8 +5,8 @@
 OpenDSS compiles each master by itself here, so pass only files that you trust.
 """
 
+import os
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -33,13 +33,18 @@ def opendss_flow(master: Path, load_level: float) -> tuple[dict[str, float], flo
     return voltage_pu, dss.Circuit.Losses()[0] / 1000
 
 
+def processor_seconds() -> float:
+    """With those of the child processes, where OpenDSS runs."""
+    return sum(os.times()[:4])
+
+
 def main(masters: list[Path]) -> None:
     read_feeder(masters[0])  # Loads the libraries and compiles the power flow, which is not timed.
     print("| Model | Buses | Import, s | 100% load | 60% | 30% | Losses, kW (OpenDSS) |")
     for master in masters:
-        started = time.process_time()
+        started = processor_seconds()
         feeder = read_feeder(master).feeder
-        cells, losses = [master.name, f"{feeder.size:,}", f"{time.process_time() - started:.1f}"], []
+        cells, losses = [master.name, f"{feeder.size:,}", f"{processor_seconds() - started:.1f}"], []
         for level in LOAD_LEVELS:
             flow, (theirs, their_losses_kw) = nominal_flow(feeder, level), opendss_flow(master, level)
             ours = by_name(feeder, flow.voltage_pu)

@@ -10,6 +10,8 @@ from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.formats.feeders import read_feeder
 from feedermarket.formats.feeders.agreement import by_name
 
+pytestmark = pytest.mark.usefixtures("opendss_in_process")
+
 HEAD = """
 new circuit.t basekv=12.47 pu=1.02 bus1=s r1=0 x1=0.0001 r0=0 x0=0.0001
 new linecode.c3 nphases=3 r1=0.3 x1=0.6 r0=0.7 x0=1.8 c1=10 c0=5 units=km

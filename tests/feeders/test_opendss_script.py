@@ -92,6 +92,7 @@ def test_one_import_leaves_no_trace_in_the_next_or_in_the_callers_engine(tmp_pat
     assert dss.Circuit.Name() == "mine"
 
 
+@pytest.mark.usefixtures("opendss_in_process")
 def test_the_files_own_multiplier_and_band(tmp_path):
     more = "new load.b bus1=a kv=12.47 kw=10 status=fixed\nset loadmult=0.5 normvminpu=0.92"
     buses = read(tmp_path, {"m.dss": PLAIN + more}).feeder.buses
@@ -116,6 +117,7 @@ def test_the_files_own_multiplier_and_band(tmp_path):
         ),
     ],
 )
+@pytest.mark.usefixtures("opendss_in_process")
 def test_untidy_models_import_with_a_note(tmp_path, lines, load_kw, words):
     imported = read(tmp_path, {"m.dss": PLAIN.replace("set voltagebases", f"{lines}\nset voltagebases")})
     assert imported.feeder.buses.load_kw.sum() == load_kw
@@ -141,6 +143,7 @@ def test_untidy_models_import_with_a_note(tmp_path, lines, load_kw, words):
         ("vsource.source.pu=0", "no voltage"),
     ],
 )
+@pytest.mark.usefixtures("opendss_in_process")
 def test_faults_name_their_place(tmp_path, line, words):
     with pytest.raises(InputError) as raised:
         read(tmp_path, {"m.dss": PLAIN + line})
@@ -148,6 +151,7 @@ def test_faults_name_their_place(tmp_path, line, words):
     assert "m.dss" in str(raised.value)
 
 
+@pytest.mark.usefixtures("opendss_in_process")
 def test_a_singular_circuit_does_not_pass_for_one_without_load(tmp_path):
     stray = "new line.m phases=1 bus1=a.1 bus2=b.1\nnew pvsystem.z bus1=b.2 phases=1 pmpp=10\n"
     with pytest.raises(InputError, match="no voltage"):

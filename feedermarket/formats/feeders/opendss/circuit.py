@@ -1,13 +1,18 @@
 """An unloaded OpenDSS circuit as arrays: its nodes, their voltages, and the admittances between them."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from feedermarket.formats.feeders.opendss.engine import Engine
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
+
+if TYPE_CHECKING:
+    from feedermarket.formats.feeders.opendss.engine import Engine
 
 _LIVE_SHARE = 0.25
 _LIVE_VOLTS = 20.0

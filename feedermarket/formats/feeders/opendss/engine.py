@@ -1,8 +1,7 @@
-"""An OpenDSS engine of our own, which changes nothing outside itself."""
+"""The OpenDSS engine. Only the child process imports this."""
 
 import contextlib
-import tempfile
-import threading
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,12 @@ from opendssdirect import DSSException, dss
 
 _ITERATIONS = 200
 """OpenDSS's default of 15 leaves the IEEE 8500-node feeder unsolved, without a word."""
-_PERMISSIONS = ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms")
-_PERMISSIONS_LOCK = threading.Lock()
-"""The permissions are shared by every engine in the process."""
 
 
 class Engine:
     def __init__(self, scratch: Path) -> None:
+        for permission in ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms"):
+            getattr(dss.Basic, permission)(False)
         self.scratch = scratch
         self.api: Any = dss.NewContext()
         self.api.Basic.DataPath(str(scratch))
@@ -32,6 +30,10 @@ class Engine:
 
     def run(self, command: str) -> None:
         self.api.Text.Command(command)
+
+    def active_class(self) -> str:
+        """The class that `more` would edit."""
+        return str(self.api.ActiveClass.ActiveClassName()).lower()
 
     def allow_iterations(self) -> None:
         self.run(f"set maxiterations={_ITERATIONS} maxcontroliter={_ITERATIONS}")
@@ -84,15 +86,6 @@ def property_names(kind: str) -> list[str]:
     return _properties[kind]
 
 
-@contextlib.contextmanager
-def private_engine() -> Iterator[Engine]:
-    """A fresh engine: the base frequency survives `clear`, and a caller may be using the default one."""
-    with _PERMISSIONS_LOCK, tempfile.TemporaryDirectory(prefix="feedermarket-") as scratch:
-        before = {name: getattr(dss.Basic, name)() for name in _PERMISSIONS}
-        with contextlib.ExitStack() as undo:
-            for name, allowed in before.items():
-                getattr(dss.Basic, name)(False)
-                undo.callback(getattr(dss.Basic, name), allowed)
-            engine = Engine(Path(scratch))
-            undo.callback(engine.api.Basic.ClearAll)
-            yield engine
+def plain_words(error: DSSException) -> str:
+    words = re.sub(r"Error \d+ Reported From OpenDSS Intrinsic Function:\s*\S+", "", str(error))
+    return " ".join(words.split())[:400]

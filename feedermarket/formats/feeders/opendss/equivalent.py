@@ -8,6 +8,7 @@ from feedermarket.dno.network.feeder import BASE_KVA, Feeder, SwitchedCapacitor
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.arrays import make_branches, make_buses, rehome
 from feedermarket.formats.feeders.imported import listed
+from feedermarket.formats.feeders.opendss.calibration import Target, calibrate
 from feedermarket.formats.feeders.opendss.circuit import Circuit, Element
 from feedermarket.formats.feeders.opendss.reduction import (
     Link,
@@ -16,13 +17,7 @@ from feedermarket.formats.feeders.opendss.reduction import (
     star,
     two_port,
 )
-from feedermarket.formats.feeders.opendss.regulators import (
-    Bank,
-    Target,
-    calibrate,
-    holds_its_bus,
-    make_regulator,
-)
+from feedermarket.formats.feeders.opendss.regulators import Bank, holds_its_bus, make_regulator
 from feedermarket.formats.feeders.opendss.survey import LIGHT_LOAD, LOAD_STEP, Survey
 from feedermarket.formats.feeders.opendss.unloaded import Unloaded
 from feedermarket.formats.feeders.tidy import Source, tidy

@@ -1,15 +1,20 @@
 """What OpenDSS finds under load: its own solution, the loads and generators, and how capacitors switch."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from feedermarket.dno.network.feeder import ExistingGenerator
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.circuit import node_volts, primitive_admittance
-from feedermarket.formats.feeders.opendss.engine import Engine
 from feedermarket.messages.arrays import Complexes
+
+if TYPE_CHECKING:
+    from feedermarket.formats.feeders.opendss.engine import Engine
 
 LIGHT_LOAD = 0.3
 """The second point at which regulators are fitted, as a share of nominal load."""

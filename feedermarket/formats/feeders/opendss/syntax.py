@@ -7,8 +7,8 @@ from pathlib import Path
 Parameter = tuple[str, str]
 """A lower-case name, which is empty for a positional parameter, and the value with any quotes."""
 
-_CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
-_QUOTED = "|".join(rf"\{opener}[^\{closer}]*+\{closer}?+" for opener, closer in _CLOSERS.items())
+CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+_QUOTED = "|".join(rf"\{opener}[^\{closer}]*+\{closer}?+" for opener, closer in CLOSERS.items())
 _WORD = rf"(?>{_QUOTED}|(?:[^\s,=!/]++|/(?!/))++)"
 _PARAMETER = re.compile(rf"[\s,=]*+(?:({_WORD})\s*+=\s*+({_WORD})?|({_WORD}))")
 
@@ -34,12 +34,8 @@ def split_parameters(line: str) -> list[Parameter]:
     return parameters
 
 
-def join_parameters(parameters: Sequence[Parameter]) -> str:
-    return " ".join(f"{name}={value}" if name else value for name, value in parameters)
-
-
 def unquote(value: str) -> str:
-    return value[1:].removesuffix(_CLOSERS[value[0]]) if value[:1] in _CLOSERS else value
+    return value[1:].removesuffix(CLOSERS[value[0]]) if value[:1] in CLOSERS else value
 
 
 def complete(word: str, names: Sequence[str]) -> str | None:

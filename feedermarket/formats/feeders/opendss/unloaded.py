@@ -1,16 +1,21 @@
 """The circuit with no load, from which the equivalent's branches and tap ranges follow."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.circuit import Circuit, node_volts, read_circuit
-from feedermarket.formats.feeders.opendss.engine import Engine
 from feedermarket.formats.feeders.opendss.regulators import Bank, find_banks, read_units, set_taps
 from feedermarket.formats.feeders.opendss.survey import DEVICES, Survey, disable
 from feedermarket.formats.feeders.opendss.topology import Layout, gather_phases, lay_out, with_base_voltages
 from feedermarket.messages.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from feedermarket.formats.feeders.opendss.engine import Engine
 
 
 @dataclass(frozen=True)

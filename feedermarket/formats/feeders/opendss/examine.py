@@ -1,0 +1,84 @@
+"""The child process's work: run a model, solve it, and unload it."""
+
+from pathlib import Path
+
+import numpy as np
+from opendssdirect import DSSException
+
+from feedermarket.errors import Fault, InputError, refuse
+from feedermarket.formats.feeders.checks import check_size
+from feedermarket.formats.feeders.opendss.circuit import node_volts
+from feedermarket.formats.feeders.opendss.engine import Engine, plain_words
+from feedermarket.formats.feeders.opendss.findings import Answer, Findings
+from feedermarket.formats.feeders.opendss.progress import Progress
+from feedermarket.formats.feeders.opendss.script import Script
+from feedermarket.formats.feeders.opendss.survey import disable_strays, survey
+from feedermarket.formats.feeders.opendss.unloaded import unload
+
+_TOLERANCE_PU = 1e-7
+
+
+def examine(path: Path, engine: Engine, progress: Progress, statements: int | None = None) -> Answer:
+    """With `statements`, the script ends after that many, and the last one answers for a crash."""
+    progress.reach(path)
+    try:
+        script = Script(engine, progress, statements)
+        script.run(path)
+        if statements is None:
+            progress.reach(path)
+        return Answer(_findings(path, engine, script))
+    except InputError as error:
+        return Answer(None, error.faults)
+    except DSSException as error:
+        problem = f"OpenDSS cannot solve the model: {plain_words(error)}"
+    except Exception as error:  # A faulty circuit can give any nonsense in place of an error.
+        problem = f"what OpenDSS makes of the model cannot be read ({type(error).__name__}: {error})"
+    return Answer(None, (Fault(str(path), "", problem, "correct it until it solves in OpenDSS"),))
+
+
+def _findings(path: Path, engine: Engine, script: Script) -> Findings:
+    notes = script.notes()
+    _solve_nominal(engine, path, notes)
+    name, band_pu = engine.api.Circuit.Name(), _stated_band(engine, script)
+    loaded = survey(engine, notes)
+    unloaded = unload(engine, loaded, notes)
+    return Findings(name, loaded, unloaded, band_pu, script.coordinates, tuple(script.progress.files), notes)
+
+
+def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:
+    """Some masters never solve, and some solve too loosely to compare with."""
+    if not engine.api.Basic.NumCircuits():
+        raise refuse(
+            path, "", "the script defines no circuit", "name the master file, which has `New Circuit`"
+        )
+    if engine.api.Solution.ControlMode() > 0:  # Controls by time or event would wait for a clock.
+        engine.run("set controlmode=static")
+    disable_strays(engine, notes)
+    engine.run("makebuslist")
+    check_size(path, engine.api.Circuit.NumBuses())
+    engine.solve()
+    usual = engine.api.Solution.Convergence()
+    engine.api.Solution.Convergence(_TOLERANCE_PU)
+    converged = engine.solve()
+    engine.api.Solution.Convergence(usual)
+    converged = converged or engine.solve()
+    if not converged or not np.isfinite(engine.api.Circuit.Losses()).all():
+        problem = "OpenDSS's own power flow does not converge"
+        raise refuse(path, "", problem, "check the loads' kW and kV, and the units of the lines' lengths")
+
+    # A singular circuit "converges" to no voltage at all.
+    volts = node_volts(engine)
+    if not any(
+        abs(volts.get(f"{engine.bus()}.{n}", 0)) > 1 for _ in engine.each("Vsource") for n in (1, 2, 3)
+    ):
+        problem = "OpenDSS's own solution has no voltage, even at the source"
+        raise refuse(
+            path, "", problem, "check the Vsource, and look for a device on a phase that its bus lacks"
+        )
+
+
+def _stated_band(engine: Engine, script: Script) -> tuple[float, float]:
+    """The voltage limits, if the file sets either. OpenDSS's default completes the pair."""
+    if not script.options & {"normvminpu", "normvmaxpu"}:
+        return np.nan, np.nan
+    return engine.api.Settings.NormVminpu(), engine.api.Settings.NormVmaxpu()

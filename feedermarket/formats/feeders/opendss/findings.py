@@ -1,0 +1,30 @@
+"""All that the child process sends back."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from feedermarket.errors import Fault
+from feedermarket.formats.feeders.coordinates import Coordinates
+from feedermarket.formats.feeders.opendss.survey import Survey
+from feedermarket.formats.feeders.opendss.unloaded import Unloaded
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What OpenDSS makes of a model. A field may be of any type that `transport` carries."""
+
+    name: str
+    loaded: Survey
+    unloaded: Unloaded
+    band_pu: tuple[float, float]
+    """The voltage limits, which are NaN unless the file sets them."""
+    coordinates: Coordinates
+    files: tuple[Path, ...]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Answer:
+    findings: Findings | None
+    faults: tuple[Fault, ...] = ()
+    """Why there are no findings."""

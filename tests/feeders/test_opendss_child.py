@@ -1,0 +1,135 @@
+"""OpenDSS's crashes and runaways end in its own process."""
+
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+from feedermarket.errors import InputError, RunError
+from feedermarket.formats.feeders import read_feeder
+from feedermarket.formats.feeders.opendss import limits, supervisor
+from feedermarket.formats.feeders.opendss.progress import read_position
+
+HEAD = """Clear
+New Circuit.t basekv=12.47 bus1=s
+New Line.a bus1=s bus2=e length=1 units=km
+New Load.e bus1=e kv=12.47 kw=500
+"""
+ENDLESS = f'New Load.{"a" * 60} bus1=e\nBatchEdit "Load.^(a|aa)+(a|aa)+(a|aa)+b" kw=1'
+"""The pattern backtracks for hours."""
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and resource limits")
+
+
+def write(folder, lines):
+    (folder / "m.dss").write_text(HEAD + lines)
+    return folder / "m.dss"
+
+
+def fault(path):
+    before = psutil.Process().children()
+    with pytest.raises(InputError) as raised:
+        read_feeder(path)
+    assert set(psutil.Process().children()) <= set(before)
+    (only,) = raised.value.faults
+    return only
+
+
+@pytest.mark.parametrize(
+    ("lines", "place"),
+    [
+        ("New LineSpacing.s nconds=3 nphases=3 x=[0 1 2] h=[9 9 9]\nNew Line.b bus1=e bus2=f spacing=s", 6),
+        ("New Transformer.x windings=1 buses=[e]", 5),
+    ],
+)
+def test_a_crash_is_a_fault_of_its_line(tmp_path, lines, place):
+    found = fault(write(tmp_path, lines))
+    assert (found.file, found.place) == (str(tmp_path / "m.dss"), f"line {place}")
+
+
+def test_a_crash_in_a_later_solve_is_traced_to_its_element(tmp_path):
+    (tmp_path / "meters.dss").write_text("! Meters\nNew EnergyMeter.m\n~ kvanormal=5\n")
+    found = fault(write(tmp_path, "Redirect meters.dss\n~ kvaemerg=9\nNew Load.f bus1=e\nSolve"))
+    assert (found.file, found.place) == (str(tmp_path / "meters.dss"), "line 2")
+    assert "crashes" in found.problem
+
+
+def test_time_is_bounded(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "PROCESSOR_SECONDS", limits.Allowance(2, 0, 2))
+    assert "not finished within the limit of 2 s" in fault(write(tmp_path, ENDLESS)).problem
+
+
+def test_memory_is_bounded(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MEMORY_GB", limits.Allowance(0.3, 0, 0.3))
+    found = fault(write(tmp_path, "".join(f"New Loadshape.s{n} npts=1e7 mult=[1]\n" for n in range(12))))
+    assert "limit of 0.3 GB" in found.problem
+    assert 5 < int(found.place.removeprefix("line ")) <= 16
+
+
+def test_threads_read_side_by_side_and_import_nothing_from_the_working_folder(tmp_path, monkeypatch):
+    for kw in (1, 2):
+        (tmp_path / f"{kw}.dss").write_text(f"{HEAD}load.e.kw={kw}")
+    (tmp_path / "opendssdirect.py").write_text("raise SystemExit")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", ["", *sys.path])
+    with ThreadPoolExecutor() as pool:
+        feeders = [imported.feeder for imported in pool.map(read_feeder, ["1.dss", "2.dss"])]
+    assert [feeder.buses.load_kw.sum() for feeder in feeders] == [1, 2]
+
+
+def test_a_child_that_cannot_start_is_no_fault_of_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(supervisor, "_CHILD", "absent_module")
+    with pytest.raises(RunError, match="No module named absent_module"):
+        read_feeder(write(tmp_path, ""))
+
+
+def unguarded_script(folder, lines, monkeypatch):
+    (folder / "temporary").mkdir()
+    monkeypatch.setenv("TMPDIR", str(folder / "temporary"))
+    (folder / "study.py").write_text(
+        f"import signal, sys\nsys.path[:0] = {sys.path!r}\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "from feedermarket.formats.feeders import read_feeder\n"
+        f"feeder = read_feeder({str(write(folder, lines))!r}).feeder\n"
+        "print(feeder.size, {'dss', 'opendssdirect'} & set(sys.modules))"
+    )
+    return [sys.executable, folder / "study.py"]
+
+
+def test_a_script_needs_no_guard_and_never_loads_the_engine(tmp_path, monkeypatch):
+    printed = subprocess.check_output(unguarded_script(tmp_path, "", monkeypatch), text=True)
+    assert printed.strip() == "2 set()"
+
+
+def wait_until(condition):
+    for _ in range(6000):
+        if condition():
+            return
+        time.sleep(0.02)
+    pytest.fail("the awaited state never came")
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@posix_only
+@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+def test_the_child_is_confined_and_ends_with_its_parent(tmp_path, monkeypatch, name):
+    temporary = tmp_path / "temporary"
+    with subprocess.Popen(unguarded_script(tmp_path, ENDLESS, monkeypatch)) as parent:
+        try:
+            wait_until(lambda: any(read_position(scratch).line == 6 for scratch in temporary.glob("feed*")))
+            (child,) = psutil.Process(parent.pid).children()
+            if sys.platform == "linux":
+                assert child.rlimit(psutil.RLIMIT_FSIZE) == child.rlimit(psutil.RLIMIT_CORE) == (0, 0)
+        finally:
+            parent.send_signal(getattr(signal, name))
+    wait_until(lambda: has_ended(child))
+    assert not list(temporary.iterdir())
