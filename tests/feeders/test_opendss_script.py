@@ -138,6 +138,7 @@ def test_untidy_models_import_with_a_note(tmp_path, lines, load_kw, words):
         ("frobnicate", "line 7: 'frobnicate' is not an OpenDSS command"),
         ("new line.m bus1=a bus2=b phases=100000", "line 7: phases is above the limit"),
         ("load.a.kw=1e6 vminpu=0 vlowpu=0", "does not converge"),
+        ("clear\n~ kw=1", "line 8: no element is named"),
         ("clear", "defines no circuit"),
         ("open line.l 1", "no branch with an impedance leads away"),
         ("vsource.source.pu=0", "no voltage"),

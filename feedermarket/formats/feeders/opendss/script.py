@@ -235,6 +235,8 @@ class Script:
         if command == "more":
             # Other commands move the active element too, and one class's harmless name is another's harmful.
             head, kind = "more", self.engine.active_class()
+            if kind not in self.engine.classes:
+                raise Unfit("no element is named", "name the element as Class.name, or remove the line")
         else:
             target = rebuild.element_name(self._element, is_pattern=command == "batchedit")
             head, kind = f"{command} {target}", self._kind
