@@ -123,7 +123,7 @@ class Script:
                     self.engine.solve()
             case "clear" | "clearall":
                 self.engine.run("clear")
-                self.coordinates, self.options = {}, set()
+                self.coordinates, self.options, self._kind = {}, set(), ""
             case "buscoords" | "latlongcoords":
                 self._read_coordinates(first, latitude_first=command == "latlongcoords")
             case "setbusxy":
@@ -235,8 +235,6 @@ class Script:
         if command == "more":
             # Other commands move the active element too, and one class's harmless name is another's harmful.
             head, kind = "more", self.engine.active_class()
-            if kind not in self.engine.classes:
-                raise Unfit("no element is named", "name the element as Class.name, or remove the line")
         else:
             target = rebuild.element_name(self._element, is_pattern=command == "batchedit")
             head, kind = f"{command} {target}", self._kind
