@@ -13,7 +13,6 @@ from feedermarket.agents.devices.thermal import ThermalFleet
 from feedermarket.agents.errors import blamed_on
 from feedermarket.agents.fleet import ConvexAgents, Fleet
 from feedermarket.agents.mailboxes import Mailboxes
-from feedermarket.agents.samples import one_of_each
 from feedermarket.agents.specs import (
     AgentSpec,
     AggregatorSpec,
@@ -204,13 +203,3 @@ _BUILDERS: dict[tuple[type, ...], Callable[[dict[int, Any], Horizon], Fleet]] = 
     (StorageSpec,): StorageFleet,
     (CustomSpec,): _custom,
 }
-
-
-def compile_kernels() -> None:
-    """Fill numba's cache, so that processes started afterwards compile nothing."""
-    horizon = Horizon(slots=3, slot_hours=1.0)
-    host = Host(one_of_each(horizon), horizon)
-    signals = blank(Type.SIGNAL, host.addresses, 0, horizon.slots, 1)
-    signals["active"], signals["stiffness"], signals["wants_slope"] = 1.0, 1.0, True
-    host.answer(encode(signals))
-    host.close(encode(blank(Type.AWARD, host.addresses, 0, horizon.slots, 1)))

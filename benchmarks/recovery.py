@@ -8,7 +8,9 @@ process is killed at random moments, and the run is resumed. All Ray nodes are o
 
 import argparse
 import contextlib
+import os
 import random
+import secrets
 import subprocess
 import sys
 import tempfile
@@ -19,7 +21,7 @@ from pathlib import Path
 import psutil
 
 import feedermarket
-from feedermarket.hosting.session import start_node
+from feedermarket.hosting.local_node import start_node
 from feedermarket.store.run_folder import CHECKPOINT_FOLDER, slot_file
 
 PRICE_TOLERANCE_PER_MWH = 1e-6
@@ -108,6 +110,7 @@ def kill_actors(scenario: str, folder: Path, clean: feedermarket.Result) -> Iter
 
 def kill_node(scenario: str, folder: Path, clean: feedermarket.Result) -> bool:
     out = folder / "node"
+    os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=secrets.token_hex())
     with (
         start_node(cores=1) as head,
         start_node(head.address, cores=1) as worker,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from feedermarket.agents.devices.custom_agent import CustomAgent
 from feedermarket.agents.specs import CustomSpec
+from feedermarket.hosting.session import ray_session
 from feedermarket.options import DEFAULT_TIMEOUT_S, Placement, RunOptions
 from feedermarket.results import Result
 from feedermarket.runner import run_case
@@ -47,11 +48,13 @@ def run(
 
     Raises:
         InputError: The scenario, an option or the checkpoint is at fault.
-        RunError: An agent, Ray or the disk failed. The finished slots stay in `out`.
+        RunError: An agent, Ray or the disk failed. The finished slots stay in `out`, and its
+            `slots_saved` counts them.
     """
     folder = None if out is None else Path(out).expanduser()
     options = RunOptions(folder, placement, address, actors, timeout_s, resume, overwrite, trace)
-    if not isinstance(scenario, Scenario):
-        scenario = load_scenario(os.fspath(scenario))
     own_agents = [(str(agent.bus), CustomSpec(agent.name, agent.rated_kw, agent.problem)) for agent in agents]
-    return run_case(build_case(scenario, own_agents, feeder), scenario, options)
+    with ray_session(placement, address) as session:
+        if not isinstance(scenario, Scenario):
+            scenario = load_scenario(os.fspath(scenario))
+        return run_case(build_case(scenario, own_agents, feeder), scenario, options, session)

@@ -1,6 +1,7 @@
 """The `feedermarket` command: its subcommands, and the exit status of each kind of failure."""
 
 import contextlib
+import logging
 import signal
 import sys
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from feedermarket import __version__
 from feedermarket.agents.errors import AgentError
 from feedermarket.commands import ExitStatus, stderr
 from feedermarket.errors import InputError, RunError
+from feedermarket.hosting.process_setup import collect_garbage_seldom
 
 COMMANDS = ("run", "check", "verify", "feeder", "series", "report", "study", "init", "schema")
 
@@ -47,8 +49,9 @@ def build_app() -> typer.Typer:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command, and exit with its status."""
+    collect_garbage_seldom()
     try:
-        with _interruptible():
+        with _interruptible(), _log_to_stderr():
             build_app()(arguments, prog_name="feedermarket")
     except InputError as error:
         _fail(str(error), ExitStatus.BAD_INPUT)
@@ -82,6 +85,24 @@ def _interruptible() -> Iterator[None]:
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        stderr.print(record.getMessage(), style="yellow" if record.levelno >= logging.WARNING else None)
+
+
+@contextlib.contextmanager
+def _log_to_stderr() -> Iterator[None]:
+    logger, printer = logging.getLogger("feedermarket"), _Printer()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(printer)
+    try:
+        yield
+    finally:
+        logger.removeHandler(printer)
+        logger.setLevel(level)
 
 
 def _fail(message: str, status: ExitStatus) -> NoReturn:

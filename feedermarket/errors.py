@@ -35,3 +35,6 @@ def refuse(file: object, place: str, problem: str, fix: str) -> InputError:
 
 class RunError(RuntimeError):
     """A run could not go on. The message says why, and what to do."""
+
+    slots_saved = 0
+    """How many slots the run's folder holds, from which `resume` goes on."""

@@ -1,12 +1,34 @@
-"""How the numerical kernels are compiled."""
+"""How the numerical kernels are compiled, where they are cached, and how to tell that one is compiling."""
 
+import contextlib
+import logging
+import os
+import stat
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-from numba import njit
+import numba
+from numba.core import event
+
+_log = logging.getLogger(__name__)
+_config: Any = numba.config
 
 
 def _compiler(**options: Any) -> Any:
-    return njit(cache=True, error_model="numpy", **options)
+    # No kernel is passed as a C callback, and each such wrapper takes time to compile.
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        compiled = numba.njit(**options)(function)
+        if not _config.DISABLE_JIT:
+            _cache(compiled)
+        return compiled
+
+    return decorate
 
 
 kernel = _compiler()
@@ -16,3 +38,77 @@ inlined_kernel = _compiler(inline="always")
 
 fast_kernel = _compiler(fastmath=True)
 """It may reorder sums. No agent uses it, since a last bit would depend on which agents share an actor."""
+
+
+def _cache(compiled: Any) -> None:
+    """Where numba would; else in the temporary folder; else nowhere, so that each process compiles."""
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # Neither the install nor the home can be written.
+        usual = _config.CACHE_DIR
+        with contextlib.suppress(OSError, RuntimeError):
+            _config.CACHE_DIR = str(_private_folder())
+            compiled.enable_caching()
+        _config.CACHE_DIR = usual
+
+
+def _private_folder() -> Path:
+    """A cache holds code, so a folder that someone else could have filled is refused."""
+    if not hasattr(os, "getuid"):  # On Windows, each user has a temporary folder.
+        return Path(tempfile.gettempdir(), "feedermarket-kernels")
+    folder = Path(tempfile.gettempdir(), f"feedermarket-kernels-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
+        raise PermissionError(folder)
+    return folder
+
+
+class _Compilations(event.Listener):
+    def __init__(self, started: Callable[[], None], ended: Callable[[], None]) -> None:
+        self._started, self._ended = started, ended
+        self._thread, self._depth = threading.get_ident(), 0
+
+    def on_start(self, _: event.Event) -> None:
+        if threading.get_ident() == self._thread:
+            self._depth += 1
+            if self._depth == 1:
+                self._started()
+
+    def on_end(self, _: event.Event) -> None:
+        if threading.get_ident() == self._thread:
+            self._depth -= 1
+            if self._depth == 0:
+                self._ended()
+
+
+@contextlib.contextmanager
+def on_compiling(started: Callable[[], None], ended: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Hear of each kernel that this thread has to compile, with those that it calls, for want of a cache."""
+    with event.install_listener("numba:compile", _Compilations(started, ended)):
+        yield
+
+
+def announce_compiling(what: str) -> None:
+    _log.info("Compiling the kernels of %s. Later runs find them in the cache.", what)
+
+
+def announced(what: str) -> contextlib.AbstractContextManager[None]:
+    """Say so, once, if a kernel has to be compiled in this block."""
+    return on_compiling(cache(lambda: announce_compiling(what)))
+
+
+class _NotCached(BaseException):
+    """Not an Exception, which numba or an agent's host would take for a failure."""
+
+
+def runs_from_cache(rehearsal: Callable[[], None]) -> bool:
+    """Run it as far as the first kernel that would have to be compiled, and say whether there was none."""
+
+    def stop() -> None:
+        raise _NotCached
+
+    with contextlib.suppress(_NotCached), on_compiling(stop):
+        rehearsal()
+        return True
+    return False

@@ -2,54 +2,26 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
 
 from feedermarket.agents.books import Books
 from feedermarket.agents.host import Host
-from feedermarket.dno.clearing import Clearing, Delivery, Snapshot
-from feedermarket.hosting.operator_host import OperatorHost, PublicCase
-from feedermarket.messages.accounts import Columns, Traffic
-from feedermarket.messages.arrays import Floats, Records
+from feedermarket.agents.rehearsal import rehearse_agents
+from feedermarket.dno.clearing import Clearing, Snapshot
+from feedermarket.hosting.operator_host import OperatorHost
+from feedermarket.hosting.operator_rehearsal import rehearse_operator
+from feedermarket.hosting.public_case import PublicCase
+from feedermarket.kernels import announced
+from feedermarket.messages.arrays import Records
 from feedermarket.messages.records import encode
 from feedermarket.scenario.case import Case
+from feedermarket.slot_records import DayState, SlotRecord
 
 
-@dataclass(frozen=True)
-class SlotRecord:
-    """All that a finished slot leaves for the results."""
-
-    clearing: Clearing
-    delivery: Delivery
-    readings: Records
-    books: Books
-    traffic: Traffic
-    seconds: float
-    """The rounds and the settlement, on the wall clock."""
-    ray_calls: int = 0
-    """Calls to actors. One call may carry many messages."""
-
-
-@dataclass(frozen=True)
-class DayState:
-    """What the operator and the agents carry into a slot. It does not depend on the placement."""
-
-    slot: int
-    operator: Columns
-    agents: dict[int, Floats]
-    """By address."""
-
-
-class Market(Protocol):
-    """The operator and the agents, wherever they live."""
-
-    def run_slot(self, slot: int) -> SlotRecord: ...
-
-    def state(self) -> DayState:
-        """After the last slot that was run."""
-
-    def facts(self) -> dict[str, int]:
-        """For the summary: households, appliances, actors, nodes and restarts."""
+def warm_up(case: Case) -> None:
+    """Load or compile the case's kernels in this process, so that no slot's time includes that."""
+    with announced("the market"):
+        rehearse_agents(case.agents, case.horizon)
+        rehearse_operator(PublicCase.of(case))
 
 
 class _LocalPost:

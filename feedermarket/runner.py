@@ -1,13 +1,16 @@
 """A whole day: open the market, run the slots that are left, keep each one, and assemble the result."""
 
 import contextlib
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 
 from feedermarket.agents.errors import AgentError
 from feedermarket.errors import RunError
 from feedermarket.hosting.opening import open_market
+from feedermarket.hosting.session import Session
 from feedermarket.options import RunOptions
 from feedermarket.results import Result, assemble
 from feedermarket.results.rows import slot_rows
@@ -19,9 +22,16 @@ from feedermarket.store.run_store import TRACE_ROWS, Store, open_store
 
 
 def run_case(
-    case: Case, scenario: Scenario, options: RunOptions, on_slots: Callable[[int], None] = lambda _: None
+    case: Case,
+    scenario: Scenario,
+    options: RunOptions,
+    session: Session | None,
+    on_slots: Callable[[int], None] = lambda _: None,
 ) -> Result:
-    """`on_slots` hears how many slots are finished: when the market opens, and after each slot."""
+    """`session` is from `ray_session`, for the same options.
+
+    `on_slots` hears how many slots are finished: when the market opens, and after each slot.
+    """
     with contextlib.ExitStack() as stack:
         store, progress = None, Progress()
         if options.out is not None:
@@ -30,9 +40,14 @@ def run_case(
             options = replace(options, trace=options.trace or store.traced)
         if len(progress.rows) < case.horizon.slots:
             try:
-                _run_slots(case, options, progress, store, on_slots)
+                _run_slots(case, options, session, progress, store, on_slots)
             except AgentError as error:
                 raise RunError(f"In slot {len(progress.rows)}: {error}") from error
+            except RunError as error:
+                if store is None and progress.rows:
+                    finished = f"{len(progress.rows)} of {case.horizon.slots} slots"
+                    error.args = (f"{error}\nStopped after {finished}. None is saved, as `out` is None.",)
+                raise
         rows = [{name: table for name, table in each.items() if name != TRACE_ROWS} for each in progress.rows]
         result = assemble(case, scenario_yaml(scenario), rows, progress.facts)
         if store is not None:
@@ -41,16 +56,25 @@ def run_case(
 
 
 def _run_slots(
-    case: Case, options: RunOptions, progress: Progress, store: Store | None, on_slots: Callable[[int], None]
+    case: Case,
+    options: RunOptions,
+    session: Session | None,
+    progress: Progress,
+    store: Store | None,
+    on_slots: Callable[[int], None],
 ) -> None:
     first_slot, slots = len(progress.rows), case.horizon.slots
     earlier_restarts = progress.facts.get("restarts", 0)
     seconds = progress.facts.get("seconds", {"startup": 0.0, "market": 0.0, "checkpoints": 0.0})
     start = time.perf_counter()
-    with open_market(case, options, progress.state) as (market, layout):
+    with open_market(case, options, session, progress.state) as (market, layout):
         seconds["startup"] += time.perf_counter() - start
         if store is not None:
             store.begin()
+        if session is not None:
+            # This process now mostly waits, so it has time to import what it needs at the end.
+            module = "pandas" if store is None else "feedermarket.report"
+            threading.Thread(target=import_module, args=[module]).start()
         on_slots(first_slot)
         for slot in range(first_slot, slots):
             start = time.perf_counter()

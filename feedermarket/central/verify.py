@@ -12,7 +12,7 @@ from feedermarket.central.problem import Optimum, solve_central
 from feedermarket.central.solving import CentralStatus
 from feedermarket.dno.clearing import Clearing, Status
 from feedermarket.errors import refuse
-from feedermarket.market import InlineMarket
+from feedermarket.market import InlineMarket, warm_up
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.scenario.case import Case
 
@@ -46,8 +46,7 @@ def verify(
     if outside := sorted(slot for slot in wanted if not 0 <= slot < count):
         problem = f"the day has no slot {', '.join(map(str, outside))}"
         raise refuse(case.name, "--slots", problem, f"choose slots from 0 to {count - 1}")
-    if 0 in wanted:
-        InlineMarket(case).clear(0)  # Loads the compiled kernels, which would else be timed with the rounds.
+    warm_up(case)
     market, checks = InlineMarket(case), []
     for slot in range(max(wanted) + 1):
         started = time.perf_counter()

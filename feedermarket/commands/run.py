@@ -1,8 +1,5 @@
 """`feedermarket run`."""
 
-import contextlib
-import logging
-from collections.abc import Iterator
 from typing import Annotated
 
 import typer
@@ -15,7 +12,6 @@ from feedermarket.commands import (
     SetOption,
     print_notes,
     progress_bar,
-    stderr,
     stdout,
 )
 from feedermarket.errors import refuse
@@ -45,43 +41,31 @@ def command(
     trace: Annotated[bool, typer.Option("--trace", help="Write every message to trace.csv.")] = False,
 ) -> None:
     """Clear a day of the market, and write its results and report."""
-    from feedermarket.commands.run_summary import closing_summary
-    from feedermarket.runner import run_case
-    from feedermarket.scenario.building import build_case
-    from feedermarket.scenario.loading import load_scenario
-    from feedermarket.store.run_folder import latest_folder, output_folder
+    from feedermarket.hosting.session import ray_session
 
     if overwrite and out is None:
         raise refuse("--overwrite", "", "without --out, every run gets a new folder", "give --out")
-    loaded = load_scenario(scenario, overrides or ())
-    case = build_case(loaded)
-    print_notes(case.notes)
-    if resume and out is None:
-        out = latest_folder(case.name)
-    with output_folder(out, case.name) as folder, _log_to_stderr(), progress_bar() as bar:
-        options = RunOptions(folder, placement, address, actors, timeout, resume, overwrite, trace)
-        task = bar.add_task("Starting", total=case.horizon.slots)
-        result = run_case(
-            case, loaded, options, lambda done: bar.update(task, completed=done, description="Clearing slots")
-        )
+    # Ray starts on another core while this process imports the rest and builds the case.
+    with ray_session(placement, address) as session:
+        from feedermarket.commands.run_summary import closing_summary
+        from feedermarket.runner import run_case
+        from feedermarket.scenario.building import build_case
+        from feedermarket.scenario.loading import load_scenario
+        from feedermarket.store.run_folder import latest_folder, output_folder
+
+        loaded = load_scenario(scenario, overrides or ())
+        case = build_case(loaded)
+        print_notes(case.notes)
+        if resume and out is None:
+            out = latest_folder(case.name)
+        with output_folder(out, case.name) as folder, progress_bar() as bar:
+            options = RunOptions(folder, placement, address, actors, timeout, resume, overwrite, trace)
+            task = bar.add_task("Starting", total=case.horizon.slots)
+
+            def show(done: int) -> None:
+                bar.update(task, completed=done, description="Clearing slots")
+
+            result = run_case(case, loaded, options, session, show)
     stdout.print(closing_summary(result, folder))
     if result.status != "cleared":
         raise typer.Exit(ExitStatus.NOT_CLEARED)
-
-
-class _Printer(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        stderr.print(record.getMessage(), style="yellow" if record.levelno >= logging.WARNING else None)
-
-
-@contextlib.contextmanager
-def _log_to_stderr() -> Iterator[None]:
-    logger, printer = logging.getLogger("feedermarket"), _Printer()
-    level = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addHandler(printer)
-    try:
-        yield
-    finally:
-        logger.removeHandler(printer)
-        logger.setLevel(level)

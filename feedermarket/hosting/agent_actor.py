@@ -4,33 +4,37 @@ Arguments and results that hold arrays travel pickled by hand. Ray would hand th
 of its object store, for which numba compiles anew, and which die with the store.
 """
 
-import os
 import pickle
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-OWNERS_HOME = "FEEDERMARKET_HOME"
-"""On a local node, the variable that holds the user's HOME, for which a private one stands in."""
+from feedermarket.hosting.process_setup import set_up_actor
 
 
 class AgentActor:
     def __init__(self) -> None:
-        # numba's cache may be there, and so may the files of a user's own agent.
-        if OWNERS_HOME in os.environ:
-            os.environ["HOME"] = os.environ["USERPROFILE"] = os.environ[OWNERS_HOME]
+        set_up_actor()
+
+    def load_kernels(self, parcel: bytes) -> bool:
+        """Take the agents' specs, and say whether all their kernels were in the cache."""
+        from feedermarket.agents.rehearsal import rehearse_agents
+        from feedermarket.kernels import runs_from_cache
+
+        self._specs, self._horizon = pickle.loads(parcel)
+        self._rehearse = partial(rehearse_agents, self._specs.values(), self._horizon)
+        return runs_from_cache(self._rehearse)
 
     def compile_kernels(self) -> None:
-        from feedermarket.agents.host import compile_kernels
-
-        compile_kernels()
+        self._rehearse()
 
     def build(self, epoch: int, parcel: bytes) -> dict[str, int]:
         """Draw the agents' private data and, given a state, take up the day from it. Returns the census."""
         from feedermarket.agents.host import Host
 
-        specs, horizon, slot, state = pickle.loads(parcel)
+        slot, state = pickle.loads(parcel)
         self._epoch = epoch
-        self._host = Host(specs, horizon)
+        self._host = Host(self._specs, self._horizon)
         if state is not None:
             self._host.restore(slot, state)
         threadpool_limits(1)

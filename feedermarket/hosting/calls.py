@@ -7,17 +7,7 @@ from typing import Any
 import ray
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
-
-class ActorsLost(Exception):
-    """Some actors died or did not answer. `causes` says what became of each, by its number."""
-
-    def __init__(self, causes: dict[int, str]) -> None:
-        super().__init__(causes)
-        self.causes = causes
-
-
-def hung(timeout_s: float) -> str:
-    return f"gave no answer for {timeout_s:g} s"
+from feedermarket.hosting.actors import ActorsLost, hung
 
 
 def gather(calls: Mapping[int, Any], timeout_s: float) -> list[Any]:

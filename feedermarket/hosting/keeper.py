@@ -1,6 +1,6 @@
 """The process that holds a local Ray node, and takes it down when its owner lets go or dies.
 
-`session.start_node` runs this file. The owner's end of standard input closes however the owner ends,
+`local_node.LocalNode` runs this file. The owner's end of standard input closes however the owner ends,
 even by SIGKILL, so no Ray process and no scratch file outlives a run.
 """
 
@@ -10,57 +10,49 @@ import os
 import shutil
 import sys
 import threading
+import time
 import traceback
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import psutil
 
 _PR_SET_CHILD_SUBREAPER = 36
 """From <linux/prctl.h>: orphaned descendants become this process's children, so none is missed."""
 
+_WATCH_INTERVAL_S = 0.2
 
-def _object_store_bytes() -> int:
-    """Room for one slot's messages and states; more spills to disk. Ray would take 30% of the memory."""
-    return min(2**30, psutil.virtual_memory().available // 8)
-
-
-def _start_head(folder: Path, cores: int) -> str:
-    import ray
-
-    ray.init(
-        address="local",
-        num_cpus=cores,
-        num_gpus=0,
-        object_store_memory=_object_store_bytes(),
-        include_dashboard=False,
-        log_to_driver=False,
-        _temp_dir=str(folder),
-    )
-    return str(ray.get_runtime_context().gcs_address)
+_ending = threading.Lock()
+"""Both threads may come to take the node down, and the first does it."""
 
 
-def _join(head: str, folder: Path, cores: int) -> str:
-    # `ray start` refuses to join over loopback; this is what Ray's own test clusters do.
+def _start(folder: Path, cores: int, store_bytes: int, head: str) -> Any:
+    """Start a node as Ray's own test clusters do. `ray start` refuses to join over loopback."""
     from ray._private.node import Node
     from ray._private.parameter import RayParams
 
+    class BareNode(Node):
+        def start_api_server(self, **_: Any) -> None:
+            """Even without a dashboard, Ray would start this process for usage statistics, and wait."""
+
     settings = RayParams(
-        gcs_address=head,
+        gcs_address=head or None,
         num_cpus=cores,
         num_gpus=0,
-        object_store_memory=_object_store_bytes(),
+        object_store_memory=store_bytes,
         temp_dir=str(folder),
         node_manager_port=0,
         min_worker_port=0,
         max_worker_port=0,
+        include_dashboard=False,
+        no_monitor=True,  # The autoscaler.
     )
-    settings.dashboard_agent_listen_port = None
-    Node(settings, head=False, shutdown_at_exit=False, spawn_reaper=True)
-    return head
+    settings.update(include_log_monitor=False, dashboard_agent_listen_port=None)
+    return BareNode(settings, head=not head, shutdown_at_exit=False, spawn_reaper=True)
 
 
 def _take_down(folder: Path) -> NoReturn:
+    _ending.acquire()
     while descendants := psutil.Process().children(recursive=True):
         for process in descendants:
             with contextlib.suppress(psutil.NoSuchProcess):
@@ -75,21 +67,28 @@ def _wait_for_owner(folder: Path) -> NoReturn:
     _take_down(folder)
 
 
-def main(folder: Path, cores: int, head: str) -> None:
-    """Start a node, print its cluster's address, and wait. All other output goes to standard error."""
+def main(folder: Path, cores: int, store_bytes: int, head: str) -> None:
+    """Start a node, print its cluster's address and, should one of its processes die, that one's name.
+
+    All other output goes to standard error.
+    """
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     to_owner = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
-    watcher = threading.Thread(target=_wait_for_owner, args=(folder,))
-    watcher.start()
+    threading.Thread(target=_wait_for_owner, args=(folder,)).start()
     try:
-        with to_owner:
-            print(_join(head, folder, cores) if head else _start_head(folder, cores), file=to_owner)
+        node = _start(folder, cores, store_bytes, head)
+        print(node.gcs_address, file=to_owner, flush=True)
+        while not (dead := node.dead_processes()):
+            time.sleep(_WATCH_INTERVAL_S)
+        # Ray would wait a minute for a dead GCS to come back.
+        print(" and ".join(name for name, _ in dead), file=to_owner, flush=True)
     except Exception:
         traceback.print_exc()
-    watcher.join()
+    finally:
+        _take_down(folder)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
+    main(Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]), sys.argv[4])

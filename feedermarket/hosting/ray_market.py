@@ -4,23 +4,21 @@ import logging
 import pickle
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
-
-import ray
-from ray import cloudpickle
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+from typing import TYPE_CHECKING, Any
 
 from feedermarket.agents.books import Books
 from feedermarket.agents.specs import AgentSpec, CustomSpec
 from feedermarket.errors import RunError, refuse
-from feedermarket.hosting.agent_actor import AgentActor
-from feedermarket.hosting.calls import ActorsLost, gather, hung
-from feedermarket.hosting.dno_actor import DNOActor
-from feedermarket.hosting.nodes import Node, cluster_nodes
-from feedermarket.hosting.operator_host import PublicCase
-from feedermarket.market import DayState, SlotRecord
+from feedermarket.hosting.actors import DNO, ActorsLost
+from feedermarket.hosting.nodes import Node
+from feedermarket.hosting.public_case import PublicCase
+from feedermarket.kernels import announce_compiling
 from feedermarket.options import RunOptions
 from feedermarket.scenario.case import Case
+from feedermarket.slot_records import DayState, SlotRecord
+
+if TYPE_CHECKING:
+    from feedermarket.hosting.driver import Driver
 
 _log = logging.getLogger(__name__)
 
@@ -33,36 +31,29 @@ START_TIMEOUT_S = 300.0
 START_TIMEOUT_AN_ACTOR_S = 10.0
 """On top of that, for each actor that a core must start. It usually takes two or three seconds."""
 
-_PING_INTERVAL_S = 1.0
-
-_DNO = -1
-"""The DNO's actor among the numbers of the agents' actors."""
-
 
 class RayMarket:
-    """Every actor belongs to this process, so Ray ends them with it, also on a shared cluster."""
+    """The main process's side of the actors, which it reaches through a driver."""
 
     def __init__(
         self,
+        driver: "Driver",
         case: Case,
         groups: Sequence[Sequence[int]],
         nodes: Sequence[Node],
         options: RunOptions,
         state: DayState | None,
     ) -> None:
-        self._case, self._groups, self._nodes = case, groups, nodes
+        self._driver, self._case, self._groups, self._nodes = driver, case, groups, nodes
         self._trace, self._timeout_s, self._state = options.trace, options.timeout_s, state
-        self._actors: dict[int, Any] = {}
         self._node_of: dict[int, Node] = {}
+        """By the number of each live actor."""
         self._ready = False
         self._census: dict[str, int] = {}
         self._restarts = 0
 
     def start(self) -> None:
         self._persist(lambda: None)
-
-    def stop(self) -> None:
-        self._drop(list(self._actors))
 
     def run_slot(self, slot: int) -> SlotRecord:
         record: SlotRecord = self._persist(lambda: self._run_slot(slot))
@@ -74,7 +65,7 @@ class RayMarket:
 
     def facts(self) -> dict[str, int]:
         nodes = len(set(self._node_of.values()))
-        return {**self._census, "actors": len(self._actors), "nodes": nodes, "restarts": self._restarts}
+        return {**self._census, "actors": len(self._node_of), "nodes": nodes, "restarts": self._restarts}
 
     def _persist(self, work: Callable[[], Any]) -> Any:
         """Do the work. After a loss, put every actor back to the last finished slot and do it again."""
@@ -94,30 +85,26 @@ class RayMarket:
                 _log.warning("%s Starting the slot again with a replacement.", what)
                 self._restarts += 1
                 self._ready = False
-                self._drop({_DNO, *lost.causes})
+                self._drop({DNO, *lost.causes})
 
     def _raise_actors(self) -> None:
-        numbers = range(len(self._groups))
-        self._place([number for number in numbers if number not in self._actors])
-        hosts = [self._actors[number] for number in numbers]
-        arguments = (self._restarts, hosts, self._groups, self._timeout_s)
-        self._actors[_DNO] = self._create(DNOActor, _DNO, self._nodes[0], arguments, max_concurrency=2)
-        actors_a_core = len(self._actors) / sum(node.cores for node in self._nodes)
+        driver, hosts = self._driver, range(len(self._groups))
+        self._place([number for number in hosts if number not in self._node_of])
+        self._node_of[DNO] = self._nodes[0]
+        driver.start_dno(self._nodes[0], self._restarts, self._groups, self._timeout_s)
+        actors_a_core = len(self._node_of) / sum(node.cores for node in self._nodes)
         timeout_s = max(self._timeout_s, START_TIMEOUT_S + START_TIMEOUT_AN_ACTOR_S * actors_a_core)
-        if not self._census:
-            self._compile_kernels(timeout_s)
-        builds = {
-            number: hosts[number].build.remote(self._restarts, self._parcel(number)) for number in numbers
-        }
-        counts = gather(builds, timeout_s)
+        self._prepare_kernels(timeout_s)
+        driver.send("build", {number: (self._restarts, self._agents_state(number)) for number in hosts})
+        counts = driver.receive(hosts, timeout_s)
         self._census = {name: sum(count[name] for count in counts) for name in counts[0]}
-        public = (PublicCase.of(self._case), self._trace, self._state and self._state.operator)
-        gather({_DNO: self._actors[_DNO].build.remote(pickle.dumps(public))}, timeout_s)
+        driver.send("build", {DNO: (pickle.dumps((self._trace, self._state and self._state.operator)),)})
+        driver.receive([DNO], timeout_s)
         self._ready = True
 
     def _place(self, numbers: Sequence[int]) -> None:
         """Start agents' actors, each on the live node with the fewest for its cores."""
-        alive = {node.ray_id for node in cluster_nodes()}
+        alive = {node.ray_id for node in self._driver.nodes()}
         self._nodes = [node for node in self._nodes if node.ray_id in alive]
         if not self._nodes:
             raise RunError("Every node that the run started on has died. Resume it on a live cluster.")
@@ -125,66 +112,84 @@ class RayMarket:
         for number in numbers:
             node = min(self._nodes, key=lambda node: (load[node] / node.cores, -node.cores))
             load[node] += 1
-            self._actors[number] = self._create(AgentActor, number, node, ())
-
-    def _create(self, kind: type, number: int, node: Node, arguments: tuple[Any, ...], **options: Any) -> Any:
-        self._node_of[number] = node
-        # No cores are booked, as actors take turns. Ray ignores a soft affinity for such an actor.
-        strategy = NodeAffinitySchedulingStrategy(node.ray_id, soft=False)
-        options |= {"num_cpus": 0, "scheduling_strategy": strategy, "enable_task_events": False}
-        return ray.remote(**options)(kind).remote(*arguments)
+            self._node_of[number] = node
+            self._driver.start_agents(number, node)
 
     def _drop(self, numbers: Iterable[int]) -> None:
         for number in numbers:
-            if number in self._actors:
-                ray.kill(self._actors.pop(number))
-                del self._node_of[number]
+            if self._node_of.pop(number, None):
+                self._driver.stop(number)
 
-    def _compile_kernels(self, timeout_s: float) -> None:
-        """One actor on each node compiles, outside any round's time-out. The others read its cache."""
-        chosen = {node: number for number, node in self._node_of.items() if number != _DNO}.values()
-        gather({number: self._actors[number].compile_kernels.remote() for number in chosen}, timeout_s)
+    def _prepare_kernels(self, timeout_s: float) -> None:
+        """Have every actor's kernels in its memory before a round's time-out starts.
 
-    def _parcel(self, number: int) -> bytes:
-        """One actor's own part of the case and of the state."""
+        The DNO compiles while the agents do. On a node they take turns, and share the cache.
+        """
+        driver = self._driver
+        parcels = {number: self._agents_specs(number) for number in range(len(self._groups))}
+        parcels[DNO] = pickle.dumps(PublicCase.of(self._case))
+
+        def lacking(numbers: list[int]) -> list[int]:
+            driver.send("load_kernels", {number: (parcels[number],) for number in numbers})
+            loaded = driver.receive(numbers, timeout_s)
+            return [number for number, done in zip(numbers, loaded, strict=True) if not done]
+
+        waiting = lacking(list(parcels))
+        if waiting:
+            announce_compiling("the market")
+        if dno_compiles := DNO in waiting:
+            waiting.remove(DNO)
+            driver.send("compile_kernels", {DNO: ()})
+        while waiting:
+            chosen = list({self._node_of[number]: number for number in waiting}.values())
+            driver.send("compile_kernels", dict.fromkeys(chosen, ()))
+            driver.receive(chosen, timeout_s)
+            waiting = lacking([number for number in waiting if number not in chosen])
+        if dno_compiles:
+            driver.receive([DNO], timeout_s)
+
+    def _agents_specs(self, number: int) -> bytes:
+        """One actor's own part of the case."""
         specs = {address: self._case.agents[address] for address in self._groups[number]}
+        own = any(isinstance(spec, CustomSpec) for spec in specs.values())
+        return (_pickle_with_code if own else pickle.dumps)((specs, self._case.horizon))
+
+    def _agents_state(self, number: int) -> bytes:
         if self._state is None:
-            return bytes(cloudpickle.dumps((specs, self._case.horizon, 0, None)))
-        state = {address: self._state.agents[address] for address in specs}
-        return bytes(cloudpickle.dumps((specs, self._case.horizon, self._state.slot, state)))
+            return pickle.dumps((0, None))
+        state = {address: self._state.agents[address] for address in self._groups[number]}
+        return pickle.dumps((self._state.slot, state))
 
     def _run_slot(self, slot: int) -> SlotRecord:
-        public, operator_state = pickle.loads(self._watch(self._actors[_DNO].run_slot.remote(slot)))
-        calls = {number: actor.report.remote() for number, actor in self._actors.items() if number != _DNO}
-        books, states = zip(*map(pickle.loads, gather(calls, self._timeout_s)), strict=True)
+        outcome, reports = self._driver.run_slot(slot, self._timeout_s)
+        public, operator_state = pickle.loads(outcome)
+        books, states = zip(*map(pickle.loads, reports), strict=True)
         agents = {address: values for state in states for address, values in state.items()}
         self._state = DayState(slot + 1, operator_state, agents)
         return SlotRecord(books=Books.join(books), **public)
 
-    def _watch(self, call: Any) -> bytes:
-        """Wait for a slot, however many rounds it takes, as long as the DNO is not stuck in one."""
-        while not ray.wait([call], timeout=_PING_INTERVAL_S)[0]:
-            (busy_seconds,) = gather({_DNO: self._actors[_DNO].busy_seconds.remote()}, self._timeout_s)
-            if busy_seconds > self._timeout_s:
-                raise ActorsLost({_DNO: hung(self._timeout_s)})
-        return bytes(gather({_DNO: call}, self._timeout_s)[0])
-
     def _describe(self, lost: ActorsLost) -> str:
         number, cause = next(iter(lost.causes.items()))
         others = f", and {len(lost.causes) - 1} more were lost" if len(lost.causes) > 1 else ""
-        if number == _DNO:
+        if number == DNO:
             return f"the DNO's actor {cause}"
         first, *rest = (self._case.agents[address].name for address in self._groups[number])
         pool = f" and {len(rest)} other agents" if rest else ""
         return f"the actor of {first!r}{pool} {cause}{others}"
 
 
+def _pickle_with_code(value: object) -> bytes:
+    from ray import cloudpickle  # Ray takes long to import, and only a user's own agent needs it here.
+
+    return bytes(cloudpickle.dumps(value))
+
+
 def check_portable(agents: Sequence[AgentSpec]) -> None:
-    """Refuse, before Ray starts, a user's agent that cannot be sent to an actor."""
+    """Refuse, before any actor starts, a user's agent that cannot be sent to an actor."""
     for spec in agents:
         if isinstance(spec, CustomSpec):
             try:
-                cloudpickle.dumps(spec)
+                _pickle_with_code(spec)
             except (pickle.PicklingError, TypeError) as error:
                 problem = f"its problem cannot be sent to another process ({error})"
                 fix = "keep open files, locks and connections out of it, or use placement='inline'"

@@ -1,213 +1,125 @@
-"""The only place that starts Ray or connects to it.
-
-Left to itself, Ray listens on the machine's routable address and asks cloud metadata addresses who the
-provider is, even with usage statistics off. A node started here uses loopback alone.
-"""
+"""The Ray of a run: a private node on this machine, the cluster at an address, or the caller's own."""
 
 import contextlib
-import ipaddress
-import logging
-import os
-import secrets
-import signal
-import site
-import socket
-import subprocess
 import sys
-import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any
-from unittest import mock
-from urllib.parse import urlsplit
-
-import ray
-from ray._private import ray_constants
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 from feedermarket.errors import RunError, refuse
-from feedermarket.hosting.agent_actor import OWNERS_HOME
+from feedermarket.hosting.addresses import knock, same_cluster
+from feedermarket.hosting.driver_process import DriverProcess
+from feedermarket.hosting.local_node import LocalNode
 from feedermarket.hosting.nodes import this_machine
+from feedermarket.options import Placement
 
-_LONGEST_SCRATCH_ROOT = 20
-"""Ray's socket names add about 80 characters to it, and Unix allows 103 in all."""
-
-_CONNECT_TIMEOUT_S = 10.0
-"""Ray itself tries a dead address for minutes."""
-
-_START_ATTEMPTS = 2
-"""Ray gives its helpers a fixed time to start, which a first import on a slow or busy machine can miss."""
-
-_LOG_LINES_SHOWN = 5
-"""The end of the keeper's traceback, which holds the cause."""
-
-_NODE_SETTINGS = {
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On every system, this means: use loopback.
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # Under `uv run`, Ray would upload the working directory.
-    "RAY_task_events_report_interval_ms": "0",
-    "RAY_enable_metrics_collection": "0",
-    "RAY_worker_niceness": "0",
-    "RAY_max_direct_call_object_size": str(2**22),  # A host's offers ride in the reply, not the object store.
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-}
+if TYPE_CHECKING:
+    from feedermarket.hosting.driver import Driver
 
 
 @dataclass(frozen=True)
-class LocalNode:
-    address: str
-    """Of the cluster that it heads or has joined."""
-    keeper_pid: int
-    """Every process of the node descends from this one."""
+class Session:
+    private: bool
+    """Whether it is a node that was started for this run."""
+    connect: Callable[[], "Driver"]
+    """Call it once. It waits for Ray."""
+    close: Callable[[], None]
+    """End the run's actors, and whatever else was started for it."""
 
 
 @contextlib.contextmanager
-def ray_session(address: str | None) -> Iterator[None]:
-    """Be connected to Ray: to the caller's own, to the cluster at `address`, or to a new local node."""
-    if ray.is_initialized():
-        connected = ray.get_runtime_context().gcs_address
-        if address not in (None, "auto") and _port(str(address)) != _port(connected):
-            problem = f"this process is already connected to Ray at {connected}"
-            raise refuse("--address", "", problem, "leave the address out, or call ray.shutdown() first")
-        yield
+def ray_session(placement: Placement, address: str | None) -> Iterator[Session | None]:
+    """None for an inline run. Otherwise Ray starts in the background, while the caller builds its case."""
+    if placement == "inline":
+        yield None
         return
     with contextlib.ExitStack() as stack:
-        if address is None:
-            address = stack.enter_context(start_node()).address
-        elif address != "auto":
-            _knock(address)
-        stack.callback(ray.shutdown)
-        _connect(address)
-        yield
+        if _caller_is_connected():
+            yield Session(False, partial(_borrow, address, stack), stack.close)
+        elif address is None:
+            # Ray has a worker ready for each core that it is told of, and the DNO needs one more.
+            node = stack.enter_context(contextlib.closing(LocalNode(cores=this_machine().cores + 1)))
+            driver = stack.enter_context(contextlib.closing(DriverProcess(node.environment)))
+            yield Session(True, partial(_join_node, driver, node), stack.close)
+        else:
+            driver = stack.enter_context(contextlib.closing(DriverProcess({})))
+            yield Session(False, partial(_join_cluster, driver, address), stack.close)
 
 
-@contextlib.contextmanager
-def start_node(
-    join: str = "", cores: int | None = None, environment: Mapping[str, str] | None = None
-) -> Iterator[LocalNode]:
-    """Run a Ray node on loopback: a head, or a worker that joins a head on this machine."""
-    with tempfile.TemporaryFile("w+", errors="replace") as log:
-        for _ in range(_START_ATTEMPTS):
-            with _keeper(join, cores or this_machine().cores, environment or {}, log) as node:
-                if node.address:
-                    yield node
-                    return
-        log.seek(0)
-        said = "".join(log.readlines()[-_LOG_LINES_SHOWN:])
-    raise RunError(f"Ray did not start. --placement inline runs without it. Ray said:\n{said}")
+def _caller_is_connected() -> bool:
+    if "ray" not in sys.modules:
+        return False
+    import ray
+
+    return bool(ray.is_initialized())
 
 
-@contextlib.contextmanager
-def _keeper(join: str, cores: int, environment: Mapping[str, str], log: IO[str]) -> Iterator[LocalNode]:
-    """One attempt at a node. Its address is empty if it did not start."""
-    token = _token()
-    root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-    if len(root) > _LONGEST_SCRATCH_ROOT and os.name == "posix":
-        root = "/tmp"
-    # The keeper removes this folder, once no process can miss the file that stands in it.
-    home = Path(tempfile.mkdtemp(prefix="ray-", dir=root)).absolute()
-    (home / "ray_bootstrap_config.yaml").write_text("{}")  # With it, Ray asks nobody for its provider.
-    with subprocess.Popen(
-        [sys.executable, "-P", Path(__file__).with_name("keeper.py"), home, str(cores), join],
-        env={**_node_environment(home), **token, **environment},
-        cwd=home,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=log,
-        text=True,
-        start_new_session=True,  # Ctrl-C reaches the owner alone, which then ends the node in order.
-    ) as keeper:
-        assert keeper.stdout
+def _join_node(driver: DriverProcess, node: LocalNode) -> "Driver":
+    def watch() -> None:
+        dead = node.wait_for_end() or "keeper"
+        driver.abort(f"The local Ray stopped, because its {dead} process died. Look for a lack of memory.")
+
+    node.wait()
+    threading.Thread(target=watch, daemon=True).start()
+    driver.connect(node.address)
+    return cast("Driver", driver)
+
+
+def _join_cluster(driver: DriverProcess, address: str) -> "Driver":
+    if address != "auto":
+        knock(address)
+    driver.connect(address)
+    return cast("Driver", driver)
+
+
+def _borrow(address: str | None, stack: contextlib.ExitStack) -> "Driver":
+    """The caller's own connection, with its runtime environment and its logs."""
+    from feedermarket.hosting.driver import Driver, no_auto_start
+
+    stack.enter_context(no_auto_start)
+    driver = cast("Driver", _WhileConnected(Driver()))
+    connected = driver.address()
+    if address is not None and address != "auto" and not same_cluster(address, connected):
+        problem = f"this process is already connected to Ray at {connected}"
+        raise refuse("--address", "", problem, "leave the address out, or call ray.shutdown() first")
+
+    @stack.callback
+    def stop_actors() -> None:
+        with contextlib.suppress(RunError):  # They have ended with the connection.
+            driver.stop_all()
+
+    return driver
+
+
+class _WhileConnected:
+    """A driver whose calls fail with the cause once the caller has shut its Ray down."""
+
+    def __init__(self, driver: "Driver") -> None:
+        self._driver, self._job = driver, _job()
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return partial(self._call, method)
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        self._check()
         try:
-            yield LocalNode(keeper.stdout.readline().strip(), keeper.pid)
-        finally:
-            # A byte as well as the close, since a forked child of the caller may hold the pipe open.
-            keeper.communicate("\n")
+            return getattr(self._driver, method)(*arguments)
+        except Exception:
+            self._check()
+            raise
+
+    def _check(self) -> None:
+        if self._job is None or _job() != self._job:
+            raise RunError("Ray was shut down during the run. Call ray.shutdown() only once it has returned.")
 
 
-def _node_environment(home: Path) -> dict[str, str]:
-    environment = {**os.environ, **_NODE_SETTINGS}
-    for elsewhere in ("RAY_ADDRESS", "RAY_REDIS_ADDRESS"):
-        environment.pop(elsewhere, None)
-    if not os.path.exists(ray.__spec__.cached or ""):
-        # Installed without bytecode and unable to write it, each of a dozen processes would compile Ray anew.
-        environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        environment["PYTHONPYCACHEPREFIX"] = str(home / "bytecode")
-    return environment | {
-        "HOME": str(home),
-        "USERPROFILE": str(home),
-        OWNERS_HOME: os.path.expanduser("~"),
-        "PYTHONUSERBASE": site.getuserbase(),
-        # Actors find the modules that the caller finds, such as those of a user's own agents.
-        "PYTHONPATH": os.pathsep.join(os.path.abspath(folder) for folder in sys.path),
-    }
+def _job() -> tuple[str, str] | None:
+    """What tells this connection from a later one."""
+    import ray
 
-
-def _token() -> dict[str, str]:
-    """The user's Ray token, which a private HOME would hide. A missing one is made as `ray.init` makes it."""
-    core: Any = ray._raylet
-    if core.get_authentication_mode() != core.AuthenticationMode.TOKEN:
-        return {}
-    loader = core.AuthenticationTokenLoader.instance()
-    try:
-        loader.create_token_if_missing()
-    except (RuntimeError, ray.exceptions.AuthenticationError):
-        # The home cannot be written, as in many containers. The loader keeps this token in memory.
-        with mock.patch.dict(os.environ, RAY_AUTH_TOKEN=secrets.token_hex()):
-            loader.reset_cache()
-            loader.has_token()
-    return {"RAY_AUTH_TOKEN": loader.get_raw_token()}
-
-
-def _port(address: str) -> int:
-    with contextlib.suppress(ValueError):
-        parts = urlsplit(f"//{address}")
-        if parts.hostname and parts.port and not parts.path:
-            return parts.port
-    fix = "give the HOST:PORT that `ray start --head` printed, or `auto`; ray:// addresses are not supported"
-    raise refuse("--address", "", f"{address!r} is not of the form HOST:PORT", fix)
-
-
-def _host(address: str) -> str:
-    return urlsplit(f"//{address}").hostname or ""
-
-
-def _knock(address: str) -> None:
-    port = _port(address)
-    try:
-        socket.create_connection((_host(address), port), _CONNECT_TIMEOUT_S).close()
-    except OSError as error:
-        raise RunError(
-            f"No Ray cluster answers at {address} ({error}). Start one with `ray start --head`, "
-            "or leave out --address to run on this machine."
-        ) from error
-
-
-def _is_loopback(address: str) -> bool:
-    try:
-        return ipaddress.ip_address(_host(address)).is_loopback
-    except ValueError:
-        return _host(address) == "localhost"
-
-
-def _connect(address: str) -> None:
-    """Connect this process, and leave its environment and its signal handlers as they were."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.dict(os.environ))
-        # Ray reads these two from the environment when it is imported, which the caller may have done.
-        stack.enter_context(mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
-        if _is_loopback(address):
-            stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
-        handler = signal.getsignal(signal.SIGTERM)
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            stack.callback(signal.signal, signal.SIGTERM, handler)
-        try:
-            ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-        except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
-            raise RunError(
-                f"Could not join the Ray cluster at {address}: {str(error).rstrip('.')}. This machine must "
-                "be one of its nodes (`ray start --address`), with the same versions of Ray and Python."
-            ) from error
+    if not ray.is_initialized():
+        return None
+    context = ray.get_runtime_context()
+    return context.get_node_id(), context.get_job_id()

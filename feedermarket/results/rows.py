@@ -18,7 +18,7 @@ from feedermarket.results import settlement
 from feedermarket.scenario.case import Case
 
 if TYPE_CHECKING:
-    from feedermarket.market import SlotRecord
+    from feedermarket.slot_records import SlotRecord
 
 SlotRows = dict[str, Columns]
 

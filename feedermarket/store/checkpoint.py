@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from feedermarket.errors import Fault, InputError
-from feedermarket.market import DayState
 from feedermarket.results.rows import SlotRows
+from feedermarket.slot_records import DayState
 from feedermarket.store.array_file import START_AFRESH, damaged, read_arrays, write_arrays
 from feedermarket.store.fingerprint import Fingerprint
 from feedermarket.store.run_folder import CHECKPOINT_FOLDER, STATE_FILE, slot_file

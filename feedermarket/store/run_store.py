@@ -63,6 +63,12 @@ class Store:
             self._checkpoint.save(self.progress)
         self.slots_saved = len(self.progress.rows)
 
+    def what_is_saved(self) -> str:
+        saved = f"Stopped with {self.slots_saved} of {self._case.horizon.slots} slots saved."
+        if not self.slots_saved:
+            return saved
+        return f"{saved} To go on, run again with --resume --out {shlex.quote(str(self._folder))}"
+
     def finish(self, result: Result) -> None:
         from feedermarket.report import write_report
         from feedermarket.store.trace import write_trace
@@ -90,12 +96,11 @@ def open_store(folder: Path, case: Case, scenario: Scenario, options: RunOptions
         store = Store(folder, case, scenario, options)
         try:
             yield store
+        except RunError as error:
+            error.slots_saved = store.slots_saved
+            error.args = (f"{error}\n{store.what_is_saved()}",)
+            raise
         except BaseException:
             if store.slots_saved:
-                _log.warning(
-                    "Stopped with %d of %d slots saved. To go on, run again with --resume --out %s",
-                    store.slots_saved,
-                    case.horizon.slots,
-                    shlex.quote(str(folder)),
-                )
+                _log.warning("%s", store.what_is_saved())
             raise

@@ -1,7 +1,5 @@
 """Mailboxes, grouping and state."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -202,17 +200,3 @@ def test_messages_that_make_no_sense_are_refused(make, specs):
         market.close(6)
     with pytest.raises(ValueError, match="slot 2 cannot begin"):
         market.host.begin(2)
-
-
-def test_warming_up_covers_every_kernel_and_imports_no_heavy_library():
-    script = """
-import gc, sys
-from numba.core.dispatcher import Dispatcher
-from feedermarket.agents.host import compile_kernels
-compile_kernels()
-kernels = [each for each in gc.get_objects() if isinstance(each, Dispatcher) and each.signatures]
-print(*{each.py_func.__name__ for each in kernels}, *{"cvxpy", "pandas"} & set(sys.modules))
-"""
-    names = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
-    assert {"answer_shiftable", "answer_in_windows", "lift_to_caps", "answer_chains"} <= names
-    assert not {"cvxpy", "pandas"} & names

@@ -1,6 +1,9 @@
 """Placements and recovery, on a real Ray cluster of several nodes on loopback."""
 
+import contextlib
+import logging
 import os
+import secrets
 import signal
 import sys
 import threading
@@ -8,12 +11,17 @@ import threading
 import psutil
 import pytest
 import ray
+from ray.exceptions import RaySystemError
 
 import feedermarket
 from benchmarks.recovery import descendants, kill, survivors
 from feedermarket import CustomAgent, InputError, RunError
+from feedermarket.agents.aggregators.shiftable_kernel import answer_shiftable
+from feedermarket.agents.suppliers.confidence import confidence_levels
 from feedermarket.hosting import ray_market
-from feedermarket.hosting.session import ray_session, start_node
+from feedermarket.hosting.addresses import same_cluster
+from feedermarket.hosting.driver import connect
+from feedermarket.hosting.local_node import start_node
 from tests.runtime.village import BAD_LINKS, assert_same_day, interrupt, run_with, village
 
 AGENTS, DNO = "ray::AgentActor", "ray::DNOActor"
@@ -22,8 +30,14 @@ AGENTS, DNO = "ray::AgentActor", "ray::DNOActor"
 @pytest.fixture(scope="module")
 def head():
     """A node that this process is connected to, as a caller's own Ray would be."""
-    with start_node(cores=1) as node, ray_session(node.address):
-        yield node
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex())
+        handler = signal.getsignal(signal.SIGTERM)
+        with start_node(cores=1) as node:
+            connect(node.address)
+            signal.signal(signal.SIGTERM, handler)
+            yield node
+            ray.shutdown()
 
 
 def actors(title):
@@ -44,6 +58,21 @@ def test_a_day_over_bad_links_may_change_its_placement_as_it_goes(head, tmp_path
     interrupt(scenario, tmp_path, slots=3, placement="pooled", actors=2, resume=True)
     result = feedermarket.run(scenario, tmp_path, placement="inline", resume=True)
     assert_same_day(result, feedermarket.run(scenario, placement="inline"))
+
+
+def test_actors_compile_before_the_first_slot_and_the_run_says_so(head, clean, caplog):
+    """A kernel of the rounds, and one of the settlement, are dropped from the cache that the actors read."""
+    kernels = (answer_shiftable, confidence_levels)
+    for kernel in kernels:
+        kernel._cache.flush()
+
+    def look(done):
+        if done == 0:
+            assert all(kernel._cache._cache_file._load_index() for kernel in kernels)
+            assert caplog.text.count("Compiling the kernels of the market") == 1
+
+    with caplog.at_level(logging.INFO, "feedermarket"):
+        assert_same_day(run_with(village(), look, actors=2), clean)
 
 
 def test_dead_and_hung_actors_are_replaced(head, clean, caplog):
@@ -96,9 +125,10 @@ def test_restarts_are_bounded_and_the_finished_slots_are_kept(head, tmp_path, mo
         return (0.0, [p_kw == 0]) if slot == 0 else os._exit(1)
 
     monkeypatch.setattr(ray_market, "RESTARTS_A_SLOT", 1)
-    with pytest.raises(RunError, match=r"In slot 1, the actor of .* died.*the run stops"):
+    with pytest.raises(RunError, match=r"In slot 1, the actor of .* died.*the run stops") as failure:
         feedermarket.run(village(), tmp_path, agents=[CustomAgent("crash", "mill", 1.0, crash)], actors=1)
-    assert caplog.text.count("Starting the slot again") == 1 and "1 of 4 slots saved" in caplog.text
+    assert caplog.text.count("Starting the slot again") == 1
+    assert "1 of 4 slots saved" in str(failure.value)
 
 
 @pytest.mark.parametrize("placement", ["inline", "pooled"])
@@ -118,8 +148,31 @@ def test_an_agent_that_cannot_travel_is_refused(head):
 
 
 def test_a_second_cluster_is_refused(head):
-    with pytest.raises(InputError, match="already connected"):
-        feedermarket.run(village(), address="127.0.0.1:1")
+    for address in ("127.0.0.1:1", head.address.replace("127.0.0.1", "127.0.0.2")):
+        with pytest.raises(InputError, match="already connected"):
+            feedermarket.run(village(), address=address)
+    assert same_cluster(head.address.replace("127.0.0.1", "localhost"), head.address)
+
+
+def test_a_shutdown_in_mid_run_starts_no_other_ray_and_the_day_resumes_by_address(
+    head, clean, tmp_path, monkeypatch
+):
+    def shut_down(done):
+        if done == 2:
+            ray.shutdown()
+            with contextlib.suppress(RaySystemError):
+                ray.put(0)  # Left to itself, this starts a default Ray.
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ray, "init", lambda *_, **__: pytest.fail("Ray started itself"))
+        with pytest.raises(RunError, match=r"(?s)Ray was shut down.*2 of 4 slots saved"):
+            run_with(village(), shut_down, out=tmp_path, actors=1)
+    try:
+        result = feedermarket.run(village(), tmp_path, address=head.address, actors=1, resume=True)
+        assert not ray.is_initialized() and not survivors(actors(AGENTS) + actors(DNO), grace_s=30)
+    finally:
+        connect(head.address)
+    assert_same_day(result, clean)
 
 
 def test_nodes_without_this_release_are_named(head, tmp_path):

@@ -145,8 +145,10 @@ def test_every_public_name_loads():
     ("modules", "absent"),
     [
         ("feedermarket, feedermarket.cli", "numpy ray"),
-        ("feedermarket.hosting.agent_actor, agents.host", "cvxpy pandas pydantic dno"),
-        ("feedermarket.hosting.dno_actor", "cvxpy pandas pydantic agents"),
+        ("feedermarket.hosting.session", "numpy ray"),
+        ("feedermarket.hosting.driver", "numba pandas"),
+        ("feedermarket.agents.rehearsal", "cvxpy pandas pydantic feedermarket.dno"),
+        ("feedermarket.hosting.operator_rehearsal", "cvxpy pandas pydantic feedermarket.agents"),
     ],
 )
 def test_a_process_imports_only_what_it_needs(modules, absent):

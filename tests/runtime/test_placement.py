@@ -1,7 +1,8 @@
 import pytest
 
 import feedermarket
-from feedermarket.hosting import opening, session
+from feedermarket.hosting import opening
+from feedermarket.hosting.local_node import LocalNode
 from feedermarket.hosting.nodes import Node
 from feedermarket.hosting.placement import lay_out
 from feedermarket.scenario.building import build_case
@@ -41,10 +42,10 @@ def test_no_pooled_actor_is_left_empty(agents):
     assert sorted(lay_out(agents[:3], "pooled", machines(1, 2, 8), 50).groups) == [(0,), (1,), (2,)]
 
 
-def test_dedicated_refuses_before_ray_starts_and_spares_the_run_it_would_replace(monkeypatch, tmp_path):
+def test_dedicated_refuses_before_ray_is_up_and_spares_the_run_it_would_replace(monkeypatch, tmp_path):
     feedermarket.run(village(), tmp_path, placement="inline")
     monkeypatch.setattr(opening, "this_machine", lambda: Node("small", 2, 0.3e9))
-    monkeypatch.setattr(session, "ray_session", lambda address: pytest.fail("Ray was started"))
+    monkeypatch.setattr(LocalNode, "wait", lambda _: pytest.fail("it waited for Ray"))
     with pytest.raises(
         feedermarket.InputError, match=r"6 agents needs about [\d.]+ GB of the 0.3 GB.*pooled"
     ):

@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 import feedermarket
-from benchmarks.recovery import descendants, running, survivors, wait_for_slot
-from tests.runtime.village import SCENARIO, assert_same_day, village
+from benchmarks.recovery import descendants, kill, running, survivors, wait_for_slot
+from tests.runtime.village import SCENARIO, assert_same_day, run_with, village
 
 SLOW = {"horizon.slots": 48, "horizon.slot_minutes": 30}
 """Long enough for a signal to arrive before the day ends."""
@@ -39,10 +39,14 @@ def test_a_run_ends_in_order_on_any_signal_and_then_resumes(tmp_path):
             run.suspend()
             rays = descendants(run.pid)
             addresses, scratch = addresses_in_use([run, *rays]), Path(rays[0].cwd())
+            commands = " ".join(word for process in rays for word in process.cmdline())
+            guarded = (scratch / "ray_bootstrap_config.yaml").exists()
             run.send_signal(number)
             run.resume()
             said = run.communicate()[0]
         assert addresses and all(address.is_loopback for address in addresses)
+        # Ray's one caller of cloud metadata addresses is the dashboard, and this file would stop it too.
+        assert "dashboard.py" not in commands and guarded
         assert run.returncode == status and "Traceback" not in said, said
         assert number == signal.SIGKILL or "run again with --resume" in said
         assert not survivors(rays, grace_s=20 if number == signal.SIGKILL else 0)
@@ -51,27 +55,42 @@ def test_a_run_ends_in_order_on_any_signal_and_then_resumes(tmp_path):
     assert_same_day(resumed, feedermarket.run(village(**SLOW), placement="inline"))
 
 
+def test_the_caller_outlives_the_gcs_and_hears_what_is_saved(tmp_path):
+    def strike(done):
+        if done == 2:
+            rays = descendants(os.getpid())
+            kill([process for process in rays if process.name() == "gcs_server"])
+            survivors(rays, grace_s=30)
+
+    with pytest.raises(
+        feedermarket.RunError, match=r"(?s)gcs_server process died.*2 of 4 slots saved"
+    ) as stop:
+        run_with(village(), strike, out=tmp_path, actors=1)
+    assert stop.value.slots_saved == 2 and not psutil.Process().children()
+
+
 CALLER = """
 import os, signal, sys
+from concurrent.futures import ThreadPoolExecutor
 import psutil, ray, feedermarket
 
 def settings():
     return dict(os.environ), os.getcwd(), signal.getsignal(signal.SIGTERM), signal.getsignal(signal.SIGINT)
 
+ray.init = None
 before = settings()
-assert feedermarket.run(sys.argv[1], actors=1).status == "cleared"
+with ThreadPoolExecutor() as threads:
+    one, other = threads.map(lambda _: feedermarket.run(sys.argv[1], actors=1), range(2))
+assert one.status == other.status == "cleared" and one.prices.equals(other.prices)
 assert settings() == before and not ray.is_initialized() and not psutil.Process().children()
 """
 
 
-@pytest.mark.parametrize("home", ["home", "file/unwritable"])
-def test_a_run_leaves_its_caller_as_it_was(tmp_path, home):
-    """The caller has imported Ray, names a cluster in its environment, and has an agents.py of its own."""
-    (tmp_path / "home").mkdir()
+def test_runs_in_two_threads_clear_and_leave_their_caller_as_it_was(tmp_path):
+    """The caller has imported Ray, names a cluster in its environment, and cannot write to its home."""
     (tmp_path / "file").touch()
-    (tmp_path / "agents.py").write_text("raise SystemExit('this hides the package')")
-    environment = os.environ | {"HOME": str(tmp_path / home), "RAY_ADDRESS": "127.0.0.1:1"}
-    command = [sys.executable, "-P", "-c", CALLER, SCENARIO]
+    environment = os.environ | {"HOME": str(tmp_path / "file" / "home"), "RAY_ADDRESS": "127.0.0.1:1"}
+    command = [sys.executable, "-c", CALLER, SCENARIO]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert not list(tmp_path.rglob("ray_bootstrap_config.yaml"))
+    assert [file.name for file in tmp_path.iterdir()] == ["file"]

@@ -153,17 +153,20 @@ def test_arrays_come_back_as_they_were(tmp_path):
 
 
 @pytest.mark.parametrize("failing_write", [1, 2])
-def test_a_full_disk_keeps_the_finished_slots(out, clean, monkeypatch, caplog, failing_write):
+def test_a_full_disk_keeps_the_finished_slots(out, clean, monkeypatch, failing_write):
     writes = iter(range(1, 10))
 
     def fsync(descriptor):
         if next(writes) == failing_write:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    with monkeypatch.context() as patch, pytest.raises(RunError, match="No space left"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(RunError, match=r"(?s)No space left.*2 of 4 slots saved"),
+    ):
         patch.setattr(os, "fsync", fsync)
         run(village(), out, resume=True)
-    assert "2 of 4 slots saved" in caplog.text and not list(out.rglob("*.part"))
+    assert not list(out.rglob("*.part"))
     assert_same_day(run(village(), out, resume=True), clean)
 
 

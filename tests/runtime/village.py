@@ -12,6 +12,7 @@ import pytest
 
 import feedermarket
 from feedermarket.agents.specs import CustomSpec
+from feedermarket.hosting.session import ray_session
 from feedermarket.options import RunOptions
 from feedermarket.results.tables import TABLES
 from feedermarket.runner import run_case
@@ -29,7 +30,9 @@ def village(**overrides):
 
 def run_with(scenario, on_slots, agents=(), **options):
     own = [(agent.bus, CustomSpec(agent.name, agent.rated_kw, agent.problem)) for agent in agents]
-    return run_case(build_case(scenario, own), scenario, RunOptions(**options), on_slots)
+    options = RunOptions(**options)
+    with ray_session(options.placement, options.address) as session:
+        return run_case(build_case(scenario, own), scenario, options, session, on_slots)
 
 
 def interrupt(scenario, out, slots, placement="inline", **options):

@@ -16,6 +16,7 @@ from feedermarket.agents.specs import (
 )
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.rules import Rules
+from feedermarket.kernels import announced
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.links import LinkSettings, Outage
 from feedermarket.scenario.building.day_series import Day
@@ -47,7 +48,8 @@ def build_case(
     of `feeder.source`.
     """
     findings = Findings(scenario.origin)
-    case = assemble(scenario, findings, extra_agents, feeder)
+    with announced("the power flow"):
+        case = assemble(scenario, findings, extra_agents, feeder)
     if case is None:
         raise findings.error()
     return case

@@ -10,12 +10,13 @@ import pandas as pd
 from feedermarket.central.problem import CentralSolution, solve_central
 from feedermarket.central.verify import LEAST_PRICE_PER_MWH, price_error, welfare_gap
 from feedermarket.dno.clearing import Positions, Snapshot
-from feedermarket.market import InlineMarket, SlotRecord
+from feedermarket.market import InlineMarket
 from feedermarket.messages.arrays import Floats
 from feedermarket.report.charts import Axis, Chart, colour_at, line
 from feedermarket.report.page import Figure, Section, Sheet
 from feedermarket.results.phrases import counted
 from feedermarket.scenario.case import Case
+from feedermarket.slot_records import SlotRecord
 from feedermarket.studies.context import Findings, StudyContext, bus_named, vary_rules
 from feedermarket.studies.scaled_copy import households_of, scaled_copy
 

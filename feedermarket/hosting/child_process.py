@@ -1,0 +1,49 @@
+"""Running one of this package's modules in a process of its own."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import IO
+
+_LOG_LINES_SHOWN = 5
+"""The end of a traceback, which holds the cause."""
+
+
+@contextlib.contextmanager
+def child_process(
+    script: Path, arguments: Sequence[str], changes: Mapping[str, str | None], folder: Path | None = None
+) -> Iterator[tuple[subprocess.Popen[bytes], IO[str]]]:
+    """The child, with pipes both ways, and its standard error. It is killed if it is still there at the end.
+
+    `changes` are to the environment, from which None removes a variable.
+    """
+    # The child finds the modules that the caller finds, such as those of a user's own agents.
+    paths = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+    environment = {**os.environ, "PYTHONPATH": paths, **changes}
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        child = subprocess.Popen(
+            [sys.executable, "-P", script, *arguments],
+            env={name: value for name, value in environment.items() if value is not None},
+            cwd=folder,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            start_new_session=True,  # Ctrl-C reaches the owner alone, which then ends its children in order.
+        )
+        try:
+            yield child, log
+        finally:
+            child.kill()
+            child.wait()
+            for pipe in filter(None, (child.stdin, child.stdout)):
+                with contextlib.suppress(OSError):  # What was left to write has no reader.
+                    pipe.close()
+
+
+def last_words(log: IO[str]) -> str:
+    log.seek(0)
+    return "".join(log.readlines()[-_LOG_LINES_SHOWN:]).rstrip()

@@ -1,0 +1,146 @@
+"""The only place that starts Ray.
+
+Left to itself, Ray listens on the machine's routable address and asks cloud metadata addresses who the
+provider is, even with usage statistics off. A node started here uses loopback alone.
+"""
+
+import contextlib
+import os
+import secrets
+import shutil
+import site
+import subprocess
+import tempfile
+from collections.abc import Iterator, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+
+from feedermarket.errors import RunError
+from feedermarket.hosting.child_process import child_process, last_words
+from feedermarket.hosting.nodes import this_machine
+from feedermarket.hosting.process_setup import OWNERS_HOME
+
+_LONGEST_SCRATCH_ROOT = 20
+"""Ray's socket names add about 80 characters to it, and Unix allows 103 in all."""
+
+_START_ATTEMPTS = 2
+"""Ray gives its helpers a fixed time to start, which a first import on a slow or busy machine can miss."""
+
+_STORE_BYTES = (80 * 2**20, 2**30)
+"""From the least that Ray allows to room for one slot's messages and states; more spills to disk.
+Ray would take 30% of the memory."""
+
+_NODE_SETTINGS = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On every system, this means: use loopback.
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ENABLE_AUTO_CONNECT": "0",
+    "RAY_enable_worker_prestart": "1",  # Workers import Ray while the case is still being built.
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_enable_metrics_collection": "0",
+    "RAY_worker_niceness": "0",
+    "RAY_max_direct_call_object_size": str(2**22),  # A host's offers ride in the reply, not the object store.
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+}
+
+
+class LocalNode:
+    """A node that starts in the background: a head, or a worker that joins a head on this machine."""
+
+    def __init__(self, join: str = "", cores: int | None = None, environment: Mapping[str, str] = {}) -> None:
+        machine, (least, most) = this_machine(), _STORE_BYTES
+        store_bytes = min(max(int(machine.memory_bytes) // 8, least), most)
+        self._arguments = (str(cores or machine.cores), str(store_bytes), join)
+        # Other users of the machine can reach loopback too.
+        token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex()
+        self.environment = {
+            **_NODE_SETTINGS,
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": token,
+            **environment,
+        }
+        """What a process needs in its environment to connect."""
+        self.address = ""
+        """Of the cluster that it heads or has joined. It is known after `wait`."""
+        self._stack = contextlib.ExitStack()
+        self._launch()
+
+    @property
+    def keeper_pid(self) -> int:
+        """Every process of the node descends from this one."""
+        return self._keeper.pid
+
+    def wait(self) -> None:
+        """Until the node is up."""
+        for attempt in range(_START_ATTEMPTS):
+            if attempt:
+                self.close()
+                self._launch()
+            self.address = self._next_line()
+            if self.address:
+                return
+        said = last_words(self._log)
+        raise RunError(f"Ray did not start. --placement inline runs without it. Ray said:\n{said}")
+
+    def wait_for_end(self) -> str:
+        """Until the node is taken down. Returns which of its processes died, if that was the cause."""
+        with contextlib.suppress(ValueError):  # It was closed before the wait began.
+            return self._next_line()
+        return ""
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _next_line(self) -> str:
+        assert self._keeper.stdout
+        return self._keeper.stdout.readline().decode().strip()
+
+    def _launch(self) -> None:
+        root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+        if len(root) > _LONGEST_SCRATCH_ROOT and os.name == "posix":
+            root = "/tmp"
+        # The keeper removes this folder, once no process can miss the file that stands in it.
+        home = Path(tempfile.mkdtemp(prefix="ray-", dir=root)).absolute()
+        (home / "ray_bootstrap_config.yaml").write_text("{}")  # With it, Ray asks nobody for its provider.
+        environment = _private_environment(home) | self.environment
+        keeper = child_process(
+            Path(__file__).with_name("keeper.py"), [str(home), *self._arguments], environment, home
+        )
+        self._keeper, self._log = self._stack.enter_context(keeper)
+        self._stack.callback(shutil.rmtree, home, ignore_errors=True)  # In case the keeper was killed.
+        self._stack.callback(_let_go, self._keeper)
+
+
+@contextlib.contextmanager
+def start_node(
+    join: str = "", cores: int | None = None, environment: Mapping[str, str] = {}
+) -> Iterator[LocalNode]:
+    """A node that is up. Nodes and runs that are to meet need the same RAY_AUTH_TOKEN."""
+    with contextlib.closing(LocalNode(join, cores, environment)) as node:
+        node.wait()
+        yield node
+
+
+def _let_go(keeper: subprocess.Popen[bytes]) -> None:
+    assert keeper.stdin
+    with contextlib.suppress(OSError):
+        # A byte rather than a close, since a forked child of the caller may hold the pipe open.
+        os.write(keeper.stdin.fileno(), b"\n")
+    keeper.wait()
+
+
+def _private_environment(home: Path) -> dict[str, str | None]:
+    environment: dict[str, str | None] = {
+        "RAY_ADDRESS": None,
+        "RAY_REDIS_ADDRESS": None,
+        "HOME": str(home),
+        "USERPROFILE": str(home),
+        OWNERS_HOME: os.path.expanduser("~"),
+        "PYTHONUSERBASE": site.getuserbase(),
+    }
+    ray = find_spec("ray")
+    if ray and not os.path.exists(ray.cached or ""):
+        # Installed without bytecode and unable to write it, each of a dozen processes would compile Ray anew.
+        environment |= {"PYTHONDONTWRITEBYTECODE": None, "PYTHONPYCACHEPREFIX": str(home / "bytecode")}
+    return environment

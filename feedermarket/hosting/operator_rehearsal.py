@@ -1,0 +1,78 @@
+"""A short day on the case's own feeder and rules, which calls the kernels that its operator will need.
+
+Two stand-ins answer in place of the agents, whose kernels can so be compiled at the same time elsewhere.
+Demand overloads the feeder in one slot, so that limits bind. The figures mean nothing.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from feedermarket.hosting.operator_host import OperatorHost
+from feedermarket.hosting.public_case import PublicCase
+from feedermarket.messages.arrays import Records
+from feedermarket.messages.links import LinkSettings
+from feedermarket.messages.records import ACTIVE, REACTIVE, Type, blank, encode
+
+_DEMAND_SHARES = np.array([0.1, 2.0])
+"""Of the nominal load, in each slot. To numba, arrays over one slot and over several may differ in type."""
+
+_PRICE_PER_MWH = 100.0
+
+_ROUNDS = 3
+"""One to find the broken limits, one to price them, and one that learns from the last."""
+
+_SUPPLIER, _SCHEDULER = 0, 1
+
+
+def rehearse_operator(case: PublicCase) -> None:
+    rules = replace(case.rules, round_limit=_ROUNDS)
+    buses = np.array([case.buses[0], case.buses.max()])
+    small = PublicCase(case.feeder, rules, buses, ("substation", "aggregator"), LinkSettings())
+    host = OperatorHost(small, _StandIns(rules.nominal_kw), trace=False)
+    for slot in range(len(_DEMAND_SHARES)):
+        host.settle(host.clear(slot))
+
+
+class _StandIns:
+    """A Post to a substation and an aggregator, whose power is linear in the price."""
+
+    def __init__(self, nominal_kw: float) -> None:
+        self._rated_kw, self._demand_kw = nominal_kw, nominal_kw * _DEMAND_SHARES
+        self._slope = nominal_kw / _PRICE_PER_MWH
+
+    def register(self) -> list[bytes]:
+        records = blank(Type.REGISTRATION, [_SUPPLIER, _SCHEDULER], 0, len(self._demand_kw))
+        records["supplier"][_SUPPLIER], records["price_hint"][_SUPPLIER] = True, _PRICE_PER_MWH
+        records["rated_kw"][:, ACTIVE] = records["rated_kw"][_SUPPLIER, REACTIVE] = self._rated_kw
+        records["p_kw"][_SCHEDULER] = -self._demand_kw
+        return [encode(records)]
+
+    def answer(self, signals: Records) -> list[bytes]:
+        return [encode(self._supply(signals[_SUPPLIER])), encode(self._demand(signals[_SCHEDULER]))]
+
+    def close(self, awards: Records) -> list[bytes]:
+        return [encode(_reply(award, Type.READING)) for award in awards]
+
+    def _supply(self, signal: Records) -> Records:
+        offer = _reply(signal, Type.OUTPUTS_WITH_SLOPE if signal["wants_slope"] else Type.OUTPUTS)
+        offer["output"][0, ACTIVE] = self._slope * signal["active"]
+        offer["output"][0, REACTIVE] = self._slope * signal["reactive"]
+        if signal["wants_slope"]:
+            offer["unbounded"] = offer["output"]
+            for output in (ACTIVE, REACTIVE):
+                offer["slope"][0, output] = self._slope
+                offer["lowest"][0, output], offer["highest"][0, output] = -np.inf, np.inf
+        return offer
+
+    def _demand(self, signal: Records) -> Records:
+        offer = _reply(signal, Type.PROFILE_WITH_SLOPE if signal["wants_slope"] else Type.PROFILE)
+        offer["p_kw"] = self._slope * (signal["active"] - _PRICE_PER_MWH) - self._demand_kw[signal["slot"] :]
+        if signal["wants_slope"]:
+            rows, columns = np.triu_indices(int(signal["horizon"]))
+            offer["slope"], offer["steepest"] = self._slope * (rows == columns), self._slope
+        return offer
+
+
+def _reply(signal: Records, kind: Type) -> Records:
+    return blank(kind, [signal["address"]], int(signal["slot"]), int(signal["horizon"]), signal["round"])

@@ -1,0 +1,23 @@
+"""Settings for the processes that are wholly feedermarket's. A caller's own process gets none of them."""
+
+import atexit
+import gc
+import os
+
+OWNERS_HOME = "FEEDERMARKET_HOME"
+"""On a local node, the variable that holds the user's HOME, for which a private one stands in."""
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+"""At Python's 700, a fifth of the time of importing numba and SciPy goes to looking for garbage."""
+
+
+def collect_garbage_seldom() -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Spares the collections of a process that is about to end.
+
+
+def set_up_actor() -> None:
+    """Call it before importing any kernel: numba's cache may be in the home, as may an own agent's files."""
+    collect_garbage_seldom()
+    if OWNERS_HOME in os.environ:
+        os.environ["HOME"] = os.environ["USERPROFILE"] = os.environ[OWNERS_HOME]

@@ -1,0 +1,46 @@
+"""What passes between a market, wherever it lives, and the run that keeps its slots."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from feedermarket.agents.books import Books
+from feedermarket.dno.clearing import Clearing, Delivery
+from feedermarket.messages.accounts import Columns, Traffic
+from feedermarket.messages.arrays import Floats, Records
+
+
+@dataclass(frozen=True)
+class SlotRecord:
+    """All that a finished slot leaves for the results."""
+
+    clearing: Clearing
+    delivery: Delivery
+    readings: Records
+    books: Books
+    traffic: Traffic
+    seconds: float
+    """The rounds and the settlement, on the wall clock."""
+    ray_calls: int = 0
+    """Calls to actors. One call may carry many messages."""
+
+
+@dataclass(frozen=True)
+class DayState:
+    """What the operator and the agents carry into a slot. It does not depend on the placement."""
+
+    slot: int
+    operator: Columns
+    agents: dict[int, Floats]
+    """By address."""
+
+
+class Market(Protocol):
+    """The operator and the agents, wherever they live."""
+
+    def run_slot(self, slot: int) -> SlotRecord: ...
+
+    def state(self) -> DayState:
+        """After the last slot that was run."""
+
+    def facts(self) -> dict[str, int]:
+        """For the summary: households, appliances, actors, nodes and restarts."""
