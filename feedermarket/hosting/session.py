@@ -12,7 +12,6 @@ from feedermarket.errors import RunError, refuse
 from feedermarket.hosting.addresses import knock, same_cluster
 from feedermarket.hosting.driver_process import DriverProcess
 from feedermarket.hosting.local_node import LocalNode
-from feedermarket.hosting.nodes import this_machine
 from feedermarket.options import Placement
 
 if TYPE_CHECKING:
@@ -39,8 +38,7 @@ def ray_session(placement: Placement, address: str | None) -> Iterator[Session |
         if _caller_is_connected():
             yield Session(False, partial(_borrow, address, stack), stack.close)
         elif address is None:
-            # Ray has a worker ready for each core that it is told of, and the DNO needs one more.
-            node = stack.enter_context(contextlib.closing(LocalNode(cores=this_machine().cores + 1)))
+            node = stack.enter_context(contextlib.closing(LocalNode()))
             driver = stack.enter_context(contextlib.closing(DriverProcess(node.environment)))
             yield Session(True, partial(_join_node, driver, node), stack.close)
         else:
