@@ -6,6 +6,7 @@ import numpy as np
 
 from feedermarket.dno.clearing import LimitKind, Violation
 from feedermarket.dno.network.constraints import LIMITS, Kind, Margins
+from feedermarket.dno.network.model import Network
 from feedermarket.dno.pricing.working_set import WorkingSet, limit_tolerance
 from feedermarket.dno.rules import Rules
 
@@ -14,16 +15,19 @@ NAMED = 5
 
 
 def find_violations(
-    slot: int, margins: Margins, working: WorkingSet, rules: Rules, silent: int
+    slot: int, network: Network, margins: Margins, working: WorkingSet, rules: Rules, silent: int
 ) -> tuple[Violation, ...]:
     """Of the applied slot. An imbalance counts only where its price stands at the cap."""
     found = []
-    if not margins.network.flow.solved[0]:
+    if not margins.linearisation.flow.solved[0]:
         found.append(_collapse(slot, margins))
     capped = working.rows[working.capped & (working.rows.slot == 0)]
     for kind in (Kind.ACTIVE_BALANCE, Kind.REACTIVE_BALANCE):
-        if kind in capped.kind and abs(margins.balance[kind, 0]) > rules.balance_tolerance * rules.nominal_kw:
-            found.append(_imbalance(slot, margins, kind))
+        if (
+            kind in capped.kind
+            and abs(margins.at.balance_kva[kind, 0]) > rules.balance_tolerance * rules.nominal_kw
+        ):
+            found.append(_imbalance(slot, network, margins, kind))
     for kind in LIMITS:
         excess = margins.excess(kind)[:, 0]
         broken = np.flatnonzero(excess > limit_tolerance(kind, rules))
@@ -35,8 +39,9 @@ def find_violations(
 
 
 def _collapse(slot: int, margins: Margins) -> Violation:
-    flow = margins.network.flow
-    bus = flow.grid.feeder.buses.name[int(np.abs(flow.voltage_pu[:, 0] - 1).argmax())]
+    flow = margins.linearisation.flow
+    voltage_pu = flow.extrapolate(flow.injection_kva).voltage_pu[:, 0]
+    bus = margins.linearisation.limits.point_names[int(np.abs(voltage_pu - 1).argmax())]
     amount = float(np.abs((margins.injection_kva - flow.injection_kva)[:, 0, 0].sum()))
     message = (
         f"Slot {slot}: the offers have no AC power flow, as the voltage collapses near bus {bus}; a flow "
@@ -46,9 +51,8 @@ def _collapse(slot: int, margins: Margins) -> Violation:
     return Violation("collapse", bus, amount, "kW", message)
 
 
-def _imbalance(slot: int, margins: Margins, kind: Kind) -> Violation:
-    feeder = margins.network.flow.grid.feeder
-    bus, excess = feeder.buses.name[feeder.slack], float(margins.balance[kind, 0])
+def _imbalance(slot: int, network: Network, margins: Margins, kind: Kind) -> Violation:
+    bus, excess = network.limits.point_names[network.substation], float(margins.at.balance_kva[kind, 0])
     name: LimitKind
     if kind == Kind.REACTIVE_BALANCE:
         name, unit, advice = "reactive", "kvar", "Widen the reactive limits of the substation or a generator"
@@ -68,24 +72,25 @@ def _imbalance(slot: int, margins: Margins, kind: Kind) -> Violation:
 
 
 def _voltage(slot: int, margins: Margins, kind: Kind, bus: int, excess: float, count: int) -> Violation:
-    buses = margins.network.flow.grid.feeder.buses
+    limits = margins.linearisation.limits
+    where = limits.point_names[bus]
     name: LimitKind
     if kind == Kind.UNDERVOLTAGE:
-        name, word, limit = "undervoltage", "below", buses.voltage_min_pu[bus]
+        name, word, limit = "undervoltage", "below", limits.voltage_min_pu[bus]
         advice = "Add generation or reactive supply near it, lower the demand there"
     else:
-        name, word, limit = "overvoltage", "above", buses.voltage_max_pu[bus]
+        name, word, limit = "overvoltage", "above", limits.voltage_max_pu[bus]
         advice = "Let a generator near it absorb reactive power, lower must-run output there"
     message = (
-        f"Slot {slot}: bus {buses.name[bus]} is {excess:.2g} p.u. {word} its limit of {limit:.4g} p.u."
+        f"Slot {slot}: bus {where} is {excess:.2g} p.u. {word} its limit of {limit:.4g} p.u."
         f"{_among(count, 'buses')} {advice}, or widen feeder.voltage_pu."
     )
-    return Violation(name, buses.name[bus], excess, "p.u.", message)
+    return Violation(name, where, excess, "p.u.", message)
 
 
 def _overload(slot: int, margins: Margins, _: Kind, place: int, excess: float, count: int) -> Violation:
-    grid, rating = margins.network.flow.grid, float(margins.network.ratings[place])
-    line = grid.feeder.branches.name[grid.watched[place]]
+    limits = margins.linearisation.limits
+    line, rating = limits.line_names[place], float(limits.rating_kva[place])
     message = (
         f"Slot {slot}: line {line} carries {excess * rating:.1f} kVA more than its rating of "
         f"{rating:.1f} kVA.{_among(count, 'lines')} Raise the rating, or balance the demand beyond it with "

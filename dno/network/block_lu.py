@@ -1,8 +1,8 @@
 """Sparse LU factors of matrices with a 2 x 2 block for each bus and branch, for all slots at once.
 
-The pattern is analysed once a day, and the slots share it as the last, vectorised axis. A general
-sparse solver repeats that analysis for each matrix, which would cost more than the rest of a round.
-A radial feeder has no fill, so time and memory are linear in the buses.
+The pattern is ordered by least degree (Tinney and Walker, 1967) once a day, and the slots share it as the
+last, vectorised axis. A general sparse solver repeats that analysis for each matrix, which would cost more
+than the rest of a round. A radial feeder has no fill, so time and memory are linear in the buses.
 """
 
 import heapq

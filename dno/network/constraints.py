@@ -1,21 +1,18 @@
-"""The network as the price update sees it: constraints' values, their gradients, and prices.
+"""The constraints of any network model: their margins, their gradients, and the prices that they give.
 
-Every constraint is a margin that must not be negative, or for the two balances must be zero.
-A price is the sum of multipliers times gradients.
+A margin must not be negative, and that of a balance must be zero. A price is the sum of multipliers times
+gradients, as in Schweppe, Caramanis, Tabors and Bohn, *Spot Pricing of Electricity* (1988).
 """
 
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from feedermarket.dno.network import block_lu
-from feedermarket.dno.network.equations import MAGNITUDE, Circuit, Evaluation, extrapolate_flows
-from feedermarket.dno.network.feeder import BASE_KVA
-from feedermarket.dno.network.flow import Flow
-from feedermarket.kernels import kernel
-from feedermarket.messages.arrays import Bools, Floats, Ints
+from feedermarket.dno.network.model import Flow, Limits, Quantities
+from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 
 class Kind(IntEnum):
@@ -36,9 +33,9 @@ class Rows:
     slot: Ints
     kind: Ints
     element: Ints
-    """A bus, or a place among the watched branches."""
+    """A point or a line."""
     side: Ints
-    """Of a line: the polygon's side under `linear`, the branch's end under `ac`."""
+    """Of a line: the side of its polygon, or else the end that its circle limits."""
     angle: Floats
     """Of a line: the direction in the (P, Q) plane along which its flow is limited."""
 
@@ -53,6 +50,18 @@ class Rows:
             *(np.concatenate([getattr(x, each.name) for x in (self, other)]) for each in fields(self))
         )
 
+    @property
+    def is_limit(self) -> Bools:
+        return self.kind >= Kind.UNDERVOLTAGE
+
+    @property
+    def is_line(self) -> Bools:
+        return self.kind == Kind.LINE
+
+    @property
+    def is_voltage(self) -> Bools:
+        return self.is_limit & ~self.is_line
+
     @staticmethod
     def balances(slots: int) -> "Rows":
         zeros = np.zeros(2 * slots, np.int64)
@@ -61,223 +70,125 @@ class Rows:
 
 @dataclass(frozen=True)
 class Margins:
-    """All constraints' values at one set of injections, in kW, kvar, p.u. and kVA."""
+    """The constraints at one injection, in kW, kvar, p.u. and kVA."""
 
-    network: "Linearised"
+    linearisation: "Linearisation"
     injection_kva: Floats
-    state: Floats
-    flows_kva: Floats
-    """Watched branches by four flows by slots."""
-    balance: Floats
-    """(kW, kvar) by slots: supply less demand and losses."""
+    at: Quantities
 
     def of(self, rows: Rows) -> Floats:
-        buses = self.network.flow.grid.feeder.buses
-        values = self.balance[np.minimum(rows.kind, 1), rows.slot]
-        at = np.flatnonzero((rows.kind == Kind.UNDERVOLTAGE) | (rows.kind == Kind.OVERVOLTAGE))
-        bus, voltage = rows.element[at], self.state[rows.element[at], MAGNITUDE, rows.slot[at]]
-        values[at] = np.where(
-            rows.kind[at] == Kind.UNDERVOLTAGE,
-            voltage - buses.voltage_min_pu[bus],
-            buses.voltage_max_pu[bus] - voltage,
-        )
-        at = np.flatnonzero(rows.kind == Kind.LINE)
-        if len(at):
-            along = (self.line_flow(rows[at]) * np.exp(-1j * rows.angle[at])).real
-            values[at] = self.network.ratings[rows.element[at]] - along
+        limits = self.linearisation.limits
+        values = self.at.balance_kva[np.minimum(rows.kind, 1), rows.slot]
+        if (chosen := rows.is_voltage).any():
+            point = rows.element[chosen]
+            voltage = self.at.voltage_pu[point, rows.slot[chosen]]
+            values[chosen] = np.where(
+                rows.kind[chosen] == Kind.UNDERVOLTAGE,
+                voltage - limits.voltage_min_pu[point],
+                limits.voltage_max_pu[point] - voltage,
+            )
+        if (chosen := rows.is_line).any():
+            along = (self.line_flow(rows[chosen]) * np.exp(-1j * rows.angle[chosen])).real
+            values[chosen] = limits.rating_kva[rows.element[chosen]] - along
         return values
 
-    def line_flow(self, lines: Rows) -> Floats:
-        """P + jQ of rows that are lines."""
-        first = 2 * lines.side * self.network.flow.ac
-        flows = self.flows_kva
-        return flows[lines.element, first, lines.slot] + 1j * flows[lines.element, first + 1, lines.slot]
-
-    def flow_kva(self, slot: int) -> Floats:
-        """By branch, at the end that carries more."""
-        flow = self.network.flow
-        flows = BASE_KVA * flow.at.flows[:, :, slot]
-        flows[flow.grid.watched] = self.flows_kva[:, :, slot]
-        return np.hypot(flows[:, ::2], flows[:, 1::2]).max(axis=1)
+    def line_flow(self, lines: Rows) -> Complexes:
+        return self.at.flow_kva[lines.element, self.linearisation.end(lines), lines.slot]
 
     def excess(self, kind: Kind) -> Floats:
         """Elements by slots: how far each is past its limit, in p.u. or as a share of its rating."""
-        feeder = self.network.flow.grid.feeder
-        if kind == Kind.LINE:
-            return self._lines[0] / self.network.ratings[:, None] - 1
-        voltage = self.state[:, MAGNITUDE]
+        limits = self.linearisation.limits
         if kind == Kind.UNDERVOLTAGE:
-            excess = feeder.buses.voltage_min_pu[:, None] - voltage
-        else:
-            excess = voltage - feeder.buses.voltage_max_pu[:, None]
-        excess[feeder.slack] = -np.inf  # No price moves it.
-        return excess
+            return limits.voltage_min_pu[:, None] - self.at.voltage_pu
+        if kind == Kind.OVERVOLTAGE:
+            return self.at.voltage_pu - limits.voltage_max_pu[:, None]
+        size = np.abs(self.at.flow_kva).max(axis=1)
+        if limits.polygon_sides:
+            flow = self.at.flow_kva[:, 0]
+            size = (flow * np.exp(-1j * _nearest_side(flow, limits.polygon_sides)[1])).real
+        return size / limits.rating_kva[:, None] - 1
 
     def rows(self, kind: Kind, element: Ints, slot: Ints) -> Rows:
         """The rows that limit these elements where they now stand."""
         side, angle = np.zeros(len(slot), np.int64), np.zeros(len(slot))
         if kind == Kind.LINE:
-            side, angle = self._lines[1][element, slot], self._lines[2][element, slot]
+            flow, sides = self.at.flow_kva[element, :, slot], self.linearisation.limits.polygon_sides
+            if sides:
+                side, angle = _nearest_side(flow[:, 0], sides)
+            else:
+                side = np.abs(flow).argmax(axis=1)
+                angle = np.angle(flow[np.arange(len(slot)), side])
         return Rows(slot, np.full(len(slot), int(kind)), element, side, angle)
 
-    @cached_property
-    def _lines(self) -> tuple[Floats, Ints, Floats]:
-        return _tightest_sides(self.flows_kva, 0 if self.network.flow.ac else self.network.polygon_sides)
+
+def _nearest_side(flow: Complexes, sides: int) -> tuple[Ints, Floats]:
+    side = np.rint(np.angle(flow) * sides / (2 * np.pi)).astype(np.int64) % sides
+    return side, side * 2 * np.pi / sides
 
 
-class Linearised:
-    """The constraints to first order around a flow. They are exact for the linear model."""
+class Linearisation:
+    """The constraints to first order around a flow."""
 
-    def __init__(self, flow: Flow, polygon_sides: int, kept: Bools | None = None) -> None:
-        self.kept = np.zeros(flow.state.shape[2], bool) if kept is None else kept
-        """The slots whose linearisation no longer follows the offers, and so has no curvature."""
-        self.flow, self.polygon_sides = flow, polygon_sides
-        self._known: dict[tuple[int, ...], Floats] = {}
-        self.ratings = flow.grid.feeder.branches.rating_kva[flow.grid.watched]
+    def __init__(self, flow: Flow, limits: Limits) -> None:
+        self.flow, self.limits, self.slots = flow, limits, len(flow.solved)
+        self._solved_rows: dict[tuple[int, ...], Floats] = {}
 
     def margins(self, injection_kva: Floats) -> Margins:
-        flow = self.flow
-        shift = injection_kva - flow.injection_kva
-        change = flow.state_change(shift)
-        # Summed losses keep more digits than the flow through a switch at the slack bus.
-        balance = self._balance + np.einsum("kbph,bph->kh", self._balance_gradients, shift)
-        flows = BASE_KVA * extrapolate_flows(flow.circuit, flow.at, change)
-        return Margins(self, injection_kva, flow.state + change, flows, balance)
+        return Margins(self, injection_kva, self.flow.extrapolate(injection_kva))
+
+    def end(self, lines: Rows) -> Ints:
+        """A polygon limits a lossless flow, which is the same at both ends."""
+        return lines.side * (not self.limits.polygon_sides)
 
     def gradients(self, rows: Rows) -> Floats:
-        """Rows by buses by (kW, kvar)."""
-        gradients = self._balance_gradients[np.minimum(rows.kind, 1), :, :, rows.slot]
-        limits = np.flatnonzero(rows.kind >= Kind.UNDERVOLTAGE)
-        if len(limits):
+        """Rows by points by (kW, kvar)."""
+        gradients = self._balance_gradients[2 * rows.slot + np.minimum(rows.kind, 1)]
+        if (limits := rows.is_limit).any():
             gradients[limits] = self._limit_gradients(rows[limits])
         return gradients
 
     def prices(self, rows: Rows, gradients: Floats, multipliers: Floats) -> Floats:
-        """Buses by (λ, γ) by slots."""
-        return _weigh(gradients, rows.slot, multipliers, self.flow.state.shape[2])
-
-    def buses(self, kind: Kind) -> Ints:
-        """By element, the buses (one or two) whose prices a limit moves most."""
-        grid = self.flow.grid
-        if kind == Kind.LINE:
-            return np.stack([grid.start[grid.watched], grid.end[grid.watched]])
-        return np.arange(grid.feeder.size)[None]
-
-    @cached_property
-    def _balance(self) -> Floats:
-        return self.flow.injection_kva.sum(axis=0) - self.flow.losses_kva
+        weights = csr_array((multipliers, (rows.slot, np.arange(len(rows)))), shape=(self.slots, len(rows)))
+        by_slot = weights @ gradients.reshape(len(rows), -1)
+        return np.ascontiguousarray(by_slot.T).reshape(-1, 2, self.slots)
 
     @cached_property
     def _balance_gradients(self) -> Floats:
-        slots = self.flow.state.shape[2]
-        gradients = self._solve(Rows.balances(slots)).reshape(slots, 2, -1, 2).transpose(1, 2, 3, 0).copy()
-        gradients[:, self.flow.grid.feeder.slack] = np.eye(2)[:, :, None]
-        return gradients
+        return self._solve(Rows.balances(self.slots))
 
     def _limit_gradients(self, rows: Rows) -> Floats:
         """A line's gradient in any direction mixes those of P and Q, so each limit is solved only once."""
-        lines = rows.kind == Kind.LINE
-        parts = replace(rows, side=rows.side * self.flow.ac, angle=np.zeros(len(rows)))
+        lines = rows.is_line
+        parts = replace(rows, angle=np.zeros(len(rows)))
         parts += replace(parts[lines], angle=np.full(lines.sum(), np.pi / 2))
-        keys = list(zip(*(each.tolist() for each in (*astuple(parts)[:4], parts.angle > 0)), strict=True))
-        new = [place for place, key in enumerate(keys) if key not in self._known]
-        if new:
-            self._known.update(zip((keys[place] for place in new), self._solve(parts[new]), strict=True))
-        known = np.array([self._known[key] for key in keys])
+        columns = (parts.slot, parts.kind, parts.element, self.end(parts), parts.angle > 0)
+        keys = list(zip(*(each.tolist() for each in columns), strict=True))
+        if new := [place for place, key in enumerate(keys) if key not in self._solved_rows]:
+            self._solved_rows.update(
+                zip((keys[place] for place in new), self._solve(parts[new]), strict=True)
+            )
+        known = np.array([self._solved_rows[key] for key in keys])
         gradients, angle = known[: len(rows)], rows.angle[lines, None, None]
         gradients[lines] = np.cos(angle) * gradients[lines] + np.sin(angle) * known[len(rows) :]
         return gradients
 
     def _solve(self, rows: Rows) -> Floats:
-        flow = self.flow
-        first_flow = 2 * rows.side * flow.ac
-        return _gradients(
-            flow.circuit, flow.grid.pattern, flow.at, flow.grid.watched,
-            rows.slot, rows.kind, rows.element, first_flow, rows.angle,
-        )  # fmt: skip
-
-
-@kernel
-def _tightest_sides(flows: Floats, sides: int) -> tuple[Floats, Ints, Floats]:
-    """The limited flow, side and direction of each line; no `sides` means a circle at each end."""
-    shape = (flows.shape[0], flows.shape[2])
-    size, side, angle = np.empty(shape), np.empty(shape, np.int64), np.empty(shape)
-    for k in range(shape[0]):
-        for h in range(shape[1]):
-            at_start, at_end = (
-                complex(flows[k, 0, h], flows[k, 1, h]),
-                complex(flows[k, 2, h], flows[k, 3, h]),
-            )
-            if sides:
-                side[k, h] = round(np.angle(at_start) * sides / (2 * np.pi)) % sides
-                angle[k, h] = side[k, h] * 2 * np.pi / sides
-                size[k, h] = at_start.real * np.cos(angle[k, h]) + at_start.imag * np.sin(angle[k, h])
-            else:
-                side[k, h] = abs(at_end) > abs(at_start)
-                flow = at_end if side[k, h] else at_start
-                size[k, h], angle[k, h] = abs(flow), np.angle(flow)
-    return size, side, angle
-
-
-@kernel
-def _add_flow(
-    by_state: Floats, circuit: Circuit, partials: Floats, branch: int, h: int, weight: float
-) -> None:
-    for unknown in range(4):
-        bus = circuit.end[branch] if unknown // 2 else circuit.start[branch]
-        by_state[bus, unknown % 2, h] += weight * partials[unknown, h]
-
-
-@kernel
-def _gradients(
-    circuit: Circuit,
-    pattern: block_lu.Pattern,
-    at: Evaluation,
-    watched: Ints,
-    slot: Ints,
-    kind: Ints,
-    element: Ints,
-    first_flow: Ints,
-    angle: Floats,
-) -> Floats:
-    """One transposed solve gives a row of every slot, so the rows are taken in layers."""
-    buses, _, slots = at.outflow.shape
-    layer, depth = np.empty(len(slot), np.int64), np.zeros(slots, np.int64)
-    for index, h in enumerate(slot):
-        layer[index] = depth[h]
-        depth[h] += 1
-    gradients = np.empty((len(slot), buses, 2))
-    for number in range(depth.max()):
-        rows = np.flatnonzero(layer == number)
-        by_state = np.zeros((buses, 2, slots))
-        for row in rows:
-            h, place = slot[row], element[row]
-            if kind[row] == Kind.LINE:
-                for power, weight in enumerate((np.cos(angle[row]), np.sin(angle[row]))):
-                    partials = at.partials[place, first_flow[row] + power]
-                    _add_flow(by_state, circuit, partials, watched[place], h, -weight)
-            elif kind[row] >= Kind.UNDERVOLTAGE:
-                by_state[place, MAGNITUDE, h] = (1 if kind[row] == Kind.UNDERVOLTAGE else -1) / BASE_KVA
-            else:
-                for place, branch in enumerate(watched):
-                    for end, bus in enumerate((circuit.start[branch], circuit.end[branch])):
-                        if bus == pattern.slack:
-                            _add_flow(
-                                by_state, circuit, at.partials[place, 2 * end + kind[row]], branch, h, -1.0
-                            )
-        block_lu.solve(pattern, at.jacobian, by_state, True)
-        for bus in range(buses):
-            for row in rows:
-                for power in range(2):
-                    gradients[row, bus, power] = by_state[bus, power, slot[row]]
-    return gradients
-
-
-@kernel
-def _weigh(gradients: Floats, slot: Ints, multipliers: Floats, slots: int) -> Floats:
-    prices = np.zeros((slots, gradients.shape[1] * 2))
-    for row, h in enumerate(slot):
-        if multipliers[row] != 0.0:
-            for k, value in enumerate(gradients[row].ravel()):
-                prices[h, k] += multipliers[row] * value
-    return np.ascontiguousarray(prices.T).reshape(-1, 2, slots)
+        """One adjoint solve gives a row of every slot, so the rows are taken in batches."""
+        points, lines = len(self.limits.voltage_min_pu), len(self.limits.rating_kva)
+        gradients, waiting = np.empty((len(rows), points, 2)), np.arange(len(rows))
+        while len(waiting):
+            firsts = np.unique(rows.slot[waiting], return_index=True)[1]
+            batch = rows[waiting[firsts]]
+            balance, voltage = np.zeros((2, self.slots)), np.zeros((points, self.slots))
+            flow = np.zeros((lines, 2, self.slots), complex)
+            each = batch[~batch.is_limit]
+            balance[each.kind, each.slot] = 1.0
+            each = batch[batch.is_voltage]
+            voltage[each.element, each.slot] = np.where(each.kind == Kind.UNDERVOLTAGE, 1.0, -1.0)
+            each = batch[batch.is_line]
+            flow[each.element, self.end(each), each.slot] = -np.exp(1j * each.angle)
+            gradients[waiting[firsts]] = self.flow.sensitivity(balance, voltage, flow).transpose(2, 0, 1)[
+                batch.slot
+            ]
+            waiting = np.delete(waiting, firsts)
+        return gradients

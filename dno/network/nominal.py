@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedermarket.dno.clearing import Positions
-from feedermarket.dno.network.controls import follow_load
-from feedermarket.dno.network.equations import MAGNITUDE, NEWTON_STEPS, STEP_TOLERANCE
+from feedermarket.dno.network.balanced.controls import follow_load
+from feedermarket.dno.network.balanced.equations import MAGNITUDE, NEWTON_STEPS, STEP_TOLERANCE
+from feedermarket.dno.network.balanced.flow import Flow, Grid
 from feedermarket.dno.network.feeder import Feeder
-from feedermarket.dno.network.flow import Flow, Grid
 from feedermarket.messages.arrays import Floats
 
 

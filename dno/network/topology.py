@@ -2,10 +2,10 @@
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
 from feedermarket.dno.network.feeder import Feeder
-from feedermarket.messages.arrays import Ints
+from feedermarket.messages.arrays import Floats, Ints
 
 
 def regulator_zones(feeder: Feeder) -> tuple[Ints, Ints]:
@@ -21,22 +21,26 @@ def regulator_zones(feeder: Feeder) -> tuple[Ints, Ints]:
     return zone, np.array([zone[parent[bus]] if parent[bus] >= 0 else -1 for bus in regulated], np.int64)
 
 
-def sole_users(feeder: Feeder, buses: Ints) -> Ints:
+def path_sums(size: int, start: Ints, end: Ints, root: int, lengths: Floats) -> Floats:
+    """By bus, the least sum of the branches' lengths on a path from the root."""
+    return dijkstra(coo_array((np.abs(lengths), (start, end)), (size, size)).tocsr(), False, root)
+
+
+def sole_users(size: int, start: Ints, end: Ints, root: int, buses: Ints) -> Ints:
     """By branch, the one user, of those at these `buses`, whose power alone it carries; or else -1."""
-    start, end = feeder.branches.start.tolist(), feeder.branches.end.tolist()
-    at_bus: list[set[int]] = [set() for _ in range(feeder.size)]
-    for branch, ends in enumerate(zip(start, end, strict=True)):
+    at_bus: list[set[int]] = [set() for _ in range(size)]
+    for branch, ends in enumerate(zip(start.tolist(), end.tolist(), strict=True)):
         for bus in ends:
             at_bus[bus].add(branch)
-    count, user = np.bincount(buses, minlength=feeder.size), np.full(feeder.size, -1)
+    count, user = np.bincount(buses, minlength=size), np.full(size, -1)
     user[buses] = np.arange(len(buses))
     sole = np.full(len(start), -1)
     leaves = [bus for bus, branches in enumerate(at_bus) if len(branches) == 1]
     while leaves:
         bus = leaves.pop()
-        if bus != feeder.slack and count[bus] <= 1 and len(at_bus[bus]) == 1:
+        if bus != root and count[bus] <= 1 and len(at_bus[bus]) == 1:
             branch = at_bus[bus].pop()
-            parent = start[branch] + end[branch] - bus
+            parent = int(start[branch] + end[branch]) - bus
             at_bus[parent].remove(branch)
             sole[branch] = user[bus]
             count[parent] += count[bus]

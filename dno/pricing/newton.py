@@ -1,17 +1,24 @@
-"""The `newton` update: Newton steps on the dual, inside proximal steps of growing length."""
+"""The `newton` update: a proximal point method whose subproblems are solved by Newton's method on the dual.
 
-from dataclasses import dataclass, replace
+Agents' anchors give the proximal terms (stiffness.py). Within a stage the offers are a piecewise smooth
+function of price, so this is the semismooth Newton method of Qi and Sun (1993), with Levenberg-Marquardt
+damping. The dual's value is private, so a step is judged by the dual's slope at its end.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket.dno.pricing.loss_model import CURVED_SUPPLIERS, Curvature, LossModel
+from feedermarket.dno.offers import Offers
+from feedermarket.dno.pricing.dual_programme import Proposal
+from feedermarket.dno.pricing.loss_curvature import CURVED_SUPPLIERS, Curvature
+from feedermarket.dno.pricing.optimality import judge, price_level
 from feedermarket.dno.pricing.response import Ramps, Response, Slopes
 from feedermarket.dno.pricing.secants import Secants
-from feedermarket.dno.pricing.stages import SOFTENING, Stages
-from feedermarket.dno.pricing.step import Proposal, Setting, propose
-from feedermarket.dno.pricing.update import Quote, Round, Verdict, judge
-from feedermarket.dno.pricing.working_set import WorkingSet
-from feedermarket.dno.roster import Offers, Roster
+from feedermarket.dno.pricing.step import propose
+from feedermarket.dno.pricing.stiffness import SOFTENING, Stages
+from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict
+from feedermarket.dno.roster import Roster
 from feedermarket.messages.arrays import Floats
 
 SUPPLIER_STIFFNESS = 1e-6
@@ -34,116 +41,108 @@ class _Base:
     """The last accepted round, from which steps are taken."""
 
     latest: Round
-    working: WorkingSet
-    unmet: Floats
-    """Slots by schedulers: the power that the network expected of them and did not get."""
+    verdict: Verdict
 
 
 class Newton:
     memory = np.zeros(0)
 
-    def __init__(
-        self, setting: Setting, working: WorkingSet, price: Floats, losses: LossModel | None, warm: bool
-    ) -> None:
-        self._setting, self._working = setting, working
-        self._schedulers = setting.roster.schedulers
+    def __init__(self, market: Market, start: Start) -> None:
+        self._market, self._working = market, start.working
+        self._schedulers, price = market.roster.schedulers, start.offers.price
+        level = price_level(start.prices[:, 0], market.rules)
         self._stages = Stages(
-            setting.level, price[:, : len(self._schedulers)], setting.rules.price_tolerance, warm
+            level, self._of_schedulers(price), market.rules.price_tolerance, start.memory is None
         )
-        self._same_stage = False
-        self._damping = DAMPING
-        self._secants = Secants()
-        self._curvature = None if losses is None else Curvature(losses, len(price))
-        self._last: tuple[_Base, Proposal] | None = None
+        self._damping, self._secants = DAMPING, Secants()
+        self._curvature = Curvature(market, len(price))
+        self._last_step: tuple[_Base, Proposal] | None = None
+        """None where a new stage has changed the dual since."""
         self.quote = self._quote(price, settle=False)
 
     def judge(self, latest: Round) -> Verdict:
-        return judge(self._setting, self._working, latest)
+        return judge(self._market, self._working, latest)
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
-        offers = latest.offers
-        unmet, overshoot = self._review(latest)
-        self._adapt_damping(overshoot)
-        if not self._same_stage:
-            self._secants = Secants()
-        self._secants.add(
-            offers.price[:, : len(self._schedulers)], offers.p_kw[self._schedulers].T, overshoot
-        )
-
-        if self._last is not None and overshoot is not None and overshoot > REJECTED:
-            base = self._last[0]
+        base = self._accept_or_reject(latest, verdict)
+        proposal, offers, stages = self._step(base), latest.offers, self._stages
+        price, stiffness, settle = self._of_schedulers(offers.price), stages.stiffness, False
+        remaining = np.abs(self._of_schedulers(proposal.price) - price).max(initial=0.0)
+        if base.latest is latest and stages.prices_jumped(verdict, price):
+            self._last_step = None
+        elif settle := base.latest is latest and stages.solved(verdict, remaining):
+            stages.soften(verdict, price, offers.distance[self._schedulers], self._own_curvature(offers))
+            proposal, self._last_step = self._step(base, stiffness / stages.stiffness), None
+        elif stages.stalled(verdict, self._of_schedulers(base.latest.offers.price)):
+            self._last_step = None
         else:
-            base = _Base(latest, verdict.working, unmet)
-            self._setting = replace(self._setting, level=verdict.level)
-            if self._curvature is not None:
-                self._curvature.refresh(verdict.prices, latest.margins.network)
+            self._last_step = base, proposal
+        self._working, self.quote = proposal.working, self._quote(proposal.price, settle)
 
-        stiffness = self._stages.stiffness
-        change = self._stages.next(
-            verdict,
-            base.latest.offers.price[:, : len(self._schedulers)],
-            offers.distance[self._schedulers],
-            accepted=base.latest is latest,
-        )
-        proposal = self._step(base, stiffness / self._stages.stiffness if change == "settle" else None)
-        self._last, self._working, self._same_stage = (base, proposal), proposal.working, change is None
-        self.quote = self._quote(proposal.price, settle=change == "settle")
-
-    def _review(self, latest: Round) -> tuple[Floats, float | None]:
-        """What the schedulers left unmet, and the step's overshoot where the dual is still the same."""
-        offers, count = latest.offers, len(self._schedulers)
-        if self._last is None:
-            return np.zeros((len(offers.price), count)), None
-        base, proposal = self._last
-        expected = proposal.change[:, :count]
-        moved = (offers.p_kw - base.latest.offers.p_kw)[self._schedulers].T
-        unmet = (expected - moved) * (offers.missed[self._schedulers] == 0)
-        flows = (each.margins.network.flow for each in (latest, base.latest))
-        if not self._same_stage or next(flows).positions is not next(flows).positions:
-            return unmet, None
-        step = (proposal.price - base.latest.offers.price)[:, :count]
-        rounding = LEAST_DESCENT * self._setting.level * self._setting.rules.nominal_kw
-        descent = max(float(np.vdot(step, expected)), float(np.vdot(step, base.unmet)), rounding)
-        surprise = -np.vdot(step, unmet)
-        if surprise > POOR * descent:
-            # Where the new slopes see the kink that was crossed, the step back from here will be exact.
-            ahead, behind = (
-                _slopes(self._setting.roster, each).times(step) for each in (offers, base.latest.offers)
-            )
-            if np.vdot(step, ahead - behind) >= surprise:
-                return unmet, None
-        return unmet, float(surprise / descent)
-
-    def _adapt_damping(self, overshoot: float | None) -> None:
+    def _accept_or_reject(self, latest: Round, verdict: Verdict) -> _Base:
+        """Learn from how the last step turned out, and choose the round from which the next starts."""
+        offers, overshoot = latest.offers, self._overshoot(latest)
+        if self._last_step is None:
+            self._secants = Secants()
+        self._secants.add(self._of_schedulers(offers.price), offers.p_kw[self._schedulers].T, overshoot)
         if overshoot is not None and overshoot > POOR:
             self._damping = min(max(self._damping * DAMPING_RISE, DAMPING), MOST_DAMPING)
         elif overshoot is not None and overshoot < GOOD:
             self._damping = max(self._damping / DAMPING_FALL, LEAST_DAMPING)
+        if self._last_step is not None and overshoot is not None and overshoot > REJECTED:
+            return self._last_step[0]
+        self._curvature.refresh(verdict.prices, latest)
+        return _Base(latest, verdict)
 
-    def _step(self, base: _Base, softening: Floats | None) -> Proposal:
+    def _overshoot(self, latest: Round) -> float | None:
+        if self._last_step is None:
+            return None
+        (base, proposal), offers = self._last_step, latest.offers
+        if (
+            latest.margins.linearisation.flow.positions
+            is not base.latest.margins.linearisation.flow.positions
+        ):
+            return None
+        expected = self._of_schedulers(proposal.change)
+        moved = (offers.p_kw - base.latest.offers.p_kw)[self._schedulers].T
+        surprise = (moved - expected) * (offers.missed[self._schedulers] == 0)
+        step = self._of_schedulers(proposal.price - base.latest.offers.price)
+        rounding = LEAST_DESCENT * base.verdict.level * self._market.rules.nominal_kw
+        return float(np.vdot(step, surprise) / max(float(np.vdot(step, expected)), rounding))
+
+    def _step(self, base: _Base, softening: Floats | None = None) -> Proposal:
         """With `softening`, the step that goes with a settle: offers will drift, and be that much steeper."""
-        roster, latest, count = self._setting.roster, base.latest, len(self._schedulers)
-        offers, margins = latest.offers, latest.margins
-        slots = len(offers.price)
-        slopes = _slopes(roster, offers, self._damping, self._setting.level)
-        drift = np.zeros(offers.price.shape)
+        roster, offers, level = self._market.roster, base.latest.offers, base.verdict.level
+        slopes, drift = _damped_slopes(roster, offers, self._damping, level), np.zeros(offers.price.shape)
         if softening is None:
-            self._secants.correct(slopes, offers.price[:, :count], offers.p_kw[self._schedulers].T)
+            self._secants.correct(slopes, self._of_schedulers(offers.price), offers.p_kw[self._schedulers].T)
         else:
             slopes.packed[:] *= softening
-            drift[:, :count] = softening * _schedule_field(roster, offers, "drift", slots)
+            drift[:, : len(softening)] = softening * _schedule_field(roster, offers, "drift", len(drift))
         response = Response(offers.price, slopes, _ramps(roster, offers), drift)
-        return propose(self._setting, base.working, margins, response, self._curvature)
+        return propose(
+            self._market, level, base.verdict.working, base.latest.margins, response, self._curvature
+        )
+
+    def _own_curvature(self, offers: Offers) -> Floats:
+        """By scheduler: how far its anchored devices, switched on together, would move its own price."""
+        steepest = _schedule_field(self._market.roster, offers, "steepest", len(offers.price))
+        return (self._curvature.diagonal * steepest).max(axis=0) * self._stages.stiffness
+
+    def _of_schedulers(self, by_port: Floats) -> Floats:
+        return by_port[:, : len(self._schedulers)]
 
     def _quote(self, price: Floats, settle: bool) -> Quote:
-        roster = self._setting.roster
-        stiffness = np.full(roster.size, SUPPLIER_STIFFNESS * self._stages.level)
-        stiffness[self._schedulers] = self._stages.stiffness
-        if self._curvature is not None:
-            stiffness[roster.suppliers[CURVED_SUPPLIERS:]] = (
-                self._setting.rules.price_tolerance * self._stages.level
-            )
-        return Quote(price, stiffness, settle, wants_slope=True)
+        market, roster = self._market, self._market.roster
+        stiffness, settles = (
+            np.full(roster.size, SUPPLIER_STIFFNESS * self._stages.level),
+            np.zeros(roster.size, bool),
+        )
+        stiffness[self._schedulers], settles[self._schedulers] = self._stages.stiffness, settle
+        if not market.network.lossless:  # Their anchors stand in for the curvature that they do not get.
+            small = roster.suppliers[CURVED_SUPPLIERS:]
+            stiffness[small], settles[small] = market.rules.price_tolerance * self._stages.level, settle
+        return Quote(price, stiffness, settles, wants_slope=True)
 
 
 def _schedule_field(roster: Roster, offers: Offers, name: str, length: int) -> Floats:
@@ -154,7 +153,7 @@ def _schedule_field(roster: Roster, offers: Offers, name: str, length: int) -> F
     return values
 
 
-def _slopes(roster: Roster, offers: Offers, damping: float = 0.0, level: float = np.inf) -> Slopes:
+def _damped_slopes(roster: Roster, offers: Offers, damping: float, level: float) -> Slopes:
     slots = len(offers.price)
     packed = _schedule_field(roster, offers, "slope", slots * (slots + 1) // 2)
     # A few households can have no slope at all in a slot, so unit elasticity is added to what is damped.

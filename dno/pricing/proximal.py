@@ -1,18 +1,20 @@
 """The `proximal` update, for offers that hold profiles alone.
 
-Agents settle in every round, as in the exchange form of ADMM. That method assumes that every device is free
-to move, and most are at a bound, so its steps are far too short. Here the operator speeds it up by
-estimating from the answers how much each agent really moves in each slot.
+Agents settle in every round, as in the exchange form of ADMM (Boyd, Parikh, Chu, Peleato and Eckstein, 2011,
+section 7.3). That method assumes that every device is free to move, and most are at a bound, so its steps are
+far too short. Here the operator takes the step of step.py instead, and estimates
+from the answers how much each agent really moves in each slot.
 """
 
 import numpy as np
 
-from feedermarket.dno.pricing.loss_model import Curvature, LossModel
+from feedermarket.dno.offers import Offers
+from feedermarket.dno.pricing.loss_curvature import Curvature
+from feedermarket.dno.pricing.optimality import judge, price_level
 from feedermarket.dno.pricing.response import Ramps, Response, Slopes
-from feedermarket.dno.pricing.step import Setting, propose
-from feedermarket.dno.pricing.update import Quote, Round, Verdict, judge
-from feedermarket.dno.pricing.working_set import WorkingSet
-from feedermarket.dno.roster import Offers, Roster
+from feedermarket.dno.pricing.step import propose
+from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict
+from feedermarket.dno.roster import Roster
 from feedermarket.messages.arrays import Floats
 
 STIFFNESS, SOFTEST, STIFFEST = 0.1, 0.02, 1.0
@@ -39,27 +41,25 @@ CAUTIOUS_AFTER = 100
 class Proximal:
     memory = np.zeros(0)
 
-    def __init__(
-        self, setting: Setting, working: WorkingSet, offers: Offers, losses: LossModel | None
-    ) -> None:
-        self._setting, self._working, self._before = setting, working, offers
-        roster, slots = setting.roster, len(offers.price)
-        self._curvature = None if losses is None else Curvature(losses, slots)
-        self._level, self._stiffness, self._rounds = setting.level, STIFFNESS * setting.level, 0
+    def __init__(self, market: Market, start: Start) -> None:
+        roster, offers, slots = market.roster, start.offers, len(start.offers.price)
+        self._market, self._working, self._before = market, start.working, offers
+        self._curvature = Curvature(market, slots)
+        self._level = price_level(start.prices[:, 0], market.rules)
+        self._stiffness, self._rounds = STIFFNESS * self._level, 0
         self._free = np.full((slots, len(roster.schedulers)), FREE_SHARE)
         self._drift = np.zeros(offers.price.shape)
         self._suppliers = _SupplierEstimates(roster, slots)
         self.quote = self._quote(offers.price)
 
     def judge(self, latest: Round) -> Verdict:
-        return judge(self._setting, self._working, latest)
+        return judge(self._market, self._working, latest)
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
-        roster, offers, margins = self._setting.roster, latest.offers, latest.margins
+        roster, offers, margins = self._market.roster, latest.offers, latest.margins
         self._rounds += 1
         fading = FADING ** (1 / (1 + self._rounds / CAUTIOUS_AFTER))
-        if self._curvature is not None:
-            self._curvature.refresh(verdict.prices, margins.network)
+        self._curvature.refresh(verdict.prices, latest)
         ramps = self._suppliers.ramps(self._before, offers, SUPPLIER_STIFFNESS * self._level, fading)
         moved = (offers.p_kw - self._before.p_kw)[roster.schedulers].T
         if self._rounds > 1:  # The first answers also hold whatever has woken since the last slot.
@@ -67,7 +67,7 @@ class Proximal:
 
         stiffness, self._level = self._stiffness, verdict.level
         settled = (
-            verdict.residuals.distance_per_mwh < SETTLED * self._setting.rules.price_tolerance * self._level
+            verdict.residuals.distance_per_mwh < SETTLED * self._market.rules.price_tolerance * self._level
         )
         wanted = stiffness * STIFFENING if settled else stiffness / SOFTENING
         stiffest = STEADY + STIFFEST / (1 + (self._rounds / NARROWING) ** 2)
@@ -78,7 +78,7 @@ class Proximal:
         diagonal = self._free * self._steepest(offers) * offers.responsive[roster.schedulers]
         slopes = Slopes(np.zeros((0, moved.shape[1])), np.ascontiguousarray(diagonal))
         response = Response(offers.price, slopes, ramps, self._drift)
-        proposal = propose(self._setting, verdict.working, margins, response, self._curvature)
+        proposal = propose(self._market, self._level, verdict.working, margins, response, self._curvature)
         self._before, self._working, self.quote = offers, proposal.working, self._quote(proposal.price)
 
     def _learn(self, offers: Offers, moved: Floats, fading: float) -> None:
@@ -92,12 +92,12 @@ class Proximal:
 
     def _steepest(self, offers: Offers) -> Floats:
         """If every anchored device were free, and the rest of the demand had unit elasticity."""
-        roster = self._setting.roster
+        roster = self._market.roster
         anchored = roster.rated_kw[roster.schedulers, 0] / self._stiffness
         return anchored + np.abs(offers.p_kw[roster.schedulers].T) / self._level
 
     def _quote(self, price: Floats) -> Quote:
-        roster = self._setting.roster
+        roster = self._market.roster
         stiffness = np.full(roster.size, self._stiffness)
         stiffness[roster.suppliers] = SUPPLIER_STIFFNESS * self._level
         return Quote(price, stiffness, settle=True)

@@ -3,12 +3,13 @@
 The unknowns are the multipliers y of the working rows, and the change d of each supplier's outputs
 (its ramps) in each slot. With every unknown either at a bound or at a zero of its residual:
 
-    residual of y:   M y + R d + offset
-    residual of d:   (diag(stiffness) + H) d - Rᵀ y + offset
+    residual of y:   M y + G d + offset
+    residual of d:   (diag(stiffness) + H) d - Gᵀ y + offset
 
-Only M couples the slots, so ramps are eliminated slot by slot. General solvers cannot use that, and
-take longer than all the rest of a round. An active-set iteration from the last answer usually ends in a
-step or two; an interior-point method takes over where it does not.
+Only M couples the slots, so ramps are eliminated slot by slot. The primal-dual active set method of
+Hintermüller, Ito and Kunisch (2002), from the last answer, usually ends in a step or two. Mehrotra's
+interior-point method takes over where it does not. That is over ten times as fast as a general sparse solver:
+see benchmarks/qp_solvers.py.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,7 @@ class Programme(NamedTuple):
     first_row: Ints
     """Rows are sorted by slot; slot h has those from first_row[h] up to first_row[h + 1]."""
     ramp_rows: Floats
-    """R: rows by the ramps of the row's own slot."""
+    """G: rows by the ramps of the row's own slot."""
     stiffness: Floats
     """Of the ramps alone."""
     curvature: Floats
@@ -52,7 +53,7 @@ class _Factors(NamedTuple):
     """By slot, the free ramps that have curvature, then their count in the last place."""
     ramp_factors: Floats
     solved_rows: Floats
-    """R times the inverse of each slot's ramp matrix."""
+    """G times the inverse of each slot's ramp matrix."""
     rows: Ints
     row_factor: Floats
 
@@ -246,6 +247,7 @@ def _interior_point(p: Programme, start: Floats) -> tuple[Floats, Floats]:
     return x, snapped
 
 
+@kernel
 def solve(programme: Programme, start: Floats) -> tuple[Floats, Floats]:
     """The answer, and a copy in which whatever binds lies exactly on its bound.
 

@@ -1,6 +1,6 @@
 """The operator's model of how the offers would answer other prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -35,8 +35,8 @@ class Slopes:
         _add_outer(self.packed, pair_index(len(vectors)), np.ascontiguousarray(vectors))
 
     def behind(self, curvature: Floats) -> "Slopes":
-        """The slopes against an outer price, if a scheduler's own falls by `curvature` times its change."""
-        if not len(self.packed):
+        """(I + J C)⁻¹ J, for a diagonal C."""
+        if not (len(self.packed) and curvature.any()):
             return Slopes(self.packed, self.diagonal / (1 + self.diagonal * curvature))
         chosen, slots = np.flatnonzero(curvature.any(axis=0)), len(curvature)
         packed, diagonal = self.packed.copy(), self.diagonal.copy()
@@ -53,7 +53,7 @@ class Slopes:
         return self.diagonal + self.packed[pair_index(len(self.diagonal)).diagonal()]
 
     def coupling(self, rows: Floats, slot: Ints) -> Floats:
-        """R J Rᵀ, for rows (by schedulers) that each act in one slot."""
+        """G J Gᵀ, for rows (by schedulers) that each act in one slot."""
         return _couple(self.packed, self.diagonal, pair_index(len(self.diagonal)), rows, slot)
 
 
@@ -75,6 +75,12 @@ class Response:
     ramps: Ramps
     drift: Floats
     """Slots by ports: how the schedulers would move even at those prices."""
+
+    def behind(self, curvature: Floats) -> "Response":
+        """Against an outer price, if a scheduler's own falls by `curvature` times its change."""
+        price, count = self.price.copy(), curvature.shape[1]
+        price[:, :count] += curvature * self.drift[:, :count]
+        return replace(self, price=price, slopes=self.slopes.behind(curvature))
 
 
 @fast_kernel

@@ -1,10 +1,14 @@
-"""The few constraints that carry a multiplier, and the rule by which broken limits join them."""
+"""The few constraints that carry a multiplier, and the rule by which broken limits join them.
+
+This is constraint generation: of thousands of limits, a handful bind in any slot.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedermarket.dno.network.constraints import LIMITS, Kind, Linearised, Margins, Rows
+from feedermarket.dno.network.constraints import LIMITS, Kind, Margins, Rows
+from feedermarket.dno.network.model import Limits
 from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
@@ -27,12 +31,12 @@ def limit_tolerance(kind: int, rules: Rules) -> float:
     return rules.balance_tolerance * (1.0 if kind == Kind.LINE else VOLTAGE_SHARE)
 
 
-def row_scales(gradients: Floats) -> Floats:
-    """By row, the most that a kW anywhere moves it. A multiplier times this is its highest nodal price."""
-    size = np.abs(gradients)
-    return np.maximum(
-        np.maximum(size[:, :, 0].max(axis=1), REACTIVE_WEIGHT * size[:, :, 1].max(axis=1)), 1e-14
-    )
+def row_scales(rows: Rows, gradients: Floats) -> Floats:
+    """The most that a kW anywhere moves each limit. A multiplier times this is its highest nodal price."""
+    size, scales = np.abs(gradients[rows.is_limit]), np.ones(len(rows))
+    active, reactive = (size[:, :, power].max(axis=1) for power in (0, 1))
+    scales[rows.is_limit] = np.maximum(np.maximum(active, REACTIVE_WEIGHT * reactive), 1e-14)
+    return scales
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class WorkingSet:
         )
 
     def aged(self) -> "WorkingSet":
-        idle = np.where((self.multipliers == 0) & (self.rows.kind >= Kind.UNDERVOLTAGE), self.idle + 1, 0)
+        idle = np.where((self.multipliers == 0) & self.rows.is_limit, self.idle + 1, 0)
         return replace(self, idle=idle)[idle < IDLE_STEPS]
 
     def next_slot(self) -> "WorkingSet":
@@ -70,9 +74,9 @@ class WorkingSet:
         return replace(later, rows=replace(later.rows, slot=later.rows.slot - 1))
 
     def aimed(self, margins: Margins) -> "WorkingSet":
-        """Under `ac`, turn each line's row to the direction of its flow."""
-        lines = np.flatnonzero(self.rows.kind == Kind.LINE)
-        if not (margins.network.flow.ac and len(lines)):
+        """Turn the row of each circle to the direction of its flow."""
+        lines = np.flatnonzero(self.rows.is_line)
+        if margins.linearisation.limits.polygon_sides or not len(lines):
             return self
         angle = self.rows.angle.copy()
         angle[lines] = np.angle(margins.line_flow(self.rows[lines]))
@@ -81,7 +85,7 @@ class WorkingSet:
     def scarce(self, slots: int) -> Bools:
         return np.bincount(self.rows.slot[self.capped], minlength=slots) > 0
 
-    def tolerances(self, network: Linearised, rules: Rules) -> Floats:
+    def tolerances(self, limits: Limits, rules: Rules) -> Floats:
         """By row, in the row's own unit."""
         kind = self.rows.kind
         tolerance = np.where(
@@ -90,10 +94,10 @@ class WorkingSet:
             limit_tolerance(Kind.UNDERVOLTAGE, rules),
         )
         lines = kind == Kind.LINE
-        tolerance[lines] = limit_tolerance(Kind.LINE, rules) * network.ratings[self.rows.element[lines]]
+        tolerance[lines] = limit_tolerance(Kind.LINE, rules) * limits.rating_kva[self.rows.element[lines]]
         return tolerance
 
-    def unpriced(
+    def most_broken(
         self, margins: Margins, prices: Floats, rules: Rules, strictness: float = 1.0, lines: int = 1
     ) -> Rows:
         """For each slot and kind, the most broken limit outside the set that a price could help.
@@ -101,9 +105,7 @@ class WorkingSet:
         A slot that is not scarce gives up to this many `lines`: unlike voltages, they are often independent.
         """
         found, slots = self.rows[:0], prices.shape[2]
-        capped = np.bincount(
-            self.rows.slot[self.capped & (self.rows.kind >= Kind.UNDERVOLTAGE)], minlength=slots
-        )
+        capped = np.bincount(self.rows.slot[self.capped & self.rows.is_limit], minlength=slots)
         for kind in LIMITS:
             excess, tolerance = margins.excess(kind), limit_tolerance(kind, rules) / strictness
             if excess.max(initial=-np.inf) <= tolerance:
@@ -113,8 +115,9 @@ class WorkingSet:
             excess[held.element[same], held.slot[same]] = 0.0
             if capped.any():
                 near_cap = np.abs(prices).max(axis=1) >= rules.price_cap_per_mwh / 2
-                spent = near_cap[margins.network.buses(kind)].any(axis=0) & (capped > 0)
-                excess[spent | (capped >= CAPPED_LIMITS)] = 0.0
+                if kind == Kind.LINE:
+                    near_cap = near_cap[margins.linearisation.limits.line_points].any(axis=0)
+                excess[(near_cap & (capped > 0)) | (capped >= CAPPED_LIMITS)] = 0.0
             slot = np.flatnonzero(excess.max(axis=0) > tolerance)
             for _ in range(lines if kind == Kind.LINE else 1):
                 element = excess[:, slot].argmax(axis=0)

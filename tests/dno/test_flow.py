@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pypower.api import ppoption, runpf
 
-from feedermarket.dno.network.controls import follow_load
+from feedermarket.dno.network.balanced.controls import follow_load
+from feedermarket.dno.network.balanced.flow import Grid
+from feedermarket.dno.network.balanced.network import BalancedNetwork
 from feedermarket.dno.network.feeder import Regulator, SwitchedCapacitor
-from feedermarket.dno.network.flow import Grid
 from feedermarket.dno.network.nominal import nominal_flow
-from feedermarket.dno.tracking import shortfall_penalty
 
 
 def pypower_flow(feeder, scale):
@@ -67,7 +67,9 @@ def test_linear_flow_and_penalty_match_the_papers_matrix(random_feeder, loads):
     flow = grid.flow(injection, grid.neutral(1), ac=False)
     assert flow.state[1:, :, 0].T.ravel() == pytest.approx(inverse @ right[free], abs=1e-10)
     beta = 7 * inverse[size - 1 :, : size - 1].sum(axis=0)
-    assert shortfall_penalty(flow, 7.0)[:, 0] == pytest.approx([0, *beta], abs=1e-9)
+    assert 7 * BalancedNetwork(feeder, np.arange(size), True, 12).voltage_risk(flow)[:, 0] == pytest.approx(
+        [0, *beta], abs=1e-9
+    )
 
 
 def test_a_slot_beyond_collapse_is_reported_and_spares_the_others(random_feeder, loads):

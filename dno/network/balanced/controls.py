@@ -3,7 +3,7 @@
 import numpy as np
 
 from feedermarket.dno.clearing import Positions
-from feedermarket.dno.network.flow import Flow, Grid
+from feedermarket.dno.network.balanced.flow import Flow, Grid
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 PASSES = 8
@@ -18,12 +18,12 @@ def follow_load(
     ac: bool,
     before: Positions | None = None,
     within_limits: bool = True,
-    rescue: Bools | None = None,
+    emergency: Bools | None = None,
 ) -> Flow:
     """The flow of these injections once every control has acted.
 
     A regulator that is inside its dead band stays where `before` has it. With `within_limits`, none
-    drives its own bus outside that bus's limits; in the `rescue` slots it minds every bus that it feeds.
+    drives its own bus outside that bus's limits; in the `emergency` slots it minds every bus that it feeds.
     """
     feeder = grid.feeder
     nominal_kw = feeder.buses.load_kw.sum()
@@ -35,14 +35,14 @@ def follow_load(
         taps = follow_load(grid, injection_kva, demand_kw, False, None, within_limits).positions.taps
     flow = grid.flow(injection_kva, Positions(taps, on), ac)
     for attempt in range(PASSES if feeder.regulators else 0):
-        moved = _next_taps(flow, before is not None or attempt >= EXACT_PASSES, within_limits, rescue)
+        moved = _next_taps(flow, before is not None or attempt >= EXACT_PASSES, within_limits, emergency)
         if np.array_equal(moved, flow.positions.taps):
             break
         flow = grid.flow(injection_kva, Positions(moved, on), ac)
     return flow
 
 
-def _next_taps(flow: Flow, dead_band: bool, within_limits: bool, rescue: Bools | None) -> Ints:
+def _next_taps(flow: Flow, dead_band: bool, within_limits: bool, emergency: Bools | None) -> Ints:
     grid, feeder = flow.grid, flow.grid.feeder
     taps = flow.positions.taps.copy()
     rise = {-1: np.zeros(taps.shape[1])}
@@ -62,9 +62,9 @@ def _next_taps(flow: Flow, dead_band: bool, within_limits: bool, rescue: Bools |
         steps = np.rint(error / per_tap)
         if dead_band:
             steps[np.abs(error) <= regulator.band_pu / 2] = 0
-        if rescue is not None:
+        if emergency is not None:
             fed = np.append(np.flatnonzero(grid.zone == number), bus)
-            steps = np.where(rescue, _held_inside(flow, fed, inherited, per_tap, steps), steps)
+            steps = np.where(emergency, _held_inside(flow, fed, inherited, per_tap, steps), steps)
         if within_limits:
             steps = _held_inside(flow, np.array([bus]), inherited, per_tap, steps)
         moved = np.clip(taps[number] + steps, regulator.lowest, regulator.highest)

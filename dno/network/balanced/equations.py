@@ -162,20 +162,3 @@ def newton(
                 for h in range(slots):
                     state[bus, unknown, h] += 0.0 if failed[h] else step[bus, unknown, h]
     return solved
-
-
-@kernel
-def extrapolate_flows(circuit: Circuit, at: Evaluation, change: Floats) -> Floats:
-    """The watched branches' flows after a change of state, to first order."""
-    flows = np.empty((len(at.partials), 4, change.shape[2]))
-    for k, place in enumerate(circuit.watched):
-        if place >= 0:
-            for flow in range(4):
-                flows[place, flow] = at.flows[k, flow]
-                for unknown in range(4):
-                    bus = circuit.end[k] if unknown // 2 else circuit.start[k]
-                    for h in range(change.shape[2]):
-                        flows[place, flow, h] += (
-                            at.partials[place, flow, unknown, h] * change[bus, unknown % 2, h]
-                        )
-    return flows

@@ -1,15 +1,18 @@
-"""Power flows of a feeder, batched over slots, for radial and meshed networks."""
+"""Power flows of a balanced feeder, batched over slots, with their derivatives by the adjoint method."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from feedermarket.dno.clearing import Positions
-from feedermarket.dno.network import block_lu, equations
-from feedermarket.dno.network.equations import ANGLE, MAGNITUDE, Circuit, Evaluation
+from feedermarket.dno.network import block_lu
+from feedermarket.dno.network.balanced import equations
+from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE, Circuit, Evaluation
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.dno.network.model import Quantities
 from feedermarket.dno.network.topology import regulator_zones
-from feedermarket.messages.arrays import Bools, Floats
+from feedermarket.messages.arrays import Bools, Complexes, Floats
 
 RETREATS = 30
 """How often the injections of a slot with no AC solution may be cut back in search of one."""
@@ -18,16 +21,14 @@ RETREAT_SHARE = 0.6
 
 @dataclass(frozen=True)
 class Flow:
-    """A solved flow, with the factored derivatives that extend it to nearby injections."""
+    """A `model.Flow`. Its Jacobian, in `at`, is factored."""
 
     grid: "Grid"
     circuit: Circuit
     positions: Positions
     ac: bool
     injection_kva: Floats
-    """Buses by (kW, kvar) by slots: where the flow was solved."""
     solved: Bools
-    """False for a slot with no solution at the injections asked for. It is solved at a share of them."""
     state: Floats
     at: Evaluation
 
@@ -58,11 +59,38 @@ class Flow:
         block_lu.solve(self.grid.pattern, self.at.jacobian, change, False)
         return change
 
-    def sensitivity(self, by_state: Floats) -> Floats:
-        """The gradient, per kW and kvar at each bus, of a function with this gradient in θ and |v|."""
-        gradient = by_state / BASE_KVA
-        block_lu.solve(self.grid.pattern, self.at.jacobian, gradient, True)
+    def extrapolate(self, injection_kva: Floats) -> Quantities:
+        grid, shift = self.grid, injection_kva - self.injection_kva
+        change = self.state_change(shift)
+        at_ends = change[grid.watched_ends].reshape(len(grid.watched), 4, shift.shape[2])
+        moved = np.einsum("lfuh,luh->lfh", self.at.partials, at_ends)
+        flows, state = BASE_KVA * (self.at.flows[grid.watched] + moved), self.state + change
+        # Summed losses keep more digits than the flow through a switch at the slack bus.
+        balance = self._balance_kva + shift[grid.feeder.slack]
+        balance -= BASE_KVA * moved.reshape(-1, 2, *balance.shape)[grid.at_slack].sum(axis=0)
+        return Quantities(balance, state[:, MAGNITUDE], state[:, ANGLE], flows[:, ::2] + 1j * flows[:, 1::2])
+
+    def sensitivity(self, balance: Floats, voltage: Floats, flow: Complexes) -> Floats:
+        grid, slots = self.grid, len(self.solved)
+        lines = np.flatnonzero(flow.any(axis=(1, 2)) | grid.at_slack.any(axis=1))
+        weights = np.stack([flow[lines].real, flow[lines].imag], axis=2)
+        weights[grid.at_slack[lines]] -= balance
+        by_ends = np.einsum("lfh,lfuh->luh", weights.reshape(-1, 4, slots), self.at.partials[lines])
+        gradient = np.zeros(self.state.shape)
+        gradient[:, MAGNITUDE] = voltage / BASE_KVA
+        np.add.at(gradient, grid.watched_ends[lines], by_ends.reshape(-1, 2, 2, slots))
+        block_lu.solve(grid.pattern, self.at.jacobian, gradient, True)
+        gradient[grid.feeder.slack] = balance
         return gradient
+
+    def branch_kva(self, at: Quantities) -> Floats:
+        carried = self.flow_kva[:, 0]
+        carried[self.grid.watched] = np.abs(at.flow_kva[:, :, 0]).max(axis=1)
+        return carried
+
+    @cached_property
+    def _balance_kva(self) -> Floats:
+        return self.injection_kva.sum(axis=0) - self.losses_kva
 
 
 class Grid:
@@ -78,6 +106,8 @@ class Grid:
         at_slack = (self.start == feeder.slack) | (self.end == feeder.slack)
         self.watched = np.flatnonzero(np.isfinite(branches.rating_kva) | at_slack)
         """The branches whose flows have a limit or enter the balance."""
+        self.watched_ends = np.column_stack([self.start, self.end])[self.watched]
+        self.at_slack = self.watched_ends == feeder.slack
 
     def neutral(self, slots: int) -> Positions:
         return Positions(

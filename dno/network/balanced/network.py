@@ -1,0 +1,72 @@
+"""The balanced feeder as the market sees it."""
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from feedermarket.dno.clearing import Delivery, Positions
+from feedermarket.dno.network import model
+from feedermarket.dno.network.balanced.controls import follow_load
+from feedermarket.dno.network.balanced.flow import Flow, Grid
+from feedermarket.dno.network.balanced.linear_equations import LinearEquations
+from feedermarket.dno.network.balanced.losses import Losses
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.messages.arrays import Bools, Floats, Ints
+
+
+class BalancedNetwork:
+    """Its points are the buses, and its lines are the grid's watched branches."""
+
+    def __init__(self, feeder: Feeder, buses: Ints, ac: bool, polygon_sides: int) -> None:
+        self._grid = grid = Grid(feeder)
+        self._losses, self._polygon_sides = Losses(feeder, buses), polygon_sides
+        self.shares = csr_array(eye_array(feeder.size, format="csc")[:, buses])
+        self.substation, self.lossless = feeder.slack, not ac
+        held = np.arange(feeder.size) == feeder.slack
+        self.limits = model.Limits(
+            point_names=feeder.buses.name,
+            voltage_min_pu=np.where(held, -np.inf, feeder.buses.voltage_min_pu),
+            voltage_max_pu=np.where(held, np.inf, feeder.buses.voltage_max_pu),
+            line_names=tuple(feeder.branches.name[branch] for branch in grid.watched),
+            rating_kva=feeder.branches.rating_kva[grid.watched],
+            line_points=grid.watched_ends.T,
+            polygon_sides=0 if ac else polygon_sides,
+        )
+
+    def flow(self, injection_kva: Floats, near: model.Flow) -> Flow:
+        assert isinstance(near, Flow)
+        return self._grid.flow(injection_kva, near.positions, near.ac, near)
+
+    def controlled_flow(
+        self,
+        injection_kva: Floats,
+        demand_kw: Floats,
+        before: Positions | None,
+        emergency: Bools | None = None,
+    ) -> Flow:
+        return follow_load(
+            self._grid, injection_kva, demand_kw, not self.lossless, before, emergency=emergency
+        )
+
+    def voltage_risk(self, flow: model.Flow) -> Floats:
+        """From the paper's linear equations, under either model."""
+        linear = flow if self.lossless else self._grid.flow(flow.injection_kva, flow.positions, ac=False)
+        buses, _, slots = flow.injection_kva.shape
+        no_lines = np.zeros((len(self._grid.watched), 2, slots), complex)
+        return BASE_KVA * linear.sensitivity(np.zeros((2, slots)), np.ones((buses, slots)), no_lines)[:, 0]
+
+    def loss_hessian(self, flow: model.Flow, prices: Floats) -> model.LossHessian:
+        assert isinstance(flow, Flow)
+        return self._losses.hessian(flow, prices)
+
+    def linear_equations(self, positions: Positions) -> LinearEquations:
+        return LinearEquations(self._grid, positions, self._polygon_sides)
+
+    def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
+        flow = self._grid.flow(injection_kva, positions, ac=True)
+        if not (solved := bool(flow.solved[0])):
+            flow = self._grid.flow(injection_kva, positions, ac=False)
+        losses = flow.losses_kva[:, 0]
+        covered = losses - injection_kva[:, :, 0].sum(axis=0)
+        return Delivery(
+            solved, flow.voltage_pu[:, 0], flow.flow_kva[:, 0], *map(float, (losses[0], *covered))
+        )

@@ -1,0 +1,138 @@
+"""All that the rounds and the price updates know of a network model.
+
+A *point* is a place where power enters the network and has a price. In a balanced model it is a bus.
+An *injection* is an array of points by (kW, kvar) by slots, and *prices* are (λ, γ) in the same shape.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from feedermarket.dno.clearing import Delivery, Positions
+from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
+
+CONCAVE_SHARE = 0.3
+"""Where losses earn money the problem is not convex. This share of their curvature keeps steps finite."""
+
+
+def made_convex(cost: Floats) -> Floats:
+    return np.maximum(cost, -CONCAVE_SHARE * cost)
+
+
+@dataclass(frozen=True)
+class Limits:
+    point_names: tuple[str, ...]
+    voltage_min_pu: Floats
+    """By point. Both limits are infinite where there is none."""
+    voltage_max_pu: Floats
+    line_names: tuple[str, ...]
+    rating_kva: Floats
+    """By line: a flow that the model keeps track of. Infinite where there is none."""
+    line_points: Ints
+    """Two by lines: a point at each end."""
+    polygon_sides: int
+    """Of the polygon that stands for each rating. Zero keeps the circle."""
+
+
+class Quantities(NamedTuple):
+    """What the constraints are stated in. The slots are the last axis."""
+
+    balance_kva: Floats
+    """(kW, kvar): supply less demand and losses."""
+    voltage_pu: Floats
+    """By point."""
+    angle_rad: Floats
+    flow_kva: Complexes
+    """Lines by ends."""
+
+
+class Flow(Protocol):
+    """A solved power flow of several slots, with its derivatives."""
+
+    @property
+    def injection_kva(self) -> Floats:
+        """Where it was solved."""
+
+    @property
+    def solved(self) -> Bools:
+        """False for a slot with no solution at the injections asked for. It is solved at a share of them."""
+
+    @property
+    def positions(self) -> Positions: ...
+
+    def extrapolate(self, injection_kva: Floats) -> Quantities:
+        """To first order, which is exact in a linear model."""
+
+    def sensitivity(self, balance: Floats, voltage: Floats, flow: Complexes) -> Floats:
+        """The gradient, by injection, of the quantities summed with these weights. A flow counts Re(w* S)."""
+
+    def branch_kva(self, at: Quantities) -> Floats:
+        """By branch of the feeder, in the first slot."""
+
+
+class LossHessian(NamedTuple):
+    """The second derivative of the priced losses, made convex. An error in it only slows the rounds."""
+
+    shared: Callable[[Floats], Floats]
+    """Multiplies a change of injection. It leaves out the branches that serve one agent alone."""
+    exclusive: Floats
+    """Agents by slots: the curvature of those branches, for a kW or a kvar."""
+    diagonal: Floats
+    """Roughly the same for the agent's whole path to the substation."""
+
+
+class LinearEquations(Protocol):
+    """The paper's form of the power flow, Λ x = injection, for Algorithm 1. A state x holds θ and |v|."""
+
+    flat_state: Floats
+    step_bound: Floats
+    """By entry of x, a bound on its row of Λᵀ Λ. Infinite for an entry that is fixed."""
+
+    def outflow(self, state: Floats) -> Floats:
+        """Λ x, per unit."""
+
+    def transposed(self, prices: Floats) -> Floats:
+        """Λᵀ (λ, γ)."""
+
+    def project(self, state: Floats, steps: Floats) -> Floats:
+        """The nearest state within the limits, in the metric of these steps."""
+
+
+class Network(Protocol):
+    """A feeder with its agents' places, prepared for a day of power flows."""
+
+    limits: Limits
+    shares: csr_array
+    """Points by agents: how each agent's power divides."""
+    substation: int
+    """Its point."""
+    lossless: bool
+    """The equations are linear, so one flow serves all injections and losses have no curvature."""
+
+    def flow(self, injection_kva: Floats, near: Flow) -> Flow:
+        """With the controls where `near` has them."""
+
+    def controlled_flow(
+        self,
+        injection_kva: Floats,
+        demand_kw: Floats,
+        before: Positions | None,
+        emergency: Bools | None = None,
+    ) -> Flow:
+        """Once regulators and capacitors have acted, from `before` or else from neutral.
+
+        In the `emergency` slots a voltage limit is beyond prices, so regulators may leave their set points.
+        """
+
+    def voltage_risk(self, flow: Flow) -> Floats:
+        """Points by slots: how far a MW there moves the sum of all buses' voltages, in p.u."""
+
+    def loss_hessian(self, flow: Flow, prices: Floats) -> LossHessian: ...
+
+    def linear_equations(self, positions: Positions) -> LinearEquations: ...
+
+    def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
+        """What one slot's power does on the real network."""

@@ -1,0 +1,50 @@
+"""Signals out and offers back, with retries for the agents that miss a deadline."""
+
+import numpy as np
+
+from feedermarket.dno.offers import Offers
+from feedermarket.dno.pricing.update import Quote
+from feedermarket.dno.roster import Roster
+from feedermarket.messages.arrays import Floats, Records
+from feedermarket.messages.records import Channel, Type, blank
+
+
+class Poll:
+    """It counts the rounds of one slot. A retry is a round."""
+
+    def __init__(
+        self, slot: int, roster: Roster, channel: Channel, opening: Offers, round_limit: int
+    ) -> None:
+        self._slot, self._roster, self._channel, self._round_limit = slot, roster, channel, round_limit
+        self._offers = opening
+        self._settling = np.zeros(roster.size, bool)
+        self.rounds = 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self.rounds >= self._round_limit
+
+    def ask(self, quote: Quote, penalty: Floats) -> Offers:
+        """Retries cost rounds, but keep the market on the path that it takes without faults."""
+        # An agent that missed a `settle` is told again until it answers.
+        self._settling = (self._settling & (self._offers.missed > 0)) | quote.settle
+        asked = np.ones(self._roster.size, bool)
+        while True:
+            self.rounds += 1
+            signals = self._signals(quote, penalty)
+            arrived = self._channel.exchange(signals if asked.all() else signals[asked])
+            self._offers = self._offers.updated(self._roster, asked, arrived, quote.price)
+            if self.exhausted or not self._offers.awaited.any():
+                return self._offers
+            asked = self._offers.missed > 0
+
+    def _signals(self, quote: Quote, penalty: Floats) -> Records:
+        roster, count = self._roster, len(self._roster.schedulers)
+        signals = blank(Type.SIGNAL, np.arange(roster.size), self._slot, len(quote.price), self.rounds)
+        signals["heard"], signals["settle"] = self._offers.heard, self._settling
+        signals["wants_slope"], signals["stiffness"] = quote.wants_slope, quote.stiffness
+        signals["active"][roster.schedulers] = quote.price[:, :count].T
+        signals["active"][roster.suppliers] = quote.price[:, count::2].T
+        signals["reactive"][roster.suppliers] = quote.price[:, count + 1 :: 2].T
+        signals["penalty"] = roster.at_agents(penalty)
+        return signals

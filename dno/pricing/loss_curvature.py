@@ -1,0 +1,103 @@
+"""The Hessian H of the priced losses, in a form that keeps the step's programme small.
+
+H decides reactive output and tied schedules, which have no other curvature. It is dense over the ports, so
+the step gets three parts of it:
+
+- the exact block among the largest suppliers;
+- a diagonal, for branches that serve one scheduler alone, such as service drops;
+- for the rest, a few *modes* m with H ≥ Σ m mᵀ. Each is a symmetric rank-one update (Nocedal and Wright,
+  *Numerical Optimization*, section 6.2) along a direction in which the modes were found wanting.
+"""
+
+import numpy as np
+
+from feedermarket.dno.pricing.update import Market, Round
+from feedermarket.messages.arrays import Floats
+
+CURVED_SUPPLIERS = 128
+"""Their block is dense in each slot. Any others have only the modes."""
+MOST_MODES = 64
+"""Each is a row of the programme."""
+
+STALE, STALE_PU = 0.1, 0.02
+"""H is formed again when a slot's prices have moved by this share, or a voltage by this much."""
+
+FELT = 0.02
+"""A part of H enters the programme where it returns this share of a price change through the slopes."""
+FEEDBACK = 0.2
+"""A mode is added where what the modes miss would return at this share or more,"""
+NOTICEABLE = 0.01
+"""and is above this share of the price tolerance."""
+
+
+class Curvature:
+    """H in each slot of one horizon. In a lossless model it stays zero."""
+
+    def __init__(self, market: Market, slots: int) -> None:
+        self._network, self._roster = network, roster = market.network, market.roster
+        count, curved = (
+            len(roster.schedulers),
+            2 * min(len(roster.suppliers), CURVED_SUPPLIERS) * (not network.lossless),
+        )
+        self._curved = slice(count, count + curved)
+        self._counts = np.zeros(slots, np.int64)
+        self._modes = np.zeros((slots, MOST_MODES, roster.ports))
+        self._formed_at: tuple[Floats, Floats] | None = None
+        self.suppliers = np.zeros((slots, curved, curved))
+        self.diagonal, self.exclusive = np.zeros((2, slots, count))
+        """Slots by schedulers: how far a kW of its own moves its price, and the part that moves no other."""
+
+    @property
+    def modes(self) -> Floats:
+        """Slots by modes by ports."""
+        return self._modes[:, : self._counts.max()]
+
+    def refresh(self, prices: Floats, latest: Round) -> None:
+        roster, prices, voltage_pu = self._roster, prices * ~latest.frozen, latest.margins.at.voltage_pu
+        if self._network.lossless or not self._is_stale(prices, voltage_pu):
+            return
+        self._formed_at = prices, voltage_pu
+        self._hessian = hessian = self._network.loss_hessian(latest.margins.linearisation.flow, prices)
+        self.diagonal, self.exclusive = (
+            each[roster.schedulers].T * (1 + roster.kvar_per_kw**2)
+            for each in (hessian.diagonal, hessian.exclusive)
+        )
+        self.modes[:], self._counts[:] = 0.0, 0
+        for number, port in enumerate(range(self._curved.start, self._curved.stop)):
+            unit = np.zeros((len(self._counts), roster.ports))
+            unit[:, port] = 1.0
+            self.suppliers[:, number] = self._times(unit)[:, self._curved]
+
+    def refine(self, change: Floats, slopes: Floats, price_tolerance: float) -> bool:
+        """Add modes where this change shows them wanting, and say whether any was added.
+
+        `slopes` are the schedulers' answers to a slot's own price.
+        """
+        if self._formed_at is None:
+            return False
+        change = change.copy()
+        change[:, self._curved] = 0.0
+        product = self._times(change)
+        missed = product - ((self.modes @ change[:, :, None]).transpose(0, 2, 1) @ self.modes)[:, 0]
+        strength, felt = (missed * change).sum(axis=1), missed[:, : slopes.shape[1]]
+        wanting = (slopes * felt**2).sum(axis=1) > FEEDBACK * strength
+        wanting &= np.abs(felt).max(axis=1, initial=0.0) > NOTICEABLE * price_tolerance
+        wanting &= (strength > 1e-8 * np.abs(product * change).sum(axis=1)) & (self._counts < MOST_MODES)
+        slots = np.flatnonzero(wanting)
+        self._modes[slots, self._counts[slots]] = missed[slots] / np.sqrt(strength[slots, None])
+        self._counts[slots] += 1
+        return len(slots) > 0
+
+    def _times(self, change: Floats) -> Floats:
+        """H without the schedulers' exclusive part, on slots by ports."""
+        roster, first = self._roster, self._curved.start
+        product = roster.port_prices(self._hessian.shared(roster.port_injection(change)))
+        product[:, first:] += self._hessian.exclusive[roster.port_agent[first:]].T * change[:, first:]
+        return product
+
+    def _is_stale(self, prices: Floats, voltage_pu: Floats) -> bool:
+        if self._formed_at is None:
+            return True
+        old_prices, old_voltage_pu = self._formed_at
+        moved = np.abs(prices - old_prices).sum(axis=(0, 1)) > STALE * np.abs(prices).sum(axis=(0, 1))
+        return bool(moved.any() or np.abs(voltage_pu - old_voltage_pu).max() > STALE_PU)
