@@ -1,7 +1,8 @@
 """Scarce slots under a nonlinear model.
 
 Far outside its limits the AC flow is too curved to iterate on, or has no solution. So a slot that stays
-priced at the cap is *frozen*: it keeps its linearisation, which makes its problem convex.
+priced at the cap is *frozen*: it keeps its linearisation, which makes its problem convex. Without that, about
+one random day in 200 has slots that never converge.
 """
 
 import numpy as np
@@ -33,7 +34,10 @@ class FrozenSlots:
         return self.mask
 
     def thaw(self, scarce: Bools) -> bool:
-        """At an equilibrium, release the slots that are scarce no longer, and say if there were any."""
+        """At an equilibrium, release the slots that are scarce no longer, and say if there were any.
+
+        Their plans would otherwise rest on an old flow, and so would the prices of the slot that is applied.
+        """
         recovered = self.mask & ~scarce & self._solved
         if self._thaws >= MOST_THAWS or not recovered.any():
             return False

@@ -15,7 +15,7 @@ from feedermarket.dno.roster import Roster
 from feedermarket.dno.rounds import Ending
 
 _OFFER_FIELDS = ("p_kw", "q_kvar", "renewable_kw", "price")
-_WORKING_FIELDS = ("multipliers", "capped", "idle")
+_WORKING_FIELDS = ("multipliers", "capped")
 
 
 def opening_offers(roster: Roster) -> Offers:

@@ -4,12 +4,12 @@ A margin must not be negative, and that of a balance must be zero. A price is th
 gradients, as in Schweppe, Caramanis, Tabors and Bohn, *Spot Pricing of Electricity* (1988).
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 from feedermarket.dno.network.model import Flow, Limits, Quantities
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
@@ -43,12 +43,10 @@ class Rows:
         return len(self.slot)
 
     def __getitem__(self, chosen: object) -> "Rows":
-        return Rows(*(getattr(self, each.name)[chosen] for each in fields(self)))
+        return Rows(*(column[chosen] for column in vars(self).values()))
 
     def __add__(self, other: "Rows") -> "Rows":
-        return Rows(
-            *(np.concatenate([getattr(x, each.name) for x in (self, other)]) for each in fields(self))
-        )
+        return Rows(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     @property
     def is_limit(self) -> Bools:
@@ -148,7 +146,7 @@ class Linearisation:
         return gradients
 
     def prices(self, rows: Rows, gradients: Floats, multipliers: Floats) -> Floats:
-        weights = csr_array((multipliers, (rows.slot, np.arange(len(rows)))), shape=(self.slots, len(rows)))
+        weights = csc_array((multipliers, rows.slot, np.arange(len(rows) + 1)), shape=(self.slots, len(rows)))
         by_slot = weights @ gradients.reshape(len(rows), -1)
         return np.ascontiguousarray(by_slot.T).reshape(-1, 2, self.slots)
 

@@ -50,10 +50,8 @@ class Newton:
     def __init__(self, market: Market, start: Start) -> None:
         self._market, self._working = market, start.working
         self._schedulers, price = market.roster.schedulers, start.offers.price
-        level = price_level(start.prices[:, 0], market.rules)
-        self._stages = Stages(
-            level, self._of_schedulers(price), market.rules.price_tolerance, start.memory is None
-        )
+        level, cold = price_level(start.prices[:, 0], market.rules), start.memory is None
+        self._stages = Stages(level, self._of_schedulers(price), market.rules.price_tolerance, cold)
         self._damping, self._secants = DAMPING, Secants()
         self._curvature = Curvature(market, len(price))
         self._last_step: tuple[_Base, Proposal] | None = None
@@ -65,16 +63,14 @@ class Newton:
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
         base = self._accept_or_reject(latest, verdict)
-        proposal, offers, stages = self._step(base), latest.offers, self._stages
-        price, stiffness, settle = self._of_schedulers(offers.price), stages.stiffness, False
-        remaining = np.abs(self._of_schedulers(proposal.price) - price).max(initial=0.0)
-        if base.latest is latest and stages.prices_jumped(verdict, price):
+        proposal, stages, settle = self._step(base), self._stages, False
+        accepted, price = base.latest is latest, self._of_schedulers(latest.offers.price)
+        if accepted and stages.stiffen(verdict.level, price):
             self._last_step = None
-        elif settle := base.latest is latest and stages.solved(verdict, remaining):
-            stages.soften(verdict, price, offers.distance[self._schedulers], self._own_curvature(offers))
-            proposal, self._last_step = self._step(base, stiffness / stages.stiffness), None
-        elif stages.stalled(verdict, self._of_schedulers(base.latest.offers.price)):
-            self._last_step = None
+        elif accepted and stages.is_solved(verdict, price, self._of_schedulers(proposal.price)):
+            steepest = _schedule_field(self._market.roster, latest.offers, "steepest", len(price))
+            softening = stages.soften(verdict.level, price, (steepest * self._curvature.diagonal).max(axis=0))
+            proposal, self._last_step, settle = self._step(base, softening), None, True
         else:
             self._last_step = base, proposal
         self._working, self.quote = proposal.working, self._quote(proposal.price, settle)
@@ -124,15 +120,11 @@ class Newton:
             self._market, level, base.verdict.working, base.latest.margins, response, self._curvature
         )
 
-    def _own_curvature(self, offers: Offers) -> Floats:
-        """By scheduler: how far its anchored devices, switched on together, would move its own price."""
-        steepest = _schedule_field(self._market.roster, offers, "steepest", len(offers.price))
-        return (self._curvature.diagonal * steepest).max(axis=0) * self._stages.stiffness
-
     def _of_schedulers(self, by_port: Floats) -> Floats:
         return by_port[:, : len(self._schedulers)]
 
     def _quote(self, price: Floats, settle: bool) -> Quote:
+        """A supplier that settled would make its last move again, so as a rule none does."""
         market, roster = self._market, self._market.roster
         stiffness, settles = (
             np.full(roster.size, SUPPLIER_STIFFNESS * self._stages.level),
@@ -157,10 +149,8 @@ def _damped_slopes(roster: Roster, offers: Offers, damping: float, level: float)
     slots = len(offers.price)
     packed = _schedule_field(roster, offers, "slope", slots * (slots + 1) // 2)
     # A few households can have no slope at all in a slot, so unit elasticity is added to what is damped.
-    elastic = np.abs(offers.p_kw).max(axis=1) * offers.responsive / level
-    slopes = Slopes(
-        packed, damping * (_schedule_field(roster, offers, "steepest", slots) + elastic[roster.schedulers])
-    )
+    elastic = (np.abs(offers.p_kw).max(axis=1) * offers.responsive / level)[roster.schedulers]
+    slopes = Slopes(packed, damping * (_schedule_field(roster, offers, "steepest", slots) + elastic))
     slopes.diagonal[:] += ROUNDING * SOFTENING * slopes.own_slot()
     return slopes
 

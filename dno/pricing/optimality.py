@@ -76,8 +76,7 @@ def _complementarity(
     slack = rows.is_limit & (multipliers == 0) & (values > 0)
     errors = np.where(np.where(working.capped, values * multipliers < 0, slack), 0.0, np.abs(values))
     errors_kw = errors / row_scales(rows, gradients)
-    all_but_binding = (values > 0) & (errors_kw <= rules.balance_tolerance * rules.nominal_kw)
-    holds = np.all((errors <= working.tolerances(linearisation.limits, rules)) | all_but_binding)
+    holds = np.all(errors <= working.tolerances(linearisation.limits, rules))
     limit_error_kw = errors_kw[rows.is_limit].max(initial=0.0)
     if len(broken := working.most_broken(margins, prices, rules)):
         beyond_kw = -margins.of(broken) / row_scales(broken, linearisation.gradients(broken))

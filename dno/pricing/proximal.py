@@ -62,8 +62,7 @@ class Proximal:
         self._curvature.refresh(verdict.prices, latest)
         ramps = self._suppliers.ramps(self._before, offers, SUPPLIER_STIFFNESS * self._level, fading)
         moved = (offers.p_kw - self._before.p_kw)[roster.schedulers].T
-        if self._rounds > 1:  # The first answers also hold whatever has woken since the last slot.
-            self._learn(offers, moved, fading)
+        self._learn(offers, moved, fading)
 
         stiffness, self._level = self._stiffness, verdict.level
         settled = (
@@ -73,7 +72,8 @@ class Proximal:
         stiffest = STEADY + STIFFEST / (1 + (self._rounds / NARROWING) ** 2)
         self._stiffness = float(np.clip(wanted, SOFTEST * self._level, stiffest * self._level))
 
-        # A device that moved in this round is taken to move on, until the price stops it.
+        # A device that moved in this round is taken to move on, until the price stops it. Without
+        # that, congested slots take ten times the rounds.
         self._drift[:, : moved.shape[1]] = stiffness / self._stiffness * moved
         diagonal = self._free * self._steepest(offers) * offers.responsive[roster.schedulers]
         slopes = Slopes(np.zeros((0, moved.shape[1])), np.ascontiguousarray(diagonal))

@@ -1,4 +1,8 @@
-"""What earlier rounds of a stage have shown of kinks that the latest slopes do not see."""
+"""What earlier rounds of a stage have shown of kinks that the latest slopes do not see.
+
+Each answer that the slopes fail to explain adds a symmetric rank-one secant update (Nocedal and Wright,
+*Numerical Optimization*, section 6.2). Without them, some congested slots never clear.
+"""
 
 from collections import deque
 from dataclasses import dataclass
@@ -21,7 +25,7 @@ ALIGNED = 0.01
 class _Answer:
     price: Floats
     power: Floats
-    weight: float
+    weight: float = 1.0
 
 
 class Secants:
@@ -34,8 +38,7 @@ class Secants:
         if overshoot is not None and overshoot < UNDERSHOOT:
             for answer in self._answers:
                 answer.weight *= FADING
-        # Weighed so, a far overshoot halves the next step, where a plain secant would creep up on the kink.
-        self._answers.append(_Answer(price, power, 1 / max(overshoot or 0.0, 1.0)))
+        self._answers.append(_Answer(price, power))
 
     def correct(self, slopes: Slopes, price: Floats, power: Floats) -> None:
         """Add to `slopes`, which hold at this price and power, the rank-one terms that would explain each

@@ -31,10 +31,6 @@ PASSES = 25
 """How often limits may be added before the agents are asked."""
 MOST_NEW_LINES = 32
 """In one slot and pass. Later passes add more at once, for feeders with many small ratings."""
-STRICTNESS = 4.0
-"""The step meets limits this much more closely than a cleared slot must, to leave room for its own error."""
-GUESS = 0.1
-"""In price levels: the multiplier of a line that has just joined, whose flow would else swing freely."""
 
 
 def propose(
@@ -56,7 +52,7 @@ def propose(
     expected = margins
     for number in range(PASSES):
         gradients = linearisation.gradients(working.rows)
-        circles = _circle_curvature(market, level, working, margins, expected)
+        circles = _circle_curvature(market, working, margins, expected)
         proposal = programme.solve(working, gradients, margins.of(working.rows), circles)
         expected = linearisation.margins(margins.injection_kva + roster.port_injection(proposal.change))
         change = proposal.change + response.drift
@@ -64,7 +60,7 @@ def propose(
         prices = linearisation.prices(working.rows, gradients, proposal.working.multipliers)
         working = proposal.working.aimed(expected)
         lines = min(max(number, 1) ** 2, MOST_NEW_LINES)
-        broken = working.most_broken(expected, prices, rules, STRICTNESS, lines)
+        broken = working.most_broken(expected, prices, rules, lines)
         refined = curvature.refine(change, response.slopes.own_slot(), rules.price_tolerance * level)
         if not (len(broken) or refined or _lines_turned(proposal.working, working, rules)):
             break
@@ -73,25 +69,25 @@ def propose(
             programme.set_curvature(curvature)
     count = len(roster.schedulers)
     proposal.price[:, :count] -= exclusive * change[:, :count]
-    return Proposal(proposal.working.aged(), proposal.price, change)
+    return Proposal(proposal.working.priced(), proposal.price, change)
 
 
 def _lines_turned(before: WorkingSet, after: WorkingSet, rules: Rules) -> bool:
     """Whether a line's flow left its row's direction by enough to break the rating."""
     turned = 1 - np.cos(after.rows.angle - before.rows.angle)
-    return bool(np.any((turned > rules.balance_tolerance / STRICTNESS) & (after.multipliers > 0)))
+    return bool(np.any((turned > rules.balance_tolerance) & (after.multipliers > 0)))
 
 
 def _circle_curvature(
-    market: Market, level: float, working: WorkingSet, margins: Margins, expected: Margins
+    market: Market, working: WorkingSet, margins: Margins, expected: Margins
 ) -> SoftRows | None:
-    """A rating's circle curves across the flow, in proportion to its multiplier."""
-    limits, lines = market.network.limits, working[working.rows.is_line]
+    """A rating's circle curves across the flow, in proportion to its multiplier. A tangent alone would let
+    reactive power swing freely."""
+    limits, lines = market.network.limits, working[working.rows.is_line & (working.multipliers > 0)]
     if limits.polygon_sides or not len(rows := lines.rows):
         return None
-    multiplier = np.where(lines.multipliers > 0, lines.multipliers, GUESS * level * (lines.idle == 0))
     ratings = limits.rating_kva[rows.element]
-    strength = np.sqrt(multiplier / np.maximum(np.abs(expected.line_flow(rows)), ratings))
+    strength = np.sqrt(lines.multipliers / np.maximum(np.abs(expected.line_flow(rows)), ratings))
     across = replace(rows, angle=rows.angle + np.pi / 2)
     at_ports = market.roster.port_gradients(margins.linearisation.gradients(across))
     return SoftRows(rows.slot, strength[:, None] * at_ports, strength * (margins.of(across) - ratings))

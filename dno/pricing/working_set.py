@@ -22,9 +22,6 @@ CAPPED_LIMITS = 4
 REACTIVE_WEIGHT = 0.2
 """A limit that only reactive power moves is capped by the reactive price, at five times the cap."""
 
-IDLE_STEPS = 3
-"""A limit leaves the set after this many steps without a price. Leaving at once would make it cycle."""
-
 
 def limit_tolerance(kind: int, rules: Rules) -> float:
     """In p.u., or as a share of the rating."""
@@ -45,16 +42,15 @@ class WorkingSet:
     multipliers: Floats
     capped: Bools
     """The multiplier stands at the price cap, so the constraint may be broken."""
-    idle: Ints
 
     @staticmethod
     def of(rows: Rows, multipliers: Floats | None = None) -> "WorkingSet":
         zeros = np.zeros(len(rows))
         values = zeros if multipliers is None else multipliers
-        return WorkingSet(rows, values, zeros.astype(bool), zeros.astype(np.int64))
+        return WorkingSet(rows, values, zeros.astype(bool))
 
     def __getitem__(self, chosen: Bools | Ints) -> "WorkingSet":
-        return WorkingSet(self.rows[chosen], self.multipliers[chosen], self.capped[chosen], self.idle[chosen])
+        return WorkingSet(self.rows[chosen], self.multipliers[chosen], self.capped[chosen])
 
     def with_rows(self, rows: Rows) -> "WorkingSet":
         added = WorkingSet.of(rows)
@@ -62,12 +58,10 @@ class WorkingSet:
             self.rows + rows,
             np.concatenate([self.multipliers, added.multipliers]),
             np.concatenate([self.capped, added.capped]),
-            np.concatenate([self.idle, added.idle]),
         )
 
-    def aged(self) -> "WorkingSet":
-        idle = np.where((self.multipliers == 0) & self.rows.is_limit, self.idle + 1, 0)
-        return replace(self, idle=idle)[idle < IDLE_STEPS]
+    def priced(self) -> "WorkingSet":
+        return self[~self.rows.is_limit | (self.multipliers != 0)]
 
     def next_slot(self) -> "WorkingSet":
         later = self[self.rows.slot > 0]
@@ -97,9 +91,7 @@ class WorkingSet:
         tolerance[lines] = limit_tolerance(Kind.LINE, rules) * limits.rating_kva[self.rows.element[lines]]
         return tolerance
 
-    def most_broken(
-        self, margins: Margins, prices: Floats, rules: Rules, strictness: float = 1.0, lines: int = 1
-    ) -> Rows:
+    def most_broken(self, margins: Margins, prices: Floats, rules: Rules, lines: int = 1) -> Rows:
         """For each slot and kind, the most broken limit outside the set that a price could help.
 
         A slot that is not scarce gives up to this many `lines`: unlike voltages, they are often independent.
@@ -107,7 +99,7 @@ class WorkingSet:
         found, slots = self.rows[:0], prices.shape[2]
         capped = np.bincount(self.rows.slot[self.capped & self.rows.is_limit], minlength=slots)
         for kind in LIMITS:
-            excess, tolerance = margins.excess(kind), limit_tolerance(kind, rules) / strictness
+            excess, tolerance = margins.excess(kind), limit_tolerance(kind, rules)
             if excess.max(initial=-np.inf) <= tolerance:
                 continue
             held = self.rows[self.rows.kind == kind]

@@ -149,3 +149,20 @@ def test_ties_behind_many_service_drops_are_broken_by_their_own_losses(tmp_path)
     slots = day(tmp_path / "flat.yaml")
     assert {each.status for each in slots} == {"cleared"}
     assert max(len(each.rounds) for each in slots) <= 25
+
+
+def test_cars_on_a_long_low_voltage_line_do_not_chase_their_own_prices(tmp_path):
+    houses = range(1, 41)
+    (tmp_path / "buses.csv").write_text(
+        "bus,base_kv,load_kw\nh0,0.4,0\n" + "".join(f"h{k},0.4,1\n" for k in houses)
+    )
+    (tmp_path / "branches.csv").write_text(
+        "from_bus,to_bus,r_ohm,x_ohm\n" + "".join(f"h{(k - 1) * (k % 5 != 1)},h{k},0.3,0.1\n" for k in houses)
+    )
+    (tmp_path / "street.yaml").write_text(
+        "feeder: {source: ., voltage_pu: [0.5, 1.1]}\nhorizon: {slots: 12, start: '17:00'}\n"
+        "aggregators: {households: 1, ev_share: 0.5}"
+    )
+    slots = day(tmp_path / "street.yaml")
+    assert {each.status for each in slots} == {"cleared"}
+    assert max(len(each.rounds) for each in slots) <= 15

@@ -23,8 +23,9 @@ def loaded():
     return {(each.py_func.__name__, types) for each in ours for types in each.signatures}
 
 battery = {"bus": "15", "capacity_kwh": 100, "power_kw": 50}
-for overrides in ({}, {"storage": [battery], "market.algorithm": "gradient", "market.round_limit": 5}):
-    case = build_case(load_scenario("ieee123-congested", {"horizon.slots": 4, **overrides}))
+gradient = {"storage": [battery], "market.algorithm": "gradient", "market.round_limit": 5}
+for name, overrides in (("ieee123", {}), ("ieee123-congested", {}), ("ieee123-congested", gradient)):
+    case = build_case(load_scenario(name, {"horizon.slots": 4, **overrides}))
     warm_up(case)
     before = loaded()
     assert ("answer_chains" in dict(before)) == bool(overrides)
