@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from feedermarket.dno.network.circuit import Circuit
 from feedermarket.messages.arrays import Floats, Ints
 
 BASE_KVA = 1000.0
@@ -105,6 +106,8 @@ class Feeder:
     generators: tuple[ExistingGenerator, ...] = ()
     aliases: dict[str, int] = field(default_factory=dict)
     """Names of the source's buses that were merged into another, such as across a closed switch."""
+    circuit: Circuit | None = None
+    """The same feeder conductor by conductor, where its phases are known. It has its own list of buses."""
 
     @property
     def size(self) -> int:

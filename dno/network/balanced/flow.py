@@ -11,12 +11,9 @@ from feedermarket.dno.network.balanced import equations
 from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE, Circuit, Evaluation
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.model import Quantities
+from feedermarket.dno.network.retreat import solve_or_retreat
 from feedermarket.dno.network.topology import regulator_zones
 from feedermarket.messages.arrays import Bools, Complexes, Floats
-
-RETREATS = 30
-"""How often the injections of a slot with no AC solution may be cut back in search of one."""
-RETREAT_SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -126,32 +123,24 @@ class Grid:
             np.empty((len(self.watched), 4, 4, slots)),
             np.empty((self.pattern.blocks, 4, slots)),
         )
-        injection = np.ascontiguousarray(injection_kva / BASE_KVA)
         if near is not None and reuse:
             state = near.state + near.state_change(injection_kva - near.injection_kva)
         else:
-            state = self._linear_state(circuit, injection, at)
-        done = equations.newton(circuit, self.pattern, injection, state, ac, at)
-        solved = done
-        for retreat in range(RETREATS):
-            if done.all():
-                return Flow(self, circuit, positions, ac, injection * BASE_KVA, solved, state, at)
-            # The first new attempt keeps the injections: a start from `near` may have been the trouble.
-            injection[:, :, ~done] *= RETREAT_SHARE if retreat else 1.0
-            state[:, :, ~done] = self._linear_state(circuit, injection, at)[:, :, ~done]
-            done = equations.newton(circuit, self.pattern, injection, state, ac, at)
-            solved = solved if retreat else done
-        raise ArithmeticError(
-            f"feeder {self.feeder.name} has no power flow even without load: check the units of its "
-            "impedances and shunts"
-        )
+            state = self._linear_state(circuit, injection_kva / BASE_KVA, at)
+
+        def attempt(injection: Floats, afresh: Bools) -> Bools:
+            if afresh.any():
+                state[:, :, afresh] = self._linear_state(circuit, injection / BASE_KVA, at)[:, :, afresh]
+            return equations.newton(circuit, self.pattern, injection / BASE_KVA, state, ac, at)
+
+        return Flow(self, circuit, positions, ac, *solve_or_retreat(attempt, injection_kva), state, at)
 
     def _linear_state(self, circuit: Circuit, injection: Floats, at: Evaluation) -> Floats:
         state = np.zeros(injection.shape)
         state[:, MAGNITUDE] = self.feeder.slack_voltage_pu
         equations.evaluate(circuit, self.pattern, state, False, at)
         block_lu.factor(self.pattern, at.jacobian)
-        step = injection - at.outflow
+        step = np.ascontiguousarray(injection - at.outflow)
         block_lu.solve(self.pattern, at.jacobian, step, False)
         return state + step
 

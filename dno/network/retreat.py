@@ -1,0 +1,35 @@
+"""What every network model does with an injection that has no power flow."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from feedermarket.messages.arrays import Bools, Floats
+
+RETREATS = 30
+RETREAT_SHARE = 0.6
+
+
+class NoPowerFlow(ArithmeticError):
+    """Even without load, so the feeder's data are at fault."""
+
+
+def solve_or_retreat(
+    attempt: Callable[[Floats, Bools], Bools], injection_kva: Floats
+) -> tuple[Floats, Bools]:
+    """The injection at which a flow was found, and the slots in which that is the one asked for.
+
+    `attempt` is given an injection and the slots to start afresh, and says which solved. The others are
+    tried again, at first as they are, since a start from an earlier flow may have been the trouble.
+    """
+    injection = injection_kva.copy()
+    solved = done = attempt(injection, np.zeros(injection.shape[2], bool))
+    for retreat in range(RETREATS):
+        if done.all():
+            return injection, solved
+        injection[:, :, ~done] *= RETREAT_SHARE if retreat else 1.0
+        done = attempt(injection, ~done)
+        solved = solved if retreat else done
+    raise NoPowerFlow(
+        "the feeder has no power flow even without load: check the units of its impedances and shunts"
+    )

@@ -1,0 +1,1 @@
+"""The unbalanced network: every conductor of the feeder, in the AC equations."""

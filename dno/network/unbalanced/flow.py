@@ -1,0 +1,201 @@
+"""Power flows of a circuit, batched over slots: Newton's method on the current balance at every node.
+
+With A the incidence of the points' pairs and s the power put in there,  Y V = I_source + Aᵀ conj(s / (A V)).
+That one equation covers wye, delta, split-phase and four-wire connections.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network import block_lu
+from feedermarket.dno.network.circuit import EARTH, Connection
+from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.dno.network.retreat import solve_or_retreat
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Currents
+from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
+
+NEWTON_STEPS = 15
+"""A flow that has a solution needs five or so from no load."""
+
+STEP_TOLERANCE = 1e-6
+"""In p.u. The last step is taken, so the error is about its square. Rounding in a switch's huge admittance
+would trip a much tighter test."""
+
+COLLAPSED = 0.3
+"""Below this share of its no-load voltage, a pair has left the branch of solutions that a feeder runs on."""
+
+
+@dataclass(frozen=True)
+class Flow:
+    grid: "Grid"
+    positions: Positions
+    injection_kva: Floats
+    """Pairs by (kW, kvar) by slots: where it was solved."""
+    solved: Bools
+    voltage: Complexes
+    """Nodes by slots."""
+    factors: Floats
+    """Of the Jacobian."""
+
+    @cached_property
+    def across(self) -> Complexes:
+        """Pairs by slots."""
+        return self.grid.across(self.voltage)
+
+    @cached_property
+    def scales(self) -> Floats:
+        return self.grid.controlled.scales(self.positions)
+
+    @cached_property
+    def drawn(self) -> Complexes:
+        """By node, the current into all elements but the sources."""
+        return self.grid.times(self.scales, self.voltage)
+
+    @property
+    def losses_kva(self) -> Complexes:
+        """By slot, in all elements but the sources."""
+        return BASE_KVA * (self.voltage * self.drawn.conj()).sum(axis=0)
+
+    def amperes(self, conductors: Ints) -> Complexes:
+        """These conductors by slots. None may be a source's."""
+        admittance = self.grid.admittance
+        currents = Currents(admittance, admittance.whole_elements(conductors))
+        per_unit = currents.of(currents.scales(self.positions), self.voltage)
+        base = 1000 * BASE_KVA / admittance.base_volts[admittance.node[conductors], None]
+        return base * per_unit[np.searchsorted(currents.conductors, conductors)]
+
+    def voltage_change(self, injection_change_kva: Floats) -> Complexes:
+        current = self.grid.to_nodes @ (as_power(injection_change_kva) / self.across).conj()
+        return self.grid.solve(self.factors, current, False)
+
+    def by_injection(self, by_voltage: Complexes) -> Complexes:
+        """The adjoint of `voltage_change`: from a gradient by node voltages to one by p + jq, per unit."""
+        return ((self.grid.pairs @ self.grid.solve(self.factors, by_voltage, True)) / self.across).conj()
+
+
+def as_power(injection_kva: Floats) -> Complexes:
+    return (injection_kva[:, 0] + 1j * injection_kva[:, 1]) / BASE_KVA
+
+
+def as_parts(values: Complexes) -> Floats:
+    return np.stack([values.real, values.imag], axis=1)
+
+
+class Grid:
+    """A circuit prepared for flows with power at these pairs. Power from earth to earth enters no flow."""
+
+    def __init__(self, admittance: Admittance, pairs: Connection) -> None:
+        self.admittance, earth = admittance, admittance.earth
+        ends = np.array(pairs, np.int64).reshape(-1, 2)
+        self._idle = (ends == EARTH).all(axis=1)[:, None]
+        ends, count = ends % (earth + 1), len(ends)
+        signs = np.array([1.0, -1.0]) * (ends < earth)
+        self.pairs = csr_array(
+            (signs.ravel(), (np.repeat(np.arange(count), 2), ends.ravel())), (count, earth + 1)
+        )
+        self.to_nodes = csr_array(self.pairs.T)
+        self.no_load = self.across(admittance.no_load_pu[:, None])
+        self.controlled = Currents(admittance, admittance.controlled)
+        self._fixed_adjoint = csr_array(admittance.fixed.conj().T)
+
+        # The Jacobian has a block for each entry of Y, and for each two ends of a pair.
+        fixed, moving = coo_array(admittance.fixed + admittance.sources), self.controlled.primitive
+        node = admittance.node[admittance.controlled]
+        entries = [
+            (fixed.row, fixed.col),
+            (node[moving.row], node[moving.col]),
+            (ends[:, [0, 0, 1, 1]].ravel(), ends[:, [0, 1, 0, 1]].ravel()),
+        ]
+        row, column = (np.concatenate(each).astype(np.int64) for each in zip(*entries, strict=True))
+        links = row != column
+        self._pattern = block_lu.analyse(earth + 1, row[links], column[links], earth)
+        block = np.where(row < earth, row, -1)
+        block[links] = self._pattern.forward
+        of_fixed, of_moving, of_pairs = np.split(block, np.cumsum([fixed.nnz, moving.nnz]))
+        self._fixed_blocks = np.zeros((self._pattern.blocks, 4))
+        self._fixed_blocks[of_fixed] = np.column_stack(_multiplying(fixed.data))
+        self._moving = _Summing(of_moving, np.arange(moving.nnz), np.ones(moving.nnz))
+        self._loading = _Summing(of_pairs, np.repeat(np.arange(count), 4), np.tile([1.0, -1, -1, 1], count))
+
+    def across(self, voltage: Complexes) -> Complexes:
+        return self.pairs @ voltage + self._idle
+
+    def times(self, scales: Floats, voltage: Complexes, adjoint: bool = False) -> Complexes:
+        """Y V or Yᴴ V, without the sources."""
+        product = (self._fixed_adjoint if adjoint else self.admittance.fixed) @ voltage
+        return product + self.controlled.at_nodes(scales, voltage, adjoint) if len(scales) else product
+
+    def solve(self, factors: Floats, right: Complexes, transposed: bool) -> Complexes:
+        parts = as_parts(right)
+        block_lu.solve(self._pattern, factors, parts, transposed)
+        return parts[:, 0] + 1j * parts[:, 1]
+
+    def flow(self, injection_kva: Floats, positions: Positions, near: Flow | None = None) -> Flow:
+        """`near` is a flow of the same slots, as a start."""
+        slots, scales = injection_kva.shape[2], self.controlled.scales(positions)
+        voltage = np.repeat(self.admittance.no_load_pu[:, None], slots, axis=1)
+        if near is not None:
+            voltage = near.voltage + near.voltage_change(injection_kva - near.injection_kva)
+        factors = np.empty((self._pattern.blocks, 4, slots))
+
+        def attempt(injection: Floats, afresh: Bools) -> Bools:
+            voltage[:, afresh] = self.admittance.no_load_pu[:, None]
+            return self._newton(as_power(injection), scales, voltage, factors)
+
+        injection, solved = solve_or_retreat(attempt, injection_kva)
+        return Flow(self, positions, injection, solved, voltage, factors)
+
+    def _newton(self, power: Complexes, scales: Floats, voltage: Complexes, factors: Floats) -> Bools:
+        """Move `voltage` to the flow of each slot, leave its Jacobian in `factors`, and say which solved."""
+        admittance, moving = self.admittance, self.controlled.primitive
+        tapped = self._moving.sums(moving.data[:, None] * scales[moving.row] * scales[moving.col])
+        failed, across = np.zeros(power.shape[1], bool), self.across(voltage)
+        for _ in range(NEWTON_STEPS):
+            with np.errstate(all="ignore"):
+                current = (power / across).conj()
+                loading = self._loading.sums(current / across.conj())
+                factors[:] = self._fixed_blocks[:, :, None]
+                factors[self._moving.blocks] += np.stack(_multiplying(tapped), axis=1)
+                factors[self._loading.blocks] += np.stack(_multiplying_conjugate(loading), axis=1)
+                block_lu.factor(self._pattern, factors)
+                supplied = admittance.source_current[:, None] - admittance.sources @ voltage
+                step = self.solve(
+                    factors, supplied + self.to_nodes @ current - self.times(scales, voltage), False
+                )
+                # Pairs, not nodes, since next to nothing holds the common voltage of a delta.
+                moved = self.across(voltage + step)
+                size = np.abs(moved - across).max(axis=0)
+                failed |= ~np.isfinite(size) | (np.abs(moved / self.no_load).min(axis=0) < COLLAPSED)
+            voltage[:, ~failed] += step[:, ~failed]
+            across[:, ~failed] = moved[:, ~failed]
+            if np.all((solved := (size < STEP_TOLERANCE) & ~failed) | failed):
+                break
+        return solved
+
+
+class _Summing:
+    """Adds signed terms into blocks of the Jacobian. A term whose block is -1 falls on earth."""
+
+    def __init__(self, block: Ints, term: Ints, sign: Floats) -> None:
+        kept = block >= 0
+        self.blocks, place = np.unique(block[kept], return_inverse=True)
+        self._matrix = csr_array(
+            (sign[kept], (place, term[kept])), (len(self.blocks), term.max(initial=-1) + 1)
+        )
+
+    def sums(self, terms: Complexes) -> Complexes:
+        return self._matrix @ terms
+
+
+def _multiplying(value: Complexes) -> tuple[Floats, ...]:
+    """The real 2 x 2 block of z → value z."""
+    return value.real, -value.imag, value.imag, value.real
+
+
+def _multiplying_conjugate(value: Complexes) -> tuple[Floats, ...]:
+    """That of z → value conj(z)."""
+    return value.real, value.imag, value.imag, -value.real
