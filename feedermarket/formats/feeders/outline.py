@@ -1,0 +1,169 @@
+"""A circuit seen bus by bus, and where its buses are in the balanced feeder."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feedermarket.dno.network.circuit import Circuit
+from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
+from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.formats.feeders.arrays import make_branches, make_buses
+from feedermarket.formats.feeders.circuit_arrays import primitives, source_buses, towards_source
+from feedermarket.formats.feeders.opendss import circuit as unloaded
+from feedermarket.formats.feeders.opendss.reduction import Link, drawn_kva, joined_buses, star, two_port
+from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU, components
+from feedermarket.messages.arrays import Complexes, Ints
+
+
+@dataclass(frozen=True)
+class _Element(unloaded.Element):
+    isolates: bool = False
+
+    @property
+    def is_transformer(self) -> bool:
+        return self.isolates
+
+
+def homes(feeder: Feeder) -> Ints:
+    """By bus of the circuit: the feeder's bus of that name, or else the home of the bus that feeds it."""
+    circuit = _circuit_of(feeder)
+    known = _by_name(feeder)
+    home = [known.get(name, feeder.slack) for name in circuit.bus_names]
+    order, parent = towards_source(circuit)
+    for bus in order:
+        if circuit.bus_names[bus] not in known:
+            home[bus] = home[parent[bus]]
+    return np.array(home, np.int64)
+
+
+def outline(feeder: Feeder) -> Feeder:
+    """The feeder with exactly its circuit's buses, and a branch for each pair of them that elements join.
+
+    Impedances are those of the balanced equivalent. The controls are in the circuit alone.
+    """
+    circuit, home = _circuit_of(feeder), homes(feeder)
+    links, shunt_kva = _reduced(circuit)
+    size, load_bus = len(circuit.bus_names), circuit.nodes.bus[circuit.loads.node]
+    number = {name: bus for bus, name in enumerate(circuit.bus_names)}
+    # A bus that the balanced feeder added, such as the one behind a source, has no place in the circuit.
+    inner = {bus: number[name] for name, bus in _by_name(feeder).items() if name in number}
+    placed = np.isfinite(circuit.x)
+    impedance_pu = np.array([link.impedance_pu or LEAST_IMPEDANCE_PU * 1j for link in links], complex)
+    return Feeder(
+        feeder.name,
+        make_buses(
+            circuit.bus_names,
+            base_kv=circuit.base_kv,
+            load_kw=np.bincount(load_bus, circuit.loads.kw, size),
+            load_kvar=np.bincount(load_bus, circuit.loads.kvar, size),
+            shunt_kw=shunt_kva.real,
+            shunt_kvar=-shunt_kva.imag,
+            voltage_min_pu=feeder.buses.voltage_min_pu[home],
+            voltage_max_pu=feeder.buses.voltage_max_pu[home],
+            x=np.where(placed, circuit.x, feeder.buses.x[home]),
+            y=np.where(placed, circuit.y, feeder.buses.y[home]),
+        ),
+        make_branches(
+            [link.name for link in links],
+            [link.start for link in links],
+            [link.end for link in links],
+            r_pu=impedance_pu.real,
+            x_pu=impedance_pu.imag,
+            charging_pu=[link.charging_pu for link in links],
+            ratio=[link.ratio for link in links],
+            rating_kva=[link.rating_kva for link in links],
+        ),
+        circuit.source_bus,
+        feeder.slack_voltage_pu,
+        generators=tuple(_moved(one, circuit, inner) for one in feeder.generators),
+        aliases={
+            name: inner.get(bus, circuit.source_bus)
+            for name, bus in _by_name(feeder).items()
+            if name not in number and (bus in inner or bus == feeder.slack)
+        },
+        circuit=circuit,
+    )
+
+
+def _circuit_of(feeder: Feeder) -> Circuit:
+    if feeder.circuit is None:
+        raise ValueError(f"the feeder {feeder.name!r} has no phase data")
+    return feeder.circuit
+
+
+def _by_name(feeder: Feeder) -> dict[str, int]:
+    return feeder.aliases | {name: bus for bus, name in enumerate(feeder.buses.name)}
+
+
+def _moved(generator: ExistingGenerator, circuit: Circuit, inner: dict[int, int]) -> ExistingGenerator:
+    """Its connection knows best, since the balanced feeder may have merged or lumped its bus."""
+    if connection := dict(circuit.generator_connections).get(generator.name):
+        return replace(generator, bus=int(circuit.nodes.bus[max(connection[0])]))
+    return replace(generator, bus=inner.get(generator.bus, circuit.source_bus))
+
+
+def _unloaded(circuit: Circuit) -> unloaded.Circuit:
+    admittance = Admittance(circuit)
+    volts, base_volts = (admittance.no_load_pu * admittance.base_volts)[:-1], circuit.base_kv * 1000 / 3**0.5
+    view = unloaded.Circuit(list(circuit.bus_names), base_volts, [], circuit.nodes.bus, volts, [], [])
+    conductors, elements = circuit.conductors, circuit.elements
+
+    # An element is rated by its weakest terminal.
+    live = view.live[conductors.node]
+    node, size = conductors.node[live], len(circuit.bus_names)
+    terminals, terminal = np.unique(
+        conductors.element[live] * size + circuit.nodes.bus[node], return_inverse=True
+    )
+    rating_kva = np.full(len(elements.name), math.inf)
+    by_terminal = np.bincount(terminal, conductors.rating_a[live] * np.abs(view.pattern[node]) / 1000)
+    np.minimum.at(rating_kva, terminals // size, by_terminal)
+
+    switched = {conductors.element[each.conductors[0]] for each in circuit.capacitor_switches}
+    view.elements.extend(
+        _Element(name, conductors.node[own], matrix, math.inf, rating_kva[at], elements.isolates[at])
+        for at, (name, (own, matrix)) in enumerate(zip(elements.name, primitives(circuit), strict=True))
+        if not elements.is_source[at] and at not in switched
+    )
+    return view
+
+
+def _reduced(circuit: Circuit) -> tuple[list[Link], Complexes]:
+    """The branches, and what the shunts draw from each bus."""
+    view, size = _unloaded(circuit), len(circuit.bus_names)
+    rank = {bus: place for place, bus in enumerate(towards_source(circuit)[0])}
+    groups: dict[tuple[int, ...], list[unloaded.Element]] = {}
+    shunt_kva = np.zeros(size, complex)
+    for element in view.elements:
+        if buses := joined_buses(view, element):
+            groups.setdefault(tuple(sorted(buses, key=rank.__getitem__)), []).append(element)
+        else:
+            for bus, kva in drawn_kva(view, element.conductors, element.admittance).items():
+                shunt_kva[bus] += kva
+    links: dict[tuple[int, int], Link] = {}
+    for buses, group in groups.items():
+        for link in [two_port(view, group, *buses)] if len(buses) == 2 else _spokes(view, group, buses):
+            links.setdefault((link.start, link.end), link)
+            shunt_kva[link.start] += link.shunt_kva
+    return [*links.values(), *_ties(circuit, np.array(list(links), np.int64).reshape(-1, 2))], shunt_kva
+
+
+def _spokes(view: unloaded.Circuit, group: list[unloaded.Element], buses: tuple[int, ...]) -> list[Link]:
+    """A transformer between three buses, without its star point."""
+    first, *others = star(view, group, buses, buses[0])
+    return [
+        replace(
+            other,
+            impedance_pu=other.impedance_pu + first.impedance_pu / other.ratio**2,
+            shunt_kva=first.shunt_kva / len(others),
+            rating_kva=first.rating_kva,
+        )
+        for other in others
+    ]
+
+
+def _ties(circuit: Circuit, ends: Ints) -> list[Link]:
+    """A feeder is connected, so a part with a source of its own hangs on the first."""
+    island, (first, *others) = components(len(circuit.bus_names), *ends.T), source_buses(circuit)
+    apart = {island[bus]: bus for bus in others if island[bus] != island[first]}
+    return [Link(f"source {circuit.bus_names[bus]}", first, bus, 0j) for bus in apart.values()]
