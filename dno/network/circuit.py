@@ -4,6 +4,7 @@ A *node* is one conductor of a bus. A *pair* is two nodes of one bus, or a node 
 a device takes constant power.
 """
 
+import math
 from dataclasses import dataclass
 
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
@@ -35,7 +36,7 @@ class Elements:
     """The entries of all primitive matrices, between conductors. Zeros are left out."""
     column: Ints
     siemens: Complexes
-    """With every regulator at tap 0, and every switched capacitor on."""
+    """With every regulator at position 0, and every switched capacitor on."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,10 @@ class Loads:
 
 @dataclass(frozen=True)
 class TapChanger:
-    """At position n its winding has 1 + n * step times its turns."""
+    """A RegControl. At position n, OpenDSS's tap number, its winding has 1 + n * step times its turns.
+
+    Settings in `_v` are the relay's, on the secondary of the PT. The compensator's hold at `ct_primary_a`.
+    """
 
     name: str
     conductors: tuple[int, ...]
@@ -74,18 +78,76 @@ class TapChanger:
     step: float
     lowest: int
     highest: int
+    terminal: tuple[int, ...]
+    """The conductors of the winding that it senses, which is usually the same one."""
+    winding_volts: float
+    """The rating of one phase of the sensed winding."""
+    pt: Connection
+    """The phases of the sensed winding that it looks at."""
+    ct: tuple[int, ...]
+    """The conductor of each of those."""
+    pt_ratio: float
+    set_point_v: float
+    band_v: float
+    """The full width."""
+    pt_phase: str = "max"
+    """`max` or `min`: which of several phases counts."""
+    ct_primary_a: float = 300.0
+    compensator_r_v: float = 0.0
+    compensator_x_v: float = 0.0
+    compensator_z_v: float = 0.0
+    """Unless zero, it replaces R and X, and compensates by the current's magnitude."""
+    limit_v: float = math.inf
+    """The highest voltage at the winding itself."""
+    remote_pt: Connection = ()
+    """One pair that it holds in place of its winding. It then neither compensates nor reverses."""
+    remote_pt_ratio: float = 1.0
+    delay_s: float = 15.0
+    in_reverse: str = "ignore"
+    """What it does while more than `reverse_kw` flows backwards: `ignore` it, go to `neutral`, or hold the
+    reverse settings on the source's side (`reverse`) or on its own (`cogen`)."""
+    reverse_kw: float = 100.0
+    reverse_set_point_v: float = 120.0
+    reverse_band_v: float = 3.0
+    reverse_r_v: float = 0.0
+    reverse_x_v: float = 0.0
+    reverse_z_v: float = 0.0
+    middle_tap: float = 1.0
+    """The turns at position 0, over the winding's rated turns."""
 
 
 @dataclass(frozen=True)
 class CapacitorSwitch:
+    """One step of a capacitor under a CapControl. Its steps follow each other, and close in that order."""
+
     name: str
     conductors: tuple[int, ...]
-    """Of the element that it switches."""
+    """Of this step."""
+    senses: str
+    """`current`, `voltage`, `kvar` or `pf`."""
+    on_setting: float
+    off_setting: float
+    """Both in primary amperes or volts, in kvar, or as a power factor that leads from 1 up to 2."""
+    ct: tuple[int, ...] = ()
+    """The conductors whose current it looks at, or whose power it sums."""
+    ct_phase: str = "max"
+    """`max`, `min` or `avg`: what counts of several currents."""
+    pt: Connection = ()
+    """The voltages that it looks at, for its settings or for its override."""
+    pt_phase: str = "max"
+    override_low_volts: float = 0.0
+    """Below this a capacitor that is off closes, and above the next it opens, whatever it senses."""
+    override_high_volts: float = math.inf
+    least_kvar: float = 0.0
+    """Under `pf`, it closes only while more than this flows."""
+    on_delay_s: float = 15.0
+    off_delay_s: float = 15.0
+    starts_on: bool = True
 
 
 @dataclass(frozen=True)
 class Circuit:
-    """Every node has a path to a source."""
+    """Every node is coupled to a source. A bus may yet have no live phase, such as behind an open one."""
 
     bus_names: tuple[str, ...]
     base_kv: Floats
@@ -98,7 +160,7 @@ class Circuit:
     conductors: Conductors
     loads: Loads
     generator_connections: tuple[tuple[str, Connection], ...] = ()
-    """By name, where each of the feeder's existing generators is connected."""
+    """By name, where each of the feeder's existing generators is connected. One with no supply is absent."""
     tap_changers: tuple[TapChanger, ...] = ()
     capacitor_switches: tuple[CapacitorSwitch, ...] = ()
 

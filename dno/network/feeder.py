@@ -108,6 +108,8 @@ class Feeder:
     """Names of the source's buses that were merged into another, such as across a closed switch."""
     circuit: Circuit | None = None
     """The same feeder conductor by conductor, where its phases are known. It has its own list of buses."""
+    why_no_circuit: str = ""
+    """Where the source has phases that cannot be represented: the reason, and the fix."""
 
     @property
     def size(self) -> int:

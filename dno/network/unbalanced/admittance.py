@@ -38,8 +38,9 @@ class Admittance:
             self.primitive @ (conductors.source_volts / base)
         )
 
-        controls = (*circuit.tap_changers, *circuit.capacitor_switches)
-        moving = np.isin(conductors.element, [conductors.element[each.conductors[0]] for each in controls])
+        scaled = [each.conductors[0] for each in circuit.tap_changers]
+        scaled += [each.conductors[0] for each in circuit.capacitor_switches]
+        moving = np.isin(conductors.element, conductors.element[scaled])
         self.controlled = np.flatnonzero(moving)
         """The conductors of the elements that a control changes."""
         self.fixed, self.sources = (

@@ -66,7 +66,7 @@ class Flow:
         currents = Currents(admittance, admittance.whole_elements(conductors))
         per_unit = currents.of(currents.scales(self.positions), self.voltage)
         base = 1000 * BASE_KVA / admittance.base_volts[admittance.node[conductors], None]
-        return base * per_unit[np.searchsorted(currents.conductors, conductors)]
+        return per_unit[np.searchsorted(currents.conductors, conductors)] * base
 
     def voltage_change(self, injection_change_kva: Floats) -> Complexes:
         current = self.grid.to_nodes @ (as_power(injection_change_kva) / self.across).conj()

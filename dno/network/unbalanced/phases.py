@@ -18,6 +18,8 @@ EARTHING_SHARE = 1e-3
 a millionth, only so that the matrix can be factored."""
 
 _LETTERS = {1: "a", 2: "b", 3: "c"}
+_CLOCK_HOUR = np.pi / 6
+"""Windings shift a voltage by multiples of this angle."""
 
 
 class Phases:
@@ -29,19 +31,23 @@ class Phases:
         """By node, with earth at the end."""
         self._number = np.append(circuit.nodes.number, 0).tolist()
         self._live = (np.abs(self.no_load_pu) > LIVE_PU).tolist()
+        self.earthed = _earthed(admittance)
+        """By bus."""
         self._live_nodes: list[list[int]] = [[] for _ in circuit.bus_names]
-        neutrals, returns = np.full(len(circuit.bus_names), EARTH), set(circuit.loads.other.tolist())
+        neutrals, returns = np.full(len(circuit.bus_names), EARTH), _returns(circuit)
         for node in np.argsort(circuit.nodes.number, kind="stable").tolist():
             bus = circuit.nodes.bus[node]
             if self._live[node]:
                 self._live_nodes[bus].append(node)
-            elif neutrals[bus] == EARTH and (self._number[node] not in _LETTERS or node in returns):
+            elif neutrals[bus] == EARTH and returns[node]:
                 neutrals[bus] = node
-        floating = ~_earthed(admittance) & (neutrals == EARTH)
+        self.floating = ~self.earthed & (neutrals == EARTH)
+        """By bus: it has neither earth nor neutral."""
         self.of_bus: list[Connection] = [
-            self._between(nodes) if floats and len(nodes) > 1 else tuple((node, neutral) for node in nodes)
-            for nodes, floats, neutral in zip(self._live_nodes, floating, neutrals.tolist(), strict=True)
+            self._between(nodes) if floats else tuple((node, neutral) for node in nodes)
+            for nodes, floats, neutral in zip(self._live_nodes, self.floating, neutrals.tolist(), strict=True)
         ]
+        """Empty where no device could take power, such as behind an open phase."""
 
     def choices(self, bus: int) -> dict[str, Pair]:
         """The pairs that a device at this bus may use, by name."""
@@ -63,13 +69,37 @@ class Phases:
 
     def nominal_pu(self, pairs: Connection) -> Floats:
         """Over the bus's base: 1 to neutral, √3 between phases, and 2 across a centre-tapped winding."""
-        near, far = self.no_load_pu[np.array(pairs, np.int64).reshape(-1, 2).T]
-        opposed = (np.abs(far) > LIVE_PU) & (np.abs(np.angle(-near * far.conj())) < np.pi / 12)
-        # The size decides the rest, since a delta may be earthed at a corner or in the middle of a winding.
-        return np.where(opposed, 2.0, np.where(np.abs(near - far) > (1 + np.sqrt(3)) / 2, np.sqrt(3), 1.0))
+        ends = np.array(pairs, np.int64).reshape(-1, 2).T
+        voltage = self.no_load_pu[ends]
+        # A node is a neutral, a phase, or the far corner of a delta that is earthed on its side.
+        near, far = np.array([0, 1, np.sqrt(3)])[
+            np.digitize(np.abs(voltage), [LIVE_PU, (1 + np.sqrt(3)) / 2])
+        ]
+        angle = np.round(np.angle(voltage[0] * voltage[1].conj()) / _CLOCK_HOUR) * _CLOCK_HOUR
+        floats = np.append(self.floating[self.circuit.nodes.bus], False)[ends[0]]
+        return np.where(floats, np.sqrt(3), np.abs(near * np.exp(1j * angle) - far))
 
     def _between(self, nodes: list[int]) -> Connection:
-        return tuple(sorted(map(self.ordered, combinations(nodes, 2)), key=self.name))
+        """A phase that is only fed back through a winding has no voltage against the one that feeds it."""
+        voltage = self.no_load_pu
+        apart = (
+            pair for pair in combinations(nodes, 2) if abs(voltage[pair[0]] - voltage[pair[1]]) > LIVE_PU
+        )
+        return tuple(sorted(map(self.ordered, apart), key=self.name))
+
+
+def _returns(circuit: Circuit) -> Bools:
+    """By node: a device returns its current there, or a line has a wire for it beside the phases.
+
+    The star point of a winding or of a capacitor is no neutral by itself, since it may take no current.
+    """
+    conductors, returns = circuit.conductors, np.zeros(len(circuit.nodes.bus) + 1, bool)
+    is_line = np.array([name.startswith("line.") for name in circuit.elements.name])
+    returns[conductors.node[is_line[conductors.element]]] = True
+    returns[:-1] &= circuit.nodes.number > len(_LETTERS)
+    returns[circuit.loads.other] = True
+    returns[[other for _, connection in circuit.generator_connections for _, other in connection]] = True
+    return returns
 
 
 def _earthed(admittance: Admittance) -> Bools:

@@ -10,6 +10,7 @@ from opendssdirect import DSSException, dss
 
 _ITERATIONS = 200
 """OpenDSS's default of 15 leaves the IEEE 8500-node feeder unsolved, without a word."""
+_WHOLE_MATRIX = 2
 
 
 class Engine:
@@ -67,6 +68,29 @@ class Engine:
 
     def bus(self, terminal: int = 0) -> str:
         return self.buses()[terminal]
+
+    def terminals(self) -> list[list[str]]:
+        """The nodes of each of the active element's terminals, such as `650.1`. Earth is a bus's node 0."""
+        numbers, size = self.api.CktElement.NodeOrder(), self.api.CktElement.NumConductors()
+        return [
+            [f"{bus}.{number}" for number in numbers[size * terminal : size * (terminal + 1)]]
+            for terminal, bus in enumerate(self.buses())
+        ]
+
+    def number(self, name: str) -> float:
+        return float(self.value(name))
+
+    def flag(self, name: str) -> bool:
+        return self.value(name).lower().startswith(("y", "t"))
+
+    def array(self, name: str) -> list[str]:
+        return self.value(name).lower().strip("[] ").replace(",", " ").split()
+
+    def activate(self, element: str) -> None:
+        self.api.Circuit.SetActiveElement(element)
+
+    def build_admittances(self) -> None:
+        self.api.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
 
 
 _properties: dict[str, list[str]] = {}

@@ -138,7 +138,7 @@ class _Equivalent:
             source.bus,
             source.voltage_pu,
             capacitors=tuple(self.capacitors),
-            generators=tuple(replace(one, bus=number[bus]) for bus, one in self.survey.generators),
+            generators=tuple(replace(one, bus=number[at.bus]) for at, one in self.survey.generators),
         )
 
 

@@ -5,15 +5,18 @@ from pathlib import Path
 import numpy as np
 from opendssdirect import DSSException
 
+from feedermarket.dno.network.circuit import Circuit
 from feedermarket.errors import Fault, InputError, refuse
 from feedermarket.formats.feeders.checks import check_size
 from feedermarket.formats.feeders.opendss.circuit import node_volts
 from feedermarket.formats.feeders.opendss.engine import Engine, plain_words
 from feedermarket.formats.feeders.opendss.findings import Answer, Findings
+from feedermarket.formats.feeders.opendss.multiphase.assembly import assemble
+from feedermarket.formats.feeders.opendss.multiphase.wiring import Unrepresentable
 from feedermarket.formats.feeders.opendss.progress import Progress
 from feedermarket.formats.feeders.opendss.script import Script
-from feedermarket.formats.feeders.opendss.survey import disable_strays, survey
-from feedermarket.formats.feeders.opendss.unloaded import unload
+from feedermarket.formats.feeders.opendss.survey import Survey, disable_strays, survey
+from feedermarket.formats.feeders.opendss.unloaded import Unloaded, unload
 
 _TOLERANCE_PU = 1e-7
 
@@ -42,7 +45,23 @@ def _findings(path: Path, engine: Engine, script: Script) -> Findings:
     name, band_pu = engine.api.Circuit.Name(), _stated_band(engine, script)
     loaded = survey(engine, notes)
     unloaded = unload(engine, loaded, notes)
-    return Findings(name, loaded, unloaded, band_pu, script.coordinates, tuple(script.progress.files), notes)
+    exact = _exact_circuit(engine, loaded, unloaded)
+    files = tuple(script.progress.files)
+    return Findings(name, loaded, unloaded, *exact, band_pu, script.coordinates, files, notes)
+
+
+def _exact_circuit(
+    engine: Engine, loaded: Survey, unloaded: Unloaded
+) -> tuple[Circuit | None, str, list[str]]:
+    """The circuit or the reason for none, and its notes. A balanced run can do without it."""
+    notes: list[str] = []
+    try:
+        return assemble(engine, loaded, unloaded.circuit, notes), "", notes
+    except Unrepresentable as error:
+        return None, str(error), []
+    except (DSSException, ArithmeticError, LookupError, ValueError) as error:
+        problem = f"its phases cannot be read ({type(error).__name__}: {error})"
+        return None, str(Unrepresentable(problem, "check its RegControls, CapControls and Vsources")), []
 
 
 def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from feedermarket.dno.network.circuit import Circuit
 from feedermarket.errors import Fault
 from feedermarket.formats.feeders.coordinates import Coordinates
 from feedermarket.formats.feeders.opendss.survey import Survey
@@ -16,6 +17,10 @@ class Findings:
     name: str
     loaded: Survey
     unloaded: Unloaded
+    circuit: Circuit | None
+    """Its generators still go by their class and name."""
+    why_no_circuit: str
+    circuit_notes: list[str]
     band_pu: tuple[float, float]
     """The voltage limits, which are NaN unless the file sets them."""
     coordinates: Coordinates

@@ -10,6 +10,7 @@ from feedermarket.formats.feeders.agreement import agreement_note
 from feedermarket.formats.feeders.coordinates import place_buses
 from feedermarket.formats.feeders.imported import Imported, SourceSolution
 from feedermarket.formats.feeders.opendss.equivalent import balanced_equivalent
+from feedermarket.formats.feeders.opendss.multiphase.attachment import attach_circuit
 from feedermarket.formats.feeders.opendss.supervisor import examine_in_child
 
 
@@ -39,4 +40,5 @@ def read_opendss(path: Path) -> Imported:
         loaded.losses_kw,
     )
     notes.append(agreement_note(feeder, solution))
+    feeder = attach_circuit(feeder, found, notes)
     return Imported(feeder, tuple(notes), found.files, solution)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,18 +33,41 @@ _UNSERVED_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
+class Device:
+    """A load or a generator, and how it is wired."""
+
+    name: str
+    """With its class."""
+    bus: str
+    drawn_kva: complex
+    pairs: list[tuple[str, str]]
+    """Of nodes, such as `650.1` and `650.0`."""
+    earthing_ohm: complex | None = None
+    """Between a load's star point and earth."""
+
+
+@dataclass(frozen=True)
 class Survey:
     volts: dict[float, dict[str, complex]]
     """By load level, then by node, such as `650.1`. Levels that OpenDSS could not solve are absent."""
     losses_kw: float
-    load_kva: dict[str, complex]
-    generators: list[tuple[str, ExistingGenerator]]
-    """Each with the name of its bus, whose number is not known yet."""
+    loads: list[Device]
+    generators: list[tuple[Device, ExistingGenerator]]
+    """The numbers of their buses are not known yet."""
     capacitors: dict[str, dict[float, Complexes]]
     """Each one's primitive admittance by load level."""
     taps: dict[tuple[str, int], float]
     """At nominal load, by transformer and winding."""
     controls_act: bool
+    regulator_controls: list[str]
+    """Those that the file enables."""
+
+    @cached_property
+    def load_kva(self) -> dict[str, complex]:
+        by_bus = defaultdict[str, complex](complex)
+        for load in self.loads:
+            by_bus[load.bus] += load.drawn_kva
+        return by_bus
 
 
 def survey(engine: Engine, notes: list[str]) -> Survey:
@@ -53,11 +77,12 @@ def survey(engine: Engine, notes: list[str]) -> Survey:
     result = Survey(
         volts={},
         losses_kw=api.Circuit.Losses()[0] / 1000,
-        load_kva=_loads(engine, notes),
+        loads=_loads(engine, notes),
         generators=_generators(engine),
         capacitors=defaultdict(dict),
         taps={},
         controls_act=controls_act,
+        regulator_controls=list(engine.each("RegControl")),
     )
     _record(engine, result, 1.0)
     _hold_autotransformers(engine, notes)
@@ -145,21 +170,36 @@ def _drawn_kva(engine: Engine) -> complex:
     return complex(*engine.api.CktElement.TotalPowers()[:2])
 
 
-def _loads(engine: Engine, notes: list[str]) -> dict[str, complex]:
-    api, by_bus = engine.api, defaultdict[str, complex](complex)
+def _device(engine: Engine, kind: str, name: str, drawn_kva: complex) -> Device:
+    phases, (nodes, *second) = engine.api.CktElement.NumPhases(), engine.terminals()
+    if second:
+        others = second[0]
+    elif kind != "VCCS" and engine.value("conn").lower() == "delta":
+        others = nodes[1:] + nodes[:1]
+    else:
+        others = [nodes[phases] if len(nodes) > phases else f"{engine.bus()}.0"] * phases
+    pairs = list(zip(nodes[:phases], others[:phases], strict=True))
+    return Device(f"{kind.lower()}.{name}", engine.bus(), drawn_kva, pairs)
+
+
+def _loads(engine: Engine, notes: list[str]) -> list[Device]:
+    api, found = engine.api, []
     multiplier, unserved, others, idle = api.Solution.LoadMult(), [], [], []
     for load in api.Loads:
         kva = complex(load.kW(), load.kvar()) * (multiplier if load.Status() == _VARIABLE else 1)
         if abs(_drawn_kva(engine)) < _UNSERVED_SHARE * abs(kva):
             unserved.append((load.Name(), kva.real))
-        else:
-            by_bus[engine.bus()] += kva
+            continue
+        device = _device(engine, "Load", load.Name(), kva)
+        if load.Rneut() >= 0 and not load.IsDelta():
+            device = replace(device, earthing_ohm=complex(load.Rneut(), load.Xneut()))
+        found.append(device)
     for kind in _OTHER_DEVICES:
         for name in engine.each(kind):
             if kind == "Storage" and engine.value("state").lower().startswith("idl"):
                 idle.append(name)
             else:
-                by_bus[engine.bus()] += _drawn_kva(engine)
+                found.append(_device(engine, kind, name, _drawn_kva(engine)))
                 others.append(f"{kind}.{name}")
     if multiplier != 1:
         notes.append(f"Nominal load includes the file's LoadMult of {multiplier:g}.")
@@ -172,10 +212,10 @@ def _loads(engine: Engine, notes: list[str]) -> dict[str, complex]:
         notes.append(f"Counted as load, at their power in OpenDSS's solution: {listed(others)}.")
     if idle:
         notes.append(f"Left out: idle storage {listed(idle)}. A scenario adds batteries under `storage`.")
-    return by_bus
+    return found
 
 
-def _generators(engine: Engine) -> list[tuple[str, ExistingGenerator]]:
+def _generators(engine: Engine) -> list[tuple[Device, ExistingGenerator]]:
     found = []
     for element, kind in (("Generator", "conventional"), ("PVSystem", "pv")):
         for name in engine.each(element):
@@ -189,5 +229,6 @@ def _generators(engine: Engine) -> list[tuple[str, ExistingGenerator]]:
             kvars = [float(engine.value(key)) for key in ("minkvar", "maxkvar")] if ranged else [0.0]
             powers_kw, kvars = [0.0, most_kw, output.real], [*kvars, output.imag]
             limits = min(powers_kw), max(powers_kw), min(kvars), max(kvars)
-            found.append((engine.bus(), ExistingGenerator(name, -1, kind, output.real, output.imag, *limits)))
+            generator = ExistingGenerator(name, -1, kind, output.real, output.imag, *limits)
+            found.append((_device(engine, element, name, -output), generator))
     return found

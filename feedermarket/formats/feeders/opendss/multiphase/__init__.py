@@ -1,0 +1,1 @@
+"""The exact circuit of an OpenDSS model, conductor by conductor."""

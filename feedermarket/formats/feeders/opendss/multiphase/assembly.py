@@ -1,0 +1,159 @@
+"""Putting the circuit together, in the child process."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from feedermarket.dno.network.circuit import EARTH, Circuit, Conductors, Elements, Nodes
+from feedermarket.formats.feeders.imported import listed
+from feedermarket.formats.feeders.opendss.circuit import Circuit as UnloadedCircuit
+from feedermarket.formats.feeders.opendss.circuit import Element
+from feedermarket.formats.feeders.opendss.multiphase.capacitor_switches import read_capacitor_switches
+from feedermarket.formats.feeders.opendss.multiphase.devices import connections, load_pairs
+from feedermarket.formats.feeders.opendss.multiphase.reach import drop_unreached
+from feedermarket.formats.feeders.opendss.multiphase.tap_changers import read_tap_changers
+from feedermarket.formats.feeders.opendss.multiphase.wiring import (
+    Numbering,
+    Part,
+    Unrepresentable,
+    bus_of,
+    is_earth,
+    new_part,
+    number_of,
+)
+from feedermarket.formats.feeders.opendss.survey import Survey
+from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
+
+if TYPE_CHECKING:
+    from feedermarket.formats.feeders.opendss.engine import Engine
+
+_SOLID_OHM = 1e-6
+"""What OpenDSS takes for an earthing impedance of zero."""
+_POSITIVE_SEQUENCE = 1
+
+
+def assemble(engine: Engine, survey: Survey, unloaded: UnloadedCircuit, notes: list[str]) -> Circuit:
+    """The engine is as `unload` left it. This changes its taps and capacitors again."""
+    _check_kind(engine)
+    nodes = list(unloaded.nodes)
+    live = {node for node, is_live in zip(nodes, unloaded.live, strict=False) if is_live}
+    parts = _parts(engine, survey, unloaded) | _earthed_star_points(survey, nodes)
+    held: dict[str, str] = {}
+    tapped = read_tap_changers(engine, survey, parts, live, held)
+    switched = read_capacitor_switches(engine, parts, live, held) if survey.controls_act else []
+    for reason in dict.fromkeys(held.values()):
+        names = listed(name for name in held if held[name] == reason)
+        notes.append(f"In the unbalanced circuit a control does not act where {reason}: {names}.")
+
+    returns = {other for load in survey.loads for node, other in load.pairs if node in live}
+    kept = drop_unreached(parts, np.array([node in returns for node in nodes]))
+    # A control that measures an open switch still acts, on no current.
+    measured = {each.monitored for each in switched}
+    parts = {name: part for name, part in parts.items() if part.takes_current or name in measured}
+    nodes = [node for node, stays in zip(nodes, kept, strict=True) if stays]
+    numbering, bus_of_node = Numbering(nodes, parts), [bus_of(node) for node in nodes]
+    used = np.isin(unloaded.buses, bus_of_node)
+    buses = {name: bus for bus, name in enumerate(np.array(unloaded.buses)[used].tolist())}
+    generators = [device for device, _ in survey.generators]
+    pairs = connections([*survey.loads, *generators], unloaded, numbering, notes)
+    of_loads, of_generators = pairs[: len(survey.loads)], pairs[len(survey.loads) :]
+    return Circuit(
+        tuple(buses),
+        np.round(unloaded.base_volts[used] * math.sqrt(3) / 1000, 9),
+        np.full(len(buses), np.nan),
+        np.full(len(buses), np.nan),
+        Nodes(np.array([buses[bus] for bus in bus_of_node]), np.array([number_of(node) for node in nodes])),
+        *_joined(parts, np.append(np.cumsum(kept) - 1, EARTH)),
+        load_pairs(survey.loads, of_loads),
+        tuple((device.name, each) for device, each in zip(generators, of_generators, strict=True) if each),
+        tuple(each.numbered(numbering) for each in tapped if each.transformer in parts),
+        tuple(each.numbered(numbering) for each in switched if each.capacitor in parts),
+    )
+
+
+def _check_kind(engine: Engine) -> None:
+    if engine.api.Settings.CktModel() == _POSITIVE_SEQUENCE:
+        raise Unrepresentable("the model is of the positive sequence alone", "use a model with its phases")
+    if others := [f"{kind}.{name}" for kind in ("GICLine", "GICTransformer") for name in engine.each(kind)]:
+        raise Unrepresentable(f"{listed(others)} cannot be modelled", "use a Line or a Transformer")
+
+
+def _parts(engine: Engine, survey: Survey, unloaded: UnloadedCircuit) -> dict[str, Part]:
+    """Sources first, and capacitors as they are at nominal load."""
+    parts = {}
+    for element in (*(source.element for source in unloaded.sources), *unloaded.elements):
+        siemens = survey.capacitors.get(element.name, {}).get(1.0, element.admittance)
+        if element.name in parts:
+            raise Unrepresentable(f"two elements are named {element.name}", "give each its own name")
+        parts[element.name] = part = new_part(element.conductors, siemens, element.rating_amps)
+        if element.name.startswith("vsource."):
+            part.source_volts = _source_volts(engine, element)
+        if math.isfinite(element.rating_kva):
+            part.rating_a = _winding_ratings_a(engine, element, unloaded.live[element.conductors])
+    return parts
+
+
+def _source_volts(engine: Engine, source: Element) -> Complexes:
+    """From its last solution, which takes in its angle and its sequence."""
+    engine.activate(source.name)
+    volts, amperes = (
+        np.array(values, float).view(complex).reshape(2, -1)
+        for values in (engine.api.CktElement.Voltages(), engine.api.CktElement.Currents())
+    )
+    phases = volts.shape[1]
+    drop = np.linalg.lstsq(source.admittance[:phases, :phases], amperes[0])[0]
+    return np.append(np.round(volts[0] - volts[1] - drop, 8), np.zeros(phases))
+
+
+def _winding_ratings_a(engine: Engine, transformer: Element, live: Bools) -> Floats:
+    """The rating is the first winding's. The others have theirs in proportion to their kVA."""
+    engine.activate(transformer.name)
+    phases = engine.api.CktElement.NumPhases()
+    kvas, kvs = (np.array(engine.array(key), float) for key in ("kvas", "kvs"))
+    phase_kv = kvs if phases == 1 else kvs / math.sqrt(3)
+    amperes = transformer.rating_kva * kvas / kvas[0] / (phases * phase_kv)
+    rated = live.reshape(len(kvs), -1).copy()
+    if transformer.name.startswith("autotrans."):
+        # The series and the common winding share the current at the low side.
+        rated[0, phases:] = rated[1] = False
+    return np.where(rated, amperes[:, None], np.inf).ravel()
+
+
+def _earthed_star_points(survey: Survey, nodes: list[str]) -> dict[str, Part]:
+    """The loads' own neutral impedances. A star point that nothing else touches is added to `nodes`."""
+    parts = {}
+    for load in survey.loads:
+        if load.earthing_ohm is None or is_earth(star := load.pairs[0][1]):
+            continue
+        if star not in nodes:
+            nodes.append(star)
+        siemens = np.array([[1, -1], [-1, 1]], complex) / (load.earthing_ohm or _SOLID_OHM)
+        parts[load.name] = new_part(np.array([nodes.index(star), EARTH]), siemens)
+    return parts
+
+
+def _joined(parts: dict[str, Part], node_numbers: Ints) -> tuple[Elements, Conductors]:
+    sizes = [len(part.nodes) for part in parts.values()]
+    rows, columns, siemens = [], [], []
+    for part, first in zip(parts.values(), np.cumsum([0, *sizes]).tolist(), strict=False):
+        row, column = part.siemens.nonzero()
+        rows.append(row + first)
+        columns.append(column + first)
+        siemens.append(part.siemens[row, column])
+    elements = Elements(
+        tuple(parts),
+        np.array([name.startswith("transformer.") for name in parts]),
+        np.array([name.startswith("vsource.") for name in parts]),
+        np.concatenate(rows),
+        np.concatenate(columns),
+        np.concatenate(siemens),
+    )
+    return elements, Conductors(
+        np.repeat(np.arange(len(parts)), sizes),
+        node_numbers[np.concatenate([part.nodes for part in parts.values()])],
+        np.concatenate([part.rating_a for part in parts.values()]),
+        np.concatenate([part.source_volts for part in parts.values()]),
+    )

@@ -1,0 +1,64 @@
+"""Checking the circuit that the child process found, and giving it to the balanced feeder."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from feedermarket.dno.network.circuit import EARTH, Circuit, Connection
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.formats.feeders.imported import listed
+from feedermarket.formats.feeders.opendss.findings import Findings
+from feedermarket.formats.feeders.opendss.multiphase.bases import fitting_bases_kv
+from feedermarket.formats.feeders.opendss.multiphase.wiring import Unrepresentable
+
+
+def attach_circuit(feeder: Feeder, found: Findings, notes: list[str]) -> Feeder:
+    if found.circuit is None:
+        return replace(feeder, why_no_circuit=found.why_no_circuit)
+    try:
+        phases = _checked_phases(found.circuit)
+    except Unrepresentable as error:
+        return replace(feeder, why_no_circuit=str(error))
+    notes += found.circuit_notes
+    x, y = np.array([found.coordinates.get(bus, (np.nan, np.nan)) for bus in found.circuit.bus_names]).T
+    circuit = replace(
+        found.circuit,
+        base_kv=fitting_bases_kv(phases, found.unloaded),
+        x=x.copy(),
+        y=y.copy(),
+        generator_connections=_by_feeder_names(found.circuit, feeder),
+    )
+    return replace(feeder, circuit=circuit)
+
+
+def _checked_phases(circuit: Circuit) -> Phases:
+    try:
+        phases = Phases(Admittance(circuit))
+    except RuntimeError:  # SuperLU's word for a singular matrix.
+        raise Unrepresentable(
+            "nothing fixes the voltage of some nodes against earth",
+            "leave ppm_antifloat at its default on transformers with an unearthed winding",
+        ) from None
+    to_earth = circuit.loads.node[circuit.loads.other == EARTH].tolist()
+    to_earth += [
+        node for _, pairs in circuit.generator_connections for node, other in pairs if other == EARTH
+    ]
+    if buses := [circuit.bus_names[bus] for bus in circuit.nodes.bus[to_earth] if not phases.earthed[bus]]:
+        raise Unrepresentable(
+            f"loads or generators at buses {listed(buses)} return their current to earth, but no winding or "
+            "source there is earthed, so constant power does not fix their voltages",
+            "set conn=delta on them, or earth the winding that feeds them",
+        )
+    return phases
+
+
+def _by_feeder_names(circuit: Circuit, feeder: Feeder) -> tuple[tuple[str, Connection], ...]:
+    """A PVSystem that is named like a Generator has a number after its name in the feeder."""
+    connections, found = dict(circuit.generator_connections), []
+    for generator in feeder.generators:
+        kind = "pvsystem" if generator.kind == "pv" else "generator"
+        names = (f"{kind}.{name}" for name in (generator.name, generator.name.rpartition(" (")[0]))
+        found += [(generator.name, connections[name]) for name in names if name in connections][:1]
+    return tuple(found)
