@@ -85,7 +85,7 @@ class TapChanger:
     pt: Connection
     """The phases of the sensed winding that it looks at."""
     ct: tuple[int, ...]
-    """The conductor of each of those."""
+    """The conductor of each of those. An autotransformer has a second set, whose currents add."""
     pt_ratio: float
     set_point_v: float
     band_v: float

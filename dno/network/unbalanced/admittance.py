@@ -95,7 +95,7 @@ class Currents:
         self.primitive = coo_array(admittance.primitive[conductors][:, conductors])
         self._forward, self._adjoint = self.primitive.tocsr(), self.primitive.conj().T.tocsr()
         self._incidence = admittance.incidence[conductors]
-        self._to_nodes = self._incidence.T.tocsr()
+        self.to_nodes = self._incidence.T.tocsr()
 
     def scales(self, positions: Positions) -> Floats:
         return self._admittance.scales(positions, self.conductors)
@@ -104,12 +104,12 @@ class Currents:
         return scales * (self._forward @ (scales * (self._incidence @ voltage)))
 
     def adjoint(self, scales: Floats, weights: Complexes) -> Complexes:
-        return self._to_nodes @ (scales * (self._adjoint @ (scales * weights)))
+        return self.to_nodes @ (scales * (self._adjoint @ (scales * weights)))
 
     def at_nodes(self, scales: Floats, voltage: Complexes, adjoint: bool = False) -> Complexes:
         """These elements' part of Y V, or of Yᴴ V."""
         return (
             self.adjoint(scales, self._incidence @ voltage)
             if adjoint
-            else self._to_nodes @ self.of(scales, voltage)
+            else self.to_nodes @ self.of(scales, voltage)
         )

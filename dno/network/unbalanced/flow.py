@@ -78,7 +78,7 @@ class Flow:
 
 
 def as_power(injection_kva: Floats) -> Complexes:
-    return (injection_kva[:, 0] + 1j * injection_kva[:, 1]) / BASE_KVA
+    return np.asarray(injection_kva[:, 0] + 1j * injection_kva[:, 1], complex) / BASE_KVA
 
 
 def as_parts(values: Complexes) -> Floats:
@@ -93,6 +93,8 @@ class Grid:
         ends = np.array(pairs, np.int64).reshape(-1, 2)
         self._idle = (ends == EARTH).all(axis=1)[:, None]
         ends, count = ends % (earth + 1), len(ends)
+        self.ends = ends
+        """Pairs by their two nodes."""
         signs = np.array([1.0, -1.0]) * (ends < earth)
         self.pairs = csr_array(
             (signs.ravel(), (np.repeat(np.arange(count), 2), ends.ravel())), (count, earth + 1)
@@ -136,11 +138,28 @@ class Grid:
 
     def flow(self, injection_kva: Floats, positions: Positions, near: Flow | None = None) -> Flow:
         """`near` is a flow of the same slots, as a start."""
-        slots, scales = injection_kva.shape[2], self.controlled.scales(positions)
-        voltage = np.repeat(self.admittance.no_load_pu[:, None], slots, axis=1)
-        if near is not None:
-            voltage = near.voltage + near.voltage_change(injection_kva - near.injection_kva)
-        factors = np.empty((self._pattern.blocks, 4, slots))
+        if near is None:
+            start = np.repeat(self.admittance.no_load_pu[:, None], injection_kva.shape[2], axis=1)
+        else:
+            start = near.voltage + near.voltage_change(injection_kva - near.injection_kva)
+        return self._flow_from(start, injection_kva, positions)
+
+    def moved(self, flow: Flow, injection_kva: Floats, positions: Positions, slots: Bools) -> Flow:
+        """`flow` with these slots solved again. The others must have its injection and its positions."""
+        if slots.all():
+            return self._flow_from(flow.voltage.copy(), injection_kva, positions)
+        at = Positions(positions.taps[:, slots], positions.capacitors_on[:, slots])
+        part = self._flow_from(
+            flow.voltage.compress(slots, axis=1), injection_kva.compress(slots, axis=2), at
+        )
+        whole = {key: getattr(flow, key).copy() for key in ("injection_kva", "solved", "voltage", "factors")}
+        for key, values in whole.items():
+            values[..., slots] = getattr(part, key)
+        return Flow(self, positions, **whole)
+
+    def _flow_from(self, voltage: Complexes, injection_kva: Floats, positions: Positions) -> Flow:
+        scales = self.controlled.scales(positions)
+        factors = np.empty((self._pattern.blocks, 4, injection_kva.shape[2]))
 
         def attempt(injection: Floats, afresh: Bools) -> Bools:
             voltage[:, afresh] = self.admittance.no_load_pu[:, None]
@@ -168,8 +187,8 @@ class Grid:
                 )
                 # Pairs, not nodes, since next to nothing holds the common voltage of a delta.
                 moved = self.across(voltage + step)
-                size = np.abs(moved - across).max(axis=0)
-                failed |= ~np.isfinite(size) | (np.abs(moved / self.no_load).min(axis=0) < COLLAPSED)
+                size = np.abs(moved - across).max(axis=0, initial=0)
+                failed |= ~np.isfinite(size) | (np.abs(moved) < COLLAPSED * np.abs(self.no_load)).any(axis=0)
             voltage[:, ~failed] += step[:, ~failed]
             across[:, ~failed] = moved[:, ~failed]
             if np.all((solved := (size < STEP_TOLERANCE) & ~failed) | failed):

@@ -8,16 +8,21 @@ from scipy.sparse.csgraph import connected_components
 
 from feedermarket.dno.network.circuit import EARTH, Circuit, Connection, Pair
 from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.messages.arrays import Bools, Floats
+from feedermarket.messages.arrays import Bools, Complexes, Floats
 
 LIVE_PU = 0.25
 """A node below this at no load is a neutral, or is dead."""
+
+WEAK_PU = 300.0
+"""A pair behind this impedance, on 1 MVA, could not supply 1 kW. A 1 kVA transformer has a tenth of it."""
 
 EARTHING_SHARE = 1e-3
 """An element earths its buses if it passes this share of its own admittance to earth. A delta winding passes
 a millionth, only so that the matrix can be factored."""
 
 _LETTERS = {1: "a", 2: "b", 3: "c"}
+_PROBES = 3
+"""The currents of one could cancel by chance."""
 _CLOCK_HOUR = np.pi / 6
 """Windings shift a voltage by multiples of this angle."""
 
@@ -30,17 +35,22 @@ class Phases:
         self.no_load_pu = admittance.no_load_pu
         """By node, with earth at the end."""
         self._number = np.append(circuit.nodes.number, 0).tolist()
-        self._live = (np.abs(self.no_load_pu) > LIVE_PU).tolist()
-        self.earthed = _earthed(admittance)
-        """By bus."""
-        self._live_nodes: list[list[int]] = [[] for _ in circuit.bus_names]
-        neutrals, returns = np.full(len(circuit.bus_names), EARTH), _returns(circuit)
+        charged, earthed = np.abs(self.no_load_pu) > LIVE_PU, _earthed(admittance)
+        self._give = _give(admittance, earthed)
+        held = np.abs(self._give).max(axis=1) < WEAK_PU
+        self.earthed = earthed & np.isin(np.arange(len(earthed)), circuit.nodes.bus[(charged & held)[:-1]])
+        """By bus: a device there may return its current to earth."""
+        to_earth = np.append(self.earthed[circuit.nodes.bus], True)
+        live = charged & held & to_earth
+        at_bus: list[list[int]] = [[] for _ in circuit.bus_names]
         for node in np.argsort(circuit.nodes.number, kind="stable").tolist():
-            bus = circuit.nodes.bus[node]
-            if self._live[node]:
-                self._live_nodes[bus].append(node)
-            elif neutrals[bus] == EARTH and returns[node]:
-                neutrals[bus] = node
+            at_bus[circuit.nodes.bus[node]].append(node)
+        for node in np.flatnonzero(charged & ~to_earth).tolist():
+            live[node] = any(self.supplies((node, other)) for other in at_bus[circuit.nodes.bus[node]])
+        self._live = live.tolist()
+        self._live_nodes = [[node for node in nodes if self._live[node]] for nodes in at_bus]
+        is_neutral = (_returns(circuit) & ~charged).tolist()
+        neutrals = np.array([next((node for node in nodes if is_neutral[node]), EARTH) for nodes in at_bus])
         self.floating = ~self.earthed & (neutrals == EARTH)
         """By bus: it has neither earth nor neutral."""
         self.of_bus: list[Connection] = [
@@ -79,13 +89,35 @@ class Phases:
         floats = np.append(self.floating[self.circuit.nodes.bus], False)[ends[0]]
         return np.where(floats, np.sqrt(3), np.abs(near * np.exp(1j * angle) - far))
 
+    def supplies(self, pair: Pair) -> bool:
+        """Whether a device can take power here. Behind an open phase, a winding or a line's charging may
+        leave any voltage, which the least load would pull down."""
+        node, other = pair
+        apart = abs(self.no_load_pu[node] - self.no_load_pu[other]) > LIVE_PU
+        return bool(apart and np.abs(self._give[node] - self._give[other]).max() < WEAK_PU)
+
     def _between(self, nodes: list[int]) -> Connection:
-        """A phase that is only fed back through a winding has no voltage against the one that feeds it."""
-        voltage = self.no_load_pu
-        apart = (
-            pair for pair in combinations(nodes, 2) if abs(voltage[pair[0]] - voltage[pair[1]]) > LIVE_PU
-        )
-        return tuple(sorted(map(self.ordered, apart), key=self.name))
+        return tuple(sorted(map(self.ordered, filter(self.supplies, combinations(nodes, 2))), key=self.name))
+
+
+def _give(admittance: Admittance, earthed: Bools) -> Complexes:
+    """Nodes by probes: how far the voltages give under currents of about 1 p.u. into all but the lines.
+
+    A line's nodes give as those at its end do. The currents sum to zero at a bus that has no earth.
+    """
+    circuit, probed = admittance.circuit, np.zeros(admittance.earth + 1, bool)
+    probed[admittance.node[~_is_line(circuit)[circuit.conductors.element]]] = True
+    nodes = np.flatnonzero(probed[:-1])
+    bus, current = circuit.nodes.bus[nodes], np.zeros((len(probed), _PROBES), complex)
+    current[nodes] = np.exp(2j * np.pi * np.random.default_rng(0).random((len(nodes), _PROBES)))
+    excess = np.zeros((len(earthed), _PROBES), complex)
+    np.add.at(excess, bus, current[nodes])
+    current[nodes] -= excess[bus] * (~earthed[bus] / np.bincount(bus)[bus])[:, None]
+    return admittance.unloaded.solve(current)
+
+
+def _is_line(circuit: Circuit) -> Bools:
+    return np.array([name.startswith("line.") for name in circuit.elements.name])
 
 
 def _returns(circuit: Circuit) -> Bools:
@@ -94,8 +126,7 @@ def _returns(circuit: Circuit) -> Bools:
     The star point of a winding or of a capacitor is no neutral by itself, since it may take no current.
     """
     conductors, returns = circuit.conductors, np.zeros(len(circuit.nodes.bus) + 1, bool)
-    is_line = np.array([name.startswith("line.") for name in circuit.elements.name])
-    returns[conductors.node[is_line[conductors.element]]] = True
+    returns[conductors.node[_is_line(circuit)[conductors.element]]] = True
     returns[:-1] &= circuit.nodes.number > len(_LETTERS)
     returns[circuit.loads.other] = True
     returns[[other for _, connection in circuit.generator_connections for _, other in connection]] = True

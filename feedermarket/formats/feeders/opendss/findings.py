@@ -18,7 +18,7 @@ class Findings:
     loaded: Survey
     unloaded: Unloaded
     circuit: Circuit | None
-    """Its generators still go by their class and name."""
+    """Its generators still go by their class and name, and some of its devices' pairs may have no supply."""
     why_no_circuit: str
     circuit_notes: list[str]
     band_pu: tuple[float, float]

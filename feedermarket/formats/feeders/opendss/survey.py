@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -42,8 +42,6 @@ class Device:
     drawn_kva: complex
     pairs: list[tuple[str, str]]
     """Of nodes, such as `650.1` and `650.0`."""
-    earthing_ohm: complex | None = None
-    """Between a load's star point and earth."""
 
 
 @dataclass(frozen=True)
@@ -189,11 +187,8 @@ def _loads(engine: Engine, notes: list[str]) -> list[Device]:
         kva = complex(load.kW(), load.kvar()) * (multiplier if load.Status() == _VARIABLE else 1)
         if abs(_drawn_kva(engine)) < _UNSERVED_SHARE * abs(kva):
             unserved.append((load.Name(), kva.real))
-            continue
-        device = _device(engine, "Load", load.Name(), kva)
-        if load.Rneut() >= 0 and not load.IsDelta():
-            device = replace(device, earthing_ohm=complex(load.Rneut(), load.Xneut()))
-        found.append(device)
+        else:
+            found.append(_device(engine, "Load", load.Name(), kva))
     for kind in _OTHER_DEVICES:
         for name in engine.each(kind):
             if kind == "Storage" and engine.value("state").lower().startswith("idl"):

@@ -12,7 +12,7 @@ from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.circuit import Circuit as UnloadedCircuit
 from feedermarket.formats.feeders.opendss.circuit import Element
 from feedermarket.formats.feeders.opendss.multiphase.capacitor_switches import read_capacitor_switches
-from feedermarket.formats.feeders.opendss.multiphase.devices import connections, load_pairs
+from feedermarket.formats.feeders.opendss.multiphase.devices import connection, load_pairs
 from feedermarket.formats.feeders.opendss.multiphase.reach import drop_unreached
 from feedermarket.formats.feeders.opendss.multiphase.tap_changers import read_tap_changers
 from feedermarket.formats.feeders.opendss.multiphase.wiring import (
@@ -20,7 +20,6 @@ from feedermarket.formats.feeders.opendss.multiphase.wiring import (
     Part,
     Unrepresentable,
     bus_of,
-    is_earth,
     new_part,
     number_of,
 )
@@ -30,17 +29,15 @@ from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
 
-_SOLID_OHM = 1e-6
-"""What OpenDSS takes for an earthing impedance of zero."""
 _POSITIVE_SEQUENCE = 1
 
 
 def assemble(engine: Engine, survey: Survey, unloaded: UnloadedCircuit, notes: list[str]) -> Circuit:
     """The engine is as `unload` left it. This changes its taps and capacitors again."""
     _check_kind(engine)
-    nodes = list(unloaded.nodes)
+    nodes = unloaded.nodes
     live = {node for node, is_live in zip(nodes, unloaded.live, strict=False) if is_live}
-    parts = _parts(engine, survey, unloaded) | _earthed_star_points(survey, nodes)
+    parts = _parts(engine, survey, unloaded)
     held: dict[str, str] = {}
     tapped = read_tap_changers(engine, survey, parts, live, held)
     switched = read_capacitor_switches(engine, parts, live, held) if survey.controls_act else []
@@ -57,9 +54,6 @@ def assemble(engine: Engine, survey: Survey, unloaded: UnloadedCircuit, notes: l
     numbering, bus_of_node = Numbering(nodes, parts), [bus_of(node) for node in nodes]
     used = np.isin(unloaded.buses, bus_of_node)
     buses = {name: bus for bus, name in enumerate(np.array(unloaded.buses)[used].tolist())}
-    generators = [device for device, _ in survey.generators]
-    pairs = connections([*survey.loads, *generators], unloaded, numbering, notes)
-    of_loads, of_generators = pairs[: len(survey.loads)], pairs[len(survey.loads) :]
     return Circuit(
         tuple(buses),
         np.round(unloaded.base_volts[used] * math.sqrt(3) / 1000, 9),
@@ -67,8 +61,8 @@ def assemble(engine: Engine, survey: Survey, unloaded: UnloadedCircuit, notes: l
         np.full(len(buses), np.nan),
         Nodes(np.array([buses[bus] for bus in bus_of_node]), np.array([number_of(node) for node in nodes])),
         *_joined(parts, np.append(np.cumsum(kept) - 1, EARTH)),
-        load_pairs(survey.loads, of_loads),
-        tuple((device.name, each) for device, each in zip(generators, of_generators, strict=True) if each),
+        load_pairs(survey.loads, live, numbering),
+        tuple((device.name, connection(device, live, numbering)) for device, _ in survey.generators),
         tuple(each.numbered(numbering) for each in tapped if each.transformer in parts),
         tuple(each.numbered(numbering) for each in switched if each.capacitor in parts),
     )
@@ -120,19 +114,6 @@ def _winding_ratings_a(engine: Engine, transformer: Element, live: Bools) -> Flo
         # The series and the common winding share the current at the low side.
         rated[0, phases:] = rated[1] = False
     return np.where(rated, amperes[:, None], np.inf).ravel()
-
-
-def _earthed_star_points(survey: Survey, nodes: list[str]) -> dict[str, Part]:
-    """The loads' own neutral impedances. A star point that nothing else touches is added to `nodes`."""
-    parts = {}
-    for load in survey.loads:
-        if load.earthing_ohm is None or is_earth(star := load.pairs[0][1]):
-            continue
-        if star not in nodes:
-            nodes.append(star)
-        siemens = np.array([[1, -1], [-1, 1]], complex) / (load.earthing_ohm or _SOLID_OHM)
-        parts[load.name] = new_part(np.array([nodes.index(star), EARTH]), siemens)
-    return parts
 
 
 def _joined(parts: dict[str, Part], node_numbers: Ints) -> tuple[Elements, Conductors]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.dno.network.circuit import EARTH, Circuit, Connection
+from feedermarket.dno.network.circuit import EARTH, Circuit, Connection, Loads
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.phases import Phases
@@ -12,6 +12,7 @@ from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.findings import Findings
 from feedermarket.formats.feeders.opendss.multiphase.bases import fitting_bases_kv
 from feedermarket.formats.feeders.opendss.multiphase.wiring import Unrepresentable
+from feedermarket.formats.feeders.opendss.survey import Survey
 
 
 def attach_circuit(feeder: Feeder, found: Findings, notes: list[str]) -> Feeder:
@@ -23,14 +24,32 @@ def attach_circuit(feeder: Feeder, found: Findings, notes: list[str]) -> Feeder:
         return replace(feeder, why_no_circuit=str(error))
     notes += found.circuit_notes
     x, y = np.array([found.coordinates.get(bus, (np.nan, np.nan)) for bus in found.circuit.bus_names]).T
+    circuit = _supplied(phases, found.loaded, notes)
     circuit = replace(
-        found.circuit,
+        circuit,
         base_kv=fitting_bases_kv(phases, found.unloaded),
         x=x.copy(),
         y=y.copy(),
-        generator_connections=_by_feeder_names(found.circuit, feeder),
+        generator_connections=_by_feeder_names(circuit, feeder),
     )
     return replace(feeder, circuit=circuit)
+
+
+def _supplied(phases: Phases, survey: Survey, notes: list[str]) -> Circuit:
+    """The circuit without those pairs of its devices that can take no power."""
+    circuit, loads = phases.circuit, phases.circuit.loads
+    kept = np.array([phases.supplies(pair) for pair in zip(loads.node, loads.other, strict=True)], bool)
+    names = [survey.loads[load].name for load in loads.load[~kept]]
+    generators = []
+    for name, pairs in circuit.generator_connections:
+        supplied = tuple(filter(phases.supplies, pairs))
+        names += [name] * (supplied != pairs)
+        generators += [(name, supplied)] * bool(supplied)
+    if names:
+        notes.append(f"The unbalanced circuit leaves out the phases of {listed(names)} that have no supply.")
+    load = np.unique(loads.load[kept], return_inverse=True)[1]
+    loads = Loads(load, loads.node[kept], loads.other[kept], loads.kw[kept], loads.kvar[kept])
+    return replace(circuit, loads=loads, generator_connections=tuple(generators))
 
 
 def _checked_phases(circuit: Circuit) -> Phases:
@@ -45,7 +64,8 @@ def _checked_phases(circuit: Circuit) -> Phases:
     to_earth += [
         node for _, pairs in circuit.generator_connections for node, other in pairs if other == EARTH
     ]
-    if buses := [circuit.bus_names[bus] for bus in circuit.nodes.bus[to_earth] if not phases.earthed[bus]]:
+    at = circuit.nodes.bus[[node for node in to_earth if node != EARTH]]
+    if buses := [circuit.bus_names[bus] for bus in at if phases.of_bus[bus] and not phases.earthed[bus]]:
         raise Unrepresentable(
             f"loads or generators at buses {listed(buses)} return their current to earth, but no winding or "
             "source there is earthed, so constant power does not fix their voltages",

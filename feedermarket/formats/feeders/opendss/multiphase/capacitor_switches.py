@@ -20,7 +20,7 @@ _SENSES = {"current": "current", "voltage": "voltage", "kvar": "kvar", "powerfac
 _OF_SEVERAL = ("max", "min", "avg")
 _DEFAULT_PF = (0.95, 1.05)
 _LEAK = 1e-8
-"""This share of a capacitor is never switched off, where its star point would be left with no voltage."""
+"""This share of a capacitor ties its star point to earth, since nothing else may while it is off."""
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,8 @@ def _split(control: Switched, part: Part, by_steps: list[Complexes]) -> list[Swi
     part.siemens, *further = np.diff(totals, axis=0)
     conductors = [range(len(own)), *(part.extend(own, siemens) for siemens in further)]
     if EARTH not in part.nodes and not control.delta:
-        part.extend(own, _LEAK * totals[1])
+        star = own[len(own) // 2 :]
+        part.extend(star, _LEAK * np.diag(totals[1].diagonal()[star]))
     switch, count = control.switch, len(by_steps)
     steps = [
         replace(

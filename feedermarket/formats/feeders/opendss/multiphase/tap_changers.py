@@ -103,13 +103,15 @@ def _read(engine: Engine, name: str, transformer: str) -> Tapped | str:
     connection, rated_volts = engine.array("conns")[sensed], 1000 * float(engine.array("kvs")[sensed])
     if taps < 2 or not 0 < lowest < highest:
         return "its winding has no range of taps"
-    if transformer.startswith("autotrans."):
-        return "it acts on an AutoTrans"
+    if connection == "series":
+        return "it senses the series winding of an AutoTrans"
 
     delta, size = connection == "delta", len(nodes)
     returns = _next_in_delta(engine, phases) if delta else [phases] * phases
     looked_at = range(phases) if pt_phase in ("max", "min") else [int(pt_phase) - 1]
     looked_at = [0] if remote or looked_at[-1] >= phases else looked_at
+    # The low side of an AutoTrans is also fed by the far ends of the series winding.
+    firsts = [size * sensed] + [phases] * (transformer.startswith("autotrans.") and sensed == 1)
     middle = (lowest + highest) / 2
     engine.activate(f"regcontrol.{name}")
     changer = TapChanger(
@@ -118,10 +120,10 @@ def _read(engine: Engine, name: str, transformer: str) -> Tapped | str:
         step=round((highest - lowest) / taps / middle, 14),
         lowest=-int(taps // 2),
         highest=int(taps // 2),
-        terminal=tuple(range(size * sensed, size * (sensed + 1))),
+        terminal=(*range(size * sensed, size * (sensed + 1)), *(range(phases, size) if firsts[1:] else ())),
         winding_volts=rated_volts if delta or phases == 1 else rated_volts / math.sqrt(3),
         pt=(),
-        ct=tuple(size * sensed + phase for phase in looked_at),
+        ct=tuple(first + phase for first in firsts for phase in looked_at),
         pt_ratio=engine.number("ptratio"),
         set_point_v=engine.number("vreg"),
         band_v=engine.number("band"),
