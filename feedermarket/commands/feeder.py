@@ -1,7 +1,7 @@
 """`feedermarket feeder`: what a feeder file holds, and its power flow."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -40,43 +40,59 @@ def command(
             "--buses", min=2, metavar="N", help="Keep N connected buses, and lump the rest at the cuts."
         ),
     ] = None,
+    whole_circuit: Annotated[
+        bool, typer.Option("--whole-circuit", help="Lump the balanced feeder alone, not its phases.")
+    ] = False,
+    phases: Annotated[
+        Literal["balanced", "unbalanced"],
+        typer.Option("--phases", help="Solve the balanced equivalent, or every phase."),
+    ] = "balanced",
 ) -> None:
     """Read a feeder, say what was read and left out, and solve it at nominal load."""
-    from feedermarket.formats.feeders import lumping, read_feeder
-    from feedermarket.formats.feeders.agreement import CHECK_UNITS, solve
+    from feedermarket.formats.feeders import lumping, phase_summary, read_feeder, summary
+    from feedermarket.formats.feeders.agreement import CHECK_UNITS, solve, solve_by_phase
     from feedermarket.formats.feeders.coordinates import add_coordinates
-    from feedermarket.formats.feeders.summary import describe, figures
 
+    if whole_circuit and not lump_secondaries and buses is None:
+        raise refuse(source, "--whole-circuit", "nothing is lumped", "add --lump-secondaries or --buses")
     imported = read_feeder(source)
     if coordinates is not None:
         imported = add_coordinates(imported, coordinates)
     if lump_secondaries:
-        imported = lumping.lump_secondaries(imported)
+        imported = lumping.lump_secondaries(imported, whole_circuit)
     if buses is not None:
-        imported = lumping.keep_buses(imported, buses)
-    flow = solve(imported.feeder)
+        imported = lumping.keep_buses(imported, buses, whole_circuit)
+    feeder = imported.feeder
+    if phases == "unbalanced":
+        by_phase = solve_by_phase(feeder, source)
+        solved, lines = by_phase.solved, phase_summary.describe(feeder, by_phase)
+        figures = phase_summary.figures(by_phase)
+    else:
+        flow = solve(feeder)
+        solved, lines, figures = flow.solved, summary.describe(feeder, flow), summary.figures(feeder, flow)
     console = stderr if as_json else stdout
     if not as_json:
-        console.print("\n".join(describe(imported.feeder, flow)))
+        console.print("\n".join(lines))
         if imported.history:
             console.print("\n  ".join(["When these tables were made", *imported.history]))
     print_notes(imported.notes, console)
     if save is not None:
         _save(imported, save, overwrite)
         console.print(f"Saved the tables in {save}")
-    if not flow.solved:
+    if not solved:
         problem = "the feeder cannot carry its nominal load: the AC power flow has no solution"
         raise refuse(source, "", problem, CHECK_UNITS)
     if as_json:
-        print_json(figures(imported.feeder, flow))
+        print_json(figures)
 
 
 def _save(imported: "Imported", folder: Path, overwrite: bool) -> None:
     from feedermarket.formats.feeders import write_tables
+    from feedermarket.formats.feeders.tables.columns import BALANCED
     from feedermarket.formats.feeders.tables.finding import table_files
 
     if folder.exists() and not folder.is_dir():
         raise refuse(folder, "--save", "this is a file", "name a folder")
-    if folder.exists() and not overwrite and any(table_files(folder).values()):
+    if folder.exists() and not overwrite and any(table_files(folder, BALANCED).values()):
         raise refuse(folder, "--save", "the folder already holds tables", "name another, or add --overwrite")
     write_tables(imported.feeder, folder, (*imported.history, *imported.notes))

@@ -11,6 +11,7 @@ import pytest
 from feedermarket.cli import main
 from feedermarket.dno.network.feeder import ExistingGenerator
 from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.dno.network.unbalanced import nominal as unbalanced
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import BUNDLED, read_feeder, write_tables
 from feedermarket.formats.feeders.lumping import keep_buses, lump_secondaries
@@ -78,7 +79,7 @@ def test_zero_impedance_and_unused_buses(tmp_path):
 def test_saved_tables_read_back_also_from_a_spreadsheet(tmp_path, encoding):
     feeder = read_feeder("ieee123").feeder
     generator = ExistingGenerator("=1+1", 3, "pv", 1.025, 0, 0, 2, -np.inf, np.inf, None, 5.0)
-    feeder = replace(feeder, generators=(generator,), aliases={"-Süd": 2})
+    feeder = replace(feeder, generators=(generator,), aliases={"-Süd": 2}, circuit=None)
     write_tables(feeder, tmp_path)
     assert "\n'=1+1," in (tmp_path / "generators.csv").read_text()
     for path in tmp_path.glob("*.csv") if encoding != "utf-8" else ():
@@ -118,7 +119,7 @@ def test_faults_name_their_place(tmp_path, change, words):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tables(tmp_path) / "feeder-tables.json").write_text('{"format_version": 2}')
+    (tables(tmp_path) / "feeder-tables.json").write_text('{"format_version": 3}')
     with pytest.raises(InputError, match="upgrade"):
         read_feeder(tmp_path)
 
@@ -136,11 +137,12 @@ def test_lumping_keeps_the_load_and_the_trunk(tmp_path):
 
 def test_bundled_feeders_hold_their_published_load():
     feeders = {name: read_feeder(name).feeder for name in BUNDLED}
-    published_kw = [3466, 1769, 2457, 3490, 10773.17, 10773.17]
+    published_kw = [3466, 1769, 2457, 3490, 10773.17, 10773.17, 55]
     assert [feeder.buses.load_kw.sum() for feeder in feeders.values()] == pytest.approx(published_kw)
-    assert all(
-        nominal_flow(feeder).solved and np.isfinite(feeder.buses.x).all() for feeder in feeders.values()
-    )
+    assert [feeder.circuit.loads.kw.sum() for feeder in feeders.values()] == pytest.approx(published_kw)
+    assert all(nominal_flow(feeder).solved for feeder in feeders.values())
+    assert sum(np.isnan(feeder.buses.x).sum() for feeder in feeders.values()) == 2  # At european-lv's source.
+    assert len(feeders["ieee8500"].circuit.nodes.bus) == 8531
     assert feeders["feeder1500"].size == 1500
     assert {"15", "17", "23", "60", "76", "90", "110"} <= set(feeders["ieee123"].buses.name)
 
@@ -160,6 +162,10 @@ def test_bundled_tables_are_what_the_command_makes(shared, tmp_path):
         == 0
     )
     made, bundled = (nominal_flow(read_feeder(source).feeder) for source in (tmp_path, "ieee123"))
+    assert made.voltage_pu == pytest.approx(bundled.voltage_pu, abs=1e-7)
+    made, bundled = (
+        unbalanced.nominal_flow(read_feeder(each).feeder.circuit) for each in (tmp_path, "ieee123")
+    )
     assert made.voltage_pu == pytest.approx(bundled.voltage_pu, abs=1e-7)
 
 

@@ -12,7 +12,7 @@ from feedermarket.formats.feeders.tables.write import write_tables
 
 __all__ = ["BUNDLED", "Imported", "read_feeder", "write_tables"]
 
-BUNDLED = ("ieee13", "ieee34", "ieee37", "ieee123", "feeder1500", "ieee8500")
+BUNDLED = ("ieee13", "ieee34", "ieee37", "ieee123", "feeder1500", "ieee8500", "european-lv")
 _BUNDLED_FOLDER = bundled.DATA / "feeders"
 _KINDS = f"a .dss, .m or pandapower .json file, a folder of tables, or one of {', '.join(BUNDLED)}"
 

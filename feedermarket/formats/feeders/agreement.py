@@ -4,6 +4,7 @@ import numpy as np
 
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
+from feedermarket.dno.network.unbalanced import nominal as unbalanced
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.imported import SourceSolution
 from feedermarket.messages.arrays import Floats
@@ -20,6 +21,22 @@ def solve(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
         raise refuse(
             feeder.name, "", "the feeder has no power flow, even without load", CHECK_UNITS
         ) from None
+
+
+def solve_by_phase(feeder: Feeder, source: object) -> unbalanced.NominalFlow:
+    """The nominal flow of the feeder's circuit. A feeder without one is refused."""
+    if feeder.circuit is None:
+        problem, _, fix = feeder.why_no_circuit.partition(". Fix: ")
+        raise refuse(
+            source,
+            "--phases",
+            f"the feeder has no phase data: {problem or 'its source describes a balanced network'}",
+            fix or "use an OpenDSS model or tables with phases, or leave out --phases unbalanced",
+        )
+    try:
+        return unbalanced.nominal_flow(feeder.circuit, feeder.generators)
+    except (ArithmeticError, RuntimeError):
+        raise refuse(source, "", "the circuit has no power flow, even without load", CHECK_UNITS) from None
 
 
 def by_name(feeder: Feeder, values: Floats) -> dict[str, float]:

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.imported import Imported
@@ -34,7 +36,11 @@ def place_buses(feeder: Feeder, coordinates: Mapping[str, tuple[float, float]]) 
     x, y = feeder.buses.x.copy(), feeder.buses.y.copy()
     for name, bus in [*feeder.aliases.items(), *zip(feeder.buses.name, range(feeder.size), strict=True)]:
         x[bus], y[bus] = coordinates.get(name.lower(), (x[bus], y[bus]))
-    return replace(feeder, buses=replace(feeder.buses, x=x, y=y))
+    if circuit := feeder.circuit:
+        before = zip(circuit.bus_names, circuit.x, circuit.y, strict=True)
+        placed = np.array([coordinates.get(name.lower(), old) for name, *old in before]).T.copy()
+        circuit = replace(circuit, x=placed[0], y=placed[1])
+    return replace(feeder, buses=replace(feeder.buses, x=x, y=y), circuit=circuit)
 
 
 def add_coordinates(imported: Imported, path: Path) -> Imported:

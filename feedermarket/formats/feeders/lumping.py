@@ -1,4 +1,7 @@
-"""Smaller feeders, made by moving the load of outer buses inwards."""
+"""Smaller feeders, made by moving the load of outer buses inwards.
+
+A feeder's circuit is cut at the same places, unless `whole_circuit` is set.
+"""
 
 import heapq
 from dataclasses import replace
@@ -9,6 +12,7 @@ from feedermarket.dno.network.feeder import Feeder
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.agreement import AGREEMENT_OPENS, agreement_note
 from feedermarket.formats.feeders.arrays import rehome
+from feedermarket.formats.feeders.circuit_lumping import lump_circuit
 from feedermarket.formats.feeders.imported import Imported
 from feedermarket.messages.arrays import Bools
 
@@ -16,23 +20,35 @@ SECONDARY_KV = 1.0
 """Low voltage ends here, by IEC 60038."""
 
 
-def lump_secondaries(imported: Imported) -> Imported:
+def lump_secondaries(imported: Imported, whole_circuit: bool = False) -> Imported:
     """Move what the radial low-voltage buses hold to the primary buses that feed them."""
     feeder = _prune(imported.feeder, imported.feeder.buses.base_kv < SECONDARY_KV, 1)
     if feeder.size < 2:
         problem = f"nothing is left once the buses below {SECONDARY_KV:g} kV are lumped"
         raise refuse(feeder.name, "", problem, "keep the secondaries")
-    return _noted(imported, feeder, f"buses below {SECONDARY_KV:g} kV")
+    return _noted(
+        imported,
+        feeder if whole_circuit else _with_lumped_circuit(feeder),
+        f"buses below {SECONDARY_KV:g} kV",
+    )
 
 
-def keep_buses(imported: Imported, count: int) -> Imported:
+def keep_buses(imported: Imported, count: int, whole_circuit: bool = False) -> Imported:
     """Keep the `count` connected buses through which the most load passes."""
     feeder = _prune(imported.feeder, np.ones(imported.feeder.size, dtype=bool), count)
     if feeder.size != count:
         reason = "it has only" if feeder.size < count else "its loops hold"
         problem = f"the feeder cannot be cut to {count:,} buses, since {reason} {feeder.size:,}"
         raise refuse(feeder.name, "", problem, f"ask for {feeder.size:,}")
-    return _noted(imported, feeder, "outer buses")
+    return _noted(imported, feeder if whole_circuit else _with_lumped_circuit(feeder), "outer buses")
+
+
+def _with_lumped_circuit(feeder: Feeder) -> Feeder:
+    if feeder.circuit is None:
+        return feeder
+    known = {*feeder.buses.name, *feeder.aliases}
+    wanted = np.array([name in known for name in feeder.circuit.bus_names])
+    return replace(feeder, circuit=lump_circuit(feeder.circuit, wanted))
 
 
 def _noted(imported: Imported, feeder: Feeder, what: str) -> Imported:

@@ -1,28 +1,29 @@
 """A circuit seen bus by bus, and where its buses are in the balanced feeder."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.dno.network.circuit import Circuit
+from feedermarket.dno.network.circuit import EARTH, Circuit
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.formats.feeders.arrays import make_branches, make_buses
-from feedermarket.formats.feeders.circuit_arrays import primitives, source_buses, towards_source
+from feedermarket.formats.feeders.circuit_arrays import (
+    conductor_buses,
+    primitives,
+    source_buses,
+    towards_source,
+)
 from feedermarket.formats.feeders.opendss import circuit as unloaded
-from feedermarket.formats.feeders.opendss.reduction import Link, drawn_kva, joined_buses, star, two_port
+from feedermarket.formats.feeders.opendss.reduction import Link, as_branch, drawn_kva, joined_buses, star
 from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU, components
 from feedermarket.messages.arrays import Complexes, Ints
 
-
-@dataclass(frozen=True)
-class _Element(unloaded.Element):
-    isolates: bool = False
-
-    @property
-    def is_transformer(self) -> bool:
-        return self.isolates
+TIE = "source "
+"""Begins the name of a branch that only ties a further source to the first."""
+_LEFT_ON = 1e-8
+"""Of a capacitor that is off, so that its star point keeps a voltage."""
 
 
 def homes(feeder: Feeder) -> Ints:
@@ -103,8 +104,19 @@ def _moved(generator: ExistingGenerator, circuit: Circuit, inner: dict[int, int]
     return replace(generator, bus=inner.get(generator.bus, circuit.source_bus))
 
 
-def _unloaded(circuit: Circuit) -> unloaded.Circuit:
-    admittance = Admittance(circuit)
+def _with_capacitors_off(circuit: Circuit) -> Circuit:
+    """A series capacitor is a branch, and stays."""
+    elements, owner, bus = circuit.elements, circuit.conductors.element, conductor_buses(circuit)
+    start, end = bus[elements.row], bus[elements.column]
+    in_series = np.isin(owner, owner[elements.row[(start != EARTH) & (start < end)]])
+    off = np.array([name.startswith("capacitor.") for name in elements.name])[owner] & ~in_series
+    siemens = np.where(off[elements.row], _LEFT_ON, 1) * elements.siemens
+    return replace(circuit, elements=replace(elements, siemens=siemens))
+
+
+def unloaded_view(circuit: Circuit) -> unloaded.Circuit:
+    """As the reduction takes it: with no load or capacitors on, and without those that a control switches."""
+    admittance = Admittance(_with_capacitors_off(circuit))
     volts, base_volts = (admittance.no_load_pu * admittance.base_volts)[:-1], circuit.base_kv * 1000 / 3**0.5
     view = unloaded.Circuit(list(circuit.bus_names), base_volts, [], circuit.nodes.bus, volts, [], [])
     conductors, elements = circuit.conductors, circuit.elements
@@ -120,17 +132,21 @@ def _unloaded(circuit: Circuit) -> unloaded.Circuit:
     np.minimum.at(rating_kva, terminals // size, by_terminal)
 
     switched = {conductors.element[each.conductors[0]] for each in circuit.capacitor_switches}
-    view.elements.extend(
-        _Element(name, conductors.node[own], matrix, math.inf, rating_kva[at], elements.isolates[at])
-        for at, (name, (own, matrix)) in enumerate(zip(elements.name, primitives(circuit), strict=True))
-        if not elements.is_source[at] and at not in switched
-    )
+    for at, (name, (own, matrix)) in enumerate(zip(elements.name, primitives(circuit), strict=True)):
+        element = unloaded.Element(name, conductors.node[own], matrix, rating_kva=rating_kva[at])
+        if elements.is_source[at]:
+            base, emf = base_volts[circuit.nodes.bus[element.conductors.max()]], conductors.source_volts[own]
+            view.sources.append(
+                unloaded.Supply(element, base, np.abs(emf).sum() / max(np.count_nonzero(emf), 1) / base)
+            )
+        elif at not in switched:
+            view.elements.append(element)
     return view
 
 
 def _reduced(circuit: Circuit) -> tuple[list[Link], Complexes]:
     """The branches, and what the shunts draw from each bus."""
-    view, size = _unloaded(circuit), len(circuit.bus_names)
+    view, size = unloaded_view(circuit), len(circuit.bus_names)
     rank = {bus: place for place, bus in enumerate(towards_source(circuit)[0])}
     groups: dict[tuple[int, ...], list[unloaded.Element]] = {}
     shunt_kva = np.zeros(size, complex)
@@ -141,8 +157,11 @@ def _reduced(circuit: Circuit) -> tuple[list[Link], Complexes]:
             for bus, kva in drawn_kva(view, element.conductors, element.admittance).items():
                 shunt_kva[bus] += kva
     links: dict[tuple[int, int], Link] = {}
+    radial = sum(len(buses) - 1 for buses in groups) + len(view.sources) <= size
     for buses, group in groups.items():
-        for link in [two_port(view, group, *buses)] if len(buses) == 2 else _spokes(view, group, buses):
+        for link in (
+            [as_branch(view, group, buses, radial)] if len(buses) == 2 else _spokes(view, group, buses)
+        ):
             links.setdefault((link.start, link.end), link)
             shunt_kva[link.start] += link.shunt_kva
     return [*links.values(), *_ties(circuit, np.array(list(links), np.int64).reshape(-1, 2))], shunt_kva
@@ -166,4 +185,4 @@ def _ties(circuit: Circuit, ends: Ints) -> list[Link]:
     """A feeder is connected, so a part with a source of its own hangs on the first."""
     island, (first, *others) = components(len(circuit.bus_names), *ends.T), source_buses(circuit)
     apart = {island[bus]: bus for bus in others if island[bus] != island[first]}
-    return [Link(f"source {circuit.bus_names[bus]}", first, bus, 0j) for bus in apart.values()]
+    return [Link(f"{TIE}{circuit.bus_names[bus]}", first, bus, 0j) for bus in apart.values()]

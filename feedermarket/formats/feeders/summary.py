@@ -33,9 +33,10 @@ def describe(feeder: Feeder, flow: NominalFlow) -> Iterator[str]:
         f"{sum(one.kvar for one in feeder.capacitors):,.1f} kvar switched",
         "Regulators": listed(one.name for one in feeder.regulators) or "none",
         "Generators": listed(f"{one.name} ({one.p_max_kw:,.0f} kW)" for one in feeder.generators) or "none",
+        "Phases": "known; see --phases unbalanced" if feeder.circuit else "not known",
     }
     yield f"Feeder {feeder.name}"
-    yield from _aligned(rows)
+    yield from aligned(rows)
     if not flow.solved:
         return
     low, high = flow.voltage_pu.argmin(), flow.voltage_pu.argmax()
@@ -49,8 +50,8 @@ def describe(feeder: Feeder, flow: NominalFlow) -> Iterator[str]:
     if over := [f"{branches.name[at]} ({loading[at]:.0%})" for at in np.argsort(-loading) if loading[at] > 1]:
         rows["Overloaded"] = listed(over)
     yield "Balanced AC power flow at nominal load"
-    yield from _aligned(rows)
+    yield from aligned(rows)
 
 
-def _aligned(rows: dict[str, str]) -> Iterator[str]:
+def aligned(rows: dict[str, str]) -> Iterator[str]:
     return (f"  {label:<12}{text}" for label, text in rows.items())

@@ -11,11 +11,12 @@ from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.calibration import Target, calibrate
 from feedermarket.formats.feeders.opendss.circuit import Circuit, Element
 from feedermarket.formats.feeders.opendss.reduction import (
+    SWITCH_PU,
     Link,
+    as_branch,
     drawn_kva,
     source_impedance_pu,
     star,
-    two_port,
 )
 from feedermarket.formats.feeders.opendss.regulators import Bank, holds_its_bus, make_regulator
 from feedermarket.formats.feeders.opendss.survey import LIGHT_LOAD, LOAD_STEP, Survey
@@ -23,12 +24,8 @@ from feedermarket.formats.feeders.opendss.unloaded import Unloaded
 from feedermarket.formats.feeders.tidy import Source, tidy
 from feedermarket.messages.arrays import Complexes
 
-_SWITCH_PU = 1e-6
-"""A line this short drops 1e-5 p.u. under 10 MW. It is a switch, and its ends are merged."""
-_STIFF_DROP_PU = 5e-4
+STIFF_DROP_PU = 5e-4
 """A source that drops less at nominal load counts as ideal."""
-_STRAY_RATIO = 3e-3
-"""Line charging unbalances the no-load voltages by up to this, which is no ratio."""
 _LEAST_KVAR = 1e-3
 
 
@@ -60,10 +57,7 @@ class _Equivalent:
             if len(buses) == 3:
                 self.links += star(circuit, group, buses, self.add_bus(group[0].name, buses[0]))
                 continue
-            link = two_port(circuit, group, *buses)
-            # Round a loop even a stray ratio must stay, or what is left of it would drive a current.
-            stray = _STRAY_RATIO if radial and not group[0].is_transformer else _SWITCH_PU
-            self.links.append(replace(link, ratio=1.0) if abs(link.ratio - 1) < stray else link)
+            self.links.append(as_branch(circuit, group, buses, radial))
         self.shunt_kva += [(link.start, link.shunt_kva) for link in self.links]
 
     def add_shunts(self) -> None:
@@ -100,7 +94,7 @@ class _Equivalent:
             elements = [supply.element for supply in supplies]
             volts = [supply.base_volts * supply.voltage_pu for supply in supplies]
             impedance_pu, behind = source_impedance_pu(circuit, elements), bus
-            if abs(impedance_pu) * load_pu / BASE_KVA > _STIFF_DROP_PU:
+            if abs(impedance_pu) * load_pu / BASE_KVA > STIFF_DROP_PU:
                 behind = self.add_bus(elements[0].name, bus)
                 self.links.append(Link(elements[0].name, behind, bus, impedance_pu))
                 self.notes.append(f"Bus {elements[0].name} is added, to stand behind the source's impedance.")
@@ -164,7 +158,7 @@ def balanced_equivalent(unloaded: Unloaded, survey: Survey, name: str, file: str
     feeder = rehome(replace(feeder, regulators=tuple(regulators), aliases=gathered), home)
     sources = [replace(one, bus=feeder.buses.name.index(growing.names[home[one.bus]])) for one in sources]
     feeder = tidy(
-        feeder, sources, lambda *_: (file, ""), notes, islands_allowed=True, merge_below_pu=_SWITCH_PU
+        feeder, sources, lambda *_: (file, ""), notes, islands_allowed=True, merge_below_pu=SWITCH_PU
     )
     return calibrate(feeder, [targets[regulator.name] for regulator in feeder.regulators])
 

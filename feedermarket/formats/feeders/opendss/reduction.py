@@ -6,7 +6,7 @@ currents in the same pattern. That one rule covers lines of any number of phases
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from feedermarket.messages.arrays import Complexes, Ints
 _BASE_VA = BASE_KVA * 1000
 _FLOATING = 1e-6
 """An admittance below this share of an element's own is a leak to ground, which carries no load."""
+SWITCH_PU = 1e-6
+"""A line this short drops 1e-5 p.u. under 10 MW. It is a switch, and its ends are merged."""
+_STRAY_RATIO = 3e-3
+"""Line charging unbalances the no-load voltages by up to this, which is no ratio."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,13 @@ def two_port(circuit: Circuit, elements: Sequence[Element], start: int, end: int
         return Link(name, start, end, series_pu, ratio, 0.0, complex(idle_kva), rating)
     ratio = np.abs(far_volts).mean() / np.abs(near_volts).mean()
     return Link(name, start, end, series_pu, ratio, -idle_kva.imag / BASE_KVA, 0j, rating)
+
+
+def as_branch(circuit: Circuit, elements: Sequence[Element], buses: Sequence[int], radial: bool) -> Link:
+    link = two_port(circuit, elements, *buses)
+    # Round a loop even a stray ratio must stay, or what is left of it would drive a current.
+    stray = _STRAY_RATIO if radial and not elements[0].is_transformer else SWITCH_PU
+    return replace(link, ratio=1.0) if abs(link.ratio - 1) < stray else link
 
 
 def _size_at(circuit: Circuit, element: Element, bus: int) -> float:

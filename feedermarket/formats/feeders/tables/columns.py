@@ -1,9 +1,32 @@
 """The files and columns of a feeder's folder."""
 
-FORMAT_VERSION = 1
-ABOUT_FILE = "feeder-tables.json"
+from dataclasses import dataclass, field
 
-COLUMNS = {
+FORMAT_VERSIONS = (1, 2)
+"""The second adds phases. A feeder without them is saved as the first, which every release reads."""
+ABOUT_FILE = "feeder-tables.json"
+PHASES_FOLDER = "phases"
+
+Names = dict[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class TableSet:
+    """Each field is by the name of a table's file."""
+
+    columns: Names
+    """As they are written."""
+    required: Names
+    also_read: Names
+    """Columns for tables that are made by hand."""
+    needed: tuple[str, ...]
+    """The tables that a folder must hold."""
+    other_names: Names
+    misplaced: dict[str, dict[str, str]] = field(default_factory=dict)
+    """Columns that must not be passed over in silence, each with its fix."""
+
+
+_COLUMNS = {
     "buses": (
         "bus",
         "base_kv",
@@ -56,9 +79,8 @@ COLUMNS = {
     ),
     "aliases": ("alias", "bus"),
 }
-"""As they are written, by the name of each table's file."""
 
-REQUIRED = {
+_REQUIRED: Names = {
     "buses": ("bus", "base_kv"),
     "branches": ("from_bus", "to_bus"),
     "regulators": ("branch", "set_point_pu"),
@@ -67,5 +89,10 @@ REQUIRED = {
     "aliases": ("alias", "bus"),
 }
 
-ALSO_READ = {"branches": ("closed", "r_pu", "x_pu", "base_mva", "rating_a")}
-"""Columns for tables that are made by hand."""
+BALANCED = TableSet(
+    _COLUMNS,
+    _REQUIRED,
+    also_read={"branches": ("closed", "r_pu", "x_pu", "base_mva", "rating_a")},
+    needed=("buses", "branches"),
+    other_names={"buses": ("bus",), "branches": ("branch", "lines")},
+)

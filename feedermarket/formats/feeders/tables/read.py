@@ -1,16 +1,15 @@
 """A feeder from its tables, saved by us or made by hand."""
 
 import math
-import unicodedata
-from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from feedermarket.dno.network.circuit import Circuit
 from feedermarket.dno.network.feeder import (
     BASE_KVA,
     Branches,
-    ExistingGenerator,
     Feeder,
     Regulator,
     SwitchedCapacitor,
@@ -19,72 +18,51 @@ from feedermarket.errors import Fault, InputError, refuse
 from feedermarket.formats.feeders.arrays import BUS_DEFAULTS, base_ohm, make_branches, make_buses, select
 from feedermarket.formats.feeders.checks import repeated
 from feedermarket.formats.feeders.imported import Imported, listed
-from feedermarket.formats.feeders.tables.columns import ABOUT_FILE
-from feedermarket.formats.feeders.tables.finding import open_tables, read_about
+from feedermarket.formats.feeders.tables.cells import Cells, read_flags, read_generators
+from feedermarket.formats.feeders.tables.columns import ABOUT_FILE, BALANCED, PHASES_FOLDER
+from feedermarket.formats.feeders.tables.finding import carries_phases, open_tables, read_about
+from feedermarket.formats.feeders.tables.phases.read import read_phase_tables
 from feedermarket.formats.feeders.tidy import Source, tidy
-from feedermarket.formats.files.numbers import is_missing
-from feedermarket.formats.files.table import MAX_FAULTS, Table
-from feedermarket.messages.arrays import Bools, Floats, Ints
+from feedermarket.messages.arrays import Floats
 
 _TABLE_OF = {"bus": "buses", "branch": "branches"}
-_CLOSED = {
-    **dict.fromkeys(("", "1", "1.0", "1,0", "true", "yes", "y", "closed", "wahr", "vrai"), True),
-    **dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "open", "falsch", "faux"), False),
-}
+_SAME_LOAD = 1e-4
 _USUAL_DEAD_BAND_PU = 2 / 120
 """Two volts on a regulator's 120 V scale."""
 
 
-def _fold(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
-
-
-class _Cells:
-    """A table whose faults are gathered, so that one reading reports them all."""
-
-    def __init__(self, table: Table, faults: list[Fault]) -> None:
-        self.table, self.faults = table, faults
-
-    def numbers(self, column: str, default: float | None = None, infinite: bool = False) -> Floats:
-        if default is not None and not math.isnan(default) and column in self.table:
-            # An empty cell takes the default, but NaN or #N/A is a number that was lost.
-            lost = [is_missing(cell) and bool(cell.strip("-–—")) for cell in self.table.cells(column)]
-            self.complain(
-                np.array(lost), column, "is not a number", f"write one, or leave it empty for {default:g}"
-            )
-        try:
-            return self.table.numbers(column, default, infinite).astype(float)
-        except InputError as error:
-            self.faults += error.faults
-            return np.ones(len(self.table))
-
-    def names(self, column: str, defaults: Sequence[str] | None = None) -> list[str]:
-        defaults = defaults or [f"{column} {row + 1}" for row in range(len(self.table))]
-        given = self.table.texts(column) if column in self.table else defaults
-        return [name or default for name, default in zip(given, defaults, strict=True)]
-
-    def rows_of(self, column: str, names: Mapping[str, int], among: str) -> Ints:
-        """Each name's row in another table. Letter case counts only where it tells two names apart."""
-        folded: dict[str, int] = {}
-        for name, row in names.items():
-            folded[_fold(name)] = row if folded.get(_fold(name), row) == row else -1
-        texts = self.table.texts(column)
-        rows = np.array([names.get(text, folded.get(_fold(text), -1)) for text in texts], dtype=np.int64)
-        self.complain(rows < 0, column, f"is not among the {among}", "correct the name, or add its row")
-        return rows
-
-    def complain(self, wrong: Bools, column: str, problem: str, fix: str) -> None:
-        for row in np.flatnonzero(wrong)[:MAX_FAULTS].tolist():
-            self.faults.append(
-                self.table.fault(row, column, f"{self.table.cells(column)[row]!r} {problem}", fix)
-            )
-
-
 def read_tables(folder: Path) -> Imported:
-    notes, faults = list[str](), list[Fault]()
+    """Balanced tables, perhaps with their circuit in a folder beside them, or tables with phases alone."""
+    notes = list[str]()
     name, history = read_about(folder)
-    tables = open_tables(folder, notes)
-    cells = {key: _Cells(table, faults) for key, table in tables.items()}
+    if carries_phases(folder, notes):
+        # Deriving the balanced feeder takes power flows, whose code a saved feeder does not load.
+        from feedermarket.formats.feeders.tables.phases.balancing import balanced_feeder
+
+        read = read_phase_tables(folder, name, notes, by_hand=True)
+        feeder, files = balanced_feeder(read, notes), read.files
+    else:
+        feeder, files = _read_balanced(folder, name, notes)
+        if (folder / PHASES_FOLDER).is_dir() and carries_phases(folder / PHASES_FOLDER, notes):
+            read = read_phase_tables(folder / PHASES_FOLDER, name, notes, by_hand=False)
+            _compare_loads(feeder, read.circuit, notes)
+            feeder, files = replace(feeder, circuit=read.circuit), files + read.files
+    return Imported(feeder, tuple(notes), (*files, *folder.glob(ABOUT_FILE)), history=history)
+
+
+def _compare_loads(balanced: Feeder, circuit: Circuit, notes: list[str]) -> None:
+    totals = float(balanced.buses.load_kw.sum()), float(circuit.loads.kw.sum())
+    if not math.isclose(*totals, rel_tol=_SAME_LOAD):
+        notes.append(
+            f"The balanced tables hold {totals[0]:,.1f} kW of load, and those in {PHASES_FOLDER}/ "
+            f"{totals[1]:,.1f} kW. Edit both, or name the folder {PHASES_FOLDER} itself as the feeder."
+        )
+
+
+def _read_balanced(folder: Path, name: str, notes: list[str]) -> tuple[Feeder, list[Path]]:
+    faults = list[Fault]()
+    tables = open_tables(folder, BALANCED, notes)
+    cells = {key: Cells(table, faults) for key, table in tables.items()}
     for key in ("buses", "branches"):
         if not len(tables[key]):
             raise refuse(tables[key].grid.file, "", "the table has no rows", f"list the {key}")
@@ -97,7 +75,10 @@ def read_tables(folder: Path) -> Imported:
     aliases = _aliases(cells["aliases"], bus_rows) if "aliases" in cells else {}
     bus_rows |= aliases
     sources = _sources(cells["buses"], notes)
-    branches, closed = _branches(cells["branches"], bus_rows, buses.base_kv), _closed(cells["branches"])
+    branches, closed = (
+        _branches(cells["branches"], bus_rows, buses.base_kv),
+        read_flags(cells["branches"], "closed"),
+    )
     if not closed.all():
         notes.append(f"Left out, since they are open: branches {listed(select(branches, ~closed).name)}.")
     branches = select(branches, closed)
@@ -110,7 +91,7 @@ def read_tables(folder: Path) -> Imported:
         sources[0].voltage_pu,
         _regulators(cells["regulators"], branches, ohm) if "regulators" in cells else (),
         _capacitors(cells["capacitors"], bus_rows) if "capacitors" in cells else (),
-        _generators(cells["generators"], bus_rows) if "generators" in cells else (),
+        read_generators(cells["generators"], bus_rows) if "generators" in cells else (),
         aliases,
     )
     if faults:
@@ -122,11 +103,10 @@ def read_tables(folder: Path) -> Imported:
         return table.grid.file, table.grid.place(lines[row]) if row < len(lines) else ""
 
     feeder = tidy(feeder, sources, locate, notes, islands_allowed=False)
-    files = [Path(table.grid.file) for table in tables.values()] + list(folder.glob(ABOUT_FILE))
-    return Imported(feeder, tuple(notes), tuple(files), history=history)
+    return feeder, [Path(table.grid.file) for table in tables.values()]
 
 
-def _sources(cells: _Cells, notes: list[str]) -> list[Source]:
+def _sources(cells: Cells, notes: list[str]) -> list[Source]:
     voltage_pu = cells.numbers("source_voltage_pu", np.nan)
     sources = [
         Source(bus, value) for bus, value in enumerate(voltage_pu.tolist()) if value and not math.isnan(value)
@@ -137,23 +117,14 @@ def _sources(cells: _Cells, notes: list[str]) -> list[Source]:
     return sources or [Source(0, 1.0)]
 
 
-def _aliases(cells: _Cells, bus_rows: dict[str, int]) -> dict[str, int]:
+def _aliases(cells: Cells, bus_rows: dict[str, int]) -> dict[str, int]:
     names = cells.table.texts("alias")
     taken = repeated([*bus_rows, *names])[len(bus_rows) :]
     cells.complain(taken, "alias", "already names a bus", "remove the row")
     return dict(zip(names, cells.rows_of("bus", bus_rows, "buses").tolist(), strict=True))
 
 
-def _closed(cells: _Cells) -> Bools:
-    if "closed" not in cells.table:
-        return np.ones(len(cells.table), dtype=bool)
-    words = [cell.lower() for cell in cells.table.cells("closed")]
-    unknown = np.array([word not in _CLOSED for word in words])
-    cells.complain(unknown, "closed", "is neither true nor false", "write true or false")
-    return np.array([_CLOSED.get(word, True) for word in words])
-
-
-def _branches(cells: _Cells, bus_rows: dict[str, int], base_kv: Floats) -> Branches:
+def _branches(cells: Cells, bus_rows: dict[str, int], base_kv: Floats) -> Branches:
     table = cells.table
     start, end = (cells.rows_of(column, bus_rows, "buses") for column in ("from_bus", "to_bus"))
     if "r_pu" in table and "r_ohm" not in table:
@@ -183,7 +154,7 @@ def _branches(cells: _Cells, bus_rows: dict[str, int], base_kv: Floats) -> Branc
     )
 
 
-def _regulators(cells: _Cells, branches: Branches, ohm: Floats) -> tuple[Regulator, ...]:
+def _regulators(cells: Cells, branches: Branches, ohm: Floats) -> tuple[Regulator, ...]:
     rows = cells.rows_of("branch", {name: row for row, name in enumerate(branches.name)}, "closed branches")
     if (rows < 0).any():
         return ()
@@ -205,31 +176,10 @@ def _regulators(cells: _Cells, branches: Branches, ohm: Floats) -> tuple[Regulat
     return tuple(map(Regulator, cells.names("regulator"), *(column.tolist() for column in columns)))
 
 
-def _capacitors(cells: _Cells, bus_rows: dict[str, int]) -> tuple[SwitchedCapacitor, ...]:
+def _capacitors(cells: Cells, bus_rows: dict[str, int]) -> tuple[SwitchedCapacitor, ...]:
     columns = (
         cells.rows_of("bus", bus_rows, "buses"),
         cells.numbers("kvar"),
         cells.numbers("on_above_load", 0),
     )
     return tuple(map(SwitchedCapacitor, cells.names("capacitor"), *(column.tolist() for column in columns)))
-
-
-def _generators(cells: _Cells, bus_rows: dict[str, int]) -> tuple[ExistingGenerator, ...]:
-    powers = [cells.numbers(column, 0) for column in ("p_kw", "q_kvar", "p_min_kw")]
-    powers.append(cells.numbers("p_max_kw", infinite=True))
-    powers += [cells.numbers(column, 0, infinite=True) for column in ("q_min_kvar", "q_max_kvar")]
-    optional = [
-        [None if math.isnan(value) else value for value in cells.numbers(column, np.nan).tolist()]
-        for column in ("voltage_pu", "cost_per_mwh")
-    ]
-    return tuple(
-        map(
-            ExistingGenerator,
-            cells.names("generator"),
-            cells.rows_of("bus", bus_rows, "buses").tolist(),
-            [kind.lower() for kind in cells.names("kind", ["conventional"] * len(cells.table))],
-            *(column.tolist() for column in powers),
-            *optional,
-            cells.numbers("cost_per_mw2h", 0).tolist(),
-        )
-    )

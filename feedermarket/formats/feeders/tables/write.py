@@ -10,24 +10,42 @@ from pathlib import Path
 import numpy as np
 
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.errors import refuse
 from feedermarket.formats.feeders.arrays import BUS_DEFAULTS, base_ohm
-from feedermarket.formats.feeders.tables.columns import ABOUT_FILE, COLUMNS, FORMAT_VERSION
+from feedermarket.formats.feeders.tables.columns import ABOUT_FILE, BALANCED, FORMAT_VERSIONS, PHASES_FOLDER
+from feedermarket.formats.feeders.tables.finding import carries_phases
+from feedermarket.formats.feeders.tables.phases.columns import WITH_PHASES
+from feedermarket.formats.feeders.tables.phases.rows import circuit_rows
 from feedermarket.formats.files.grid import protect
 from feedermarket.formats.files.numbers import is_ambiguous
 
 
 def write_tables(feeder: Feeder, folder: Path, history: Sequence[str] = ()) -> None:
     """Write the tables that the feeder needs, in place of any that `folder` holds."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for table, content in _rows(feeder).items():
-        path, rows = folder / f"{table}.csv", [list(map(_cell, row)) for row in content]
-        if not rows:
-            path.unlink(missing_ok=True)
-            continue
-        with path.open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows([COLUMNS[table], *rows])
-    about = {"format_version": FORMAT_VERSION, "name": feeder.name, "history": list(history)}
+    if folder.is_dir() and carries_phases(folder, []):
+        raise refuse(folder, "", "the folder holds tables with phases, which would be lost", "name another")
+    records = {} if feeder.circuit is None else circuit_rows(feeder, feeder.circuit)
+    for table, rows in _rows(feeder).items():
+        _write(folder / f"{table}.csv", BALANCED.columns[table], [list(map(_cell, row)) for row in rows])
+    for table, columns in WITH_PHASES.columns.items():
+        cells = {column: [_cell(row.get(column)) for row in records.get(table, ())] for column in columns}
+        used = [column for column in columns if any(cells[column]) or column in WITH_PHASES.required[table]]
+        _write(
+            folder / PHASES_FOLDER / f"{table}.csv",
+            used,
+            list(zip(*map(cells.__getitem__, used), strict=True)),
+        )
+    about = {"format_version": FORMAT_VERSIONS[bool(records)], "name": feeder.name, "history": list(history)}
     (folder / ABOUT_FILE).write_text(json.dumps(about, indent=2) + "\n", encoding="utf-8")
+
+
+def _write(path: Path, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    if not rows:
+        path.unlink(missing_ok=True)
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
 
 
 def _rows(feeder: Feeder) -> dict[str, Iterable[Sequence[object]]]:
@@ -73,6 +91,8 @@ def _rows(feeder: Feeder) -> dict[str, Iterable[Sequence[object]]]:
 def _cell(value: object) -> str:
     if isinstance(value, str):
         return protect(value)
+    if isinstance(value, bool):
+        return str(value).lower()
     if not isinstance(value, int | float) or math.isnan(value):
         return ""
     text = f"{value + 0.0:.12g}"

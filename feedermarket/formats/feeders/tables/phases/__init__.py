@@ -1,0 +1,1 @@
+"""A circuit as tables that carry phases."""

@@ -1,0 +1,334 @@
+"""The elements of a circuit, each kind from its table."""
+
+import cmath
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from itertools import groupby
+from typing import TypeVar
+
+import numpy as np
+
+from feedermarket.formats.feeders.arrays import base_ohm
+from feedermarket.formats.feeders.checks import made_unique, repeated
+from feedermarket.formats.feeders.tables.cells import Cells
+from feedermarket.formats.feeders.tables.phases import models, notation
+from feedermarket.formats.feeders.tables.phases.columns import MATRICES, NAMEPLATE, SEQUENCES
+from feedermarket.formats.feeders.tables.phases.impedances import parse_list, read_impedances
+from feedermarket.formats.feeders.tables.phases.models import LineCode, TransformerCode, Winding
+from feedermarket.formats.feeders.tables.phases.notation import GROUND, NEUTRAL, PHASES, UnreadableError
+from feedermarket.formats.feeders.tables.phases.parts import KINDS, Part, transformer_part
+from feedermarket.formats.feeders.tables.phases.site import Row, Site
+from feedermarket.messages.arrays import Floats
+
+SWITCH_PU = 1e-7
+"""The reactance of a line or a source that is given no impedance. The balanced feeder merges its ends."""
+_SINGULAR = 1e12
+"""The condition number beyond which a matrix counts as having no inverse."""
+_MOST_WINDING_BUSES = 3
+_FITTING_CAPACITOR = (0.7, 1.4)
+"""A capacitor may be rated well above its bus, but not by √3."""
+
+_Code = TypeVar("_Code")
+
+
+def _codes(
+    cells: Cells, codes: Cells | None, columns: Sequence[str], read: Callable[[Cells], Sequence[_Code | None]]
+) -> tuple[list[_Code | None], list[int]]:
+    """The codes, followed by the rows' own values, and the place in that list of each row's."""
+    named, names = cells.filled("code"), codes.texts("code") if codes else []
+    cells.complain(
+        named & cells.filled(*columns), "code", "stands beside values of the row's own", "keep one of the two"
+    )
+    if codes:
+        codes.complain(repeated(names), "code", "is listed twice", "give each code one row")
+    place = len(names) + np.cumsum(~named) - 1
+    place[named] = cells.only(named).rows_of("code", {name: at for at, name in enumerate(names)}, "codes")
+    own = () if named.all() else read(cells.only(~named))
+    return [*(read(codes) if codes else ()), *own, None], place.tolist()
+
+
+def _ends(cells: Cells, site: Site, column: str) -> Iterator[tuple[int, str, int, int]]:
+    """Each sound row's number, name and two buses."""
+    start, end = site.buses(cells, "from_bus"), site.buses(cells, "to_bus")
+    loops = np.equal(start, end) & np.greater_equal(start, 0)
+    cells.complain(loops, "to_bus", "is also the from_bus", "correct one end, or remove the row")
+    defaults = [f"{a}-{b}" for a, b in zip(cells.texts("from_bus"), cells.texts("to_bus"), strict=True)]
+    # Single-phase units between the same buses are common, so default names get a number.
+    names = cells.names(column, defaults if cells.filled(column).all() else made_unique(defaults))
+    names = [notation.with_class(name, column) for name in names]
+    rows = zip(range(len(names)), names, start, end, strict=True)
+    return (each for each in rows if each[2] != each[3] and min(each[2:]) >= 0)
+
+
+@lru_cache(maxsize=256)
+def _ratings(text: str, conductors: int) -> tuple[float, ...]:
+    """One number for all conductors, or one for each. Empty and 0 are no rating."""
+    values = [value or math.inf for value in parse_list(text)] or [math.inf]
+    if len(values) not in (1, conductors) or min(values) < 0:
+        raise UnreadableError("is not a rating", "give amperes: one number, or one for each conductor")
+    return tuple(values * (conductors // len(values)))
+
+
+def _conductors(text: str) -> tuple[int, ...]:
+    nodes = notation.parse_nodes(text)
+    if len(set(nodes)) < len(nodes):
+        raise UnreadableError("names a conductor twice", "write each letter once")
+    return nodes
+
+
+def _invertible(code: LineCode, base_kv: float) -> LineCode:
+    if not code.impedance_ohm.any():
+        switch = np.eye(len(code.impedance_ohm), dtype=complex) * (
+            1j * SWITCH_PU * float(base_ohm(np.array(base_kv)))
+        )
+        return LineCode(switch, code.susceptance_us)
+    if np.linalg.cond(code.impedance_ohm) > _SINGULAR:
+        raise UnreadableError("has an impedance matrix with no inverse", "give every conductor an impedance")
+    return code
+
+
+def read_lines(cells: Cells, codes: Cells | None, site: Site) -> None:
+    impedances, place = _codes(cells, codes, (*SEQUENCES, *MATRICES), read_impedances)
+    phases, to_phases, ratings = (cells.texts(column) for column in ("phases", "to_phases", "rating_a"))
+    code_ratings = dict(enumerate(_checked_ratings(codes))) if codes else {}
+    length, base_kv = cells.positive("length", 1).tolist(), site.base_kv.tolist()
+    made: dict[tuple[int, tuple[int, ...], float], LineCode] = {}
+    for row, name, start, end in _ends(cells, site, "line"):
+        with Row(cells, row, "to_bus") as at:
+            if not math.isclose(base_kv[start], base_kv[end], rel_tol=1e-6):
+                problem = f"is at {base_kv[end]:g} kV, and the from_bus at {base_kv[start]:g}"
+                raise UnreadableError(problem, "correct a base_kv, or list the branch in transformers.csv")
+            at.column = "phases"
+            near = _conductors(phases[row])
+            size, key = len(near), (place[row], near, base_kv[end])
+            if key not in made and (impedance := impedances[place[row]]):
+                made[key] = _invertible(impedance.code(size, NEUTRAL in near), base_kv[end])
+            at.column = "to_phases"
+            far = _conductors(to_phases[row]) if to_phases[row] else near
+            if len(far) != size:
+                raise UnreadableError(f"are not {size} conductors", "name one for each of the line's phases")
+            at.column = "rating_a"
+            rating = _ratings(ratings[row] or code_ratings.get(place[row], ""), size)
+            for bus, nodes in ((start, near), (end, far)):
+                site.neutral[bus] = NEUTRAL if NEUTRAL in nodes else site.neutral[bus]
+            if key in made:
+                buses, admittance = [start] * size + [end] * size, made[key].admittance(length[row])
+                part = Part(name, "line", buses, near + far, admittance, rating * 2, (), models.wires(size))
+                site.add(part, (cells, row, "phases"))
+
+
+def _checked_ratings(codes: Cells) -> list[str]:
+    texts = codes.texts("rating_a")
+    for row, text in enumerate(texts):
+        texts[row] = ""
+        with Row(codes, row, "rating_a"):
+            _ratings(text, len(parse_list(text)) or 1)
+            texts[row] = text
+    return texts
+
+
+def _nameplates(cells: Cells) -> list[TransformerCode | None]:
+    missing = np.zeros(len(cells.table), bool)
+    for column in NAMEPLATE[:5]:
+        empty = ~cells.filled(column)
+        cells.complain(empty, column, "leaves the transformer unknown", f"give {column}, or name a code")
+        missing |= empty
+    values = {column: cells.positive(column, 1) for column in ("from_kv", "to_kv", "kva", "tap")}
+    for column in ("r_percent", "x_percent", "no_load_loss_percent", "magnetising_percent"):
+        values[column] = cells.numbers(column, 0)
+    values["leak_ppm"] = cells.numbers("leak_ppm", TransformerCode.leak_ppm)
+    ideal = ~missing & (values["r_percent"] == 0) & (values["x_percent"] == 0)
+    cells.complain(ideal, "x_percent", "leaves no impedance", "give some, such as 0.01 for a regulator")
+    cells.complain(np.abs(values["tap"] - 1) > 0.5, "tap", "is far from 1", "give a ratio, such as 1.025")
+    halves = [cells.numbers(column, np.nan).tolist() for column in ("half_r_percent", "half_x_percent")]
+    return [
+        None
+        if missing[row] or ideal[row]
+        else TransformerCode(
+            **{column: float(each[row]) for column, each in values.items()},
+            half_r_percent=None if math.isnan(half_r) else half_r,
+            half_x_percent=None if math.isnan(half_x) else half_x,
+        )
+        for row, (half_r, half_x) in enumerate(zip(*halves, strict=True))
+    ]
+
+
+def _windings(
+    at: Row, texts: Sequence[str], neutrals: Sequence[int], steps_down: bool
+) -> tuple[Winding, ...]:
+    at.column = "from_connection"
+    sides = [notation.parse_connection(texts[0], neutrals[0])]
+    at.column = "to_connection"
+    if tapped := notation.parse_centre_tap(texts[1], neutrals[1]):
+        if len(sides[0]) != 1:
+            raise UnreadableError("needs a single-phase primary", "write from_connection as a, or as ab")
+        return models.winding(sides[0]), *models.halves(tapped)
+    sides.append(notation.parse_connection(texts[1], neutrals[1]))
+    if len(sides[0]) != len(sides[1]):
+        problem = f"has {len(sides[1])} windings, and the from_connection {len(sides[0])}"
+        raise UnreadableError(problem, "give both sides the same number")
+    # By ANSI C57.12, the low side lags by 30 degrees, whichever side the delta is on.
+    high = 0 if steps_down else 1
+    if notation.is_delta_word(texts[high]) and notation.is_starred(sides[1 - high]):
+        sides[high] = notation.parse_connection("ac+ba+cb", GROUND)
+    return models.winding(sides[0]), models.winding(sides[1])
+
+
+def read_transformers(cells: Cells, codes: Cells | None, site: Site) -> None:
+    nameplates, place = _codes(cells, codes, NAMEPLATE, _nameplates)
+    texts = list(zip(cells.texts("from_connection"), cells.texts("to_connection"), strict=True))
+    amperes = {side: cells.numbers(f"{side}_rating_a", np.nan, infinite=True) for side in ("from", "to")}
+    rating_kva, coded = cells.numbers("rating_kva", np.nan, infinite=True), cells.filled("code")
+    for column, values in (
+        ("from_rating_a", amperes["from"]),
+        ("to_rating_a", amperes["to"]),
+        ("rating_kva", rating_kva),
+    ):
+        cells.complain(values < 0, column, "is negative", "give a rating, or leave it empty for none")
+        values[~(values > 0)] = math.inf
+    for row, name, *buses in _ends(cells, site, "transformer"):
+        if (code := nameplates[place[row]]) is None:
+            continue
+        with Row(cells, row, "") as at:
+            windings = _windings(
+                at, texts[row], [site.neutral[bus] for bus in buses], code.from_kv >= code.to_kv
+            )
+            base_kv = [site.base_kv[bus] for bus in buses]
+            nominal = models.nominal_kvs(windings, base_kv)
+            for side, column in enumerate(("from_kv", "to_kv")):
+                at.column = "code" if coded[row] else column
+                _check_kv(getattr(code, column), nominal[side], column, base_kv[side])
+            at.column = "code" if coded[row] else "x_percent"
+            limits = [amperes["from"][row], amperes["to"][row]]
+            for side, rated_a in enumerate(models.line_amperes(code, windings, rating_kva[row])):
+                limits[side] = min(limits[side], rated_a)
+            try:
+                part = transformer_part(name, code, windings, buses, limits)
+            except np.linalg.LinAlgError:
+                raise UnreadableError("leaves a winding no impedance", "correct half_x_percent") from None
+            site.transformers[len(site.parts)] = code, windings
+            site.add(part, (cells, row, "from_connection"))
+
+
+def _check_kv(kv: float, nominal_kv: float, column: str, base_kv: float) -> None:
+    if not models.fits(kv, nominal_kv):
+        raise UnreadableError(
+            f"does not fit the bus: so connected, its base_kv of {base_kv:g} gives {nominal_kv:.4g} kV",
+            f"give {column} line to line for several phases, and across the winding for one; "
+            f"or set that base_kv to {base_kv * kv / nominal_kv:.4g}, which is √3 times phase to neutral",
+        )
+
+
+def read_capacitors(cells: Cells, site: Site) -> None:
+    names, connections = cells.names("capacitor"), cells.texts("connection", "wye")
+    drawn_kva, kvs = cells.numbers("kw", 0) - 1j * cells.numbers("kvar"), cells.positive("kv", np.nan)
+    for row, bus in enumerate(site.buses(cells, "bus")):
+        with Row(cells, row, "connection") as at:
+            bank = models.winding(notation.parse_connection(connections[row], site.neutral[bus]))
+            kv = nominal_kv = bank.nominal_kv(site.base_kv[bus])
+            if bus >= 0 and not math.isnan(kvs[row]):
+                at.column, kv = "kv", kvs[row]
+                if not _FITTING_CAPACITOR[0] < kv / nominal_kv < _FITTING_CAPACITOR[1]:
+                    fix = (
+                        "give it line to line for several phases and across the unit for one, or leave it out"
+                    )
+                    raise UnreadableError(f"is far from the {nominal_kv:.4g} kV that the bus gives", fix)
+            admittance = models.shunt_admittance(bank, kv, drawn_kva[row])
+            part = Part(
+                notation.with_class(names[row], "shunt"),
+                "shunt",
+                [bus] * len(bank.nodes),
+                bank.nodes,
+                admittance,
+                paths=(),
+            )
+            site.connections[len(site.parts)] = connections[row]
+            site.add(part, (cells, row, "connection"))
+
+
+def read_earthing(cells: Cells, ohm: Floats, site: Site) -> None:
+    for bus in np.flatnonzero(ohm > 0).tolist():
+        admittance = np.array([[1, -1], [-1, 1]], complex) / ohm[bus]
+        part = Part(
+            f"reactor.earthing {site.names[bus]}",
+            "shunt",
+            [bus, bus],
+            (NEUTRAL, GROUND),
+            admittance,
+            paths=(),
+        )
+        site.add(part, (cells, bus, "earthing_ohm"))
+
+
+def read_sources(cells: Cells, site: Site) -> None:
+    names, phases = (
+        cells.names("source", made_unique(["source"] * len(cells.table))),
+        cells.texts("phases", "abc"),
+    )
+    voltage_pu, angle_deg = cells.numbers("voltage_pu", 1), cells.numbers("angle_deg", 0)
+    cells.complain(np.abs(voltage_pu - 1) > 0.5, "voltage_pu", "is far from 1", "give it per unit")
+    impedances = read_impedances(cells, may_be_empty=True)
+    for row, (bus, impedance) in enumerate(zip(site.buses(cells, "bus"), impedances, strict=True)):
+        with Row(cells, row, "phases"):
+            nodes, base_kv = _conductors(phases[row]), site.base_kv[bus]
+            if not set(nodes) <= set(PHASES):
+                fix = "write phases only: the star point is earthed, and earthing_ohm joins a neutral to it"
+                raise UnreadableError("is not among a, b and c", fix)
+            if impedance:
+                admittance = _invertible(impedance.code(len(nodes), False), base_kv).admittance(1.0)
+                volts = [
+                    *models.source_volts(voltage_pu[row], angle_deg[row], base_kv, nodes),
+                    *[0] * len(nodes),
+                ]
+                numbers = (*nodes, *[GROUND] * len(nodes))
+                part = Part(
+                    notation.with_class(names[row], "source"),
+                    "source",
+                    [bus] * len(numbers),
+                    numbers,
+                    admittance,
+                    (),
+                    volts,
+                )
+                site.add(part, (cells, row, "phases"))
+
+
+def read_admittances(cells: Cells, site: Site) -> None:
+    """Any other element: a row for each conductor, with its row of the primitive admittance matrix."""
+    names, nodes, buses = cells.texts("element"), cells.texts("node"), site.buses(cells, "bus")
+    kinds = [kind.lower() for kind in cells.texts("kind")]
+    cells.complain(~np.isin(kinds, KINDS), "kind", "is no kind of element", f"write {', '.join(KINDS)}")
+    ratings = cells.numbers("rating_a", np.nan, infinite=True)
+    cells.complain(ratings < 0, "rating_a", "is negative", "give a rating, or leave it empty for none")
+    ratings[~(ratings > 0)] = math.inf
+    angles = np.radians(cells.numbers("source_angle_deg", 0))
+    volts = list(map(cmath.rect, cells.numbers("source_volts", 0), angles))
+    texts = {column: cells.texts(column) for column in ("g_siemens", "b_siemens")}
+    for name, group in groupby(range(len(names)), names.__getitem__):
+        rows, numbers = list(group), list[int]()
+        own, matrix = slice(rows[0], rows[-1] + 1), list[list[float]]()
+        with Row(cells, rows[0], "bus") as at:
+            if len(set(buses[own])) > _MOST_WINDING_BUSES:
+                raise UnreadableError("begins an element of more than 3 buses", "split it into several")
+            for at.row in rows:
+                at.column = "node"
+                numbers += notation.parse_nodes(nodes[at.row])
+                if len(numbers) != at.row - rows[0] + 1:
+                    raise UnreadableError("is more than one node", "give each conductor a row")
+                for at.column, column_texts in texts.items():
+                    matrix.append(parse_list(column_texts[at.row]))
+                    if len(matrix[-1]) != len(rows) or not np.isfinite(matrix[-1]).all():
+                        fix = "write one for each of the element's rows, which must follow each other"
+                        raise UnreadableError(f"is not {len(rows)} finite numbers", fix)
+            admittance = np.array(matrix[::2]) + 1j * np.array(matrix[1::2])
+            part = Part(
+                notation.with_class(name, kinds[rows[0]]),
+                kinds[rows[0]],
+                buses[own],
+                numbers,
+                admittance,
+                ratings[own].tolist(),
+                volts[own],
+            )
+            site.add(part, (cells, rows[0], "node"))
