@@ -38,9 +38,13 @@ class Admittance:
             self.primitive @ (conductors.source_volts / base)
         )
 
-        scaled = [each.conductors[0] for each in circuit.tap_changers]
-        scaled += [each.conductors[0] for each in circuit.capacitor_switches]
-        moving = np.isin(conductors.element, conductors.element[scaled])
+        scaled = [each.conductors for each in circuit.tap_changers]
+        scaled += [each.conductors for each in circuit.capacitor_switches]
+        self._control = np.full(count, len(scaled))
+        """By conductor, the control that scales it, or one past the last."""
+        for control, own in enumerate(scaled):
+            self._control[list(own)] = control
+        moving = np.isin(conductors.element, conductors.element[self._control < len(scaled)])
         self.controlled = np.flatnonzero(moving)
         """The conductors of the elements that a control changes."""
         self.fixed, self.sources = (
@@ -56,12 +60,10 @@ class Admittance:
 
     def scales(self, positions: Positions, conductors: Ints) -> Floats:
         """These conductors by slots."""
-        scales = np.ones((len(conductors), positions.taps.shape[1]))
-        for changer, taps in zip(self.circuit.tap_changers, positions.taps, strict=True):
-            scales[np.isin(conductors, changer.conductors)] /= 1 + taps * changer.step
-        for switch, on in zip(self.circuit.capacitor_switches, positions.capacitors_on, strict=True):
-            scales[np.isin(conductors, switch.conductors)] *= on
-        return scales
+        step = np.array([each.step for each in self.circuit.tap_changers])[:, None]
+        fixed = np.ones(positions.taps.shape[1])
+        by_control = np.vstack([1 / (1 + positions.taps * step), positions.capacitors_on, fixed])
+        return by_control[self._control[conductors]]
 
     def whole_elements(self, conductors: Ints) -> Ints:
         """All conductors of the elements that these belong to."""

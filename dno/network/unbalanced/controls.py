@@ -97,14 +97,18 @@ class _Sequence:
         """Where the controls come to rest from this flow of their positions, and the slots that changed."""
         controls, before = self._controls, self._position.copy()
         readings, responses = controls.sensors.read(flow, self._watched), dict[int, Readings]()
-        while (moves := self._next_moves(readings)).any():
+        moves = self._next_moves(readings)
+        restless: Bools = np.count_nonzero(moves, axis=0) > 0
+        part = flow.of_slots(restless)
+        while moves.any():
             for row in np.flatnonzero(moves.any(axis=1)).tolist():
                 if row not in responses:
-                    responses[row] = controls.sensors.response(flow, self._watched, controls.devices[row])
-                readings.add(responses[row], moves[row])
+                    responses[row] = controls.sensors.response(part, self._watched, controls.devices[row])
+                readings.add(responses[row], moves[row, restless], restless)
             self._reversals += moves * self._direction < 0
             self._direction = np.where(moves, np.sign(moves), self._direction)
             self._position += moves
+            moves = self._next_moves(readings)
         taps, on = np.split(self._position.copy(), [len(controls.changers)])
         return Positions(taps, on > 0), (self._position != before).any(axis=0)
 

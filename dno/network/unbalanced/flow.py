@@ -28,6 +28,9 @@ would trip a much tighter test."""
 COLLAPSED = 0.3
 """Below this share of its no-load voltage, a pair has left the branch of solutions that a feeder runs on."""
 
+_BY_SLOT = ("injection_kva", "solved", "voltage", "factors")
+"""The arrays of a flow."""
+
 
 @dataclass(frozen=True)
 class Flow:
@@ -60,6 +63,12 @@ class Flow:
         """By slot, in all elements but the sources."""
         return BASE_KVA * (self.voltage * self.drawn.conj()).sum(axis=0)
 
+    def of_slots(self, slots: Bools) -> "Flow":
+        if slots.all():
+            return self
+        parts = {key: getattr(self, key).compress(slots, axis=-1) for key in _BY_SLOT}
+        return Flow(self.grid, _of_slots(self.positions, slots), **parts)
+
     def amperes(self, conductors: Ints) -> Complexes:
         """These conductors by slots. None may be a source's."""
         admittance = self.grid.admittance
@@ -75,6 +84,10 @@ class Flow:
     def by_injection(self, by_voltage: Complexes) -> Complexes:
         """The adjoint of `voltage_change`: from a gradient by node voltages to one by p + jq, per unit."""
         return ((self.grid.pairs @ self.grid.solve(self.factors, by_voltage, True)) / self.across).conj()
+
+
+def _of_slots(positions: Positions, slots: Bools) -> Positions:
+    return Positions(positions.taps[:, slots], positions.capacitors_on[:, slots])
 
 
 def as_power(injection_kva: Floats) -> Complexes:
@@ -148,11 +161,9 @@ class Grid:
         """`flow` with these slots solved again. The others must have its injection and its positions."""
         if slots.all():
             return self._flow_from(flow.voltage.copy(), injection_kva, positions)
-        at = Positions(positions.taps[:, slots], positions.capacitors_on[:, slots])
-        part = self._flow_from(
-            flow.voltage.compress(slots, axis=1), injection_kva.compress(slots, axis=2), at
-        )
-        whole = {key: getattr(flow, key).copy() for key in ("injection_kva", "solved", "voltage", "factors")}
+        start, injection = (each.compress(slots, axis=-1) for each in (flow.voltage, injection_kva))
+        part = self._flow_from(start, injection, _of_slots(positions, slots))
+        whole = {key: getattr(flow, key).copy() for key in _BY_SLOT}
         for key, values in whole.items():
             values[..., slots] = getattr(part, key)
         return Flow(self, positions, **whole)

@@ -7,7 +7,7 @@ import numpy as np
 from feedermarket.dno.network.circuit import CapacitorSwitch, Connection, TapChanger
 from feedermarket.dno.network.unbalanced.admittance import BASE_VA, Admittance, Currents
 from feedermarket.dno.network.unbalanced.flow import Flow
-from feedermarket.messages.arrays import Complexes, Floats, Ints
+from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 
 class Sensors:
@@ -81,7 +81,8 @@ class Readings:
         volts = self.node_volts[np.searchsorted(self.sensors.nodes, nodes)]
         return (volts * self.amperes(conductors).conj()).sum(axis=0) / 1000
 
-    def add(self, response: "Readings", steps: Ints) -> None:
-        self.node_volts += steps * response.node_volts
-        self.conductor_amperes += steps * response.conductor_amperes
-        self.watched_pu += steps * response.watched_pu
+    def add(self, response: "Readings", steps: Ints, slots: Bools) -> None:
+        """The response and the steps are of these slots alone."""
+        self.node_volts[:, slots] += steps * response.node_volts
+        self.conductor_amperes[:, slots] += steps * response.conductor_amperes
+        self.watched_pu[:, slots] += steps * response.watched_pu
