@@ -68,6 +68,8 @@ def test_each_control_rests_where_opendss_leaves_it(tmp_path, name):
         ("data/feeders/opendss/ieee123/IEEE123Master.dss", LOAD_LEVELS),
         ("data/feeders/opendss/european_lv/Master.dss", (1.0,)),
         ("data/feeders/opendss/ieee8500/Master.dss", LOAD_LEVELS),
+        ("faults/feeders/dss-explicit-neutral/neutral.dss", (1.0,)),
+        ("faults/feeders/dss-source-angle/twosrc_angle.dss", (1.0,)),
     ],
 )
 def test_public_models(shared, master, levels):
