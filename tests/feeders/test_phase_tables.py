@@ -20,6 +20,7 @@ from feedermarket.formats.feeders.circuit_arrays import each_load
 from feedermarket.formats.feeders.coordinates import place_buses
 from feedermarket.formats.feeders.lumping import keep_buses, lump_secondaries
 from feedermarket.formats.feeders.outline import homes, outline
+from tests.feeders.phase_models import WIRINGS, write
 
 VILLAGE = Path(__file__).with_name("village")
 
@@ -131,6 +132,16 @@ def test_odd_elements_are_saved_as_matrices(tmp_path, opendss_in_process):
     drawn = outline(again)
     assert len(drawn.branches.name) == drawn.size - 1
     assert read_feeder(tmp_path / "saved/phases").feeder.buses.load_kw.sum() == feeder.buses.load_kw.sum()
+
+
+@pytest.mark.parametrize("wiring", ["high leg", "autotransformer", "two sources", "corner-earthed"])
+def test_a_saved_circuit_alone_runs_balanced(tmp_path, opendss_in_process, wiring):
+    feeder = read_feeder(write(tmp_path, WIRINGS[wiring])).feeder
+    write_tables(feeder, tmp_path / "saved")
+    again = read_feeder(tmp_path / "saved/phases").feeder
+    assert voltages(again) == pytest.approx(voltages(feeder), abs=1e-9)
+    found, expected = (by_name(each, balanced.nominal_flow(each).voltage_pu) for each in (again, feeder))
+    assert found == pytest.approx(expected, abs=0.01)
 
 
 def test_a_feeder_without_phases_is_saved_for_every_release(village, tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 from feedermarket.dno.network.circuit import EARTH, Circuit
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders.arrays import make_branches, make_buses
 from feedermarket.formats.feeders.circuit_arrays import (
     conductor_buses,
@@ -18,10 +19,12 @@ from feedermarket.formats.feeders.circuit_arrays import (
 from feedermarket.formats.feeders.opendss import circuit as unloaded
 from feedermarket.formats.feeders.opendss.reduction import Link, as_branch, drawn_kva, joined_buses, star
 from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU, components
-from feedermarket.messages.arrays import Complexes, Ints
+from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 TIE = "source "
 """Begins the name of a branch that only ties a further source to the first."""
+_UNEVEN_PU = 1.15
+"""A high leg lifts a bus's mean voltage to earth to 1.24 p.u., and an earthed corner to √3."""
 _LEFT_ON = 1e-8
 """Of a capacitor that is off, so that its star point keeps a voltage."""
 
@@ -114,11 +117,23 @@ def _with_capacitors_off(circuit: Circuit) -> Circuit:
     return replace(circuit, elements=replace(elements, siemens=siemens))
 
 
+def _over_phase_voltage(view: unloaded.Circuit, admittance: Admittance) -> Floats:
+    """By bus, its mean voltage to earth over that of its phases, where a delta is earthed off its centre."""
+    phases, ratios = Phases(admittance), np.ones(len(view.buses))
+    for bus in np.flatnonzero(view.scale > _UNEVEN_PU).tolist():
+        if pairs := phases.of_bus[bus]:
+            near, far = admittance.no_load_pu[np.array(pairs).T]
+            ratios[bus] = view.scale[bus] / np.mean(np.abs(near - far) / phases.nominal_pu(pairs))
+    return ratios
+
+
 def unloaded_view(circuit: Circuit) -> unloaded.Circuit:
     """As the reduction takes it: with no load or capacitors on, and without those that a control switches."""
     admittance = Admittance(_with_capacitors_off(circuit))
     volts, base_volts = (admittance.no_load_pu * admittance.base_volts)[:-1], circuit.base_kv * 1000 / 3**0.5
     view = unloaded.Circuit(list(circuit.bus_names), base_volts, [], circuit.nodes.bus, volts, [], [])
+    if view.scale.max() > _UNEVEN_PU:
+        view = replace(view, base_volts=base_volts * _over_phase_voltage(view, admittance))
     conductors, elements = circuit.conductors, circuit.elements
 
     # An element is rated by its weakest terminal.

@@ -7,7 +7,7 @@ import numpy as np
 
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.circuit import EARTH, Circuit, TapChanger
-from feedermarket.dno.network.feeder import BASE_KVA, Feeder, SwitchedCapacitor
+from feedermarket.dno.network.feeder import BASE_KVA, Branches, Feeder, SwitchedCapacitor
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.flow import Flow, Grid
 from feedermarket.dno.network.unbalanced.nominal import nominal_flow
@@ -63,51 +63,59 @@ def _with_capacitors(feeder: Feeder, circuit: Circuit, view: Unloaded, flows: di
     return replace(feeder, buses=replace(feeder.buses, shunt_kvar=shunt_kvar), capacitors=tuple(capacitors))
 
 
-def _with_regulators(
-    feeder: Feeder, circuit: Circuit, view: Unloaded, flows: dict[float, Flow], notes: list[str]
-) -> tuple[Feeder, list[Target | None]]:
-    """The units on one branch are a bank. One that cannot follow the load keeps its nominal-load taps."""
-    if not circuit.tap_changers:
-        return feeder, []
-    branches, bus, element = feeder.branches, conductor_buses(circuit), circuit.conductors.element
-    banks = defaultdict(list)
+def _banks(branches: Branches, circuit: Circuit) -> dict[int, list[TapChanger]]:
+    """By branch. A transformer between three buses has two, of which the sensed one counts."""
+    bus, element, banks = conductor_buses(circuit), circuit.conductors.element, defaultdict(list)
     for changer in circuit.tap_changers:
         ends = bus[element == element[changer.conductors[0]]]
         on = np.flatnonzero(np.isin(branches.start, ends) & np.isin(branches.end, ends))
         at_sensed = on[branches.end[on] == bus[list(changer.terminal)].max()]
         banks[int([*at_sensed, *on][0])].append(changer)
-    nominal = flows[1.0].positions.taps[:, 0] if 1.0 in flows else [0] * len(circuit.tap_changers)
-    taps = [(each.lowest, each.highest, at) for each, at in zip(circuit.tap_changers, nominal, strict=True)]
-    positions = Positions(np.array(taps), np.zeros((len(circuit.capacitor_switches), 3), bool))
-    idle = Grid(Admittance(circuit), ((EARTH, EARTH),)).flow(np.zeros((1, 2, 3)), positions)
-    rise = np.array([_mean_pu(view, idle, slot) for slot in range(3)]) / np.maximum(view.scale, 1e-9)
+    return banks
 
+
+def _rises(circuit: Circuit, view: Unloaded) -> Floats:
+    """Each bus's no-load voltage at the lowest and at the highest taps, over that at neutral."""
+    taps = np.array([(each.lowest, each.highest) for each in circuit.tap_changers])
+    positions = Positions(taps, np.zeros((len(circuit.capacitor_switches), 2), bool))
+    idle = Grid(Admittance(circuit), ((EARTH, EARTH),)).flow(np.zeros((1, 2, 2)), positions)
+    return np.array([_mean_pu(view, idle, slot) for slot in range(2)]) / np.where(view.scale, view.scale, 1)
+
+
+def _with_regulators(
+    feeder: Feeder, circuit: Circuit, view: Unloaded, flows: dict[float, Flow], notes: list[str]
+) -> tuple[Feeder, list[Target | None]]:
+    """A bank that cannot follow the load keeps its nominal-load taps."""
+    if not circuit.tap_changers:
+        return feeder, []
+    branches, bus, rises = feeder.branches, conductor_buses(circuit), _rises(circuit, view)
+    taps = flows[1.0].positions.taps[:, 0] if 1.0 in flows else np.zeros(len(circuit.tap_changers))
+    turns = {each.name: 1 + each.step * tap for each, tap in zip(circuit.tap_changers, taps, strict=True)}
     regulators, targets, ratio, held = [], list[Target | None](), branches.ratio.copy(), []
-    for branch, changers in banks.items():
+    for branch, changers in _banks(branches, circuit).items():
         start, end = int(branches.start[branch]), int(branches.end[branch])
-        others, gains = np.arange(len(ratio)) != branch, rise[:, end] / rise[:, start]
+        others = np.arange(len(ratio)) != branch
         island = components(feeder.size, branches.start[others], branches.end[others])
         bank = Bank((start, end), end, [_unit(circuit, view, each) for each in changers])
-        faces_load = all(bus[list(each.terminal)].max() == end for each in changers)
-        if (
-            faces_load
-            and island[start] != island[end]
-            and (one := make_regulator(view, bank, branch, gains[:2]))
-        ):
-            regulators.append(one)
+        follows = island[start] != island[end] and all(
+            bus[list(each.terminal)].max() == end
+            and circuit.elements.isolates[circuit.conductors.element[each.terminal[0]]]
+            for each in changers
+        )
+        if follows and (regulator := make_regulator(view, bank, branch, rises[:, end] / rises[:, start])):
+            regulators.append(regulator)
             voltage_pu = {level: float(_mean_pu(view, flow)[end]) for level, flow in flows.items()}
             # Settings that describe the bus's mean voltage are kept as the user wrote them.
             fitted = 1.0 in flows and not holds_its_bus(view, bank)
             targets.append(Target(voltage_pu[1.0], voltage_pu.get(LIGHT_LOAD)) if fitted else None)
         else:
-            ratio[branch] /= np.mean(
-                [1 + each.step * nominal[circuit.tap_changers.index(each)] for each in changers]
-            ) ** (1 if bus[list(changers[0].conductors)].max() == end else -1)
+            boost = np.mean([turns[each.name] for each in changers])
+            ratio[branch] *= 1 / boost if bus[list(changers[0].conductors)].max() == end else boost
             held += [each.name for each in changers]
     if held:
         notes.append(
             f"In a balanced run, regulators {listed(held)} keep their nominal-load taps, "
-            "since they lie on a loop or face the source."
+            "since they lie on a loop, face the source or act on an autotransformer."
         )
     return replace(feeder, branches=replace(branches, ratio=ratio), regulators=tuple(regulators)), targets
 
