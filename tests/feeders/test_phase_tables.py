@@ -160,6 +160,15 @@ def test_tables_by_hand_are_never_overwritten(tmp_path):
     assert (tmp_path / "buses.csv").read_text() == (VILLAGE / "buses.csv").read_text()
 
 
+def test_a_dash_is_an_empty_cell(tmp_path):
+    circuits = [
+        read_feeder(edited(tmp_path, "line_codes", "0.6,1.3,4,2,230", cells)).feeder.circuit
+        for cells in ("-,-,4,2,-", "0.3,0.4,4,2,")
+    ]
+    assert np.array_equal(*(each.elements.siemens for each in circuits))
+    assert np.array_equal(*(each.conductors.rating_a for each in circuits))
+
+
 def test_a_switch_and_a_spare_bus(village, tmp_path):
     edited(tmp_path, "buses", "sub,", "spare,12.47,,,\n=bar,12.47,,,\nsub,")
     with (tmp_path / "lines.csv").open("a") as file:

@@ -18,6 +18,8 @@ _FLAGS = {
     **dict.fromkeys(("", "1", "1.0", "1,0", "true", "yes", "y", "closed", "wahr", "vrai"), True),
     **dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "open", "falsch", "faux"), False),
 }
+DASHES = "-–—"
+"""A cell of these alone is empty."""
 _MOST_FAULTS = 100
 _PLAIN_NUMBERS = re.compile(r"(?:(?:-?(?![1-9]\d{0,2}\.\d{3}(?!\d))\d{1,20}(?:\.\d+)?(?:e[-+]\d\d)?)?\0)*+")
 """Cells that are empty, or hold a number that cannot have a thousands mark, as all in saved tables do."""
@@ -43,7 +45,7 @@ class Cells:
             return np.array([float(cell) if cell else default for cell in cells], float)
         if default is not None and not math.isnan(default) and column in self.table:
             # An empty cell takes the default, but NaN or #N/A is a number that was lost.
-            lost = [is_missing(cell) and bool(cell.strip("-–—")) for cell in self.table.cells(column)]
+            lost = [is_missing(cell) and bool(cell.strip(DASHES)) for cell in self.table.cells(column)]
             self.complain(
                 np.array(lost), column, "is not a number", f"write one, or leave it empty for {default:g}"
             )
@@ -76,7 +78,7 @@ class Cells:
         """The rows that have something in any of these columns."""
         filled = np.zeros(len(self.table), bool)
         for column in filter(self.table.__contains__, columns):
-            filled |= np.array(self.table.cells(column), object) != ""
+            filled |= np.array([bool(cell.strip(DASHES)) for cell in self.table.cells(column)], bool)
         return filled
 
     def positive(self, column: str, default: float | None = None, what: str = "a number above 0") -> Floats:

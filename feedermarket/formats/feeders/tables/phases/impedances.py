@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket.formats.feeders.tables.cells import Cells
+from feedermarket.formats.feeders.tables.cells import DASHES, Cells
 from feedermarket.formats.feeders.tables.phases.columns import MATRICES, SEQUENCES
 from feedermarket.formats.feeders.tables.phases.models import LineCode, from_sequences
 from feedermarket.formats.feeders.tables.phases.notation import UnreadableError
@@ -19,7 +19,7 @@ _MOST_CONDUCTORS = 50
 
 def parse_list(text: str) -> list[float]:
     """Spaces separate the numbers, so a comma inside one is its decimal mark."""
-    words = [word for word in _BETWEEN_NUMBERS.split(text) if word]
+    words = [word for word in _BETWEEN_NUMBERS.split(text if text.strip(DASHES) else "") if word]
     numbers = [
         math.inf if word.lower() == "inf" else parse_number(word.replace(",", "."), ".") for word in words
     ]
@@ -97,9 +97,9 @@ def _from_matrices(cells: Cells, row: int, texts: list[str]) -> Impedance | None
     matrices: list[Floats] = []
     for column, text in zip(MATRICES, texts, strict=True):
         try:
-            if not text and column != "b_matrix_us":
+            if not text.strip(DASHES) and column != "b_matrix_us":
                 return None
-            matrices.append(parse_matrix(text) if text else 0 * matrices[0])
+            matrices.append(parse_matrix(text) if text.strip(DASHES) else 0 * matrices[0])
             if matrices[-1].shape != matrices[0].shape:
                 raise UnreadableError("differs in size from r_matrix_ohm", "give one row for each conductor")
         except UnreadableError as error:
