@@ -1,0 +1,79 @@
+"""The conductors of each of the feeder's branches, with their ratings."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from feedermarket.dno.network.circuit import EARTH
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Currents
+from feedermarket.dno.network.unbalanced.flow import Flow
+from feedermarket.messages.arrays import Complexes, Floats, Ints
+
+
+def conductor_branches(feeder: Feeder) -> Ints:
+    """By conductor of the feeder's circuit: its branch, or -1 for one of a shunt or one that is earthed.
+
+    A transformer between three buses is two branches, and its first terminal counts to the first of them.
+    """
+    assert feeder.circuit is not None
+    conductors, branches = feeder.circuit.conductors, feeder.branches
+    buses = np.append(feeder.circuit.nodes.bus, EARTH)[conductors.node].tolist()
+    between = {}
+    for branch, ends in enumerate(zip(branches.start.tolist(), branches.end.tolist(), strict=True)):
+        between[ends] = between[ends[::-1]] = branch
+    joined: dict[int, dict[int, None]] = {}
+    for element, bus in zip(conductors.element.tolist(), buses, strict=True):
+        joined.setdefault(element, {})[bus] = None
+    return np.array(
+        [
+            next((between[bus, other] for other in joined[element] if (bus, other) in between), -1)
+            for element, bus in zip(conductors.element.tolist(), buses, strict=True)
+        ],
+        np.int64,
+    )
+
+
+class BranchFlows:
+    """A *line* of the market is a rated conductor. Its flow is its current, as the power at nominal voltage."""
+
+    def __init__(self, feeder: Feeder, admittance: Admittance) -> None:
+        circuit, branch = admittance.circuit, conductor_branches(feeder)
+        self._admittance, self._branches = admittance, len(feeder.branches.name)
+        self._all = Currents(admittance, admittance.whole_elements(np.flatnonzero(branch >= 0)))
+        conductors = self._all.conductors
+        self._node, of_all = admittance.node[conductors], branch[conductors]
+        end = np.append(circuit.nodes.bus, EARTH)[self._node] == feeder.branches.end[of_all]
+        inside = np.flatnonzero(of_all >= 0)
+        places = (2 * of_all[inside] + end[inside], inside)
+        self._to_ends = csr_array((np.ones(len(inside)), places), (2 * self._branches, len(conductors)))
+
+        self.rated = np.flatnonzero(np.isfinite(circuit.conductors.rating_a) & (branch >= 0))
+        self.branch, self.node = branch[self.rated], admittance.node[self.rated]
+        self.kva_per_ampere = admittance.base_volts[self.node] / 1000
+        self.rating_kva = self.kva_per_ampere * circuit.conductors.rating_a[self.rated]
+        self._currents = Currents(admittance, admittance.whole_elements(self.rated))
+        self._place = np.searchsorted(self._currents.conductors, self.rated)
+
+    def scales(self, flow: Flow) -> Floats:
+        return self._currents.scales(flow.positions)
+
+    def lines_kva(self, scales: Floats, voltage: Complexes) -> Complexes:
+        return BASE_KVA * self._currents.of(scales, voltage)[self._place]
+
+    def by_voltage(self, scales: Floats, weights: Complexes) -> Complexes:
+        """The adjoint of `lines_kva`."""
+        by_current = np.zeros(scales.shape, complex)
+        by_current[self._place] = BASE_KVA * weights
+        return self._currents.adjoint(scales, by_current)
+
+    def carried_kva(self, flow: Flow) -> Floats:
+        """By branch in the first slot: the power of all its phases, at the end that carries more."""
+        scales, voltage = self._all.scales(flow.positions)[:, :1], flow.voltage[:, :1]
+        power = self._to_ends @ (voltage[self._node] * self._all.of(scales, voltage).conj())
+        return BASE_KVA * np.abs(power).reshape(-1, 2).max(axis=1)
+
+    def loading(self, lines_kva: Complexes) -> Floats:
+        """Branches by slots: the most that a conductor carries over its rating. NaN where none is rated."""
+        loading = np.full((self._branches, lines_kva.shape[1]), np.nan)
+        np.fmax.at(loading, self.branch, np.abs(lines_kva) / self.rating_kva[:, None])
+        return loading
