@@ -152,6 +152,7 @@ class CustomSpec:
     rated_kw: float
     problem: Callable[..., Any]
     """States the user's problem in cvxpy for the rest of the day."""
+    connection: str | None = None
 
 
 AgentSpec = AggregatorSpec | GeneratorSpec | SubstationSpec | StorageSpec | CustomSpec

@@ -3,8 +3,11 @@
 Arrays over time have the horizon as their last axis; index 0 is the slot that is applied.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from feedermarket.messages.arrays import Bools, Floats, Ints, Records
 
@@ -21,6 +24,8 @@ class Violation:
     unit: str
     message: str
     """A sentence that says what failed, where, by how much, and what would help."""
+    phase: str = ""
+    """In an unbalanced model, of the voltage or the conductor."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,37 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
-class Clearing:
+class Nodal:
+    """Prices and voltages at some places, in the market's own network model."""
+
+    active_per_mwh: Floats
+    """λ, places by slots."""
+    reactive_per_mvarh: Floats
+    """γ, places by slots."""
+    components_per_mwh: Floats
+    """Energy, loss, voltage and congestion, by places, for the applied slot. They add up to λ."""
+    components_per_mvarh: Floats
+    """The same parts of γ."""
+    penalty_per_mwh: Floats
+    """β, places by slots."""
+    voltage_pu: Floats
+    """Places by slots."""
+
+    def means(self, weights: csr_array) -> "Nodal":
+        """At other places, each a row of weights over these."""
+        return Nodal(**{
+            name: (weights @ values.T).T if name.startswith("components") else weights @ values
+            for name, values in vars(self).items()
+        })
+
+
+@dataclass(frozen=True)
+class Clearing(Nodal):
+    """Its own places are the buses, each with the mean over its phases."""
+
+    at_phases: Nodal
+    """Bus by bus. It is empty in a balanced model."""
+    at_agents: Nodal
     slot: int
     status: Status
     rounds: tuple[Residuals, ...]
@@ -65,17 +100,6 @@ class Clearing:
     scarce: Bools
     """By slot of the horizon: a limit or the balance is not met there, even at the price cap."""
     positions: Positions
-
-    active_per_mwh: Floats
-    """λ, buses by slots."""
-    reactive_per_mvarh: Floats
-    """γ, buses by slots."""
-    components_per_mwh: Floats
-    """Energy, loss, voltage and congestion, by buses, for the applied slot. They add up to λ."""
-    components_per_mvarh: Floats
-    """The same parts of γ."""
-    penalty_per_mwh: Floats
-    """β, buses by slots."""
 
     p_kw: Floats
     """The accepted offers, agents by slots."""
@@ -86,8 +110,6 @@ class Clearing:
     """By agent: the accepted offer answers an earlier signal than the last."""
     awards: Records
 
-    voltage_pu: Floats
-    """Buses by slots, in the market's own network model."""
     flow_kva: Floats
     """By branch, for the applied slot, in the market's own network model."""
     losses_kw: float
@@ -102,9 +124,15 @@ class Delivery:
     """The AC power flow of what the meters showed, with the substation covering the difference."""
 
     solved: bool
-    """False where that flow has no solution; the other fields then come from the linear model."""
+    """False where that flow has no solution; the other fields then come from a linear model."""
     voltage_pu: Floats
     flow_kva: Floats
+    loading: Floats
+    """By branch, as a share of its rating: in an unbalanced model, of its fullest conductor. NaN if unrated."""
     losses_kw: float
     substation_kw: float
     substation_kvar: float
+    phase_voltage_pu: Floats = field(default_factory=lambda: np.zeros(0))
+    """This and the next are empty in a balanced model."""
+    unbalance: Floats = field(default_factory=lambda: np.zeros(0))
+    """By bus, the voltage's negative sequence over its positive one. NaN without three phases."""

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array, eye_array
 
-from feedermarket.dno.clearing import Clearing, Delivery, Positions, Snapshot, Status, Violation
+from feedermarket.dno.clearing import Clearing, Delivery, Nodal, Positions, Snapshot, Status, Violation
 from feedermarket.dno.components import price_components
 from feedermarket.dno.control_timing import ControlTiming
 from feedermarket.dno.network.balanced.network import BalancedNetwork
 from feedermarket.dno.network.constraints import Linearisation
-from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.model import Network
 from feedermarket.dno.polling import Poll
 from feedermarket.dno.pricing.catalogue import UPDATES
 from feedermarket.dno.pricing.update import Market, Start
@@ -26,8 +27,7 @@ from feedermarket.messages.records import Channel, Type, blank
 
 
 class Operator:
-    def __init__(self, feeder: Feeder, rules: Rules, buses: Ints, registrations: list[Records]) -> None:
-        network = BalancedNetwork(feeder, buses, rules.model == "ac", rules.polygon_sides)
+    def __init__(self, network: Network, rules: Rules, registrations: list[Records]) -> None:
         self._market = Market(rules, network, Roster(network.shares, registrations))
         self._start: Start | None = None
 
@@ -40,7 +40,12 @@ class Operator:
         update = UPDATES[rules.algorithm](market, start)
         poll = Poll(slot, roster, channel, offers, rules.round_limit or ROUND_LIMITS[rules.algorithm])
 
-        ending = run_rounds(poll, tracker, ControlTiming(tracker, first_slot=slot == 0), update, watch)
+        def watch_buses(at_points: Snapshot) -> None:
+            assert watch is not None
+            watch(Snapshot(*(market.network.bus_means @ each for each in vars(at_points).values())))
+
+        controls = ControlTiming(tracker, first_slot=slot == 0)
+        ending = run_rounds(poll, tracker, controls, update, watch and watch_buses)
         self._start = next_start(ending, update)
         return self._conclude(slot, tracker, ending)
 
@@ -78,27 +83,27 @@ class Operator:
 
         prices = np.clip(verdict.prices, -cap, cap)
         components = price_components(latest.margins.linearisation, verdict, network.substation, cap)
+        parts = components[:, :, 0], components[:, :, 1]
+        nodal = Nodal(prices[:, 0], prices[:, 1], *parts, tracker.penalty, margins.at.voltage_pu)
+        at_agents = nodal.means(csr_array(network.shares.T))
         awards = blank(Type.AWARD, np.arange(roster.size), slot, prices.shape[2], offers.heard)
-        awards["active"], awards["reactive"] = roster.at_agents(prices[:, :, 0]).T
-        awards["penalty"] = roster.at_agents(tracker.penalty[:, 0])
+        awards["active"], awards["reactive"] = at_agents.active_per_mwh[:, 0], at_agents.reactive_per_mvarh[:, 0]
+        awards["penalty"] = at_agents.penalty_per_mwh[:, 0]
         return Clearing(
+            **vars(nodal.means(network.bus_means)),
+            at_phases=nodal.means(eye_array(network.phase_count, len(prices), format="csr")),
+            at_agents=at_agents,
             slot=slot,
             status=status,
             rounds=ending.residuals,
             violations=violations,
             scarce=verdict.scarce | ~flow.solved | latest.frozen,
             positions=flow.positions,
-            active_per_mwh=prices[:, 0],
-            reactive_per_mvarh=prices[:, 1],
-            components_per_mwh=components[:, :, 0],
-            components_per_mvarh=components[:, :, 1],
-            penalty_per_mwh=tracker.penalty,
             p_kw=offers.p_kw,
             q_kvar=offers.q_kvar,
             renewable_kw=offers.renewable_kw,
             silent=offers.missed > 0,
             awards=awards,
-            voltage_pu=margins.at.voltage_pu,
             flow_kva=flow.branch_kva(margins.at),
             losses_kw=float(injection[:, 0, 0].sum() - imbalance_kw),
             imbalance_kw=imbalance_kw,

@@ -73,7 +73,7 @@ def _imbalance(slot: int, network: Network, margins: Margins, kind: Kind) -> Vio
 
 def _voltage(slot: int, margins: Margins, kind: Kind, bus: int, excess: float, count: int) -> Violation:
     limits = margins.linearisation.limits
-    where = limits.point_names[bus]
+    where, phase = limits.point_names[bus], limits.point_phases[bus] if limits.point_phases else ""
     name: LimitKind
     if kind == Kind.UNDERVOLTAGE:
         name, word, limit = "undervoltage", "below", limits.voltage_min_pu[bus]
@@ -82,21 +82,29 @@ def _voltage(slot: int, margins: Margins, kind: Kind, bus: int, excess: float, c
         name, word, limit = "overvoltage", "above", limits.voltage_max_pu[bus]
         advice = "Let a generator near it absorb reactive power, lower must-run output there"
     message = (
-        f"Slot {slot}: bus {where} is {excess:.2g} p.u. {word} its limit of {limit:.4g} p.u."
-        f"{_among(count, 'buses')} {advice}, or widen feeder.voltage_pu."
+        f"Slot {slot}: {_phase_of(phase)}bus {where} is {excess:.2g} p.u. {word} its limit of {limit:.4g} p.u."
+        f"{_among(count, 'phases' if phase else 'buses')} {advice}, or widen feeder.voltage_pu."
     )
-    return Violation(name, where, excess, "p.u.", message)
+    return Violation(name, where, excess, "p.u.", message, phase)
 
 
 def _overload(slot: int, margins: Margins, _: Kind, place: int, excess: float, count: int) -> Violation:
     limits = margins.linearisation.limits
     line, rating = limits.line_names[place], float(limits.rating_kva[place])
+    phase, unit, elements = "", "kVA", "lines"
+    if limits.line_phases:
+        phase, unit, elements = limits.line_phases[place], "A", "conductors"
+        rating /= float(limits.kva_per_ampere[place])
     message = (
-        f"Slot {slot}: line {line} carries {excess * rating:.1f} kVA more than its rating of "
-        f"{rating:.1f} kVA.{_among(count, 'lines')} Raise the rating, or balance the demand beyond it with "
-        "generation or storage."
+        f"Slot {slot}: {_phase_of(phase)}line {line} carries {excess * rating:.1f} {unit} more than its rating "
+        f"of {rating:.1f} {unit}.{_among(count, elements)} Raise the rating, or balance the demand beyond it "
+        "with generation or storage."
     )
-    return Violation("line", line, excess * rating, "kVA", message)
+    return Violation("line", line, excess * rating, unit, message, phase)
+
+
+def _phase_of(phase: str) -> str:
+    return "the neutral of " if phase == "n" else f"phase {phase} of " if phase else ""
 
 
 def _among(count: int, elements: str) -> str:

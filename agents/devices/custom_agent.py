@@ -28,6 +28,8 @@ class CustomAgent:
     - `applied_kw` is its power in each earlier slot. Work out any state from it: the function may be called
       again for one slot, or in another process, and must then give the same problem.
     - `utility` is concave, in currency, with one element for each slot left. A cost is negative utility.
+
+    In an unbalanced run, `connection` is as a generator's, such as `a` or `ab+bc+ca`. None is all the bus's phases.
     """
 
     name: str
@@ -36,6 +38,7 @@ class CustomAgent:
     problem: Callable[
         ["cp.Expression", int, Floats, float], tuple["cp.Expression | float", Sequence["cp.Constraint"]]
     ]
+    connection: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():

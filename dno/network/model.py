@@ -1,11 +1,12 @@
 """All that the rounds and the price updates know of a network model.
 
-A *point* is a place where power enters the network and has a price. In a balanced model it is a bus.
-An *injection* is an array of points by (kW, kvar) by slots, and *prices* are (λ, γ) in the same shape.
+A *point* is a place where power enters the network and has a price. In a balanced model it is a bus, and
+in an unbalanced one a pair of conductors. An *injection* is an array of points by (kW, kvar) by slots, and
+*prices* are (λ, γ) in the same shape.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -25,6 +26,7 @@ def made_convex(cost: Floats) -> Floats:
 @dataclass(frozen=True)
 class Limits:
     point_names: tuple[str, ...]
+    """Of each point's bus."""
     voltage_min_pu: Floats
     """By point. Both limits are infinite where there is none."""
     voltage_max_pu: Floats
@@ -35,6 +37,11 @@ class Limits:
     """Two by lines: a point at each end."""
     polygon_sides: int
     """Of the polygon that stands for each rating. Zero keeps the circle."""
+    point_phases: tuple[str, ...] = ()
+    """This and the rest are empty in a balanced model."""
+    line_phases: tuple[str, ...] = ()
+    kva_per_ampere: Floats = field(default_factory=lambda: np.zeros(0))
+    """By line, where it is a conductor whose current counts at its nominal voltage."""
 
 
 class Quantities(NamedTuple):
@@ -73,8 +80,8 @@ class Flow(Protocol):
         """By branch of the feeder, in the first slot."""
 
 
-class LossHessian(NamedTuple):
-    """The second derivative of the priced losses, made convex. An error in it only slows the rounds."""
+class Hessian(NamedTuple):
+    """How prices fall with injection, at fixed multipliers. An error in it only slows the rounds."""
 
     shared: Callable[[Floats], Floats]
     """Multiplies a change of injection. It leaves out the branches that serve one agent alone."""
@@ -107,6 +114,10 @@ class Network(Protocol):
     limits: Limits
     shares: csr_array
     """Points by agents: how each agent's power divides."""
+    bus_means: csr_array
+    """Buses by points: the mean over each bus's phases."""
+    phase_count: int
+    """The first points are the buses' phases, bus by bus. A balanced model has none."""
     substation: int
     """Its point."""
     lossless: bool
@@ -130,7 +141,8 @@ class Network(Protocol):
     def voltage_risk(self, flow: Flow) -> Floats:
         """Points by slots: how far a MW there moves the sum of all buses' voltages, in p.u."""
 
-    def loss_hessian(self, flow: Flow, prices: Floats) -> LossHessian: ...
+    def hessian(self, flow: Flow, prices: Floats, voltage_multipliers: Floats) -> Hessian:
+        """Those multipliers are by point and slot, and are negative at an upper limit."""
 
     def linear_equations(self, positions: Positions) -> LinearEquations: ...
 

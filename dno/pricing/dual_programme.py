@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from feedermarket.dno.network.model import made_convex
 from feedermarket.dno.pricing import qp
 from feedermarket.dno.pricing.loss_curvature import FELT, Curvature
 from feedermarket.dno.pricing.response import Response
@@ -18,6 +19,8 @@ FAR = 1e3
 """Stands for no bound, in nominal loads or price caps."""
 RIDGE = 1e-9
 """Holds a multiplier where it is when no offer answers it."""
+ROUNDING = 1e-10
+"""A matrix counts as convex if this share of its largest entry, on the diagonal, makes it so."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class DualProgramme:
         slot = np.nonzero(chosen)[0]
         self._modes = SoftRows(slot, modes[chosen], (modes[chosen] * self._response.drift[slot]).sum(axis=1))
         taken = modes[:, :, count : count + ports] * chosen[:, :, None]
-        rest = curvature.suppliers - taken.transpose(0, 2, 1) @ taken
+        rest = _convex(curvature.suppliers - taken.transpose(0, 2, 1) @ taken)
         ramps = self._market.roster.ramp_port[: 3 * ports // 2] - count
         scale = self._market.rules.nominal_kw / self._level
         self._curvature = scale * rest.take(ramps, axis=1).take(ramps, axis=2)
@@ -125,3 +128,14 @@ class DualProgramme:
         supply = np.stack([outputs[:, :, 0] + outputs[:, :, 2], outputs[:, :, 1]], axis=2)
         schedules = self._at_zero_price + self._response.slopes.times(price[:, :count])
         return price, np.hstack([schedules, supply.reshape(self._slots, -1)])
+
+
+def _convex(matrices: Floats) -> Floats:
+    """An exact Hessian is indefinite where prices are negative, or differ much between phases."""
+    diagonal = np.abs(matrices.diagonal(axis1=1, axis2=2)).max(initial=0.0)
+    try:
+        np.linalg.cholesky(matrices + (ROUNDING * diagonal + np.finfo(float).tiny) * np.eye(matrices.shape[1]))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        return (vectors * made_convex(values)[:, None]) @ vectors.transpose(0, 2, 1)
+    return matrices

@@ -11,7 +11,7 @@ the step gets three parts of it:
 
 import numpy as np
 
-from feedermarket.dno.pricing.update import Market, Round
+from feedermarket.dno.pricing.update import Market, Round, Verdict
 from feedermarket.messages.arrays import Floats
 
 CURVED_SUPPLIERS = 128
@@ -52,12 +52,13 @@ class Curvature:
         """Slots by modes by ports."""
         return self._modes[:, : self._counts.max()]
 
-    def refresh(self, prices: Floats, latest: Round) -> None:
-        roster, prices, voltage_pu = self._roster, prices * ~latest.frozen, latest.margins.at.voltage_pu
+    def refresh(self, verdict: Verdict, latest: Round) -> None:
+        roster, prices, voltage_pu = self._roster, verdict.prices * ~latest.frozen, latest.margins.at.voltage_pu
         if self._network.lossless or not self._is_stale(prices, voltage_pu):
             return
         self._formed_at = prices, voltage_pu
-        self._hessian = hessian = self._network.loss_hessian(latest.margins.linearisation.flow, prices)
+        multipliers = verdict.working.voltage_multipliers(voltage_pu.shape) * ~latest.frozen
+        self._hessian = hessian = self._network.hessian(latest.margins.linearisation.flow, prices, multipliers)
         self.diagonal, self.exclusive = (
             each[roster.schedulers].T * (1 + roster.kvar_per_kw**2)
             for each in (hessian.diagonal, hessian.exclusive)

@@ -87,7 +87,7 @@ class Newton:
             self._damping = max(self._damping / DAMPING_FALL, LEAST_DAMPING)
         if self._last_step is not None and overshoot is not None and overshoot > REJECTED:
             return self._last_step[0]
-        self._curvature.refresh(verdict.prices, latest)
+        self._curvature.refresh(verdict, latest)
         return _Base(latest, verdict)
 
     def _overshoot(self, latest: Round) -> float | None:

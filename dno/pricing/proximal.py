@@ -59,7 +59,7 @@ class Proximal:
         roster, offers, margins = self._market.roster, latest.offers, latest.margins
         self._rounds += 1
         fading = FADING ** (1 / (1 + self._rounds / CAUTIOUS_AFTER))
-        self._curvature.refresh(verdict.prices, latest)
+        self._curvature.refresh(verdict, latest)
         ramps = self._suppliers.ramps(self._before, offers, SUPPLIER_STIFFNESS * self._level, fading)
         moved = (offers.p_kw - self._before.p_kw)[roster.schedulers].T
         self._learn(offers, moved, fading)

@@ -79,6 +79,13 @@ class WorkingSet:
     def scarce(self, slots: int) -> Bools:
         return np.bincount(self.rows.slot[self.capped], minlength=slots) > 0
 
+    def voltage_multipliers(self, shape: tuple[int, ...]) -> Floats:
+        """Points by slots, negative at an upper limit."""
+        voltages, multipliers = self[self.rows.is_voltage], np.zeros(shape)
+        signed = np.where(voltages.rows.kind == Kind.UNDERVOLTAGE, 1, -1) * voltages.multipliers
+        np.add.at(multipliers, (voltages.rows.element, voltages.rows.slot), signed)
+        return multipliers
+
     def tolerances(self, limits: Limits, rules: Rules) -> Floats:
         """By row, in the row's own unit."""
         kind = self.rows.kind

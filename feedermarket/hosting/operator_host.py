@@ -6,6 +6,7 @@ from functools import cache
 from threadpoolctl import ThreadpoolController
 
 from feedermarket.dno.clearing import Clearing, Delivery, Snapshot
+from feedermarket.dno.network.catalogue import build_network
 from feedermarket.dno.operator import Operator
 from feedermarket.hosting.public_case import PublicCase
 from feedermarket.hosting.shared_setting import SharedSetting
@@ -31,7 +32,8 @@ class OperatorHost:
     def __init__(self, case: PublicCase, post: Post, trace: bool, state: Columns | None = None) -> None:
         self._wire = Wire(post, case.kinds, case.links, trace)
         with _one_blas_thread:
-            self.operator = Operator(case.feeder, case.rules, case.buses, self._wire.register(state is None))
+            network = build_network(case.feeder, case.rules, case.buses, case.connections)
+            self.operator = Operator(network, case.rules, self._wire.register(state is None))
             if state is not None:
                 self.operator.restore(state)
 

@@ -1,15 +1,16 @@
 """A finished day, and joining the rows of its slots into one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from feedermarket.messages.accounts import Columns
+from feedermarket.results.phase_check import check_phases
 from feedermarket.results.rows import SlotRows
 from feedermarket.results.summary import summarise
-from feedermarket.results.tables import TABLES, Table
+from feedermarket.results.tables import PHASE_PRICES, TABLES, UNBALANCE, Table
 from feedermarket.scenario.case import Case
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ class Result:
     messages: "DataFrame"
     buses: "DataFrame"
     branches: "DataFrame"
+    phase_prices: "DataFrame" = field(default_factory=lambda: frame_of(PHASE_PRICES, {}))
+    unbalance: "DataFrame" = field(default_factory=lambda: frame_of(UNBALANCE, {}))
 
     @property
     def status(self) -> str:
@@ -51,9 +54,7 @@ class Result:
         )
 
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
+_DELIVERED = ("delivered_p_kw", "delivered_q_kvar")
 _DTYPES = {"int": np.int64, "float": np.float64, "bool": np.bool_, "text": object}
 
 
@@ -61,27 +62,44 @@ def assemble(
     case: Case, scenario_yaml: str, rows_by_slot: Sequence[SlotRows], facts: Mapping[str, Any]
 ) -> Result:
     """`facts` is what only the runner knows, such as placement and times. It is merged into the summary."""
-    columns = {name: _stack([rows[name] for rows in rows_by_slot]) for name in rows_by_slot[0]}
+    tables = {table.name: table for table in TABLES}
+    columns = {name: _stack(tables[name], [rows[name] for rows in rows_by_slot]) for name in rows_by_slot[0]}
+    if case.feeder.circuit and not case.phases:
+        delivered = (columns["dispatch"][name].reshape(len(rows_by_slot), -1).T for name in _DELIVERED)
+        columns["slots"] |= check_phases(case, *delivered)
+    if phases := case.phases:
+        names = np.array([phases.name(pair) for of_bus in phases.of_bus for pair in of_bus], object)
+        columns["phase_prices"]["phase"] = np.tile(names, len(rows_by_slot))
     columns["settlement"] = _settlement(case, columns["dispatch"])
     columns["buses"], columns["branches"] = _buses(case), _branches(case)
-    frames = {table.name: frame_of(table, _named(case, columns[table.name])) for table in TABLES}
+    frames = {table.name: frame_of(table, _named(case, columns.get(table.name, {}))) for table in TABLES}
     return Result(summarise(case, frames, facts), scenario_yaml, **frames)
 
 
 def frame_of(table: Table, columns: Mapping[str, Any]) -> "DataFrame":
-    """The table's columns in their declared order and types."""
+    """The table's columns in their declared order and types. Those that are missing are blank."""
     import pandas as pd  # Actors import this package for its rows, and should not pay for pandas.
 
     def typed(values: Any, holds: str) -> Any:
         array: Any = np.asarray(values, _DTYPES[holds])
         return array + 0.0 if holds == "float" else array  # Adding zero turns -0.0 into 0.0.
 
-    return pd.DataFrame({column.name: typed(columns[column.name], column.holds) for column in table.columns})
+    count = max((len(columns[name]) for name in columns), default=0)
+    return pd.DataFrame(
+        {each.name: typed(columns[each.name] if each.name in columns else each.blanks(count), each.holds) for each in table.columns}
+    )
 
 
-def _stack(slots: Sequence[Columns]) -> Columns:
+def _stack(table: Table, slots: Sequence[Columns]) -> Columns:
+    """A resumed day's first slots may be from before a column existed."""
     lengths = [len(next(iter(columns.values()))) for columns in slots]
-    stacked = {name: np.concatenate([columns[name] for columns in slots]) for name in slots[0]}
+    stacked = {
+        column.name: np.concatenate(
+            [each[column.name] if column.name in each else column.blanks(length) for each, length in zip(slots, lengths, strict=True)]
+        )
+        for column in table.columns
+        if column.name in slots[-1]
+    }
     return {**stacked, "slot": np.repeat(np.arange(len(slots)), lengths)}
 
 
@@ -93,6 +111,8 @@ def _named(case: Case, columns: Columns) -> Columns:
         named["agent"] = np.array([spec.name for spec in case.agents], object)[addresses]
         named["kind"] = np.array([spec.kind for spec in case.agents], object)[addresses]
         named["bus"] = case.buses[addresses]
+        if case.phases:
+            named["connection"] = np.array(list(map(case.phases.connection_name, case.connections)), object)[addresses]
     bus_names, branch_names = (
         np.array(case.feeder.buses.name, object),
         np.array(case.feeder.branches.name, object),

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from feedermarket.agents.specs import GeneratorSpec, SubstationSpec
-from feedermarket.dno.clearing import Clearing, Residuals
+from feedermarket.dno.clearing import Clearing, Nodal, Residuals
+from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.messages.accounts import Columns
-from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.units import MINUTES_A_DAY
 from feedermarket.results import settlement
 from feedermarket.scenario.case import Case
@@ -29,20 +30,21 @@ LOADING_MARGIN_PERCENT = 0.1
 
 def slot_rows(case: Case, record: "SlotRecord") -> SlotRows:
     dispatch, surplus = _settle(case, record)
-    flows, rounds = _flows(case, record), _rounds(record)
+    clearing, delivery, rounds = record.clearing, record.delivery, _rounds(record)
     return {
-        "slots": _one_row(_slot(case, record, rounds, flows["ac_loading_percent"])),
+        "slots": _one_row(_slot(case, record, rounds)),
         "rounds": rounds,
-        "prices": _prices(record),
+        "prices": _prices(np.arange(case.feeder.size), clearing, delivery.voltage_pu),
         "dispatch": dispatch,
         "surplus": _one_row(surplus),
-        "violations": _violations(record.clearing),
-        "flows": flows,
-        "controls": _controls(case, record.clearing),
+        "violations": _violations(clearing),
+        "flows": _flows(record),
+        "controls": _controls(case, clearing),
         "renewables": _renewables(case, record),
         "storage": _storage(case, record),
         "households": _households(case, record),
         "messages": dict(record.traffic.accounts),
+        **(_by_phase(case.phases, record) if case.phases else {}),
     }
 
 
@@ -61,30 +63,53 @@ def _addresses(case: Case, kind: str) -> Ints:
     return np.flatnonzero([spec.kind == kind for spec in case.agents])
 
 
-def _slot(case: Case, record: "SlotRecord", rounds: Columns, loading_percent: Floats) -> dict[str, Any]:
-    clearing, delivery, buses = record.clearing, record.delivery, case.feeder.buses
-    beyond_pu = np.maximum(
-        buses.voltage_min_pu - delivery.voltage_pu, delivery.voltage_pu - buses.voltage_max_pu
-    )
+def phase_figures(voltage_pu: Floats, lowest: Floats, highest: Floats, loading: Floats, unbalance: Floats) -> dict[str, Any]:
+    """The `phase_` columns of one slot, from the phases that have limits."""
     return {
+        "phase_voltage_min_pu": np.fmin.reduce(voltage_pu, initial=np.nan),
+        "phase_voltage_max_pu": np.fmax.reduce(voltage_pu, initial=np.nan),
+        "phase_loading_max_percent": 100 * np.fmax.reduce(loading, initial=np.nan),
+        "phases_outside": _outside(voltage_pu, lowest, highest).sum(),
+        "phase_branches_overloaded": _overloaded(loading),
+        "unbalance_max_percent": 100 * np.fmax.reduce(unbalance, initial=np.nan),
+    }
+
+
+def _outside(voltage_pu: Floats, lowest: Floats, highest: Floats) -> Bools:
+    return np.maximum(lowest - voltage_pu, voltage_pu - highest) > VOLTAGE_MARGIN_PU
+
+
+def _overloaded(loading: Floats) -> int:
+    return int((100 * loading > 100 + LOADING_MARGIN_PERCENT).sum())
+
+
+def _slot(case: Case, record: "SlotRecord", rounds: Columns) -> dict[str, Any]:
+    clearing, delivery, buses = record.clearing, record.delivery, case.feeder.buses
+    bus, cleared_pu, delivered_pu = np.arange(case.feeder.size), clearing.voltage_pu[:, 0], delivery.voltage_pu
+    if case.phases:
+        bus, cleared_pu, delivered_pu = _phase_buses(case.phases), clearing.at_phases.voltage_pu[:, 0], delivery.phase_voltage_pu
+    limited = bus != case.feeder.slack
+    band = delivered_pu[limited], buses.voltage_min_pu[bus[limited]], buses.voltage_max_pu[bus[limited]]
+    return {
+        **(phase_figures(*band, delivery.loading, delivery.unbalance) if case.phases else {}),
         "status": clearing.status,
         "rounds": len(clearing.rounds),
         "messages": rounds["messages"].sum(),
         "bytes": rounds["bytes"].sum(),
         "seconds": record.seconds,
         "imbalance_kw": clearing.imbalance_kw,
-        "voltage_min_pu": clearing.voltage_pu[:, 0].min(),
-        "voltage_max_pu": clearing.voltage_pu[:, 0].max(),
+        "voltage_min_pu": cleared_pu.min(),
+        "voltage_max_pu": cleared_pu.max(),
         "time": clock_time(case, clearing.slot),
         "imbalance_kvar": clearing.imbalance_kvar,
         "losses_kw": clearing.losses_kw,
         "ac_solved": delivery.solved,
-        "ac_voltage_min_pu": delivery.voltage_pu.min(),
-        "ac_voltage_max_pu": delivery.voltage_pu.max(),
-        "ac_loading_max_percent": np.fmax.reduce(loading_percent, initial=np.nan),
+        "ac_voltage_min_pu": delivered_pu.min(),
+        "ac_voltage_max_pu": delivered_pu.max(),
+        "ac_loading_max_percent": 100 * np.fmax.reduce(delivery.loading, initial=np.nan),
         "ac_losses_kw": delivery.losses_kw,
-        "ac_buses_outside": (np.delete(beyond_pu, case.feeder.slack) > VOLTAGE_MARGIN_PU).sum(),
-        "ac_branches_overloaded": (loading_percent > 100 + LOADING_MARGIN_PERCENT).sum(),
+        "ac_buses_outside": len(np.unique(bus[limited][_outside(*band)])),
+        "ac_branches_overloaded": _overloaded(delivery.loading),
         "silent_agents": clearing.silent.sum(),
         "field_seconds": rounds["field_seconds"].sum(),
         "ray_calls": record.ray_calls,
@@ -102,17 +127,30 @@ def _rounds(record: "SlotRecord") -> Columns:
     }
 
 
-def _prices(record: "SlotRecord") -> Columns:
-    clearing = record.clearing
+def _phase_buses(phases: Phases) -> Ints:
+    return np.repeat(np.arange(len(phases.of_bus)), list(map(len, phases.of_bus)))
+
+
+def _by_phase(phases: Phases, record: "SlotRecord") -> SlotRows:
+    delivery = record.delivery
+    prices = _prices(_phase_buses(phases), record.clearing.at_phases, delivery.phase_voltage_pu)
+    three_phase = np.flatnonzero(np.isfinite(delivery.unbalance))
+    return {
+        "phase_prices": prices,
+        "unbalance": {"bus": three_phase, "unbalance_percent": 100 * delivery.unbalance[three_phase]},
+    }
+
+
+def _prices(buses: Ints, clearing: Nodal, delivered_pu: Floats) -> Columns:
     parts = zip(settlement.PRICE_PARTS, clearing.components_per_mwh, strict=True)
     # Copies, so that a day of rows does not keep every slot's whole horizon in memory.
     return {
-        "bus": np.arange(len(clearing.active_per_mwh)),
+        "bus": buses,
         "active_per_mwh": clearing.active_per_mwh[:, 0].copy(),
         "reactive_per_mvarh": clearing.reactive_per_mvarh[:, 0].copy(),
         "voltage_pu": clearing.voltage_pu[:, 0].copy(),
         **{f"{part}_per_mwh": values.copy() for part, values in parts},
-        "ac_voltage_pu": record.delivery.voltage_pu.copy(),
+        "ac_voltage_pu": delivered_pu.copy(),
     }
 
 
@@ -121,7 +159,7 @@ def _shortfall_kw(record: "SlotRecord") -> Floats:
 
 
 def _settle(case: Case, record: "SlotRecord") -> tuple[Columns, dict[str, float]]:
-    clearing, buses, hours = record.clearing, case.buses, case.horizon.slot_hours
+    clearing, paid, hours = record.clearing, record.clearing.at_agents, case.horizon.slot_hours
     p_kw, q_kvar = record.readings["p_kw"].copy(), record.readings["q_kvar"].copy()
     p_kw[0], q_kvar[0] = record.delivery.substation_kw, record.delivery.substation_kvar
     substation = case.agents[0]
@@ -130,14 +168,14 @@ def _settle(case: Case, record: "SlotRecord") -> tuple[Columns, dict[str, float]
     cost[0] = settlement.wholesale_cost(substation.supply, clearing.slot, p_kw[0], hours)
 
     payment = settlement.payments(
-        clearing.active_per_mwh[buses, 0], clearing.reactive_per_mvarh[buses, 0], p_kw, q_kvar, hours
+        paid.active_per_mwh[:, 0], paid.reactive_per_mvarh[:, 0], p_kw, q_kvar, hours
     )
     payment_by_part = settlement.payments(
-        clearing.components_per_mwh[:, buses], clearing.components_per_mvarh[:, buses], p_kw, q_kvar, hours
+        paid.components_per_mwh, paid.components_per_mvarh, p_kw, q_kvar, hours
     )
-    penalty = settlement.worth(clearing.penalty_per_mwh[buses, 0], _shortfall_kw(record), hours)
+    penalty = settlement.worth(paid.penalty_per_mwh[:, 0], _shortfall_kw(record), hours)
     dispatch = {
-        "agent": np.arange(len(buses)),
+        "agent": np.arange(len(p_kw)),
         "p_kw": clearing.p_kw[:, 0].copy(),
         "q_kvar": clearing.q_kvar[:, 0].copy(),
         "delivered_p_kw": p_kw,
@@ -153,28 +191,31 @@ def _settle(case: Case, record: "SlotRecord") -> tuple[Columns, dict[str, float]
 
 
 def _violations(clearing: Clearing) -> Columns:
-    types = {"kind": str, "element": str, "amount": float, "unit": str, "message": str}
+    types = {"kind": str, "element": str, "amount": float, "unit": str, "message": str, "phase": str}
     return {
         name: np.array([getattr(violation, name) for violation in clearing.violations], dtype)
         for name, dtype in types.items()
     }
 
 
-def _flows(case: Case, record: "SlotRecord") -> Columns:
-    rating_kva, ac_flow_kva = case.feeder.branches.rating_kva, record.delivery.flow_kva
+def _flows(record: "SlotRecord") -> Columns:
+    ac_flow_kva = record.delivery.flow_kva
     return {
-        "branch": np.arange(len(rating_kva)),
+        "branch": np.arange(len(ac_flow_kva)),
         "flow_kva": record.clearing.flow_kva.copy(),
         "ac_flow_kva": ac_flow_kva.copy(),
-        "ac_loading_percent": np.where(np.isfinite(rating_kva), 100 * ac_flow_kva / rating_kva, np.nan),
+        "ac_loading_percent": 100 * record.delivery.loading,
     }
 
 
 def _controls(case: Case, clearing: Clearing) -> Columns:
-    regulators, capacitors, positions = case.feeder.regulators, case.feeder.capacitors, clearing.positions
+    feeder, positions = case.feeder, clearing.positions
+    circuit = feeder.circuit if case.phases else None
+    regulators = [each.name for each in (circuit.tap_changers if circuit else feeder.regulators)]
+    capacitors = [each.name for each in (circuit.capacitor_switches if circuit else feeder.capacitors)]
     return {
         "device": np.array(
-            [device.name for device in regulators] + [device.name for device in capacitors], str
+            regulators + capacitors, str
         ),
         "kind": np.array(["regulator"] * len(regulators) + ["capacitor"] * len(capacitors), str),
         "position": np.concatenate([positions.taps[:, 0], positions.capacitors_on[:, 0]]).astype(np.int64),
@@ -195,7 +236,7 @@ def _renewables(case: Case, record: "SlotRecord") -> Columns:
         "delivered_kw": books.renewable_delivered_kw[units],
         "shortfall_kw": _shortfall_kw(record)[units],
         "confidence": books.confidence[units],
-        "penalty_per_mwh": record.clearing.penalty_per_mwh[case.buses[units], 0],
+        "penalty_per_mwh": record.clearing.at_agents.penalty_per_mwh[units, 0],
     }
 
 

@@ -46,8 +46,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     folder = Path(folder)
     summary, checksums = _read_summary(folder)
     faults: list[Fault] = []
-    texts = {}
-    for name in FILE_NAMES[1:]:
+    texts, stored = {}, [table for table in TABLES if table.since <= int(summary["format_version"])]
+    for name in (SCENARIO_FILE, *(table.file for table in stored)):
         try:
             texts[name] = _read(folder / name)
             if name != SCENARIO_FILE:  # Users edit that one, to run it again.
@@ -56,7 +56,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             faults += error.faults
     if faults:
         raise InputError(faults)
-    return Result(summary, texts[SCENARIO_FILE], **{t.name: _parse(t, texts[t.file]) for t in TABLES})
+    frames = {t.name: _parse(t, texts[t.file]) if t in stored else frame_of(t, {}) for t in TABLES}
+    return Result(summary, texts[SCENARIO_FILE], **frames)
 
 
 def _checksum(text: str) -> str:
@@ -113,6 +114,6 @@ def _parse(table: Table, text: str) -> "DataFrame":
         na_values={column.name: [""] for column in table.columns if column.holds == "float"},
         float_precision="round_trip",
     )
-    for name in texts:
+    for name in frame.columns.intersection(texts):
         frame[name] = frame[name].map({cell: restore(cell) for cell in frame[name].unique()})
     return frame_of(table, frame)

@@ -1,9 +1,10 @@
 """Every result table and column, declared once. Writing, loading and docs/results.md all follow this."""
 
+import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Holds = Literal["int", "float", "bool", "text"]
 
@@ -14,6 +15,10 @@ class Column:
     holds: Holds
     meaning: str
 
+    def blanks(self, count: int) -> list[Any]:
+        """For rows that were stored before the column existed."""
+        return [{"int": 0, "float": math.nan, "bool": False, "text": ""}[self.holds]] * count
+
 
 @dataclass(frozen=True)
 class Table:
@@ -21,6 +26,8 @@ class Table:
     row: str
     """What one row stands for."""
     columns: tuple[Column, ...]
+    since: int = 1
+    """The format version that brought it."""
 
     @property
     def file(self) -> str:
@@ -86,6 +93,12 @@ SLOTS = Table(
         _count("silent_agents", "Agents that did not answer the last signal"),
         _TRAFFIC[2],
         _count("ray_calls", "Calls between Ray actors; one may carry many messages"),
+        _number("phase_voltage_min_pu", "The lowest limited phase as delivered; empty if phases are unknown"),
+        _number("phase_voltage_max_pu", "The highest"),
+        _number("phase_loading_max_percent", "The fullest conductor's current over its rating"),
+        _count("phases_outside", "Phases more than 1e-4 p.u. outside their band"),
+        _count("phase_branches_overloaded", "Branches with a conductor more than 0.1% over its rating"),
+        _number("unbalance_max_percent", "The highest voltage unbalance factor"),
     ),
 )
 ROUNDS = Table(
@@ -105,7 +118,7 @@ ROUNDS = Table(
 )
 PRICES = Table(
     "prices",
-    "bus in a slot",
+    "bus in a slot. In an unbalanced run it holds the mean over the bus's phases",
     (
         _SLOT,
         _BUS,
@@ -118,6 +131,18 @@ PRICES = Table(
         _number("congestion_per_mwh", "The part due to branch ratings"),
         _number("ac_voltage_pu", "The voltage in the AC flow of what was delivered"),
     ),
+)
+PHASE_PRICES = Table(
+    "phase_prices",
+    "phase of a bus in a slot of an unbalanced run",
+    (*PRICES.columns, _text("phase", "`a`, `b` or `c`; or `ab`, `bc` or `ca` where the bus has no earth")),
+    since=2,
+)
+UNBALANCE = Table(
+    "unbalance",
+    "three-phase bus in a slot of an unbalanced run",
+    (_SLOT, _BUS, _number("unbalance_percent", "The delivered voltage's negative sequence over its positive one")),
+    since=2,
 )
 DISPATCH = Table(
     "dispatch",
@@ -133,6 +158,7 @@ DISPATCH = Table(
         _number("delivered_q_kvar", "Its reactive power"),
         _flag("silent", "The agent did not answer the last signal, and followed an earlier offer"),
         *_MONEY,
+        _text("connection", "Its pairs, such as `a` or `ab+bc+ca`; empty in a balanced run"),
     ),
 )
 SETTLEMENT = Table(
@@ -176,6 +202,7 @@ VIOLATIONS = Table(
         _number("amount", "By how much"),
         _text("unit", "The unit of `amount`"),
         _text("message", "What failed, and what would help"),
+        _text("phase", "In an unbalanced run, of the voltage or the conductor; `n` is a neutral"),
     ),
 )
 FLOWS = Table(
@@ -186,7 +213,7 @@ FLOWS = Table(
         _BRANCH,
         _number("flow_kva", "Apparent power in the market's network model"),
         _number("ac_flow_kva", "In the AC flow of what was delivered"),
-        _number("ac_loading_percent", "That flow over the rating; empty where there is none"),
+        _number("ac_loading_percent", "That flow over the rating, or the fullest conductor's; empty if unrated"),
     ),
 )
 CONTROLS = Table(
@@ -297,4 +324,6 @@ TABLES = (
     MESSAGES,
     BUSES,
     BRANCHES,
+    PHASE_PRICES,
+    UNBALANCE,
 )

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from feedermarket.agents.specs import AgentSpec, Horizon
 from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.circuit import Connection
+from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Ints
 from feedermarket.messages.links import LinkSettings
@@ -26,3 +28,7 @@ class Case:
     links: LinkSettings
     notes: tuple[str, ...] = ()
     """What was assumed on the user's behalf, such as a widened voltage band."""
+    phases: Phases | None = None
+    """Only in an unbalanced case, whose feeder then has exactly the buses of its circuit."""
+    connections: tuple[Connection, ...] = ()
+    """Of each agent in an unbalanced case."""

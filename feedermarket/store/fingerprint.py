@@ -8,7 +8,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +30,13 @@ class Fingerprint:
         settings = _settings(scenario, exclude_defaults=False)
         self._chosen = list(_settings(scenario, exclude_defaults=True))
         # What was read counts too: a file may include others, and a later release may bundle other data.
-        feeder = asdict(case.feeder)
-        del feeder["name"], feeder["aliases"]
+        feeder = asdict(case.feeder if case.phases else replace(case.feeder, circuit=None))
+        del feeder["name"], feeder["aliases"], feeder["why_no_circuit"]
         aggregators = (spec for spec in case.agents if isinstance(spec, AggregatorSpec))
         catalogue = next((spec.appliances for spec in aggregators if spec.appliances), ())
         read = [*_leaves(_FEEDER, feeder), *_leaves(_CATALOGUE, [asdict(kind) for kind in catalogue])]
         own_agents = [
-            [spec.name, case.feeder.buses.name[bus], float(spec.rated_kw)]
+            [spec.name, case.feeder.buses.name[bus], float(spec.rated_kw), *filter(None, [spec.connection])]
             for spec, bus in zip(case.agents, case.buses, strict=True)
             if isinstance(spec, CustomSpec)
         ]

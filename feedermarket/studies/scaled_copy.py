@@ -12,6 +12,7 @@ from feedermarket.agents.specs import (
     SubstationSpec,
 )
 from feedermarket.dno.network.feeder import Feeder
+from feedermarket.scenario.building.network import scaled
 from feedermarket.scenario.case import Case
 
 Part = TypeVar("Part", bound=Any)
@@ -28,7 +29,7 @@ def scaled_copy(case: Case, share: float) -> Case:
     rules = case.rules
     return replace(
         case,
-        feeder=_feeder(case.feeder, share),
+        feeder=scaled(case.feeder, share),
         rules=replace(rules, nominal_kw=rules.nominal_kw * share, risk_weight=rules.risk_weight * share),
         agents=tuple(_agent(spec, share) for spec in case.agents),
     )
@@ -36,20 +37,6 @@ def scaled_copy(case: Case, share: float) -> Case:
 
 def _times(part: Part, factor: float, *names: str) -> Part:
     return replace(part, **{name: getattr(part, name) * factor for name in names})
-
-
-def _feeder(feeder: Feeder, share: float) -> Feeder:
-    branches = _times(feeder.branches, share, "charging_pu", "rating_kva")
-    return replace(
-        feeder,
-        buses=_times(feeder.buses, share, "load_kw", "load_kvar", "shunt_kw", "shunt_kvar"),
-        branches=_times(branches, 1 / share, "r_pu", "x_pu"),
-        regulators=tuple(
-            _times(each, 1 / share, "compensator_r_pu", "compensator_x_pu") for each in feeder.regulators
-        ),
-        capacitors=tuple(_times(each, share, "kvar") for each in feeder.capacitors),
-        generators=tuple(_times(each, share, "p_kw", "q_kvar", *_LIMITS) for each in feeder.generators),
-    )
 
 
 def _unit(unit: Conventional, share: float) -> Conventional:

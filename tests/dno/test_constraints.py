@@ -54,5 +54,5 @@ def test_loss_curvature_is_the_change_of_marginal_losses(random_feeder, loads, l
     (before, flow), unit = prices(injection), np.zeros(injection.shape)
     unit[12, 0] = 1.0
     measured = (before - prices(injection + unit)[0])[:, 0, 0]
-    predicted = network.loss_hessian(flow, before).shared(unit)[:, 0, 0]
+    predicted = network.hessian(flow, before, np.zeros((feeder.size, 1))).shared(unit)[:, 0, 0]
     assert predicted == pytest.approx(measured, abs=error * measured.max())

@@ -13,7 +13,7 @@ from feedermarket.dno.network import block_lu
 from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE
 from feedermarket.dno.network.balanced.flow import Flow
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
-from feedermarket.dno.network.model import LossHessian, made_convex
+from feedermarket.dno.network.model import Hessian, made_convex
 from feedermarket.dno.network.topology import path_sums, sole_users
 from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats, Ints
@@ -32,7 +32,7 @@ class Losses:
         self._exclusive = own = np.flatnonzero(user >= 0)
         self._to_users = csr_array((np.ones(len(own)), (user[own], own)), shape=(len(buses), len(user)))
 
-    def hessian(self, flow: Flow, prices: Floats) -> LossHessian:
+    def hessian(self, flow: Flow, prices: Floats) -> Hessian:
         grid, voltage = flow.grid, flow.voltage_pu.copy()
         cost = made_convex((self._impedance * (prices[grid.start] + prices[grid.end])).sum(axis=1)) / BASE_KVA
         both = voltage[grid.start] * voltage[grid.end]
@@ -47,7 +47,7 @@ class Losses:
             return product
 
         path = 2 * made_convex((self._path * prices[self._buses]).sum(axis=1)) / BASE_KVA
-        return LossHessian(shared, self._to_users @ (cost / both), path / voltage[self._buses] ** 2)
+        return Hessian(shared, self._to_users @ (cost / both), path / voltage[self._buses] ** 2)
 
 
 @kernel

@@ -20,6 +20,7 @@ class BalancedNetwork:
         self._grid = grid = Grid(feeder)
         self._losses, self._polygon_sides = Losses(feeder, buses), polygon_sides
         self.shares = csr_array(eye_array(feeder.size, format="csc")[:, buses])
+        self.bus_means, self.phase_count = eye_array(feeder.size, format="csr"), 0
         self.substation, self.lossless = feeder.slack, not ac
         held = np.arange(feeder.size) == feeder.slack
         self.limits = model.Limits(
@@ -54,7 +55,8 @@ class BalancedNetwork:
         no_lines = np.zeros((len(self._grid.watched), 2, slots), complex)
         return BASE_KVA * linear.sensitivity(np.zeros((2, slots)), np.ones((buses, slots)), no_lines)[:, 0]
 
-    def loss_hessian(self, flow: model.Flow, prices: Floats) -> model.LossHessian:
+    def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
+        """The multipliers act through the prices."""
         assert isinstance(flow, Flow)
         return self._losses.hessian(flow, prices)
 
@@ -67,6 +69,13 @@ class BalancedNetwork:
             flow = self._grid.flow(injection_kva, positions, ac=False)
         losses = flow.losses_kva[:, 0]
         covered = losses - injection_kva[:, :, 0].sum(axis=0)
+        rating_kva, flow_kva = self._grid.feeder.branches.rating_kva, flow.flow_kva[:, 0]
         return Delivery(
-            solved, flow.voltage_pu[:, 0], flow.flow_kva[:, 0], *map(float, (losses[0], *covered))
+            solved=solved,
+            voltage_pu=flow.voltage_pu[:, 0],
+            flow_kva=flow_kva,
+            loading=np.where(np.isfinite(rating_kva), flow_kva / rating_kva, np.nan),
+            losses_kw=float(losses[0]),
+            substation_kw=float(covered[0]),
+            substation_kvar=float(covered[1]),
         )

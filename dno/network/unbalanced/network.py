@@ -12,10 +12,9 @@ from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.branches import BranchFlows
-from feedermarket.dno.network.unbalanced.controls import follow_load
+from feedermarket.dno.network.unbalanced.controls import Controls
 from feedermarket.dno.network.unbalanced.derivatives import MarketFlow
 from feedermarket.dno.network.unbalanced.flow import Flow, Grid
-from feedermarket.dno.network.unbalanced.linear_equations import LinearEquations
 from feedermarket.dno.network.unbalanced.own_impedance import own_impedances
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.points import Points
@@ -34,7 +33,7 @@ class UnbalancedNetwork:
         self.points = points = Points(phases, connections)
         self._grid, self.branches = Grid(admittance, points.pairs), BranchFlows(feeder, admittance)
         self.shares, self.bus_means, self.substation = points.shares, points.bus_means, points.substation
-        self.phase_count = points.phase_count
+        self.phase_count, self._controls = points.phase_count, Controls(self._grid)
 
         limited = (np.arange(len(points.bus)) < points.phase_count) & (points.bus != feeder.slack)
         point_of_bus, branch = np.full(feeder.size, points.substation), self.branches.branch
@@ -45,7 +44,7 @@ class UnbalancedNetwork:
             voltage_max_pu=np.where(limited, feeder.buses.voltage_max_pu[points.bus], np.inf),
             line_names=tuple(feeder.branches.name[each] for each in branch),
             rating_kva=self.branches.rating_kva,
-            line_points=self._points_beside(point_of_bus[[feeder.branches.start[branch], feeder.branches.end[branch]]]),
+            line_points=point_of_bus[np.stack([feeder.branches.start[branch], feeder.branches.end[branch]])],
             polygon_sides=0,
             point_phases=points.names,
             line_phases=tuple(phases.name((node, -1)) or "n" for node in self.branches.node.tolist()),
@@ -61,13 +60,13 @@ class UnbalancedNetwork:
     ) -> MarketFlow:
         limits, nominal_pu = self.limits, self.points.nominal_pu
         band = (limits.voltage_min_pu * nominal_pu, limits.voltage_max_pu * nominal_pu)
-        return self._for_market(follow_load(self._grid, injection_kva, before, band, emergency))
+        return self._for_market(self._controls.follow_load(injection_kva, before, band, emergency))
 
     def voltage_risk(self, flow: model.Flow) -> Floats:
         """At no load, as in the paper's linear equations. A bus counts with the mean of its phases."""
         points, _, slots = flow.injection_kva.shape
         unloaded = self._for_market(self._grid.flow(np.zeros((points, 2, slots)), flow.positions))
-        counted = (np.arange(self._feeder.size) != self._feeder.slack) @ self.bus_means
+        counted = np.nan_to_num(self.bus_means[np.arange(self._feeder.size) != self._feeder.slack].sum(axis=0))
         weights = np.repeat(counted[:, None], slots, axis=1)
         return BASE_KVA * unloaded.sensitivity(np.zeros((2, slots)), weights, np.zeros((0, 2, slots), complex))[:, 0]
 
@@ -87,8 +86,8 @@ class UnbalancedNetwork:
 
         return model.Hessian(shared, exclusive, whole)
 
-    def linear_equations(self, positions: Positions) -> LinearEquations:
-        return LinearEquations(self._grid, self.points, self.branches, self.limits, positions)
+    def linear_equations(self, positions: Positions) -> model.LinearEquations:
+        raise NotImplementedError
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
         flow = self._for_market(self._grid.flow(injection_kva, positions))
@@ -96,7 +95,7 @@ class UnbalancedNetwork:
         covered = -at.balance_kva[:, 0]
         return Delivery(
             solved=bool(flow.solved[0]),
-            voltage_pu=model.at_buses(self, at.voltage_pu[:, 0]),
+            voltage_pu=self.bus_means @ at.voltage_pu[:, 0],
             flow_kva=flow.branch_kva(at),
             loading=self.branches.loading(at.flow_kva[:, 0])[:, 0],
             losses_kw=float(injection_kva[:, 0, 0].sum() + covered[0]),
@@ -119,12 +118,6 @@ class UnbalancedNetwork:
 
     def _for_market(self, flow: Flow) -> MarketFlow:
         return MarketFlow(flow, self.points, self.branches)
-
-    def _points_beside(self, fallback: Ints) -> Ints:
-        """At each end of each rated conductor, the point of its own phase, or else any of that bus."""
-        number, points = self._grid.admittance.circuit.nodes.number, self.points
-        own = {(bus, number[node]): point for point, (bus, (node, _)) in enumerate(zip(points.bus[: points.phase_count], points.pairs, strict=False))}
-        return np.array([[own.get((points.bus[point], number[node]), point) for point, node in zip(end, self.branches.node, strict=True)] for end in fallback], np.int64).reshape(2, -1)
 
     @cached_property
     def _own_impedances(self) -> tuple[Complexes, Complexes]:

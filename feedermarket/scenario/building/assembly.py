@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
+from pydantic_core import PydanticCustomError
 
 from feedermarket.agents.specs import (
     AgentSpec,
@@ -15,6 +16,9 @@ from feedermarket.agents.specs import (
     SubstationSpec,
 )
 from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.scenario.schema.connection import read_connection
 from feedermarket.dno.rules import Rules
 from feedermarket.kernels import announced
 from feedermarket.messages.arrays import Floats, Ints
@@ -24,7 +28,8 @@ from feedermarket.scenario.building.demand import BUSES, HOUSEHOLDS, add_aggrega
 from feedermarket.scenario.building.headroom import peak_sag_pu
 from feedermarket.scenario.building.household import Household, typical_household
 from feedermarket.scenario.building.naming import SUBSTATION, Directory, Roster
-from feedermarket.scenario.building.network import SOURCE, load_feeder, with_ratings, with_voltage_band
+from feedermarket.scenario.building.network import SOURCE, load_feeder, with_ratings
+from feedermarket.scenario.building.voltage_band import with_voltage_band
 from feedermarket.scenario.building.supply import (
     add_file_generators,
     add_generators,
@@ -67,7 +72,9 @@ def assemble(
     if not _agents_fit(day, listed):
         return None
     feeder = load_feeder(scenario.feeder, network, findings)
-    roster = Roster(feeder, findings)
+    circuit = feeder.circuit if feeder and scenario.feeder.phases == "unbalanced" else None
+    phases = circuit and Phases(Admittance(circuit))
+    roster = Roster(feeder, phases, findings)
     feeder = feeder and with_ratings(feeder, scenario.feeder, roster, findings)
     supply = wholesale_supply(day)
     household = typical_household(day)
@@ -77,7 +84,7 @@ def assemble(
     add_generators(day, roster)
     add_storage(day, roster)
     for index, (bus, agent) in enumerate(extra_agents):
-        roster.add(agent, roster.bus(str(bus), ("agents", index, "bus")) or 0)
+        _add_own_agent(agent, str(bus), ("agents", index), roster)
     _agents_fit(day, len(roster.agents))
     _check_households(day, roster.agents, household)
     links = _links(scenario, [SUBSTATION, *(agent.name for agent in roster.agents)], findings)
@@ -85,7 +92,7 @@ def assemble(
         return None
     nominal_kw = _nominal_kw(feeder, roster.agents, household)
     sag_pu = peak_sag_pu(feeder, _sized_households(scenario, roster, feeder.size), household)
-    feeder = with_voltage_band(feeder, scenario.feeder.voltage_pu, sag_pu, findings.notes)
+    feeder = with_voltage_band(feeder, scenario.feeder, sag_pu, findings.notes)
     _note_dear_power(supply.cost_per_mwh, roster.agents, findings)
     market = scenario.market.model_dump(exclude={"solver", "foresight"})
     return Case(
@@ -99,15 +106,32 @@ def assemble(
         buses=np.array([feeder.slack, *roster.buses], np.int64),
         links=links,
         notes=tuple(dict.fromkeys(findings.notes)),
+        phases=phases,
+        connections=(phases.of_bus[feeder.slack], *roster.connections) if phases else (),
     )
 
 
-def _sized_households(scenario: Scenario, roster: Roster, buses: int) -> Ints:
+def _add_own_agent(agent: CustomSpec, bus_name: str, key: Key, roster: Roster) -> None:
+    bus, connection = roster.bus(bus_name, (*key, "bus")) or 0, None
+    if agent.connection is not None and roster.phases is None:
+        fix = "remove it, or set feeder.phases to unbalanced"
+        roster.findings.add((*key, "connection"), "this has no effect in a balanced run", fix, [SOURCE])
+    elif agent.connection is not None:
+        try:
+            connection = read_connection(agent.connection)
+        except PydanticCustomError as error:
+            roster.findings.add((*key, "connection"), error.message(), (error.context or {})["fix"])
+    roster.add(agent, bus, roster.connection(bus, connection, key))
+
+
+def _sized_households(scenario: Scenario, roster: Roster, buses: int) -> Floats:
     """By bus. A count that the user chose may be meant to strain the feeder, so no room is made for it."""
-    counts = np.zeros(buses, np.int64)
+    counts = np.zeros(buses)
     if scenario.aggregators.households == "from_feeder":
-        for agent, bus in zip(roster.agents, roster.buses, strict=True):
-            counts[bus] += agent.households if isinstance(agent, AggregatorSpec) else 0
+        for agent, bus, connection in zip(roster.agents, roster.buses, roster.connections, strict=True):
+            # On one phase of three, a household sags it three times as much, and a third of them are on each.
+            weight = len(roster.phases.of_bus[bus]) / len(connection) if roster.phases else 1
+            counts[bus] += weight * agent.households if isinstance(agent, AggregatorSpec) else 0
     return counts
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.formats.series import uses
-from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Bools, Floats, Ints
+from feedermarket.scenario.building.load_sites import load_sites
 from feedermarket.scenario.building.day_series import Day
 from feedermarket.scenario.building.headroom import within_ratings
 from feedermarket.scenario.building.household import CATALOGUE, Household
@@ -44,9 +45,10 @@ def add_aggregators(day: Day, roster: Roster, household: Household) -> None:
         solver=market.solver,
     )
     shape = _load_shape(day, demand.fixed_load, FIXED_LOAD)
-    power_factors = _power_factors(roster.feeder, demand.power_factor) if roster.feeder else np.ones(1)
-    if roster.feeder:
-        _add_at_buses(day, roster, roster.feeder, template, household, shape, power_factors)
+    power_factors = np.ones(1)
+    if feeder := roster.feeder:
+        power_factors = _power_factors(feeder.buses.load_kw, feeder.buses.load_kvar, demand.power_factor)
+        _add_at_sites(day, roster, feeder, template, household, shape)
     for index, extra in enumerate(demand.extra):
         key = ("aggregators", "extra", index)
         name, bus = roster.place("aggregator", extra.name, extra.bus, key)
@@ -62,25 +64,28 @@ def add_aggregators(day: Day, roster: Roster, household: Household) -> None:
         )
         if not (spec.fixed_kw.any() or spec.fixed_kvar.any()) and extra.households in (0, (0, 0)):
             day.findings.add(key, "this aggregator has no demand", "set households or fixed_kw")
-        roster.add(spec, bus)
+        roster.add(spec, bus, roster.connection(bus, extra.connection, key))
 
 
-def _add_at_buses(
+def _add_at_sites(
     day: Day,
     roster: Roster,
     feeder: Feeder,
     template: AggregatorSpec,
     household: Household,
-    shape: Floats,
-    power_factors: Floats,
+    shape: Floats
 ) -> None:
     households = day.scenario.aggregators.households
-    load_kw, load_kvar = feeder.buses.load_kw, feeder.buses.load_kvar
-    chosen = _chosen_buses(day, roster, feeder)
+    sites = load_sites(feeder, roster.phases)
+    load_kw, load_kvar = sites.load_kw, sites.load_kvar
+    power_factors = _power_factors(load_kw, load_kvar, day.scenario.aggregators.power_factor)
+    # Where a bus has a load to size them by, its other sites get no households.
+    loaded = np.bincount(sites.bus, load_kw > 0, feeder.size) > 0
+    chosen = _chosen_buses(day, roster, feeder, loaded)[sites.bus] & ((load_kw > 0) | ~loaded[sites.bus])
     sized = None
     if households == "from_feeder":
         wanted = _sized_to_loads(day, load_kw, chosen, household, shape) * chosen
-        sized = within_ratings(feeder, wanted, household, power_factors, float(shape.max()))
+        sized = within_ratings(feeder, sites.bus, wanted, household, power_factors, float(shape.max()))
         if (sized < wanted).any():
             day.findings.notes.append(
                 f"Households left out so that their likely peak fits the file's ratings: "
@@ -98,17 +103,17 @@ def _add_at_buses(
         note = f"Buses whose negative or purely reactive load stays as in the file: {kept.sum()}."
         day.findings.notes.append(note)
     housed = chosen & (households not in (0, (0, 0)))
-    for bus in np.flatnonzero(housed | kept | ((load_kw > 0) & shape.any())).tolist():
-        count = households if not isinstance(households, str) else int(sized[bus]) if sized is not None else 0
-        name = roster.free_name(f"aggregator-{feeder.buses.name[bus]}")
-        share = day.constant(1) if kept[bus] else shape
+    for site in np.flatnonzero(housed | kept | ((load_kw > 0) & shape.any())).tolist():
+        count = households if not isinstance(households, str) else int(sized[site]) if sized is not None else 0
+        name = roster.free_name(f"aggregator-{sites.name[site]}")
+        share = day.constant(1) if kept[site] else shape
         spec = replace(
-            _named(template, name, day.scenario.seed, count if housed[bus] else 0),
-            power_factor=float(power_factors[bus]),
+            _named(template, name, day.scenario.seed, count if housed[site] else 0),
+            power_factor=float(power_factors[site]),
         )
         if share.any():
-            spec = replace(spec, fixed_kw=load_kw[bus] * share, fixed_kvar=load_kvar[bus] * share)
-        roster.add(spec, bus)
+            spec = replace(spec, fixed_kw=load_kw[site] * share, fixed_kvar=load_kvar[site] * share)
+        roster.add(spec, int(sites.bus[site]), sites.connection[site])
 
 
 def _named(
@@ -130,23 +135,23 @@ def _load_shape(day: Day, value: SeriesValue | str, key: Key) -> Floats:
     return shape
 
 
-def _power_factors(feeder: Feeder, stated: float | None) -> Floats:
-    """By bus. One without a load takes that of the whole feeder, and a leading load counts as 1."""
+def _power_factors(load_kw: Floats, load_kvar: Floats, stated: float | None) -> Floats:
+    """By bus or site. One without a load takes that of the whole feeder, and a leading load counts as 1."""
     if stated is not None:
-        return np.full(feeder.size, stated)
-    loaded = feeder.buses.load_kw > 0
+        return np.full(load_kw.size, stated)
+    loaded = load_kw > 0
     if not loaded.any():
-        return np.full(feeder.size, USUAL_POWER_FACTOR)
+        return np.full(load_kw.size, USUAL_POWER_FACTOR)
     kw, kvar = (
-        np.where(loaded, load, load[loaded].sum()) for load in (feeder.buses.load_kw, feeder.buses.load_kvar)
+        np.where(loaded, load, load[loaded].sum()) for load in (load_kw, load_kvar)
     )
     return np.maximum(kw / np.hypot(kw, np.maximum(kvar, 0)), LEAST_POWER_FACTOR)
 
 
-def _chosen_buses(day: Day, roster: Roster, feeder: Feeder) -> np.ndarray:
+def _chosen_buses(day: Day, roster: Roster, feeder: Feeder, loaded: Bools) -> Bools:
     """A mask of the buses that get households."""
     demand, findings, load_kw = day.scenario.aggregators, day.findings, feeder.buses.load_kw
-    chosen = load_kw > 0
+    chosen = loaded.copy()
     if demand.buses == "all":
         chosen |= np.arange(feeder.size) != feeder.slack
     elif isinstance(demand.buses, tuple):
@@ -181,7 +186,7 @@ def _most_loaded(buses: Ints, load_kw: Floats, count: int) -> Ints:
 def _sized_to_loads(
     day: Day, load_kw: Floats, chosen: np.ndarray, household: Household, shape: Floats
 ) -> Ints:
-    """Households by bus, such that their expected peak, with the fixed load, is the bus's own load."""
+    """Households by site, such that their expected peak, with the fixed load, is the site's own load."""
     findings = day.findings
     if (unloaded := chosen & (load_kw <= 0)).any():
         problem = f"{unloaded.sum()} of these buses have no load to size households by"

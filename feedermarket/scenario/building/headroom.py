@@ -13,24 +13,27 @@ PEAK_DEVIATIONS = 3.0
 
 
 def within_ratings(
-    feeder: Feeder, counts: Ints, household: Household, power_factors: Floats, fixed_share: float
+    feeder: Feeder, site_bus: Ints, counts: Ints, household: Household, power_factors: Floats, fixed_share: float
 ) -> Ints:
-    """Households by bus, thinned beyond each rated branch until their likely least peak fits it.
+    """Households by site, thinned beyond each rated branch until their likely least peak fits it.
 
     That peak is n m + z √n s for n households, so it matters only where n is small.
     """
     counts = counts.copy()
     mean_kw, margin_kw = household.least_peak_kw, PEAK_DEVIATIONS * household.deviation_kw
     fixed_kva = fixed_share * np.hypot(feeder.buses.load_kw, feeder.buses.load_kvar)
+    first_site = np.searchsorted(site_bus, np.arange(feeder.size + 1))
     for rating_kva, buses in _fed_through_ratings(feeder):
-        if not (total := counts[buses].sum()):
+        each = first_site[buses + 1] - first_site[buses]
+        sites = np.repeat(first_site[buses] - np.cumsum(each) + each, each) + np.arange(each.sum())
+        if not (total := counts[sites].sum()):
             continue
-        power_factor = total / (counts[buses] / power_factors[buses]).sum()
+        power_factor = total / (counts[sites] / power_factors[sites]).sum()
         room_kw = max(rating_kva - fixed_kva[buses].sum(), 0) * power_factor
         if total * mean_kw + np.sqrt(total) * margin_kw > room_kw:
             sizes = np.arange(1, total + 1)
             most = np.count_nonzero(sizes * mean_kw + np.sqrt(sizes) * margin_kw <= room_kw)
-            counts[buses] = np.diff(np.cumsum(counts[buses]) * most // total, prepend=0)
+            counts[sites] = np.diff(np.cumsum(counts[sites]) * most // total, prepend=0)
     return counts
 
 
@@ -58,7 +61,7 @@ def _fed_through_ratings(feeder: Feeder) -> list[tuple[float, Ints]]:
     ]
 
 
-def peak_sag_pu(feeder: Feeder, counts: Ints, household: Household) -> Floats:
+def peak_sag_pu(feeder: Feeder, counts: Floats, household: Household) -> Floats:
     """By bus, how far the chance peaks of these households are likely to pull the voltage below its mean.
 
     A household lowers a voltage by the resistance that the two paths from the slack bus share. Reactance

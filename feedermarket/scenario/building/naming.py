@@ -6,7 +6,9 @@ from collections.abc import Iterable, Mapping
 from itertools import islice
 
 from feedermarket.agents.specs import AgentSpec
+from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.scenario.schema.findings import Findings, Key
 from feedermarket.scenario.schema.values import nearest, shown
 
@@ -59,19 +61,25 @@ def stream_of(seed: int, name: str) -> tuple[int, ...]:
 class Roster:
     """Where the feeder could not be read, every bus is taken as found, so that other checks go on."""
 
-    def __init__(self, feeder: Feeder | None, findings: Findings) -> None:
-        self.feeder = feeder
+    def __init__(self, feeder: Feeder | None, phases: Phases | None, findings: Findings) -> None:
+        self.feeder, self.phases = feeder, phases
         self.findings = findings
         self.agents: list[AgentSpec] = []
         self.buses: list[int] = []
+        self.connections: list[Connection] = []
+        """Each is empty in a balanced case."""
         self._taken = {SUBSTATION}
+        self._unplaced: set[Key] = set()
         self._numbers: dict[str, int] = {}
         names = {name: bus for bus, name in enumerate(feeder.buses.name)} if feeder else {}
         aliases = {name: bus for name, bus in feeder.aliases.items() if name not in names} if feeder else {}
         self._directory = Directory("bus", names | aliases, findings)
 
     def bus(self, name: str, key: Key) -> int | None:
-        return self._directory.find(name, key) if self.feeder else None
+        bus = self._directory.find(name, key) if self.feeder else None
+        if bus is None:
+            self._unplaced.add(key[:-1])
+        return bus
 
     def reserve(self, name: str, key: Key) -> None:
         """Claims a name that the user chose, before default names are given out."""
@@ -94,6 +102,25 @@ class Roster:
             bus_name = self.feeder.buses.name[bus]
         return name or self.free_name(f"{kind}-{bus_name}"), bus or 0
 
-    def add(self, agent: AgentSpec, bus: int) -> None:
+    def connection(self, bus: int, name: str | None, key: Key) -> Connection:
+        """The pairs of the device at `key`: those named, or else all the bus's phases."""
+        if self.phases is None or self.feeder is None or key in self._unplaced:
+            return ()
+        choices, where = self.phases.choices(bus), f"bus {shown(self.feeder.buses.name[bus])}"
+        if not self.phases.of_bus[bus]:
+            self.findings.add((*key, "bus"), f"no phase of {where} has a supply", "choose another bus")
+        elif name is None:
+            return self.phases.of_bus[bus]
+        elif missing := [pair for pair in name.split("+") if pair not in choices]:
+            problem = f"{where} has no {missing[0]}"
+            if self.phases.floating[bus] and len(missing[0]) == 1:
+                problem = f"{where} has neither a neutral nor an earth to connect phase {missing[0]} to"
+            self.findings.add((*key, "connection"), problem, f"choose from {', '.join(choices)}")
+        else:
+            return tuple(choices[pair] for pair in name.split("+"))
+        return ()
+
+    def add(self, agent: AgentSpec, bus: int, connection: Connection) -> None:
         self.agents.append(agent)
         self.buses.append(bus)
+        self.connections.append(connection)

@@ -1,4 +1,4 @@
-"""The feeder as a scenario wants it: scaled, rated, and with a voltage band."""
+"""The feeder as a scenario wants it: balanced or by phase, scaled and rated."""
 
 import math
 from collections import defaultdict
@@ -9,6 +9,13 @@ import numpy as np
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
 from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
 from feedermarket.formats.feeders import BUNDLED, read_feeder
+from feedermarket.dno.network.circuit import Circuit
+from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.unbalanced.branches import conductor_branches
+from feedermarket.dno.network.unbalanced.phases import LIVE_PU
+from feedermarket.dno.network.unbalanced.scaling import in_parallel, with_source_voltage
+from feedermarket.formats.feeders.circuit_arrays import conductor_buses
+from feedermarket.formats.feeders.outline import outline, require_circuit
 from feedermarket.messages.arrays import Floats
 from feedermarket.scenario.building.naming import Directory, Roster
 from feedermarket.scenario.schema.findings import Findings, Key
@@ -16,15 +23,6 @@ from feedermarket.scenario.schema.network import FeederSection
 from feedermarket.scenario.schema.values import shown
 
 SOURCE: Key = ("feeder", "source")
-
-USUAL_BAND_PU = (0.95, 1.05)
-"""Range A of ANSI C84.1."""
-BAND_MARGIN_PU = 0.01
-"""Room for a regulator's dead band, and for households that do not draw in the file's exact proportions."""
-LOW_VOLTAGE_KV = 1.0
-"""Above this, a feeder serves so many households that their chance peaks even out."""
-LOAD_LEVELS = (0.1, 0.4, 0.7, 1.0)
-"""Shares of nominal load, from night to peak. Switched devices can put an extreme voltage between the two."""
 
 
 def load_feeder(section: FeederSection, network: object | None, findings: Findings) -> Feeder | None:
@@ -36,13 +34,19 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
         feeder = imported.feeder
         if network is not None or section.source not in BUNDLED:
             findings.notes += imported.notes
+        if section.phases == "unbalanced":
+            require_circuit(feeder, section.source if network is None else "the pandapower network")
+            feeder = outline(feeder)
         if section.slack_voltage_pu is not None:
-            feeder = replace(feeder, slack_voltage_pu=section.slack_voltage_pu)
+            circuit = feeder.circuit and with_source_voltage(feeder.circuit, section.slack_voltage_pu)
+            feeder = replace(feeder, slack_voltage_pu=section.slack_voltage_pu, circuit=circuit)
         if not section.file_generators:
             feeder = replace(feeder, generators=())
         if not section.file_ratings:
             unrated = np.full(len(feeder.branches.name), np.inf)
             feeder = replace(feeder, branches=replace(feeder.branches, rating_kva=unrated))
+            if circuit := feeder.circuit:
+                feeder = replace(feeder, circuit=_with_amperes(circuit, np.full(len(circuit.conductors.node), np.inf)))
         return scaled(feeder, section.capacity_scale)
     findings.doubt(SOURCE)
     return None
@@ -77,6 +81,7 @@ def scaled(feeder: Feeder, scale: float) -> Feeder:
         ),
         capacitors=tuple(replace(each, kvar=each.kvar * scale) for each in feeder.capacitors),
         generators=tuple(_scaled_generator(each, scale) for each in feeder.generators),
+        circuit=feeder.circuit and in_parallel(feeder.circuit, scale),
     )
 
 
@@ -109,7 +114,28 @@ def with_ratings(feeder: Feeder, section: FeederSection, roster: Roster, finding
             rated[branch] = rating.rating_kva
     rating_kva = branches.rating_kva.copy()
     rating_kva[list(rated)] = list(rated.values())
-    return replace(feeder, branches=replace(branches, rating_kva=rating_kva))
+    circuit = feeder.circuit and _rated_circuit(
+        outline(feeder) if roster.phases is None else feeder, {branches.name[at]: kva for at, kva in rated.items()}
+    )
+    return replace(feeder, branches=replace(branches, rating_kva=rating_kva), circuit=circuit)
+
+
+def _rated_circuit(outlined: Feeder, rating_kva: dict[str, float]) -> Circuit:
+    """Each end's conductors get the current at which its phases together carry the rating at nominal voltage."""
+    assert outlined.circuit is not None
+    circuit, admittance, branch = outlined.circuit, Admittance(outlined.circuit), conductor_branches(outlined)
+    live = np.abs(admittance.no_load_pu[admittance.node]) > LIVE_PU
+    bus, amperes = conductor_buses(circuit), circuit.conductors.rating_a.copy()
+    for at in np.flatnonzero(np.isin(outlined.branches.name, list(rating_kva))):
+        for end in (outlined.branches.start[at], outlined.branches.end[at]):
+            conductors = (branch == at) & (bus == end)
+            volts = admittance.base_volts[admittance.node[conductors & live]].sum()
+            amperes[conductors] = 1000 * rating_kva[outlined.branches.name[at]] / volts if volts else np.inf
+    return _with_amperes(circuit, amperes)
+
+
+def _with_amperes(circuit: Circuit, rating_a: Floats) -> Circuit:
+    return replace(circuit, conductors=replace(circuit.conductors, rating_a=rating_a))
 
 
 def _only_branch(
@@ -130,56 +156,3 @@ def _only_branch(
         fix = f"the neighbours of {shown(names[buses[0]])} are {neighbours}"
         findings.add(key, problem, fix)
     return None
-
-
-def with_voltage_band(
-    feeder: Feeder, band: tuple[float, float] | None, sag_pu: Floats, notes: list[str]
-) -> Feeder:
-    """`sag_pu` is how far chance peaks of demand may lower each voltage, which a default band allows for."""
-    if band is not None:
-        lowest, highest = np.full(feeder.size, band[0]), np.full(feeder.size, band[1])
-        return replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))
-    buses = feeder.buses
-    # The slack bus has no limit, and MATPOWER cases often pin its band to a point.
-    unset = (np.arange(feeder.size) == feeder.slack) | (buses.voltage_min_pu >= buses.voltage_max_pu)
-    lowest = np.where(unset | np.isnan(buses.voltage_min_pu), USUAL_BAND_PU[0], buses.voltage_min_pu)
-    highest = np.where(unset | np.isnan(buses.voltage_max_pu), USUAL_BAND_PU[1], buses.voltage_max_pu)
-    feeder = replace(feeder, buses=replace(buses, voltage_min_pu=lowest, voltage_max_pu=highest))
-    flows = [nominal_flow(feeder, level) for level in LOAD_LEVELS]
-    if not flows[-1].solved:
-        notes.append(
-            "The feeder has no AC power flow at its own nominal load. Check its loads and impedances."
-        )
-    return _widened(feeder, [flow for flow in flows if flow.solved], sag_pu, notes)
-
-
-def _widened(feeder: Feeder, flows: list[NominalFlow], sag_pu: Floats, notes: list[str]) -> Feeder:
-    limited = np.arange(feeder.size) != feeder.slack
-    if not flows or not limited.any():
-        return feeder
-    voltages = np.array([flow.voltage_pu for flow in flows])[:, limited]
-    lowest, highest = feeder.buses.voltage_min_pu, feeder.buses.voltage_max_pu
-    # Small sags are left to demand response, and to the margin.
-    sagging = (feeder.buses.base_kv < LOW_VOLTAGE_KV) & (sag_pu > BAND_MARGIN_PU)
-    # Constant power draws more current at a lower voltage: v (v0 - v) = sag, down to the nose at v0 / 2.
-    spare = np.maximum(voltages**2 / 4 - np.where(sagging, sag_pu, 0)[limited], 0)
-    dips = voltages / 2 + np.sqrt(spare) - BAND_MARGIN_PU
-    too_low = dips[dips < lowest[limited]]
-    too_high = voltages[voltages + BAND_MARGIN_PU > highest[limited]]
-    changes = []
-    if too_low.size:
-        floor = math.floor(1000 * too_low.min()) / 1000
-        lowest = np.minimum(lowest, floor)
-        changes.append(f"down to {floor:g}")
-    if too_high.size:
-        ceiling = math.ceil(1000 * (too_high.max() + BAND_MARGIN_PU)) / 1000
-        highest = np.maximum(highest, ceiling)
-        changes.append(f"up to {ceiling:g}")
-    if changes:
-        peaks = "., and small groups of households peak above their share" if sagging.any() else ""
-        notes.append(
-            f"The voltage band was widened {' and '.join(changes)} p.u., since the feeder's own power flow "
-            f"spans {voltages.min():.3f} to {voltages.max():.3f} p.u{peaks}. "
-            "Set feeder.voltage_pu to choose a band."
-        )
-    return replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))

@@ -51,7 +51,8 @@ def add_generators(day: Day, roster: Roster) -> None:
         name, bus = roster.place("generator", section.name, section.bus, key)
         conventional = _conventional(day, section.conventional, key) if section.conventional else None
         renewable = _renewable(day, section.renewable, (*key, "renewable")) if section.renewable else None
-        roster.add(GeneratorSpec(name, conventional, renewable, market.foresight, market.solver), bus)
+        spec = GeneratorSpec(name, conventional, renewable, market.foresight, market.solver)
+        roster.add(spec, bus, roster.connection(bus, section.connection, key))
 
 
 def _conventional(day: Day, section: ConventionalSection, key: Key) -> Conventional:
@@ -111,6 +112,7 @@ def add_file_generators(day: Day, roster: Roster, wholesale_per_mwh: Floats) -> 
         return
     generators, market = roster.feeder.generators, day.scenario.market
     size_kva = float(np.hypot(roster.feeder.buses.load_kw, roster.feeder.buses.load_kvar).sum())
+    stated = dict(roster.phases.circuit.generator_connections) if roster.phases else {}
     for generator in generators:
         conventional, renewable = _units_of(
             day, _bounded(generator, size_kva), float(wholesale_per_mwh.mean())
@@ -118,7 +120,8 @@ def add_file_generators(day: Day, roster: Roster, wholesale_per_mwh: Floats) -> 
         spec = GeneratorSpec(
             roster.free_name(generator.name), conventional, renewable, market.foresight, market.solver
         )
-        roster.add(spec, generator.bus)
+        connection = stated.get(generator.name) or roster.connection(generator.bus, None, ("feeder", "source"))
+        roster.add(spec, generator.bus, connection)
     if generators:
         note = f"Generators of the feeder's file that take part in the market: {len(generators)}."
         if any(each.kind == "conventional" and each.cost_per_mwh is None for each in generators):
@@ -157,6 +160,8 @@ def _units_of(
 
 def add_storage(day: Day, roster: Roster) -> None:
     for index, section in enumerate(day.scenario.storage):
-        name, bus = roster.place("storage", section.name, section.bus, ("storage", index))
-        sizes = section.model_dump(exclude={"name", "bus"})
-        roster.add(StorageSpec(name, **sizes, solver=day.scenario.market.solver), bus)
+        key = ("storage", index)
+        name, bus = roster.place("storage", section.name, section.bus, key)
+        sizes = section.model_dump(exclude={"name", "bus", "connection"})
+        spec = StorageSpec(name, **sizes, solver=day.scenario.market.solver)
+        roster.add(spec, bus, roster.connection(bus, section.connection, key))

@@ -11,6 +11,7 @@ from feedermarket.scenario.schema.resources import ConventionalSection
 from feedermarket.scenario.schema.scenario import Scenario
 
 PRICE_CAP: Key = ("market", "price_cap_per_mwh")
+PHASES: Key = ("feeder", "phases")
 _HOUSEHOLD_KEYS = ("power_factor", "ev_share", "catalogue", "appliances", "utility", "demand_response")
 _THERMAL_KEYS = ("heat_pumps", "air_conditioners")
 
@@ -42,6 +43,16 @@ def _without_effect(scenario: Scenario) -> Iterator[Idle]:
         yield Idle(("market", "gradient_step"), causes, f"under {market.algorithm}", "choose gradient")
     if scenario.feeder.model != "linear":
         yield Idle(("market", "polygon_sides"), (("feeder", "model"),), "under ac", "choose the linear model")
+    if scenario.feeder.phases == "balanced":
+        devices: dict[Key, tuple[Any, ...]] = {
+            ("generators",): scenario.generators,
+            ("storage",): scenario.storage,
+            ("aggregators", "extra"): demand.extra,
+        }
+        for group, listed in devices.items():
+            for index in range(len(listed)):
+                remedy = "set feeder.phases to unbalanced"
+                yield Idle((*group, index, "connection"), (PHASES,), "in a balanced run", remedy)
     if not demand.buses:
         yield Idle(("aggregators", "households"), (("aggregators", "buses"),), "with no buses", "list some")
     if not any(getattr(demand, name) for name in _THERMAL_KEYS):
@@ -96,6 +107,9 @@ def _check_horizon(scenario: Scenario, findings: Findings) -> None:
 
 def _check_network(scenario: Scenario, findings: Findings) -> None:
     _check_reactive(findings, ("substation",), scenario.substation)
+    if scenario.feeder.phases == "unbalanced" and scenario.feeder.model == "linear":
+        problem = "the linear model is the paper's, which has one phase, and feeder.phases is unbalanced"
+        findings.add(("feeder", "model"), problem, "choose ac, or set feeder.phases to balanced", [PHASES])
     for index, rating in enumerate(scenario.feeder.ratings):
         if (rating.branch is None) == (rating.between is None):
             fix = "give either `branch: NAME` or `between: [BUS, BUS]`"

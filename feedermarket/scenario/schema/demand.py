@@ -7,6 +7,7 @@ from pydantic import Field
 from feedermarket.formats.series.slots import Season
 from feedermarket.scenario.households.appliance import HELP
 from feedermarket.scenario.schema import limits
+from feedermarket.scenario.schema.connection import ConnectionName, connection_key
 from feedermarket.scenario.schema.section import Section, chosen_by, form, key, required
 from feedermarket.scenario.schema.series import (
     Hourly,
@@ -119,6 +120,7 @@ class ExtraAggregatorSection(Section):
     """One more aggregator, with the same kinds of appliance. A bus may have several."""
 
     bus: Name = required("17", "", "Its bus.")
+    connection: ConnectionName | None = connection_key()
     name: Name | None = key(None, "", "Unset: `aggregator-BUS`, numbered if that is taken.")
     households: Annotated[
         _OneCount | _CountRange, chosen_by(lambda value: "list" if _form(value) == "list" else "number")

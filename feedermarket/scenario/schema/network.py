@@ -1,6 +1,6 @@
 """The feeder and the substation."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -10,6 +10,7 @@ from feedermarket.scenario.schema.section import Section, key, required
 from feedermarket.scenario.schema.series import PriceSeries
 from feedermarket.scenario.schema.values import TWO, WIDE, Flag, Name, NotNegative, Number, Positive, one_of
 
+PhaseModel = Literal["balanced", "unbalanced"]
 Voltage = Annotated[Number, Field(gt=0, le=2)]
 
 
@@ -29,6 +30,9 @@ class FeederSection(Section):
     )
     model: Annotated[Model, one_of(Model)] = key(
         Rules.model, "", "`ac` has losses and exact limits. `linear` is the paper's lossless model."
+    )
+    phases: Annotated[PhaseModel, one_of(PhaseModel)] = key(
+        "balanced", "", "`unbalanced` clears [phase by phase](unbalanced.md), on a feeder whose phases are known."
     )
     voltage_pu: Annotated[tuple[Voltage, Voltage], TWO, WIDE] | None = key(
         None,

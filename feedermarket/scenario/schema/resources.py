@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from feedermarket.scenario.schema.connection import ConnectionName, connection_key
 from feedermarket.scenario.schema.section import Section, key, required
 from feedermarket.scenario.schema.series import HistoryFile, InlineSeries, Series
 from feedermarket.scenario.schema.values import Name, NotNegative, Number, Positive, one_of
@@ -49,6 +50,7 @@ class GeneratorSection(Section):
     """A generator has a conventional unit, a renewable one, or both."""
 
     bus: Name = required("15", "", "Its bus.")
+    connection: ConnectionName | None = connection_key()
     name: Name | None = key(None, "", "Unset: `generator-BUS`, numbered if that is taken.")
     conventional: ConventionalSection | None = key(None, "", "A unit whose output can be chosen.")
     renewable: RenewableSection | None = key(None, "", "A unit whose output is uncertain.")
@@ -58,6 +60,7 @@ class StorageSection(Section):
     """A battery. It ends the day no emptier than it began. See [devices](devices.md)."""
 
     bus: Name = required("76", "", "Its bus.")
+    connection: ConnectionName | None = connection_key()
     name: Name | None = key(None, "", "Unset: `storage-BUS`, numbered if that is taken.")
     capacity_kwh: Positive = required(200, "kWh", "The energy that it can hold.")
     power_kw: Positive = required(100, "kW", "The greatest power, in either direction.")

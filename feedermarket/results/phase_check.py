@@ -1,0 +1,79 @@
+"""What the power delivered in a balanced run does to each phase, where the feeder's phases are known."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from feedermarket.dno.network.circuit import Connection
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
+from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.formats.feeders.outline import homes, outline
+from feedermarket.messages.accounts import Columns
+from feedermarket.messages.arrays import Floats
+from feedermarket.results.rows import phase_figures
+from feedermarket.scenario.building.load_sites import load_sites
+from feedermarket.scenario.case import Case
+
+SLOTS_AT_ONCE = 24
+"""Bounds the memory of the power flows."""
+
+
+def check_phases(case: Case, p_kw: Floats, q_kvar: Floats) -> Columns:
+    """The `phase_` columns of slots.csv, from agents by slots.
+
+    The circuit's own controls act on each slot's power. Only the run's own buses and branches have limits.
+    """
+    feeder = _with_own_limits(case.feeder)
+    buses, connections, spread = _spread_over_phases(case, feeder)
+    network, slots = UnbalancedNetwork(feeder, buses, connections), []
+    to_points, limits = network.shares @ spread, network.limits
+    limited = np.isfinite(limits.voltage_min_pu)
+    own = np.isin(feeder.branches.name, case.feeder.branches.name)
+    for first in range(0, p_kw.shape[1], SLOTS_AT_ONCE):
+        injection = np.stack([to_points @ each[:, first : first + SLOTS_AT_ONCE] for each in (p_kw, q_kvar)], axis=1)
+        flow = network.controlled_flow(injection, np.zeros(injection.shape[2]), None)
+        at = flow.extrapolate(injection)
+        loading, unbalance = network.branches.loading(at.flow_kva[:, 0])[own], network.unbalance(flow)
+        band = limits.voltage_min_pu[limited], limits.voltage_max_pu[limited]
+        slots += [
+            phase_figures(at.voltage_pu[limited, slot], *band, loading[:, slot], unbalance[:, slot])
+            for slot in range(injection.shape[2])
+        ]
+    return {name: np.array([each[name] for each in slots]) for name in slots[0]}
+
+
+def _with_own_limits(balanced: Feeder) -> Feeder:
+    feeder = outline(balanced)
+    own = np.isin(feeder.buses.name, [*balanced.buses.name, *balanced.aliases]) & (homes(balanced) != balanced.slack)
+    lowest, highest = np.where(own, feeder.buses.voltage_min_pu, -np.inf), np.where(own, feeder.buses.voltage_max_pu, np.inf)
+    return replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))
+
+
+def _spread_over_phases(case: Case, feeder: Feeder) -> tuple[np.ndarray, list[Connection], csr_array]:
+    """Places on the circuit, as buses and connections, and each one's share of each agent's power.
+
+    An aggregator's power follows the file's loads that its bus stands for. A generator of the file keeps its
+    connection. Any other agent is on all the phases of its bus.
+    """
+    assert feeder.circuit is not None
+    phases, home = Phases(Admittance(feeder.circuit)), homes(case.feeder)
+    sites, stated = load_sites(feeder, phases), dict(feeder.circuit.generator_connections)
+    size = np.where(sites.load_kw != 0, np.abs(sites.load_kw), 1e-9 * np.abs(sites.load_kvar))
+    loads_of: dict[int, list[int]] = {}
+    for site in np.flatnonzero(size).tolist():
+        loads_of.setdefault(home[sites.bus[site]], []).append(site)
+    number = {name: bus for bus, name in enumerate(feeder.buses.name)} | feeder.aliases
+    places: list[tuple[int, Connection, int, float]] = [(feeder.slack, (), 0, 0.0)]
+    for address, (agent, bus) in enumerate(zip(case.agents[1:], case.buses[1:].tolist(), strict=True), 1):
+        if agent.kind == "aggregator" and (loads := loads_of.get(bus)):
+            shares = size[loads] / size[loads].sum()
+            places += [(sites.bus[site], sites.connection[site], address, share) for site, share in zip(loads, shares, strict=True)]
+        else:
+            at = number.get(case.feeder.buses.name[bus], feeder.slack)
+            places.append((at, stated.get(agent.name) or phases.of_bus[at] or phases.of_bus[feeder.slack], address, 1.0))
+    buses, connections, addresses, shares = zip(*places, strict=True)
+    spread = csr_array((shares, (np.arange(len(places)), addresses)), shape=(len(places), len(case.agents)))
+    return np.array(buses), list(connections), spread

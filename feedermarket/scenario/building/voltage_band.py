@@ -1,0 +1,86 @@
+"""Every bus's voltage limits: the scenario's, or the usual ones widened to hold the feeder's own flow."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.dno.network.unbalanced import nominal
+from feedermarket.messages.arrays import Floats
+from feedermarket.scenario.schema.network import FeederSection
+
+USUAL_BAND_PU = (0.95, 1.05)
+"""Range A of ANSI C84.1."""
+BAND_MARGIN_PU = 0.01
+"""Room for a regulator's dead band, and for households that do not draw in the file's exact proportions."""
+LOW_VOLTAGE_KV = 1.0
+"""Above this, a feeder serves so many households that their chance peaks even out."""
+LOAD_LEVELS = (0.1, 0.4, 0.7, 1.0)
+"""Shares of nominal load, from night to peak. Switched devices can put an extreme voltage between the two."""
+
+
+def with_voltage_band(
+    feeder: Feeder, section: FeederSection, sag_pu: Floats, notes: list[str]
+) -> Feeder:
+    """`sag_pu` is how far chance peaks of demand may lower each voltage, which a default band allows for."""
+    if (band := section.voltage_pu) is not None:
+        lowest, highest = np.full(feeder.size, band[0]), np.full(feeder.size, band[1])
+        return replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))
+    buses = feeder.buses
+    # The slack bus has no limit, and MATPOWER cases often pin its band to a point.
+    unset = (np.arange(feeder.size) == feeder.slack) | (buses.voltage_min_pu >= buses.voltage_max_pu)
+    lowest = np.where(unset | np.isnan(buses.voltage_min_pu), USUAL_BAND_PU[0], buses.voltage_min_pu)
+    highest = np.where(unset | np.isnan(buses.voltage_max_pu), USUAL_BAND_PU[1], buses.voltage_max_pu)
+    feeder = replace(feeder, buses=replace(buses, voltage_min_pu=lowest, voltage_max_pu=highest))
+    flows = [_own_voltages(feeder, level, section.phases == "unbalanced") for level in LOAD_LEVELS]
+    if not flows[-1]:
+        notes.append(
+            "The feeder has no AC power flow at its own nominal load. Check its loads and impedances."
+        )
+    return _widened(feeder, [each for flow in flows for each in flow], sag_pu, notes)
+
+
+def _own_voltages(feeder: Feeder, load_scale: float, by_phase: bool) -> list[Floats]:
+    """By bus: its voltage, or its lowest and its highest phase's. Nothing where there is no flow."""
+    if not (by_phase and feeder.circuit):
+        flow = nominal_flow(feeder, load_scale)
+        return [flow.voltage_pu] if flow.solved else []
+    exact = nominal.nominal_flow(feeder.circuit, feeder.generators, load_scale)
+    lowest, highest = np.full((2, feeder.size), np.nan)
+    np.fmin.at(lowest, exact.bus, exact.voltage_pu)
+    np.fmax.at(highest, exact.bus, exact.voltage_pu)
+    return [np.nan_to_num(each, nan=1.0) for each in (lowest, highest)] if exact.solved else []
+
+
+def _widened(feeder: Feeder, flows: list[Floats], sag_pu: Floats, notes: list[str]) -> Feeder:
+    limited = np.arange(feeder.size) != feeder.slack
+    if not flows or not limited.any():
+        return feeder
+    voltages = np.array(flows)[:, limited]
+    lowest, highest = feeder.buses.voltage_min_pu, feeder.buses.voltage_max_pu
+    # Small sags are left to demand response, and to the margin.
+    sagging = (feeder.buses.base_kv < LOW_VOLTAGE_KV) & (sag_pu > BAND_MARGIN_PU)
+    # Constant power draws more current at a lower voltage: v (v0 - v) = sag, down to the nose at v0 / 2.
+    spare = np.maximum(voltages**2 / 4 - np.where(sagging, sag_pu, 0)[limited], 0)
+    dips = voltages / 2 + np.sqrt(spare) - BAND_MARGIN_PU
+    too_low = dips[dips < lowest[limited]]
+    too_high = voltages[voltages + BAND_MARGIN_PU > highest[limited]]
+    changes = []
+    if too_low.size:
+        floor = math.floor(1000 * too_low.min()) / 1000
+        lowest = np.minimum(lowest, floor)
+        changes.append(f"down to {floor:g}")
+    if too_high.size:
+        ceiling = math.ceil(1000 * (too_high.max() + BAND_MARGIN_PU)) / 1000
+        highest = np.maximum(highest, ceiling)
+        changes.append(f"up to {ceiling:g}")
+    if changes:
+        peaks = "., and small groups of households peak above their share" if sagging.any() else ""
+        notes.append(
+            f"The voltage band was widened {' and '.join(changes)} p.u., since the feeder's own power flow "
+            f"spans {voltages.min():.3f} to {voltages.max():.3f} p.u{peaks}. "
+            "Set feeder.voltage_pu to choose a band."
+        )
+    return replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))
