@@ -79,10 +79,12 @@ class Nodal:
 
     def means(self, weights: csr_array) -> "Nodal":
         """At other places, each a row of weights over these."""
-        return Nodal(**{
-            name: (weights @ values.T).T if name.startswith("components") else weights @ values
-            for name, values in vars(self).items()
-        })
+        return Nodal(
+            **{
+                name: (weights @ values.T).T if name.startswith("components") else weights @ values
+                for name, values in vars(self).items()
+            }
+        )
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from scipy.sparse import csr_array, eye_array
 from feedermarket.dno.clearing import Clearing, Delivery, Nodal, Positions, Snapshot, Status, Violation
 from feedermarket.dno.components import price_components
 from feedermarket.dno.control_timing import ControlTiming
-from feedermarket.dno.network.balanced.network import BalancedNetwork
 from feedermarket.dno.network.constraints import Linearisation
 from feedermarket.dno.network.model import Network
 from feedermarket.dno.polling import Poll
@@ -22,7 +21,7 @@ from feedermarket.dno.rules import ROUND_LIMITS, Rules
 from feedermarket.dno.tracking import Tracker
 from feedermarket.dno.violations import find_violations
 from feedermarket.dno.warm_start import cold_start, from_arrays, next_start, opening_offers, to_arrays
-from feedermarket.messages.arrays import Ints, Records
+from feedermarket.messages.arrays import Records
 from feedermarket.messages.records import Channel, Type, blank
 
 
@@ -87,7 +86,10 @@ class Operator:
         nodal = Nodal(prices[:, 0], prices[:, 1], *parts, tracker.penalty, margins.at.voltage_pu)
         at_agents = nodal.means(csr_array(network.shares.T))
         awards = blank(Type.AWARD, np.arange(roster.size), slot, prices.shape[2], offers.heard)
-        awards["active"], awards["reactive"] = at_agents.active_per_mwh[:, 0], at_agents.reactive_per_mvarh[:, 0]
+        awards["active"], awards["reactive"] = (
+            at_agents.active_per_mwh[:, 0],
+            at_agents.reactive_per_mvarh[:, 0],
+        )
         awards["penalty"] = at_agents.penalty_per_mwh[:, 0]
         return Clearing(
             **vars(nodal.means(network.bus_means)),

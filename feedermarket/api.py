@@ -53,7 +53,10 @@ def run(
     """
     folder = None if out is None else Path(out).expanduser()
     options = RunOptions(folder, placement, address, actors, timeout_s, resume, overwrite, trace)
-    own_agents = [(str(agent.bus), CustomSpec(agent.name, agent.rated_kw, agent.problem, agent.connection)) for agent in agents]
+    own_agents = [
+        (str(agent.bus), CustomSpec(agent.name, agent.rated_kw, agent.problem, agent.connection))
+        for agent in agents
+    ]
     with ray_session(placement, address) as session:
         if not isinstance(scenario, Scenario):
             scenario = load_scenario(os.fspath(scenario))

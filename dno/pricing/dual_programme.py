@@ -134,7 +134,9 @@ def _convex(matrices: Floats) -> Floats:
     """An exact Hessian is indefinite where prices are negative, or differ much between phases."""
     diagonal = np.abs(matrices.diagonal(axis1=1, axis2=2)).max(initial=0.0)
     try:
-        np.linalg.cholesky(matrices + (ROUNDING * diagonal + np.finfo(float).tiny) * np.eye(matrices.shape[1]))
+        np.linalg.cholesky(
+            matrices + (ROUNDING * diagonal + np.finfo(float).tiny) * np.eye(matrices.shape[1])
+        )
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrices)
         return (vectors * made_convex(values)[:, None]) @ vectors.transpose(0, 2, 1)

@@ -53,12 +53,18 @@ class Curvature:
         return self._modes[:, : self._counts.max()]
 
     def refresh(self, verdict: Verdict, latest: Round) -> None:
-        roster, prices, voltage_pu = self._roster, verdict.prices * ~latest.frozen, latest.margins.at.voltage_pu
+        roster, prices, voltage_pu = (
+            self._roster,
+            verdict.prices * ~latest.frozen,
+            latest.margins.at.voltage_pu,
+        )
         if self._network.lossless or not self._is_stale(prices, voltage_pu):
             return
         self._formed_at = prices, voltage_pu
         multipliers = verdict.working.voltage_multipliers(voltage_pu.shape) * ~latest.frozen
-        self._hessian = hessian = self._network.hessian(latest.margins.linearisation.flow, prices, multipliers)
+        self._hessian = hessian = self._network.hessian(
+            latest.margins.linearisation.flow, prices, multipliers
+        )
         self.diagonal, self.exclusive = (
             each[roster.schedulers].T * (1 + roster.kvar_per_kw**2)
             for each in (hessian.diagonal, hessian.exclusive)

@@ -29,7 +29,9 @@ def rehearse_operator(case: PublicCase) -> None:
     rules = replace(case.rules, round_limit=_ROUNDS)
     agents = [0, int(case.buses.argmax())]
     connections = tuple(case.connections[agent] for agent in agents) if case.connections else ()
-    small = PublicCase(case.feeder, rules, case.buses[agents], connections, ("substation", "aggregator"), LinkSettings())
+    small = PublicCase(
+        case.feeder, rules, case.buses[agents], connections, ("substation", "aggregator"), LinkSettings()
+    )
     host = OperatorHost(small, _StandIns(rules.nominal_kw), trace=False)
     for slot in range(len(_DEMAND_SHARES)):
         host.settle(host.clear(slot))

@@ -86,7 +86,10 @@ def frame_of(table: Table, columns: Mapping[str, Any]) -> "DataFrame":
 
     count = max((len(columns[name]) for name in columns), default=0)
     return pd.DataFrame(
-        {each.name: typed(columns[each.name] if each.name in columns else each.blanks(count), each.holds) for each in table.columns}
+        {
+            each.name: typed(columns[each.name] if each.name in columns else each.blanks(count), each.holds)
+            for each in table.columns
+        }
     )
 
 
@@ -95,7 +98,10 @@ def _stack(table: Table, slots: Sequence[Columns]) -> Columns:
     lengths = [len(next(iter(columns.values()))) for columns in slots]
     stacked = {
         column.name: np.concatenate(
-            [each[column.name] if column.name in each else column.blanks(length) for each, length in zip(slots, lengths, strict=True)]
+            [
+                each[column.name] if column.name in each else column.blanks(length)
+                for each, length in zip(slots, lengths, strict=True)
+            ]
         )
         for column in table.columns
         if column.name in slots[-1]
@@ -112,7 +118,9 @@ def _named(case: Case, columns: Columns) -> Columns:
         named["kind"] = np.array([spec.kind for spec in case.agents], object)[addresses]
         named["bus"] = case.buses[addresses]
         if case.phases:
-            named["connection"] = np.array(list(map(case.phases.connection_name, case.connections)), object)[addresses]
+            named["connection"] = np.array(list(map(case.phases.connection_name, case.connections)), object)[
+                addresses
+            ]
     bus_names, branch_names = (
         np.array(case.feeder.buses.name, object),
         np.array(case.feeder.branches.name, object),

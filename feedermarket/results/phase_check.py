@@ -33,7 +33,9 @@ def check_phases(case: Case, p_kw: Floats, q_kvar: Floats) -> Columns:
     limited = np.isfinite(limits.voltage_min_pu)
     own = np.isin(feeder.branches.name, case.feeder.branches.name)
     for first in range(0, p_kw.shape[1], SLOTS_AT_ONCE):
-        injection = np.stack([to_points @ each[:, first : first + SLOTS_AT_ONCE] for each in (p_kw, q_kvar)], axis=1)
+        injection = np.stack(
+            [to_points @ each[:, first : first + SLOTS_AT_ONCE] for each in (p_kw, q_kvar)], axis=1
+        )
         flow = network.controlled_flow(injection, np.zeros(injection.shape[2]), None)
         at = flow.extrapolate(injection)
         loading, unbalance = network.branches.loading(at.flow_kva[:, 0])[own], network.unbalance(flow)
@@ -47,8 +49,13 @@ def check_phases(case: Case, p_kw: Floats, q_kvar: Floats) -> Columns:
 
 def _with_own_limits(balanced: Feeder) -> Feeder:
     feeder = outline(balanced)
-    own = np.isin(feeder.buses.name, [*balanced.buses.name, *balanced.aliases]) & (homes(balanced) != balanced.slack)
-    lowest, highest = np.where(own, feeder.buses.voltage_min_pu, -np.inf), np.where(own, feeder.buses.voltage_max_pu, np.inf)
+    own = np.isin(feeder.buses.name, [*balanced.buses.name, *balanced.aliases]) & (
+        homes(balanced) != balanced.slack
+    )
+    lowest, highest = (
+        np.where(own, feeder.buses.voltage_min_pu, -np.inf),
+        np.where(own, feeder.buses.voltage_max_pu, np.inf),
+    )
     return replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))
 
 
@@ -70,10 +77,15 @@ def _spread_over_phases(case: Case, feeder: Feeder) -> tuple[np.ndarray, list[Co
     for address, (agent, bus) in enumerate(zip(case.agents[1:], case.buses[1:].tolist(), strict=True), 1):
         if agent.kind == "aggregator" and (loads := loads_of.get(bus)):
             shares = size[loads] / size[loads].sum()
-            places += [(sites.bus[site], sites.connection[site], address, share) for site, share in zip(loads, shares, strict=True)]
+            places += [
+                (sites.bus[site], sites.connection[site], address, share)
+                for site, share in zip(loads, shares, strict=True)
+            ]
         else:
             at = number.get(case.feeder.buses.name[bus], feeder.slack)
-            places.append((at, stated.get(agent.name) or phases.of_bus[at] or phases.of_bus[feeder.slack], address, 1.0))
+            places.append(
+                (at, stated.get(agent.name) or phases.of_bus[at] or phases.of_bus[feeder.slack], address, 1.0)
+            )
     buses, connections, addresses, shares = zip(*places, strict=True)
     spread = csr_array((shares, (np.arange(len(places)), addresses)), shape=(len(places), len(case.agents)))
     return np.array(buses), list(connections), spread

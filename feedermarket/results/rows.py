@@ -63,7 +63,9 @@ def _addresses(case: Case, kind: str) -> Ints:
     return np.flatnonzero([spec.kind == kind for spec in case.agents])
 
 
-def phase_figures(voltage_pu: Floats, lowest: Floats, highest: Floats, loading: Floats, unbalance: Floats) -> dict[str, Any]:
+def phase_figures(
+    voltage_pu: Floats, lowest: Floats, highest: Floats, loading: Floats, unbalance: Floats
+) -> dict[str, Any]:
     """The `phase_` columns of one slot, from the phases that have limits."""
     return {
         "phase_voltage_min_pu": np.fmin.reduce(voltage_pu, initial=np.nan),
@@ -85,9 +87,17 @@ def _overloaded(loading: Floats) -> int:
 
 def _slot(case: Case, record: "SlotRecord", rounds: Columns) -> dict[str, Any]:
     clearing, delivery, buses = record.clearing, record.delivery, case.feeder.buses
-    bus, cleared_pu, delivered_pu = np.arange(case.feeder.size), clearing.voltage_pu[:, 0], delivery.voltage_pu
+    bus, cleared_pu, delivered_pu = (
+        np.arange(case.feeder.size),
+        clearing.voltage_pu[:, 0],
+        delivery.voltage_pu,
+    )
     if case.phases:
-        bus, cleared_pu, delivered_pu = _phase_buses(case.phases), clearing.at_phases.voltage_pu[:, 0], delivery.phase_voltage_pu
+        bus, cleared_pu, delivered_pu = (
+            _phase_buses(case.phases),
+            clearing.at_phases.voltage_pu[:, 0],
+            delivery.phase_voltage_pu,
+        )
     limited = bus != case.feeder.slack
     band = delivered_pu[limited], buses.voltage_min_pu[bus[limited]], buses.voltage_max_pu[bus[limited]]
     return {
@@ -214,9 +224,7 @@ def _controls(case: Case, clearing: Clearing) -> Columns:
     regulators = [each.name for each in (circuit.tap_changers if circuit else feeder.regulators)]
     capacitors = [each.name for each in (circuit.capacitor_switches if circuit else feeder.capacitors)]
     return {
-        "device": np.array(
-            regulators + capacitors, str
-        ),
+        "device": np.array(regulators + capacitors, str),
         "kind": np.array(["regulator"] * len(regulators) + ["capacitor"] * len(capacitors), str),
         "position": np.concatenate([positions.taps[:, 0], positions.capacitors_on[:, 0]]).astype(np.int64),
     }

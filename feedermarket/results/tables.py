@@ -141,7 +141,11 @@ PHASE_PRICES = Table(
 UNBALANCE = Table(
     "unbalance",
     "three-phase bus in a slot of an unbalanced run",
-    (_SLOT, _BUS, _number("unbalance_percent", "The delivered voltage's negative sequence over its positive one")),
+    (
+        _SLOT,
+        _BUS,
+        _number("unbalance_percent", "The delivered voltage's negative sequence over its positive one"),
+    ),
     since=2,
 )
 DISPATCH = Table(
@@ -213,7 +217,9 @@ FLOWS = Table(
         _BRANCH,
         _number("flow_kva", "Apparent power in the market's network model"),
         _number("ac_flow_kva", "In the AC flow of what was delivered"),
-        _number("ac_loading_percent", "That flow over the rating, or the fullest conductor's; empty if unrated"),
+        _number(
+            "ac_loading_percent", "That flow over the rating, or the fullest conductor's; empty if unrated"
+        ),
     ),
 )
 CONTROLS = Table(

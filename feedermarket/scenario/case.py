@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from feedermarket.agents.specs import AgentSpec, Horizon
-from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.circuit import Connection
+from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Ints

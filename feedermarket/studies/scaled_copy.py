@@ -11,7 +11,6 @@ from feedermarket.agents.specs import (
     StorageSpec,
     SubstationSpec,
 )
-from feedermarket.dno.network.feeder import Feeder
 from feedermarket.scenario.building.network import scaled
 from feedermarket.scenario.case import Case
 

@@ -56,7 +56,11 @@ class UnbalancedNetwork:
         return self._for_market(self._grid.flow(injection_kva, near.positions, near.exact))
 
     def controlled_flow(
-        self, injection_kva: Floats, demand_kw: Floats, before: Positions | None, emergency: Bools | None = None
+        self,
+        injection_kva: Floats,
+        demand_kw: Floats,
+        before: Positions | None,
+        emergency: Bools | None = None,
     ) -> MarketFlow:
         limits, nominal_pu = self.limits, self.points.nominal_pu
         band = (limits.voltage_min_pu * nominal_pu, limits.voltage_max_pu * nominal_pu)
@@ -66,9 +70,14 @@ class UnbalancedNetwork:
         """At no load, as in the paper's linear equations. A bus counts with the mean of its phases."""
         points, _, slots = flow.injection_kva.shape
         unloaded = self._for_market(self._grid.flow(np.zeros((points, 2, slots)), flow.positions))
-        counted = np.nan_to_num(self.bus_means[np.arange(self._feeder.size) != self._feeder.slack].sum(axis=0))
+        counted = np.nan_to_num(
+            self.bus_means[np.arange(self._feeder.size) != self._feeder.slack].sum(axis=0)
+        )
         weights = np.repeat(counted[:, None], slots, axis=1)
-        return BASE_KVA * unloaded.sensitivity(np.zeros((2, slots)), weights, np.zeros((0, 2, slots), complex))[:, 0]
+        return (
+            BASE_KVA
+            * unloaded.sensitivity(np.zeros((2, slots)), weights, np.zeros((0, 2, slots), complex))[:, 0]
+        )
 
     def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
         assert isinstance(flow, MarketFlow)
@@ -113,7 +122,9 @@ class UnbalancedNetwork:
         voltages = flow.exact.across[np.searchsorted(bus, three)[:, None] + np.arange(3)]
         turns = np.exp(2j * np.pi / 3 * np.arange(3))[:, None]
         sequences = np.abs([(voltages * each).sum(axis=1) for each in (turns, turns.conj())])
-        factor[three] = sequences.min(axis=0) / sequences.max(axis=0)  # Phases may be labelled either way round.
+        factor[three] = sequences.min(axis=0) / sequences.max(
+            axis=0
+        )  # Phases may be labelled either way round.
         return factor
 
     def _for_market(self, flow: Flow) -> MarketFlow:

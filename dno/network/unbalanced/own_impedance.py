@@ -32,7 +32,9 @@ def own_impedances(feeder: Feeder, grid: Grid, points: Points, buses: Ints) -> t
     own = Currents(admittance, np.flatnonzero(~shared))
     # With all agents at once, such a branch still carries the current of its own.
     voltage = admittance.unloaded.solve(currents.sum(axis=1))[:, None]
-    drawn = voltage[admittance.node[own.conductors]] * own.of(np.ones((len(own.conductors), 1)), voltage).conj()
+    drawn = (
+        voltage[admittance.node[own.conductors]] * own.of(np.ones((len(own.conductors), 1)), voltage).conj()
+    )
     exclusive = np.zeros(len(buses) + 1, complex)
     np.add.at(exclusive, user[own.conductors], drawn[:, 0])
     return np.concatenate(whole), exclusive[:-1]

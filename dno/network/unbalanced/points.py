@@ -28,7 +28,9 @@ class Points:
         place = {pair: point for point, pair in enumerate(self.pairs)}
         self.shares = csr_array(self._means([[place[pair] for pair in each] for each in connections]).T)
         # A bus without a live phase gets the undefined mean of an empty set.
-        self.bus_means = self._means([[place[pair] for pair in each] or [self.substation] for each in phases.of_bus])
+        self.bus_means = self._means(
+            [[place[pair] for pair in each] or [self.substation] for each in phases.of_bus]
+        )
         self.bus_means.data[self.bus_means.indptr[:-1][[not each for each in phases.of_bus]]] = np.nan
 
     def _means(self, groups: list[list[int]]) -> csr_array:

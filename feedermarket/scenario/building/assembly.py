@@ -18,10 +18,9 @@ from feedermarket.agents.specs import (
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.phases import Phases
-from feedermarket.scenario.schema.connection import read_connection
 from feedermarket.dno.rules import Rules
 from feedermarket.kernels import announced
-from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Floats
 from feedermarket.messages.links import LinkSettings, Outage
 from feedermarket.scenario.building.day_series import Day
 from feedermarket.scenario.building.demand import BUSES, HOUSEHOLDS, add_aggregators
@@ -29,15 +28,16 @@ from feedermarket.scenario.building.headroom import peak_sag_pu
 from feedermarket.scenario.building.household import Household, typical_household
 from feedermarket.scenario.building.naming import SUBSTATION, Directory, Roster
 from feedermarket.scenario.building.network import SOURCE, load_feeder, with_ratings
-from feedermarket.scenario.building.voltage_band import with_voltage_band
 from feedermarket.scenario.building.supply import (
     add_file_generators,
     add_generators,
     add_storage,
     wholesale_supply,
 )
+from feedermarket.scenario.building.voltage_band import with_voltage_band
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.schema import Scenario, limits
+from feedermarket.scenario.schema.connection import read_connection
 from feedermarket.scenario.schema.findings import Findings, Key
 
 LEAST_NOMINAL_KW = 1.0

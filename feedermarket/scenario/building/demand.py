@@ -8,10 +8,10 @@ from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.formats.series import uses
 from feedermarket.messages.arrays import Bools, Floats, Ints
-from feedermarket.scenario.building.load_sites import load_sites
 from feedermarket.scenario.building.day_series import Day
 from feedermarket.scenario.building.headroom import within_ratings
 from feedermarket.scenario.building.household import CATALOGUE, Household
+from feedermarket.scenario.building.load_sites import load_sites
 from feedermarket.scenario.building.naming import Roster, stream_of
 from feedermarket.scenario.schema.findings import Key
 from feedermarket.scenario.schema.series import SeriesValue
@@ -68,12 +68,7 @@ def add_aggregators(day: Day, roster: Roster, household: Household) -> None:
 
 
 def _add_at_sites(
-    day: Day,
-    roster: Roster,
-    feeder: Feeder,
-    template: AggregatorSpec,
-    household: Household,
-    shape: Floats
+    day: Day, roster: Roster, feeder: Feeder, template: AggregatorSpec, household: Household, shape: Floats
 ) -> None:
     households = day.scenario.aggregators.households
     sites = load_sites(feeder, roster.phases)
@@ -104,7 +99,9 @@ def _add_at_sites(
         day.findings.notes.append(note)
     housed = chosen & (households not in (0, (0, 0)))
     for site in np.flatnonzero(housed | kept | ((load_kw > 0) & shape.any())).tolist():
-        count = households if not isinstance(households, str) else int(sized[site]) if sized is not None else 0
+        count = (
+            households if not isinstance(households, str) else int(sized[site]) if sized is not None else 0
+        )
         name = roster.free_name(f"aggregator-{sites.name[site]}")
         share = day.constant(1) if kept[site] else shape
         spec = replace(
@@ -142,9 +139,7 @@ def _power_factors(load_kw: Floats, load_kvar: Floats, stated: float | None) -> 
     loaded = load_kw > 0
     if not loaded.any():
         return np.full(load_kw.size, USUAL_POWER_FACTOR)
-    kw, kvar = (
-        np.where(loaded, load, load[loaded].sum()) for load in (load_kw, load_kvar)
-    )
+    kw, kvar = (np.where(loaded, load, load[loaded].sum()) for load in (load_kw, load_kvar))
     return np.maximum(kw / np.hypot(kw, np.maximum(kvar, 0)), LEAST_POWER_FACTOR)
 
 

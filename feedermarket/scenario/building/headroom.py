@@ -13,7 +13,12 @@ PEAK_DEVIATIONS = 3.0
 
 
 def within_ratings(
-    feeder: Feeder, site_bus: Ints, counts: Ints, household: Household, power_factors: Floats, fixed_share: float
+    feeder: Feeder,
+    site_bus: Ints,
+    counts: Ints,
+    household: Household,
+    power_factors: Floats,
+    fixed_share: float,
 ) -> Ints:
     """Households by site, thinned beyond each rated branch until their likely least peak fits it.
 

@@ -26,7 +26,9 @@ class LoadSites:
 def load_sites(feeder: Feeder, phases: Phases | None) -> LoadSites:
     buses = feeder.buses
     if phases is None:
-        return LoadSites(np.arange(feeder.size), ((),) * feeder.size, buses.name, buses.load_kw, buses.load_kvar)
+        return LoadSites(
+            np.arange(feeder.size), ((),) * feeder.size, buses.name, buses.load_kw, buses.load_kvar
+        )
     sites = [
         (bus, connection, buses.name[bus] + f"-{phases.connection_name(connection)}" * (len(loads) > 1), kva)
         for bus, loads in enumerate(loads_by_connection(phases))
@@ -48,4 +50,6 @@ def loads_by_connection(phases: Phases) -> list[dict[Connection, complex]]:
         at_bus = found[circuit.nodes.bus[connection[0][0]]]
         kva = complex(loads.kw[first:stop].sum(), loads.kvar[first:stop].sum())
         at_bus[connection] = at_bus.get(connection, 0j) + kva
-    return [dict(sorted(at_bus.items(), key=lambda item: phases.connection_name(item[0]))) for at_bus in found]
+    return [
+        dict(sorted(at_bus.items(), key=lambda item: phases.connection_name(item[0]))) for at_bus in found
+    ]

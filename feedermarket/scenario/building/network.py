@@ -1,23 +1,22 @@
 """The feeder as a scenario wants it: balanced or by phase, scaled and rated."""
 
-import math
 from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
-from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
-from feedermarket.formats.feeders import BUNDLED, read_feeder
 from feedermarket.dno.network.circuit import Circuit
+from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.branches import conductor_branches
 from feedermarket.dno.network.unbalanced.phases import LIVE_PU
 from feedermarket.dno.network.unbalanced.scaling import in_parallel, with_source_voltage
+from feedermarket.formats.feeders import BUNDLED, read_feeder
 from feedermarket.formats.feeders.circuit_arrays import conductor_buses
-from feedermarket.formats.feeders.outline import outline, require_circuit
+from feedermarket.formats.feeders.outline import outline
 from feedermarket.messages.arrays import Floats
 from feedermarket.scenario.building.naming import Directory, Roster
+from feedermarket.scenario.schema.consistency import PHASES
 from feedermarket.scenario.schema.findings import Findings, Key
 from feedermarket.scenario.schema.network import FeederSection
 from feedermarket.scenario.schema.values import shown
@@ -35,7 +34,12 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
         if network is not None or section.source not in BUNDLED:
             findings.notes += imported.notes
         if section.phases == "unbalanced":
-            require_circuit(feeder, section.source if network is None else "the pandapower network")
+            if feeder.circuit is None:
+                problem = feeder.why_no_circuit or "the feeder's source holds no phase data"
+                fix = "use an OpenDSS model or tables with phases, or set feeder.phases to balanced"
+                findings.add(PHASES, problem, fix)
+                findings.doubt(SOURCE)
+                return None
             feeder = outline(feeder)
         if section.slack_voltage_pu is not None:
             circuit = feeder.circuit and with_source_voltage(feeder.circuit, section.slack_voltage_pu)
@@ -46,7 +50,9 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
             unrated = np.full(len(feeder.branches.name), np.inf)
             feeder = replace(feeder, branches=replace(feeder.branches, rating_kva=unrated))
             if circuit := feeder.circuit:
-                feeder = replace(feeder, circuit=_with_amperes(circuit, np.full(len(circuit.conductors.node), np.inf)))
+                feeder = replace(
+                    feeder, circuit=_with_amperes(circuit, np.full(len(circuit.conductors.node), np.inf))
+                )
         return scaled(feeder, section.capacity_scale)
     findings.doubt(SOURCE)
     return None
@@ -115,7 +121,8 @@ def with_ratings(feeder: Feeder, section: FeederSection, roster: Roster, finding
     rating_kva = branches.rating_kva.copy()
     rating_kva[list(rated)] = list(rated.values())
     circuit = feeder.circuit and _rated_circuit(
-        outline(feeder) if roster.phases is None else feeder, {branches.name[at]: kva for at, kva in rated.items()}
+        outline(feeder) if roster.phases is None else feeder,
+        {branches.name[at]: kva for at, kva in rated.items()},
     )
     return replace(feeder, branches=replace(branches, rating_kva=rating_kva), circuit=circuit)
 

@@ -120,7 +120,9 @@ def add_file_generators(day: Day, roster: Roster, wholesale_per_mwh: Floats) -> 
         spec = GeneratorSpec(
             roster.free_name(generator.name), conventional, renewable, market.foresight, market.solver
         )
-        connection = stated.get(generator.name) or roster.connection(generator.bus, None, ("feeder", "source"))
+        connection = stated.get(generator.name) or roster.connection(
+            generator.bus, None, ("feeder", "source")
+        )
         roster.add(spec, generator.bus, connection)
     if generators:
         note = f"Generators of the feeder's file that take part in the market: {len(generators)}."

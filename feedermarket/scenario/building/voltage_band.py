@@ -21,9 +21,7 @@ LOAD_LEVELS = (0.1, 0.4, 0.7, 1.0)
 """Shares of nominal load, from night to peak. Switched devices can put an extreme voltage between the two."""
 
 
-def with_voltage_band(
-    feeder: Feeder, section: FeederSection, sag_pu: Floats, notes: list[str]
-) -> Feeder:
+def with_voltage_band(feeder: Feeder, section: FeederSection, sag_pu: Floats, notes: list[str]) -> Feeder:
     """`sag_pu` is how far chance peaks of demand may lower each voltage, which a default band allows for."""
     if (band := section.voltage_pu) is not None:
         lowest, highest = np.full(feeder.size, band[0]), np.full(feeder.size, band[1])

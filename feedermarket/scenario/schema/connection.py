@@ -16,7 +16,9 @@ def read_connection(value: object) -> str:
     """In its one spelling. Raises a ValueError that holds the fix."""
     pairs = [_REVERSED.get(each.strip(), each.strip()) for each in text(value).lower().split("+")]
     if not all(map(_PAIR.fullmatch, pairs)) or len(set(pairs)) < len(pairs):
-        fix = "write a phase such as a, two phases such as bc, or several joined by +, as in a+b+c or ab+bc+ca"
+        fix = (
+            "write a phase such as a, two phases such as bc, or several joined by +, as in a+b+c or ab+bc+ca"
+        )
         raise wrong(f"{shown(value)} is not a connection", fix)
     return "+".join(sorted(pairs, key=lambda pair: (len(pair), pair)))
 

@@ -32,7 +32,9 @@ class FeederSection(Section):
         Rules.model, "", "`ac` has losses and exact limits. `linear` is the paper's lossless model."
     )
     phases: Annotated[PhaseModel, one_of(PhaseModel)] = key(
-        "balanced", "", "`unbalanced` clears [phase by phase](unbalanced.md), on a feeder whose phases are known."
+        "balanced",
+        "",
+        "`unbalanced` clears [phase by phase](unbalanced.md), on a feeder whose phases are known.",
     )
     voltage_pu: Annotated[tuple[Voltage, Voltage], TWO, WIDE] | None = key(
         None,
