@@ -130,7 +130,7 @@ class Delivery:
     voltage_pu: Floats
     flow_kva: Floats
     loading: Floats
-    """By branch, as a share of its rating: in an unbalanced model, of its fullest conductor. NaN if unrated."""
+    """By branch, as a share of its rating or of its fullest conductor's. NaN if unrated."""
     losses_kw: float
     substation_kw: float
     substation_kvar: float

@@ -82,8 +82,9 @@ def _voltage(slot: int, margins: Margins, kind: Kind, bus: int, excess: float, c
         name, word, limit = "overvoltage", "above", limits.voltage_max_pu[bus]
         advice = "Let a generator near it absorb reactive power, lower must-run output there"
     message = (
-        f"Slot {slot}: {_phase_of(phase)}bus {where} is {excess:.2g} p.u. {word} its limit of {limit:.4g} p.u."
-        f"{_among(count, 'phases' if phase else 'buses')} {advice}, or widen feeder.voltage_pu."
+        f"Slot {slot}: {_phase_of(phase)}bus {where} is {excess:.2g} p.u. {word} its limit of "
+        f"{limit:.4g} p.u.{_among(count, 'phases' if phase else 'buses')} {advice}, or widen "
+        "feeder.voltage_pu."
     )
     return Violation(name, where, excess, "p.u.", message, phase)
 
@@ -96,9 +97,9 @@ def _overload(slot: int, margins: Margins, _: Kind, place: int, excess: float, c
         phase, unit, elements = limits.line_phases[place], "A", "conductors"
         rating /= float(limits.kva_per_ampere[place])
     message = (
-        f"Slot {slot}: {_phase_of(phase)}line {line} carries {excess * rating:.1f} {unit} more than its rating "
-        f"of {rating:.1f} {unit}.{_among(count, elements)} Raise the rating, or balance the demand beyond it "
-        "with generation or storage."
+        f"Slot {slot}: {_phase_of(phase)}line {line} carries {excess * rating:.1f} {unit} more than its "
+        f"rating of {rating:.1f} {unit}.{_among(count, elements)} Raise the rating, or balance the demand "
+        "beyond it with generation or storage."
     )
     return Violation("line", line, excess * rating, unit, message, phase)
 

@@ -29,7 +29,7 @@ class CustomAgent:
       again for one slot, or in another process, and must then give the same problem.
     - `utility` is concave, in currency, with one element for each slot left. A cost is negative utility.
 
-    In an unbalanced run, `connection` is as a generator's, such as `a` or `ab+bc+ca`. None is all the bus's phases.
+    In an unbalanced run, `connection` is as a generator's, such as `a` or `ab+bc+ca`. None is every phase.
     """
 
     name: str

@@ -34,7 +34,7 @@ def conductor_branches(feeder: Feeder) -> Ints:
 
 
 class BranchFlows:
-    """A *line* of the market is a rated conductor. Its flow is its current, as the power at nominal voltage."""
+    """A *line* of the market is a rated conductor, and its flow is its current times nominal voltage."""
 
     def __init__(self, feeder: Feeder, admittance: Admittance) -> None:
         circuit, branch = admittance.circuit, conductor_branches(feeder)

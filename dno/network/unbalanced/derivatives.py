@@ -1,4 +1,4 @@
-"""A circuit's power flow as the market sees it, with exact first and second derivatives by the adjoint method.
+"""A circuit's power flow for the market, with exact first and second derivatives by the adjoint method.
 
 Complex gradients g stand for the change Re(gᴴ δ). Below, u are the voltages across the points' pairs.
 """

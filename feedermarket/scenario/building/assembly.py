@@ -73,7 +73,7 @@ def assemble(
         return None
     feeder = load_feeder(scenario.feeder, network, findings)
     circuit = feeder.circuit if feeder and scenario.feeder.phases == "unbalanced" else None
-    phases = circuit and Phases(Admittance(circuit))
+    phases = Phases(Admittance(circuit)) if circuit else None
     roster = Roster(feeder, phases, findings)
     feeder = feeder and with_ratings(feeder, scenario.feeder, roster, findings)
     supply = wholesale_supply(day)

@@ -1,6 +1,7 @@
 """The places of the feeder's own loads, each of which may get an aggregator."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def loads_by_connection(phases: Phases) -> list[dict[Connection, complex]]:
     found: list[dict[Connection, complex]] = [{} for _ in circuit.bus_names]
     pairs = list(map(phases.ordered, zip(loads.node.tolist(), loads.other.tolist(), strict=True)))
     firsts = np.flatnonzero(np.diff(loads.load, prepend=-1, append=-1)).tolist()
-    for first, stop in zip(firsts, firsts[1:], strict=False):
+    for first, stop in pairwise(firsts):
         connection = tuple(sorted(pairs[first:stop], key=phases.name))
         at_bus = found[circuit.nodes.bus[connection[0][0]]]
         kva = complex(loads.kw[first:stop].sum(), loads.kvar[first:stop].sum())

@@ -35,8 +35,9 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
             findings.notes += imported.notes
         if section.phases == "unbalanced":
             if feeder.circuit is None:
-                problem = feeder.why_no_circuit or "the feeder's source holds no phase data"
-                fix = "use an OpenDSS model or tables with phases, or set feeder.phases to balanced"
+                problem, _, fix = feeder.why_no_circuit.partition(". Fix: ")
+                problem = problem or "the feeder's source holds no phase data"
+                fix = f"{fix.rstrip('.') or 'use an OpenDSS model or tables with phases'}, or choose balanced"
                 findings.add(PHASES, problem, fix)
                 findings.doubt(SOURCE)
                 return None
@@ -128,7 +129,7 @@ def with_ratings(feeder: Feeder, section: FeederSection, roster: Roster, finding
 
 
 def _rated_circuit(outlined: Feeder, rating_kva: dict[str, float]) -> Circuit:
-    """Each end's conductors get the current at which its phases together carry the rating at nominal voltage."""
+    """Each end's conductors get the current at which its phases carry the rating at nominal voltage."""
     assert outlined.circuit is not None
     circuit, admittance, branch = outlined.circuit, Admittance(outlined.circuit), conductor_branches(outlined)
     live = np.abs(admittance.no_load_pu[admittance.node]) > LIVE_PU

@@ -28,7 +28,7 @@ ConnectionName = Annotated[str, BeforeValidator(read_connection)]
 
 def connection_key() -> Any:
     meaning = (
-        "Under `phases: unbalanced`, the pairs that share its power equally: `a` is that phase to its neutral, "
-        "`bc` is between two phases, and `+` joins several. Unset: all the bus's phases."
+        "Under `phases: unbalanced`, the pairs that share its power equally: `a` is that phase to its "
+        "neutral, `bc` is between two phases, and `+` joins several. Unset: all the bus's phases."
     )
     return key(None, "", meaning)

@@ -1,0 +1,34 @@
+# ieee123, cleared phase by phase.
+version: 1
+feeder:
+  source: ieee123
+  phases: unbalanced
+  voltage_pu: [0.95, 1.05]
+substation:
+  price_per_mwh:  # Hourly medians of German day-ahead prices in 2024 (Bundesnetzagentur | SMARD.de, CC BY 4.0).
+    by_hour: [79.7, 73.3, 72.1, 71.0, 71.7, 76.9, 86.7, 98.6, 95.9, 80.5, 69.4, 62.3,
+              55.8, 51.5, 55.2, 64.4, 71.7, 86.8, 100.1, 113.8, 113.6, 100.0, 92.6, 82.3]
+  cost_per_mw2h: 3  # Raises the price by about a quarter at nominal load.
+generators:
+  - bus: "15"
+    conventional: {p_max_kw: 100, q_max_kvar: 60, cost_per_mwh: 84, cost_per_mw2h: 120}
+    renewable: {kind: pv, capacity_kw: 300}
+  - bus: "60"
+    conventional: {p_max_kw: 150, q_max_kvar: 90, cost_per_mwh: 92, cost_per_mw2h: 90}
+    renewable: {kind: wind, capacity_kw: 400}
+  - bus: "21"
+    conventional: {p_max_kw: 200, q_max_kvar: 120, cost_per_mwh: 70, cost_per_mw2h: 80}
+  - bus: "35"
+    conventional: {p_max_kw: 250, q_max_kvar: 150, cost_per_mwh: 78, cost_per_mw2h: 60}
+  - bus: "47"
+    conventional: {p_max_kw: 200, q_max_kvar: 120, cost_per_mwh: 96, cost_per_mw2h: 70}
+  - bus: "57"
+    conventional: {p_max_kw: 150, q_max_kvar: 90, cost_per_mwh: 66, cost_per_mw2h: 130}
+  - bus: "76"
+    conventional: {p_max_kw: 250, q_max_kvar: 150, cost_per_mwh: 88, cost_per_mw2h: 50}
+  - bus: "86"
+    conventional: {p_max_kw: 150, q_max_kvar: 90, cost_per_mwh: 104, cost_per_mw2h: 80}
+  - bus: "97"
+    conventional: {p_max_kw: 200, q_max_kvar: 120, cost_per_mwh: 74, cost_per_mw2h: 90}
+  - bus: "108"
+    conventional: {p_max_kw: 150, q_max_kvar: 90, cost_per_mwh: 112, cost_per_mw2h: 60}
