@@ -20,7 +20,7 @@ from pypower.api import opf, ppoption, runpf
 
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.market import InlineMarket
+from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario

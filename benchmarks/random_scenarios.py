@@ -15,7 +15,7 @@ from feedermarket.dno.clearing import Clearing
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.market import InlineMarket
+from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import load_scenario

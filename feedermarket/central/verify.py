@@ -12,7 +12,7 @@ from feedermarket.central.problem import Optimum, solve_central
 from feedermarket.central.solving import CentralStatus
 from feedermarket.dno.clearing import Clearing, Status
 from feedermarket.errors import refuse
-from feedermarket.market import InlineMarket, warm_up
+from feedermarket.hosting.inline_market import InlineMarket, warm_up
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.scenario.case import Case
 

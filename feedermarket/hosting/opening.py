@@ -21,7 +21,8 @@ def open_market(
 ) -> Iterator[tuple[Market, Layout]]:
     """A market that is ready for the slot of `state`, or for the first. It closes the session after it."""
     if session is None:
-        from feedermarket.market import InlineMarket, warm_up  # Else only the actors need these modules.
+        # Else only the actors need these modules.
+        from feedermarket.hosting.inline_market import InlineMarket, warm_up
 
         warm_up(case)
         yield InlineMarket(case, options.trace, state), Layout("inline", "as asked")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from feedermarket.market import InlineMarket
+from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.report.page import Figure, Section
 from feedermarket.results import Result, assemble
 from feedermarket.results.rows import slot_rows

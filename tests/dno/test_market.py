@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.random_scenarios import clear_day, random_case
-from feedermarket.market import InlineMarket
+from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
 

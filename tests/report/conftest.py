@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from feedermarket.market import InlineMarket
+from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.results import assemble
 from feedermarket.results.rows import slot_rows
 from feedermarket.scenario.building import build_case

@@ -14,7 +14,7 @@ COVERAGE = """
 import gc, sys
 from numba.core.dispatcher import Dispatcher
 from feedermarket import load_scenario
-from feedermarket.market import InlineMarket, warm_up
+from feedermarket.hosting.inline_market import InlineMarket, warm_up
 from feedermarket.scenario.building import build_case
 
 def loaded():

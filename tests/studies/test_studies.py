@@ -8,7 +8,7 @@ from pytest import approx
 import feedermarket
 from feedermarket.cli import main
 from feedermarket.dno.rules import ROUND_LIMITS
-from feedermarket.market import InlineMarket
+from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario, scenario_yaml
 from feedermarket.studies.measuring import measure

@@ -10,7 +10,7 @@ import pandas as pd
 from feedermarket.central.problem import CentralSolution, solve_central
 from feedermarket.central.verify import LEAST_PRICE_PER_MWH, price_error, welfare_gap
 from feedermarket.dno.clearing import Positions, Snapshot
-from feedermarket.market import InlineMarket
+from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.messages.arrays import Floats
 from feedermarket.report.charts import Axis, Chart, colour_at, line
 from feedermarket.report.page import Figure, Section, Sheet
