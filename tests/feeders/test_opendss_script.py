@@ -124,6 +124,16 @@ def test_untidy_models_import_with_a_note(tmp_path, lines, load_kw, words):
     assert words in " ".join(imported.notes)
 
 
+@pytest.mark.usefixtures("opendss_in_process")
+def test_options_that_are_left_out_get_a_note_unless_they_are_for_display(tmp_path):
+    options = "set loadmodel=admittance loadmlut=2 markswitches=yes maxiter=50 mode=snap"
+    notes = read(tmp_path, {"m.dss": PLAIN + options}).notes
+    assert [note for note in notes if note.startswith("Options")] == [
+        "Options that were not passed to OpenDSS: loadmodel.",
+        "Options that OpenDSS does not know: loadmlut.",
+    ]
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [

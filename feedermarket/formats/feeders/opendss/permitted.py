@@ -21,6 +21,18 @@ OPTIONS = _words(
     "controlmode algorithm allocationfactors cfactors numallociterations allowduplicates normvminpu "
     "normvmaxpu keeplist keepload reduceoption zmag"
 )
+DISPLAY_OPTIONS = _words(
+    "capmarkercode capmarkersize casename concatenatereports daisysize demandinterval diverbose "
+    "dssvisualizationtool editor eventlogdefault fusemarkercode fusemarkersize log markcapacitors markercode "
+    "markfuses markpvsystems markreclosers markregulators markrelays markstorage markswitches "
+    "marktransformers nodewidth overloadreport pvmarkercode pvmarkersize querylog reclosermarkercode "
+    "reclosermarkersize recorder registryupdate regmarkercode regmarkersize relaymarkercode relaymarkersize "
+    "sampleenergymeters showexport showreports storemarkercode storemarkersize switchmarkercode tracecontrol "
+    "transmarkercode transmarkersize voltexceptionreport"
+)
+"""These concern only plots, logs and reports, so they are left out without a note."""
+ITERATION_OPTIONS = _words("maxiterations maxcontroliter")
+"""So are these, since every solve gets generous limits of its own."""
 
 SKIPPED_CLASSES = _words("monitor fault dynamicexp")
 SHAPES = _words("loadshape tshape priceshape growthshape spectrum")

@@ -214,8 +214,13 @@ class Script:
                 self._define("select", unquote(value), [])
             elif name in ("class", "type"):
                 self._kind = self._known(unquote(value).lower(), self.engine.classes, "a class of OpenDSS")
-            elif name in ("mode", "year") and not unquote(value).lower().startswith(("s", "0")):
-                self._left_out["Solved as a snapshot at nominal load, without"].append(f"{name}={value}")
+            elif name in ("mode", "year"):
+                if not unquote(value).lower().startswith(("s", "0")):
+                    self._left_out["Solved as a snapshot at nominal load, without"].append(f"{name}={value}")
+            elif name is None:
+                self._left_out["Options that OpenDSS does not know"].append((word or value)[:60])
+            elif name not in permitted.DISPLAY_OPTIONS | permitted.ITERATION_OPTIONS:
+                self._left_out["Options that were not passed to OpenDSS"].append(name)
 
     def _define(self, command: str, element: str, parameters: list[Parameter]) -> None:
         if command != "more":
