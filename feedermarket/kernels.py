@@ -13,9 +13,13 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 
 _log = logging.getLogger(__name__)
 _config: Any = numba.config
+_without_cache: list[Any] = []
+"""The kernels for which no cache can be written."""
 
 
 def _compiler(**options: Any) -> Any:
@@ -46,9 +50,11 @@ def _cache(compiled: Any) -> None:
         compiled.enable_caching()
     except RuntimeError:  # Neither the install nor the home can be written.
         usual = _config.CACHE_DIR
-        with contextlib.suppress(OSError, RuntimeError):
+        try:
             _config.CACHE_DIR = str(_private_folder())
             compiled.enable_caching()
+        except (OSError, RuntimeError):
+            _without_cache.append(compiled)
         _config.CACHE_DIR = usual
 
 
@@ -62,6 +68,12 @@ def _private_folder() -> Path:
     if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
         raise PermissionError(folder)
     return folder
+
+
+def prepare_numba() -> None:
+    """Fill numba's registries, which is most of the time that a process takes to load its first kernel."""
+    with global_compiler_lock:
+        cpu_target.target_context.refresh()
 
 
 class _Compilations(event.Listener):
@@ -90,7 +102,10 @@ def on_compiling(started: Callable[[], None], ended: Callable[[], None] = lambda
 
 
 def announce_compiling(what: str) -> None:
-    _log.info("Compiling the kernels of %s. Later runs find them in the cache.", what)
+    outlook = "Later runs find them in the cache."
+    if _without_cache:
+        outlook = "Every run will, until NUMBA_CACHE_DIR names a folder that can be written."
+    _log.info("Compiling the kernels of %s. %s", what, outlook)
 
 
 def announced(what: str) -> contextlib.AbstractContextManager[None]:

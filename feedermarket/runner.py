@@ -11,6 +11,7 @@ from feedermarket.agents.errors import AgentError
 from feedermarket.errors import RunError
 from feedermarket.hosting.opening import open_market
 from feedermarket.hosting.session import Session
+from feedermarket.kernels import prepare_numba
 from feedermarket.options import RunOptions
 from feedermarket.results import Result, assemble
 from feedermarket.results.rows import slot_rows
@@ -67,32 +68,37 @@ def _run_slots(
     earlier_restarts = progress.facts.get("restarts", 0)
     seconds = progress.facts.get("seconds", {"startup": 0.0, "market": 0.0, "checkpoints": 0.0})
     start = time.perf_counter()
-    with open_market(case, options, session, progress.state) as (market, layout):
-        seconds["startup"] += time.perf_counter() - start
+    market, layout = open_market(case, options, session, progress.state)
+    seconds["startup"] += time.perf_counter() - start
+    if store is not None:
+        store.begin()
+    if session is not None:
+        # This process now mostly waits, so it has time to load what it needs at the end.
+        threading.Thread(target=_prepare_end, args=[case, store is not None]).start()
+    on_slots(first_slot)
+    for slot in range(first_slot, slots):
+        start = time.perf_counter()
+        record = market.run_slot(slot)
+        trace = record.traffic.trace
+        progress.rows.append(slot_rows(case, record) | ({} if trace is None else {TRACE_ROWS: trace}))
+        seconds["market"] += time.perf_counter() - start
+        progress.facts = {
+            "placement": layout.placement,
+            "placement_reason": layout.reason,
+            **market.facts(),
+            "resumed_at_slot": first_slot or None,
+            "seconds": seconds,
+        }
+        progress.facts["restarts"] += earlier_restarts
         if store is not None:
-            store.begin()
-        if session is not None:
-            # This process now mostly waits, so it has time to import what it needs at the end.
-            module = "pandas" if store is None else "feedermarket.report"
-            threading.Thread(target=import_module, args=[module]).start()
-        on_slots(first_slot)
-        for slot in range(first_slot, slots):
             start = time.perf_counter()
-            record = market.run_slot(slot)
-            trace = record.traffic.trace
-            progress.rows.append(slot_rows(case, record) | ({} if trace is None else {TRACE_ROWS: trace}))
-            seconds["market"] += time.perf_counter() - start
-            progress.facts = {
-                "placement": layout.placement,
-                "placement_reason": layout.reason,
-                **market.facts(),
-                "resumed_at_slot": first_slot or None,
-                "seconds": seconds,
-            }
-            progress.facts["restarts"] += earlier_restarts
-            if store is not None:
-                start = time.perf_counter()
-                progress.state = market.state() if slot + 1 < slots else None
-                store.save()
-                seconds["checkpoints"] += time.perf_counter() - start
-            on_slots(slot + 1)
+            progress.state = market.state() if slot + 1 < slots else None
+            store.save()
+            seconds["checkpoints"] += time.perf_counter() - start
+        on_slots(slot + 1)
+
+
+def _prepare_end(case: Case, writes_report: bool) -> None:
+    import_module("feedermarket.report" if writes_report else "pandas")
+    if case.feeder.circuit and not case.phases:  # The check of the phases runs this process's only kernels.
+        prepare_numba()

@@ -16,13 +16,13 @@ _THIS_MACHINE = {"localhost", "127.0.0.1", "::1"}
 """Ray replaces these hosts by the machine's routable address."""
 
 
-def split(address: str) -> tuple[str, int]:
+def split(address: str, source: str = "--address") -> tuple[str, int]:
     with contextlib.suppress(ValueError):
         parts = urlsplit(f"//{address}")
         if parts.hostname and parts.port and not parts.path:
             return parts.hostname, parts.port
     fix = "give the HOST:PORT that `ray start --head` printed, or `auto`; ray:// addresses are not supported"
-    raise refuse("--address", "", f"{address!r} is not of the form HOST:PORT", fix)
+    raise refuse(source, "", f"{address!r} is not of the form HOST:PORT", fix)
 
 
 def knock(address: str) -> None:

@@ -29,25 +29,6 @@ no_auto_start = SharedSetting(lambda: mock.patch.object(auto_init_hook, "enable_
 """Without it, most calls to a Ray that was shut down would start a default one, which is not on loopback."""
 
 
-def connect(address: str) -> None:
-    """The only place that connects to Ray. It never starts a node."""
-    local = address != "auto" and is_loopback(address)
-    with (
-        # Under `uv run`, Ray would upload the working directory.
-        mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
-        mock.patch.object(
-            ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER and not local
-        ),
-    ):
-        try:
-            ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-        except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
-            raise RunError(
-                f"Could not join the Ray cluster at {address}: {str(error).rstrip('.')}. This machine must "
-                "be one of its nodes (`ray start --address`), with the same versions of Ray and Python."
-            ) from error
-
-
 class Driver:
     """Numbered actors, which Ray ends with this process, also on a shared cluster.
 
@@ -57,6 +38,44 @@ class Driver:
     def __init__(self) -> None:
         self._actors: dict[int, Any] = {}
         self._calls: dict[int, Any] = {}
+        self._job = _job()
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        """The way in to the other methods, so that a failure of Ray itself is always a RunError."""
+        self._check_connection()
+        try:
+            return getattr(self, method)(*arguments)
+        except Exception as error:
+            self._check_connection()
+            if isinstance(error, (ray.exceptions.RayError, OSError)):
+                raise RunError(
+                    f"Ray failed ({type(error).__name__}: {error}). "
+                    "Look for a lack of memory, or a dead head of the cluster."
+                ) from error
+            raise
+
+    def _check_connection(self) -> None:
+        if self._job is not None and _job() != self._job:
+            raise RunError("Ray was shut down during the run. Call ray.shutdown() only once it has returned.")
+
+    def connect(self, address: str) -> None:
+        """The only place that connects to Ray. With RAY_ADDRESS unset, it never starts a node."""
+        local = address != "auto" and is_loopback(address)
+        with (
+            # Under `uv run`, Ray would upload the working directory.
+            mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+            mock.patch.object(
+                ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER and not local
+            ),
+        ):
+            try:
+                ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+            except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
+                raise RunError(
+                    f"Could not join the Ray cluster at {address}: {str(error).rstrip('.')}. "
+                    "This machine must be one of its nodes (`ray start --address`), "
+                    "with the same versions of Ray and Python."
+                ) from error
 
     def address(self) -> str:
         return str(ray.get_runtime_context().gcs_address)
@@ -146,6 +165,14 @@ class Driver:
         (outcome,) = gather({DNO: call}, timeout_s)
         reports = {number: actor.report.remote() for number, actor in self._actors.items() if number != DNO}
         return outcome, gather(reports, timeout_s)
+
+
+def _job() -> tuple[str, str] | None:
+    """What tells this connection from a later one."""
+    if not ray.is_initialized():
+        return None
+    context = ray.get_runtime_context()
+    return context.get_node_id(), context.get_job_id()
 
 
 def _on(node: Node, **more: Any) -> dict[str, Any]:

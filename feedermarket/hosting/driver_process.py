@@ -11,27 +11,23 @@ import queue
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
+from feedermarket.child_process import child_process, last_words
 from feedermarket.errors import RunError
-from feedermarket.hosting.child_process import child_process, last_words
 from feedermarket.hosting.process_setup import collect_garbage_seldom
 
 
 class DriverProcess:
-    """It has `connect`, and the methods of a Driver."""
-
     def __init__(self, environment: Mapping[str, str]) -> None:
         self._stack = contextlib.ExitStack()
-        child = child_process(Path(__file__), sys.argv[:1], {**environment, "RAY_ENABLE_AUTO_CONNECT": "0"})
+        # Either variable could have Ray start a default node, which is not on loopback.
+        changes = {**environment, "RAY_ADDRESS": None, "RAY_ENABLE_AUTO_CONNECT": "0"}
+        child = child_process(Path(__file__), sys.argv[:1], changes)
         self._child, self._log = self._stack.enter_context(child)
         self._cause = ""
-
-    def __getattr__(self, method: str) -> Callable[..., Any]:
-        return partial(self._call, method)
 
     def abort(self, cause: str) -> None:
         """From any thread, make the call that is under way, or the next one, fail with this cause."""
@@ -41,7 +37,8 @@ class DriverProcess:
     def close(self) -> None:
         self._stack.close()
 
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def call(self, method: str, *arguments: Any) -> Any:
+        """`Driver.call`, in the child."""
         assert self._child.stdin and self._child.stdout
         try:
             pickle.dump((method, arguments), self._child.stdin, pickle.HIGHEST_PROTOCOL)
@@ -75,23 +72,32 @@ def _requests() -> Iterator[tuple[str, tuple[Any, ...]]]:
         yield waiting.get()
 
 
+def _portable(error: Exception) -> Exception:
+    """The error, or a RunError in its words if it would not come through the pipe."""
+    if not isinstance(error, RunError):
+        error.add_note("".join(traceback.format_exception(error)))  # A pickle holds no traceback.
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RunError(f"A call to Ray failed ({type(error).__name__}: {error}).")
+    return error
+
+
 def _serve() -> None:
     to_owner = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     del sys.argv[0]  # The caller's script takes its place: Ray has actors look for modules beside it.
     collect_garbage_seldom()
 
-    from feedermarket.hosting.driver import Driver, connect
+    from feedermarket.hosting.driver import Driver
 
     driver = Driver()
     for method, arguments in _requests():
         result, failure = None, None
         try:
-            result = (connect if method == "connect" else getattr(driver, method))(*arguments)
+            result = driver.call(method, *arguments)
         except Exception as error:
-            failure = error
-            if not isinstance(error, RunError):
-                error.add_note(traceback.format_exc())  # A pickle holds no traceback.
+            failure = _portable(error)
         pickle.dump((result, failure), to_owner, pickle.HIGHEST_PROTOCOL)
         to_owner.flush()
 

@@ -15,8 +15,8 @@ from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
 from pathlib import Path
 
+from feedermarket.child_process import child_process, last_words
 from feedermarket.errors import RunError
-from feedermarket.hosting.child_process import child_process, last_words
 from feedermarket.hosting.nodes import this_machine
 from feedermarket.hosting.process_setup import OWNERS_HOME
 
@@ -97,18 +97,24 @@ class LocalNode:
         return self._keeper.stdout.readline().decode().strip()
 
     def _launch(self) -> None:
-        root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-        if len(root) > _LONGEST_SCRATCH_ROOT and os.name == "posix":
-            root = "/tmp"
-        # The keeper removes this folder, once no process can miss the file that stands in it.
-        home = Path(tempfile.mkdtemp(prefix="ray-", dir=root)).absolute()
-        (home / "ray_bootstrap_config.yaml").write_text("{}")  # With it, Ray asks nobody for its provider.
-        environment = _private_environment(home) | self.environment
-        keeper = child_process(
-            Path(__file__).with_name("keeper.py"), [str(home), *self._arguments], environment, home
-        )
-        self._keeper, self._log = self._stack.enter_context(keeper)
-        self._stack.callback(shutil.rmtree, home, ignore_errors=True)  # In case the keeper was killed.
+        try:
+            # The keeper removes this folder, once no process can miss the file that stands in it.
+            home = Path(tempfile.mkdtemp(prefix="ray-", dir=_scratch_root())).absolute()
+            self._stack.callback(shutil.rmtree, home, ignore_errors=True)  # If it is killed, or never starts.
+            # With this file, Ray asks nobody for its provider.
+            (home / "ray_bootstrap_config.yaml").write_text("{}")
+            environment = _private_environment(home) | self.environment
+            keeper = child_process(
+                Path(__file__).with_name("keeper.py"), [str(home), *self._arguments], environment, home
+            )
+            self._keeper, self._log = self._stack.enter_context(keeper)
+        except OSError as error:
+            self.close()
+            raise RunError(
+                f"Ray could not be started ({error}). It needs a temporary folder that can be written, "
+                f"named by RAY_TMPDIR in at most {_LONGEST_SCRATCH_ROOT} characters. "
+                "--placement inline runs without it."
+            ) from error
         self._stack.callback(_let_go, self._keeper)
 
 
@@ -120,6 +126,11 @@ def start_node(
     with contextlib.closing(LocalNode(join, cores, environment)) as node:
         node.wait()
         yield node
+
+
+def _scratch_root() -> str:
+    root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    return "/tmp" if len(root) > _LONGEST_SCRATCH_ROOT and os.name == "posix" else root
 
 
 def _let_go(keeper: subprocess.Popen[bytes]) -> None:

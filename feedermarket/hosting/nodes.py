@@ -1,12 +1,25 @@
-"""The machines that a run may use."""
+"""The machines that a run may use, and the limits of this one.
 
+A container or a batch job sets limits through Linux's control groups, versions 1 and 2. A limit may stand on
+any group above the process's own: SLURM limits the job, whose tasks are levels below.
+"""
+
+import contextlib
 import math
 import os
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import psutil
 
-from feedermarket.hosting.cgroups import cgroup_limits
+_MEMORY_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+"""In versions 2 and 1: the limit, the use, and the line of memory.stat for cached files that give way."""
 
 
 @dataclass(frozen=True)
@@ -24,3 +37,65 @@ def this_machine() -> Node:
     memory_bytes = psutil.virtual_memory().available
     limits = cgroup_limits()
     return Node("this machine", math.ceil(min(cores, limits.cores)), min(memory_bytes, limits.free_bytes))
+
+
+class Limits(NamedTuple):
+    """Infinite where there is none."""
+
+    cores: float
+    free_bytes: float
+
+
+def cgroup_limits(process: Path = Path("/proc/self")) -> Limits:
+    try:
+        groups = list(_groups(process))
+    except (OSError, ValueError):  # Not Linux.
+        groups = []
+    return Limits(min(map(_cores, groups), default=math.inf), min(map(_free_bytes, groups), default=math.inf))
+
+
+def _groups(process: Path) -> Iterator[Path]:
+    """The folders of the process's groups, and of those above them as far up as they are mounted."""
+    own: dict[str, PurePosixPath] = {}
+    for line in _lines(process / "cgroup"):
+        _, controllers, path = line.split(":", 2)
+        own |= dict.fromkeys(controllers.split(","), PurePosixPath(path))  # Version 2 names no controller.
+    for line in _lines(process / "mountinfo"):
+        fields = line.split(" ")
+        system, options = fields[-3], fields[-1].split(",")
+        controllers_here = {"cgroup2": {""}, "cgroup": {"cpu", "memory"}.intersection(options)}
+        for controller in controllers_here.get(system, set()).intersection(own):
+            # In a container, the top of the mount is a group some way down the host's tree.
+            top, mount_point = map(_unescaped, fields[3:5])
+            group = own[controller]
+            below = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
+            yield from (Path(mount_point, level) for level in (below, *below.parents))
+
+
+def _lines(file: Path) -> list[str]:
+    return file.read_text(errors="surrogateescape").splitlines()
+
+
+def _unescaped(path: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), path)
+
+
+def _cores(group: Path) -> float:
+    """No limit is a missing file, "max" or -1."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = (int(word) for name in names for word in (group / name).read_text().split())
+            if quota > 0:
+                return quota / period
+    return math.inf
+
+
+def _free_bytes(group: Path) -> float:
+    for limit_file, use_file, cached_line in _MEMORY_FILES:
+        with contextlib.suppress(OSError, ValueError):
+            limit, used = int((group / limit_file).read_text()), 0
+            with contextlib.suppress(OSError, ValueError):
+                used = int((group / use_file).read_text())
+                used -= int(dict(map(str.split, _lines(group / "memory.stat"))).get(cached_line, 0))
+            return max(limit - used, 0)
+    return math.inf

@@ -1,18 +1,45 @@
 """The operator's side of a day. It holds nothing private, so it is all that the DNO's actor gets."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import TYPE_CHECKING
 
 from threadpoolctl import ThreadpoolController
 
 from feedermarket.dno.clearing import Clearing, Delivery, Snapshot
 from feedermarket.dno.network.catalogue import build_network
+from feedermarket.dno.network.circuit import Connection
+from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.operator import Operator
-from feedermarket.hosting.public_case import PublicCase
+from feedermarket.dno.rules import Rules
 from feedermarket.hosting.shared_setting import SharedSetting
 from feedermarket.messages.accounts import Columns, Traffic
-from feedermarket.messages.arrays import Records
+from feedermarket.messages.arrays import Ints, Records
+from feedermarket.messages.links import LinkSettings
 from feedermarket.messages.wire import Post, Wire
+
+if TYPE_CHECKING:
+    from feedermarket.scenario.case import Case
+
+
+@dataclass(frozen=True)
+class PublicCase:
+    """What the operator may know of a case."""
+
+    feeder: Feeder
+    rules: Rules
+    buses: Ints
+    connections: tuple[Connection, ...]
+    kinds: tuple[str, ...]
+    """Of each agent, for the message accounts."""
+    links: LinkSettings
+
+    @classmethod
+    def of(cls, case: "Case") -> "PublicCase":
+        feeder = case.feeder if case.connections else replace(case.feeder, circuit=None)
+        kinds = tuple(spec.kind for spec in case.agents)
+        return cls(feeder, case.rules, case.buses, case.connections, kinds, case.links)
 
 
 @cache

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.hosting.operator_host import OperatorHost
-from feedermarket.hosting.public_case import PublicCase
+from feedermarket.hosting.operator_host import OperatorHost, PublicCase
 from feedermarket.messages.arrays import Records
 from feedermarket.messages.links import LinkSettings
 from feedermarket.messages.records import ACTIVE, REACTIVE, Type, blank, encode

@@ -11,7 +11,7 @@ from feedermarket.agents.specs import AgentSpec, CustomSpec
 from feedermarket.errors import RunError, refuse
 from feedermarket.hosting.actors import DNO, ActorsLost
 from feedermarket.hosting.nodes import Node
-from feedermarket.hosting.public_case import PublicCase
+from feedermarket.hosting.operator_host import PublicCase
 from feedermarket.kernels import announce_compiling
 from feedermarket.options import RunOptions
 from feedermarket.scenario.case import Case
@@ -53,10 +53,10 @@ class RayMarket:
         self._restarts = 0
 
     def start(self) -> None:
-        self._persist(lambda: None)
+        self._with_restarts(lambda: None)
 
     def run_slot(self, slot: int) -> SlotRecord:
-        record: SlotRecord = self._persist(lambda: self._run_slot(slot))
+        record: SlotRecord = self._with_restarts(lambda: self._run_slot(slot))
         return record
 
     def state(self) -> DayState:
@@ -67,13 +67,13 @@ class RayMarket:
         nodes = len(set(self._node_of.values()))
         return {**self._census, "actors": len(self._node_of), "nodes": nodes, "restarts": self._restarts}
 
-    def _persist(self, work: Callable[[], Any]) -> Any:
+    def _with_restarts(self, work: Callable[[], Any]) -> Any:
         """Do the work. After a loss, put every actor back to the last finished slot and do it again."""
         last_restart = self._restarts + RESTARTS_A_SLOT
         while True:
             try:
                 if not self._ready:
-                    self._raise_actors()
+                    self._start_actors()
                 return work()
             except ActorsLost as lost:
                 what = f"In slot {self._state.slot if self._state else 0}, {self._describe(lost)}."
@@ -87,7 +87,7 @@ class RayMarket:
                 self._ready = False
                 self._drop({DNO, *lost.causes})
 
-    def _raise_actors(self) -> None:
+    def _start_actors(self) -> None:
         driver, hosts = self._driver, range(len(self._groups))
         self._place([number for number in hosts if number not in self._node_of])
         self._node_of[DNO] = self._nodes[0]

@@ -1,6 +1,7 @@
 """The Ray of a run: a private node on this machine, the cluster at an address, or the caller's own."""
 
 import contextlib
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -9,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 from feedermarket.errors import RunError, refuse
-from feedermarket.hosting.addresses import knock, same_cluster
+from feedermarket.hosting.addresses import knock, same_cluster, split
 from feedermarket.hosting.driver_process import DriverProcess
 from feedermarket.hosting.local_node import LocalNode
 from feedermarket.options import Placement
@@ -24,26 +25,29 @@ class Session:
     """Whether it is a node that was started for this run."""
     connect: Callable[[], "Driver"]
     """Call it once. It waits for Ray."""
-    close: Callable[[], None]
-    """End the run's actors, and whatever else was started for it."""
 
 
 @contextlib.contextmanager
 def ray_session(placement: Placement, address: str | None) -> Iterator[Session | None]:
-    """None for an inline run. Otherwise Ray starts in the background, while the caller builds its case."""
+    """None for an inline run. Otherwise Ray starts in the background, while the caller builds its case.
+
+    At the end, the run's actors are ended, and whatever else was started for it.
+    """
     if placement == "inline":
         yield None
         return
     with contextlib.ExitStack() as stack:
         if _caller_is_connected():
-            yield Session(False, partial(_borrow, address, stack), stack.close)
+            yield Session(False, partial(_borrow, address, stack))
         elif address is None:
             node = stack.enter_context(contextlib.closing(LocalNode()))
             driver = stack.enter_context(contextlib.closing(DriverProcess(node.environment)))
-            yield Session(True, partial(_join_node, driver, node), stack.close)
+            yield Session(True, partial(_join_node, driver, node))
         else:
+            if address == "auto":
+                address = _address_in_environment()
             driver = stack.enter_context(contextlib.closing(DriverProcess({})))
-            yield Session(False, partial(_join_cluster, driver, address), stack.close)
+            yield Session(False, partial(_join_cluster, driver, address))
 
 
 def _caller_is_connected() -> bool:
@@ -54,6 +58,14 @@ def _caller_is_connected() -> bool:
     return bool(ray.is_initialized())
 
 
+def _address_in_environment() -> str:
+    """What Ray would take `auto` for. It would heed `local` there too, and start a node off loopback."""
+    address = os.environ.get("RAY_ADDRESS") or "auto"
+    if address != "auto":
+        split(address, "RAY_ADDRESS")
+    return address
+
+
 def _join_node(driver: DriverProcess, node: LocalNode) -> "Driver":
     def watch() -> None:
         dead = node.wait_for_end() or "keeper"
@@ -61,15 +73,15 @@ def _join_node(driver: DriverProcess, node: LocalNode) -> "Driver":
 
     node.wait()
     threading.Thread(target=watch, daemon=True).start()
-    driver.connect(node.address)
-    return cast("Driver", driver)
+    driver.call("connect", node.address)
+    return cast("Driver", _Proxy(driver.call))
 
 
 def _join_cluster(driver: DriverProcess, address: str) -> "Driver":
     if address != "auto":
         knock(address)
-    driver.connect(address)
-    return cast("Driver", driver)
+    driver.call("connect", address)
+    return cast("Driver", _Proxy(driver.call))
 
 
 def _borrow(address: str | None, stack: contextlib.ExitStack) -> "Driver":
@@ -77,7 +89,7 @@ def _borrow(address: str | None, stack: contextlib.ExitStack) -> "Driver":
     from feedermarket.hosting.driver import Driver, no_auto_start
 
     stack.enter_context(no_auto_start)
-    driver = cast("Driver", _WhileConnected(Driver()))
+    driver = cast("Driver", _Proxy(Driver().call))
     connected = driver.address()
     if address is not None and address != "auto" and not same_cluster(address, connected):
         problem = f"this process is already connected to Ray at {connected}"
@@ -91,33 +103,11 @@ def _borrow(address: str | None, stack: contextlib.ExitStack) -> "Driver":
     return driver
 
 
-class _WhileConnected:
-    """A driver whose calls fail with the cause once the caller has shut its Ray down."""
+class _Proxy:
+    """It has the methods of a Driver, and sends each through `call`: in this process, or to a child."""
 
-    def __init__(self, driver: "Driver") -> None:
-        self._driver, self._job = driver, _job()
+    def __init__(self, call: Callable[..., Any]) -> None:
+        self._call = call
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
         return partial(self._call, method)
-
-    def _call(self, method: str, *arguments: Any) -> Any:
-        self._check()
-        try:
-            return getattr(self._driver, method)(*arguments)
-        except Exception:
-            self._check()
-            raise
-
-    def _check(self) -> None:
-        if self._job is None or _job() != self._job:
-            raise RunError("Ray was shut down during the run. Call ray.shutdown() only once it has returned.")
-
-
-def _job() -> tuple[str, str] | None:
-    """What tells this connection from a later one."""
-    import ray
-
-    if not ray.is_initialized():
-        return None
-    context = ray.get_runtime_context()
-    return context.get_node_id(), context.get_job_id()

@@ -11,7 +11,8 @@ import pytest
 
 from feedermarket.errors import InputError, RunError
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.formats.feeders.opendss import limits, supervisor
+from feedermarket.formats.feeders.opendss import supervisor
+from feedermarket.formats.feeders.opendss.child import Allowance
 from feedermarket.formats.feeders.opendss.progress import read_position
 
 HEAD = """Clear
@@ -58,12 +59,12 @@ def test_a_crash_in_a_later_solve_is_traced_to_its_element(tmp_path):
 
 
 def test_time_is_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "PROCESSOR_SECONDS", limits.Allowance(2, 0, 2))
+    monkeypatch.setattr(supervisor, "PROCESSOR_SECONDS", Allowance(2, 0, 2))
     assert "not finished within the limit of 2 s" in fault(write(tmp_path, ENDLESS)).problem
 
 
 def test_memory_is_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MEMORY_GB", limits.Allowance(0.3, 0, 0.3))
+    monkeypatch.setattr(supervisor, "MEMORY_GB", Allowance(0.3, 0, 0.3))
     found = fault(write(tmp_path, "".join(f"New Loadshape.s{n} npts=1e7 mult=[1]\n" for n in range(12))))
     assert "limit of 0.3 GB" in found.problem
     assert 5 < int(found.place.removeprefix("line ")) <= 16
@@ -81,8 +82,9 @@ def test_threads_read_side_by_side_and_import_nothing_from_the_working_folder(tm
 
 
 def test_a_child_that_cannot_start_is_no_fault_of_the_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(supervisor, "_CHILD", "absent_module")
-    with pytest.raises(RunError, match="No module named absent_module"):
+    monkeypatch.setattr(supervisor, "_CHILD", tmp_path / "child.py")
+    (tmp_path / "child.py").write_text("import absent_module")
+    with pytest.raises(RunError, match="No module named 'absent_module'"):
         read_feeder(write(tmp_path, ""))
 
 

@@ -20,7 +20,7 @@ from feedermarket.agents.aggregators.shiftable_kernel import answer_shiftable
 from feedermarket.agents.suppliers.confidence import confidence_levels
 from feedermarket.hosting import ray_market
 from feedermarket.hosting.addresses import same_cluster
-from feedermarket.hosting.driver import connect
+from feedermarket.hosting.driver import Driver
 from feedermarket.hosting.local_node import start_node
 from tests.runtime.village import BAD_LINKS, assert_same_day, interrupt, run_with, village
 
@@ -34,7 +34,7 @@ def head():
         patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex())
         handler = signal.getsignal(signal.SIGTERM)
         with start_node(cores=1) as node:
-            connect(node.address)
+            Driver().connect(node.address)
             signal.signal(signal.SIGTERM, handler)
             yield node
             ray.shutdown()
@@ -171,7 +171,7 @@ def test_a_shutdown_in_mid_run_starts_no_other_ray_and_the_day_resumes_by_addres
         result = feedermarket.run(village(), tmp_path, address=head.address, actors=1, resume=True)
         assert not ray.is_initialized() and not survivors(actors(AGENTS) + actors(DNO), grace_s=30)
     finally:
-        connect(head.address)
+        Driver().connect(head.address)
     assert_same_day(result, clean)
 
 

@@ -76,8 +76,9 @@ def test_without_a_writable_install_or_home_the_cache_is_a_private_temporary_fol
     environment = {"HOME": nowhere, "XDG_CACHE_HOME": nowhere, "NUMBA_CACHE_DIR": "", "TMPDIR": str(tmp_path)}
 
     def notices():
-        return python("import installed", tmp_path, **environment).count("Compiling the kernels of the test")
+        said = python("import installed", tmp_path, **environment)
+        return said.count("Compiling the kernels of the test"), "Later runs" in said
 
-    assert [notices(), notices()] == [1, 0]
+    assert [notices(), notices()] == [(1, True), (0, False)]
     (tmp_path / f"feedermarket-kernels-{os.getuid()}").chmod(0o777)
-    assert notices() == 1
+    assert notices() == (1, False)

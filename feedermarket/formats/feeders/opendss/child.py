@@ -1,4 +1,4 @@
-"""The process in which OpenDSS runs.
+"""The process in which OpenDSS runs, and the time and memory that it may take.
 
 Its arguments are the master file, a scratch folder and, in the search for a crash, a number of statements.
 """
@@ -7,11 +7,27 @@ import os
 import shutil
 import sys
 import threading
+from dataclasses import dataclass
 from pathlib import Path
 
-from feedermarket.formats.feeders.opendss import limits
 from feedermarket.formats.feeders.opendss.progress import Progress
 from feedermarket.formats.feeders.opendss.transport import encode
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """It grows with the size of the model's files."""
+
+    least: float
+    per_megabyte: float
+    most: float
+
+    def after(self, bytes_read: int) -> float:
+        return min(self.least + self.per_megabyte * bytes_read / 2**20, self.most)
+
+
+PROCESSOR_SECONDS = Allowance(least=20, per_megabyte=30, most=1800)
+MEMORY_GB = Allowance(least=1, per_megabyte=0.1, most=16)
 
 
 def main(path: Path, scratch: Path, statements: int | None = None) -> None:
@@ -39,6 +55,9 @@ def _end_with_parent(scratch: Path) -> None:
 
 def _restrict() -> None:
     """No byte goes to a file. The bounds on time and memory stand behind the parent's closer ones."""
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    for stream in (1, 2):  # They lead to a file, and a print that fails would stop OpenDSS.
+        os.dup2(nowhere, stream)
     if sys.platform == "win32":
         return
     import resource
@@ -47,8 +66,8 @@ def _restrict() -> None:
     bounds = {
         resource.RLIMIT_FSIZE: 0,
         resource.RLIMIT_CORE: 0,
-        resource.RLIMIT_CPU: int(2 * limits.PROCESSOR_SECONDS.most),
-        resource.RLIMIT_DATA: int(2 * limits.MEMORY_GB.most * 2**30),
+        resource.RLIMIT_CPU: int(2 * PROCESSOR_SECONDS.most),
+        resource.RLIMIT_DATA: int(2 * MEMORY_GB.most * 2**30),
     }
     for name, bound in bounds.items():
         present = resource.getrlimit(name)[0]

@@ -21,9 +21,7 @@ def child_process(
 
     `changes` are to the environment, from which None removes a variable.
     """
-    # The child finds the modules that the caller finds, such as those of a user's own agents.
-    paths = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
-    environment = {**os.environ, "PYTHONPATH": paths, **changes}
+    environment = {**os.environ, "PYTHONPATH": _search_path(), **changes}
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         child = subprocess.Popen(
             [sys.executable, "-P", script, *arguments],
@@ -42,6 +40,16 @@ def child_process(
             for pipe in filter(None, (child.stdin, child.stdout)):
                 with contextlib.suppress(OSError):  # What was left to write has no reader.
                     pipe.close()
+
+
+def _search_path() -> str:
+    """The caller's, but for the working folder (""), where a downloaded model may have brought code.
+
+    Ray itself shows that folder to actors, for a user's own agents.
+    """
+    home = str(Path(__file__).parents[1])  # The package itself may have been found through "".
+    entries = [entry or home for entry in sys.path if entry or home not in sys.path]
+    return os.pathsep.join(map(os.path.abspath, entries))
 
 
 def last_words(log: IO[str]) -> str:
