@@ -23,10 +23,10 @@ SLOTS = 2
 
 def by_piqp(programme: qp.Programme) -> tuple[Floats, float]:
     """The multipliers y, and PIQP's seconds. Its unknowns are y, d, and each row's surplus and deficit."""
-    count, ramps = programme.ramp_rows.shape
-    rows = sparse.block_diag(np.split(programme.ramp_rows, programme.first_row[1:-1]))
-    padded = [np.pad(each, (0, ramps - len(each))) for each in programme.curvature]
-    hessian = sparse.block_diag(padded) + sparse.diags_array(programme.stiffness)
+    count, outputs = programme.output_rows.shape
+    rows = sparse.block_diag(np.split(programme.output_rows, programme.first_row[1:-1]))
+    padded = [np.pad(each, (0, outputs - len(each))) for each in programme.curvature]
+    hessian = sparse.block_diag(padded) + sparse.diags_array(programme.cost_slope)
     quadratic = sparse.csc_matrix(
         sparse.block_diag([programme.coupling, hessian, np.zeros((2 * count,) * 2)])
     )

@@ -1,6 +1,6 @@
 """Clear seeded random days, from slack to impossible, and count how their slots end.
 
-python benchmarks/random_scenarios.py [--first 0] [--count 200] [--algorithm newton]
+python benchmarks/random_scenarios.py [--first 0] [--count 200] [--algorithm newton] [--unbalanced]
 """
 
 import argparse
@@ -14,7 +14,10 @@ import numpy as np
 from feedermarket.dno.clearing import Clearing
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
+from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders import read_feeder
+from feedermarket.formats.feeders.outline import outline
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.case import Case
@@ -27,6 +30,14 @@ FEEDERS = {
     "ieee123": 0.24,
     "feeder1500": 0.05,
     "ieee8500": 0.03,
+}
+UNBALANCED_FEEDERS = {
+    "ieee13": 0.24,
+    "ieee34": 0.23,
+    "ieee37": 0.22,
+    "ieee123": 0.24,
+    "european-lv": 0.04,
+    "feeder1500": 0.03,
 }
 
 
@@ -113,6 +124,34 @@ def random_case(seed: int, feeders: dict[str, float] = FEEDERS, algorithm: str =
     return build_case(load_scenario("ieee13", settings))
 
 
+def random_unbalanced_case(
+    seed: int, feeders: dict[str, float] = UNBALANCED_FEEDERS, algorithm: str = "newton"
+) -> Case:
+    """The same kind of day by phase, with each device on a random connection."""
+    rng, settings = np.random.default_rng([seed, 1]), random_settings(seed, feeders)
+    feeder, phases = _by_phase(settings["feeder"]["source"])
+    settings["feeder"] |= {"model": "ac", "phases": "unbalanced"}
+    settings["feeder"]["ratings"] = [
+        each for each in settings["feeder"]["ratings"] if each["branch"] in feeder.branches.name
+    ]
+    for device in (*settings["generators"], *settings["storage"]):
+        bus = int(rng.integers(feeder.size))
+        choices = list(phases.choices(bus))
+        device["bus"] = feeder.buses.name[bus]
+        if rng.random() < 0.7:
+            device["connection"] = "+".join(
+                rng.choice(choices, min(rng.integers(1, 3), len(choices)), replace=False)
+            )
+    return build_case(load_scenario("ieee13", settings | {"market.algorithm": algorithm}))
+
+
+@cache
+def _by_phase(name: str) -> tuple[Feeder, Phases]:
+    feeder = outline(_feeder(name)[0])
+    assert feeder.circuit is not None
+    return feeder, Phases(Admittance(feeder.circuit))
+
+
 def clear_day(case: Case) -> Iterator[Clearing]:
     market = InlineMarket(case)
     for slot in range(case.horizon.slots):
@@ -124,11 +163,14 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--algorithm", default="newton")
+    parser.add_argument("--unbalanced", action="store_true")
     options = parser.parse_args()
     endings: Counter[str] = Counter()
     rounds = []
     for seed in range(options.first, options.first + options.count):
-        case = random_case(seed, algorithm=options.algorithm)
+        case = (random_unbalanced_case if options.unbalanced else random_case)(
+            seed, algorithm=options.algorithm
+        )
         day = [(each.status, len(each.rounds)) for each in clear_day(case)]
         statuses, counts = Counter(status for status, _ in day), [count for _, count in day]
         endings += statuses

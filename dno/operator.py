@@ -43,7 +43,7 @@ class Operator:
             assert watch is not None
             watch(Snapshot(*(market.network.bus_means @ each for each in vars(at_points).values())))
 
-        controls = ControlTiming(tracker, first_slot=slot == 0)
+        controls = ControlTiming(tracker, first_slot=start.cold)
         ending = run_rounds(poll, tracker, controls, update, watch and watch_buses)
         self._start = next_start(ending, update)
         return self._conclude(slot, tracker, ending)

@@ -39,12 +39,12 @@ class Poll:
             asked = self._offers.missed > 0
 
     def _signals(self, quote: Quote, penalty: Floats) -> Records:
-        roster, count = self._roster, len(self._roster.schedulers)
+        roster, to_suppliers = self._roster, quote.price[:, self._roster.supplier_ports]
         signals = blank(Type.SIGNAL, np.arange(roster.size), self._slot, len(quote.price), self.rounds)
         signals["heard"], signals["settle"] = self._offers.heard, self._settling
         signals["wants_slope"], signals["stiffness"] = quote.wants_slope, quote.stiffness
-        signals["active"][roster.schedulers] = quote.price[:, :count].T
-        signals["active"][roster.suppliers] = quote.price[:, count::2].T
-        signals["reactive"][roster.suppliers] = quote.price[:, count + 1 :: 2].T
+        signals["active"][roster.schedulers] = quote.price[:, roster.scheduler_ports].T
+        signals["active"][roster.suppliers] = to_suppliers[:, ::2].T
+        signals["reactive"][roster.suppliers] = to_suppliers[:, 1::2].T
         signals["penalty"] = roster.at_agents(penalty)
         return signals

@@ -5,6 +5,9 @@ from scipy.sparse import csr_array, kron
 
 from feedermarket.messages.arrays import Floats, Ints, Records
 
+_PORT_OF_OUTPUT = np.array([0, 1, 0], np.int64)
+"""Conventional and renewable power share a supplier's active port."""
+
 
 class Roster:
     """The agents, and their *ports*: the directions in which they can move power.
@@ -30,12 +33,14 @@ class Roster:
         count = len(self.schedulers)
         self.port_agent = np.concatenate([self.schedulers, np.repeat(self.suppliers, 2)])
         self.ports = len(self.port_agent)
+        self.scheduler_ports, self.supplier_ports = slice(count), slice(count, self.ports)
         self.kvar_per_kw = self.records["kvar_per_kw"][self.schedulers]
         """By scheduler: tan φ."""
-        self.ramp_port: Ints = (
-            count + (2 * np.arange(len(suppliers))[:, None] + np.array([0, 1, 0], np.int64)).ravel()
-        )
+        self.output_port: Ints = count + (2 * np.arange(len(suppliers))[:, None] + _PORT_OF_OUTPUT).ravel()
         """By supplier and output, flattened, the port that the output uses."""
+        self.movable = np.arange(self.ports) < count
+        """By port: false for a supplier's that has no output, such as the reactive one of plain PV."""
+        self.movable[self.output_port[self.rated_kw[self.suppliers].ravel() > 0]] = True
         directions = np.vstack(
             [np.column_stack([np.ones(count), self.kvar_per_kw]), np.tile(np.eye(2), (len(suppliers), 1))]
         )

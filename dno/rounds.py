@@ -7,6 +7,7 @@ from feedermarket.dno.clearing import Residuals, Snapshot
 from feedermarket.dno.control_timing import ControlTiming
 from feedermarket.dno.polling import Poll
 from feedermarket.dno.pricing.update import Round, Update, Verdict
+from feedermarket.dno.scarcity import Scarcity
 from feedermarket.dno.tracking import Tracker
 
 
@@ -25,24 +26,33 @@ def run_rounds(
     update: Update,
     watch: Callable[[Snapshot], None] | None,
 ) -> Ending:
-    residuals: list[Residuals] = []
+    log, scarcity = _Log(watch), Scarcity(tracker.linearisation.slots, tracker.lossless)
     while True:
         offers = poll.ask(update.quote, tracker.penalty)
-        latest = tracker.observe(offers)
+        latest = tracker.observe(offers, scarcity.frozen)
         verdict = update.judge(latest)
-
-        for _ in range(len(residuals), poll.rounds):  # A round and its retries share their figures.
-            residuals.append(verdict.residuals)
-            if watch is not None:
-                at = latest.margins.at
-                watch(Snapshot(verdict.prices[:, 0, 0], at.voltage_pu[:, 0], at.angle_rad[:, 0]))
+        log.record(poll.rounds, latest, verdict)
         if poll.exhausted:
             break
-
         if controls.act(offers, verdict):
-            latest = tracker.observe(offers)
-        elif verdict.stop and not tracker.frozen.thaw(verdict.scarce):
+            scarcity.restart()
+            latest = tracker.observe(offers, scarcity.frozen)
+        elif verdict.stop and not scarcity.thaw(verdict, tracker.flow.solved):
             break
-        tracker.frozen.review(verdict.scarce, poll.rounds)
+        scarcity.review(verdict, tracker.flow.solved, poll.rounds)
         update.advance(latest, verdict)
-    return Ending(latest, verdict, tuple(residuals))
+    return Ending(latest, verdict, tuple(log.residuals))
+
+
+class _Log:
+    def __init__(self, watch: Callable[[Snapshot], None] | None) -> None:
+        self._watch = watch
+        self.residuals: list[Residuals] = []
+
+    def record(self, rounds: int, latest: Round, verdict: Verdict) -> None:
+        """A round and its retries share their figures."""
+        for _ in range(len(self.residuals), rounds):
+            self.residuals.append(verdict.residuals)
+            if self._watch is not None:
+                at = latest.margins.at
+                self._watch(Snapshot(verdict.prices[:, 0, 0], at.voltage_pu[:, 0], at.angle_rad[:, 0]))

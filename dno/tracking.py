@@ -8,7 +8,6 @@ from feedermarket.dno.network.model import Flow, Network
 from feedermarket.dno.offers import Offers
 from feedermarket.dno.pricing.update import Round
 from feedermarket.dno.roster import Roster
-from feedermarket.dno.scarcity import FrozenSlots
 from feedermarket.messages.arrays import Bools, Floats
 
 
@@ -23,15 +22,16 @@ class Tracker:
         self, network: Network, roster: Roster, risk_weight: float, offers: Offers, before: Positions | None
     ) -> None:
         self._network, self._roster, self._risk_weight = network, roster, risk_weight
-        self.frozen = FrozenSlots(len(offers.price))
+        self.lossless = network.lossless
         self._adopt(self._controlled_flow(offers, before))
         self._last = self.flow.extrapolate(self.flow.injection_kva)
 
-    def observe(self, offers: Offers) -> Round:
+    def observe(self, offers: Offers, frozen: Bools) -> Round:
+        """The `frozen` slots keep the linearisation that they have."""
         network, injection = self._network, self._roster.injection(offers.p_kw, offers.q_kvar)
         if not network.lossless:
             self.flow = around = network.flow(injection, self.flow)
-            if (frozen := self.frozen.freeze(self.flow.solved)).any():
+            if frozen.any():
                 before = self.linearisation.flow
                 around = network.flow(np.where(frozen, before.injection_kva, injection), before)
             self.linearisation = Linearisation(around, network.limits)
@@ -40,7 +40,7 @@ class Tracker:
         moved = max(
             np.abs(now.voltage_pu - last.voltage_pu).max(), np.abs(now.angle_rad - last.angle_rad).max()
         )
-        return Round(offers, margins, self.frozen.mask, float(moved))
+        return Round(offers, margins, frozen, float(moved))
 
     def move_controls(self, offers: Offers, emergency: Bools) -> bool:
         """Let the controls act on these offers, and say whether any moved."""
@@ -62,4 +62,3 @@ class Tracker:
     def _adopt(self, flow: Flow) -> None:
         self.flow, self.linearisation = flow, Linearisation(flow, self._network.limits)
         self.penalty = self._risk_weight * self._network.voltage_risk(flow)
-        self.frozen.clear()

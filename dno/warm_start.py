@@ -37,7 +37,7 @@ def cold_start(market: Market, offers: Offers, linearisation: Linearisation) -> 
 
 
 def next_start(ending: Ending, update: Update) -> Start:
-    last, positions = ending.latest.offers, ending.latest.margins.linearisation.flow.positions
+    last, positions = ending.latest.offers, ending.latest.positions
     start = Start(
         Offers.opening(
             last.p_kw[:, 1:], last.q_kvar[:, 1:], last.renewable_kw[:, 1:], update.quote.price[1:]

@@ -18,7 +18,8 @@ WIRE_VERSION = 1
 NO_OFFER = 0
 """Rounds count from 1. This round number stands for the plan that an agent brought into the slot."""
 
-ACTIVE, REACTIVE, RENEWABLE = range(3)
+OUTPUTS = 3
+ACTIVE, REACTIVE, RENEWABLE = range(OUTPUTS)
 """The outputs of a supplier: conventional active power, reactive power and renewable active power."""
 
 

@@ -4,16 +4,18 @@ The schedulers are eliminated by x = J (Gᵀy − ρ), which leaves M = G J Gᵀ
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from feedermarket.dno.network.model import made_convex
 from feedermarket.dno.pricing import qp
-from feedermarket.dno.pricing.loss_curvature import FELT, Curvature
+from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
 from feedermarket.dno.pricing.response import Response
 from feedermarket.dno.pricing.update import Market
 from feedermarket.dno.pricing.working_set import WorkingSet, row_scales
 from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.records import ACTIVE, OUTPUTS, REACTIVE, RENEWABLE
 
 FAR = 1e3
 """Stands for no bound, in nominal loads or price caps."""
@@ -34,109 +36,136 @@ class Proposal:
 
 @dataclass(frozen=True)
 class SoftRows:
-    """A term ½ (value + at_ports · u)² of the objective, as a row whose multiplier is minus that bracket."""
+    """Terms ½ (value + at_ports · u)² of the objective, each a row whose multiplier is minus that bracket."""
 
     slot: Ints
     at_ports: Floats
     value: Floats
 
 
-class DualProgramme:
-    def __init__(self, market: Market, level: float, response: Response, imbalance_kw: float) -> None:
-        self._market, self._level, self._response = market, level, response
-        roster, rules, ramps = market.roster, market.rules, response.ramps
-        self._far = far = FAR + 2 * imbalance_kw / rules.nominal_kw
-        self._count, self._slots = len(roster.schedulers), len(response.price)
+class _Rows(NamedTuple):
+    """Rows in the programme's units, each with the start, the ridge and the bounds of its multiplier."""
 
-        price, cap = response.price[:, roster.ramp_port], rules.price_cap_per_mwh
+    slot: Ints
+    at_ports: Floats
+    value: Floats
+    start: Floats
+    ridge: Floats
+    lowest: Floats
+    highest: Floats
+
+
+class DualProgramme:
+    """One response, against which the rows and the curvature may change from solve to solve."""
+
+    def __init__(self, market: Market, level: float, response: Response, imbalance_kw: float) -> None:
+        self._roster, self._rules = roster, rules = market.roster, market.rules
+        self._level, self._response, self._slots = level, response, len(response.price)
+        self._far = far = FAR + 2 * imbalance_kw / rules.nominal_kw
+
+        supply, price = response.supply, response.price[:, roster.output_port]
         # No supplier is sent more than the cap, so none moves beyond its answer to the cap.
         down, up = (
-            np.clip(ramps.lead + ramps.slope * (bound - price), ramps.down, ramps.up) for bound in (-cap, cap)
+            np.clip(supply.lead + supply.slope * (cap - price), supply.down, supply.up)
+            for cap in (-rules.price_cap_per_mwh, rules.price_cap_per_mwh)
         )
         self._down, self._up = (np.clip(each / rules.nominal_kw, -far, far).ravel() for each in (down, up))
-        rise = 1 / np.where(ramps.slope > 0, ramps.slope, 1.0)
-        self._rise = np.broadcast_to(rise * rules.nominal_kw / level, price.shape).ravel()
-        self._marginal_cost = ((price - rise * ramps.lead) / level).ravel()
-        self._at_zero_price = -response.slopes.times(response.price[:, : self._count])
+        cost_slope = 1 / np.where(supply.slope > 0, supply.slope, 1.0)
+        self._cost_slope = np.broadcast_to(cost_slope * rules.nominal_kw / level, price.shape).ravel()
+        self._marginal_cost = ((price - cost_slope * supply.lead) / level).ravel()
+        self._at_zero_price = -response.slopes.times(response.price[:, roster.scheduler_ports])
         self._moves = np.zeros(price.size)
         """The last solution's d, from which the next starts."""
 
-    def set_curvature(self, curvature: Curvature) -> None:
-        """The modes that matter become rows, and the rest of H is kept among the leading suppliers."""
-        count, ports, modes = self._count, curvature.suppliers.shape[1], curvature.modes
-        chosen = (modes[:, :, :count] ** 2 @ self._response.slopes.own_slot()[:, :, None])[:, :, 0] > FELT
-        slot = np.nonzero(chosen)[0]
-        self._modes = SoftRows(slot, modes[chosen], (modes[chosen] * self._response.drift[slot]).sum(axis=1))
-        taken = modes[:, :, count : count + ports] * chosen[:, :, None]
-        rest = _convex(curvature.suppliers - taken.transpose(0, 2, 1) @ taken)
-        ramps = self._market.roster.ramp_port[: 3 * ports // 2] - count
-        scale = self._market.rules.nominal_kw / self._level
-        self._curvature = scale * rest.take(ramps, axis=1).take(ramps, axis=2)
-
     def solve(
-        self, working: WorkingSet, gradients: Floats, values: Floats, more: SoftRows | None
+        self, working: WorkingSet, gradients: Floats, values: Floats, curvature: Curvature, circles: SoftRows
     ) -> Proposal:
-        roster, rules, level = self._market.roster, self._market.rules, self._level
-        hard, nominal, scales = len(values), rules.nominal_kw, row_scales(working.rows, gradients)
-        soft, unit = [self._modes, *([more] if more else [])], np.sqrt(nominal / level)
-        slot = np.concatenate([working.rows.slot, *(each.slot for each in soft)])
-        rows = np.vstack(
-            [roster.port_gradients(gradients) / scales[:, None], *(unit * x.at_ports for x in soft)]
-        )
-        value = np.concatenate([values / scales, *(unit * each.value for each in soft)])
+        scales, (modes, among_suppliers) = row_scales(working.rows, gradients), self._split(curvature)
+        parts = self._constraints(working, gradients, values, scales), self._soft(modes), self._soft(circles)
+        order = np.argsort(np.concatenate([each.slot for each in parts]), kind="stable")
+        rows = _Rows(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
 
-        cap = rules.price_cap_per_mwh / level
-        start, ridge, highest = np.zeros(len(slot)), np.ones(len(slot)), np.full(len(slot), FAR * cap)
-        start[:hard] = np.where(
-            working.capped, np.sign(working.multipliers) * cap, working.multipliers * scales / level
-        )
-        ridge[:hard], highest[:hard] = RIDGE, cap
-        lowest = -highest
-        lowest[:hard][working.rows.is_limit] = 0.0
+        programme = self._programme(rows, among_suppliers)
+        solution, snapped = qp.solve(programme, np.concatenate([rows.start, self._moves]))
+        multipliers, moves = np.split(solution, [len(order)])
+        self._moves = snapped[len(order) :]
 
-        order = np.argsort(slot, kind="stable")
-        slot, rows, start = slot[order], rows[order], start[order]
-        schedulers = np.ascontiguousarray(rows[:, : self._count])
-        offset = np.clip(value[order] / nominal, -self._far, self._far) - RIDGE * start
-        offset += np.einsum("ra,ra->r", schedulers, self._at_zero_price[slot]) / nominal
-        programme = qp.Programme(
-            coupling=self._response.slopes.coupling(schedulers, slot) * (level / nominal)
-            + np.diag(ridge[order]),
-            first_row=np.searchsorted(slot, np.arange(self._slots + 1)),
-            ramp_rows=rows.take(roster.ramp_port, axis=1),
-            stiffness=self._rise,
-            curvature=self._curvature,
+        price = self._level * np.add.reduceat(multipliers[:, None] * rows.at_ports, programme.first_row[:-1])
+        found = snapped[np.argsort(order)[: len(values)]]
+        capped = np.abs(found) >= self._rules.price_cap_per_mwh / self._level
+        solved = replace(working, multipliers=found * self._level / scales, capped=capped)
+        return Proposal(solved, *self._answers(price, moves.reshape(self._slots, -1), among_suppliers))
+
+    def _split(self, curvature: Curvature) -> tuple[SoftRows, Floats]:
+        """The modes that matter as rows, and the rest of H among the leading suppliers' outputs."""
+        roster, response, modes = self._roster, self._response, curvature.modes
+        feedback = modes[:, :, roster.scheduler_ports] ** 2 @ response.slopes.own_slot()[:, :, None]
+        chosen = feedback[:, :, 0] > LEAST_FEEDBACK
+        slot = np.nonzero(chosen)[0]
+        taken = modes[:, :, curvature.ports] * chosen[:, :, None]
+        rest = _convex(curvature.suppliers - taken.transpose(0, 2, 1) @ taken)
+        outputs = roster.output_port[roster.output_port < curvature.ports.stop] - curvature.ports.start
+        return (
+            SoftRows(slot, modes[chosen], (modes[chosen] * response.drift[slot]).sum(axis=1)),
+            self._rules.nominal_kw / self._level * rest.take(outputs, axis=1).take(outputs, axis=2),
+        )
+
+    def _constraints(self, working: WorkingSet, gradients: Floats, values: Floats, scales: Floats) -> _Rows:
+        """Each is scaled so that its multiplier is its highest nodal price, which the cap bounds."""
+        cap, ones = self._rules.price_cap_per_mwh / self._level, np.ones(len(values))
+        start = working.multipliers * scales / self._level
+        return _Rows(
+            working.rows.slot,
+            self._roster.port_gradients(gradients) / scales[:, None],
+            values / scales,
+            np.where(working.capped, np.sign(start) * cap, start),
+            RIDGE * ones,
+            np.where(working.rows.is_limit, 0.0, -cap),
+            cap * ones,
+        )
+
+    def _soft(self, rows: SoftRows) -> _Rows:
+        unit, ones = np.sqrt(self._rules.nominal_kw / self._level), np.ones(len(rows.slot))
+        far = FAR * self._rules.price_cap_per_mwh / self._level * ones
+        return _Rows(rows.slot, unit * rows.at_ports, unit * rows.value, 0 * ones, ones, -far, far)
+
+    def _programme(self, rows: _Rows, among_suppliers: Floats) -> qp.Programme:
+        nominal_kw = self._rules.nominal_kw
+        schedulers = np.ascontiguousarray(rows.at_ports[:, self._roster.scheduler_ports])
+        coupling = self._response.slopes.coupling(schedulers, rows.slot) * (self._level / nominal_kw)
+        offset = np.clip(rows.value / nominal_kw, -self._far, self._far) - RIDGE * rows.start
+        offset += np.einsum("ra,ra->r", schedulers, self._at_zero_price[rows.slot]) / nominal_kw
+        return qp.Programme(
+            coupling=coupling + np.diag(rows.ridge),
+            first_row=np.searchsorted(rows.slot, np.arange(self._slots + 1)),
+            output_rows=rows.at_ports.take(self._roster.output_port, axis=1),
+            cost_slope=self._cost_slope,
+            curvature=among_suppliers,
             offset=np.concatenate([offset, self._marginal_cost]),
-            lowest=np.concatenate([lowest[order], self._down]),
-            highest=np.concatenate([highest[order], self._up]),
+            lowest=np.concatenate([rows.lowest, self._down]),
+            highest=np.concatenate([rows.highest, self._up]),
         )
-        solution, snapped = qp.solve(programme, np.concatenate([start, self._moves]))
-        self._moves = snapped[len(slot) :]
-        multipliers, moves = np.split(solution, [len(slot)])
-        price = level * np.add.reduceat(multipliers[:, None] * rows, programme.first_row[:-1])
-        multipliers = snapped[np.argsort(order)[:hard]]
-        solved = replace(working, multipliers=multipliers * level / scales, capped=np.abs(multipliers) >= cap)
-        return Proposal(solved, *self._answers(price, moves.reshape(self._slots, -1)))
 
-    def _answers(self, price: Floats, moves: Floats) -> tuple[Floats, Floats]:
+    def _answers(self, price: Floats, moves: Floats, among_suppliers: Floats) -> tuple[Floats, Floats]:
         """The prices to send, with the suppliers' own curvature in them, and the expected changes."""
-        rules, count, leading = self._market.rules, self._count, self._curvature.shape[1]
-        fall = (self._curvature @ moves[:, :leading, None]).reshape(self._slots, -1, 3)[:, :, :2]
-        price[:, count : count + 2 * leading // 3] -= self._level * fall.reshape(self._slots, -1)
-        price[:, count:] = np.clip(price[:, count:], -rules.price_cap_per_mwh, rules.price_cap_per_mwh)
-        outputs = rules.nominal_kw * moves.reshape(self._slots, -1, 3)
-        supply = np.stack([outputs[:, :, 0] + outputs[:, :, 2], outputs[:, :, 1]], axis=2)
-        schedules = self._at_zero_price + self._response.slopes.times(price[:, :count])
-        return price, np.hstack([schedules, supply.reshape(self._slots, -1)])
+        roster, cap, slots = self._roster, self._rules.price_cap_per_mwh, self._slots
+        fall = (among_suppliers @ moves[:, : among_suppliers.shape[1], None]).reshape(slots, -1, OUTPUTS)
+        fall = self._level * fall[:, :, [ACTIVE, REACTIVE]].reshape(slots, -1)
+        to_suppliers = price[:, roster.supplier_ports]
+        to_suppliers[:, : fall.shape[1]] -= fall
+        np.clip(to_suppliers, -cap, cap, out=to_suppliers)
+
+        outputs = self._rules.nominal_kw * moves.reshape(slots, -1, OUTPUTS)
+        supply = np.stack([outputs[:, :, ACTIVE] + outputs[:, :, RENEWABLE], outputs[:, :, REACTIVE]], axis=2)
+        schedules = self._at_zero_price + self._response.slopes.times(price[:, roster.scheduler_ports])
+        return price, np.hstack([schedules, supply.reshape(slots, -1)])
 
 
 def _convex(matrices: Floats) -> Floats:
     """An exact Hessian is indefinite where prices are negative, or differ much between phases."""
-    diagonal = np.abs(matrices.diagonal(axis1=1, axis2=2)).max(initial=0.0)
+    shift = ROUNDING * np.abs(matrices).max(initial=0.0) + np.finfo(float).tiny
     try:
-        np.linalg.cholesky(
-            matrices + (ROUNDING * diagonal + np.finfo(float).tiny) * np.eye(matrices.shape[1])
-        )
+        np.linalg.cholesky(matrices + shift * np.eye(matrices.shape[1]))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrices)
         return (vectors * made_convex(values)[:, None]) @ vectors.transpose(0, 2, 1)

@@ -15,19 +15,20 @@ from feedermarket.dno.pricing.update import Market, Round, Verdict
 from feedermarket.messages.arrays import Floats
 
 CURVED_SUPPLIERS = 128
-"""Their block is dense in each slot. Any others have only the modes."""
+"""Their block is dense in each slot, so its cost is cubic in them. Any others have only the modes."""
 MOST_MODES = 64
-"""Each is a row of the programme."""
+"""In a slot. Each is a row of the programme, whose cost is cubic in its rows."""
 
 STALE, STALE_PU = 0.1, 0.02
-"""H is formed again when a slot's prices have moved by this share, or a voltage by this much."""
+"""H is formed again when a slot's prices have moved by this share, or a voltage by this much.
+Forming it in every round would take longer than all the rest of the round."""
 
-FELT = 0.02
+LEAST_FEEDBACK = 0.02
 """A part of H enters the programme where it returns this share of a price change through the slopes."""
 FEEDBACK = 0.2
 """A mode is added where what the modes miss would return at this share or more,"""
 NOTICEABLE = 0.01
-"""and is above this share of the price tolerance."""
+"""and is above this share of the price tolerance. Without modes, the rounds of long feeders double."""
 
 
 class Curvature:
@@ -39,7 +40,8 @@ class Curvature:
             len(roster.schedulers),
             2 * min(len(roster.suppliers), CURVED_SUPPLIERS) * (not network.lossless),
         )
-        self._curved = slice(count, count + curved)
+        self.ports = slice(count, count + curved)
+        """Those of the largest suppliers."""
         self._counts = np.zeros(slots, np.int64)
         self._modes = np.zeros((slots, MOST_MODES, roster.ports))
         self._formed_at: tuple[Floats, Floats] | None = None
@@ -70,10 +72,10 @@ class Curvature:
             for each in (hessian.diagonal, hessian.exclusive)
         )
         self.modes[:], self._counts[:] = 0.0, 0
-        for number, port in enumerate(range(self._curved.start, self._curved.stop)):
+        for number in np.flatnonzero(roster.movable[self.ports]):
             unit = np.zeros((len(self._counts), roster.ports))
-            unit[:, port] = 1.0
-            self.suppliers[:, number] = self._times(unit)[:, self._curved]
+            unit[:, self.ports.start + number] = 1.0
+            self.suppliers[:, number] = self._times(unit)[:, self.ports]
 
     def refine(self, change: Floats, slopes: Floats, price_tolerance: float) -> bool:
         """Add modes where this change shows them wanting, and say whether any was added.
@@ -83,12 +85,12 @@ class Curvature:
         if self._formed_at is None:
             return False
         change = change.copy()
-        change[:, self._curved] = 0.0
+        change[:, self.ports] = 0.0
         product = self._times(change)
         missed = product - ((self.modes @ change[:, :, None]).transpose(0, 2, 1) @ self.modes)[:, 0]
-        strength, felt = (missed * change).sum(axis=1), missed[:, : slopes.shape[1]]
-        wanting = (slopes * felt**2).sum(axis=1) > FEEDBACK * strength
-        wanting &= np.abs(felt).max(axis=1, initial=0.0) > NOTICEABLE * price_tolerance
+        strength, at_schedulers = (missed * change).sum(axis=1), missed[:, : slopes.shape[1]]
+        wanting = (slopes * at_schedulers**2).sum(axis=1) > FEEDBACK * strength
+        wanting &= np.abs(at_schedulers).max(axis=1, initial=0.0) > NOTICEABLE * price_tolerance
         wanting &= (strength > 1e-8 * np.abs(product * change).sum(axis=1)) & (self._counts < MOST_MODES)
         slots = np.flatnonzero(wanting)
         self._modes[slots, self._counts[slots]] = missed[slots] / np.sqrt(strength[slots, None])
@@ -97,10 +99,10 @@ class Curvature:
 
     def _times(self, change: Floats) -> Floats:
         """H without the schedulers' exclusive part, on slots by ports."""
-        roster, first = self._roster, self._curved.start
+        roster, first = self._roster, self.ports.start
         product = roster.port_prices(self._hessian.shared(roster.port_injection(change)))
         product[:, first:] += self._hessian.exclusive[roster.port_agent[first:]].T * change[:, first:]
-        return product
+        return product * roster.movable
 
     def _is_stale(self, prices: Floats, voltage_pu: Floats) -> bool:
         if self._formed_at is None:

@@ -13,7 +13,7 @@ from feedermarket.dno.offers import Offers
 from feedermarket.dno.pricing.dual_programme import Proposal
 from feedermarket.dno.pricing.loss_curvature import CURVED_SUPPLIERS, Curvature
 from feedermarket.dno.pricing.optimality import judge, price_level
-from feedermarket.dno.pricing.response import Ramps, Response, Slopes
+from feedermarket.dno.pricing.response import Response, Slopes, SupplyCurves
 from feedermarket.dno.pricing.secants import Secants
 from feedermarket.dno.pricing.step import propose
 from feedermarket.dno.pricing.stiffness import SOFTENING, Stages
@@ -27,11 +27,14 @@ SUPPLIER_STIFFNESS = 1e-6
 DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-12, 1e3
 """A share of the steepest slopes, added to the true ones. It gives a step where no offer has a slope."""
 DAMPING_RISE, DAMPING_FALL = 4.0, 5.0
+"""After a poor step and after a good one. They differ, so that it cannot swing between two values."""
 ROUNDING = 1e-7
-"""Slopes travel in single precision. This share of their diagonal keeps them positive semidefinite."""
+"""Slopes travel in single precision. This share of their diagonal keeps them positive semidefinite, also
+once a softening has multiplied them."""
 
 GOOD, POOR, REJECTED = 0.1, 0.5, 1.0
-"""Overshoots: the dual's slope at the end of a step, over its descent at the start."""
+"""Overshoots: the dual's slope at the end of a step, over its descent at the start. Above 1 a quadratic would
+have risen, and building on such steps costs a seventh more rounds."""
 LEAST_DESCENT = 1e-11
 """In price levels times nominal loads. Less is rounding."""
 
@@ -50,55 +53,54 @@ class Newton:
     def __init__(self, market: Market, start: Start) -> None:
         self._market, self._working = market, start.working
         self._schedulers, price = market.roster.schedulers, start.offers.price
-        level, cold = price_level(start.prices[:, 0], market.rules), start.memory is None
+        level, cold = price_level(start.prices[:, 0], market.rules), start.cold
         self._stages = Stages(level, self._of_schedulers(price), market.rules.price_tolerance, cold)
         self._damping, self._secants = DAMPING, Secants()
         self._curvature = Curvature(market, len(price))
         self._last_step: tuple[_Base, Proposal] | None = None
-        """None where a new stage has changed the dual since."""
         self.quote = self._quote(price, settle=False)
 
     def judge(self, latest: Round) -> Verdict:
         return judge(self._market, self._working, latest)
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
-        base = self._accept_or_reject(latest, verdict)
-        proposal, stages, settle = self._step(base), self._stages, False
-        accepted, price = base.latest is latest, self._of_schedulers(latest.offers.price)
-        if accepted and stages.stiffen(verdict.level, price):
-            self._last_step = None
-        elif accepted and stages.is_solved(verdict, price, self._of_schedulers(proposal.price)):
+        if self._rejects(latest):
+            assert self._last_step is not None
+            self._send(base := self._last_step[0], self._step(base))
+            return
+        self._curvature.refresh(verdict, latest)
+        base, stages, price = _Base(latest, verdict), self._stages, self._of_schedulers(latest.offers.price)
+        proposal = self._step(base)
+        if stages.stiffen(verdict.level, price):
+            self._send(None, proposal)
+        elif stages.is_solved(verdict, price, self._of_schedulers(proposal.price)):
             steepest = _schedule_field(self._market.roster, latest.offers, "steepest", len(price))
             softening = stages.soften(verdict.level, price, (steepest * self._curvature.diagonal).max(axis=0))
-            proposal, self._last_step, settle = self._step(base, softening), None, True
+            self._send(None, self._step(base, softening), settle=True)
         else:
-            self._last_step = base, proposal
+            self._send(base, proposal)
+
+    def _send(self, base: _Base | None, proposal: Proposal, settle: bool = False) -> None:
+        """`base` is where the step starts, or None if it begins a stage, whose dual is a new function."""
+        self._last_step = None if base is None else (base, proposal)
         self._working, self.quote = proposal.working, self._quote(proposal.price, settle)
 
-    def _accept_or_reject(self, latest: Round, verdict: Verdict) -> _Base:
-        """Learn from how the last step turned out, and choose the round from which the next starts."""
-        offers, overshoot = latest.offers, self._overshoot(latest)
-        if self._last_step is None:
+    def _rejects(self, latest: Round) -> bool:
+        """Learn from how the last step turned out, and say whether it overshot too far to build on."""
+        price, power = self._of_schedulers(latest.offers.price), latest.offers.p_kw[self._schedulers].T
+        if self._last_step is None or self._last_step[0].latest.positions is not latest.positions:
             self._secants = Secants()
-        self._secants.add(self._of_schedulers(offers.price), offers.p_kw[self._schedulers].T, overshoot)
-        if overshoot is not None and overshoot > POOR:
+            self._secants.add(price, power, 0.0)
+            return False
+        overshoot = self._overshoot(*self._last_step, latest.offers)
+        self._secants.add(price, power, overshoot)
+        if overshoot > POOR:
             self._damping = min(max(self._damping * DAMPING_RISE, DAMPING), MOST_DAMPING)
-        elif overshoot is not None and overshoot < GOOD:
+        elif overshoot < GOOD:
             self._damping = max(self._damping / DAMPING_FALL, LEAST_DAMPING)
-        if self._last_step is not None and overshoot is not None and overshoot > REJECTED:
-            return self._last_step[0]
-        self._curvature.refresh(verdict, latest)
-        return _Base(latest, verdict)
+        return overshoot > REJECTED
 
-    def _overshoot(self, latest: Round) -> float | None:
-        if self._last_step is None:
-            return None
-        (base, proposal), offers = self._last_step, latest.offers
-        if (
-            latest.margins.linearisation.flow.positions
-            is not base.latest.margins.linearisation.flow.positions
-        ):
-            return None
+    def _overshoot(self, base: _Base, proposal: Proposal, offers: Offers) -> float:
         expected = self._of_schedulers(proposal.change)
         moved = (offers.p_kw - base.latest.offers.p_kw)[self._schedulers].T
         surprise = (moved - expected) * (offers.missed[self._schedulers] == 0)
@@ -115,13 +117,13 @@ class Newton:
         else:
             slopes.packed[:] *= softening
             drift[:, : len(softening)] = softening * _schedule_field(roster, offers, "drift", len(drift))
-        response = Response(offers.price, slopes, _ramps(roster, offers), drift)
+        response = Response(offers.price, slopes, _supply_curves(roster, offers), drift)
         return propose(
             self._market, level, base.verdict.working, base.latest.margins, response, self._curvature
         )
 
     def _of_schedulers(self, by_port: Floats) -> Floats:
-        return by_port[:, : len(self._schedulers)]
+        return by_port[:, self._market.roster.scheduler_ports]
 
     def _quote(self, price: Floats, settle: bool) -> Quote:
         """A supplier that settled would make its last move again, so as a rule none does."""
@@ -155,13 +157,13 @@ def _damped_slopes(roster: Roster, offers: Offers, damping: float, level: float)
     return slopes
 
 
-def _ramps(roster: Roster, offers: Offers) -> Ramps:
+def _supply_curves(roster: Roster, offers: Offers) -> SupplyCurves:
     slots = len(offers.price)
     if offers.outputs is None:
-        return Ramps(*np.zeros((4, slots, 3 * len(roster.suppliers))))
+        return SupplyCurves(*np.zeros((4, slots, 3 * len(roster.suppliers))))
     records, answering = offers.outputs, np.repeat(offers.responsive[roster.suppliers], 3)
     lead, down, up = (
         np.where(answering, (records[name] - records["output"]).reshape(-1, slots).T, 0.0)
         for name in ("unbounded", "lowest", "highest")
     )
-    return Ramps(records["slope"].ravel() * answering, lead, down, up)
+    return SupplyCurves(records["slope"].ravel() * answering, lead, down, up)

@@ -88,7 +88,7 @@ def _stationarity(market: Market, offers: Offers, prices: Floats, level: float) 
     """Whether the offers answer the marginal values at their own flow; and the worst difference."""
     roster, cap = market.roster, market.rules.price_cap_per_mwh
     gaps = np.abs(np.clip(roster.port_prices(prices), -cap, cap) - np.clip(offers.price, -cap, cap))
-    gaps *= offers.responsive[roster.port_agent]
+    gaps *= offers.responsive[roster.port_agent] & roster.movable
     shares = np.where(np.arange(roster.ports) < len(roster.schedulers), SCHEDULER_SHARE, SUPPLIER_SHARE)
     by_slot = np.maximum(level, np.abs(prices[:, 0]).max(axis=0))
     within = gaps <= shares * market.rules.price_tolerance * by_slot[:, None]

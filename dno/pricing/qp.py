@@ -1,15 +1,15 @@
 """The operator's quadratic programme, as a box-constrained saddle point.
 
 The unknowns are the multipliers y of the working rows, and the change d of each supplier's outputs
-(its ramps) in each slot. With every unknown either at a bound or at a zero of its residual:
+in each slot. With every unknown either at a bound or at a zero of its residual:
 
     residual of y:   M y + G d + offset
-    residual of d:   (diag(stiffness) + H) d - Gᵀ y + offset
+    residual of d:   (diag(cost_slope) + H) d - Gᵀ y + offset
 
-Only M couples the slots, so ramps are eliminated slot by slot. The primal-dual active set method of
+Only M couples the slots, so outputs are eliminated slot by slot. The primal-dual active set method of
 Hintermüller, Ito and Kunisch (2002), from the last answer, usually ends in a step or two. Mehrotra's
-interior-point method takes over where it does not. That is over ten times as fast as a general sparse solver:
-see benchmarks/qp_solvers.py.
+interior-point method takes over where it does not. That is over ten times as fast as a general sparse solver,
+which can use neither the last answer nor that structure: see benchmarks/qp_solvers.py.
 """
 
 from typing import NamedTuple
@@ -20,27 +20,29 @@ from feedermarket.kernels import fast_kernel, kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ACTIVE_SET_STEPS = 12
+"""It can cycle, and by then the interior-point method is cheaper."""
 INTERIOR_STEPS = 80
 GAP = 1e-13
 """Mean complementarity at which the interior-point method stops, in the problem's scaled units."""
 SLACK = 1e-11
 """A bound or a sign counts as met within this."""
 TO_BOUNDARY = 0.995
+"""The usual share of the longest step that stays inside the bounds."""
 
 
 class Programme(NamedTuple):
-    """Vectors hold the rows first, then the ramps of slot 0, of slot 1, and so on."""
+    """Vectors hold the rows first, then the outputs of slot 0, of slot 1, and so on."""
 
     coupling: Floats
     """M, positive definite."""
     first_row: Ints
     """Rows are sorted by slot; slot h has those from first_row[h] up to first_row[h + 1]."""
-    ramp_rows: Floats
-    """G: rows by the ramps of the row's own slot."""
-    stiffness: Floats
-    """Of the ramps alone."""
+    output_rows: Floats
+    """G: rows by the outputs of the row's own slot."""
+    cost_slope: Floats
+    """Of the outputs alone."""
     curvature: Floats
-    """H: slots by ramps by ramps, for the leading ramps alone."""
+    """H: slots by outputs by outputs, for the leading outputs alone."""
     offset: Floats
     lowest: Floats
     highest: Floats
@@ -50,10 +52,10 @@ class _Factors(NamedTuple):
     free: Bools
     diagonal: Floats
     curved: Ints
-    """By slot, the free ramps that have curvature, then their count in the last place."""
-    ramp_factors: Floats
+    """By slot, the free outputs that have curvature, then their count in the last place."""
+    output_factors: Floats
     solved_rows: Floats
-    """G times the inverse of each slot's ramp matrix."""
+    """G times the inverse of each slot's output matrix."""
     rows: Ints
     row_factor: Floats
 
@@ -86,20 +88,20 @@ def _substitute(factor: Floats, x: Floats) -> None:
 
 
 @kernel
-def _solve_ramps(f: _Factors, h: int, first: int, right: Floats, out: Floats) -> None:
+def _solve_outputs(f: _Factors, h: int, first: int, right: Floats, out: Floats) -> None:
     for k in range(len(out)):
         out[k] = right[k] / f.diagonal[first + k] if f.free[first + k] else 0.0
     count = f.curved[h, -1]
     if count:
         packed = right[f.curved[h, :count]]
-        _substitute(f.ramp_factors[h], packed)
+        _substitute(f.output_factors[h], packed)
         for i in range(count):
             out[f.curved[h, i]] = packed[i]
 
 
 @kernel
 def _factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
-    row_count, ramps = p.ramp_rows.shape
+    row_count, outputs = p.output_rows.shape
     slots, leading, _ = p.curvature.shape
     diagonal = barrier.copy()
     rows = np.flatnonzero(free[:row_count])
@@ -108,25 +110,25 @@ def _factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
         diagonal,
         np.zeros((slots, leading + 1), np.int64),
         np.empty((slots, leading, leading)),
-        np.zeros((row_count, ramps)),
+        np.zeros((row_count, outputs)),
         rows,
         np.empty((len(rows), len(rows))),
     )
     for h in range(slots):
-        first, count = row_count + h * ramps, 0
-        diagonal[first : first + ramps] += p.stiffness[h * ramps : (h + 1) * ramps]
+        first, count = row_count + h * outputs, 0
+        diagonal[first : first + outputs] += p.cost_slope[h * outputs : (h + 1) * outputs]
         for k in range(leading):
             if free[first + k]:
                 f.curved[h, count] = k
                 for j in range(count + 1):
-                    f.ramp_factors[h, count, j] = p.curvature[h, k, f.curved[h, j]]
-                f.ramp_factors[h, count, count] += diagonal[first + k]
+                    f.output_factors[h, count, j] = p.curvature[h, k, f.curved[h, j]]
+                f.output_factors[h, count, count] += diagonal[first + k]
                 count += 1
         f.curved[h, -1] = count
-        _cholesky(f.ramp_factors[h], count)
+        _cholesky(f.output_factors[h], count)
         for row in range(p.first_row[h], p.first_row[h + 1]):
             if free[row]:
-                _solve_ramps(f, h, first, p.ramp_rows[row], f.solved_rows[row])
+                _solve_outputs(f, h, first, p.output_rows[row], f.solved_rows[row])
     h = 0
     for i in range(len(rows)):
         row = rows[i]
@@ -135,7 +137,7 @@ def _factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
         for j in range(i + 1):
             f.row_factor[i, j] = p.coupling[row, rows[j]]
             if rows[j] >= p.first_row[h]:
-                f.row_factor[i, j] += _dot(f.solved_rows[row], p.ramp_rows[rows[j]], ramps)
+                f.row_factor[i, j] += _dot(f.solved_rows[row], p.output_rows[rows[j]], outputs)
         f.row_factor[i, i] += barrier[row]
     _cholesky(f.row_factor, len(rows))
     return f
@@ -144,38 +146,38 @@ def _factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
 @kernel
 def _step(p: Programme, f: _Factors, right: Floats) -> Floats:
     """The change of the free unknowns that changes their residuals by `right`."""
-    row_count, ramps = p.ramp_rows.shape
+    row_count, outputs = p.output_rows.shape
     step, reduced = np.zeros(len(right)), right[:row_count].copy()
     for h in range(len(p.curvature)):
-        first = row_count + h * ramps
-        _solve_ramps(f, h, first, right[first : first + ramps], step[first : first + ramps])
+        first = row_count + h * outputs
+        _solve_outputs(f, h, first, right[first : first + outputs], step[first : first + outputs])
         for row in range(p.first_row[h], p.first_row[h + 1]):
-            reduced[row] -= _dot(p.ramp_rows[row], step[first:], ramps)
+            reduced[row] -= _dot(p.output_rows[row], step[first:], outputs)
     packed = reduced[f.rows]
     _substitute(f.row_factor, packed)
     step[f.rows] = packed
     for h in range(len(p.curvature)):
         for row in range(p.first_row[h], p.first_row[h + 1]):
-            for k in range(ramps):
-                step[row_count + h * ramps + k] += f.solved_rows[row, k] * step[row]
+            for k in range(outputs):
+                step[row_count + h * outputs + k] += f.solved_rows[row, k] * step[row]
     return step
 
 
 @kernel
 def residual(p: Programme, x: Floats) -> Floats:
-    row_count, ramps = p.ramp_rows.shape
+    row_count, outputs = p.output_rows.shape
     slots, leading, _ = p.curvature.shape
     out = p.offset.copy()
     for h in range(slots):
-        first = row_count + h * ramps
-        for k in range(ramps):
-            out[first + k] += p.stiffness[h * ramps + k] * x[first + k]
+        first = row_count + h * outputs
+        for k in range(outputs):
+            out[first + k] += p.cost_slope[h * outputs + k] * x[first + k]
         for k in range(leading):
             out[first + k] += _dot(p.curvature[h, k], x[first:], leading)
         for row in range(p.first_row[h], p.first_row[h + 1]):
-            out[row] += _dot(p.coupling[row], x, row_count) + _dot(p.ramp_rows[row], x[first:], ramps)
-            for k in range(ramps):
-                out[first + k] -= p.ramp_rows[row, k] * x[row]
+            out[row] += _dot(p.coupling[row], x, row_count) + _dot(p.output_rows[row], x[first:], outputs)
+            for k in range(outputs):
+                out[first + k] -= p.output_rows[row, k] * x[row]
     return out
 
 
@@ -251,7 +253,7 @@ def _interior_point(p: Programme, start: Floats) -> tuple[Floats, Floats]:
 def solve(programme: Programme, start: Floats) -> tuple[Floats, Floats]:
     """The answer, and a copy in which whatever binds lies exactly on its bound.
 
-    They differ only in a degenerate problem, where a steep ramp would magnify that rounding.
+    They differ only in a degenerate problem, where a steep output would magnify that rounding.
     """
     x, done = _active_set(programme, start)
     if done:

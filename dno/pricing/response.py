@@ -34,7 +34,7 @@ class Slopes:
     def add_outer(self, vectors: Floats) -> None:
         _add_outer(self.packed, pair_index(len(vectors)), np.ascontiguousarray(vectors))
 
-    def behind(self, curvature: Floats) -> "Slopes":
+    def with_own_losses(self, curvature: Floats) -> "Slopes":
         """(I + J C)⁻¹ J, for a diagonal C."""
         if not (len(self.packed) and curvature.any()):
             return Slopes(self.packed, self.diagonal / (1 + self.diagonal * curvature))
@@ -58,8 +58,8 @@ class Slopes:
 
 
 @dataclass(frozen=True)
-class Ramps:
-    """Suppliers' outputs, as slots by ramps. A price change c moves one by clip(lead + slope c, down, up)."""
+class SupplyCurves:
+    """Slots by suppliers' outputs. A price change c moves one by clip(lead + slope c, down, up)."""
 
     slope: Floats
     lead: Floats
@@ -72,15 +72,15 @@ class Response:
     price: Floats
     """Slots by ports: the prices from which changes count."""
     slopes: Slopes
-    ramps: Ramps
+    supply: SupplyCurves
     drift: Floats
     """Slots by ports: how the schedulers would move even at those prices."""
 
-    def behind(self, curvature: Floats) -> "Response":
+    def with_own_losses(self, curvature: Floats) -> "Response":
         """Against an outer price, if a scheduler's own falls by `curvature` times its change."""
         price, count = self.price.copy(), curvature.shape[1]
         price[:, :count] += curvature * self.drift[:, :count]
-        return replace(self, price=price, slopes=self.slopes.behind(curvature))
+        return replace(self, price=price, slopes=self.slopes.with_own_losses(curvature))
 
 
 @fast_kernel

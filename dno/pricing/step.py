@@ -8,8 +8,9 @@ With x the change of the schedulers' power, d that of the suppliers' outputs, an
                 down ≤ d ≤ up
 
 ρ are the prices that the schedulers answered and J their slopes; c and S are the suppliers' marginal costs
-and their rise. H is the network's curvature, g and G are the margins and their gradients, and e is by how
-much each constraint gives way at the price cap. The next prices are Gᵀy − H u.
+and their slopes. H is the network's curvature, g and G are the margins and their gradients, and e is by how
+much each constraint gives way at the price cap. The next prices are Gᵀy − H u. The diagonal part C of H,
+from branches that serve one scheduler alone, is moved into its slope, which becomes (I + J C)⁻¹ J.
 
 Only a working set of limits enters. Those that a solution breaks are added, and it is solved again, which
 costs no messages.
@@ -21,7 +22,7 @@ import numpy as np
 
 from feedermarket.dno.network.constraints import Margins
 from feedermarket.dno.pricing.dual_programme import DualProgramme, Proposal, SoftRows
-from feedermarket.dno.pricing.loss_curvature import FELT, Curvature
+from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
 from feedermarket.dno.pricing.response import Response
 from feedermarket.dno.pricing.update import Market
 from feedermarket.dno.pricing.working_set import WorkingSet
@@ -42,34 +43,47 @@ def propose(
     curvature: Curvature,
 ) -> Proposal:
     """`margins` are those of the offers from which `response` extrapolates."""
-    roster, rules, linearisation = market.roster, market.rules, margins.linearisation
     if response.drift.any():
-        margins = linearisation.margins(margins.injection_kva + roster.port_injection(response.drift))
-    exclusive = curvature.exclusive * ((curvature.exclusive * response.slopes.own_slot()).max(axis=0) > FELT)
-    response = response.behind(exclusive)
+        drifted = margins.injection_kva + market.roster.port_injection(response.drift)
+        margins = margins.linearisation.margins(drifted)
+    matters = (curvature.exclusive * response.slopes.own_slot()).max(axis=0) > LEAST_FEEDBACK
+    exclusive, schedulers = curvature.exclusive * matters, market.roster.scheduler_ports
+    outer = _generate_constraints(
+        market, level, working, margins, response.with_own_losses(exclusive), curvature
+    )
+    price, change = outer.price.copy(), outer.change + response.drift
+    price[:, schedulers] -= exclusive * change[:, schedulers]
+    return Proposal(outer.working.priced(), price, change)
+
+
+def _generate_constraints(
+    market: Market,
+    level: float,
+    working: WorkingSet,
+    margins: Margins,
+    response: Response,
+    curvature: Curvature,
+) -> Proposal:
+    """Solve until the expected offers break no limit, and the curvature is good enough along their change."""
+    rules, linearisation, expected = market.rules, margins.linearisation, margins
     programme = DualProgramme(market, level, response, float(np.abs(margins.at.balance_kva).max()))
-    programme.set_curvature(curvature)
-    expected = margins
     for number in range(PASSES):
         gradients = linearisation.gradients(working.rows)
         circles = _circle_curvature(market, working, margins, expected)
-        proposal = programme.solve(working, gradients, margins.of(working.rows), circles)
-        expected = linearisation.margins(margins.injection_kva + roster.port_injection(proposal.change))
-        change = proposal.change + response.drift
+        proposal = programme.solve(working, gradients, margins.of(working.rows), curvature, circles)
+        expected = linearisation.margins(
+            margins.injection_kva + market.roster.port_injection(proposal.change)
+        )
 
         prices = linearisation.prices(working.rows, gradients, proposal.working.multipliers)
         working = proposal.working.aimed(expected)
-        lines = min(max(number, 1) ** 2, MOST_NEW_LINES)
-        broken = working.most_broken(expected, prices, rules, lines)
-        refined = curvature.refine(change, response.slopes.own_slot(), rules.price_tolerance * level)
+        broken = working.most_broken(expected, prices, rules, lines=min(max(number, 1) ** 2, MOST_NEW_LINES))
+        change, slopes = proposal.change + response.drift, response.slopes.own_slot()
+        refined = curvature.refine(change, slopes, rules.price_tolerance * level)
         if not (len(broken) or refined or _lines_turned(proposal.working, working, rules)):
             break
         working = working.with_rows(broken)
-        if refined:
-            programme.set_curvature(curvature)
-    count = len(roster.schedulers)
-    proposal.price[:, :count] -= exclusive * change[:, :count]
-    return Proposal(proposal.working.priced(), proposal.price, change)
+    return proposal
 
 
 def _lines_turned(before: WorkingSet, after: WorkingSet, rules: Rules) -> bool:
@@ -78,14 +92,12 @@ def _lines_turned(before: WorkingSet, after: WorkingSet, rules: Rules) -> bool:
     return bool(np.any((turned > rules.balance_tolerance) & (after.multipliers > 0)))
 
 
-def _circle_curvature(
-    market: Market, working: WorkingSet, margins: Margins, expected: Margins
-) -> SoftRows | None:
+def _circle_curvature(market: Market, working: WorkingSet, margins: Margins, expected: Margins) -> SoftRows:
     """A rating's circle curves across the flow, in proportion to its multiplier. A tangent alone would let
     reactive power swing freely."""
     limits, lines = market.network.limits, working[working.rows.is_line & (working.multipliers > 0)]
     if limits.polygon_sides or not len(rows := lines.rows):
-        return None
+        return SoftRows(np.zeros(0, np.int64), np.zeros((0, market.roster.ports)), np.zeros(0))
     ratings = limits.rating_kva[rows.element]
     strength = np.sqrt(lines.multipliers / np.maximum(np.abs(expected.line_flow(rows)), ratings))
     across = replace(rows, angle=rows.angle + np.pi / 2)

@@ -14,6 +14,7 @@ COLD, WARM = 0.17, 0.043
 """The first stiffness, in the agent's own price level, in the day's first slot and in later ones.
 The first has no equilibrium to start from, and its steps are longer."""
 SOFTENING = 4.0
+"""From stage to stage: two settles then lead from WARM to the default tolerance."""
 SOFTEST = 0.9
 """In price tolerances. No appliance can then be further than the tolerance from its best answer."""
 CURVATURE_SHARE = 0.2

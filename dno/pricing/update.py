@@ -34,6 +34,11 @@ class Start:
     memory: Floats | None
     """The update's own, from the last slot. None in the day's first."""
 
+    @property
+    def cold(self) -> bool:
+        """There is no earlier equilibrium to start from."""
+        return self.memory is None
+
 
 @dataclass(frozen=True)
 class Quote:
@@ -57,6 +62,11 @@ class Round:
     frozen: Bools
     """The slots whose linearisation no longer follows the offers, and so has no curvature."""
     voltage_change_pu: float
+
+    @property
+    def positions(self) -> Positions:
+        """The very same object, until the controls move."""
+        return self.margins.linearisation.flow.positions
 
 
 @dataclass(frozen=True)

@@ -9,28 +9,28 @@ from feedermarket.dno.pricing import qp
 @pytest.mark.parametrize("seed", range(12))
 def test_the_programme_matches_cvxpy(seed):
     rng = np.random.default_rng(seed)
-    slots, ramps, leading = 3, 6, 3 * (seed % 3)
+    slots, outputs, leading = 3, 6, 3 * (seed % 3)
     slot = np.sort(np.concatenate([np.arange(slots), rng.integers(0, slots, 6)]))
     count = len(slot)
     root, bends = rng.normal(size=(count, 4)), rng.normal(size=(slots, leading, 2))
     programme = qp.Programme(
         coupling=root @ root.T + 1e-2 * np.eye(count),
         first_row=np.searchsorted(slot, np.arange(slots + 1)),
-        ramp_rows=rng.normal(size=(count, ramps)),
-        stiffness=10 ** rng.uniform(-4, 0, slots * ramps),
+        output_rows=rng.normal(size=(count, outputs)),
+        cost_slope=10 ** rng.uniform(-4, 0, slots * outputs),
         curvature=bends @ bends.transpose(0, 2, 1),
-        offset=rng.normal(size=count + slots * ramps),
-        lowest=np.concatenate([rng.choice([0.0, -2.0], count), -rng.choice([0.0, 0.4], slots * ramps)]),
-        highest=np.concatenate([np.full(count, 2.0), rng.choice([0.0, 0.7], slots * ramps)]),
+        offset=rng.normal(size=count + slots * outputs),
+        lowest=np.concatenate([rng.choice([0.0, -2.0], count), -rng.choice([0.0, 0.4], slots * outputs)]),
+        highest=np.concatenate([np.full(count, 2.0), rng.choice([0.0, 0.7], slots * outputs)]),
     )
     answer, _ = qp.solve(programme, np.zeros(len(programme.offset)))
 
     # The primal form: rows are soft, at the price of their multipliers' bounds.
-    rows = block_diag(*(programme.ramp_rows[slot == h] for h in range(slots)))
-    curvature = block_diag(*(np.pad(each, (0, ramps - leading)) for each in programme.curvature))
-    hessian = curvature + np.diag(programme.stiffness)
+    rows = block_diag(*(programme.output_rows[slot == h] for h in range(slots)))
+    curvature = block_diag(*(np.pad(each, (0, outputs - leading)) for each in programme.curvature))
+    hessian = curvature + np.diag(programme.cost_slope)
     (y_low, low), (y_high, high) = (np.split(each, [count]) for each in (programme.lowest, programme.highest))
-    y, d = cp.Variable(count), cp.Variable(slots * ramps)
+    y, d = cp.Variable(count), cp.Variable(slots * outputs)
     margin = programme.coupling @ y + rows @ d + programme.offset[:count]
     cost = (cp.quad_form(d, hessian) + cp.quad_form(y, programme.coupling)) / 2 + programme.offset[count:] @ d
     cost += cp.sum(cp.maximum(-cp.multiply(y_low, margin), -cp.multiply(y_high, margin)))
