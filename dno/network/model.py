@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from feedermarket.dno.clearing import Delivery, Positions
+from feedermarket.dno.network.projection import Polygons
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 CONCAVE_SHARE = 0.3
@@ -97,15 +98,20 @@ class LinearEquations(Protocol):
     flat_state: Floats
     step_bound: Floats
     """By entry of x, a bound on its row of Λᵀ Λ. Infinite for an entry that is fixed."""
+    limits: list[Polygons]
+    """By slot."""
 
-    def outflow(self, state: Floats) -> Floats:
-        """Λ x, per unit."""
+    def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
+        """By balance, per unit: the injection less Λ x."""
 
-    def transposed(self, prices: Floats) -> Floats:
-        """Λᵀ (λ, γ)."""
+    def transposed(self, multipliers: Floats) -> Floats:
+        """Λᵀ times the balances' multipliers."""
 
-    def project(self, state: Floats, steps: Floats) -> Floats:
-        """The nearest state within the limits, in the metric of these steps."""
+    def prices(self, multipliers: Floats) -> Floats:
+        """At the points."""
+
+    def multipliers(self, prices: Floats) -> Floats:
+        """Those that give these prices."""
 
 
 class Network(Protocol):
@@ -144,7 +150,7 @@ class Network(Protocol):
     def hessian(self, flow: Flow, prices: Floats, voltage_multipliers: Floats) -> Hessian:
         """Those multipliers are by point and slot, and are negative at an upper limit."""
 
-    def linear_equations(self, positions: Positions) -> LinearEquations: ...
+    def linear_equations(self, positions: Positions, polygon_sides: int) -> LinearEquations: ...
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
         """What one slot's power does on the real network."""

@@ -1,7 +1,8 @@
 """The `gradient` update: Algorithm 1 of Bahrami and Amini, a projected primal-dual gradient method.
 
-The operator keeps θ, |v|, λ and γ at every bus, and moves all four at once along the gradient of the
-Lagrangian, projected on the limits, with a diminishing step. It stops when the voltages stand still.
+The operator keeps θ, |v|, λ and γ at every bus, or at every node of an unbalanced feeder. It moves all four
+at once along the gradient of the Lagrangian, projected on the limits, with a diminishing step. It stops when
+the voltages stand still.
 """
 
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 
 from feedermarket.dno.network.constraints import Rows
 from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.dno.network.projection import project
 from feedermarket.dno.pricing.optimality import judge, price_level
 from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict
 from feedermarket.dno.pricing.working_set import WorkingSet
@@ -27,11 +29,12 @@ class Gradient:
     def __init__(self, market: Market, start: Start) -> None:
         self._market, self._positions = market, start.positions
         self._level = price_level(market.roster.records["price_hint"][:1], market.rules)
-        self._equations = market.network.linear_equations(start.positions)
+        self._equations = market.network.linear_equations(start.positions, market.rules.polygon_sides)
         self.memory = self._equations.flat_state if start.memory is None else start.memory
         """θ and |v|."""
         from_zero = start.memory is None and market.rules.start_seed is None
         self._prices = np.zeros(start.prices.shape) if from_zero else start.prices
+        self._multipliers = self._equations.multipliers(self._prices)
         self._round, self._moved = 1, np.inf
         self.quote = self._quote()
 
@@ -45,17 +48,20 @@ class Gradient:
     def advance(self, latest: Round, verdict: Verdict) -> None:
         rules, positions = self._market.rules, latest.margins.linearisation.flow.positions
         if positions is not self._positions:
-            self._positions, self._equations = positions, self._market.network.linear_equations(positions)
+            self._positions = positions
+            self._equations = self._market.network.linear_equations(positions, rules.polygon_sides)
         equations, state = self._equations, self.memory
         decay = rules.gradient_step / np.sqrt(self._round)  # Diminishing, and not summable.
         price_step = PRICE_STEP * self._level * BASE_KVA / rules.nominal_kw
         # One step for all voltages would be set by the stiffest branch, and no other voltage would move.
         state_step = STATE_STEP / (price_step * equations.step_bound)
 
-        moved = equations.project(state - decay * state_step * equations.transposed(self._prices), state_step)
-        mismatch = latest.margins.injection_kva / BASE_KVA - equations.outflow(state)
+        descended = state - decay * state_step * equations.transposed(self._multipliers)
+        moved = project(descended, state_step, equations.limits)
+        mismatch = equations.mismatch(state, latest.margins.injection_kva)
         cap = rules.price_cap_per_mwh
-        self._prices = np.clip(self._prices - decay * price_step * mismatch, -cap, cap)
+        self._multipliers = np.clip(self._multipliers - decay * price_step * mismatch, -cap, cap)
+        self._prices = np.clip(equations.prices(self._multipliers), -cap, cap)
         # From equal prices the first step cannot move a voltage, so it does not count as standing still.
         self._moved = float(np.abs(moved - state).max()) if self._round > 1 else np.inf
         self.memory, self._round = moved, self._round + 1

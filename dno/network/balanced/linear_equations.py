@@ -1,20 +1,22 @@
-"""The linear power flow as Algorithm 1 uses it: Λ, its transpose, and the projection on the limits."""
+"""The linear power flow as Algorithm 1 uses it: Λ, its transpose, and the limits."""
 
 import numpy as np
+from scipy.sparse import diags_array, eye_array
 
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE, Circuit, Evaluation, evaluate
 from feedermarket.dno.network.balanced.flow import Grid
 from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.dno.network.projection import Polygons
 from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats
 
-PROJECTION_SWEEPS, PROJECTION_TOLERANCE = 200, 1e-9
-
 
 class LinearEquations:
+    """Each bus has a balance, and its multiplier is the bus's price."""
+
     def __init__(self, grid: Grid, positions: Positions, polygon_sides: int) -> None:
-        self._grid, self._polygon_sides, size = grid, polygon_sides, grid.feeder.size
+        self._grid, size = grid, grid.feeder.size
         self._unloaded = grid.flow(np.zeros((size, 2, positions.taps.shape[1])), positions, ac=False)
         # Equal voltages on both sides of a regulator would mean a huge flow, so flat means unloaded.
         self.flat_state = self._unloaded.state
@@ -23,21 +25,35 @@ class LinearEquations:
         both = np.tile(total[grid.start] + total[grid.end], 2)
         self.step_bound = 2 * np.bincount(ends, admittance * both, size)[:, None, None].astype(float)
         self.step_bound[grid.feeder.slack] = np.inf
+        self.limits = [self._polygons(slot, polygon_sides) for slot in range(positions.taps.shape[1])]
 
-    def outflow(self, state: Floats) -> Floats:
+    def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
         at = Evaluation(*map(np.empty_like, self._unloaded.at))
         evaluate(self._unloaded.circuit, self._grid.pattern, state, False, at)
-        return at.outflow
+        return injection_kva / BASE_KVA - at.outflow
 
-    def transposed(self, prices: Floats) -> Floats:
-        return _transposed_product(self._unloaded.circuit, prices)
+    def transposed(self, multipliers: Floats) -> Floats:
+        return _transposed_product(self._unloaded.circuit, multipliers)
 
-    def project(self, state: Floats, steps: Floats) -> Floats:
-        buses, state = self._grid.feeder.buses, state.copy()
-        limits = np.stack([buses.voltage_min_pu, buses.voltage_max_pu])
-        ratings = self._grid.feeder.branches.rating_kva / BASE_KVA
-        _project(self._unloaded.circuit, state, steps.ravel(), limits, ratings, self._polygon_sides)
-        return state
+    def prices(self, multipliers: Floats) -> Floats:
+        return multipliers
+
+    def multipliers(self, prices: Floats) -> Floats:
+        return prices
+
+    def _polygons(self, slot: int, sides: int) -> Polygons:
+        grid, circuit, buses = self._grid, self._unloaded.circuit, self._grid.feeder.buses
+        entries = eye_array(2 * grid.feeder.size, format="csr")
+        angle, magnitude = entries[ANGLE::2], entries[MAGNITUDE::2]
+        rating = grid.feeder.branches.rating_kva / BASE_KVA
+        rated = np.isfinite(rating)
+        start, end, admittance = grid.start[rated], grid.end[rated], grid.admittance[rated].conj()
+        drop = diags_array(1 / circuit.ratio[rated, slot]) @ magnitude[start] - magnitude[end]
+        flows = diags_array(admittance) @ (drop - 1j * (angle[start] - angle[end]))
+        lines = Polygons.ratings(flows, 1j * admittance * circuit.shift[rated], rating[rated], sides)
+        limited = np.arange(grid.feeder.size) != grid.feeder.slack
+        band = buses.voltage_min_pu[limited], buses.voltage_max_pu[limited]
+        return lines + Polygons.bands(magnitude[limited], np.zeros(limited.sum()), *band)
 
 
 @kernel
@@ -58,44 +74,3 @@ def _transposed_product(circuit: Circuit, prices: Floats) -> Floats:
             product[i, MAGNITUDE, h] += by_drop / circuit.ratio[k, h]
             product[j, MAGNITUDE, h] -= by_drop
     return product
-
-
-@kernel
-def _project(
-    circuit: Circuit, state: Floats, steps: Floats, limits: Floats, ratings: Floats, sides: int
-) -> None:
-    """Project on the voltage limits and line polygons, in the metric of the steps, by Dykstra's method."""
-    rated = np.flatnonzero(np.isfinite(ratings))
-    cosine, sine = np.cos(np.arange(sides) * 2 * np.pi / sides), np.sin(np.arange(sides) * 2 * np.pi / sides)
-    for h in range(state.shape[2]):
-        x = state[:, :, h]
-        clipped, pushed = np.zeros(len(x)), np.zeros((len(rated), sides))
-        for _ in range(PROJECTION_SWEEPS):
-            largest = 0.0
-            for place, k in enumerate(rated):
-                i, j, g, b = circuit.start[k], circuit.end[k], circuit.conductance[k], circuit.susceptance[k]
-                turns = 1 / circuit.ratio[k, h]
-                for side in range(sides):
-                    by_lead, by_drop = -b * cosine[side] - g * sine[side], g * cosine[side] - b * sine[side]
-                    lead = x[i, ANGLE] - x[j, ANGLE] - circuit.shift[k]
-                    excess = (
-                        by_lead * lead + by_drop * (turns * x[i, MAGNITUDE] - x[j, MAGNITUDE]) - ratings[k]
-                    )
-                    norm = steps[i] * (by_lead**2 + (turns * by_drop) ** 2) + steps[j] * (
-                        by_lead**2 + by_drop**2
-                    )
-                    push = max(excess / norm, -pushed[place, side])
-                    pushed[place, side] += push
-                    x[i, ANGLE] -= push * steps[i] * by_lead
-                    x[j, ANGLE] += push * steps[j] * by_lead
-                    x[i, MAGNITUDE] -= push * steps[i] * by_drop * turns
-                    x[j, MAGNITUDE] += push * steps[j] * by_drop
-                    largest = max(largest, abs(push * norm) / ratings[k])
-            for bus in range(len(x)):
-                if steps[bus] > 0:
-                    wanted = x[bus, MAGNITUDE] + clipped[bus]
-                    x[bus, MAGNITUDE] = min(max(wanted, limits[0, bus]), limits[1, bus])
-                    largest = max(largest, abs(wanted - x[bus, MAGNITUDE] - clipped[bus]))
-                    clipped[bus] = wanted - x[bus, MAGNITUDE]
-            if largest < PROJECTION_TOLERANCE:
-                break

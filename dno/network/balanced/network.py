@@ -18,7 +18,7 @@ class BalancedNetwork:
 
     def __init__(self, feeder: Feeder, buses: Ints, ac: bool, polygon_sides: int) -> None:
         self._grid = grid = Grid(feeder)
-        self._losses, self._polygon_sides = Losses(feeder, buses), polygon_sides
+        self._losses = Losses(feeder, buses)
         self.shares = csr_array(eye_array(feeder.size, format="csc")[:, buses])
         self.bus_means, self.phase_count = eye_array(feeder.size, format="csr"), 0
         self.substation, self.lossless = feeder.slack, not ac
@@ -60,8 +60,8 @@ class BalancedNetwork:
         assert isinstance(flow, Flow)
         return self._losses.hessian(flow, prices)
 
-    def linear_equations(self, positions: Positions) -> LinearEquations:
-        return LinearEquations(self._grid, positions, self._polygon_sides)
+    def linear_equations(self, positions: Positions, polygon_sides: int) -> LinearEquations:
+        return LinearEquations(self._grid, positions, polygon_sides)
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
         flow = self._grid.flow(injection_kva, positions, ac=True)

@@ -15,6 +15,7 @@ from feedermarket.dno.network.unbalanced.branches import BranchFlows
 from feedermarket.dno.network.unbalanced.controls import Controls
 from feedermarket.dno.network.unbalanced.derivatives import MarketFlow
 from feedermarket.dno.network.unbalanced.flow import Flow, Grid
+from feedermarket.dno.network.unbalanced.linear_equations import LinearEquations
 from feedermarket.dno.network.unbalanced.own_impedance import own_impedances
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.points import Points
@@ -95,8 +96,8 @@ class UnbalancedNetwork:
 
         return model.Hessian(shared, exclusive, whole)
 
-    def linear_equations(self, positions: Positions) -> model.LinearEquations:
-        raise NotImplementedError
+    def linear_equations(self, positions: Positions, polygon_sides: int) -> LinearEquations:
+        return LinearEquations(self._grid, self.points, self.branches, self.limits, positions, polygon_sides)
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
         flow = self._for_market(self._grid.flow(injection_kva, positions))
