@@ -1,24 +1,25 @@
-"""The branch-flow model of the AC power flow, relaxed to second-order cones.
+"""The branch-flow model of a radial feeder's AC power flow, relaxed to second-order cones.
 
-Two things are relaxed: a branch's squared current may exceed |S|²/|v|², and angles need not add up round a
-loop. Where the solution uses neither freedom it is the global optimum of the AC problem.
+A branch's squared current may exceed |S|²/|v|². Where the solution does not use that freedom it is the global
+optimum of the AC problem.
 
-The first freedom pays at a negative price, and wherever absorbing reactive power does: above all in a
+The freedom pays at a negative price, and wherever absorbing reactive power does: above all in a
 regulator, which has almost no resistance. Loose cones are then tightened, which ends at a local optimum.
 """
 
 import cvxpy as cp
 import numpy as np
-from scipy.sparse.linalg import spsolve
 
-from feedermarket.central.grid import Grid, Network
+from feedermarket.central.grid import Grid, Network, within
 from feedermarket.messages.arrays import Floats
 
 PHANTOM_LOSS_LIMIT = 1e-5
 """Of the nominal load: a tenth of the balance that the market is held to by default."""
 
-LOOP_ANGLE_LIMIT_RAD = 1e-6
-"""Across a typical branch of 0.01 p.u. this would drive 1e-4 of the nominal load."""
+_TIGHTENED = (
+    "The cone relaxation was not exact, so its loose cones were tightened: the central solution "
+    "is a local optimum of the AC problem."
+)
 
 
 class ConeNetwork(Network):
@@ -41,8 +42,8 @@ class ConeNetwork(Network):
         if len(rated := grid.rated):
             rating = cp.Constant(np.broadcast_to(grid.rating, grid.turns.shape)[rated])
             self._fixed += [
-                _within(rating, p[rated], q_start[rated]),
-                _within(rating, p_end[rated], q_end[rated]),
+                within(rating, p[rated], q_start[rated]),
+                within(rating, p_end[rated], q_end[rated]),
             ]
         self.p_drawn = grid.start.T @ p + grid.end.T @ p_end + cp.multiply(grid.conductance, squared_voltage)
         self.q_drawn = (
@@ -74,24 +75,12 @@ class ConeNetwork(Network):
         self.constraints, self.tightened = [*self._fixed, cp.Zero(tangent), *cones], True
         return True
 
-    def inexactness(self) -> str:
-        grid, (p, q, _, sending) = self._grid, (np.asarray(term.value) for term in self._flow)
-        across = grid.shift_rad + np.arctan2(grid.x * p - grid.r * q, sending - grid.r * p - grid.x * q)
-        leaving = (grid.start - grid.end)[:, grid.others]
-        angles = spsolve((leaving.T @ leaving).tocsc(), leaving.T @ across).reshape(-1, across.shape[1])
-        mismatch = np.abs(leaving @ angles - across).max()
-        if mismatch > LOOP_ANGLE_LIMIT_RAD:
-            return f"the feeder is meshed, and angles round a loop miss by up to {mismatch:.2g} rad a branch"
-        return ""
+    def caveat(self, solved: bool) -> str:
+        return _TIGHTENED if solved and self.tightened else ""
 
 
 def _current_cones(
     p: cp.Expression, q: cp.Expression, squared_current: cp.Expression, sending: cp.Expression
 ) -> cp.Constraint:
     """p² + q² <= squared_current x sending."""
-    return _within(squared_current + sending, 2 * p, 2 * q, squared_current - sending)
-
-
-def _within(radius: cp.Expression, *sides: cp.Expression) -> cp.Constraint:
-    """One cone for each element."""
-    return cp.SOC(cp.vec(radius, order="F"), cp.vstack([cp.vec(side, order="F") for side in sides]))
+    return within(squared_current + sending, 2 * p, 2 * q, squared_current - sending)

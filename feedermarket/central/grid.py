@@ -79,20 +79,27 @@ def grid_at(feeder: Feeder, positions: Positions, horizon: int, base_kva: float)
 
 class Network(ABC):
     p_drawn: cp.Expression
-    """What branches and shunts take from each bus, buses by slots, per unit."""
+    """What branches and shunts take from each place, places by slots, per unit."""
     q_drawn: cp.Expression
     constraints: list[cp.Constraint]
+    curvature: cp.Expression | float = 0.0
+    """What the constraints leave out to second order, as a cost."""
     tightened = False
     """Whether `tighten` has changed the constraints, so that an optimum is only known to be a local one."""
 
     @abstractmethod
     def voltage_pu(self) -> Floats:
-        """Of the solution."""
+        """Of the solution, places by slots."""
 
     def tighten(self) -> bool:
         """Move the constraints towards the exact ones, at the solution. Returns whether that was needed."""
         return False
 
-    def inexactness(self) -> str:
-        """Why a solution that needs no tightening is still not a power flow; empty where it is one."""
+    def caveat(self, solved: bool) -> str:
+        """What a reader must know of the solution, or else of the finding that there is none."""
         return ""
+
+
+def within(radius: cp.Expression, *sides: cp.Expression) -> cp.Constraint:
+    """One cone for each element."""
+    return cp.SOC(cp.vec(radius, order="F"), cp.vstack([cp.vec(side, order="F") for side in sides]))

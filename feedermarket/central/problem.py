@@ -7,21 +7,26 @@ import cvxpy as cp
 import numpy as np
 
 from feedermarket.agents.host import Host
-from feedermarket.agents.specs import AggregatorSpec
+from feedermarket.agents.specs import AggregatorSpec, SubstationSpec
 from feedermarket.central.cone import ConeNetwork
-from feedermarket.central.grid import grid_at, selector
+from feedermarket.central.grid import Network, grid_at
+from feedermarket.central.kirchhoff import Kirchhoff
 from feedermarket.central.linear import LinearNetwork, voltage_sum_sensitivity
+from feedermarket.central.linearised import LinearisedNetwork
 from feedermarket.central.logarithms import find_logarithms
+from feedermarket.central.places import Places, at_buses, at_pairs
 from feedermarket.central.solving import NOTES, CentralStatus, maximise
-from feedermarket.dno.clearing import Positions
-from feedermarket.messages.arrays import Floats
+from feedermarket.central.stubs import undetermined_prices
+from feedermarket.central.wiring import balanced_wiring, unbalanced_wiring
+from feedermarket.dno.clearing import Clearing, Positions
+from feedermarket.messages.arrays import Bools, Floats
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.scenario.case import Case
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """Arrays are buses by slots, and money is summed over the horizon."""
+    """Money is summed over the horizon. Arrays are buses by slots, each the mean of its live phases."""
 
     welfare: float
     """Utility less supply cost less the risk term."""
@@ -30,6 +35,12 @@ class Optimum:
     reactive_per_mvarh: Floats
     penalty_per_mwh: Floats
     voltage_pu: Floats
+    phase_active_per_mwh: Floats
+    """Phases by slots, bus by bus. It is empty in a balanced model."""
+    agent_penalty_per_mwh: Floats
+    """Agents by slots."""
+    undetermined: Bools
+    """Phases, or else buses, by slots: other optima have other prices there."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +49,7 @@ class CentralSolution:
     note: str
     """What a reader must know; empty for a global optimum."""
     optimum: Optimum | None
-    """There is one for `optimal`, and for `inexact`, where it is the relaxation's."""
+    """There is one only for `optimal`."""
     seconds: float
     """Stating, compiling and solving."""
     solver_seconds: float
@@ -46,18 +57,24 @@ class CentralSolution:
 
 
 def solve_central(
-    case: Case, host: Host, slot: int, positions: Positions, time_limit_s: float | None = None
+    case: Case,
+    host: Host,
+    slot: int,
+    positions: Positions,
+    time_limit_s: float | None = None,
+    near: Clearing | None = None,
 ) -> CentralSolution:
-    """Solve from `slot` to the end of the day. `host` holds every agent, and has begun that slot."""
-    started = time.perf_counter()
-    rules, base_kw = case.rules, case.rules.nominal_kw
-    grid = grid_at(case.feeder, positions, case.horizon.slots - slot, base_kw)
-    network = LinearNetwork(grid, rules.polygon_sides) if rules.model == "linear" else ConeNetwork(grid)
-    penalty = rules.risk_weight * voltage_sum_sensitivity(grid) * KW_PER_MW / base_kw
+    """Solve from `slot` to the end of the day. `host` holds every agent, and has begun that slot.
+
+    A network that has to be linearised starts at the offers of `near`, or else at no load.
+    """
+    started, base_kw = time.perf_counter(), case.rules.nominal_kw
+    network, places, sensitivity = _network(case, slot, positions, near)
+    penalty = case.rules.risk_weight * sensitivity * KW_PER_MW / base_kw
     mwh_per_kw = case.horizon.slot_hours / KW_PER_MW
 
     fleets = host.convex_problems()
-    placed = [(selector(case.buses[fleet.addresses], case.feeder.size).T, fleet) for fleet in fleets]
+    placed = [(places.of_agents[fleet.addresses].T, fleet) for fleet in fleets]
     active = network.p_drawn == sum(at @ fleet.p_kw for at, fleet in placed) / base_kw
     reactive = network.q_drawn == sum(at @ fleet.q_kvar for at, fleet in placed) / base_kw
     at_risk_kw = sum(at @ fleet.renewable_at_risk_kw for at, fleet in placed)
@@ -72,22 +89,51 @@ def solve_central(
         find_logarithms(homes),
         deadline=started + (time_limit_s or np.inf),
     )
-    optimum, note = None, NOTES[status]
+    optimum = None
     if status == "optimal":
+        active_per_mwh, voltage_pu = np.asarray(active.dual_value), network.voltage_pu()
         optimum = Optimum(
             welfare=float(welfare.value),
             supply_cost=float(cp.sum([cp.Constant(0.0), *(fleet.cost for fleet in fleets)]).value),
-            active_per_mwh=np.asarray(active.dual_value),
-            reactive_per_mvarh=np.asarray(reactive.dual_value),
-            penalty_per_mwh=penalty,
-            voltage_pu=network.voltage_pu(),
+            active_per_mwh=places.of_buses @ active_per_mwh,
+            reactive_per_mvarh=places.of_buses @ np.asarray(reactive.dual_value),
+            penalty_per_mwh=places.of_buses @ penalty,
+            voltage_pu=places.of_buses @ voltage_pu,
+            phase_active_per_mwh=active_per_mwh[: places.phase_count],
+            agent_penalty_per_mwh=places.of_agents @ penalty,
+            undetermined=undetermined_prices(case, places, voltage_pu)[
+                : places.phase_count or case.feeder.size
+            ],
         )
-        if reason := network.inexactness():
-            status = "inexact"
-            note = f"The cone relaxation is not exact, so the figures prove nothing: {reason}."
-        elif network.tightened:
-            note = (
-                "The cone relaxation was not exact, so its loose cones were tightened: the central solution "
-                "is a local optimum of the AC problem."
-            )
-    return CentralSolution(status, note, optimum, time.perf_counter() - started, solver_seconds)
+    caveat = network.caveat(solved=optimum is not None) if status in ("optimal", "infeasible") else ""
+    return CentralSolution(
+        status, caveat or NOTES[status], optimum, time.perf_counter() - started, solver_seconds
+    )
+
+
+def _network(
+    case: Case, slot: int, positions: Positions, near: Clearing | None
+) -> tuple[Network, Places, Floats]:
+    """With its places, and by place and slot the sensitivity of the sum of the buses' voltages."""
+    feeder, rules = case.feeder, case.rules
+    if case.phases:
+        places = at_pairs(case)
+        laws = Kirchhoff(unbalanced_wiring(feeder, case.phases, places, positions, rules.nominal_kw))
+        counted = places.of_buses.T @ (np.arange(feeder.size) != feeder.slack)
+        sensitivity = laws.voltage_sensitivity(counted[:-1])
+    else:
+        grid = grid_at(feeder, positions, case.horizon.slots - slot, rules.nominal_kw)
+        sensitivity = voltage_sum_sensitivity(grid)
+        if rules.model == "linear":
+            return LinearNetwork(grid, rules.polygon_sides), at_buses(case), sensitivity
+        if len(feeder.branches.name) < feeder.size:  # Radial.
+            return ConeNetwork(grid), at_buses(case), sensitivity
+        places, laws = at_pairs(case), Kirchhoff(balanced_wiring(grid))
+
+    power = np.zeros(sensitivity.shape, complex)
+    if near is not None:
+        power = (places.of_agents.T @ (near.p_kw + 1j * near.q_kvar))[:-1] / rules.nominal_kw
+    substation = case.agents[0]
+    assert isinstance(substation, SubstationSpec)
+    network = LinearisedNetwork(laws, power, substation.supply.cost_per_mwh[slot:])
+    return network, places, np.vstack([sensitivity, np.zeros(laws.slots)])

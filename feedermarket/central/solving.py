@@ -9,7 +9,7 @@ import cvxpy as cp
 from feedermarket.central.grid import Network
 from feedermarket.central.logarithms import Logarithms, expanded
 
-CentralStatus = Literal["optimal", "inexact", "inaccurate", "infeasible", "time_limit", "failed"]
+CentralStatus = Literal["optimal", "inaccurate", "infeasible", "time_limit", "failed"]
 
 MARGINAL_UTILITY_ERROR = 1e-3
 """The worst appliance's, at which Newton's method stops. Nearly all others are then exact."""
@@ -55,7 +55,8 @@ def maximise(
     """The status, and Clarabel's own seconds. `deadline` is on `time.perf_counter`."""
     seconds, rough = 0.0, bool(logarithms)
     for _ in range(NEWTON_STEPS):
-        problem = cp.Problem(cp.Maximize(expanded(welfare, logarithms)), constraints + network.constraints)
+        objective = cp.Maximize(expanded(welfare, logarithms) - network.curvature)
+        problem = cp.Problem(objective, constraints + network.constraints)
         for settings in (ROUGH, *ATTEMPTS) if rough else ATTEMPTS:
             status, spent = _attempt(problem, settings, deadline)
             seconds += spent

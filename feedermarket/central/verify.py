@@ -13,6 +13,7 @@ from feedermarket.central.solving import CentralStatus
 from feedermarket.dno.clearing import Clearing, Status
 from feedermarket.errors import refuse
 from feedermarket.hosting.inline_market import InlineMarket, warm_up
+from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.scenario.case import Case
 
@@ -26,7 +27,7 @@ class SlotCheck:
     welfare_gap: float | None
     """The absolute difference in welfare, over the central supply cost. None if not comparable."""
     price_error: float | None
-    """The largest difference in active price at any bus in any slot left, over the mean absolute price."""
+    """The largest difference in active price at any bus, phase or slot left, over the mean absolute price."""
     market_seconds: float
     central_seconds: float
     central_solver_seconds: float
@@ -61,14 +62,14 @@ def verify(
 def _check(
     case: Case, host: Host, clearing: Clearing, seconds: float, time_limit_s: float | None
 ) -> SlotCheck:
-    central = solve_central(case, host, clearing.slot, clearing.positions, time_limit_s)
+    central = solve_central(case, host, clearing.slot, clearing.positions, time_limit_s, near=clearing)
     gap = error = None
     notes = ["The market did not converge." if clearing.status == "not_converged" else "", central.note]
     if clearing.scarce.any():
         scarce = ", ".join(map(str, clearing.slot + np.flatnonzero(clearing.scarce)))
         notes.append(f"The market misses a limit at its price cap in slot {scarce}, so nothing is compared.")
-        if central.optimum is not None and central.status == "optimal":
-            highest = np.abs(central.optimum.active_per_mwh).max()
+        if central.optimum is not None:
+            highest = np.abs(_prices(central.optimum)).max()
             notes.append(f"The central solution meets every limit, at prices of up to {highest:.0f} per MWh.")
     elif central.optimum is not None:
         gap = welfare_gap(case, host, clearing, central.optimum)
@@ -95,13 +96,19 @@ def welfare_gap(case: Case, host: Host, clearing: Clearing, optimum: Optimum) ->
         if isinstance(spec, GeneratorSpec) and spec.renewable is not None:
             sure_kw = spec.renewable.actual_kw if spec.foresight else spec.renewable.lowest_kw
             at_risk_mw = (clearing.renewable_kw[address] - sure_kw[clearing.slot :]) / KW_PER_MW
-            welfare -= case.horizon.slot_hours * optimum.penalty_per_mwh[case.buses[address]] @ at_risk_mw
+            welfare -= case.horizon.slot_hours * optimum.agent_penalty_per_mwh[address] @ at_risk_mw
     return float(abs(welfare - optimum.welfare) / max(abs(optimum.supply_cost), _least_cost(case, clearing)))
 
 
 def price_error(clearing: Clearing, optimum: Optimum) -> float:
-    level = max(np.abs(optimum.active_per_mwh).mean(), LEAST_PRICE_PER_MWH)
-    return float(np.abs(clearing.active_per_mwh - optimum.active_per_mwh).max() / level)
+    market = clearing.at_phases if len(optimum.phase_active_per_mwh) else clearing
+    level = max(np.abs(_prices(optimum)).mean(), LEAST_PRICE_PER_MWH)
+    return float(np.abs(market.active_per_mwh - _prices(optimum))[~optimum.undetermined].max() / level)
+
+
+def _prices(optimum: Optimum) -> Floats:
+    """By phase where there are phases: a bus's mean would hide errors that cancel."""
+    return optimum.phase_active_per_mwh if len(optimum.phase_active_per_mwh) else optimum.active_per_mwh
 
 
 def _least_cost(case: Case, clearing: Clearing) -> float:
@@ -116,8 +123,12 @@ def _caveats(case: Case, clearing: Clearing, optimum: Optimum) -> list[str]:
             f"The supply cost, {optimum.supply_cost:.3g}, is too near zero to divide by, so the gap is over "
             f"{least:.3g}: the nominal load at {LEAST_PRICE_PER_MWH:g} per MWh."
         )
-    if np.abs(optimum.active_per_mwh).mean() < LEAST_PRICE_PER_MWH:
+    if np.abs(_prices(optimum)).mean() < LEAST_PRICE_PER_MWH:
         caveats.append(f"Prices are near zero, so their error is over {LEAST_PRICE_PER_MWH:g} per MWh.")
+    if optimum.undetermined.any():
+        caveats.append(
+            "A voltage limit binds on a dead end with no agent. Its prices are not unique, and are left out."
+        )
     if clearing.silent.any():
         caveats.append("Some agents did not answer the last round, and the central problem knows no links.")
     return caveats

@@ -50,7 +50,7 @@ def command(
     print_notes((f"slot {check.slot}: {check.note}" for check in checks if check.note), words)
     if any(check.market_status != "cleared" for check in checks):
         raise typer.Exit(ExitStatus.NOT_CLEARED)
-    if any(check.welfare_gap is None or check.central_status != "optimal" for check in checks):
+    if any(check.welfare_gap is None for check in checks):
         raise typer.Exit(ExitStatus.FAILED)
 
 

@@ -105,10 +105,13 @@ def test_cones_that_a_negative_price_loosens_are_tightened_to_the_ac_flow(small_
     assert central.optimum.supply_cost == pytest.approx(-20 * flow.source_kw / 1000, rel=2e-5)
 
 
-def test_the_relaxation_says_when_a_loop_does_not_close(small_case, small_feeder):
-    small_feeder.write_text(small_feeder.read_text().replace("0 0 -360", "0 1 -360"))
-    central = solved(small_case({}))
-    assert central.status == "inexact" and "meshed" in central.note
+def test_a_meshed_feeder_is_linearised_from_no_load_until_it_is_the_ac_flow(small_case, small_feeder):
+    small_feeder.write_text(small_feeder.read_text().replace("0    0 0 -360", "1.01 0.5 1 -360"))
+    case = small_case({"generators": []})
+    central, flow = solved(case), nominal_flow(case.feeder)
+    assert central.status == "optimal" and "local optimum" in central.note
+    assert central.optimum.voltage_pu[:, 0] == pytest.approx(flow.voltage_pu, abs=1e-7)
+    assert central.optimum.supply_cost == pytest.approx(50 * flow.source_kw / 1000, rel=1e-6)
 
 
 def test_a_solve_that_runs_out_of_time_gives_no_optimum(small_case):

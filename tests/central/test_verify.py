@@ -60,6 +60,15 @@ def test_the_market_matches_the_tightened_relaxation_at_an_upper_voltage_limit(s
     assert check.welfare_gap <= 1e-4 and check.price_error <= 5e-3
 
 
+def test_the_market_reaches_the_central_optimum_on_a_loop_with_a_full_line(small_case, small_feeder):
+    small_feeder.write_text(small_feeder.read_text().replace("0 0 -360", "0 1 -360"))
+    case = small_case({"feeder.ratings": [{"between": ["2", "3"], "rating_kva": 280}]})
+    assert InlineMarket(case).clear(0).components_per_mwh[3].max() > 10
+    (check,) = verify(case)
+    assert check.central_status == "optimal" and "local optimum" in check.note
+    assert check.welfare_gap <= 1e-4 and check.price_error <= 5e-3
+
+
 def test_the_figures_are_differences_over_supply_cost_and_mean_price(small_case):
     case = small_case({})
     market = InlineMarket(case)
