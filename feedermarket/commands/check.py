@@ -11,7 +11,10 @@ from feedermarket.commands import ScenarioArgument, SetOption, print_notes, stdo
 def command(
     scenario: ScenarioArgument,
     overrides: SetOption = None,
-    agents: Annotated[bool, typer.Option("--agents", help="List every agent with its kind and bus.")] = False,
+    agents: Annotated[
+        bool,
+        typer.Option("--agents", help="List every agent with its kind, bus and, if unbalanced, connection."),
+    ] = False,
 ) -> None:
     """Report every fault of a scenario and of the files that it names, without running it."""
     from feedermarket.agents.specs import AggregatorSpec
@@ -26,15 +29,17 @@ def command(
     )
     households = sum(each.households for each in case.agents if isinstance(each, AggregatorSpec))
     band = f"{feeder.buses.voltage_min_pu.min():g} to {feeder.buses.voltage_max_pu.max():g} p.u."
+    size, model, phases = f"{feeder.size:,} buses", str(case.rules.model), case.phases
+    if phases:
+        size, model = f"{size} with {sum(map(len, phases.of_bus)):,} phases", f"unbalanced {model}"
     stdout.print(f"{case.name}: no faults.")
-    stdout.print(
-        f"  Feeder      {feeder.name}, {feeder.size:,} buses, {case.rules.nominal_kw:,.0f} kW, {band}"
-    )
+    stdout.print(f"  Feeder      {feeder.name}, {size}, {case.rules.nominal_kw:,.0f} kW, {band}")
     stdout.print(f"  Slots       {horizon.slots} of {horizon.slot_minutes} min from {horizon.start}")
     stdout.print(f"  Agents      {kinds}")
     stdout.print(f"  Households  {households:,}")
-    stdout.print(f"  Market      {case.rules.algorithm} on the {case.rules.model} model")
+    stdout.print(f"  Market      {case.rules.algorithm} on the {model} model")
     print_notes(case.notes)
     if agents:
-        for agent, bus in zip(case.agents, case.buses, strict=True):
-            print(f"{agent.name}\t{agent.kind}\t{feeder.buses.name[bus]}")
+        for address, (agent, bus) in enumerate(zip(case.agents, case.buses, strict=True)):
+            connection = [phases.connection_name(case.connections[address])] if phases else []
+            print(agent.name, agent.kind, feeder.buses.name[bus], *connection, sep="\t")

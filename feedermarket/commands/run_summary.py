@@ -6,6 +6,12 @@ from pathlib import Path
 from rich.filesize import decimal
 
 from feedermarket.results import Result
+from feedermarket.results.by_phase import (
+    hidden_violations,
+    hidden_violations_title,
+    is_unbalanced,
+    nodal_prices,
+)
 from feedermarket.results.phrases import counted, slots_named
 from feedermarket.store.run_folder import REPORT_FILE
 
@@ -32,11 +38,14 @@ def closing_summary(result: Result, folder: Path) -> str:
 def _figures(result: Result) -> Iterator[tuple[str, str]]:
     summary = result.summary
     rounds, messages, seconds = summary["rounds"], summary["messages"], summary["seconds"]
-    price, voltage, energy = summary["price_per_mwh"], summary["voltage_pu"], summary["energy_kwh"]
+    price, voltage, energy = nodal_prices(result).active_per_mwh, summary["voltage_pu"], summary["energy_kwh"]
     sizes = ", ".join(f"{summary[name]:,} {name}" for name in ("buses", "agents", "households", "appliances"))
-    yield "Market", f"{sizes}; {summary['model']} model, {summary['algorithm']}"
-    yield "Prices", f"{price['min']:,.2f} to {price['max']:,.2f} per MWh, mean {price['mean']:,.2f}"
-    yield "Voltages", f"{voltage['min']:.4f} to {voltage['max']:.4f} p.u."
+    kind, extent = ("unbalanced ", " over all phases") if is_unbalanced(result) else ("", "")
+    yield "Market", f"{sizes}; {kind}{summary['model']} model, {summary['algorithm']}"
+    yield "Prices", f"{price.min():,.2f} to {price.max():,.2f} per MWh{extent}, mean {price.mean():,.2f}"
+    if len(result.unbalance):
+        extent += f", unbalance up to {result.slots.unbalance_max_percent.max():.2f}%"
+    yield "Voltages", f"{voltage['min']:.4f} to {voltage['max']:.4f} p.u.{extent}"
     flows = [
         f"{abs(energy[kind]):,.0f} kWh {'from' if energy[kind] > 0 else 'to'} {party}"
         for kind, party in _PARTIES.items()
@@ -93,3 +102,6 @@ def _troubles(result: Result) -> Iterator[str]:
             f"The AC flow of what was delivered breaks a limit in {slots_named(broken)}, which cleared: "
             f"it includes {cause}. See the ac_ columns of slots.csv."
         )
+    if hidden := hidden_violations(result):
+        yield f"{hidden_violations_title(result)}:"
+        yield from (f"  {line}" for line in hidden)

@@ -62,6 +62,16 @@ def colour_at(index: int) -> str:
     return PALETTE[index % len(PALETTE)]
 
 
+def phase_colour(phase: str) -> str:
+    """A pair between phases has the colour of its first."""
+    return {"a": BLUE, "b": ORANGE, "c": GREEN}.get(phase[:1], PURPLE)
+
+
+def in_phase_order(phases: Iterable[str]) -> list[str]:
+    """Each once: a, b and c, then the pairs between them."""
+    return sorted(set(phases), key=lambda phase: (not phase.isalpha(), len(phase), phase))
+
+
 def line(
     name: str, x: Iterable[Any], y: ArrayLike, colour: str, dash: str = "solid", dots: bool = False
 ) -> Trace:

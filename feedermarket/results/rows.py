@@ -73,6 +73,7 @@ def phase_figures(
         "phase_loading_max_percent": 100 * np.fmax.reduce(loading, initial=np.nan),
         "phases_outside": _outside(voltage_pu, lowest, highest).sum(),
         "phase_branches_overloaded": _overloaded(loading),
+        "phase_excess_pu": np.fmax.reduce(np.maximum(lowest - voltage_pu, voltage_pu - highest), initial=0.0),
         "unbalance_max_percent": 100 * np.fmax.reduce(unbalance, initial=np.nan),
     }
 

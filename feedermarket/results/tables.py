@@ -98,6 +98,7 @@ SLOTS = Table(
         _number("phase_loading_max_percent", "The fullest conductor's current over its rating"),
         _count("phases_outside", "Phases more than 1e-4 p.u. outside their band"),
         _count("phase_branches_overloaded", "Branches with a conductor more than 0.1% over its rating"),
+        _number("phase_excess_pu", "How far the worst phase is outside its band; 0 if none is"),
         _number("unbalance_max_percent", "The highest voltage unbalance factor"),
     ),
 )

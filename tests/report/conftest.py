@@ -57,6 +57,31 @@ def day():
 
 
 @pytest.fixture(scope="session")
+def unbalanced_day():
+    """Three slots on IEEE 13 by phase, with a rating, PV on one phase, and a tag in every bus's name."""
+    overrides = {"horizon.slots": 3, "aggregators.households": 10, "feeder.phases": "unbalanced"}
+    overrides["feeder.ratings"] = [{"between": ["632", "633"], "rating_kva": 5000}]
+    pv = {"bus": "675", "connection": "b", "renewable": {"kind": "pv", "capacity_kw": 100}}
+    case = build_case(load_scenario("ieee13", overrides | {"generators": [pv]}))
+    buses = replace(case.feeder.buses, name=tuple(name + HOSTILE for name in case.feeder.buses.name))
+    return run_day(replace(case, feeder=replace(case.feeder, buses=buses)))
+
+
+@pytest.fixture(scope="session")
+def lopsided_day():
+    """A balanced run of IEEE 13's own load. Its buses keep the band and the rating, and its phases do not."""
+    overrides = {
+        "horizon.slots": 2,
+        "generators": [],
+        "aggregators.households": 0,
+        "aggregators.fixed_load": "nominal",
+        "feeder.voltage_pu": [0.98, 1.07],
+        "feeder.ratings": [{"between": ["632", "645"], "rating_kva": 500}],
+    }
+    return run_day(build_case(load_scenario("ieee13", overrides)))
+
+
+@pytest.fixture(scope="session")
 def scarce_day():
     """One slot, no generator, and a fixed load that the substation may not serve."""
     overrides = {

@@ -35,6 +35,15 @@ def test_check_says_what_would_run(command, study):
     assert "aggregator-1.10\taggregator\t1.10" in text
 
 
+def test_check_shows_the_connections_of_an_unbalanced_run(command):
+    status, text = command("check", "ieee13", "--set", "feeder.phases=unbalanced", "--agents")
+    assert status == 0
+    assert "on the unbalanced ac model" in text
+    assert {"aggregator-646\taggregator\t646\tbc", "aggregator-675-b\taggregator\t675\tb"} < set(
+        text.splitlines()
+    )
+
+
 def test_check_lists_every_fault(command, study):
     path = study.write("sed: 1\nstorage: [{bus: '[red]x', capacity_kwh: 1, power_kw: 1}]")
     status, text = command("check", str(path))

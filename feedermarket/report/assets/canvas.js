@@ -116,16 +116,24 @@ class FeederCanvas {
       pen.arc(...at[bus], size, 0, 2 * Math.PI);
     };
 
-    Object.assign(pen, { lineWidth: Math.max(1.3, radius / 2), lineJoin: "round" });
+    // What has no value is drawn thin, as well as grey.
+    pen.lineJoin = "round";
     data.branches.start.forEach((start, branch) => {
-      pen.strokeStyle = rampColour(paint.branch(branch));
+      const share = paint.branch(branch);
+      pen.lineWidth = Number.isFinite(share) ? Math.max(1.3, radius / 2) : 1;
+      pen.strokeStyle = rampColour(share);
       outline([at[start], at[data.branches.end[branch]]]);
     });
-    at.forEach((_, bus) => {
-      pen.fillStyle = rampColour(paint.bus(bus));
-      circle(bus, radius);
-      pen.fill();
-    });
+    // Buses with a value come last, so that none is hidden by a neighbour without one.
+    for (const hasValue of [false, true]) {
+      at.forEach((_, bus) => {
+        const share = paint.bus(bus);
+        if (Number.isFinite(share) !== hasValue) return;
+        pen.fillStyle = rampColour(share);
+        circle(bus, hasValue ? radius : 0.6 * radius);
+        pen.fill();
+      });
+    }
     Object.assign(pen, { lineWidth: 1.2, strokeStyle: INK });
     for (const [, kind, bus] of data.agents) {
       if (!SYMBOLS[kind]) continue;

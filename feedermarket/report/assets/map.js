@@ -1,23 +1,18 @@
-// The map's controls, and the charts of the chosen bus. Names reach the page through textContent alone.
+// The map's controls. Names reach the page through textContent alone.
 
 // `span` is the least range of the colour scale, so that rounding noise does not look like a pattern.
 const QUANTITIES = {
-  active_per_mwh: { label: "Active price", unit: "per MWh", decimals: 2, span: 0.1 },
-  reactive_per_mvarh: { label: "Reactive price", unit: "per Mvarh", decimals: 2, span: 0.1 },
-  voltage_pu: { label: "Market voltage", unit: "p.u.", decimals: 4, span: 0.001 },
-  ac_voltage_pu: { label: "Delivered voltage", unit: "p.u.", decimals: 4, span: 0.001 },
-  ac_loading_percent: { label: "Delivered loading", unit: "%", decimals: 0, span: 1, ofBranches: true },
+  active_per_mwh: { label: "Active price", unit: "per MWh", decimals: 2, span: 0.1, by: "point" },
+  reactive_per_mvarh: { label: "Reactive price", unit: "per Mvarh", decimals: 2, span: 0.1, by: "point" },
+  voltage_pu: { label: "Market voltage", unit: "p.u.", decimals: 4, span: 0.001, by: "point" },
+  ac_voltage_pu: { label: "Delivered voltage", unit: "p.u.", decimals: 4, span: 0.001, by: "point" },
+  ac_loading_percent: { label: "Delivered loading", unit: "%", decimals: 0, span: 1, by: "branch", without: "Unrated" },
+  unbalance_percent: { label: "Voltage unbalance", unit: "%", decimals: 2, span: 0.01, by: "bus", without: "Fewer than three phases" },
 };
 const PLAY_MS = 12000; // For the whole day.
 const AGENTS_NAMED = 4;
 
 const element = (id) => document.getElementById(id);
-
-async function unpack(text) {
-  const bytes = Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-  return new Float32Array(await new Response(stream).arrayBuffer());
-}
 
 function scaleOf(values, span) {
   let [low, high] = [Infinity, -Infinity];
@@ -30,8 +25,9 @@ function scaleOf(values, span) {
 }
 
 class Explorer {
-  constructor(data, series) {
-    Object.assign(this, { data, series, bus: data.firstBus, timer: null });
+  constructor(day) {
+    const data = day.data;
+    Object.assign(this, { day, data, bus: data.firstBus, timer: null });
     this.map = new FeederCanvas(element("map"), data, (bus, event) => this.tip(bus, event), (bus) => this.choose(bus));
     element("ramp").style.background = `linear-gradient(to right, ${RAMP.map((colour) => `rgb(${colour})`)})`;
     for (const [kind, { glyph, label }] of Object.entries(SYMBOLS)) {
@@ -40,7 +36,7 @@ class Explorer {
     }
     data.buses.name.forEach((name) => element("bus-names").append(new Option("", name)));
     element("slot").value = data.firstSlot;
-    for (const id of ["slot", "quantity", "whole-day"]) element(id).addEventListener("input", () => this.colour());
+    for (const id of ["slot", "quantity", "phase", "whole-day"]) element(id)?.addEventListener("input", () => this.colour());
     element("bus").addEventListener("input", (event) => this.chooseByName(event.target));
     element("play").addEventListener("click", () => this.playOrPause());
     element("zoom-in").addEventListener("click", () => this.map.zoomBy(2));
@@ -52,23 +48,24 @@ class Explorer {
     return element("slot").valueAsNumber;
   }
 
-  inSlot(name, slot = this.slot) {
-    const size = this.series[name].length / this.data.times.length;
-    return this.series[name].subarray(slot * size, (slot + 1) * size);
-  }
-
   colour() {
     const name = element("quantity").value;
-    const { unit, decimals, span, ofBranches } = QUANTITIES[name];
-    const values = this.inSlot(name);
-    const [low, high] = scaleOf(element("whole-day").checked ? this.series[name] : values, span);
+    const { unit, decimals, span, by, without } = QUANTITIES[name];
+    const phase = element("phase")?.value ?? "mean";
+    const inSlot = this.day.inSlot(name, this.slot);
+    const values = by === "point" ? this.day.byBus(name, this.slot, phase) : inSlot;
+    // The scale spans all phases, so that a colour means the same on each.
+    const [low, high] = scaleOf(element("whole-day").checked ? this.day.series[name] : inSlot, span);
     const share = (index) => (values[index] - low) / (high - low);
     const { start, end } = this.data.branches;
     this.map.draw({
       chosen: this.bus,
-      bus: ofBranches ? () => NaN : share,
-      branch: ofBranches ? share : (branch) => (share(start[branch]) + share(end[branch])) / 2,
+      bus: by === "branch" ? () => NaN : share,
+      branch: by === "branch" ? share : (branch) => (share(start[branch]) + share(end[branch])) / 2,
     });
+    if (element("phase")) element("phase").disabled = by !== "point";
+    element("without").hidden = !values.some(Number.isNaN);
+    element("without").textContent = without ?? (OVER_PHASES[phase] ? "No supply" : `No phase ${phase}`);
     element("scale-low").textContent = low.toFixed(decimals);
     element("scale-high").textContent = `${high.toFixed(decimals)} ${unit}`;
     const status = this.data.statuses[this.slot];
@@ -87,19 +84,29 @@ class Explorer {
     element("play").textContent = this.timer ? "Pause" : "Play";
   }
 
+  // One for each of its phases; or the bus's own; or that of its fullest branch.
+  valuesAt(bus, name) {
+    const values = this.day.inSlot(name, this.slot);
+    const { start, end } = this.data.branches;
+    if (QUANTITIES[name].by === "point") return this.day.pointsAt[bus].map((point) => values[point]);
+    if (QUANTITIES[name].by === "bus") return [values[bus]];
+    return [Math.max(...values.filter((value, at) => (start[at] === bus || end[at] === bus) && Number.isFinite(value)))];
+  }
+
   tip(bus, event) {
     const tip = element("tip");
     tip.hidden = bus < 0;
     if (tip.hidden) return;
-    const { start, end } = this.data.branches;
+    const phases = this.day.pointsAt[bus].map((point) => this.data.points.phase[point]).join(" | ");
     const lines = [`Bus ${this.data.buses.name[bus]}`];
-    for (const [name, { label, unit, decimals, ofBranches }] of Object.entries(QUANTITIES)) {
-      const values = this.inSlot(name);
-      const here = ofBranches ? values.filter((_, branch) => start[branch] === bus || end[branch] === bus) : [values[bus]];
-      const most = Math.max(...here.filter(Number.isFinite));
-      if (Number.isFinite(most)) lines.push(`${label}: ${ofBranches ? "up to " : ""}${most.toFixed(decimals)} ${unit}`);
+    if (this.data.unbalanced) lines.push(phases ? `Phases: ${phases}` : "No phase has a supply");
+    for (const [name, { label, unit, decimals, by }] of Object.entries(QUANTITIES)) {
+      const here = name in this.day.series ? this.valuesAt(bus, name).filter(Number.isFinite) : [];
+      const shown = here.map((value) => value.toFixed(decimals)).join(" | ");
+      if (shown) lines.push(`${label}: ${by === "branch" ? "up to " : ""}${shown} ${unit}`);
     }
-    const agents = this.data.agents.filter((agent) => agent[2] === bus).map((agent) => agent[0]);
+    const agents = this.data.agents.filter((agent) => agent[2] === bus)
+      .map(([name, , , connection]) => (connection ? `${name} (${connection})` : name));
     if (agents.length) lines.push(`Agents: ${agents.slice(0, AGENTS_NAMED).join(", ")}${agents.length > AGENTS_NAMED ? ", …" : ""}`);
     tip.textContent = lines.join("\n");
     const onTheRight = event.offsetX > element("map").clientWidth / 2;
@@ -115,45 +122,17 @@ class Explorer {
 
   choose(bus) {
     this.bus = bus;
-    element("bus").value = element("bus-name").textContent = this.data.buses.name[bus];
+    element("bus").value = this.data.buses.name[bus];
     element("bus").setCustomValidity("");
+    for (const label of document.querySelectorAll(".bus-name")) label.textContent = this.data.buses.name[bus];
     this.colour();
-    return Promise.all([this.chartPrice(), this.chartVoltage()]);
-  }
-
-  overTheDay(column, name, style) {
-    const x = this.data.times;
-    return { name, x, y: x.map((_, slot) => this.inSlot(column, slot)[this.bus]), ...style };
-  }
-
-  chartPrice() {
-    const parts = Object.entries(this.data.partColours).map(([part, color]) =>
-      this.overTheDay(`${part}_per_mwh`, part[0].toUpperCase() + part.slice(1), { type: "bar", marker: { color } }));
-    const total = this.overTheDay("active_per_mwh", "Price", { mode: "markers", marker: { color: INK, size: 4 } });
-    const layout = { barmode: "relative", xaxis: this.data.timeAxis, yaxis: { title: { text: "Price (per MWh)" } } };
-    return drawChart(element("bus-price"), [...parts, total], layout);
-  }
-
-  chartVoltage() {
-    const { times, buses } = this.data;
-    const mode = times.length > 1 ? "lines" : "markers";
-    const limits = [buses.lowest[this.bus], buses.highest[this.bus]].filter(Number.isFinite).map((level, index) => ({
-      name: "Limits", x: times, y: times.map(() => level), mode, showlegend: index === 0,
-      line: { color: "#d55e00", dash: "dot", width: 1.5 },
-    }));
-    const traces = [
-      this.overTheDay("voltage_pu", "Market", { mode, line: { color: "#0072b2" } }),
-      this.overTheDay("ac_voltage_pu", "Delivered", { mode, line: { color: INK, dash: "dash" } }),
-    ];
-    const layout = { xaxis: this.data.timeAxis, yaxis: { title: { text: "Voltage (p.u.)" } } };
-    return drawChart(element("bus-voltage"), [...traces, ...limits], layout);
+    return new BusCharts(this.day, bus).draw();
   }
 }
 
 async function showMap() {
   const data = JSON.parse(element("map-data").textContent);
-  const series = await Promise.all(Object.entries(data.series).map(async ([name, text]) => [name, await unpack(text)]));
-  await new Explorer(data, Object.fromEntries(series)).choose(data.firstBus);
+  await new Explorer(await Day.from(data)).choose(data.firstBus);
   document.body.dataset.map = "drawn";
 }
 

@@ -24,6 +24,7 @@ from feedermarket.report.charts import (
 from feedermarket.report.page import Section, Sheet, number
 from feedermarket.report.run.feeder_map import PART_COLOURS
 from feedermarket.results import Result
+from feedermarket.results.by_phase import is_unbalanced, nodal_prices, with_own_price
 
 POWER = Axis("Power into the network (kW)")
 PRICE = Axis("Price (per MWh)")
@@ -54,10 +55,12 @@ def supply_and_demand(result: Result) -> Section:
         ("Losses", -result.slots.ac_losses_kw, RED),
     ]
     stack = [bars(name, times, power, colour) for name, power, colour in parts if power is not None]
-    prices = result.prices.groupby("slot").active_per_mwh
+    prices = nodal_prices(result).groupby("slot").active_per_mwh
     at_slack = result.prices[result.prices.bus.isin(result.buses.bus[result.buses.slack])].active_per_mwh
     spread = [
-        *band("All buses", times, prices.min(), prices.max(), BLUE),
+        *band(
+            "All phases" if is_unbalanced(result) else "All buses", times, prices.min(), prices.max(), BLUE
+        ),
         line("Mean", times, prices.mean(), BLUE),
         line("At the substation", times, at_slack, INK, "dash"),
     ]
@@ -103,7 +106,7 @@ def renewables(result: Result) -> Section:
             line("Actual", times, rows.actual_kw, INK, "dash"),
         ]
 
-    prices = table.merge(result.prices[["slot", "bus", "active_per_mwh"]], on=["slot", "bus"])
+    prices = with_own_price(result, table)
 
     def penalties(rows: pd.DataFrame) -> list[Trace]:
         return [
@@ -159,6 +162,7 @@ def settlement(result: Result) -> Section:
     totals = by_kind[list(_SETTLEMENT_HEADINGS)].sum().rename(columns=_SETTLEMENT_HEADINGS)
     totals.insert(0, "Agents", by_kind.size())
     account, times = result.surplus, result.slots.time.tolist()
+    place = "bus and phases" if is_unbalanced(result) else "bus"
     sources = [
         bars(source.capitalize(), times, account[source], colour)
         for source, colour in {**PART_COLOURS, "penalties": GREEN}.items()
@@ -182,7 +186,7 @@ def settlement(result: Result) -> Section:
                 stacked=True,
             ),
         ],
-        "Everyone pays or is paid the prices at their own bus. The operator collected "
+        f"Everyone pays or is paid the prices at their own {place}. The operator collected "
         f"{number(account.collected.sum(), 5)}, paid out {number(account.paid_out.sum(), 5)}, and is left "
         f"with {number(account.surplus.sum())}.",
     )

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from feedermarket.report import charts
 from feedermarket.report.bus_positions import has_coordinates, lay_out
 from feedermarket.results import Result
+from feedermarket.results.by_phase import is_unbalanced, nodal_prices
 from feedermarket.results.settlement import PRICE_PARTS
 
 PART_COLOURS = dict(zip(PRICE_PARTS, (charts.GREY, charts.BLUE, charts.ORANGE, charts.RED), strict=True))
@@ -19,7 +21,8 @@ _PLACE_DECIMALS = 6
 
 
 def map_data(result: Result) -> dict[str, Any]:
-    buses, branches, slots = result.buses, result.branches, result.slots
+    """Prices and voltages go by *point*: a phase of a bus, or a bus in a balanced run."""
+    buses, branches, slots, nodal = result.buses, result.branches, result.slots, nodal_prices(result)
     index = pd.Index(buses.bus)
     start, end = index.get_indexer(branches.from_bus), index.get_indexer(branches.to_bus)
     given = buses[["x", "y"]].to_numpy()
@@ -27,34 +30,46 @@ def map_data(result: Result) -> dict[str, Any]:
     places = lay_out(given, start, end, slack)
     places = (places - places.min(axis=0)) / (np.ptp(places, axis=0).max() or 1.0)
 
-    prices = result.prices.active_per_mwh.to_numpy().reshape(len(slots), -1)
+    points = nodal[nodal.slot == 0]
+    point_bus, point_phase = index.get_indexer(points.bus), list(points.get("phase", []))
+    prices = nodal.active_per_mwh.to_numpy().reshape(len(slots), -1)
     uncleared = np.flatnonzero(slots.status != "cleared")
     first_slot = uncleared[0] if len(uncleared) else np.ptp(prices, axis=1).argmax()
-    agents = result.settlement
+    from_substation = prices[first_slot] - prices[first_slot, point_bus == slack].mean()
+    agents = result.dispatch[result.dispatch.slot == 0]
+    series = {name: nodal[name] for name in result.prices.columns.drop(["slot", "bus"])}
+    series["ac_loading_percent"] = result.flows.ac_loading_percent
+    if len(result.unbalance):
+        by_bus = result.unbalance.pivot(index="slot", columns="bus", values="unbalance_percent")
+        series["unbalance_percent"] = by_bus.reindex(index=slots.slot, columns=index)
     return {
         "schematic": not has_coordinates(given),
+        "unbalanced": is_unbalanced(result),
         "times": result.slots.time.tolist(),
         "statuses": slots.status.tolist(),
         "firstSlot": first_slot,
-        "firstBus": np.abs(prices[first_slot] - prices[first_slot, slack]).argmax(),
+        "firstBus": point_bus[np.abs(from_substation).argmax()],
         "timeAxis": {"title": {"text": charts.TIME.title}, "type": charts.TIME.type, **charts.TIME.options},
         "partColours": PART_COLOURS,
+        "phaseColours": {phase: charts.phase_colour(phase) for phase in charts.in_phase_order(point_phase)},
+        "phases": charts.in_phase_order(point_phase),
         "buses": {
             "name": buses.bus.tolist(),
             "place": places.round(_PLACE_DECIMALS),
             "lowest": buses.voltage_min_pu.tolist(),
             "highest": buses.voltage_max_pu.tolist(),
         },
+        "points": {"bus": point_bus, "phase": point_phase},
         "branches": {"start": start, "end": end},
-        "rated": bool(branches.rating_kva.notna().any()),
-        "agents": list(zip(agents.agent, agents.kind, index.get_indexer(agents.bus), strict=True)),
-        "series": {
-            **{name: _packed(result.prices[name]) for name in result.prices.columns.drop(["slot", "bus"])},
-            "ac_loading_percent": _packed(result.flows.ac_loading_percent),
-        },
+        "rated": bool(result.flows.ac_loading_percent.notna().any()),
+        "agents": list(
+            zip(agents.agent, agents.kind, index.get_indexer(agents.bus), agents.connection, strict=True)
+        ),
+        "series": {name: _packed(values) for name, values in series.items()},
     }
 
 
-def _packed(column: pd.Series) -> str:
-    """Deflated 32-bit floats: a quarter of the size of the same numbers in JSON, or less."""
-    return base64.b64encode(zlib.compress(column.to_numpy("<f4").tobytes(), level=1)).decode()
+def _packed(values: ArrayLike) -> str:
+    """Deflated 32-bit floats. All first bytes come first, and so on, since neighbours share the high ones."""
+    planes = np.asarray(values, "<f4").ravel().view(np.uint8).reshape(-1, 4).T
+    return base64.b64encode(zlib.compress(planes.tobytes(), level=1)).decode()

@@ -5,6 +5,12 @@ from collections.abc import Iterator
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.report.page import Alert, Figure, number
 from feedermarket.results import Result
+from feedermarket.results.by_phase import (
+    hidden_violations,
+    hidden_violations_title,
+    is_unbalanced,
+    nodal_prices,
+)
 from feedermarket.results.phrases import counted, slots_named
 
 _NEGLIGIBLE = 1e-3
@@ -13,13 +19,14 @@ _NEGLIGIBLE = 1e-3
 
 def subtitle(result: Result) -> str:
     summary = result.summary
+    model = "AC" if summary["model"] == "ac" else summary["model"]
     return " · ".join(
         [
             counted(summary["buses"], "bus", "buses"),
             counted(summary["agents"], "agent"),
             counted(summary.get("households", 0), "household"),
             f"{counted(summary['slots'], 'slot')} of {summary['slot_hours'] * 60:g} min",
-            f"{'AC' if summary['model'] == 'ac' else summary['model']} network model",
+            f"{'unbalanced ' if is_unbalanced(result) else ''}{model} network model",
             f"{summary['algorithm']} algorithm",
             f"seed {summary['seed']}",
         ]
@@ -27,13 +34,16 @@ def subtitle(result: Result) -> str:
 
 
 def figures(result: Result) -> list[Figure]:
-    summary, slots, prices = result.summary, result.slots, result.prices.active_per_mwh
+    summary, slots, prices = result.summary, result.slots, nodal_prices(result).active_per_mwh
     aggregators = result.dispatch[result.dispatch.kind == "aggregator"]
     demand_kw = -aggregators.groupby("slot").delivered_p_kw.sum().reindex(slots.slot, fill_value=0.0)
     demand_mwh = demand_kw.sum() * summary["slot_hours"] / KW_PER_MW
     peak = f"peak {number(demand_kw.max())} kW at {slots.time[demand_kw.idxmax()]}"
     voltages = f"{slots.ac_voltage_min_pu.min():.3f}–{slots.ac_voltage_max_pu.max():.3f}"
-    losses_kwh = slots.ac_losses_kw.sum() * summary["slot_hours"]
+    network = f"losses {number(slots.ac_losses_kw.sum() * summary['slot_hours'])} kWh"
+    if len(result.unbalance):
+        network += f", unbalance up to {slots.unbalance_max_percent.max():.1f}%"
+    unbalanced = is_unbalanced(result)
     timing = f"{number(slots.seconds.sum(), 2)} s in all, {summary.get('placement', 'inline')}"
     megabytes = number(slots["bytes"].sum() / 1e6)
     return [
@@ -42,10 +52,10 @@ def figures(result: Result) -> list[Figure]:
             "Mean price",
             number(prices.mean()),
             "per MWh",
-            f"{number(prices.min())} to {number(prices.max())}",
+            f"{number(prices.min())} to {number(prices.max())}" + (" over all phases" if unbalanced else ""),
         ),
         Figure("Demand", number(demand_mwh), "MWh", peak),
-        Figure("Delivered voltage", voltages, "p.u.", f"losses {number(losses_kwh)} kWh"),
+        Figure("Delivered phase voltages" if unbalanced else "Delivered voltage", voltages, "p.u.", network),
         Figure(
             "Rounds a slot",
             f"{slots.rounds.median():,g}",
@@ -61,6 +71,8 @@ def alerts(result: Result) -> list[Alert]:
     if (unmet_kwh := result.households.unmet_kwh.sum()) > _NEGLIGIBLE:
         notes.append(f"Appliances went without {number(unmet_kwh)} kWh that the day's end cut off.")
     found = [*_faults(result)]
+    if hidden := hidden_violations(result):
+        found.append(Alert("warning", hidden_violations_title(result), hidden))
     if warnings := [*_network_warnings(result), *_agent_warnings(result)]:
         found.append(Alert("warning", "What was delivered differs from what was planned", warnings))
     if notes:
@@ -89,26 +101,27 @@ def _faults(result: Result) -> Iterator[Alert]:
 
 
 def _network_warnings(result: Result) -> Iterator[str]:
-    slots = result.slots
+    slots, unbalanced = result.slots, is_unbalanced(result)
     if len(unsolved := slots[~slots.ac_solved]):
         yield (
             f"The delivered power has no AC power flow in {slots_named(unsolved.slot)}. "
             "The voltages and flows shown for it come from the linear model."
         )
     if len(outside := slots[slots.ac_buses_outside > 0]):
-        rows = result.prices.merge(result.buses, on="bus")
+        rows = nodal_prices(result).merge(result.buses, on="bus")
         beyond_pu = max(
             (rows.voltage_min_pu - rows.ac_voltage_pu).max(), (rows.ac_voltage_pu - rows.voltage_max_pu).max()
         )
         yield (
-            "In the AC flow of the delivered power, voltages left their band by up to "
-            f"{number(beyond_pu, 2)} p.u., in {slots_named(outside.slot)}. A renewable shortfall can cause "
-            "that, as can the linear model."
+            f"In the AC flow of the delivered power, {'phase ' if unbalanced else ''}voltages left their "
+            f"band by up to {number(beyond_pu, 2)} p.u., in {slots_named(outside.slot)}. A renewable "
+            f"shortfall can cause that{'' if unbalanced else ', as can the linear model'}."
         )
     if len(over := slots[slots.ac_branches_overloaded > 0]):
+        carrier, rating = ("conductor", "rated current") if unbalanced else ("branch", "rating")
         yield (
-            f"In the AC flow of the delivered power, a branch carried up to "
-            f"{over.ac_loading_max_percent.max():.1f}% of its rating, in {slots_named(over.slot)}."
+            f"In the AC flow of the delivered power, a {carrier} carried up to "
+            f"{over.ac_loading_max_percent.max():.1f}% of its {rating}, in {slots_named(over.slot)}."
         )
 
 

@@ -1,8 +1,25 @@
-"""The section on voltages, loadings, losses and controls."""
+"""The section on voltages, unbalance, loadings, losses and controls."""
 
-from feedermarket.report.charts import BLUE, INK, TIME, Axis, Chart, band, colour_at, limit, line
+import pandas as pd
+
+from feedermarket.report.charts import (
+    BLUE,
+    INK,
+    PURPLE,
+    TIME,
+    Axis,
+    Chart,
+    Trace,
+    band,
+    colour_at,
+    in_phase_order,
+    limit,
+    line,
+    phase_colour,
+)
 from feedermarket.report.page import Section
 from feedermarket.results import Result
+from feedermarket.results.by_phase import is_unbalanced, nodal_prices
 
 _BRANCHES_SHOWN = 3
 
@@ -11,6 +28,7 @@ def voltages_and_lines(result: Result) -> Section:
     times = result.slots.time.tolist()
     charts = [
         _voltages(result, times),
+        _unbalance(result, times),
         _loadings(result, times),
         _losses(result, times),
         _controls(result, times),
@@ -24,38 +42,72 @@ def voltages_and_lines(result: Result) -> Section:
 
 
 def _voltages(result: Result, times: list[str]) -> Chart | None:
-    limited = result.buses[~result.buses.slack]
-    if limited.empty:
+    limited, nodal, slots = result.buses[~result.buses.slack], nodal_prices(result), result.slots
+    nodal = nodal[nodal.bus.isin(limited.bus)]
+    if nodal.empty:
         return None
-    by_slot = result.prices[result.prices.bus.isin(limited.bus)].groupby("slot")
-    market, delivered = by_slot.voltage_pu, by_slot.ac_voltage_pu
     one_band = limited.voltage_min_pu.nunique() == limited.voltage_max_pu.nunique() == 1
     name = "Limits" if one_band else "Widest limits"
-    traces = [
-        *band("Market", times, market.min(), market.max(), BLUE),
-        line("Delivered, highest", times, delivered.max(), INK, "dash"),
-        line("Delivered, lowest", times, delivered.min(), INK),
+    limits = [
         limit(name, times, limited.voltage_min_pu.min()),
         {**limit(name, times, limited.voltage_max_pu.max()), "showlegend": False},
     ]
+
+    def extremes(rows: pd.DataFrame, colour: str) -> list[Trace]:
+        market, delivered = rows.groupby("slot").voltage_pu, rows.groupby("slot").ac_voltage_pu
+        return [
+            *band("Market", times, market.min(), market.max(), colour),
+            line("Delivered, highest", times, delivered.max(), INK, "dash"),
+            line("Delivered, lowest", times, delivered.min(), INK),
+            *limits,
+        ]
+
+    traces, views = extremes(nodal, BLUE), {}
     caption = "The range over all buses but the substation's."
+    if is_unbalanced(result):
+        caption = "From the lowest phase to the highest, over all buses but the substation's."
+        views["All phases"] = traces
+        for phase in in_phase_order(nodal.phase):
+            views[f"Phase {phase}"] = extremes(nodal[nodal.phase == phase], phase_colour(phase))
+    elif slots.phase_voltage_min_pu.notna().any():
+        caption += " The phases are those of the delivered power on the unbalanced network."
+        traces.append(line("Highest phase", times, slots.phase_voltage_max_pu, PURPLE, "dash"))
+        traces.append(line("Lowest phase", times, slots.phase_voltage_min_pu, PURPLE))
     if not one_band:
         caption += " Limits differ between buses: choose a bus on the map to see its own."
-    return Chart("Voltages against their limits", TIME, Axis("Voltage (p.u.)"), traces, caption)
+    return Chart("Voltages against their limits", TIME, Axis("Voltage (p.u.)"), views or traces, caption)
+
+
+def _unbalance(result: Result, times: list[str]) -> Chart | None:
+    if result.slots.unbalance_max_percent.isna().all():
+        return None
+    traces = [line("Highest", times, result.slots.unbalance_max_percent, PURPLE)]
+    caption = "Negative over positive sequence of the delivered voltage, which the market does not limit."
+    if len(table := result.unbalance):
+        by_slot = table.groupby("slot").unbalance_percent.median().reindex(result.slots.slot)
+        traces.append(line("Median of three-phase buses", times, by_slot, INK, "dash"))
+        caption += f" It is highest at bus {table.bus[table.unbalance_percent.idxmax()]}."
+    axis = Axis("Unbalance factor (%)", options={"rangemode": "tozero"})
+    return Chart("Voltage unbalance", TIME, axis, traces, caption)
 
 
 def _loadings(result: Result, times: list[str]) -> Chart | None:
-    loading = result.flows.ac_loading_percent.to_numpy().reshape(len(times), -1)
-    rated = result.branches[result.branches.rating_kva.notna()]
-    if rated.empty:
+    loading = pd.DataFrame(result.flows.ac_loading_percent.to_numpy().reshape(len(times), -1))
+    heaviest = loading.max().dropna().nlargest(_BRANCHES_SHOWN).index
+    if heaviest.empty:
         return None
-    heaviest = sorted(rated.index, key=lambda branch: -loading[:, branch].max())[:_BRANCHES_SHOWN]
     traces = [
-        line(rated.branch[branch], times, loading[:, branch], colour_at(rank))
+        line(result.branches.branch[branch], times, loading[branch], colour_at(rank))
         for rank, branch in enumerate(heaviest)
     ]
-    axis = Axis("Delivered loading (% of rating)", options={"rangemode": "tozero"})
-    return Chart("The most loaded branches", TIME, axis, [*traces, limit("Rating", times, 100)])
+    title, caption = "Delivered loading (% of rating)", ""
+    if is_unbalanced(result):
+        title, caption = "Delivered current (% of rating)", "The current in each branch's fullest conductor."
+    elif result.slots.phase_loading_max_percent.notna().any():
+        traces.append(line("Fullest conductor", times, result.slots.phase_loading_max_percent, PURPLE))
+        caption = "The conductor's current is that of the delivered power on the unbalanced network."
+    axis = Axis(title, options={"rangemode": "tozero"})
+    return Chart("The most loaded branches", TIME, axis, [*traces, limit("Rating", times, 100)], caption)
 
 
 def _losses(result: Result, times: list[str]) -> Chart:
