@@ -35,7 +35,7 @@ def command(
             metavar="N",
             min=1,
             max=1000,
-            help=f"Seeds for demand-response and foresight. Default: {DEFAULT_SEEDS}.",
+            help=f"Seeds for demand-response, foresight and phases. Default: {DEFAULT_SEEDS}.",
         ),
     ] = None,
     time_limit: Annotated[

@@ -2,10 +2,12 @@
 
 from typing import Literal
 
-StudyName = Literal["paper", "demand-response", "risk", "foresight", "algorithms", "links", "scaling"]
+StudyName = Literal[
+    "paper", "demand-response", "risk", "foresight", "algorithms", "links", "scaling", "phases"
+]
 
 PAPER_TOPICS = ("demand-response", "risk", "foresight", "algorithms")
-SEEDED_TOPICS = frozenset({"demand-response", "foresight"})
+SEEDED_TOPICS = frozenset({"demand-response", "foresight", "phases"})
 CENTRAL_TOPICS = frozenset({"algorithms", "scaling"})
 
 SCALING_SCENARIOS = ("ieee13", "ieee34", "ieee37", "ieee123", "feeder1500", "ieee8500")

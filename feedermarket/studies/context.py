@@ -1,6 +1,6 @@
 """What every study works with, and what it hands back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -63,6 +63,11 @@ class StudyContext:
     def seeds(self) -> range:
         return range(self.scenario.seed, self.scenario.seed + self.seed_count)
 
+    def override(self, settings: Mapping[str, Any]) -> None:
+        """From here on, the study is of the scenario with these keys set."""
+        self.scenarios = [with_overrides(self.scenario, settings)]
+        self._cases, self._plain_days = {}, {}
+
     def case(self, seed: int | None = None) -> Case:
         seed = self.scenario.seed if seed is None else seed
         if seed not in self._cases:
@@ -76,7 +81,8 @@ class StudyContext:
             self._plain_days[case.seed] = self.day(f"market, seed {case.seed}", case)
         return self._plain_days[case.seed]
 
-    def day(self, name: str, case: Case, may_fail: bool = False) -> Result:
+    def day(self, name: str, case: Case, may_fail: bool = False, may_violate: bool = False) -> Result:
+        """Under `may_violate`, a limit that cannot be met is a finding, but not converging is a fault."""
         slots, rows = case.horizon.slots, []
         self.progress(name, 0, slots)
         market = InlineMarket(case)
@@ -84,6 +90,7 @@ class StudyContext:
             rows.append(slot_rows(case, market.close(market.clear(slot))))
             self.progress(name, slot + 1, slots)
         result = assemble(case, "", rows, market.host.census())
+        may_fail = may_fail or (may_violate and result.status == "limits_violated")
         self.record(name, result.slots.status.tolist(), may_fail)
         return result
 

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from feedermarket.studies.paired_runs import mean_percent_change
 from feedermarket.studies.scaled_copy import scaled_copy
 from feedermarket.studies.topics import algorithms, links, scaling
 
+NO_PHASES = Path(__file__).parents[1] / "runtime/stored/input/feeder"
 SMALL = ["horizon.slots=3", "horizon.start=11:00", "aggregators.households=10", "feeder.model=linear"]
 
 
@@ -171,6 +173,7 @@ def test_only_an_earlier_study_is_replaced_and_only_when_asked(tmp_path, capsys)
         ("paper", [], ["generators=[]"], "needs a renewable generator"),
         ("demand-response", [], ["aggregators.households=0"], "households"),
         ("risk", ["--seeds", "3"], [], "--seeds"),
+        ("phases", [], [f"feeder.source={NO_PHASES}", "generators=[]"], "holds no phase data"),
         ("links", ["--time-limit", "3"], [], "--time-limit"),
     ],
 )

@@ -175,7 +175,7 @@ def _outcome(attempt: Attempt, reference: Positions) -> dict[str, object]:
 
 def _path(attempt: Attempt, reference_per_mwh: Floats, case: Case) -> pd.DataFrame:
     traffic, snapshots = attempt.record.traffic, attempt.snapshots
-    level = max(np.abs(reference_per_mwh).mean(), LEAST_PRICE_PER_MWH)
+    level = max(np.nanmean(np.abs(reference_per_mwh)), LEAST_PRICE_PER_MWH)
     names = case.feeder.buses.name
     lines, buses = _watched(case)
     return pd.DataFrame(
@@ -186,7 +186,7 @@ def _path(attempt: Attempt, reference_per_mwh: Floats, case: Case) -> pd.DataFra
             "messages": traffic.messages.cumsum(),
             "bytes": traffic.bytes.cumsum(),
             "price_error": [
-                np.abs(each.active_per_mwh - reference_per_mwh).max() / level for each in snapshots
+                np.nanmax(np.abs(each.active_per_mwh - reference_per_mwh)) / level for each in snapshots
             ],
             "imbalance_kw": [each.imbalance_kw for each in attempt.record.clearing.rounds],
             **{

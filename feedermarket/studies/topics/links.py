@@ -9,6 +9,7 @@ from feedermarket.central.verify import LEAST_PRICE_PER_MWH
 from feedermarket.report.charts import BLUE, ORANGE, RED, Axis, Chart, line, points
 from feedermarket.report.page import Figure, Section, Sheet, number
 from feedermarket.results import Result
+from feedermarket.results.by_phase import nodal_prices
 from feedermarket.studies.context import Findings, StudyContext
 
 LOSSES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.5)
@@ -81,7 +82,7 @@ def study(context: StudyContext) -> Findings:
 
 def _figures(loss: float, delay_ms: float, day: Result, clean: Result) -> dict[str, object]:
     welfare, clean_welfare = day.summary["money"]["welfare"], clean.summary["money"]["welfare"]
-    slots, clean_prices = day.slots, clean.prices.active_per_mwh
+    slots, clean_prices = day.slots, nodal_prices(clean).active_per_mwh
     level = max(clean_prices.abs().mean(), LEAST_PRICE_PER_MWH)
     return {
         "loss": loss,
@@ -98,7 +99,7 @@ def _figures(loss: float, delay_ms: float, day: Result, clean: Result) -> dict[s
         "silent": slots.silent_agents.sum(),
         "welfare": welfare,
         "welfare_change": welfare - clean_welfare,
-        "price_error": np.abs(day.prices.active_per_mwh - clean_prices).max() / level,
+        "price_error": np.abs(nodal_prices(day).active_per_mwh - clean_prices).max() / level,
     }
 
 

@@ -10,6 +10,7 @@ from feedermarket.messages.units import KW_PER_MW
 from feedermarket.report.charts import BLUE, GREEN, GREY, INK, RED, TIME, Axis, Chart, band, colour_at, line
 from feedermarket.report.page import Figure, Section, Sheet, cell_text, number
 from feedermarket.results import Result
+from feedermarket.results.by_phase import with_own_price
 from feedermarket.studies.context import Findings, StudyContext, agents_at, vary_agents, vary_rules
 from feedermarket.studies.paired_runs import PAPER_GENERATORS
 
@@ -74,7 +75,7 @@ def study(context: StudyContext) -> Findings:
 
 def break_even_weights(day: Result, weight: float) -> pd.Series:
     """By unit: the ϑ at which its penalty equals its price, in a typical slot with an open band."""
-    rows = day.renewables.merge(day.prices[["slot", "bus", "active_per_mwh"]], on=["slot", "bus"])
+    rows = with_own_price(day, day.renewables)
     rows = rows[(rows.highest_kw > rows.lowest_kw) & (rows.penalty_per_mwh > 0) & (rows.active_per_mwh > 0)]
     return (weight * rows.active_per_mwh / rows.penalty_per_mwh).groupby(rows.agent).median()
 

@@ -1,0 +1,108 @@
+"""One seed's day on the balanced model and phase by phase, and the measures of their difference."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from feedermarket.results import Result
+from feedermarket.results.settlement import PRICE_PARTS
+from feedermarket.studies.balanced_twin import BalancedTwin, balanced_twin
+from feedermarket.studies.context import StudyContext
+from feedermarket.studies.replay import Replay, positions_of, replay, with_limits_widened
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Of one seed."""
+
+    balanced: Result
+    unbalanced: Result
+    prices: pd.DataFrame
+    """Each phase's prices, beside those of its balanced bus."""
+    replays: dict[str, Replay]
+    """`balanced`; `same_taps`, which is that day at the unbalanced one's taps; and `unbalanced`."""
+    widened_welfare: float
+    """Of the market by phase, within limits that the balanced day keeps."""
+
+
+def compare(context: StudyContext, seed: int) -> Comparison:
+    case = context.case(seed)
+    twin = balanced_twin(context.scenario, case)
+    balanced = context.day(f"balanced, seed {seed}", twin.case, may_violate=True)
+    unbalanced = context.day(f"unbalanced, seed {seed}", case, may_violate=True)
+    replays = {
+        "balanced": replay(case, balanced),
+        "same_taps": replay(case, balanced, positions_of(unbalanced)),
+        "unbalanced": replay(case, unbalanced, positions_of(unbalanced)),
+    }
+    widened = unbalanced
+    if _slots_outside(replays["balanced"]):
+        loose = with_limits_widened(case, replays["balanced"])
+        widened = context.day(f"unbalanced with widened limits, seed {seed}", loose, may_violate=True)
+    prices = _paired_prices(twin, balanced, unbalanced)
+    return Comparison(balanced, unbalanced, prices, replays, widened.summary["money"]["welfare"])
+
+
+def _slots_outside(replayed: Replay) -> int:
+    slots = replayed.slots
+    return int((~slots.solved | (slots.phases_outside + slots.phase_branches_overloaded > 0)).sum())
+
+
+def _paired_prices(twin: BalancedTwin, balanced: Result, unbalanced: Result) -> pd.DataFrame:
+    columns = ["active_per_mwh", "reactive_per_mvarh", *(f"{part}_per_mwh" for part in PRICE_PARTS)]
+    phases = unbalanced.phase_prices[["slot", "bus", "phase", *columns]]
+    home = twin.home[pd.Index(unbalanced.buses.bus).get_indexer(phases.bus)]
+    at_home = balanced.prices[columns].iloc[phases.slot.to_numpy() * len(balanced.buses) + home]
+    return pd.concat([phases, at_home.add_prefix("balanced_").reset_index(drop=True)], axis=1)
+
+
+def price_gaps(prices: pd.DataFrame) -> pd.DataFrame:
+    """Absolute distances, for each row of `prices`."""
+    bus_mean = prices.groupby(["slot", "bus"]).active_per_mwh.transform("mean")
+    gaps = {
+        "price_error": prices.active_per_mwh - prices.balanced_active_per_mwh,
+        "phase_spread": prices.active_per_mwh - bus_mean,
+        "mean_shift": bus_mean - prices.balanced_active_per_mwh,
+        **{
+            f"{part}_error": prices[f"{part}_per_mwh"] - prices[f"balanced_{part}_per_mwh"]
+            for part in PRICE_PARTS
+        },
+        "reactive_error": prices.reactive_per_mvarh - prices.balanced_reactive_per_mvarh,
+    }
+    return pd.DataFrame(gaps).abs()
+
+
+def measures(compared: Comparison) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, replayed in compared.replays.items():
+        slots = replayed.slots
+        found |= {
+            f"{name}_slots_outside": _slots_outside(replayed),
+            f"{name}_slots_unsolved": (~slots.solved).sum(),
+            f"{name}_excess_pu": slots.phase_excess_pu.max(),
+            f"{name}_loading_percent": slots.phase_loading_max_percent.max(),
+            f"{name}_unbalance_percent": slots.unbalance_max_percent.max(),
+            f"{name}_losses_kwh": slots.losses_kw.sum() * compared.balanced.summary["slot_hours"],
+        }
+    for name, gap in price_gaps(compared.prices).items():
+        unit = "per_mvarh" if name == "reactive_error" else "per_mwh"
+        found |= {f"{name}_mean_{unit}": gap.mean(), f"{name}_max_{unit}": gap.max()}
+    claimed, exact = (day.summary["money"]["welfare"] for day in (compared.balanced, compared.unbalanced))
+    replayed_welfare = compared.replays["balanced"].welfare
+    return found | {
+        "welfare_claimed": claimed,
+        "hidden_losses": claimed - replayed_welfare,
+        "welfare_replayed": replayed_welfare,
+        "gain_at_equal_limits": compared.widened_welfare - replayed_welfare,
+        "cost_of_limits": compared.widened_welfare - exact,
+        "welfare_unbalanced": exact,
+        "tap_effect": compared.replays["same_taps"].welfare - replayed_welfare,
+    }
+
+
+def agent_accounts(compared: Comparison) -> pd.DataFrame:
+    dispatch, columns = compared.unbalanced.dispatch, ["energy_kwh", "payment", "profit"]
+    who = dispatch.loc[dispatch.slot == 0, ["agent", "kind", "bus", "connection"]]
+    balanced = compared.balanced.settlement[columns].add_prefix("balanced_")
+    return pd.concat([who, compared.unbalanced.settlement[columns], balanced], axis=1)

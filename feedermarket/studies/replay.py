@@ -1,0 +1,100 @@
+"""A finished day's power on an unbalanced network, with each agent on its own connection."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from feedermarket.agents.specs import SubstationSpec
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.unbalanced.branches import conductor_branches
+from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
+from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.results import Result
+from feedermarket.results.rows import phase_figures
+from feedermarket.results.settlement import wholesale_cost
+from feedermarket.scenario.case import Case
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Limits are judged on the cleared power, so that no renewable shortfall counts against a model."""
+
+    slots: pd.DataFrame
+    """The `phase_` columns of slots.csv, with `solved` and the delivered `losses_kw`."""
+    phase_bus: Ints
+    voltage_pu: Floats
+    """Slots by phases."""
+    loading: Floats
+    """Slots by branches."""
+    welfare: float
+    """Of the delivered power, with the substation covering this network's losses."""
+
+
+def positions_of(day: Result) -> list[Positions]:
+    """Of an unbalanced run, by slot."""
+    slots, controls = len(day.slots), day.controls
+    taps, switches = (
+        controls.position[controls.kind == kind].to_numpy().reshape(slots, -1, 1)
+        for kind in ("regulator", "capacitor")
+    )
+    return [Positions(taps[slot], switches[slot] > 0) for slot in range(slots)]
+
+
+def replay(case: Case, day: Result, positions: list[Positions] | None = None) -> Replay:
+    """`day` has the agents of `case`. Without `positions`, the circuit's own controls follow its power."""
+    network, substation = UnbalancedNetwork(case.feeder, case.buses, case.connections), case.agents[0]
+    assert isinstance(substation, SubstationSpec)
+    lowest, highest = (
+        each[: network.phase_count] for each in (network.limits.voltage_min_pu, network.limits.voltage_max_pu)
+    )
+    limited, at = np.isfinite(lowest), None
+
+    def injection(rows: pd.DataFrame, *columns: str) -> Floats:
+        power = rows[list(columns)].to_numpy(copy=True)
+        power[0] = 0.0  # The substation covers whatever the flow needs.
+        return (network.shares @ power)[:, :, None]
+
+    figures, flows, welfare = [], [], day.summary["money"]["welfare"]
+    for slot, rows in day.dispatch.groupby("slot"):
+        offered = injection(rows, "p_kw", "q_kvar")
+        at = positions[slot] if positions else network.controlled_flow(offered, np.zeros(1), at).positions
+        cleared = network.deliver(offered, at)
+        delivered = network.deliver(injection(rows, "delivered_p_kw", "delivered_q_kvar"), at)
+        cost = wholesale_cost(substation.supply, slot, delivered.substation_kw, case.horizon.slot_hours)
+        welfare += rows.cost.iloc[0] - cost
+        band = cleared.phase_voltage_pu[limited], lowest[limited], highest[limited]
+        figures.append(
+            {
+                "slot": slot,
+                "solved": cleared.solved and delivered.solved,
+                **phase_figures(*band, cleared.loading, cleared.unbalance),
+                "losses_kw": delivered.losses_kw,
+            }
+        )
+        flows.append(cleared)
+    return Replay(
+        pd.DataFrame(figures),
+        network.points.bus[: network.phase_count],
+        np.array([flow.phase_voltage_pu for flow in flows]),
+        np.array([flow.loading for flow in flows]),
+        welfare,
+    )
+
+
+def with_limits_widened(case: Case, to_hold: Replay) -> Case:
+    """Each bus's band and each branch's rating grow just enough for the replayed day to keep them."""
+    feeder, circuit = case.feeder, case.feeder.circuit
+    assert circuit is not None
+    lowest, highest = feeder.buses.voltage_min_pu.copy(), feeder.buses.voltage_max_pu.copy()
+    np.minimum.at(lowest, to_hold.phase_bus, to_hold.voltage_pu.min(axis=0))
+    np.maximum.at(highest, to_hold.phase_bus, to_hold.voltage_pu.max(axis=0))
+    # The last entry is for conductors of no branch.
+    overload = np.append(np.fmax.reduce(to_hold.loading, axis=0, initial=1.0), 1.0)
+    rating_a = circuit.conductors.rating_a * overload[conductor_branches(feeder)]
+    feeder = replace(
+        feeder,
+        buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest),
+        circuit=replace(circuit, conductors=replace(circuit.conductors, rating_a=rating_a)),
+    )
+    return replace(case, feeder=feeder)
