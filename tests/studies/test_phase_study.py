@@ -6,10 +6,12 @@ from pytest import approx
 
 import feedermarket
 from feedermarket.cli import main
+from feedermarket.dno.rules import ROUND_LIMITS
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
 from feedermarket.studies.balanced_twin import balanced_twin
 from feedermarket.studies.replay import positions_of, replay
+from feedermarket.studies.topics import algorithms
 
 # Phase b of the line to 645 carries more than its half, and a dear unit there can relieve it.
 LOPSIDED = [
@@ -73,3 +75,13 @@ def test_the_twin_has_the_same_agents_at_the_same_buses_and_the_same_band():
     number = twin.feeder.aliases | {name: bus for bus, name in enumerate(twin.feeder.buses.name)}
     assert twin.buses.tolist() == [number[case.feeder.buses.name[bus]] for bus in case.buses]
     assert set(twin.feeder.buses.voltage_min_pu) == set(case.feeder.buses.voltage_min_pu)
+
+
+def test_the_algorithms_are_compared_on_a_scaled_copy_of_an_unbalanced_scenario(tmp_path, monkeypatch):
+    monkeypatch.setitem(ROUND_LIMITS, "gradient", 3)
+    monkeypatch.setattr(algorithms, "RANDOM_STARTS", 0)
+    monkeypatch.setattr(algorithms, "MOST_HOUSEHOLDS", 15)
+    settings = "feeder.phases=unbalanced", "horizon.slots=1", "aggregators.households=2"
+    found = study("algorithms", tmp_path, *settings)["algorithms"]
+    assert found["scaled_down"]
+    assert found["attempts"][0]["price_error"] < 5e-3

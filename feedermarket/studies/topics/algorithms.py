@@ -242,7 +242,7 @@ def _charts(rounds: pd.DataFrame) -> list[Chart]:
         }
 
     error = "Price error (share of the mean price)"
-    worst = "The worst bus, in the slot that is applied."
+    worst = "The worst bus, in the slot that is applied. A bus with phases counts with their mean."
     charts = [
         race("Price error against rounds", "round", _ROUND, "price_error", error, worst),
         race(
