@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 from feedermarket.agents.books import Books
 from feedermarket.agents.specs import (
@@ -15,7 +16,7 @@ from feedermarket.agents.specs import (
     StorageSpec,
     SubstationSpec,
 )
-from feedermarket.dno.clearing import Clearing, Delivery, Positions, Residuals, Violation
+from feedermarket.dno.clearing import Clearing, Delivery, Nodal, Positions, Residuals, Violation
 from feedermarket.dno.network.feeder import Branches, Buses, Feeder, Regulator, SwitchedCapacitor
 from feedermarket.dno.rules import Rules
 from feedermarket.messages.accounts import Traffic
@@ -62,6 +63,14 @@ def small_record(slot, names, status):
     active = np.array([[50, 50, 50], [0, 2, 4], [0, 1, 3], [0, 0, 13]], float)
     reactive = np.array([[0, 0, 0], [0, 1, 2], [0, 2, 4], [0, 0, 0]], float)
     broken = (Violation("line", names[2], 1 / 3, "kVA", f"{names[2]} is over its rating"),)
+    nodal = Nodal(
+        active_per_mwh=active.sum(axis=0)[:, None],
+        reactive_per_mvarh=reactive.sum(axis=0)[:, None],
+        components_per_mwh=active,
+        components_per_mvarh=reactive,
+        penalty_per_mwh=now(0, 30, 40),
+        voltage_pu=now(1.06, 0.97, 0.95),
+    )
     clearing = Clearing(
         slot=slot,
         status=status,
@@ -69,17 +78,14 @@ def small_record(slot, names, status):
         violations=broken if status == "limits_violated" else (),
         scarce=np.zeros(1, bool),
         positions=Positions(np.array([[-3]]), np.array([[True]])),
-        active_per_mwh=active.sum(axis=0)[:, None],
-        reactive_per_mvarh=reactive.sum(axis=0)[:, None],
-        components_per_mwh=active,
-        components_per_mvarh=reactive,
-        penalty_per_mwh=now(0, 30, 40),
+        **vars(nodal),
+        at_phases=nodal,
+        at_agents=nodal.means(csr_array(np.eye(3)[[0, 1, 2, 2]])),
         p_kw=now(190, 100, -300, 20),
         q_kvar=now(60, 40, -100, 0),
         renewable_kw=now(0, 100, 0, 0),
         silent=np.array([False, False, True, False]),
         awards=np.zeros(0),
-        voltage_pu=now(1.06, 0.97, 0.95),
         flow_kva=vector(200, 80),
         losses_kw=10.0,
         imbalance_kw=-1e-7 / 3,
@@ -110,7 +116,9 @@ def small_record(slot, names, status):
     }
     return SimpleNamespace(
         clearing=clearing,
-        delivery=Delivery(True, vector(1.06, 0.96, 0.94), vector(220, 100), 10.0, 210.0, 65.0),
+        delivery=Delivery(
+            True, vector(1.06, 0.96, 0.94), vector(220, 100), vector(np.nan, 100 / 80), 10.0, 210.0, 65.0
+        ),
         readings={"p_kw": vector(190, 80, -300, 20), "q_kvar": vector(60, 40, -100, 0)},
         books=books,
         traffic=Traffic(accounts, sent[1:], 10 * sent[1:], vector(0.1, 0.3), None),

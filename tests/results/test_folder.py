@@ -92,8 +92,8 @@ def test_every_missing_table_is_named(folder):
 
 
 def test_a_later_format_is_refused(folder):
-    (folder / "summary.json").write_text('{"format_version": 2}')
-    with pytest.raises(InputError, match=r"format 2.*upgrade"):
+    (folder / "summary.json").write_text('{"format_version": 99}')
+    with pytest.raises(InputError, match=r"format 99.*upgrade"):
         load_result(folder)
 
 
