@@ -39,6 +39,8 @@ UNBALANCED_FEEDERS = {
     "european-lv": 0.04,
     "feeder1500": 0.03,
 }
+LARGE_BUSES, LARGE_SLOTS = 500, 4
+"""By phase, an impossible slot of a large feeder takes seconds, so its day is short."""
 
 
 @cache
@@ -134,6 +136,9 @@ def random_unbalanced_case(
     settings["feeder"]["ratings"] = [
         each for each in settings["feeder"]["ratings"] if each["branch"] in feeder.branches.name
     ]
+    if feeder.size > LARGE_BUSES:
+        settings["horizon"]["slots"] = LARGE_SLOTS
+        del settings["substation"]["price_per_mwh"][LARGE_SLOTS:]
     for device in (*settings["generators"], *settings["storage"]):
         bus = int(rng.integers(feeder.size))
         choices = list(phases.choices(bus))
