@@ -75,7 +75,7 @@ def command(
         console.print("\n".join(lines))
         if imported.history:
             console.print("\n  ".join(["When these tables were made", *imported.history]))
-    print_notes(imported.notes, console)
+    print_notes(imported.notes_for(phases), console)
     if save is not None:
         _save(imported, save, overwrite)
         console.print(f"Saved the tables in {save}")

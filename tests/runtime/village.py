@@ -56,7 +56,7 @@ def assert_same_day(one, other):
 
 def store():
     folder = STORED / f"format-{VERSION}"
-    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()  # A stored format is never written again.
     interrupt(village(), folder / "interrupted", slots=2)
     feedermarket.run(village(), folder / "finished", placement="inline")
     shutil.rmtree(folder / "finished" / "checkpoint")

@@ -28,6 +28,11 @@ class Imported:
     solution: SourceSolution | None = None
     history: tuple[str, ...] = ()
     """For saved tables, the notes of the import that made them."""
+    balanced_notes: tuple[str, ...] = ()
+    """Those of the notes that are true of the balanced equivalent alone."""
+
+    def notes_for(self, phases: str) -> list[str]:
+        return [note for note in self.notes if phases == "balanced" or note not in self.balanced_notes]
 
 
 def listed(names: Iterable[str]) -> str:

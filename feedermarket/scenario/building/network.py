@@ -32,7 +32,7 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
         imported = read_feeder(section.source if network is None else network)
         feeder = imported.feeder
         if network is not None or section.source not in BUNDLED:
-            findings.notes += imported.notes
+            findings.notes += imported.notes_for(section.phases)
         if section.phases == "unbalanced":
             if feeder.circuit is None:
                 problem, _, fix = feeder.why_no_circuit.partition(". Fix: ")

@@ -24,7 +24,9 @@ def read_opendss(path: Path) -> Imported:
         raise refuse(
             path, "", "a source has no voltage, or none is enabled", "check each Vsource's basekV and pu"
         )
-    feeder = balanced_equivalent(found.unloaded, loaded, found.name, str(path), notes)
+    balanced: list[str] = []
+    feeder = balanced_equivalent(found.unloaded, loaded, found.name, str(path), balanced)
+    notes += balanced
     feeder = place_buses(feeder, found.coordinates)
     lowest, highest = (np.full(feeder.size, limit) for limit in found.band_pu)
     feeder = replace(feeder, buses=replace(feeder.buses, voltage_min_pu=lowest, voltage_max_pu=highest))
@@ -39,6 +41,7 @@ def read_opendss(path: Path) -> Imported:
         {bus: pu for bus, pu in zip(circuit.buses, voltage_pu.tolist(), strict=True) if pu},
         loaded.losses_kw,
     )
-    notes.append(agreement_note(feeder, solution))
+    balanced.append(agreement_note(feeder, solution))
+    notes.append(balanced[-1])
     feeder = attach_circuit(feeder, found, notes)
-    return Imported(feeder, tuple(notes), found.files, solution)
+    return Imported(feeder, tuple(notes), found.files, solution, balanced_notes=tuple(balanced))

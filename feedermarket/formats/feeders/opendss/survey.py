@@ -144,7 +144,8 @@ def _hold_autotransformers(engine: Engine, notes: list[str]) -> None:
             held.append(name)
     if held:
         notes.append(
-            f"Regulators {listed(held)} keep their nominal-load taps, since they act on an AutoTrans."
+            f"In a balanced run, regulators {listed(held)} keep their nominal-load taps, since they act on "
+            "an AutoTrans."
         )
 
 

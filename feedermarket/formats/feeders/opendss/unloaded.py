@@ -54,8 +54,8 @@ def unload(engine: Engine, survey: Survey, notes: list[str]) -> Unloaded:
     if frozen:
         held = [unit for bank in frozen for unit in bank.units]
         notes.append(
-            f"Regulators {listed(unit.name for unit in held)} keep their nominal-load taps, "
-            "since they lie on a loop or face the source."
+            f"In a balanced run, regulators {listed(unit.name for unit in held)} keep their nominal-load "
+            "taps, since they lie on a loop or face the source."
         )
         set_taps(engine, ((unit, survey.taps[unit.transformer, unit.tap_winding]) for unit in held))
         engine.solve()

@@ -33,21 +33,23 @@ _USUAL_DEAD_BAND_PU = 2 / 120
 
 def read_tables(folder: Path) -> Imported:
     """Balanced tables, perhaps with their circuit in a folder beside them, or tables with phases alone."""
-    notes = list[str]()
+    notes, balanced = list[str](), list[str]()
     name, history = read_about(folder)
     if carries_phases(folder, notes):
         # Deriving the balanced feeder takes power flows, whose code a saved feeder does not load.
         from feedermarket.formats.feeders.tables.phases.balancing import balanced_feeder
 
         read = read_phase_tables(folder, name, notes, by_hand=True)
-        feeder, files = balanced_feeder(read, notes), read.files
+        feeder, files = balanced_feeder(read, balanced), read.files
     else:
         feeder, files = _read_balanced(folder, name, notes)
         if (folder / PHASES_FOLDER).is_dir() and carries_phases(folder / PHASES_FOLDER, notes):
             read = read_phase_tables(folder / PHASES_FOLDER, name, notes, by_hand=False)
             _compare_loads(feeder, read.circuit, notes)
             feeder, files = replace(feeder, circuit=read.circuit), files + read.files
-    return Imported(feeder, tuple(notes), (*files, *folder.glob(ABOUT_FILE)), history=history)
+    return Imported(
+        feeder, (*notes, *balanced), (*files, *folder.glob(ABOUT_FILE)), None, history, tuple(balanced)
+    )
 
 
 def _compare_loads(balanced: Feeder, circuit: Circuit, notes: list[str]) -> None:
