@@ -31,7 +31,11 @@ def find_violations(
     for kind in LIMITS:
         excess = margins.excess(kind)[:, 0]
         broken = np.flatnonzero(excess > limit_tolerance(kind, rules))
-        for element in broken[np.argsort(-excess[broken], kind="stable")[:NAMED]]:
+        broken = broken[np.argsort(-excess[broken], kind="stable")]
+        if kind == Kind.LINE and (limits := network.limits).line_phases:  # A conductor is rated at both ends.
+            names = [f"{limits.line_names[each]}.{limits.line_phases[each]}" for each in broken]
+            broken = broken[np.sort(np.unique(names, return_index=True)[1])]
+        for element in broken[:NAMED]:
             describe = _overload if kind == Kind.LINE else _voltage
             found.append(describe(slot, margins, kind, int(element), float(excess[element]), len(broken)))
     note = f" Silent agents, held at their last offers whatever the price: {silent}." if silent else ""

@@ -25,6 +25,10 @@ class Kind(IntEnum):
 
 LIMITS = (Kind.UNDERVOLTAGE, Kind.OVERVOLTAGE, Kind.LINE)
 
+ALL_PHASES = -1
+"""As a row's side: it limits the mean over its element's siblings. Where those are equal, any one of them
+could bear the whole multiplier, and a balanced feeder would get prices that differ by phase."""
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -79,7 +83,8 @@ class Margins:
         values = self.at.balance_kva[np.minimum(rows.kind, 1), rows.slot]
         if (chosen := rows.is_voltage).any():
             point = rows.element[chosen]
-            voltage = self.at.voltage_pu[point, rows.slot[chosen]]
+            members = self.linearisation.members(rows[chosen], limits.point_siblings)
+            voltage = self.at.voltage_pu[members, rows.slot[chosen, None]].mean(axis=1)
             values[chosen] = np.where(
                 rows.kind[chosen] == Kind.UNDERVOLTAGE,
                 voltage - limits.voltage_min_pu[point],
@@ -91,7 +96,9 @@ class Margins:
         return values
 
     def line_flow(self, lines: Rows) -> Complexes:
-        return self.at.flow_kva[lines.element, self.linearisation.end(lines), lines.slot]
+        around = self.linearisation
+        members = around.members(lines, around.limits.line_siblings)
+        return self.at.flow_kva[members, around.end(lines)[:, None], lines.slot[:, None]].mean(axis=1)
 
     def excess(self, kind: Kind) -> Floats:
         """Elements by slots: how far each is past its limit, in p.u. or as a share of its rating."""
@@ -136,7 +143,20 @@ class Linearisation:
 
     def end(self, lines: Rows) -> Ints:
         """A polygon limits a lossless flow, which is the same at both ends."""
-        return lines.side * (not self.limits.polygon_sides)
+        return np.maximum(lines.side, 0) * (not self.limits.polygon_sides)
+
+    @staticmethod
+    def members(rows: Rows, siblings: Ints) -> Ints:
+        """By row, the elements whose mean it limits."""
+        return np.where((rows.side == ALL_PHASES)[:, None], siblings[rows.element], rows.element[:, None])
+
+    def voltage_weights(self, rows: Rows, multipliers: Floats) -> Floats:
+        """Points by slots: the sum of multipliers times these rows' gradients by voltage."""
+        weights, voltages = np.zeros((len(self.limits.voltage_min_pu), self.slots)), rows[rows.is_voltage]
+        members = self.members(voltages, self.limits.point_siblings)
+        signed = np.where(voltages.kind == Kind.UNDERVOLTAGE, 1, -1) * multipliers[rows.is_voltage]
+        np.add.at(weights, (members, voltages.slot[:, None]), signed[:, None] / members.shape[1])
+        return weights
 
     def gradients(self, rows: Rows) -> Floats:
         """Rows by points by (kW, kvar)."""
@@ -159,7 +179,13 @@ class Linearisation:
         lines = rows.is_line
         parts = replace(rows, angle=np.zeros(len(rows)))
         parts += replace(parts[lines], angle=np.full(lines.sum(), np.pi / 2))
-        columns = (parts.slot, parts.kind, parts.element, self.end(parts), parts.angle > 0)
+        columns = (
+            parts.slot,
+            parts.kind,
+            parts.element,
+            np.minimum(parts.side, self.end(parts)),
+            parts.angle > 0,
+        )
         keys = list(zip(*(each.tolist() for each in columns), strict=True))
         if new := [place for place, key in enumerate(keys) if key not in self._solved_rows]:
             self._solved_rows.update(
@@ -177,14 +203,14 @@ class Linearisation:
         while len(waiting):
             firsts = np.unique(rows.slot[waiting], return_index=True)[1]
             batch = rows[waiting[firsts]]
-            balance, voltage = np.zeros((2, self.slots)), np.zeros((points, self.slots))
+            balance, voltage = np.zeros((2, self.slots)), self.voltage_weights(batch, np.ones(len(batch)))
             flow = np.zeros((lines, 2, self.slots), complex)
             each = batch[~batch.is_limit]
             balance[each.kind, each.slot] = 1.0
-            each = batch[batch.is_voltage]
-            voltage[each.element, each.slot] = np.where(each.kind == Kind.UNDERVOLTAGE, 1.0, -1.0)
             each = batch[batch.is_line]
-            flow[each.element, self.end(each), each.slot] = -np.exp(1j * each.angle)
+            members = self.members(each, self.limits.line_siblings)
+            places = (members, self.end(each)[:, None], each.slot[:, None])
+            np.add.at(flow, places, -np.exp(1j * each.angle)[:, None] / members.shape[1])
             gradients[waiting[firsts]] = self.flow.sensitivity(balance, voltage, flow).transpose(2, 0, 1)[
                 batch.slot
             ]

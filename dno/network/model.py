@@ -38,6 +38,10 @@ class Limits:
     """Two by lines: a point at each end."""
     polygon_sides: int
     """Of the polygon that stands for each rating. Zero keeps the circle."""
+    point_siblings: Ints
+    """By point, those of its bus's phases, each as often as the others. In a balanced model, itself alone."""
+    line_siblings: Ints
+    """The same for the phase conductors of one terminal."""
     point_phases: tuple[str, ...] = ()
     """This and the rest are empty in a balanced model."""
     line_phases: tuple[str, ...] = ()

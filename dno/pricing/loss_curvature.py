@@ -63,10 +63,9 @@ class Curvature:
         if self._network.lossless or not self._is_stale(prices, voltage_pu):
             return
         self._formed_at = prices, voltage_pu
-        multipliers = verdict.working.voltage_multipliers(voltage_pu.shape) * ~latest.frozen
-        self._hessian = hessian = self._network.hessian(
-            latest.margins.linearisation.flow, prices, multipliers
-        )
+        around, working = latest.margins.linearisation, verdict.working
+        multipliers = around.voltage_weights(working.rows, working.multipliers) * ~latest.frozen
+        self._hessian = hessian = self._network.hessian(around.flow, prices, multipliers)
         self.diagonal, self.exclusive = (
             each[roster.schedulers].T * (1 + roster.kvar_per_kw**2)
             for each in (hessian.diagonal, hessian.exclusive)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedermarket.dno.network.constraints import LIMITS, Kind, Margins, Rows
+from feedermarket.dno.network.constraints import ALL_PHASES, LIMITS, Kind, Margins, Rows
 from feedermarket.dno.network.model import Limits
 from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Bools, Floats, Ints
@@ -79,13 +79,6 @@ class WorkingSet:
     def scarce(self, slots: int) -> Bools:
         return np.bincount(self.rows.slot[self.capped], minlength=slots) > 0
 
-    def voltage_multipliers(self, shape: tuple[int, ...]) -> Floats:
-        """Points by slots, negative at an upper limit."""
-        voltages, multipliers = self[self.rows.is_voltage], np.zeros(shape)
-        signed = np.where(voltages.rows.kind == Kind.UNDERVOLTAGE, 1, -1) * voltages.multipliers
-        np.add.at(multipliers, (voltages.rows.element, voltages.rows.slot), signed)
-        return multipliers
-
     def tolerances(self, limits: Limits, rules: Rules) -> Floats:
         """By row, in the row's own unit."""
         kind = self.rows.kind
@@ -111,16 +104,31 @@ class WorkingSet:
                 continue
             held = self.rows[self.rows.kind == kind]
             same = margins.rows(kind, held.element, held.slot).side == held.side
-            excess[held.element[same], held.slot[same]] = 0.0
+            limits, shared = margins.linearisation.limits, held[held.side == ALL_PHASES]
+            siblings = limits.line_siblings if kind == Kind.LINE else limits.point_siblings
+            shared = shared[_tied(excess, siblings[shared.element], shared.slot, tolerance)]
+            open_excess = excess.copy()
+            open_excess[held.element[same], held.slot[same]] = 0.0
+            open_excess[siblings[shared.element], shared.slot[:, None]] = 0.0
             if capped.any():
                 near_cap = np.abs(prices).max(axis=1) >= rules.price_cap_per_mwh / 2
                 if kind == Kind.LINE:
-                    near_cap = near_cap[margins.linearisation.limits.line_points].any(axis=0)
-                excess[(near_cap & (capped > 0)) | (capped >= CAPPED_LIMITS)] = 0.0
-            slot = np.flatnonzero(excess.max(axis=0) > tolerance)
+                    near_cap = near_cap[limits.line_points].any(axis=0)
+                open_excess[(near_cap & (capped > 0)) | (capped >= CAPPED_LIMITS)] = 0.0
+            slot = np.flatnonzero(open_excess.max(axis=0) > tolerance)
             for _ in range(lines if kind == Kind.LINE else 1):
-                element = excess[:, slot].argmax(axis=0)
-                found = found + margins.rows(kind, element, slot)
-                excess[element, slot] = 0.0
-                slot = slot[(excess[:, slot].max(axis=0) > tolerance) & (capped[slot] == 0)]
+                element = open_excess[:, slot].argmax(axis=0)
+                rows, tied = (
+                    margins.rows(kind, element, slot),
+                    _tied(excess, siblings[element], slot, tolerance),
+                )
+                rows = replace(rows, side=np.where(tied, ALL_PHASES, rows.side))
+                found = found + rows
+                open_excess[margins.linearisation.members(rows, siblings), slot[:, None]] = 0.0
+                slot = slot[(open_excess[:, slot].max(axis=0) > tolerance) & (capped[slot] == 0)]
         return found
+
+
+def _tied(excess: Floats, siblings: Ints, slot: Ints, tolerance: float) -> Bools:
+    """By row of `siblings`: whether there are several, all equally far past their limit."""
+    return (np.ptp(siblings, axis=1) > 0) & (np.ptp(excess[siblings, slot[:, None]], axis=1) <= tolerance / 4)

@@ -1,5 +1,6 @@
 """The market phase by phase."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import cvxpy as cp
@@ -10,8 +11,7 @@ import pytest
 import feedermarket
 from benchmarks.random_scenarios import clear_day, random_unbalanced_case
 from feedermarket.dno.network.catalogue import build_network
-from feedermarket.dno.network.constraints import LIMITS, Kind, Linearisation, Rows
-from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.dno.network.constraints import ALL_PHASES, LIMITS, Kind, Linearisation, Rows
 from feedermarket.scenario.building import build_case
 from tests.runtime.village import BAD_LINKS, assert_same_day, interrupt
 
@@ -99,6 +99,22 @@ def test_scarcity_names_the_phase(line, settings, kind, amount, words):
     assert violation.amount == pytest.approx(amount, rel=1e-3) and words in violation.message
 
 
+def test_tied_conductors_share_the_price_of_a_rating(line, tmp_path):
+    (tmp_path / "loads.csv").write_text("bus,connection,kw\ntown,a,700\ntown,b,700\ntown,c,700\n")
+    generator = {"bus": "town", "conventional": DEAR}
+    _, town = line(generators=[generator], feeder__ratings=[{"branch": "line.main", "rating_kva": 1500}])
+    assert town.active_per_mwh.tolist() == pytest.approx([80 + 40 * 3 * 0.21] * 3, abs=0.01)
+
+
+def test_a_rating_on_a_bank_of_regulators_is_the_current_of_each():
+    rating = {"between": ["650", "rg60"], "rating_kva": 4200}
+    case = build_case(
+        feedermarket.load_scenario("ieee13", {"feeder.phases": "unbalanced", "feeder.ratings": [rating]})
+    )
+    amperes = case.feeder.circuit.conductors.rating_a
+    assert amperes[np.isfinite(amperes)] == pytest.approx([4200 / 4.16 / np.sqrt(3)] * 6, rel=1e-4)
+
+
 def test_a_balanced_run_tells_of_a_phase_outside_its_band(line):
     result, _ = line(feeder__phases="balanced", feeder__voltage_pu=[0.97, 1.1])
     assert (result.status, result.summary["slots_phase_outside"]) == ("cleared", 1)
@@ -151,19 +167,20 @@ def test_the_derivatives_match_finite_differences_of_the_flow():
     rows = Rows.balances(2)
     for kind in LIMITS:
         rows += here.rows(kind, here.excess(kind).argmax(axis=0), np.arange(2))
+    rows += replace(rows[rows.is_limit], side=np.full(rows.is_limit.sum(), ALL_PHASES))
     predicted = np.einsum("rbp,bpr->r", here.linearisation.gradients(rows), change[:, :, rows.slot])
     assert predicted == pytest.approx((above.of(rows) - below.of(rows)) / 2, rel=1e-4)
     moved = here.linearisation.margins(start + change).of(rows) - here.of(rows)
     assert moved == pytest.approx(predicted, rel=1e-5)
 
-    working = WorkingSet.of(rows, np.where(rows.is_voltage, 1e5, np.where(rows.kind == Kind.LINE, 20, 70.0)))
+    multipliers = np.where(rows.is_voltage, 1e5, np.where(rows.kind == Kind.LINE, 20, 70.0))
     prices = [
-        each.linearisation.prices(rows, each.linearisation.gradients(rows), working.multipliers)
+        each.linearisation.prices(rows, each.linearisation.gradients(rows), multipliers)
         for each in (here, above, below)
     ]
-    product = here.linearisation.flow.hessian(prices[0], working.voltage_multipliers(start[:, 0].shape))(
-        change
-    )
+    product = here.linearisation.flow.hessian(
+        prices[0], here.linearisation.voltage_weights(rows, multipliers)
+    )(change)
     assert product == pytest.approx((prices[2] - prices[1]) / 2, abs=1e-4 * np.abs(product).max())
 
 

@@ -31,6 +31,8 @@ class BalancedNetwork:
             rating_kva=feeder.branches.rating_kva[grid.watched],
             line_points=grid.watched_ends.T,
             polygon_sides=0 if ac else polygon_sides,
+            point_siblings=np.arange(feeder.size)[:, None],
+            line_siblings=np.arange(len(grid.watched))[:, None],
         )
 
     def flow(self, injection_kva: Floats, near: model.Flow) -> Flow:

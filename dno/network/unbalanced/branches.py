@@ -7,6 +7,7 @@ from feedermarket.dno.network.circuit import EARTH
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance, Currents
 from feedermarket.dno.network.unbalanced.flow import Flow
+from feedermarket.dno.network.unbalanced.phases import LIVE_PU
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 
@@ -51,6 +52,18 @@ class BranchFlows:
         self.branch, self.node = branch[self.rated], admittance.node[self.rated]
         self.kva_per_ampere = admittance.base_volts[self.node] / 1000
         self.rating_kva = self.kva_per_ampere * circuit.conductors.rating_a[self.rated]
+        no_load = admittance.no_load_pu[self.node]
+        live = np.abs(no_load) > LIVE_PU
+        self._turn = np.exp(-1j * np.angle(no_load) * live)[:, None]
+        """Against its own phase, so that balanced currents are equal."""
+        terminals = [
+            circuit.conductors.element[self.rated],
+            circuit.nodes.bus[self.node],
+            self.rating_kva,
+            live,
+        ]
+        self.terminal: Ints = np.unique(np.column_stack(terminals), axis=0, return_inverse=True)[1].ravel()
+        """A number that the like conductors of one terminal share."""
         self._currents = Currents(admittance, admittance.whole_elements(self.rated))
         self._place = np.searchsorted(self._currents.conductors, self.rated)
 
@@ -58,12 +71,12 @@ class BranchFlows:
         return self._currents.scales(flow.positions)
 
     def lines_kva(self, scales: Floats, voltage: Complexes) -> Complexes:
-        return BASE_KVA * self._currents.of(scales, voltage)[self._place]
+        return BASE_KVA * self._turn * self._currents.of(scales, voltage)[self._place]
 
     def by_voltage(self, scales: Floats, weights: Complexes) -> Complexes:
         """The adjoint of `lines_kva`."""
         by_current = np.zeros(scales.shape, complex)
-        by_current[self._place] = BASE_KVA * weights
+        by_current[self._place] = BASE_KVA * self._turn.conj() * weights
         return self._currents.adjoint(scales, by_current)
 
     def carried_kva(self, flow: Flow) -> Floats:

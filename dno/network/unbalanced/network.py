@@ -47,6 +47,8 @@ class UnbalancedNetwork:
             rating_kva=self.branches.rating_kva,
             line_points=point_of_bus[np.stack([feeder.branches.start[branch], feeder.branches.end[branch]])],
             polygon_sides=0,
+            point_siblings=_siblings(np.where(limited, points.bus, -1 - np.arange(len(limited)))),
+            line_siblings=_siblings(self.branches.terminal),
             point_phases=points.names,
             line_phases=tuple(phases.name((node, -1)) or "n" for node in self.branches.node.tolist()),
             kva_per_ampere=self.branches.kva_per_ampere,
@@ -134,3 +136,11 @@ class UnbalancedNetwork:
     @cached_property
     def _own_impedances(self) -> tuple[Complexes, Complexes]:
         return own_impedances(self._feeder, self._grid, self.points, self._buses)
+
+
+def _siblings(group: Ints) -> Ints:
+    """Six places hold one, two or three members equally often. Those of a larger group stay alone."""
+    order = np.argsort(group, kind="stable")
+    first, stop = np.searchsorted(group[order], group), np.searchsorted(group[order], group, "right")
+    members = order[first[:, None] + np.arange(6) % (stop - first)[:, None]]
+    return np.where((stop - first <= 3)[:, None], members, np.arange(len(group))[:, None])

@@ -22,6 +22,8 @@ from feedermarket.scenario.schema.network import FeederSection
 from feedermarket.scenario.schema.values import shown
 
 SOURCE: Key = ("feeder", "source")
+LEAST_SHARE = 1e-3
+"""An element with less of a branch's admittance only keeps a winding from floating, and gets no rating."""
 
 
 def load_feeder(section: FeederSection, network: object | None, findings: Findings) -> Feeder | None:
@@ -129,16 +131,27 @@ def with_ratings(feeder: Feeder, section: FeederSection, roster: Roster, finding
 
 
 def _rated_circuit(outlined: Feeder, rating_kva: dict[str, float]) -> Circuit:
-    """Each end's conductors get the current at which its phases carry the rating at nominal voltage."""
+    """Each end's conductors get the current at which its phases carry the rating at nominal voltage.
+
+    Elements in parallel share it by their admittance.
+    """
     assert outlined.circuit is not None
     circuit, admittance, branch = outlined.circuit, Admittance(outlined.circuit), conductor_branches(outlined)
-    live = np.abs(admittance.no_load_pu[admittance.node]) > LIVE_PU
+    live, size = np.abs(admittance.no_load_pu) > LIVE_PU, np.abs(admittance.primitive.diagonal())
     bus, amperes = conductor_buses(circuit), circuit.conductors.rating_a.copy()
     for at in np.flatnonzero(np.isin(outlined.branches.name, list(rating_kva))):
         for end in (outlined.branches.start[at], outlined.branches.end[at]):
-            conductors = (branch == at) & (bus == end)
-            volts = admittance.base_volts[admittance.node[conductors & live]].sum()
-            amperes[conductors] = 1000 * rating_kva[outlined.branches.name[at]] / volts if volts else np.inf
+            conductors = np.flatnonzero((branch == at) & (bus == end))
+            nodes, node = np.unique(admittance.node[conductors], return_inverse=True)
+            volts = admittance.base_volts[nodes] @ live[nodes]
+            share = (
+                size[conductors] / np.maximum(np.bincount(node, size[conductors]), np.finfo(float).tiny)[node]
+            )
+            carries = (share > LEAST_SHARE) & (volts > 0)
+            amperes[conductors] = np.inf
+            amperes[conductors[carries]] = (
+                1000 * rating_kva[outlined.branches.name[at]] * share[carries] / volts
+            )
     return _with_amperes(circuit, amperes)
 
 
