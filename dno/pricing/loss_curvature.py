@@ -29,6 +29,8 @@ FEEDBACK = 0.2
 """A mode is added where what the modes miss would return at this share or more,"""
 NOTICEABLE = 0.01
 """and is above this share of the price tolerance. Without modes, the rounds of long feeders double."""
+ROUGH_DIAGONAL = 2.0
+"""The network's estimate of H's diagonal may be too low by this factor."""
 
 
 class Curvature:
@@ -90,7 +92,9 @@ class Curvature:
         strength, at_schedulers = (missed * change).sum(axis=1), missed[:, : slopes.shape[1]]
         wanting = (slopes * at_schedulers**2).sum(axis=1) > FEEDBACK * strength
         wanting &= np.abs(at_schedulers).max(axis=1, initial=0.0) > NOTICEABLE * price_tolerance
-        wanting &= (strength > 1e-8 * np.abs(product * change).sum(axis=1)) & (self._counts < MOST_MODES)
+        # If H is convex, no entry of a mode exceeds its diagonal. If not, a mode can be of any size.
+        wanting &= (missed**2).max(axis=1) < ROUGH_DIAGONAL * self._hessian.diagonal.max(axis=0) * strength
+        wanting &= self._counts < MOST_MODES
         slots = np.flatnonzero(wanting)
         self._modes[slots, self._counts[slots]] = missed[slots] / np.sqrt(strength[slots, None])
         self._counts[slots] += 1
