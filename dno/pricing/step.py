@@ -23,6 +23,7 @@ import numpy as np
 from feedermarket.dno.network.constraints import Margins
 from feedermarket.dno.pricing.dual_programme import DualProgramme, Proposal, SoftRows
 from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
+from feedermarket.dno.pricing.optimality import SUPPLIER_SHARE
 from feedermarket.dno.pricing.response import Response
 from feedermarket.dno.pricing.update import Market
 from feedermarket.dno.pricing.working_set import WorkingSet
@@ -76,20 +77,26 @@ def _generate_constraints(
         )
 
         prices = linearisation.prices(working.rows, gradients, proposal.working.multipliers)
-        working = proposal.working.aimed(expected)
+        before, working = working, proposal.working.aimed(expected)
         broken = working.most_broken(expected, prices, rules, lines=min(max(number, 1) ** 2, MOST_NEW_LINES))
         change, slopes = proposal.change + response.drift, response.slopes.own_slot()
         refined = curvature.refine(change, slopes, rules.price_tolerance * level)
-        if not (len(broken) or refined or _lines_turned(proposal.working, working, rules)):
+        if not (len(broken) or refined or _lines_turned(before, working, rules, level)):
             break
         working = working.with_rows(broken)
     return proposal
 
 
-def _lines_turned(before: WorkingSet, after: WorkingSet, rules: Rules) -> bool:
-    """Whether a line's flow left its row's direction by enough to break the rating."""
-    turned = 1 - np.cos(after.rows.angle - before.rows.angle)
-    return bool(np.any((turned > rules.balance_tolerance) & (after.multipliers > 0)))
+def _lines_turned(before: WorkingSet, after: WorkingSet, rules: Rules, level: float) -> bool:
+    """Whether a line's flow left its row's direction by enough to break the rating, or to spoil the prices.
+
+    The circle's curvature accounts for a turn at the old multiplier only. Two rows that trade a large one
+    would otherwise cycle.
+    """
+    turn = after.rows.angle - before.rows.angle
+    breaks = (1 - np.cos(turn) > rules.balance_tolerance) & (after.multipliers > 0)
+    price_error = np.abs(np.sin(turn) * (after.multipliers - before.multipliers))
+    return bool(breaks.any() or price_error.max() > SUPPLIER_SHARE * rules.price_tolerance * level)
 
 
 def _circle_curvature(market: Market, working: WorkingSet, margins: Margins, expected: Margins) -> SoftRows:
