@@ -71,7 +71,7 @@ class Newton:
         self._curvature.refresh(verdict, latest)
         base, stages, price = _Base(latest, verdict), self._stages, self._of_schedulers(latest.offers.price)
         proposal = self._step(base)
-        if stages.stiffen(verdict.level, price):
+        if stages.stiffen(verdict, price):
             self._send(None, proposal)
         elif stages.is_solved(verdict, price, self._of_schedulers(proposal.price)):
             steepest = _schedule_field(self._market.roster, latest.offers, "steepest", len(price))

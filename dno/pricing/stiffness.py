@@ -27,23 +27,37 @@ PEAK_SHARE = 0.4
 move in far larger steps than elsewhere."""
 RISE = 4.0
 """An agent whose own level has grown by this factor starts again from a stiffness that suits it."""
+STALL_ROUNDS = 15
+"""A stage has stalled when its misfit has not halved in this many accepted rounds. That is rare, but a scarce
+slot with few households can otherwise go round its kinks for ever."""
 
 
 class Stages:
     """Prices are slots by schedulers."""
 
+    _since_progress: int
+    _best: float
+
     def __init__(self, level: float, price: Floats, tolerance: float, cold: bool) -> None:
         self._tolerance = tolerance
-        self.level, self._own = level, _own_levels(level, price)
+        self._begin(level, price)
         self.stiffness = (COLD if cold else WARM) * self._own
 
-    def stiffen(self, level: float, price: Floats) -> bool:
-        """Begin a stiffer stage if some prices have risen far, and say whether they have."""
-        own = _own_levels(level, price)
+    def stiffen(self, verdict: Verdict, price: Floats) -> bool:
+        """Begin a stiffer stage if some prices have risen far or this one has stalled, and say if so."""
+        self._since_progress += 1
+        if verdict.misfit < self._best / 2:
+            self._best, self._since_progress = verdict.misfit, 0
+        own = _own_levels(verdict.level, price)
         if (risen := own > RISE * self._own).any():
-            self.stiffness = np.where(risen, np.maximum(self.stiffness, WARM * own), self.stiffness)
-            self.level, self._own = level, own
-        return bool(risen.any())
+            wanted = risen * WARM * own
+        elif self._since_progress >= STALL_ROUNDS:
+            wanted = np.minimum(SOFTENING * self.stiffness, own)
+        else:
+            return False
+        self.stiffness = np.maximum(self.stiffness, wanted)
+        self._begin(verdict.level, price)
+        return True
 
     def is_solved(self, verdict: Verdict, price: Floats, next_price: Floats) -> bool:
         pull, remaining = verdict.residuals.distance_per_mwh, np.abs(next_price - price).max(initial=0.0)
@@ -57,8 +71,12 @@ class Stages:
         before = self.stiffness
         softest = np.maximum(SOFTEST * self._tolerance * level, CURVATURE_SHARE * feedback * before)
         self.stiffness = np.maximum(before / SOFTENING, np.minimum(softest, before))
-        self.level, self._own = level, _own_levels(level, price)
+        self._begin(level, price)
         return before / self.stiffness
+
+    def _begin(self, level: float, price: Floats) -> None:
+        self.level, self._own = level, _own_levels(level, price)
+        self._since_progress, self._best = 0, np.inf
 
 
 def _own_levels(level: float, price: Floats) -> Floats:
