@@ -106,7 +106,7 @@ class WorkingSet:
             same = margins.rows(kind, held.element, held.slot).side == held.side
             limits, shared = margins.linearisation.limits, held[held.side == ALL_PHASES]
             siblings = limits.line_siblings if kind == Kind.LINE else limits.point_siblings
-            shared = shared[_tied(excess, siblings[shared.element], shared.slot, tolerance)]
+            shared = shared[_stands_for_all(shared, margins, excess, siblings, tolerance)]
             open_excess = excess.copy()
             open_excess[held.element[same], held.slot[same]] = 0.0
             open_excess[siblings[shared.element], shared.slot[:, None]] = 0.0
@@ -118,10 +118,9 @@ class WorkingSet:
             slot = np.flatnonzero(open_excess.max(axis=0) > tolerance)
             for _ in range(lines if kind == Kind.LINE else 1):
                 element = open_excess[:, slot].argmax(axis=0)
-                rows, tied = (
-                    margins.rows(kind, element, slot),
-                    _tied(excess, siblings[element], slot, tolerance),
-                )
+                rows = margins.rows(kind, element, slot)
+                shared = replace(rows, side=np.full(len(rows), ALL_PHASES))
+                tied = _stands_for_all(shared, margins, excess, siblings, tolerance)
                 rows = replace(rows, side=np.where(tied, ALL_PHASES, rows.side))
                 found = found + rows
                 open_excess[margins.linearisation.members(rows, siblings), slot[:, None]] = 0.0
@@ -129,6 +128,14 @@ class WorkingSet:
         return found
 
 
-def _tied(excess: Floats, siblings: Ints, slot: Ints, tolerance: float) -> Bools:
-    """By row of `siblings`: whether there are several, all equally far past their limit."""
-    return (np.ptp(siblings, axis=1) > 0) & (np.ptp(excess[siblings, slot[:, None]], axis=1) <= tolerance / 4)
+def _stands_for_all(
+    shared: Rows, margins: Margins, excess: Floats, siblings: Ints, tolerance: float
+) -> Bools:
+    """By row on a mean: whether it has several members, each just as far past its limit as the mean."""
+    members = siblings[shared.element]
+    if members.shape[1] == 1:
+        return np.zeros(len(shared), bool)
+    mean = -margins.of(shared)
+    mean[shared.is_line] /= margins.linearisation.limits.rating_kva[shared.element[shared.is_line]]
+    apart = np.abs(excess[members, shared.slot[:, None]] - mean[:, None]).max(axis=1)
+    return (np.ptp(members, axis=1) > 0) & (apart <= tolerance / 4)

@@ -106,13 +106,22 @@ def test_tied_conductors_share_the_price_of_a_rating(line, tmp_path):
     assert town.active_per_mwh.tolist() == pytest.approx([80 + 40 * 3 * 0.21] * 3, abs=0.01)
 
 
-def test_a_rating_on_a_bank_of_regulators_is_the_current_of_each():
-    rating = {"between": ["650", "rg60"], "rating_kva": 4200}
-    case = build_case(
-        feedermarket.load_scenario("ieee13", {"feeder.phases": "unbalanced", "feeder.ratings": [rating]})
-    )
-    amperes = case.feeder.circuit.conductors.rating_a
-    assert amperes[np.isfinite(amperes)] == pytest.approx([4200 / 4.16 / np.sqrt(3)] * 6, rel=1e-4)
+def test_the_two_wires_of_a_load_between_phases_are_each_held_to_the_rating(line, tmp_path):
+    (tmp_path / "loads.csv").write_text("bus,connection,kw\ntown,bc,1000\n")
+    generator = {"bus": "town", "connection": "bc", "conventional": DEAR}
+    result, _ = line(generators=[generator], feeder__ratings=[{"branch": "line.main", "rating_kva": 1500}])
+    assert result.status == "cleared"
+    assert result.dispatch.p_kw.iloc[-1] == pytest.approx(1000 - 50 * (10 * np.sqrt(3) - 0.4), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "buses", "kv"), [("ieee13", ["650", "rg60"], 4.16), ("ieee37", ["799", "799r"], 4.8)]
+)
+def test_a_rating_on_a_bank_of_regulators_is_the_current_of_each(name, buses, kv):
+    settings = {"feeder.phases": "unbalanced", "feeder.ratings": [{"between": buses, "rating_kva": 4200}]}
+    amperes = build_case(feedermarket.load_scenario(name, settings)).feeder.circuit.conductors.rating_a
+    rated = amperes[np.isfinite(amperes)]
+    assert len(rated) >= 6 and rated == pytest.approx(4200 / kv / np.sqrt(3), rel=1e-4)
 
 
 def test_a_balanced_run_tells_of_a_phase_outside_its_band(line):

@@ -5,16 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.dno.network.circuit import Circuit
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
-from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.branches import conductor_branches
-from feedermarket.dno.network.unbalanced.phases import LIVE_PU
+from feedermarket.dno.network.unbalanced.ratings import with_amperes, with_branch_ratings
 from feedermarket.dno.network.unbalanced.scaling import in_parallel, with_source_voltage
 from feedermarket.formats.feeders import BUNDLED, read_feeder
-from feedermarket.formats.feeders.circuit_arrays import conductor_buses
 from feedermarket.formats.feeders.outline import outline
-from feedermarket.messages.arrays import Floats
 from feedermarket.scenario.building.naming import Directory, Roster
 from feedermarket.scenario.schema.consistency import PHASES
 from feedermarket.scenario.schema.findings import Findings, Key
@@ -22,8 +17,6 @@ from feedermarket.scenario.schema.network import FeederSection
 from feedermarket.scenario.schema.values import shown
 
 SOURCE: Key = ("feeder", "source")
-LEAST_SHARE = 1e-3
-"""An element with less of a branch's admittance only keeps a winding from floating, and gets no rating."""
 
 
 def load_feeder(section: FeederSection, network: object | None, findings: Findings) -> Feeder | None:
@@ -54,7 +47,7 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
             feeder = replace(feeder, branches=replace(feeder.branches, rating_kva=unrated))
             if circuit := feeder.circuit:
                 feeder = replace(
-                    feeder, circuit=_with_amperes(circuit, np.full(len(circuit.conductors.node), np.inf))
+                    feeder, circuit=with_amperes(circuit, np.full(len(circuit.conductors.node), np.inf))
                 )
         return scaled(feeder, section.capacity_scale)
     findings.doubt(SOURCE)
@@ -123,40 +116,11 @@ def with_ratings(feeder: Feeder, section: FeederSection, roster: Roster, finding
             rated[branch] = rating.rating_kva
     rating_kva = branches.rating_kva.copy()
     rating_kva[list(rated)] = list(rated.values())
-    circuit = feeder.circuit and _rated_circuit(
+    circuit = feeder.circuit and with_branch_ratings(
         outline(feeder) if roster.phases is None else feeder,
         {branches.name[at]: kva for at, kva in rated.items()},
     )
     return replace(feeder, branches=replace(branches, rating_kva=rating_kva), circuit=circuit)
-
-
-def _rated_circuit(outlined: Feeder, rating_kva: dict[str, float]) -> Circuit:
-    """Each end's conductors get the current at which its phases carry the rating at nominal voltage.
-
-    Elements in parallel share it by their admittance.
-    """
-    assert outlined.circuit is not None
-    circuit, admittance, branch = outlined.circuit, Admittance(outlined.circuit), conductor_branches(outlined)
-    live, size = np.abs(admittance.no_load_pu) > LIVE_PU, np.abs(admittance.primitive.diagonal())
-    bus, amperes = conductor_buses(circuit), circuit.conductors.rating_a.copy()
-    for at in np.flatnonzero(np.isin(outlined.branches.name, list(rating_kva))):
-        for end in (outlined.branches.start[at], outlined.branches.end[at]):
-            conductors = np.flatnonzero((branch == at) & (bus == end))
-            nodes, node = np.unique(admittance.node[conductors], return_inverse=True)
-            volts = admittance.base_volts[nodes] @ live[nodes]
-            share = (
-                size[conductors] / np.maximum(np.bincount(node, size[conductors]), np.finfo(float).tiny)[node]
-            )
-            carries = (share > LEAST_SHARE) & (volts > 0)
-            amperes[conductors] = np.inf
-            amperes[conductors[carries]] = (
-                1000 * rating_kva[outlined.branches.name[at]] * share[carries] / volts
-            )
-    return _with_amperes(circuit, amperes)
-
-
-def _with_amperes(circuit: Circuit, rating_a: Floats) -> Circuit:
-    return replace(circuit, conductors=replace(circuit.conductors, rating_a=rating_a))
 
 
 def _only_branch(
