@@ -100,6 +100,14 @@ class Margins:
         members = around.members(lines, around.limits.line_siblings)
         return self.at.flow_kva[members, around.end(lines)[:, None], lines.slot[:, None]].mean(axis=1)
 
+    def aimed(self, rows: Rows) -> Rows:
+        """With the row of each circle turned to the direction of its flow."""
+        if self.linearisation.limits.polygon_sides or not (lines := rows.is_line).any():
+            return rows
+        angle = rows.angle.copy()
+        angle[lines] = np.angle(self.line_flow(rows[lines]))
+        return replace(rows, angle=angle)
+
     def excess(self, kind: Kind) -> Floats:
         """Elements by slots: how far each is past its limit, in p.u. or as a share of its rating."""
         limits = self.linearisation.limits
@@ -140,6 +148,14 @@ class Linearisation:
 
     def margins(self, injection_kva: Floats) -> Margins:
         return Margins(self, injection_kva, self.flow.extrapolate(injection_kva))
+
+    @property
+    def own_margins(self) -> Margins:
+        return Margins(self, self.flow.injection_kva, self._own_quantities)
+
+    @cached_property
+    def _own_quantities(self) -> Quantities:
+        return self.flow.extrapolate(self.flow.injection_kva)
 
     def end(self, lines: Rows) -> Ints:
         """A polygon limits a lossless flow, which is the same at both ends."""

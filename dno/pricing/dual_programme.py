@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feedermarket.dno.network.constraints import Margins
 from feedermarket.dno.network.model import made_convex
 from feedermarket.dno.pricing import qp
 from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
@@ -78,9 +79,15 @@ class DualProgramme:
         """The last solution's d, from which the next starts."""
 
     def solve(
-        self, working: WorkingSet, gradients: Floats, values: Floats, curvature: Curvature, circles: SoftRows
+        self,
+        working: WorkingSet,
+        gradients: Floats,
+        margins: Margins,
+        curvature: Curvature,
+        circles: SoftRows,
     ) -> Proposal:
-        scales, (modes, among_suppliers) = row_scales(working.rows, gradients), self._split(curvature)
+        values, scales = margins.of(working.rows), row_scales(working.rows, gradients, margins.linearisation)
+        modes, among_suppliers = self._split(curvature)
         parts = self._constraints(working, gradients, values, scales), self._soft(modes), self._soft(circles)
         order = np.argsort(np.concatenate([each.slot for each in parts]), kind="stable")
         rows = _Rows(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))

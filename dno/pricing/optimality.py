@@ -75,11 +75,11 @@ def _complementarity(
     values = margins.of(rows)
     slack = rows.is_limit & (multipliers == 0) & (values > 0)
     errors = np.where(np.where(working.capped, values * multipliers < 0, slack), 0.0, np.abs(values))
-    errors_kw = errors / row_scales(rows, gradients)
+    errors_kw = errors / row_scales(rows, gradients, linearisation)
     holds = np.all(errors <= working.tolerances(linearisation.limits, rules))
     limit_error_kw = errors_kw[rows.is_limit].max(initial=0.0)
     if len(broken := working.most_broken(margins, prices, rules)):
-        beyond_kw = -margins.of(broken) / row_scales(broken, linearisation.gradients(broken))
+        beyond_kw = -margins.of(broken) / row_scales(broken, linearisation.gradients(broken), linearisation)
         holds, limit_error_kw = np.False_, max(limit_error_kw, beyond_kw.max())
     return bool(holds), float(errors_kw[~rows.is_limit].max()), float(limit_error_kw)
 

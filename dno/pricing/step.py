@@ -71,7 +71,7 @@ def _generate_constraints(
     for number in range(PASSES):
         gradients = linearisation.gradients(working.rows)
         circles = _circle_curvature(market, working, margins, expected)
-        proposal = programme.solve(working, gradients, margins.of(working.rows), curvature, circles)
+        proposal = programme.solve(working, gradients, margins, curvature, circles)
         expected = linearisation.margins(
             margins.injection_kva + market.roster.port_injection(proposal.change)
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedermarket.dno.network.constraints import ALL_PHASES, LIMITS, Kind, Margins, Rows
+from feedermarket.dno.network.constraints import ALL_PHASES, LIMITS, Kind, Linearisation, Margins, Rows
 from feedermarket.dno.network.model import Limits
 from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Bools, Floats, Ints
@@ -28,9 +28,16 @@ def limit_tolerance(kind: int, rules: Rules) -> float:
     return rules.balance_tolerance * (1.0 if kind == Kind.LINE else VOLTAGE_SHARE)
 
 
-def row_scales(rows: Rows, gradients: Floats) -> Floats:
-    """The most that a kW anywhere moves each limit. A multiplier times this is its highest nodal price."""
+def row_scales(rows: Rows, gradients: Floats, around: Linearisation) -> Floats:
+    """The most that a kW anywhere moves each limit. A multiplier times this is its highest nodal price.
+
+    A circle counts in the direction of the linearisation's own flow. Its cap would otherwise turn with each
+    step, and a line that mostly carries reactive power would cycle.
+    """
     size, scales = np.abs(gradients[rows.is_limit]), np.ones(len(rows))
+    if rows.is_line.any() and not around.limits.polygon_sides:
+        lines = around.own_margins.aimed(rows[rows.is_line])
+        size[rows.is_line[rows.is_limit]] = np.abs(around.gradients(lines))
     active, reactive = (size[:, :, power].max(axis=1) for power in (0, 1))
     scales[rows.is_limit] = np.maximum(np.maximum(active, REACTIVE_WEIGHT * reactive), 1e-14)
     return scales
@@ -68,13 +75,7 @@ class WorkingSet:
         return replace(later, rows=replace(later.rows, slot=later.rows.slot - 1))
 
     def aimed(self, margins: Margins) -> "WorkingSet":
-        """Turn the row of each circle to the direction of its flow."""
-        lines = np.flatnonzero(self.rows.is_line)
-        if margins.linearisation.limits.polygon_sides or not len(lines):
-            return self
-        angle = self.rows.angle.copy()
-        angle[lines] = np.angle(margins.line_flow(self.rows[lines]))
-        return replace(self, rows=replace(self.rows, angle=angle))
+        return replace(self, rows=margins.aimed(self.rows))
 
     def scarce(self, slots: int) -> Bools:
         return np.bincount(self.rows.slot[self.capped], minlength=slots) > 0
