@@ -105,7 +105,7 @@ def main(masters: list[Path]) -> None:
     for master in masters:
         feeder = read_feeder(master).feeder
         if (circuit := feeder.circuit) is None:
-            print(f"| {master.name} | {feeder.why_no_circuit} |")
+            print(f"| {master.name} | {feeder.no_circuit.problem} |")
             continue
         flows = [nominal_flow(circuit, feeder.generators, level) for level in LOAD_LEVELS]
         started = time.process_time()

@@ -93,6 +93,12 @@ class ExistingGenerator:
 
 
 @dataclass(frozen=True)
+class NoCircuit:
+    problem: str = "the feeder's source holds no phase data"
+    fix: str = "use an OpenDSS model or tables with phases"
+
+
+@dataclass(frozen=True)
 class Feeder:
     """A connected network with one slack bus."""
 
@@ -108,9 +114,13 @@ class Feeder:
     """Names of the source's buses that were merged into another, such as across a closed switch."""
     circuit: Circuit | None = None
     """The same feeder conductor by conductor, where its phases are known. It has its own list of buses."""
-    why_no_circuit: str = ""
-    """Where the source has phases that cannot be represented: the reason, and the fix."""
+    no_circuit: NoCircuit = NoCircuit()
+    """Why there is none."""
 
     @property
     def size(self) -> int:
         return len(self.buses.name)
+
+    def bus_numbers(self) -> dict[str, int]:
+        """By every name that a bus goes by."""
+        return self.aliases | {name: bus for bus, name in enumerate(self.buses.name)}

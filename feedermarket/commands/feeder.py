@@ -88,11 +88,15 @@ def command(
 
 def _save(imported: "Imported", folder: Path, overwrite: bool) -> None:
     from feedermarket.formats.feeders import write_tables
-    from feedermarket.formats.feeders.tables.columns import BALANCED
+    from feedermarket.formats.feeders.tables.columns import BALANCED, PHASES_FOLDER
     from feedermarket.formats.feeders.tables.finding import table_files
+    from feedermarket.formats.feeders.tables.phases.columns import WITH_PHASES
 
     if folder.exists() and not folder.is_dir():
         raise refuse(folder, "--save", "this is a file", "name a folder")
-    if folder.exists() and not overwrite and any(table_files(folder, BALANCED).values()):
-        raise refuse(folder, "--save", "the folder already holds tables", "name another, or add --overwrite")
+    for place, layout in ((folder, BALANCED), (folder / PHASES_FOLDER, WITH_PHASES)):
+        if place.is_dir() and not overwrite and any(table_files(place, layout).values()):
+            raise refuse(
+                place, "--save", "the folder already holds tables", "name another, or add --overwrite"
+            )
     write_tables(imported.feeder, folder, (*imported.history, *imported.notes))

@@ -48,6 +48,8 @@ def hidden_violations(result: Result) -> list[str]:
             f"A conductor carries up to {over.phase_loading_max_percent.max():.1f}% of its rated current in "
             f"{slots_named(over.slot)}."
         )
+    if len(unsolved := slots[slots.phases_unsolved]):
+        lines.append(f"The phases have no power flow at all in {slots_named(unsolved.slot)}.")
     if lines:
         model = " and feeder.model: ac" if result.summary["model"] == "linear" else ""
         lines.append(

@@ -1,6 +1,12 @@
-"""What the power delivered in a balanced run does to each phase, where the feeder's phases are known."""
+"""What the power delivered in a balanced run does to each phase, where the feeder's phases are known.
 
+The run gave no agent a connection, so its power is spread here as the file's loads are.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,6 +20,7 @@ from feedermarket.formats.feeders.outline import homes, outline
 from feedermarket.messages.accounts import Columns
 from feedermarket.messages.arrays import Floats
 from feedermarket.results.rows import phase_figures
+from feedermarket.results.tables import SLOTS
 from feedermarket.scenario.building.load_sites import load_sites
 from feedermarket.scenario.case import Case
 
@@ -26,9 +33,21 @@ def check_phases(case: Case, p_kw: Floats, q_kvar: Floats) -> Columns:
 
     The circuit's own controls act on each slot's power. Only the run's own buses and branches have limits.
     """
+    slots: list[dict[str, Any]] = [{"phases_unsolved": True}] * p_kw.shape[1]
+    with suppress(ArithmeticError, RuntimeError):  # A circuit with no power flow must not cost the day.
+        for slot, figures in _solved_slots(case, p_kw, q_kvar):
+            slots[slot] = figures
+    return {
+        column.name: np.array([each.get(column.name, *column.blanks(1)) for each in slots])
+        for column in SLOTS.columns
+        if any(column.name in each for each in slots)
+    }
+
+
+def _solved_slots(case: Case, p_kw: Floats, q_kvar: Floats) -> Iterator[tuple[int, dict[str, Any]]]:
     feeder = _with_own_limits(case.feeder)
     buses, connections, spread = _spread_over_phases(case, feeder)
-    network, slots = UnbalancedNetwork(feeder, buses, connections), []
+    network = UnbalancedNetwork(feeder, buses, connections)
     to_points, limits = network.shares @ spread, network.limits
     limited = np.isfinite(limits.voltage_min_pu)
     own = np.isin(feeder.branches.name, case.feeder.branches.name)
@@ -40,18 +59,14 @@ def check_phases(case: Case, p_kw: Floats, q_kvar: Floats) -> Columns:
         at = flow.extrapolate(injection)
         loading, unbalance = network.branches.loading(at.flow_kva[:, 0])[own], network.unbalance(flow)
         band = limits.voltage_min_pu[limited], limits.voltage_max_pu[limited]
-        slots += [
-            phase_figures(at.voltage_pu[limited, slot], *band, loading[:, slot], unbalance[:, slot])
-            for slot in range(injection.shape[2])
-        ]
-    return {name: np.array([each[name] for each in slots]) for name in slots[0]}
+        for slot in np.flatnonzero(flow.solved).tolist():
+            voltage_pu = at.voltage_pu[limited, slot]
+            yield first + slot, phase_figures(voltage_pu, *band, loading[:, slot], unbalance[:, slot])
 
 
 def _with_own_limits(balanced: Feeder) -> Feeder:
     feeder = outline(balanced)
-    own = np.isin(feeder.buses.name, [*balanced.buses.name, *balanced.aliases]) & (
-        homes(balanced) != balanced.slack
-    )
+    own = np.isin(feeder.buses.name, list(balanced.bus_numbers())) & (homes(balanced) != balanced.slack)
     lowest, highest = (
         np.where(own, feeder.buses.voltage_min_pu, -np.inf),
         np.where(own, feeder.buses.voltage_max_pu, np.inf),
@@ -72,7 +87,7 @@ def _spread_over_phases(case: Case, feeder: Feeder) -> tuple[np.ndarray, list[Co
     loads_of: dict[int, list[int]] = {}
     for site in np.flatnonzero(size).tolist():
         loads_of.setdefault(home[sites.bus[site]], []).append(site)
-    number = {name: bus for bus, name in enumerate(feeder.buses.name)} | feeder.aliases
+    number, of_file = feeder.bus_numbers(), {(each.name, each.bus) for each in case.feeder.generators}
     places: list[tuple[int, Connection, int, float]] = [(feeder.slack, (), 0, 0.0)]
     for address, (agent, bus) in enumerate(zip(case.agents[1:], case.buses[1:].tolist(), strict=True), 1):
         if agent.kind == "aggregator" and (loads := loads_of.get(bus)):
@@ -83,9 +98,8 @@ def _spread_over_phases(case: Case, feeder: Feeder) -> tuple[np.ndarray, list[Co
             ]
         else:
             at = number.get(case.feeder.buses.name[bus], feeder.slack)
-            places.append(
-                (at, stated.get(agent.name) or phases.of_bus[at] or phases.of_bus[feeder.slack], address, 1.0)
-            )
+            own = stated.get(agent.name) if (agent.name, bus) in of_file else None
+            places.append((at, own or phases.of_bus[at] or phases.of_bus[feeder.slack], address, 1.0))
     buses, connections, addresses, shares = zip(*places, strict=True)
     spread = csr_array((shares, (np.arange(len(places)), addresses)), shape=(len(places), len(case.agents)))
     return np.array(buses), list(connections), spread

@@ -95,7 +95,7 @@ def _slot(case: Case, record: "SlotRecord", rounds: Columns) -> dict[str, Any]:
     )
     if case.phases:
         bus, cleared_pu, delivered_pu = (
-            _phase_buses(case.phases),
+            case.phases.buses(),
             clearing.at_phases.voltage_pu[:, 0],
             delivery.phase_voltage_pu,
         )
@@ -115,6 +115,7 @@ def _slot(case: Case, record: "SlotRecord", rounds: Columns) -> dict[str, Any]:
         "imbalance_kvar": clearing.imbalance_kvar,
         "losses_kw": clearing.losses_kw,
         "ac_solved": delivery.solved,
+        "phases_unsolved": bool(case.phases) and not delivery.solved,
         "ac_voltage_min_pu": delivered_pu.min(),
         "ac_voltage_max_pu": delivered_pu.max(),
         "ac_loading_max_percent": 100 * np.fmax.reduce(delivery.loading, initial=np.nan),
@@ -138,13 +139,9 @@ def _rounds(record: "SlotRecord") -> Columns:
     }
 
 
-def _phase_buses(phases: Phases) -> Ints:
-    return np.repeat(np.arange(len(phases.of_bus)), list(map(len, phases.of_bus)))
-
-
 def _by_phase(phases: Phases, record: "SlotRecord") -> SlotRows:
     delivery = record.delivery
-    prices = _prices(_phase_buses(phases), record.clearing.at_phases, delivery.phase_voltage_pu)
+    prices = _prices(phases.buses(), record.clearing.at_phases, delivery.phase_voltage_pu)
     three_phase = np.flatnonzero(np.isfinite(delivery.unbalance))
     return {
         "phase_prices": prices,

@@ -78,7 +78,9 @@ def summarise(case: Case, tables: Mapping[str, "DataFrame"], facts: Mapping[str,
             "min": slots.phase_voltage_min_pu.min(),
             "max": slots.phase_voltage_max_pu.max(),
         },
-        "slots_phase_outside": (slots.phases_outside + slots.phase_branches_overloaded > 0).sum(),
+        "slots_phase_outside": (
+            slots.phases_outside + slots.phase_branches_overloaded + slots.phases_unsolved > 0
+        ).sum(),
         "energy_kwh": _energy(tables, case.horizon.slot_hours),
         "money": _money(tables),
         "notes": case.notes,

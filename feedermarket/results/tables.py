@@ -100,6 +100,7 @@ SLOTS = Table(
         _count("phase_branches_overloaded", "Branches with a conductor more than 0.1% over its rating"),
         _number("phase_excess_pu", "How far the worst phase is outside its band; 0 if none is"),
         _number("unbalance_max_percent", "The highest voltage unbalance factor"),
+        _flag("phases_unsolved", "The phases have no power flow at the delivered power"),
     ),
 )
 ROUNDS = Table(

@@ -31,7 +31,7 @@ class Fingerprint:
         self._chosen = list(_settings(scenario, exclude_defaults=True))
         # What was read counts too: a file may include others, and a later release may bundle other data.
         feeder = asdict(case.feeder if case.phases else replace(case.feeder, circuit=None))
-        del feeder["name"], feeder["aliases"], feeder["why_no_circuit"]
+        del feeder["name"], feeder["aliases"], feeder["no_circuit"]
         aggregators = (spec for spec in case.agents if isinstance(spec, AggregatorSpec))
         catalogue = next((spec.appliances for spec in aggregators if spec.appliances), ())
         read = [*_leaves(_FEEDER, feeder), *_leaves(_CATALOGUE, [asdict(kind) for kind in catalogue])]

@@ -30,7 +30,7 @@ def balanced_twin(scenario: Scenario, unbalanced: Case) -> BalancedTwin:
     # A rating on a branch that the balanced model lacks is no fault here, but one of the things it hides.
     feeder = with_ratings(replace(feeder, circuit=None), section, Roster(feeder, None, findings), findings)
     exact = unbalanced.feeder
-    number = exact.aliases | {name: bus for bus, name in enumerate(exact.buses.name)}
+    number = exact.bus_numbers()
     same = np.array([number.get(name, exact.slack) for name in feeder.buses.name])
     buses = replace(
         feeder.buses,

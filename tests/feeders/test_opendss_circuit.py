@@ -7,6 +7,7 @@ import pytest
 from opendssdirect import dss
 
 from benchmarks.phase_agreement import LOAD_LEVELS, compare, load_model
+from feedermarket.dno.network.feeder import NoCircuit
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.nominal import nominal_flow
 from feedermarket.dno.network.unbalanced.phases import Phases
@@ -33,7 +34,7 @@ pytestmark = pytest.mark.usefixtures("opendss_in_process")
 
 def assert_agrees(master, levels=LOAD_LEVELS):
     feeder = read_feeder(master).feeder
-    assert feeder.circuit is not None, feeder.why_no_circuit
+    assert feeder.circuit is not None, feeder.no_circuit
     flows = [nominal_flow(feeder.circuit, feeder.generators, level) for level in levels]
     load_model(master)
     for flow, level in zip(flows, levels, strict=True):
@@ -204,8 +205,8 @@ def test_a_circuit_that_cannot_be_represented_leaves_the_balanced_feeder(tmp_pat
     feeder = read_feeder(write(tmp_path, text)).feeder
     assert feeder.buses.load_kw.sum() > 0
     assert feeder.circuit is None
-    assert reason in feeder.why_no_circuit
-    assert "Fix: " in feeder.why_no_circuit
+    assert reason in feeder.no_circuit.problem
+    assert feeder.no_circuit.fix != NoCircuit().fix
 
 
 @pytest.mark.parametrize(

@@ -154,6 +154,12 @@ def test_a_feeder_without_phases_is_saved_for_every_release(village, tmp_path):
     assert "loads.csv" in imported.notes[0]
 
 
+def test_a_folder_called_phases_is_not_overwritten_unasked(tmp_path):
+    shutil.copytree(VILLAGE, tmp_path / "phases")
+    assert command("ieee13", "--save", tmp_path) == 2
+    assert (tmp_path / "phases" / "buses.csv").read_text() == (VILLAGE / "buses.csv").read_text()
+
+
 def test_tables_by_hand_are_never_overwritten(tmp_path):
     shutil.copytree(VILLAGE, tmp_path, dirs_exist_ok=True)
     assert command("ieee13", "--save", tmp_path, "--overwrite") == 2

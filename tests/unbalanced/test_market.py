@@ -12,6 +12,7 @@ import feedermarket
 from benchmarks.random_scenarios import clear_day, random_unbalanced_case
 from feedermarket.dno.network.catalogue import build_network
 from feedermarket.dno.network.constraints import ALL_PHASES, LIMITS, Kind, Linearisation, Rows
+from feedermarket.results.by_phase import hidden_violations
 from feedermarket.scenario.building import build_case
 from tests.runtime.village import BAD_LINKS, assert_same_day, interrupt
 
@@ -129,6 +130,20 @@ def test_a_balanced_run_tells_of_a_phase_outside_its_band(line):
     assert (result.status, result.summary["slots_phase_outside"]) == ("cleared", 1)
     assert result.slots.phase_voltage_min_pu[0] == pytest.approx(0.958258, abs=1e-6)
     assert result.phase_prices.empty and set(result.dispatch.connection) == {""}
+
+
+def test_a_balanced_run_tells_of_phases_that_have_no_power_flow(tmp_path):
+    # One phase of 20 ohms at 6.35 kV delivers V²/4R = 504 kW at most, and three of them 1,512 kW.
+    (tmp_path / "buses.csv").write_text("bus,base_kv\nsub,11\nend,11\n")
+    (tmp_path / "lines.csv").write_text(
+        "from_bus,to_bus,phases,r1_ohm,x1_ohm,r0_ohm,x0_ohm\nsub,end,abc,20,0.1,20,0.1\n"
+    )
+    (tmp_path / "loads.csv").write_text("bus,connection,kw,kvar\nend,a,400,0\n")
+    load = {"aggregators": {"households": 0, "fixed_load": [1.5]}}
+    result = run(ONE_SLOT | load | {"feeder": {"source": str(tmp_path), "voltage_pu": [0.8, 1.1]}})
+    assert (result.status, result.summary["slots_phase_outside"]) == ("cleared", 1)
+    assert result.slots.phases_unsolved[0] and np.isnan(result.slots.phase_voltage_min_pu[0])
+    assert "no power flow" in hidden_violations(result)[0]
 
 
 def test_a_balanced_circuit_has_the_same_prices_both_ways(tmp_path):

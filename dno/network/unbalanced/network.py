@@ -125,9 +125,8 @@ class UnbalancedNetwork:
         voltages = flow.exact.across[np.searchsorted(bus, three)[:, None] + np.arange(3)]
         turns = np.exp(2j * np.pi / 3 * np.arange(3))[:, None]
         sequences = np.abs([(voltages * each).sum(axis=1) for each in (turns, turns.conj())])
-        factor[three] = sequences.min(axis=0) / sequences.max(
-            axis=0
-        )  # Phases may be labelled either way round.
+        # Phases may be labelled either way round.
+        factor[three] = sequences.min(axis=0) / sequences.max(axis=0)
         return factor
 
     def _for_market(self, flow: Flow) -> MarketFlow:
@@ -139,7 +138,10 @@ class UnbalancedNetwork:
 
 
 def _siblings(group: Ints) -> Ints:
-    """Six places hold one, two or three members equally often. Those of a larger group stay alone."""
+    """By member, its group repeated to fill six places, which one, two and three all divide.
+
+    The members of a larger group stay alone.
+    """
     order = np.argsort(group, kind="stable")
     first, stop = np.searchsorted(group[order], group), np.searchsorted(group[order], group, "right")
     members = order[first[:, None] + np.arange(6) % (stop - first)[:, None]]

@@ -62,7 +62,7 @@ def nominal_flow(
     source_kva = flow.losses_kva[0] - complex(*flow.injection_kva[:, :, 0].sum(axis=0))
     return NominalFlow(
         solved=bool(flow.solved[0]),
-        bus=np.repeat(np.arange(len(phases.of_bus)), [len(each) for each in phases.of_bus]),
+        bus=phases.buses(),
         phase=tuple(map(phases.name, measured)),
         voltage_pu=np.abs(near - far) / phases.nominal_pu(measured),
         angle_rad=np.angle(near - far),

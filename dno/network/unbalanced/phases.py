@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from feedermarket.dno.network.circuit import EARTH, Circuit, Connection, Pair
 from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.messages.arrays import Bools, Complexes, Floats
+from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 LIVE_PU = 0.25
 """A node below this at no load is a neutral, or is dead."""
@@ -62,6 +62,10 @@ class Phases:
     def choices(self, bus: int) -> dict[str, Pair]:
         """The pairs that a device at this bus may use, by name."""
         return {self.name(pair): pair for pair in (*self.of_bus[bus], *self._between(self._live_nodes[bus]))}
+
+    def buses(self) -> Ints:
+        """The bus of each phase, in the order of `of_bus`."""
+        return np.repeat(np.arange(len(self.of_bus)), list(map(len, self.of_bus)))
 
     def name(self, pair: Pair) -> str:
         """Such as `a` or `bc`. A live node that is none of the three phases goes by its number."""

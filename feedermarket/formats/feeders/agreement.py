@@ -26,13 +26,8 @@ def solve(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
 def solve_by_phase(feeder: Feeder, source: object) -> unbalanced.NominalFlow:
     """The nominal flow of the feeder's circuit. A feeder without one is refused."""
     if feeder.circuit is None:
-        problem, _, fix = feeder.why_no_circuit.partition(". Fix: ")
-        raise refuse(
-            source,
-            "--phases",
-            f"the feeder has no phase data: {problem or 'its source describes a balanced network'}",
-            fix or "use an OpenDSS model or tables with phases, or leave out --phases unbalanced",
-        )
+        why = feeder.no_circuit
+        raise refuse(source, "--phases", why.problem, f"{why.fix}, or leave out --phases unbalanced")
     try:
         return unbalanced.nominal_flow(feeder.circuit, feeder.generators)
     except (ArithmeticError, RuntimeError):

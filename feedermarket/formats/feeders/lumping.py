@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.feeder import Feeder, NoCircuit
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.agreement import AGREEMENT_OPENS, agreement_note
 from feedermarket.formats.feeders.arrays import rehome
@@ -46,9 +46,13 @@ def keep_buses(imported: Imported, count: int, whole_circuit: bool = False) -> I
 def _with_lumped_circuit(feeder: Feeder) -> Feeder:
     if feeder.circuit is None:
         return feeder
-    known = {*feeder.buses.name, *feeder.aliases}
+    known = feeder.bus_numbers()
     wanted = np.array([name in known for name in feeder.circuit.bus_names])
-    return replace(feeder, circuit=lump_circuit(feeder.circuit, wanted))
+    try:
+        return replace(feeder, circuit=lump_circuit(feeder.circuit, wanted))
+    except (ArithmeticError, RuntimeError):
+        why = NoCircuit("the circuit cannot be lumped", "save the feeder with --whole-circuit")
+        return replace(feeder, circuit=None, no_circuit=why)
 
 
 def _noted(imported: Imported, feeder: Feeder, what: str) -> Imported:
@@ -58,8 +62,9 @@ def _noted(imported: Imported, feeder: Feeder, what: str) -> Imported:
     )
     notes = [*imported.notes, note]
     if imported.solution:
-        notes = [each for each in notes if not each.startswith(AGREEMENT_OPENS)]
-        notes.append(agreement_note(feeder, imported.solution))
+        agreement = agreement_note(feeder, imported.solution)
+        notes = [*(each for each in notes if not each.startswith(AGREEMENT_OPENS)), agreement]
+        imported = replace(imported, balanced_notes=(*imported.balanced_notes, agreement))
     return replace(imported, feeder=feeder, notes=tuple(notes))
 
 

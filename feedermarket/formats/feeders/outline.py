@@ -32,7 +32,7 @@ _LEFT_ON = 1e-8
 def homes(feeder: Feeder) -> Ints:
     """By bus of the circuit: the feeder's bus of that name, or else the home of the bus that feeds it."""
     circuit = _circuit_of(feeder)
-    known = _by_name(feeder)
+    known = feeder.bus_numbers()
     home = [known.get(name, feeder.slack) for name in circuit.bus_names]
     order, parent = towards_source(circuit)
     for bus in order:
@@ -51,7 +51,7 @@ def outline(feeder: Feeder) -> Feeder:
     size, load_bus = len(circuit.bus_names), circuit.nodes.bus[circuit.loads.node]
     number = {name: bus for bus, name in enumerate(circuit.bus_names)}
     # A bus that the balanced feeder added, such as the one behind a source, has no place in the circuit.
-    inner = {bus: number[name] for name, bus in _by_name(feeder).items() if name in number}
+    inner = {bus: number[name] for name, bus in feeder.bus_numbers().items() if name in number}
     placed = np.isfinite(circuit.x)
     impedance_pu = np.array([link.impedance_pu or LEAST_IMPEDANCE_PU * 1j for link in links], complex)
     return Feeder(
@@ -83,7 +83,7 @@ def outline(feeder: Feeder) -> Feeder:
         generators=tuple(_moved(one, circuit, inner) for one in feeder.generators),
         aliases={
             name: inner.get(bus, circuit.source_bus)
-            for name, bus in _by_name(feeder).items()
+            for name, bus in feeder.bus_numbers().items()
             if name not in number and (bus in inner or bus == feeder.slack)
         },
         circuit=circuit,
@@ -94,10 +94,6 @@ def _circuit_of(feeder: Feeder) -> Circuit:
     if feeder.circuit is None:
         raise ValueError(f"the feeder {feeder.name!r} has no phase data")
     return feeder.circuit
-
-
-def _by_name(feeder: Feeder) -> dict[str, int]:
-    return feeder.aliases | {name: bus for bus, name in enumerate(feeder.buses.name)}
 
 
 def _moved(generator: ExistingGenerator, circuit: Circuit, inner: dict[int, int]) -> ExistingGenerator:

@@ -1,6 +1,7 @@
 """The feeder as a scenario wants it: balanced or by phase, scaled and rated."""
 
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -30,10 +31,9 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
             findings.notes += imported.notes_for(section.phases)
         if section.phases == "unbalanced":
             if feeder.circuit is None:
-                problem, _, fix = feeder.why_no_circuit.partition(". Fix: ")
-                problem = problem or "the feeder's source holds no phase data"
-                fix = f"{fix.rstrip('.') or 'use an OpenDSS model or tables with phases'}, or choose balanced"
-                findings.add(PHASES, problem, fix)
+                findings.add(
+                    PHASES, feeder.no_circuit.problem, f"{feeder.no_circuit.fix}, or choose balanced"
+                )
                 findings.doubt(SOURCE)
                 return None
             feeder = outline(feeder)
@@ -116,10 +116,12 @@ def with_ratings(feeder: Feeder, section: FeederSection, roster: Roster, finding
             rated[branch] = rating.rating_kva
     rating_kva = branches.rating_kva.copy()
     rating_kva[list(rated)] = list(rated.values())
-    circuit = feeder.circuit and with_branch_ratings(
-        outline(feeder) if roster.phases is None else feeder,
-        {branches.name[at]: kva for at, kva in rated.items()},
-    )
+    by_name, circuit = {branches.name[at]: kva for at, kva in rated.items()}, None
+    if roster.phases:
+        circuit = with_branch_ratings(feeder, by_name)
+    elif feeder.circuit:
+        with suppress(ArithmeticError, RuntimeError):  # A balanced run can do without a singular circuit.
+            circuit = with_branch_ratings(outline(feeder), by_name)
     return replace(feeder, branches=replace(branches, rating_kva=rating_kva), circuit=circuit)
 
 

@@ -140,7 +140,7 @@ def _attempts(context: StudyContext, case: Case) -> tuple[list[Attempt], Central
             market, snapshots = InlineMarket(varied), list[Snapshot]()
             clearing = market.clear(0, snapshots.append)
             central = central or solve_central(
-                varied, market.host, 0, clearing.positions, context.time_limit_s
+                varied, market.host, 0, clearing.positions, context.time_limit_s, near=clearing
             )
             gap = error = np.nan
             if central.optimum is not None:

@@ -61,10 +61,8 @@ _WELFARE_MEASURES = {
 def prepare(context: StudyContext) -> None:
     """Refuse a feeder without phases, and make the context's cases unbalanced."""
     if (feeder := context.case().feeder).circuit is None:
-        why, _, fix = feeder.why_no_circuit.partition(". Fix: ")
-        problem = f"the phases study needs the feeder's phases, and {why or 'its source holds no phase data'}"
-        fix = fix.rstrip(".") or "use an OpenDSS model or tables with phases"
-        raise refuse(context.scenario.origin.file, "feeder.source", problem, fix)
+        problem = f"the phases study needs the feeder's phases, and {feeder.no_circuit.problem}"
+        raise refuse(context.scenario.origin.file, "feeder.source", problem, feeder.no_circuit.fix)
     if context.case().phases is None:
         context.override({"feeder.phases": "unbalanced", "feeder.model": "ac", "market.polygon_sides": None})
         context.case()

@@ -6,6 +6,7 @@ import numpy as np
 from opendssdirect import DSSException
 
 from feedermarket.dno.network.circuit import Circuit
+from feedermarket.dno.network.feeder import NoCircuit
 from feedermarket.errors import Fault, InputError, refuse
 from feedermarket.formats.feeders.checks import check_size
 from feedermarket.formats.feeders.opendss.circuit import node_volts
@@ -52,16 +53,16 @@ def _findings(path: Path, engine: Engine, script: Script) -> Findings:
 
 def _exact_circuit(
     engine: Engine, loaded: Survey, unloaded: Unloaded
-) -> tuple[Circuit | None, str, list[str]]:
+) -> tuple[Circuit | None, NoCircuit, list[str]]:
     """The circuit or the reason for none, and its notes. A balanced run can do without it."""
     notes: list[str] = []
     try:
-        return assemble(engine, loaded, unloaded.circuit, notes), "", notes
+        return assemble(engine, loaded, unloaded.circuit, notes), NoCircuit(), notes
     except Unrepresentable as error:
-        return None, str(error), []
+        return None, error.why, []
     except (DSSException, ArithmeticError, LookupError, ValueError) as error:
         problem = f"its phases cannot be read ({type(error).__name__}: {error})"
-        return None, str(Unrepresentable(problem, "check its RegControls, CapControls and Vsources")), []
+        return None, NoCircuit(problem, "check its RegControls, CapControls and Vsources"), []
 
 
 def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from feedermarket.dno.network.circuit import Circuit
+from feedermarket.dno.network.feeder import NoCircuit
 from feedermarket.errors import Fault
 from feedermarket.formats.feeders.coordinates import Coordinates
 from feedermarket.formats.feeders.opendss.survey import Survey
@@ -19,7 +20,7 @@ class Findings:
     unloaded: Unloaded
     circuit: Circuit | None
     """Its generators still go by their class and name, and some of its devices' pairs may have no supply."""
-    why_no_circuit: str
+    no_circuit: NoCircuit
     circuit_notes: list[str]
     band_pu: tuple[float, float]
     """The voltage limits, which are NaN unless the file sets them."""

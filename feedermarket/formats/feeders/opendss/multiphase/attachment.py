@@ -17,11 +17,11 @@ from feedermarket.formats.feeders.opendss.survey import Survey
 
 def attach_circuit(feeder: Feeder, found: Findings, notes: list[str]) -> Feeder:
     if found.circuit is None:
-        return replace(feeder, why_no_circuit=found.why_no_circuit)
+        return replace(feeder, no_circuit=found.no_circuit)
     try:
         phases = _checked_phases(found.circuit)
     except Unrepresentable as error:
-        return replace(feeder, why_no_circuit=str(error))
+        return replace(feeder, no_circuit=error.why)
     notes += found.circuit_notes
     x, y = np.array([found.coordinates.get(bus, (np.nan, np.nan)) for bus in found.circuit.bus_names]).T
     circuit = _supplied(phases, found.loaded, notes)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from feedermarket.dno.network.circuit import EARTH, Connection
+from feedermarket.dno.network.feeder import NoCircuit
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 
@@ -15,7 +16,8 @@ class Unrepresentable(Exception):
     """The model has no circuit of constant-power pairs and fixed admittances."""
 
     def __init__(self, problem: str, fix: str) -> None:
-        super().__init__(f"{problem}. Fix: {fix}")
+        super().__init__(problem)
+        self.why = NoCircuit(problem, fix)
 
 
 @dataclass
