@@ -113,7 +113,7 @@ def test_the_files_own_multiplier_and_band(tmp_path):
             "new autotrans.t buses=[a b] conns=[s w] kvs=[12.47 4.16] kvas=[900 900] xhx=3\n"
             "new regcontrol.r transformer=t winding=2 vreg=122 ptratio=20",
             100,
-            "Regulators r keep their nominal-load taps",
+            "regulators r keep their nominal-load taps",
         ),
     ],
 )

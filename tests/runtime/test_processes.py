@@ -56,9 +56,11 @@ def test_a_run_ends_in_order_on_any_signal_and_then_resumes(tmp_path):
 
 
 def test_the_caller_outlives_the_gcs_and_hears_what_is_saved(tmp_path):
+    others = set(descendants(os.getpid()))  # Such as the browser of the report's tests.
+
     def strike(done):
         if done == 2:
-            rays = descendants(os.getpid())
+            rays = [process for process in descendants(os.getpid()) if process not in others]
             kill([process for process in rays if process.name() == "gcs_server"])
             survivors(rays, grace_s=30)
 
@@ -66,7 +68,7 @@ def test_the_caller_outlives_the_gcs_and_hears_what_is_saved(tmp_path):
         feedermarket.RunError, match=r"(?s)gcs_server process died.*2 of 4 slots saved"
     ) as stop:
         run_with(village(), strike, out=tmp_path, actors=1)
-    assert stop.value.slots_saved == 2 and not psutil.Process().children()
+    assert stop.value.slots_saved == 2 and set(psutil.Process().children()) <= others
 
 
 CALLER = """

@@ -29,7 +29,8 @@ def feeder_of(study, branches):
     ],
 )
 def test_groups_are_thinned_beyond_a_rated_branch_that_is_on_no_loop(study, branches, expected):
-    counts = within_ratings(feeder_of(study, branches), np.array([0, 20, 20, 20]), HOUSEHOLD, np.ones(4), 0)
+    feeder, wanted = feeder_of(study, branches), np.array([0, 20, 20, 20])
+    counts = within_ratings(feeder, np.arange(4), wanted, HOUSEHOLD, np.ones(4), 0)
     assert counts.tolist() == expected
 
 
