@@ -27,6 +27,11 @@ DAYS: dict[str, list[Day]] = {
         ("ieee123", {"horizon": {"slots": 96, "slot_minutes": 15}}, "pooled"),
         ("paper", {}, "pooled"),
     ],
+    "phases": [
+        (name + ending, {}, "pooled")
+        for name in ("ieee123", "feeder1500", "ieee8500")
+        for ending in ("", "-unbalanced")
+    ],
     "large": [("feeder1500-congested", {}, "pooled")],
     "dense": [("feeder1500-dense", {}, "pooled:2"), ("feeder1500-dense", {}, "pooled:1")],
     "dedicated": [("ieee123", {}, "dedicated")],
