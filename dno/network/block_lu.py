@@ -15,7 +15,10 @@ from feedermarket.messages.arrays import Floats, Ints
 
 
 class Pattern(NamedTuple):
-    """Block k is bus k's diagonal. Link e joins a pivot to a later bus, in blocks n + 2e and n + 2e + 1."""
+    """Block k is bus k's diagonal. Link e of E joins a pivot to a later bus, in blocks n + e and n + E + e.
+
+    Each sweep of a solve then reads one run of memory, which is what limits its speed.
+    """
 
     order: Ints
     """The pivots: every bus but the slack, whose unknowns are zero."""
@@ -50,11 +53,9 @@ def analyse(bus_count: int, start: Ints, end: Ints, slack: int) -> Pattern:
             neighbours[bus] -= {bus, pivot}
             heapq.heappush(queue, (len(neighbours[bus]), bus))
 
-    block = {(bus, bus): bus for bus in range(bus_count)}
-    for pivot, buses in later.items():
-        for bus in buses:
-            block[pivot, bus] = len(block)
-            block[bus, pivot] = len(block)
+    upper = [(pivot, bus) for pivot, buses in later.items() for bus in buses]
+    entries = [*((bus, bus) for bus in range(bus_count)), *upper, *((bus, pivot) for pivot, bus in upper)]
+    block = {entry: number for number, entry in enumerate(entries)}
 
     def indices(values: list[int]) -> Ints:
         return np.array(values, np.int64)
@@ -83,14 +84,14 @@ def factor(pattern: Pattern, a: Floats) -> None:
             a[k, 0, h], a[k, 1, h], a[k, 2, h], a[k, 3, h] = s * scale, -q * scale, -r * scale, p * scale
         first, last = pattern.first_link[position], pattern.first_link[position + 1]
         for row_link in range(first, last):
-            low = buses + 2 * row_link + 1
+            low = buses + len(pattern.later_bus) + row_link
             for h in range(slots):
                 for row in (0, 2):
                     left, right = a[low, row, h], a[low, row + 1, h]
                     a[low, row, h] = left * a[k, 0, h] + right * a[k, 2, h]
                     a[low, row + 1, h] = left * a[k, 1, h] + right * a[k, 3, h]
             for column_link in range(first, last):
-                up, target = buses + 2 * column_link, pattern.updated[update]
+                up, target = buses + column_link, pattern.updated[update]
                 update += 1
                 for row in (0, 2):
                     for column in (0, 1):
@@ -121,16 +122,17 @@ def _divide(x: Floats, a: Floats, pivot: int, transposed: bool) -> None:
 @kernel
 def solve(pattern: Pattern, factors: Floats, x: Floats, transposed: bool) -> None:
     """Overwrite `x`, of shape (buses, 2, slots), with the solution for that right-hand side."""
-    buses = x.shape[0]
+    buses, links = x.shape[0], len(pattern.later_bus)
+    down, back = (buses, buses + links) if transposed else (buses + links, buses)
     x[pattern.slack] = 0.0
     for position, k in enumerate(pattern.order):
         if transposed:
             _divide(x, factors, k, True)
         for link in range(pattern.first_link[position], pattern.first_link[position + 1]):
-            _subtract(x, pattern.later_bus[link], factors, buses + 2 * link + 1 - transposed, k, transposed)
+            _subtract(x, pattern.later_bus[link], factors, down + link, k, transposed)
     for position in range(buses - 2, -1, -1):
         k = pattern.order[position]
         for link in range(pattern.first_link[position], pattern.first_link[position + 1]):
-            _subtract(x, k, factors, buses + 2 * link + transposed, pattern.later_bus[link], transposed)
+            _subtract(x, k, factors, back + link, pattern.later_bus[link], transposed)
         if not transposed:
             _divide(x, factors, k, False)

@@ -7,7 +7,7 @@ from opendssdirect import dss
 from benchmarks.phase_agreement import load_model, positions_in_opendss, set_positions
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.controls import Controls
-from feedermarket.dno.network.unbalanced.flow import Grid
+from feedermarket.dno.network.unbalanced.flow import Grid, as_power
 from feedermarket.dno.network.unbalanced.nominal import nominal_flow, own_injection
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.scaling import in_parallel, source_voltage_pu, with_source_voltage
@@ -65,7 +65,8 @@ def test_only_the_slots_that_leave_the_band_move(tmp_path):
     assert (rows(flow.positions) != rows(first.positions)).any(axis=0).tolist() == [True, False, False, False]
     afresh = day.controls.grid.flow(injection_kva, flow.positions)
     assert flow.voltage == pytest.approx(afresh.voltage, abs=1e-9)
-    assert flow.voltage_change(injection_kva) == pytest.approx(afresh.voltage_change(injection_kva), abs=1e-5)
+    power = as_power(injection_kva)
+    assert flow.voltage_change(power) == pytest.approx(afresh.voltage_change(power), abs=1e-5)
 
 
 def test_a_capacitor_that_hunts_stays(tmp_path):

@@ -30,8 +30,8 @@ class MarketFlow:
         flow, shift = self.exact, injection_kva - self.injection_kva
         voltage, losses_kva, relative = flow.voltage, flow.losses_kva, np.zeros(self._size.shape, complex)
         if shift.any():
-            change = flow.voltage_change(shift)
-            voltage, relative = voltage + change, (flow.grid.pairs @ change) / flow.across
+            change = flow.voltage_change(as_power(shift))
+            voltage, relative = voltage + change, (flow.grid.pairs @ change) * flow.over_across
             moved = change * flow.drawn.conj() + change.conj() * self._adjoint_drawn
             losses_kva = losses_kva + BASE_KVA * moved.sum(axis=0)
         return Quantities(
@@ -62,12 +62,15 @@ class MarketFlow:
         price = prices[:, 0] + 1j * prices[:, 1]
         weight, power = price[self._points.substation], as_power(self.injection_kva)
         added, turning = (price - weight).conj(), voltage_multipliers * self.voltage_pu / BASE_KVA
+        twice_power = 2 * power
 
         def times(change_kva: Floats) -> Floats:
-            change, moved = as_power(change_kva), flow.voltage_change(change_kva)
-            relative = (grid.pairs @ moved) / flow.across
-            by_relative = 1j * turning * relative.imag + (added * (2 * power * relative - change)).conj()
-            by_voltage = grid.to_nodes @ (by_relative / flow.across.conj())
+            change = as_power(change_kva)
+            moved = flow.voltage_change(change)
+            relative = (grid.pairs @ moved) * flow.over_across
+            conjugate = added * (twice_power * relative - change)
+            conjugate.imag -= turning * relative.imag
+            by_voltage = grid.to_nodes @ (conjugate * flow.over_across).conj()
             by_voltage -= weight * grid.times(flow.scales, moved)
             by_voltage -= weight.conj() * grid.times(flow.scales, moved, adjoint=True)
             return as_parts((added * relative).conj() - flow.by_injection(by_voltage))

@@ -50,6 +50,11 @@ class Flow:
         return self.grid.across(self.voltage)
 
     @cached_property
+    def over_across(self) -> Complexes:
+        """Complex division is slow, and every derivative needs this one."""
+        return 1 / self.across
+
+    @cached_property
     def scales(self) -> Floats:
         return self.grid.controlled.scales(self.positions)
 
@@ -77,13 +82,13 @@ class Flow:
         base = 1000 * BASE_KVA / admittance.base_volts[admittance.node[conductors], None]
         return per_unit[np.searchsorted(currents.conductors, conductors)] * base
 
-    def voltage_change(self, injection_change_kva: Floats) -> Complexes:
-        current = self.grid.to_nodes @ (as_power(injection_change_kva) / self.across).conj()
+    def voltage_change(self, power_change: Complexes) -> Complexes:
+        current = self.grid.to_nodes @ (power_change * self.over_across).conj()
         return self.grid.solve(self.factors, current, False)
 
     def by_injection(self, by_voltage: Complexes) -> Complexes:
         """The adjoint of `voltage_change`: from a gradient by node voltages to one by p + jq, per unit."""
-        return ((self.grid.pairs @ self.grid.solve(self.factors, by_voltage, True)) / self.across).conj()
+        return ((self.grid.pairs @ self.grid.solve(self.factors, by_voltage, True)) * self.over_across).conj()
 
 
 def _of_slots(positions: Positions, slots: Bools) -> Positions:
@@ -91,7 +96,13 @@ def _of_slots(positions: Positions, slots: Bools) -> Positions:
 
 
 def as_power(injection_kva: Floats) -> Complexes:
-    return np.asarray(injection_kva[:, 0] + 1j * injection_kva[:, 1], complex) / BASE_KVA
+    return as_complex(injection_kva / BASE_KVA)
+
+
+def as_complex(parts: Floats) -> Complexes:
+    values = np.empty(parts[:, 0].shape, complex)
+    values.real, values.imag = parts[:, 0], parts[:, 1]
+    return values
 
 
 def as_parts(values: Complexes) -> Floats:
@@ -147,14 +158,14 @@ class Grid:
     def solve(self, factors: Floats, right: Complexes, transposed: bool) -> Complexes:
         parts = as_parts(right)
         block_lu.solve(self._pattern, factors, parts, transposed)
-        return parts[:, 0] + 1j * parts[:, 1]
+        return as_complex(parts)
 
     def flow(self, injection_kva: Floats, positions: Positions, near: Flow | None = None) -> Flow:
         """`near` is a flow of the same slots, as a start."""
         if near is None:
             start = np.repeat(self.admittance.no_load_pu[:, None], injection_kva.shape[2], axis=1)
         else:
-            start = near.voltage + near.voltage_change(injection_kva - near.injection_kva)
+            start = near.voltage + near.voltage_change(as_power(injection_kva - near.injection_kva))
         return self._flow_from(start, injection_kva, positions)
 
     def moved(self, flow: Flow, injection_kva: Floats, positions: Positions, slots: Bools) -> Flow:
