@@ -1,20 +1,25 @@
 """How the numerical kernels are compiled, where they are cached, and how to tell that one is compiling."""
 
 import contextlib
+import inspect
 import logging
 import os
 import stat
+import sys
 import tempfile
 import threading
+import zlib
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.extending import is_jitted
 
 _log = logging.getLogger(__name__)
 _config: Any = numba.config
@@ -56,6 +61,22 @@ def _cache(compiled: Any) -> None:
         except (OSError, RuntimeError):
             _without_cache.append(compiled)
         _config.CACHE_DIR = usual
+    # numba looks only at a kernel's own file, though the machine code holds that of all the kernels it calls.
+    if index := getattr(compiled._cache, "_cache_file", None):
+        index._source_stamp = index._source_stamp, _sources_called(compiled.__module__)
+
+
+@cache
+def _sources_called(module: str) -> tuple[int, ...]:
+    """Checksums of a module with kernels, and of those whose kernels it imports, singly or by module."""
+    found = sys.modules[module]
+    names = {
+        each.__name__ if isinstance(each, ModuleType) else each.__module__
+        for each in vars(found).values()
+        if is_jitted(each) or (isinstance(each, ModuleType) and each.__name__.startswith("feedermarket."))
+    }
+    called = (checksum for name in sorted(names - {module}) for checksum in _sources_called(name))
+    return zlib.crc32(Path(inspect.getfile(found)).read_bytes()), *called
 
 
 def _private_folder() -> Path:

@@ -82,3 +82,12 @@ def test_without_a_writable_install_or_home_the_cache_is_a_private_temporary_fol
     assert [notices(), notices()] == [(1, True), (0, False)]
     (tmp_path / f"feedermarket-kernels-{os.getuid()}").chmod(0o777)
     assert notices() == (1, False)
+
+
+def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path):
+    header = "from feedermarket.kernels import kernel\n{}\n@kernel\ndef {}():\n    return {}\n"
+    (tmp_path / "caller.py").write_text(header.format("from callee import inner", "outer", "inner()"))
+    for number in (1, 22):
+        (tmp_path / "callee.py").write_text(header.format("", "inner", number))
+        command = [sys.executable, "-c", "import caller; print(caller.outer())"]
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == number
