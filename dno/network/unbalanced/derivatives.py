@@ -11,7 +11,7 @@ import numpy as np
 from feedermarket.dno.network.feeder import BASE_KVA
 from feedermarket.dno.network.model import Quantities
 from feedermarket.dno.network.unbalanced.branches import BranchFlows
-from feedermarket.dno.network.unbalanced.flow import Flow, as_parts, as_power
+from feedermarket.dno.network.unbalanced.flow import Flow, as_complex, as_parts, as_power
 from feedermarket.dno.network.unbalanced.points import Points
 from feedermarket.messages.arrays import Complexes, Floats
 
@@ -59,7 +59,7 @@ class MarketFlow:
             −2 Re(conj(w) L(δV))  +  Σ μ |u| Im(δu / u)²  +  2 Σ Re(π (s δu / u − δs) δu / u).
         """
         flow, grid = self.exact, self.exact.grid
-        price = prices[:, 0] + 1j * prices[:, 1]
+        price = as_complex(prices)
         weight, power = price[self._points.substation], as_power(self.injection_kva)
         added, turning = (price - weight).conj(), voltage_multipliers * self.voltage_pu / BASE_KVA
         twice_power = 2 * power

@@ -15,7 +15,7 @@ from feedermarket.dno.network.feeder import BASE_KVA
 from feedermarket.dno.network.model import Limits
 from feedermarket.dno.network.projection import Polygons
 from feedermarket.dno.network.unbalanced.branches import BranchFlows
-from feedermarket.dno.network.unbalanced.flow import Grid, as_parts, as_power
+from feedermarket.dno.network.unbalanced.flow import Grid, as_complex, as_parts, as_power
 from feedermarket.dno.network.unbalanced.phases import LIVE_PU
 from feedermarket.dno.network.unbalanced.points import Points
 from feedermarket.messages.arrays import Complexes, Floats
@@ -48,7 +48,7 @@ class LinearEquations:
 
     def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
         grid, flow, power = self._grid, self._unloaded, as_power(injection_kva)
-        change = self._direction * (state[:, 0] + 1j * state[:, 1])
+        change = self._direction * as_complex(state)
         surplus = (grid.to_nodes @ (power / flow.across).conj() - grid.times(flow.scales, change)).conj()
         mismatch = self._direction * surplus * ~self._held[:, None]
         mismatch[-1] = power[self._points.substation] - flow.losses_kva / BASE_KVA

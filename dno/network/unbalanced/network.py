@@ -14,7 +14,7 @@ from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.branches import BranchFlows
 from feedermarket.dno.network.unbalanced.controls import Controls
 from feedermarket.dno.network.unbalanced.derivatives import MarketFlow
-from feedermarket.dno.network.unbalanced.flow import Flow, Grid
+from feedermarket.dno.network.unbalanced.flow import Flow, Grid, as_complex
 from feedermarket.dno.network.unbalanced.linear_equations import LinearEquations
 from feedermarket.dno.network.unbalanced.own_impedance import own_impedances
 from feedermarket.dno.network.unbalanced.phases import Phases
@@ -85,7 +85,7 @@ class UnbalancedNetwork:
     def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
         assert isinstance(flow, MarketFlow)
         exact, to_agents = flow.hessian(prices, voltage_multipliers), csr_array(self.shares.T)
-        price, voltage_pu = to_agents @ (prices[:, 0] + 1j * prices[:, 1]), to_agents @ flow.voltage_pu
+        price, voltage_pu = to_agents @ as_complex(prices), to_agents @ flow.voltage_pu
         whole, exclusive = (
             2 * np.maximum((each[:, None] * price.conj()).real, 0) / BASE_KVA / voltage_pu**2
             for each in self._own_impedances
