@@ -76,6 +76,51 @@ def test_a_child_that_cannot_start_is_no_fault_of_the_file(tmp_path, monkeypatch
         read_feeder(write(tmp_path, ""))
 
 
+def start_child_with(code, folder, monkeypatch):
+    """The code runs first, and sees the child's module as `child`."""
+    (folder / "child.py").write_text(
+        "import os, sys\nfrom pathlib import Path\nfrom feedermarket.formats.feeders.opendss import child\n"
+        f"{code}\nchild.main(*map(Path, sys.argv[1:3]), *map(int, sys.argv[3:]))"
+    )
+    monkeypatch.setattr(supervisor, "_CHILD", folder / "child.py")
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [
+        (
+            "from feedermarket.formats.feeders.opendss import examine\nexamine.survey = None",
+            "TypeError.*examine",
+        ),
+        (
+            "from feedermarket.formats.feeders.opendss import examine\nexamine.Answer = slice",
+            "not plain data",
+        ),
+        ("child.encode = lambda answer: b'[1]'", "answer cannot be read"),
+    ],
+)
+def test_a_fault_of_our_own_is_no_fault_of_the_file(tmp_path, monkeypatch, code, words):
+    start_child_with(code, tmp_path, monkeypatch)
+    with pytest.raises(RunError, match=f"in its own code.*{words}"):
+        read_feeder(write(tmp_path, ""))
+
+
+MACOS = """
+import resource
+def setrlimit(name, limits, real=resource.setrlimit):
+    if name == resource.RLIMIT_DATA:
+        raise ValueError("current limit exceeds maximum limit")
+    real(name, limits)
+resource.setrlimit = setrlimit
+"""
+
+
+@posix_only
+def test_a_system_may_refuse_the_bound_on_memory(tmp_path, monkeypatch):
+    start_child_with(MACOS, tmp_path, monkeypatch)
+    assert read_feeder(write(tmp_path, "")).feeder.buses.load_kw.sum() == 500
+
+
 def unguarded_script(folder, lines, monkeypatch):
     (folder / "temporary").mkdir()
     monkeypatch.setenv("TMPDIR", str(folder / "temporary"))

@@ -4,6 +4,7 @@ import json
 import pickle
 from dataclasses import dataclass
 from pathlib import Path
+from types import GenericAlias
 
 import numpy as np
 import pytest
@@ -66,3 +67,9 @@ def test_anything_else_is_refused(message):
 def test_only_plain_data_is_sent():
     with pytest.raises(TypeError, match="not plain data"):
         encode([np.array([print])])
+
+
+def test_an_array_is_known_however_numpy_spells_its_type():
+    """From numpy 2.5 on, `NDArray[...]` leads to an alias and no longer to `ndarray`."""
+    alias = GenericAlias(object(), np.float64)
+    assert decode(list[alias], encode([np.array([1.5, 2])]))[0].tolist() == [1.5, 2]

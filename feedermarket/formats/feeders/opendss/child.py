@@ -3,10 +3,12 @@
 Its arguments are the master file, a scratch folder and, in the search for a crash, a number of statements.
 """
 
+import contextlib
 import os
 import shutil
 import sys
 import threading
+import traceback
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,10 +41,17 @@ def main(path: Path, scratch: Path, statements: int | None = None) -> None:
     sys.modules["pandas"] = None  # type: ignore[assignment]
     from feedermarket.formats.feeders.opendss.engine import Engine
     from feedermarket.formats.feeders.opendss.examine import examine
+    from feedermarket.formats.feeders.opendss.findings import Answer
 
     engine, progress = Engine(scratch), Progress(scratch)
     _restrict()
-    channel.write(encode(examine(path, engine, progress, statements)))
+    try:
+        answer = encode(examine(path, engine, progress, statements))
+    except Exception as error:  # The parent would take silence for a crash of OpenDSS.
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        failure = f"{type(error).__name__}: {error}, at {Path(frame.filename).name}:{frame.lineno}"
+        answer = encode(Answer(None, failure=failure))
+    channel.write(answer)
     channel.flush()
     os._exit(0)  # OpenDSS can crash as it frees a faulty circuit.
 
@@ -72,7 +81,8 @@ def _restrict() -> None:
     for name, bound in bounds.items():
         present = resource.getrlimit(name)[0]
         lowest = bound if present == resource.RLIM_INFINITY else min(bound, present)
-        resource.setrlimit(name, (lowest, lowest))
+        with contextlib.suppress(ValueError, OSError):  # macOS refuses a bound below the address space.
+            resource.setrlimit(name, (lowest, lowest))
 
 
 if __name__ == "__main__":

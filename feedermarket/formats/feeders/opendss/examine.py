@@ -43,9 +43,7 @@ def examine(path: Path, engine: Engine, progress: Progress, statements: int | No
         return Answer(None, error.faults)
     except DSSException as error:
         problem = f"OpenDSS cannot solve the model: {plain_words(error)}"
-    except Exception as error:  # A faulty circuit can give any nonsense in place of an error.
-        problem = f"what OpenDSS makes of the model cannot be read ({type(error).__name__}: {error})"
-    return Answer(None, (Fault(str(path), "", problem, "correct it until it solves in OpenDSS"),))
+        return Answer(None, (Fault(str(path), "", problem, "correct it until it solves in OpenDSS"),))
 
 
 def _findings(path: Path, engine: Engine, script: Script, notes: list[str]) -> Findings:

@@ -33,4 +33,6 @@ class Findings:
 class Answer:
     findings: Findings | None
     faults: tuple[Fault, ...] = ()
-    """Why there are no findings."""
+    """What is wrong with the file, if there are no findings."""
+    failure: str = ""
+    """What went wrong in our own code, if there are no faults either."""

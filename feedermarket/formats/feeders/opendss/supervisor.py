@@ -26,6 +26,11 @@ def examine_in_child(path: Path) -> Findings:
     if isinstance(outcome, Position):
         fix = "complete or remove the element: look for a missing part, or a list that does not fit its count"
         raise _fault(path, _cause_of_crash(path, outcome), "OpenDSS crashes on this", fix)
+    if outcome.failure:
+        raise RunError(
+            f"feedermarket failed in its own code while it read {path} ({outcome.failure}). "
+            "Please report this, with the model and the versions of Python and numpy."
+        )
     if outcome.findings is None:
         raise InputError(outcome.faults)
     return outcome.findings
@@ -49,10 +54,12 @@ def _attempt(path: Path, statements: int | None = None) -> Answer | Position:
     if not position.file:
         reason = complaints.rpartition("\n")[2] or "no reason was given"
         raise RunError(f"OpenDSS could not be started ({reason}). Check that opendssdirect.py is installed.")
+    if not output.result():
+        return position
     try:
         return decode(Answer, output.result())
-    except ValueError:
-        return position
+    except ValueError as error:
+        return Answer(None, failure=f"its child process's answer cannot be read: {error}")
 
 
 def _cause_of_crash(path: Path, crash: Position) -> Position:

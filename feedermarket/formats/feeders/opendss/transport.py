@@ -70,15 +70,15 @@ def _from_plain(kind: Any, plain: Any, numbers: bytes) -> Any:
         return None if plain is None else _from_plain(present, plain, numbers)
     if not isinstance(plain, list):
         raise TypeError(f"a {type(plain).__name__} stands for a {kind}")
-    if origin is np.ndarray:
-        return _array(plain, numbers)
     if origin is dict:
         return dict(_each(arguments, pair, numbers) for pair in plain)
     if origin is list or (origin is tuple and arguments[-1] is ...):
         return origin(_from_plain(arguments[0], item, numbers) for item in plain)
     if origin is tuple:
         return _each(arguments, plain, numbers)
-    return kind(*_each(_field_types(kind), plain, numbers))
+    if isinstance(kind, type) and is_dataclass(kind):
+        return kind(*_each(_field_types(kind), plain, numbers))
+    return _array(plain, numbers)  # Known by exclusion, since numpy's aliases differ between its versions.
 
 
 def _each(kinds: tuple[Any, ...], plain: list[Any], numbers: bytes) -> tuple[Any, ...]:
