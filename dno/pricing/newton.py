@@ -81,7 +81,7 @@ class Newton:
         proposal = self._step(base)
         if stages.stiffen(verdict, price):
             self._send(None, proposal)
-        elif stages.is_solved(verdict, self._of_schedulers(proposal.price - latest.offers.price)):
+        elif stages.is_solved(verdict, self._price_step(latest.offers, proposal.price)):
             steepest = _schedule_field(self._market.roster, latest.offers, "steepest", len(price))
             softening = stages.soften(verdict.level, price, (steepest * self._curvature.diagonal).max(axis=0))
             self._send(None, self._step(base, softening), settle=True)
@@ -112,10 +112,7 @@ class Newton:
         expected = self._of_schedulers(proposal.change)
         moved = self._power(offers) - self._power(base.latest.offers)
         surprise = (moved - expected) * (offers.missed[self._schedulers] == 0)
-        step = (
-            self._of_schedulers(proposal.price - base.latest.offers.price)
-            * base.latest.window.lengths[:, None]
-        )
+        step = self._price_step(base.latest.offers, proposal.price) * base.latest.window.lengths[:, None]
         rounding = LEAST_DESCENT * base.verdict.level * self._market.rules.nominal_kw
         return float(np.vdot(step, surprise) / max(float(np.vdot(step, expected)), rounding))
 
@@ -127,7 +124,8 @@ class Newton:
             np.zeros(offers.price.shape),
         )
         if softening is None:
-            self._secants.correct(slopes, self._of_schedulers(offers.price), self._power(offers))
+            price, responsive = self._of_schedulers(offers.price), offers.responsive[self._schedulers]
+            self._secants.correct(slopes, price, self._power(offers), responsive)
         else:
             slopes.packed[:] *= softening
             turned = softening * _schedule_field(roster, offers, "drift", len(drift))
@@ -139,6 +137,10 @@ class Newton:
 
     def _of_schedulers(self, by_port: Floats) -> Floats:
         return by_port[:, self._market.roster.scheduler_ports]
+
+    def _price_step(self, offers: Offers, price: Floats) -> Floats:
+        """From the prices that the schedulers answered. A silent one's never moves, so it does not count."""
+        return self._of_schedulers(price - offers.price) * offers.responsive[self._schedulers]
 
     def _own_prices(self, by_port: Floats) -> Floats:
         """A scheduler has one stiffness, so both its ports go by its active price."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedermarket.dno.pricing.response import Slopes
-from feedermarket.messages.arrays import Floats
+from feedermarket.messages.arrays import Bools, Floats
 
 REMEMBERED = 8
 """Rounds. Each costs a product with every slope, and older ones lie far from the present prices."""
@@ -42,11 +42,11 @@ class Secants:
                 answer.weight *= FADING
         self._answers.append(_Answer(price, power))
 
-    def correct(self, slopes: Slopes, price: Floats, power: Floats) -> None:
+    def correct(self, slopes: Slopes, price: Floats, power: Floats, responsive: Bools) -> None:
         """Add to `slopes`, which hold at this price and power, the rank-one terms that would explain each
-        answer that moved further than they say."""
+        answer that moved further than they say. An agent that has fallen silent gets none."""
         for answer in self._answers:
-            step = answer.price - price
+            step = (answer.price - price) * responsive
             if step.any():
                 surprise = answer.power - power - slopes.times(step)
                 step, surprise = slopes.aligned(step), slopes.aligned(surprise)
