@@ -117,8 +117,8 @@ class Conventional:
 
     p_min_kw: Floats | float
     p_max_kw: Floats | float
-    q_min_kvar: float
-    q_max_kvar: float
+    q_min_kvar: Floats | float
+    q_max_kvar: Floats | float
     cost_per_mwh: Floats
     cost_per_mw2h: float = 0.0
     fixed_cost_per_h: float = 0.0

@@ -35,7 +35,7 @@ def shape_of(spec: SupplierSpec) -> Shape:
     unit, plant = _units(spec)
     return Shape(
         len(unit.blocks) + 1 if unit else 0,
-        int(unit is not None and bool(unit.q_min_kvar or unit.q_max_kvar)),
+        int(unit is not None and bool(np.any(unit.q_min_kvar) or np.any(unit.q_max_kvar))),
         2 if plant else 0,
         int(plant is not None and plant.inverter_kva is not None),
     )
@@ -111,11 +111,10 @@ class Units:
             if unit is not None:
                 edges = _edges(unit)[:, None]
                 start[row, active], end[row, active] = edges[:-1], edges[1:]
-                least[row, active], most[row, active] = (
+                least[row, active], most[row, active], least[row, reactive], most[row, reactive] = (
                     window.of(each) if isinstance(each, np.ndarray) else each
-                    for each in (unit.p_min_kw, unit.p_max_kw)
+                    for each in (unit.p_min_kw, unit.p_max_kw, unit.q_min_kvar, unit.q_max_kvar)
                 )
-                least[row, reactive], most[row, reactive] = unit.q_min_kvar, unit.q_max_kvar
                 cost[row, active] = window.means(_costs(unit, window.slots))
             if plant is not None:
                 assert isinstance(spec, GeneratorSpec)

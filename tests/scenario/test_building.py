@@ -221,3 +221,12 @@ def test_own_agents_come_last(study):
     own = CustomSpec("pump", 10.0, print)
     case = build_case(study.load("links: {outages: [{agent: pump}]}"), [("no", own)])
     assert (case.agents[-1], case.buses[-1], case.links.outages[0].address) == (own, 3, 4)
+
+
+@pytest.mark.parametrize(("column", "most_kvar"), [("q_kvar", [2, 0]), ("Q (MVAr)", [2000, 0])])
+def test_reactive_limits_are_read_from_a_file_in_its_unit(study, column, most_kvar):
+    (study.folder / "q.csv").write_text(f"time,{column}\n00:00,2\n01:00,0\n")
+    unit = "{p_max_kw: 5, cost_per_mwh: 1, q_max_kvar: {file: q.csv}}"
+    text = f'horizon: {{slots: 2, start: "00:00"}}\ngenerators: [{{bus: Süd, name: g, conventional: {unit}}}]'
+    unit = study.agents(text)["g"].conventional
+    assert unit.q_max_kvar.tolist() == (-unit.q_min_kvar).tolist() == most_kvar

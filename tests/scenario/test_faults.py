@@ -66,6 +66,11 @@ def test_every_fault_at_once_and_none_that_follows_from_another(study):
         ("substation: {import_max_kw: .inf}", "leave the key out"),
         ("substation: {cost_per_mw2h: 1e999}", "not a usable number"),
         ("substation: {q_max_kvar: -1}", "set q_min_kvar"),
+        (
+            "horizon: {slots: 2}\n"
+            "generators: [{bus: 007, conventional: {p_max_kw: 5, cost_per_mwh: 1, q_max_kvar: [3, -1]}}]",
+            "drop the sign of q_max_kvar",
+        ),
         ("horizon: {start: 1080}", "HH:MM"),
         ("horizon: {start: 24:00}", "HH:MM"),
         ("horizon: {slots: 2.5}", "not a whole number"),

@@ -114,6 +114,15 @@ def read_power(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
     return _day(series, _as_power(series), options, clock, [], "kW")
 
 
+def read_reactive_power(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
+    """Reactive power in kvar. A `unit` of kW or MW stands for kvar or Mvar."""
+    series = read_series(path, options, clock)
+    values = _converted(series, _readings(series), "power", fix="choose a `column` of reactive power")
+    if series.unit is None and "mvar" in series.column.lower():
+        return _day(series, 1000 * values, options, clock, [], "Mvar")
+    return _day(series, values, options, clock, [], "kvar")
+
+
 def read_weather(
     path: Path, options: SeriesOptions, clock: SlotClock, rated_kw: float | None = None
 ) -> Weather:

@@ -114,16 +114,37 @@ def _conventional(day: Day, section: ConventionalSection, key: Key) -> Conventio
     most_kw = day.shared(np.minimum(most_kw, blocks[-1].up_to_kw))
     most = (*key, "blocks" if section.p_max_kw is None else "p_max_kw")
     day.check_order(least_kw, most_kw, (*key, "p_min_kw"), most, f"lower it, or raise {most[-1]}")
+    least_kvar, most_kvar = _reactive_range(day, section, key)
     return Conventional(
         p_min_kw=least_kw,
         p_max_kw=most_kw,
-        q_min_kvar=0.0 - section.q_max_kvar if section.q_min_kvar is None else section.q_min_kvar,
-        q_max_kvar=section.q_max_kvar,
+        q_min_kvar=least_kvar,
+        q_max_kvar=most_kvar,
         cost_per_mwh=blocks[-1].cost_per_mwh,
         cost_per_mw2h=section.cost_per_mw2h,
         fixed_cost_per_h=section.fixed_cost_per_h,
         blocks=tuple(blocks[:-1]),
     )
+
+
+def _reactive_range(
+    day: Day, section: ConventionalSection, key: Key
+) -> tuple[Floats | float, Floats | float]:
+    """The least and the greatest kvar. Two plain numbers stay numbers, and the schema has compared them."""
+    least, most = section.q_min_kvar, section.q_max_kvar
+    if isinstance(most, float) and isinstance(least, float | None):
+        return 0.0 - most if least is None else least, most
+    least_key, most_key = (*key, "q_min_kvar"), (*key, "q_max_kvar")
+    most_kvar = day.series(most, most_key, uses.read_reactive_power)
+    if least is None:
+        least_kvar, fix = day.shared(0.0 - most_kvar), "drop the sign of q_max_kvar, or set q_min_kvar"
+    else:
+        least_kvar, fix = (
+            day.series(least, least_key, uses.read_reactive_power),
+            "lower it, or raise q_max_kvar",
+        )
+    day.check_order(least_kvar, most_kvar, least_key, most_key, fix)
+    return least_kvar, most_kvar
 
 
 def _blocks(day: Day, section: ConventionalSection, key: Key) -> list[Block]:

@@ -123,7 +123,7 @@ def _check_order(findings: Findings, key: Key, section: Any, lower: str, upper: 
 
 def _check_reactive(findings: Findings, key: Key, unit: ConventionalSection | SubstationSection) -> None:
     _check_order(findings, key, unit, "q_min_kvar", "q_max_kvar")
-    if unit.q_min_kvar is None and (unit.q_max_kvar or 0) < 0:
+    if unit.q_min_kvar is None and isinstance(unit.q_max_kvar, float) and unit.q_max_kvar < 0:
         problem = "it is negative, so the minimum, which is minus it, lies above it"
         findings.add(
             (*key, "q_max_kvar"), problem, "drop the sign, or set q_min_kvar", [(*key, "q_min_kvar")]

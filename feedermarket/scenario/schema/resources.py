@@ -12,7 +12,6 @@ from feedermarket.scenario.schema.values import (
     Flag,
     Name,
     NotNegative,
-    Number,
     Positive,
     as_number,
     at_most,
@@ -37,8 +36,8 @@ class ConventionalSection(Section):
 
     p_max_kw: LimitSeries | None = key(None, "kW", "The greatest output. Needed without `blocks`.")
     p_min_kw: LimitSeries = key(0.0, "kW", "The least output.")
-    q_max_kvar: Number = key(0.0, "kvar", "The greatest reactive output.")
-    q_min_kvar: Number | None = key(None, "kvar", "The least reactive output. Unset: minus `q_max_kvar`.")
+    q_max_kvar: Series = key(0.0, "kvar", "The greatest reactive output. Set it to 0 too during an outage.")
+    q_min_kvar: Series | None = key(None, "kvar", "The least reactive output. Unset: minus `q_max_kvar`.")
     cost_per_mwh: Series | None = key(None, "currency/MWh", "The linear cost. Needed without `blocks`.")
     blocks: Annotated[tuple[BlockSection, ...], at_most(limits.BLOCKS)] = key(
         (), "", "Instead of `cost_per_mwh`: blocks from no output upwards, the cheapest first."
