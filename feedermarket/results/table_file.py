@@ -94,6 +94,9 @@ class TableFile:
         texts = [column.name for column in table.columns if column.holds == "text"]
         numbers = [column.name for column in table.columns if column.holds == "float"]
         pieces: dict[str, list[Any]] = {column.name: [] for column in table.columns}
+        # From 3.1 on, pandas reads every number to the last bit unasked, and deprecates the argument.
+        release = tuple(map(int, pd.__version__.split(".")[:2]))
+        exact = {"float_precision": "round_trip"} if release < (3, 1) else {}
         with reading(self._path), self._open() as file:
             for rows in pd.read_csv(
                 file,
@@ -101,8 +104,8 @@ class TableFile:
                 dtype=dict.fromkeys(texts, str) | dict.fromkeys(numbers, float),
                 keep_default_na=False,  # A bus may be named NA.
                 na_values={name: [""] for name in numbers},
-                float_precision="round_trip",
                 chunksize=_ROWS_AT_ONCE,
+                **exact,
             ):
                 kept = dict((rows if slots is None else rows[rows.slot.isin(slots)]).items())
                 for name in kept.keys() & texts:

@@ -1,11 +1,13 @@
 import csv
 import json
 
+import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
 from feedermarket.errors import InputError
 from feedermarket.results import FILE_NAMES, load_result, write_result
+from feedermarket.results.table_file import TableFile, checksum
 from feedermarket.results.tables import TABLES
 
 
@@ -34,6 +36,20 @@ def test_a_result_comes_back_exactly(small_day, tmp_path, names):
     assert (loaded.summary, loaded.scenario_yaml) == (written.summary, written.scenario_yaml)
     for table in TABLES:
         assert_frame_equal(getattr(loaded, table.name), getattr(written, table.name), check_exact=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_numbers_of_every_size_come_back_to_the_last_bit(tmp_path):
+    random = np.random.default_rng(1)
+    any_bits = random.integers(0, 2**64, 5000, dtype=np.uint64).view(float)
+    numbers = np.concatenate([any_bits[np.isfinite(any_bits)], random.normal(50, 30, 5000), [5e-324, np.nan]])
+    table, path = next(table for table in TABLES if table.name == "prices"), tmp_path / "prices.csv"
+    path.write_text(
+        "slot,active_per_mwh\n" + "".join(f"0,{x!r}\n" for x in numbers.tolist()).replace("nan", "")
+    )
+    with path.open("rb") as file:
+        read = TableFile(table, path, checksum(file)).read(["active_per_mwh"])
+    np.testing.assert_array_equal(read.active_per_mwh, numbers)
 
 
 def test_an_empty_table_keeps_its_columns_and_types(small_day, folder):
