@@ -22,6 +22,7 @@ LARGE_TABLE_BYTES = 8 * 2**20
 """A larger one is read on first use. Smaller ones are read at once, so that few files stay open."""
 
 _CHECKSUMS = "sha256"
+_INPUT = "input"
 
 
 def write_result(result: Result, folder: str | os.PathLike[str]) -> None:
@@ -32,15 +33,23 @@ def write_result(result: Result, folder: str | os.PathLike[str]) -> None:
     seal(folder, result.summary, result.scenario_yaml)
 
 
-def seal(folder: Path, summary: Mapping[str, Any], scenario_yaml: str) -> None:
+def seal(folder: Path, summary: Mapping[str, Any], scenario_yaml: str, input_sha256: str = "") -> None:
     """The summary comes after the tables and holds their checksums, so a half-written folder never loads."""
     write_whole(folder / SCENARIO_FILE, scenario_yaml)
-    checksums = {}
+    checksums = {_INPUT: input_sha256} if input_sha256 else {}
     for table in TABLES:
         with (folder / table.file).open("rb") as file:
             checksums[table.file] = checksum(file)
     checksums[SUMMARY_FILE] = _summary_checksum(summary)
     write_whole(folder / SUMMARY_FILE, json_text({**summary, _CHECKSUMS: checksums}))
+
+
+def sealed_input(folder: Path) -> str | None:
+    """The checksum of the input of the finished run in a folder, if there is one and it recorded that."""
+    try:
+        return _read_summary(folder)[1].get(_INPUT)
+    except InputError:
+        return None
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

@@ -55,6 +55,10 @@ class Fingerprint:
             _OWN_AGENTS: own_agents,
         }
 
+    def sha256(self) -> str:
+        """A checksum of all the values, which the summary keeps for when the checkpoint is deleted."""
+        return hashlib.sha256(json.dumps(self.values, sort_keys=True).encode()).hexdigest()
+
     def changes(self, stored: Mapping[str, Any]) -> list[str]:
         """Each difference from the `values` of an earlier run, in words."""
         stored = {key: value if key == _OWN_AGENTS else _shortened(value) for key, value in stored.items()}

@@ -10,7 +10,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from feedermarket.errors import InputError, refuse
+from feedermarket.options import RunOptions
 from feedermarket.results import FILE_NAMES
+from feedermarket.results.saving import SCENARIO_FILE
 from feedermarket.results.tables import SLOT_TABLES
 from feedermarket.results.text_files import drafts_of
 
@@ -82,13 +84,17 @@ def latest_folder(name: str) -> Path | None:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Make the folder and keep other runs out. The system frees the lock however this process ends."""
+    """Make the folder and keep other runs out.
+
+    The system frees the lock however this process ends. On a file system without locks, as some of a cluster
+    are, the file itself is the lock, and outlives a process that is killed.
+    """
     lock = FileLock(folder / _LOCK_FILE, blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
-        fix = "wait for it to end, or choose another --out"
+        fix = f"wait for it to end, or choose another --out. If it was killed, delete {lock.lock_file}"
         raise refuse(folder, "", "another run is writing to this folder", fix) from None
     except OSError as error:
         raise _unusable(folder, error) from None
@@ -111,7 +117,7 @@ def run_files(folder: Path) -> list[Path]:
     return [file for file in (*(folder / name for name in _RESULT_FILES), *checkpoint) if file.exists()]
 
 
-def check_free(folder: Path, overwrite: bool) -> None:
+def check_free(folder: Path, options: RunOptions, scenario_yaml: str) -> None:
     """Refuse a folder where a new run would replace anything but, if asked to, an earlier run."""
     taken = run_files(folder)
     if (folder / CHECKPOINT_FOLDER).is_file():
@@ -119,10 +125,19 @@ def check_free(folder: Path, overwrite: bool) -> None:
     if not taken:
         return
     if not _holds_run(folder):
-        problem = f"a run would replace {', '.join(file.name for file in taken)}, which no run wrote"
-        raise refuse(folder, "", problem, "choose another --out")
-    if not overwrite:
+        names = ", ".join(file.name for file in taken)
+        if _begun_by_run(folder, scenario_yaml):
+            problem = f"this folder holds an unfinished run, and its {CHECKPOINT_FOLDER} folder is missing"
+            fix = f"restore that and --resume, or remove {names} to start again, or choose another --out"
+            raise refuse(folder, "", problem, fix)
+        raise refuse(folder, "", f"a run would replace {names}, which no run wrote", "choose another --out")
+    if not options.overwrite:
         fix = "add --overwrite to replace it, or choose another --out"
+        if options.resume:
+            problem = "this folder holds a finished run with no checkpoint, of other input or another release"
+            raise refuse(
+                folder, "", problem, "give --overwrite in place of --resume, or choose another --out"
+            )
         if (folder / CHECKPOINT_FOLDER / STATE_FILE).exists():
             fix = f"add --resume to go on with it, {fix}"
         raise refuse(folder, "", "this folder holds another run", fix)
@@ -135,6 +150,16 @@ def _holds_run(folder: Path) -> bool:
     return summary.is_file() and all(
         key in summary.read_bytes() for key in (b"format_version", b"feedermarket")
     )
+
+
+def _begun_by_run(folder: Path, scenario_yaml: str) -> bool:
+    """Whether a file begins as a run writes it. That is too little proof to remove the others."""
+    starts = {table.file: ",".join(column.name for column in table.columns[:4]) for table in SLOT_TABLES}
+    for name, start in (starts | {SCENARIO_FILE: scenario_yaml}).items():
+        with contextlib.suppress(OSError), (folder / name).open("rb") as file:
+            if file.read(len(start.encode())) == start.encode():
+                return True
+    return False
 
 
 def remove_run(folder: Path) -> None:

@@ -4,6 +4,8 @@ import contextlib
 import logging
 import os
 import shlex
+import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,7 +14,7 @@ from feedermarket.errors import RunError, refuse
 from feedermarket.options import RunOptions
 from feedermarket.results import Result, load_result
 from feedermarket.results.assembly import BATCH_SLOTS, Assembly
-from feedermarket.results.saving import SCENARIO_FILE, SUMMARY_FILE, seal
+from feedermarket.results.saving import SCENARIO_FILE, SUMMARY_FILE, seal, sealed_input
 from feedermarket.results.tables import SLOT_TABLES
 from feedermarket.results.text_files import csv_text, write_whole
 from feedermarket.scenario.case import Case
@@ -42,13 +44,17 @@ _log = logging.getLogger(__name__)
 class Store:
     def __init__(self, folder: Path, case: Case, scenario: Scenario, options: RunOptions) -> None:
         self._folder, self._case, self._scenario = folder, case, scenario
-        self._checkpoint = Checkpoint(folder, Fingerprint(scenario, case), Source.of(scenario))
+        fingerprint = Fingerprint(scenario, case)
+        self._checkpoint = Checkpoint(folder, fingerprint, Source.of(scenario))
+        self._input_sha256 = fingerprint.sha256()
         resumed = options.resume and self._checkpoint.exists()
         self.progress = self._checkpoint.load() if resumed else Progress()
-        self.slots_saved = self.progress.slots
+        self.finished = options.resume and not resumed and sealed_input(folder) == self._input_sha256
+        """Whether the folder holds this very run, complete, with its checkpoint deleted."""
+        self.slots_saved = case.horizon.slots if self.finished else self.progress.slots
         self._assembly = Assembly(case, self.progress.totals)
-        if not resumed:
-            check_free(folder, options.overwrite)
+        if not resumed and not self.finished:
+            check_free(folder, options, scenario_yaml(scenario))
         if options.trace and self.slots_saved and not self.traced:
             problem = "the finished slots were not traced"
             raise refuse("--trace", "", problem, "resume without it, or start again with --overwrite")
@@ -57,6 +63,8 @@ class Store:
 
     @property
     def traced(self) -> bool:
+        if self.finished:
+            return (self._folder / TRACE_FILE).exists()
         return TRACE_FILE in self.progress.tables or any(TRACE_ROWS in rows for rows in self.progress.rows)
 
     def begin(self) -> None:
@@ -88,7 +96,8 @@ class Store:
         saved = f"Stopped with {self.slots_saved} of {self._case.horizon.slots} slots saved."
         if not self.slots_saved:
             return saved
-        return f"{saved} To go on, run again with --resume --out {shlex.quote(str(self._folder))}"
+        quoted = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+        return f"{saved} To go on, run again with --resume --out {quoted([str(self._folder)])}"
 
     def finish(self) -> Result:
         from feedermarket.report import write_report
@@ -101,7 +110,7 @@ class Store:
                     os.truncate(self._folder / name, extent.size)
             for table, frame in frames.items():
                 write_whole(self._folder / table.file, csv_text(frame))
-            seal(self._folder, summary, scenario_yaml(self._scenario))
+            seal(self._folder, summary, scenario_yaml(self._scenario), self._input_sha256)
             result = load_result(self._folder)
             write_report(result, self._folder / REPORT_FILE)
         return result

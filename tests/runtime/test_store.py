@@ -2,8 +2,12 @@
 
 import errno
 import os
+import re
 import shutil
+import subprocess
+import sys
 import zlib
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -183,10 +187,52 @@ def test_two_runs_cannot_write_to_one_folder(out):
         run(village(), out, resume=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*flock")
+def test_without_flock_the_error_names_the_lock_that_a_killed_run_left(out, monkeypatch):
+    killed = """
+import errno, fcntl, os, pathlib, socket, sys
+def flock(*_): raise OSError(errno.ENOSYS, "Function not implemented")
+fcntl.flock, socket.gethostname = flock, lambda: "another-node"
+from feedermarket.store.run_folder import locked
+with locked(pathlib.Path(sys.argv[1])): os._exit(0)
+"""
+    (lock := out / ".feedermarket.lock").unlink(missing_ok=True)
+    subprocess.run([sys.executable, "-c", killed, out], check=True)
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(errno.ENOSYS, "not implemented")))
+    with pytest.raises(InputError, match=f"If it was killed, delete {re.escape(str(lock))}"):
+        run(village(), out, resume=True)
+    lock.unlink()
+    assert run(village(), out, resume=True).summary["resumed_at_slot"] == 2
+
+
+@pytest.mark.parametrize(("slots", "seed"), [(2, 1), (24, 2)])
+def test_an_unfinished_run_without_its_checkpoint_is_told_what_to_remove(tmp_path, slots, seed):
+    days = {"horizon.slots": 48, "horizon.slot_minutes": 30}
+    interrupt(village(**days), tmp_path, slots)
+    shutil.rmtree(tmp_path / "checkpoint")
+    for option in ("resume", "overwrite"):
+        with pytest.raises(InputError, match="checkpoint folder is missing") as refusal:
+            run(village(**days, seed=seed), tmp_path, **{option: True})
+    for name in re.search("remove (.*) to start again", str(refusal.value))[1].split(", "):
+        (tmp_path / name).unlink()
+    assert run(village(), tmp_path, resume=True).status == "cleared"
+
+
+def test_a_finished_run_without_its_checkpoint_resumes_only_with_the_same_input(clean, tmp_path):
+    inputs, out = shutil.copytree(SCENARIO.parent, tmp_path / "input"), tmp_path / "out"
+    run(inputs / "scenario.yaml", out)
+    shutil.rmtree(out / "checkpoint")
+    assert_same_day(run(inputs / "scenario.yaml", out, resume=True), clean)
+    assert not (out / "checkpoint").exists()
+    (inputs / "prices.csv").write_text((inputs / "prices.csv").read_text().replace(",85", ",86"))
+    with pytest.raises(InputError, match="finished run with no checkpoint, of other input"):
+        run(inputs / "scenario.yaml", out, resume=True)
+
+
 def test_a_run_is_replaced_only_when_asked_and_other_files_stay(out):
     (out / "notes.txt").write_text("mine")
     (out / "checkpoint/notes.txt").write_text("mine")
-    with pytest.raises(InputError, match=r"holds another run.*--resume.*--overwrite"):
+    with pytest.raises(InputError, match=r"holds another run.*resume=True.*overwrite=True"):
         run(village(), out)
     assert len(run(village(**{"horizon.slots": 1}), out, overwrite=True).slots) == 1
     assert sorted(file.name for file in (out / "checkpoint").iterdir()) == [
