@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from feedermarket.agents.devices.custom_agent import CustomAgent, RollingAgent, spec_of
+from feedermarket.errors import refuse
 from feedermarket.hosting.session import ray_session
-from feedermarket.options import DEFAULT_TIMEOUT_S, Placement, RunOptions
+from feedermarket.options import DEFAULT_TIMEOUT_S, Placement, RunOptions, flags_as_keywords
 from feedermarket.results import Result
 from feedermarket.runner import run_case
 from feedermarket.scenario.building import build_case
@@ -15,6 +16,7 @@ from feedermarket.scenario.schema import Scenario
 from feedermarket.store.resuming import resumption
 
 
+@flags_as_keywords()
 def run(
     scenario: Scenario | str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
@@ -52,12 +54,25 @@ def run(
         RunError: An agent, Ray or the disk failed. The finished slots stay in `out`, and its
             `slots_saved` counts them.
     """
+    if not isinstance(out, str | os.PathLike | None):
+        raise refuse("--out", "", f"{out!r} is not a path", "give a folder's path, or None")
     folder = None if out is None else Path(out).expanduser()
     options = RunOptions(folder, placement, address, actors, timeout_s, resume, overwrite, trace)
-    own_agents = [(str(agent.bus), spec_of(agent)) for agent in agents]
+    own_agents = [(str(agent.bus), spec_of(agent)) for agent in _checked(agents)]
     with ray_session(placement, address) as session:
         if not isinstance(scenario, Scenario):
-            scenario = load_scenario(os.fspath(scenario))
+            scenario = load_scenario(scenario)
         scenario, note = resumption(scenario, folder if resume else None)
         case = build_case(scenario, own_agents, feeder)
         return run_case(case, scenario, options, session, resume_note=note)
+
+
+def _checked(agents: Iterable[CustomAgent | RollingAgent]) -> list[CustomAgent | RollingAgent]:
+    fix = "give a list of feedermarket.CustomAgent or RollingAgent; all other agents come from the scenario"
+    if not isinstance(agents, Iterable):
+        raise refuse("agents", "", f"it is of type {type(agents).__name__}, and not a list", fix)
+    listed = list(agents)
+    for number, agent in enumerate(listed):
+        if not isinstance(agent, CustomAgent | RollingAgent):
+            raise refuse(f"agents[{number}]", "", f"it is of type {type(agent).__name__}", fix)
+    return listed

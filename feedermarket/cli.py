@@ -1,9 +1,11 @@
 """The `feedermarket` command: its subcommands, and the exit status of each kind of failure."""
 
 import contextlib
+import io
 import logging
 import signal
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import Annotated, NoReturn
@@ -14,7 +16,7 @@ from feedermarket import __version__
 from feedermarket.agents.errors import AgentError
 from feedermarket.commands import ExitStatus, stderr
 from feedermarket.errors import InputError, RunError
-from feedermarket.hosting.process_setup import collect_garbage_seldom
+from feedermarket.hosting.process_setup import collect_garbage_seldom, interrupts
 
 COMMANDS = ("run", "check", "verify", "feeder", "series", "report", "study", "init", "schema")
 
@@ -50,6 +52,9 @@ def build_app() -> typer.Typer:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command, and exit with its status."""
     collect_garbage_seldom()
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        # On Windows, output to a file or a pipe is in a code page that lacks most of Unicode.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _interruptible(), _log_to_stderr():
             build_app()(arguments, prog_name="feedermarket")
@@ -67,24 +72,22 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 @contextlib.contextmanager
 def _interruptible() -> Iterator[None]:
     """Let a scheduler's SIGTERM end a command as Ctrl-C does: in order, keeping the finished slots."""
-    interrupted = False
 
-    def interrupt(*_: object) -> None:
-        nonlocal interrupted
-        interrupted = True
+    def interrupt(number: int, _: object) -> None:
+        interrupts.append(number)
+        warnings.simplefilter("ignore")  # pydantic turns the exception into a warning.
         raise KeyboardInterrupt
 
     handlers = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
-    except Exception:
-        # An interrupt inside compiled code or an import comes out as some other error.
-        if interrupted:
-            raise KeyboardInterrupt from None
-        raise
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+        # An interrupt inside compiled code or an import comes out as some other error, or as none.
+        if interrupts:
+            interrupts.clear()
+            raise KeyboardInterrupt from None
 
 
 class _Printer(logging.Handler):

@@ -1,11 +1,14 @@
 """How a day is run. None of this changes a price or a message count."""
 
-import math
+import contextlib
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Literal, get_args
 
-from feedermarket.errors import Fault, InputError
+from feedermarket.errors import Fault, InputError, RunError
 
 Placement = Literal["auto", "dedicated", "pooled", "inline"]
 
@@ -14,6 +17,15 @@ DEFAULT_TIMEOUT_S = 120.0
 
 _LONGEST_TIMEOUT_S = 7 * 24 * 3600
 """Ray's own clock overflows on a much longer wait."""
+
+_KEYWORDS = {
+    r"--resume --out .*": "resume=True",
+    r"--placement (auto|dedicated|pooled|inline)": r'placement="\1"',
+    r"--(resume|overwrite|trace)": r"\1=True",
+    r"--(out|placement|address|actors)": r"\1=",
+    r"--timeout": "timeout_s=",
+}
+"""How a Python caller writes what messages give as flags."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +59,8 @@ class RunOptions:
             need(whole, "--actors", f"{self.actors!r} is not a count", "give 1 or more")
             pools = self.placement not in ("inline", "dedicated")
             need(pools, "--actors", f"it has no effect on {self.placement}", "use --placement pooled")
-        sound = math.isfinite(self.timeout_s) and 0 < self.timeout_s <= _LONGEST_TIMEOUT_S
-        need(sound, "--timeout", f"{self.timeout_s:g} is out of range", "give seconds above 0, up to a week")
+        sound = isinstance(self.timeout_s, Real) and 0 < self.timeout_s <= _LONGEST_TIMEOUT_S
+        need(sound, "--timeout", f"{self.timeout_s!r} is out of range", "give seconds above 0, up to a week")
         need(
             not (self.resume and self.overwrite), "--resume", "it contradicts --overwrite", "give one of them"
         )
@@ -61,3 +73,26 @@ class RunOptions:
             )
         if faults:
             raise InputError(faults)
+
+
+@contextlib.contextmanager
+def flags_as_keywords() -> Iterator[None]:
+    """Have an error name the arguments of `feedermarket.run`, and not the command's flags."""
+
+    def reworded(text: str) -> str:
+        for flag, keyword in _KEYWORDS.items():
+            text = re.sub(rf"(?<!\S)(?<!ray start ){flag}(?![\w-])", keyword, text)
+        return text
+
+    try:
+        yield
+    except InputError as error:
+        error.faults = tuple(
+            Fault(reworded(each.file), each.place, reworded(each.problem), reworded(each.fix))
+            for each in error.faults
+        )
+        error.args = (error.faults,)
+        raise
+    except RunError as error:
+        error.args = (reworded(str(error)),)
+        raise

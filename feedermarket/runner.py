@@ -11,10 +11,11 @@ from importlib import import_module
 from feedermarket.agents.errors import AgentError
 from feedermarket.errors import RunError
 from feedermarket.hosting.opening import open_market
+from feedermarket.hosting.process_setup import interrupts
 from feedermarket.hosting.session import Session
 from feedermarket.kernels import prepare_numba
 from feedermarket.options import RunOptions
-from feedermarket.results import Result, assemble
+from feedermarket.results import Result, assemble, load_result
 from feedermarket.results.rows import slot_rows
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import scenario_yaml
@@ -45,6 +46,8 @@ def run_case(
         store, progress = None, Progress()
         if options.out is not None:
             store = stack.enter_context(open_store(options.out, case, scenario, options))
+            if store.finished:
+                return load_result(options.out)
             progress = store.progress
             options = replace(options, trace=options.trace or store.traced)
         if resume_note:
@@ -88,6 +91,8 @@ def _run_slots(
         threading.Thread(target=_prepare_results, args=[case, store is not None]).start()
     on_slots(first_slot)
     for slot in range(first_slot, slots):
+        if interrupts:
+            raise KeyboardInterrupt
         start = time.perf_counter()
         record = market.run_slot(slot)
         trace = record.traffic.trace

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from feedermarket.agents.errors import AgentError
 from feedermarket.agents.specs import CustomSpec
+from feedermarket.errors import Fault, InputError
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.horizon import Horizon
 
@@ -20,6 +21,10 @@ MOST_CUSTOM_SLOTS = 1440
 
 class CustomAgentError(AgentError, ValueError):
     """A user's agent cannot take part. The message names it, and says what to change."""
+
+
+class AgentArgumentError(InputError, CustomAgentError):
+    """An argument of a user's agent is at fault. It stays a ValueError and a RuntimeError, as released."""
 
 
 @dataclass(frozen=True)
@@ -84,19 +89,21 @@ class RollingAgent:
         except TypeError:
             sound = False
         if not sound:
-            problem = f"initial_state must be a list of finite numbers, not {self.initial_state!r}"
-            raise CustomAgentError(f"Agent {self.name!r}: {problem}.")
+            raise _refuse(self, "initial_state", "a list of finite numbers", "give one such as [0.0]")
 
 
 def _check(agent: CustomAgent | RollingAgent, arguments: str) -> None:
     if not isinstance(agent.name, str) or not agent.name.strip():
-        raise CustomAgentError(f"An agent's name must be text that is not empty, not {agent.name!r}.")
+        raise _refuse(agent, "name", "text that is not empty", "give one such as 'depot'")
     if not isinstance(agent.rated_kw, Real) or not 0 < agent.rated_kw < inf:
-        raise CustomAgentError(
-            f"Agent {agent.name!r}: rated_kw must be a finite number above 0, not {agent.rated_kw!r}."
-        )
+        raise _refuse(agent, "rated_kw", "a finite number above 0", "give the most that it draws or supplies")
     if not callable(agent.problem):
-        raise CustomAgentError(f"Agent {agent.name!r}: problem must be a function of ({arguments}).")
+        raise _refuse(agent, "problem", f"a function of ({arguments})", "give the function, uncalled")
+
+
+def _refuse(agent: CustomAgent | RollingAgent, argument: str, wanted: str, fix: str) -> AgentArgumentError:
+    problem = f"{argument} must be {wanted}, not {getattr(agent, argument)!r}"
+    return AgentArgumentError([Fault(f"Agent {agent.name!r}", "", problem, fix)])
 
 
 def spec_of(agent: CustomAgent | RollingAgent) -> CustomSpec:

@@ -7,6 +7,9 @@ import os
 OWNERS_HOME = "FEEDERMARKET_HOME"
 """On a local node, the variable that holds the user's HOME, for which a private one stands in."""
 
+interrupts: list[int] = []
+"""The signals that have told the command to stop. A library can swallow the exception that each raises."""
+
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 """At Python's 700, a fifth of the time of importing numba and SciPy goes to looking for garbage."""
 

@@ -1,6 +1,8 @@
 """`run` and `verify` as a user meets them, inline, and the public API."""
 
+import contextlib
 import json
+import signal
 import socket
 import subprocess
 import sys
@@ -10,6 +12,7 @@ import pandas as pd
 import pytest
 
 import feedermarket
+from feedermarket.hosting.inline_market import InlineMarket
 from tests.runtime.village import SCENARIO, assert_same_day, interrupt, village
 
 INLINE = ("run", SCENARIO, "--placement", "inline")
@@ -134,8 +137,50 @@ def test_without_a_folder_nothing_is_written(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert feedermarket.run(SCENARIO, placement="inline").status == "cleared"
     assert not list(tmp_path.iterdir())
-    with pytest.raises(feedermarket.InputError, match="needs a folder"):
-        feedermarket.run(SCENARIO, placement="inline", trace=True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"trace": True}, "trace=True: it needs a folder. Fix: give out="),
+        ({"actors": 2}, 'actors=: it has no effect on inline. Fix: use placement="pooled"'),
+        ({"timeout_s": "5"}, "timeout_s=: '5' is out of range"),
+        ({"out": 5}, "out=: 5 is not a path"),
+        ({"scenario": {"seed": 2}}, "scenario: it is of type dict"),
+        ({"agents": [object()]}, "agents[0]: it is of type object"),
+        ({"agents": feedermarket.CustomAgent("one", "mill", 1, print)}, "not a list"),
+    ],
+)
+def test_bad_arguments_are_named_as_python_writes_them(arguments, words):
+    with pytest.raises(feedermarket.InputError) as refusal:
+        feedermarket.run(**{"scenario": SCENARIO, "placement": "inline"} | arguments)
+    assert words in str(refusal.value) and "--" not in str(refusal.value)
+
+
+def test_a_loaded_scenario_takes_overrides():
+    assert feedermarket.load_scenario(village(), {"seed": 2}).model_dump() == village(seed=2).model_dump()
+
+
+@pytest.mark.parametrize("caught", [feedermarket.InputError, ValueError, RuntimeError])
+@pytest.mark.parametrize("bad", [{"name": ""}, {"rated_kw": "5"}, {"problem": 1}, {"initial_state": [None]}])
+def test_an_agents_bad_argument_is_an_input_error_and_what_it_was_before(caught, bad):
+    with pytest.raises(caught, match=f"{next(iter(bad))} must be .* Fix: "):
+        feedermarket.RollingAgent(**{"name": "depot", "bus": "mill", "rated_kw": 1, "problem": print} | bad)
+
+
+@pytest.mark.parametrize("slot", [1, 3])
+def test_an_interrupt_that_a_library_swallows_still_ends_the_command(cli, monkeypatch, slot):
+    def swallowing(market, number, run_slot=InlineMarket.run_slot):
+        if number == slot:
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGTERM)
+        return run_slot(market, number)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(InlineMarket, "run_slot", swallowing)
+        assert cli(*INLINE, "--out", "out")[0] == 130
+    status, _, said = cli(*INLINE, "--out", "out", "--resume")
+    assert status == 0 and f"{slot + 1} of 4 slots were finished" in said
 
 
 def test_every_public_name_loads():

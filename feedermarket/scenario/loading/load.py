@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +33,21 @@ def bundled_scenarios() -> list[str]:
     return sorted(path.stem for path in bundled.SCENARIOS.glob("*.yaml"))
 
 
-def load_scenario(source: str | Path, overrides: Overrides = ()) -> Scenario:
-    """Read a scenario from a YAML file, or by a bundled name such as "ieee123".
+def load_scenario(source: str | os.PathLike[str] | Scenario, overrides: Overrides = ()) -> Scenario:
+    """Read a scenario from a YAML file, or by a bundled name such as "ieee123", or copy a loaded one.
 
     `overrides` replaces dotted keys: either `["seed=2"]` with YAML values, or `{"seed": 2}`. None restores
     a default. Raises `InputError`, whose `faults` name each fault's place and fix.
     """
+    if not isinstance(overrides, Iterable):
+        problem = f"{overrides!r} is neither a dict nor a list"
+        raise refuse("overrides", "", problem, 'give {"seed": 2} or ["seed=2"], or leave it out')
+    if isinstance(source, Scenario):
+        return with_overrides(source, overrides)
+    if not isinstance(source, str | os.PathLike):
+        problem = f"it is of type {type(source).__name__}, and not a path, a bundled name or a Scenario"
+        fix = 'give one of those, and any keys as overrides, as in load_scenario("ieee13", {"seed": 2})'
+        raise refuse("scenario", "", problem, fix)
     path = _find(os.fspath(source))
     document = parse_yaml(_text_of(path), str(path))
     if document.data is None:
