@@ -7,7 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, BinaryIO
 
 _LOG_LINES_SHOWN = 5
 """The end of a traceback, which holds the cause."""
@@ -30,7 +30,9 @@ def child_process(
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
-            start_new_session=True,  # Ctrl-C reaches the owner alone, which then ends its children in order.
+            # Ctrl-C reaches the owner alone, which then ends its children in order. Windows ignores this,
+            # and there only the child's end can wake an owner that waits on the pipe.
+            start_new_session=True,
         )
         try:
             yield child, log
@@ -40,6 +42,19 @@ def child_process(
             for pipe in filter(None, (child.stdin, child.stdout)):
                 with contextlib.suppress(OSError):  # What was left to write has no reader.
                     pipe.close()
+
+
+def take_pipes() -> tuple[BinaryIO, BinaryIO]:
+    """The pipes from and to the owner, moved off the standard streams. A child calls this first.
+
+    On Windows, while a thread waits on standard input, loading numpy hangs, and so does every Python that
+    inherits that input. So it becomes the null device. What libraries print goes to standard error.
+    """
+    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    os.dup2(2, 1)
+    return pipes
 
 
 def _search_path() -> str:

@@ -16,6 +16,15 @@ class AgentActor:
     def __init__(self) -> None:
         set_up_actor()
 
+    def try_loading(self, parcel: bytes) -> tuple[str, str] | None:
+        """None if users' own agents load here. Otherwise the missing module, if any, and the error."""
+        try:
+            pickle.loads(parcel)
+        except Exception as error:
+            missing = error.name if isinstance(error, ModuleNotFoundError) else None
+            return missing or "", f"{type(error).__name__}: {error}"
+        return None
+
     def load_kernels(self, parcel: bytes) -> bool:
         """Take the agents' specs, and say whether all their kernels were in the cache."""
         from feedermarket.agents.rehearsal import rehearse_agents

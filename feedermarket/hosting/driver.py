@@ -12,7 +12,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 import feedermarket
 from feedermarket.errors import RunError
-from feedermarket.hosting.actors import DNO, ActorsLost, hung
+from feedermarket.hosting.actors import DNO, ActorsLost, NoLiveNode, hung
 from feedermarket.hosting.addresses import is_loopback
 from feedermarket.hosting.agent_actor import AgentActor
 from feedermarket.hosting.calls import gather
@@ -93,7 +93,7 @@ class Driver:
             if entry["Alive"] and entry["Resources"].get("CPU")
         ]
         if not nodes:
-            raise RunError(
+            raise NoLiveNode(
                 "No live node of the Ray cluster offers a core. Add one with `ray start --address`."
             )
         own = ray.get_runtime_context().get_node_id()

@@ -13,15 +13,15 @@ import threading
 import traceback
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, BinaryIO, NoReturn
 
-from feedermarket.child_process import child_process, last_words
+from feedermarket.child_process import child_process, last_words, take_pipes
 from feedermarket.errors import RunError
 from feedermarket.hosting.process_setup import collect_garbage_seldom
 
 
 class DriverProcess:
-    def __init__(self, environment: Mapping[str, str]) -> None:
+    def __init__(self, environment: Mapping[str, str | None]) -> None:
         self._stack = contextlib.ExitStack()
         # Either variable could have Ray start a default node, which is not on loopback.
         changes = {**environment, "RAY_ADDRESS": None, "RAY_ENABLE_AUTO_CONNECT": "0"}
@@ -56,14 +56,14 @@ class DriverProcess:
         return f"{problem} Ray said:\n{said}" if said else problem
 
 
-def _requests() -> Iterator[tuple[str, tuple[Any, ...]]]:
+def _requests(from_owner: BinaryIO) -> Iterator[tuple[str, tuple[Any, ...]]]:
     """A thread reads them, so that this process ends with its owner even in the middle of a call."""
     waiting: queue.SimpleQueue[tuple[str, tuple[Any, ...]]] = queue.SimpleQueue()
 
     def read() -> NoReturn:
         try:
             while True:
-                waiting.put(pickle.load(sys.stdin.buffer))
+                waiting.put(pickle.load(from_owner))
         finally:
             os._exit(0)
 
@@ -84,15 +84,14 @@ def _portable(error: Exception) -> Exception:
 
 
 def _serve() -> None:
-    to_owner = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
+    from_owner, to_owner = take_pipes()
     del sys.argv[0]  # The caller's script takes its place: Ray has actors look for modules beside it.
     collect_garbage_seldom()
 
     from feedermarket.hosting.driver import Driver
 
     driver = Driver()
-    for method, arguments in _requests():
+    for method, arguments in _requests(from_owner):
         result, failure = None, None
         try:
             result = driver.call(method, *arguments)

@@ -13,17 +13,35 @@ import threading
 import time
 import traceback
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, BinaryIO, NoReturn
 
 import psutil
+
+from feedermarket.child_process import take_pipes
 
 _PR_SET_CHILD_SUBREAPER = 36
 """From <linux/prctl.h>: orphaned descendants become this process's children, so none is missed."""
 
 _WATCH_INTERVAL_S = 0.2
 
+_TAKE_DOWN_S = 30.0
+"""The owner waits for this process, so one that cannot be killed must not hold it for ever."""
+
+_OPEN_FILES = 10_240
+"""The most that every macOS grants. It starts with 256, too few for the sockets of many actors."""
+
 _ending = threading.Lock()
 """Both threads may come to take the node down, and the first does it."""
+
+
+def _allow_open_files() -> None:
+    """`ray.init` does this for a node that it starts itself."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _OPEN_FILES)), hard))
 
 
 def _start(folder: Path, cores: int, store_bytes: int, head: str) -> Any:
@@ -53,17 +71,21 @@ def _start(folder: Path, cores: int, store_bytes: int, head: str) -> Any:
 
 def _take_down(folder: Path) -> NoReturn:
     _ending.acquire()
-    while descendants := psutil.Process().children(recursive=True):
+    deadline = time.monotonic() + _TAKE_DOWN_S
+    while (descendants := psutil.Process().children(recursive=True)) and time.monotonic() < deadline:
         for process in descendants:
-            with contextlib.suppress(psutil.NoSuchProcess):
+            with contextlib.suppress(psutil.Error):  # Windows denies access to one that is ending.
                 process.kill()
-        psutil.wait_procs(descendants, timeout=0.1)
+        with contextlib.suppress(psutil.Error):
+            psutil.wait_procs(descendants, timeout=0.1)
+    with contextlib.suppress(OSError):
+        os.chdir(folder.parent)  # Windows does not remove a working folder.
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)
 
 
-def _wait_for_owner(folder: Path) -> NoReturn:
-    os.read(0, 1)
+def _wait_for_owner(from_owner: BinaryIO, folder: Path) -> NoReturn:
+    from_owner.read(1)
     _take_down(folder)
 
 
@@ -74,16 +96,21 @@ def main(folder: Path, cores: int, store_bytes: int, head: str) -> None:
     """
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    to_owner = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)
-    threading.Thread(target=_wait_for_owner, args=(folder,)).start()
+    from_owner, to_owner = take_pipes()
+
+    def tell(line: str) -> None:
+        to_owner.write(f"{line}\n".encode())
+        to_owner.flush()
+
+    threading.Thread(target=_wait_for_owner, args=(from_owner, folder)).start()
     try:
+        _allow_open_files()
         node = _start(folder, cores, store_bytes, head)
-        print(node.gcs_address, file=to_owner, flush=True)
+        tell(node.gcs_address)
         while not (dead := node.dead_processes()):
             time.sleep(_WATCH_INTERVAL_S)
         # Ray would wait a minute for a dead GCS to come back.
-        print(" and ".join(name for name, _ in dead), file=to_owner, flush=True)
+        tell(" and ".join(name for name, _ in dead))
     except Exception:
         traceback.print_exc()
     finally:

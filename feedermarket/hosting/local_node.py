@@ -44,6 +44,15 @@ _NODE_SETTINGS = {
     "MKL_NUM_THREADS": "1",
 }
 
+_OF_ANOTHER_CLUSTER = (
+    "RAY_ADDRESS",
+    "RAY_REDIS_ADDRESS",
+    "RAY_JOB_CONFIG_JSON_ENV_VAR",  # A job's runtime environment, whose files only its own cluster has.
+    "RAY_RUNTIME_ENV_HOOK",
+    "RAY_OVERRIDE_RESOURCES",  # The autoscaler's count of cores, which is often 0 on a head.
+)
+"""What a Ray job inherits from the cluster that runs it. None of it holds for a node that is started here."""
+
 
 class LocalNode:
     """A node that starts in the background: a head, or a worker that joins a head on this machine."""
@@ -54,13 +63,14 @@ class LocalNode:
         self._arguments = (str(cores or machine.cores), str(store_bytes), join)
         # Other users of the machine can reach loopback too.
         token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex()
-        self.environment = {
+        self.environment: dict[str, str | None] = {
+            **dict.fromkeys(_OF_ANOTHER_CLUSTER),
             **_NODE_SETTINGS,
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": token,
             **environment,
         }
-        """What a process needs in its environment to connect."""
+        """What a process needs in its environment to connect. None removes a variable."""
         self.address = ""
         """Of the cluster that it heads or has joined. It is known after `wait`."""
         self._stack = contextlib.ExitStack()
@@ -143,8 +153,6 @@ def _let_go(keeper: subprocess.Popen[bytes]) -> None:
 
 def _private_environment(home: Path) -> dict[str, str | None]:
     environment: dict[str, str | None] = {
-        "RAY_ADDRESS": None,
-        "RAY_REDIS_ADDRESS": None,
         "HOME": str(home),
         "USERPROFILE": str(home),
         OWNERS_HOME: os.path.expanduser("~"),

@@ -2,8 +2,11 @@
 
 import logging
 import pickle
+import sys
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from feedermarket.agents.books import Books
@@ -30,6 +33,11 @@ START_TIMEOUT_S = 300.0
 
 START_TIMEOUT_AN_ACTOR_S = 10.0
 """On top of that, for each actor that a core must start. It usually takes two or three seconds."""
+
+_OWN_AGENTS_NAMED = 10
+
+_registry_lock = threading.Lock()
+"""cloudpickle keeps one list, for all threads, of the modules whose code it sends."""
 
 
 class RayMarket:
@@ -126,7 +134,7 @@ class RayMarket:
         The DNO compiles while the agents do. On a node they take turns, and share the cache.
         """
         driver = self._driver
-        parcels = {number: self._agents_specs(number) for number in range(len(self._groups))}
+        parcels = {number: self._agents_specs(number, timeout_s) for number in range(len(self._groups))}
         parcels[DNO] = pickle.dumps(PublicCase.of(self._case))
 
         def lacking(numbers: list[int]) -> list[int]:
@@ -148,11 +156,34 @@ class RayMarket:
         if dno_compiles:
             driver.receive([DNO], timeout_s)
 
-    def _agents_specs(self, number: int) -> bytes:
-        """One actor's own part of the case."""
-        specs = {address: self._case.agents[address] for address in self._groups[number]}
-        own = any(isinstance(spec, CustomSpec) for spec in specs.values())
-        return (_pickle_with_code if own else pickle.dumps)((specs, self._case.horizon))
+    def _agents_specs(self, number: int, timeout_s: float) -> bytes:
+        """One actor's own part of the case, with the code of any module that the actor cannot import."""
+        part = {address: self._case.agents[address] for address in self._groups[number]}, self._case.horizon
+        if not self._own_agents(number):
+            return pickle.dumps(part)
+        parcel, modules = _pickle_with_code(part), list[str]()
+        while True:
+            self._driver.send("try_loading", {number: (parcel,)})
+            (failure,) = self._driver.receive([number], timeout_s)
+            if failure is None:
+                return parcel
+            missing, why = failure
+            if missing not in sys.modules or missing in modules:
+                break
+            modules.append(missing)
+            try:
+                parcel = _pickle_with_code(part, modules)
+            except Exception as error:
+                why += f"; that module cannot be sent: {error}"
+                break
+        raise RunError(
+            f"On node {self._node_of[number].name}, {self._actor_name(number)} cannot load your code "
+            f"({why}). Install the same modules on every node, or use --placement inline."
+        )
+
+    def _own_agents(self, number: int) -> list[str]:
+        specs = (self._case.agents[address] for address in self._groups[number])
+        return [spec.name for spec in specs if isinstance(spec, CustomSpec)]
 
     def _agents_state(self, number: int) -> bytes:
         if self._state is None:
@@ -169,19 +200,29 @@ class RayMarket:
         return SlotRecord(books=Books.join(books), **public)
 
     def _describe(self, lost: ActorsLost) -> str:
-        number, cause = next(iter(lost.causes.items()))
+        # A user's own code is the likeliest to hang or crash.
+        number = max(lost.causes, key=lambda number: number != DNO and bool(self._own_agents(number)))
         others = f", and {len(lost.causes) - 1} more were lost" if len(lost.causes) > 1 else ""
+        return f"{self._actor_name(number)} {lost.causes[number]}{others}"
+
+    def _actor_name(self, number: int) -> str:
         if number == DNO:
-            return f"the DNO's actor {cause}"
-        first, *rest = (self._case.agents[address].name for address in self._groups[number])
-        pool = f" and {len(rest)} other agents" if rest else ""
-        return f"the actor of {first!r}{pool} {cause}{others}"
+            return "the DNO's actor"
+        group, own = self._groups[number], self._own_agents(number)
+        names = own[:_OWN_AGENTS_NAMED] or [self._case.agents[group[0]].name]
+        pool = f" and {len(group) - len(names)} other agents" if len(group) > len(names) else ""
+        return f"the actor of {'your own ' if own else ''}{', '.join(map(repr, names))}{pool}"
 
 
-def _pickle_with_code(value: object) -> bytes:
+def _pickle_with_code(value: object, modules: Iterable[str] = ()) -> bytes:
+    """The pickle holds the code of a script and of `modules`. Other modules go by name, to be imported."""
     from ray import cloudpickle  # Ray takes long to import, and only a user's own agent needs it here.
 
-    return bytes(cloudpickle.dumps(value))
+    with _registry_lock, ExitStack() as undo:
+        for name in set(modules) - cloudpickle.cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        return bytes(cloudpickle.dumps(value))
 
 
 def check_portable(agents: Sequence[AgentSpec]) -> None:

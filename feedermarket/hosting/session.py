@@ -10,6 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 from feedermarket.errors import RunError, refuse
+from feedermarket.hosting.actors import NoLiveNode
 from feedermarket.hosting.addresses import knock, same_cluster, split
 from feedermarket.hosting.driver_process import DriverProcess
 from feedermarket.hosting.local_node import LocalNode
@@ -17,6 +18,9 @@ from feedermarket.options import Placement
 
 if TYPE_CHECKING:
     from feedermarket.hosting.driver import Driver
+
+_KEEPER_NOTICES_S = 5.0
+"""A call can fail on a dying node before the node's process has ended."""
 
 
 @dataclass(frozen=True)
@@ -67,14 +71,30 @@ def _address_in_environment() -> str:
 
 
 def _join_node(driver: DriverProcess, node: LocalNode) -> "Driver":
+    dead: list[str] = []
+
+    def death() -> str:
+        part = f"{dead[0]} process" if dead else "node"
+        return f"The local Ray stopped, because its {part} died. Look for a lack of memory."
+
     def watch() -> None:
-        dead = node.wait_for_end() or "keeper"
-        driver.abort(f"The local Ray stopped, because its {dead} process died. Look for a lack of memory.")
+        dead.append(node.wait_for_end() or "keeper")
+        driver.abort(death())
+
+    def call(method: str, *arguments: Any) -> Any:
+        try:
+            return driver.call(method, *arguments)
+        except RunError as error:
+            watcher.join(_KEEPER_NOTICES_S)
+            if dead or isinstance(error, NoLiveNode):
+                raise RunError(death()) from None
+            raise
 
     node.wait()
-    threading.Thread(target=watch, daemon=True).start()
-    driver.call("connect", node.address)
-    return cast("Driver", _Proxy(driver.call))
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    call("connect", node.address)
+    return cast("Driver", _Proxy(call))
 
 
 def _join_cluster(driver: DriverProcess, address: str) -> "Driver":

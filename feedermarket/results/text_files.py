@@ -2,8 +2,10 @@
 
 import json
 import os
+import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -14,6 +16,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 _DRAFT_SUFFIX = ".part"
+
+_WAITS_FOR_READER_S = (0.01, 0.05, 0.25, 1.0, 2.0)
+"""Windows replaces no file that is open, and a virus scanner opens each new one for a moment."""
 
 _NEEDS_QUOTES = frozenset(',;\t"\r\n')
 """Spreadsheets in many countries split on semicolons or tabs too."""
@@ -28,6 +33,11 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        for seconds in _WAITS_FOR_READER_S if sys.platform == "win32" else ():
+            with suppress(PermissionError):
+                draft.replace(path)
+                return
+            time.sleep(seconds)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

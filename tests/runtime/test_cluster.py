@@ -7,6 +7,7 @@ import secrets
 import signal
 import sys
 import threading
+from importlib import import_module
 
 import psutil
 import pytest
@@ -144,6 +145,27 @@ def test_an_agent_that_cannot_travel_is_refused(head):
         feedermarket.run(village(), agents=[CustomAgent("bakery", "mill", 1.0, lambda *_: lock)])
 
 
+def test_an_agent_travels_with_the_modules_that_the_node_lacks(head, tmp_path, monkeypatch):
+    modules = {
+        "depot_limits": "def drawn_kw(): return 0.75",
+        "depot": "import depot_limits\ndef problem(p_kw, *_): return 0, [p_kw == -depot_limits.drawn_kw()]",
+        "locked_depot": "import threading\nlock = threading.Lock()\ndef problem(*_): return lock",
+    }
+    for name, code in modules.items():
+        (tmp_path / f"{name}.py").write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+    depot, locked = (
+        CustomAgent(name, "mill", 1.0, import_module(name).problem) for name in list(modules)[1:]
+    )
+    result = feedermarket.run(village(), agents=[depot], actors=1)
+    assert result.dispatch.query("agent == 'depot'").p_kw.tolist() == pytest.approx([-0.75] * 4)
+    assert not ray.cloudpickle.cloudpickle.list_registry_pickle_by_value()
+    with pytest.raises(
+        RunError, match=r"your own 'locked_depot'.*No module named 'locked_depot'.*cannot be sent"
+    ):
+        feedermarket.run(village(), agents=[locked], actors=1)
+
+
 def test_a_second_cluster_is_refused(head):
     for address in ("127.0.0.1:1", head.address.replace("127.0.0.1", "127.0.0.2")):
         with pytest.raises(InputError, match="already connected"):
@@ -176,7 +198,8 @@ def test_a_shutdown_in_mid_run_starts_no_other_ray_and_the_day_resumes_by_addres
 def test_nodes_without_this_release_are_named(head, tmp_path):
     def python_that_has(name, module):
         (tmp_path / name).mkdir()
-        code = f"import sys, types; sys.modules['feedermarket'] = {module}"
+        code = "import sys, types\nif 'keeper.py' not in str(sys.orig_argv):"
+        code += f" sys.modules['feedermarket'] = {module}"
         (tmp_path / name / "sitecustomize.py").write_text(code)
         return {"PYTHONPATH": str(tmp_path / name)}
 

@@ -89,9 +89,11 @@ assert settings() == before and not ray.is_initialized() and not psutil.Process(
 
 
 def test_runs_in_two_threads_clear_and_leave_their_caller_as_it_was(tmp_path):
-    """The caller has imported Ray, names a cluster in its environment, and cannot write to its home."""
+    """The caller has imported Ray, has the environment of a Ray job, and cannot write to its home."""
     (tmp_path / "file").touch()
     environment = os.environ | {"HOME": str(tmp_path / "file" / "home"), "RAY_ADDRESS": "127.0.0.1:1"}
+    environment["RAY_JOB_CONFIG_JSON_ENV_VAR"] = '{"runtime_env": {"working_dir": "gcs://_ray_pkg_01.zip"}}'
+    environment["RAY_OVERRIDE_RESOURCES"] = '{"CPU": 0}'
     command = [sys.executable, "-c", CALLER, SCENARIO]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

@@ -11,8 +11,13 @@ from ray.exceptions import RpcError
 
 import feedermarket
 from feedermarket import InputError, RunError
+from feedermarket.agents.specs import CustomSpec
 from feedermarket.hosting import driver_process, session
+from feedermarket.hosting.actors import ActorsLost, NoLiveNode, hung
 from feedermarket.hosting.local_node import LocalNode
+from feedermarket.hosting.ray_market import RayMarket
+from feedermarket.options import RunOptions
+from feedermarket.scenario.building import build_case
 from tests.runtime.village import village
 
 
@@ -47,6 +52,39 @@ def test_rays_own_exception_is_a_run_error_that_says_what_is_saved(monkeypatch, 
     monkeypatch.setattr(ray, "nodes", mock.Mock(side_effect=RpcError("the GCS is gone")))
     with pytest.raises(RunError, match=r"(?s)RpcError: the GCS is gone.*0 of 4 slots saved"):
         feedermarket.run(village(), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("keeper_says", "words"), [("raylet", "its raylet process died"), (None, "its node died")]
+)
+def test_a_call_that_fails_before_the_keeper_speaks_names_the_local_node(monkeypatch, keeper_says, words):
+    failed, over = threading.Event(), threading.Event()
+
+    def call(method, *_):
+        if method == "nodes":
+            failed.set()
+            raise NoLiveNode("Add one with `ray start --address`.")
+
+    if not keeper_says:
+        monkeypatch.setattr(session, "_KEEPER_NOTICES_S", 0)
+    node = mock.Mock(wait_for_end=lambda: (failed if keeper_says else over).wait() and keeper_says)
+    with pytest.raises(RunError, match=f"The local Ray stopped, because {words}"):
+        session._join_node(mock.Mock(call=call), node).nodes()
+    over.set()
+
+
+def test_a_lost_actor_is_named_by_the_users_own_agents():
+    own = [("mill", CustomSpec(name, 1.0, print)) for name in ("depot", "bakery")]
+    case = build_case(village(), own)
+    groups = [[0], range(1, len(case.agents))]
+    market = RayMarket(mock.Mock(), case, groups, [], RunOptions(), None)
+    with (
+        mock.patch.object(market, "_start_actors", side_effect=ActorsLost({0: "died", 1: hung(4)})),
+        pytest.raises(
+            RunError, match=r"your own 'depot', 'bakery' and \d+ other agents gave no answer for 4 s"
+        ),
+    ):
+        market.start()
 
 
 class TwoPartError(Exception):

@@ -11,7 +11,9 @@ import threading
 import traceback
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
+from feedermarket.child_process import take_pipes
 from feedermarket.formats.feeders.opendss.progress import Progress
 from feedermarket.formats.feeders.opendss.transport import encode
 
@@ -33,9 +35,8 @@ MEMORY_GB = Allowance(least=1, per_megabyte=0.1, most=16)
 
 
 def main(path: Path, scratch: Path, statements: int | None = None) -> None:
-    threading.Thread(target=_end_with_parent, args=(scratch,), daemon=True).start()
-    channel = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # What OpenDSS prints must not mix with the answer.
+    from_parent, channel = take_pipes()
+    threading.Thread(target=_end_with_parent, args=(from_parent, scratch), daemon=True).start()
 
     # opendssdirect does without pandas, which would take a third of the start.
     sys.modules["pandas"] = None  # type: ignore[assignment]
@@ -56,8 +57,8 @@ def main(path: Path, scratch: Path, statements: int | None = None) -> None:
     os._exit(0)  # OpenDSS can crash as it frees a faulty circuit.
 
 
-def _end_with_parent(scratch: Path) -> None:
-    os.read(0, 1)
+def _end_with_parent(from_parent: BinaryIO, scratch: Path) -> None:
+    from_parent.read(1)
     shutil.rmtree(scratch, ignore_errors=True)
     os._exit(1)
 
