@@ -1,9 +1,11 @@
 """pandapower networks against pandapower's own power flow."""
 
+import copy
 import json
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from feedermarket.dno.network.nominal import nominal_flow
@@ -122,3 +124,41 @@ def test_other_json_is_refused(tmp_path, text):
     (tmp_path / "net.json").write_text(text)
     with pytest.raises(InputError, match="to_json"):
         read_feeder(tmp_path / "net.json")
+
+
+@pytest.mark.parametrize("categorical", [False, True], ids=["nullable", "categorical"])
+def test_extension_types_give_the_flow_of_plain_ones(tmp_path, categorical):
+    net = station()
+    net.load["p_mw"] = [1.8, 0.4, 1]
+    pp.create_sgen(net, net.load.bus[0], 0.3, controllable=True, max_p_mw=0.5)
+    net.sgen["controllable"] = pd.array([None, True], "boolean")
+    typed = copy.deepcopy(net)
+    net.sgen["controllable"] = [False, True]
+    pp.runpp(net, numba=False)
+    far_pu = net.res_bus.vm_pu[net.load.bus[0]]
+    for kind in ("bus", "line", "load", "sgen", "gen", "switch", "shunt", "trafo3w", "ext_grid", "poly_cost"):
+        typed[kind] = typed[kind].astype("category") if categorical else typed[kind].convert_dtypes()
+    pp.to_json(typed, str(tmp_path / "net.json"))
+    for source in (typed, tmp_path / "net.json"):
+        feeder = read_feeder(source).feeder
+        assert feeder.buses.load_kw.sum() == pytest.approx(0.8 * 2200)
+        assert by_name(feeder, nominal_flow(feeder).voltage_pu)["far"] == pytest.approx(far_pu, abs=1e-6)
+        assert [one.dispatchable for one in feeder.generators] == [True, False, True]
+
+
+def test_an_element_that_is_neither_in_nor_out_of_service_is_refused():
+    net = station()
+    net.load["in_service"] = pd.array([True, None, True], "boolean")
+    with pytest.raises(InputError, match=r"load, index 1.*in_service is empty"):
+        read_feeder(net)
+
+
+def test_unequal_phases_are_summed_with_a_note():
+    net = station()
+    pp.create_asymmetric_load(net, net.load.bus[0], 0.01, 0.01, 0.01, name="even")
+    assert "summed" not in " ".join(read_feeder(net).notes)
+    pp.create_asymmetric_load(net, net.load.bus[0], p_a_mw=0.03, name="house")
+    pp.create_asymmetric_sgen(net, net.load.bus[0], q_c_mvar=0.01, name="panel")
+    imported = read_feeder(net)
+    assert "unequal phases of house, panel are summed" in " ".join(imported.notes)
+    assert "are not read" in imported.feeder.no_circuit.problem

@@ -32,7 +32,20 @@ def audit_network(net: Any, file: object) -> list[str]:
     for option, value in (net.get("user_pf_options") or {}).items():
         if value and (option, value) != ("trafo_loading", "current"):
             audit.meet("user_pf_options", str(option), names=[], file=file)
-    return audit.notes() + (_ratings_notes(net) if has_costs(net) else [])
+    return audit.notes() + _phase_notes(net) + (_ratings_notes(net) if has_costs(net) else [])
+
+
+def _phase_notes(net: Any) -> list[str]:
+    names = []
+    for kind in ("asymmetric_load", "asymmetric_sgen"):
+        rows, own = running(net, kind), pd.Series(names_of(net[kind], kind + " {}"), net[kind].index)
+        a, b, c = (column(rows, f"p_{at}_mw", 0.0) + 1j * column(rows, f"q_{at}_mvar", 0.0) for at in "abc")
+        names += own[rows.index[(a != b) | (b != c)]].tolist()
+    note = (
+        f"The unequal phases of {listed(names)} are summed, as in runpp. A single phase may break a voltage "
+        "limit or a rating that the balanced flow keeps: check with runpp_3ph."
+    )
+    return [note] if names else []
 
 
 def _is_blank(cell: object) -> bool:

@@ -10,8 +10,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from feedermarket.dno.network.feeder import BASE_KVA, Branches, Buses, Feeder
+from feedermarket.dno.network.feeder import BASE_KVA, Branches, Buses, Feeder, NoCircuit
 from feedermarket.errors import InputError, refuse
 from feedermarket.formats.feeders.agreement import agreement_note
 from feedermarket.formats.feeders.arrays import NOWHERE, make_branches, make_buses, rehome, select
@@ -19,13 +20,20 @@ from feedermarket.formats.feeders.checks import check_size, made_unique
 from feedermarket.formats.feeders.imported import Imported, SourceSolution, listed
 from feedermarket.formats.feeders.pandapower.audit import audit_network
 from feedermarket.formats.feeders.pandapower.devices import Devices, take_devices
-from feedermarket.formats.feeders.pandapower.elements import column, names_of, ratings_kva, running
+from feedermarket.formats.feeders.pandapower.elements import (
+    column,
+    in_numpy_type,
+    names_of,
+    ratings_kva,
+    running,
+)
 from feedermarket.formats.feeders.tidy import Source, tidy
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.units import KW_PER_MW
 
 _NO_VOLTAGE_LIMITS = (0.0, 2.0)
 """What pandapower fills in for a bus that has none."""
+_NO_CIRCUIT = NoCircuit("pandapower's phase and zero-sequence data are not read")
 
 
 def load_pandapower(file: object) -> Any:
@@ -66,8 +74,8 @@ def convert_network(network: object, file: object) -> Imported:
 
     with pandapower_faults(file):
         check_size(file, len(network.bus))
-        notes = audit_network(network, file)
-        net = copy.deepcopy(network)
+        net = _plain_copy(network, file)
+        notes = audit_network(net, file)
         pandapower.runpp(net, calculate_voltage_angles=True, numba=False)
         names = dict(zip(net.bus.index, names_of(net.bus, "{}"), strict=True))
         _freeze_extended_wards(net, pandapower)
@@ -88,6 +96,18 @@ def convert_network(network: object, file: object) -> Imported:
         )
     feeder = tidy(feeder, sources, lambda *_: (str(file), ""), notes, islands_allowed=True)
     return Imported(feeder, (*notes, agreement_note(feeder, solution)), solution=solution)
+
+
+def _plain_copy(network: Any, file: object) -> Any:
+    """A copy of the network without pandas' extension types, whose NA is neither true nor false."""
+    net = copy.deepcopy(network)
+    for name, table in net.items():
+        for field, kind in table.dtypes.items() if isinstance(table, pd.DataFrame) else ():
+            if not isinstance(kind, np.dtype):
+                table[field] = in_numpy_type(table[field], str(kind))
+            if field in ("in_service", "closed") and len(empty := table.index[table[field].isna()]):
+                raise refuse(file, f"{name}, index {empty[0]}", f"{field} is empty", "give True or False")
+    return net
 
 
 def _freeze_extended_wards(net: Any, pandapower: Any) -> None:
@@ -159,7 +179,8 @@ def _feeder(net: Any, names: dict[int, str], file: object) -> tuple[Feeder, Ints
     home = np.where(named | (degree > 0), np.arange(len(bus)), NOWHERE)
     hanging = ~named[ends] & (degree[ends] == 1)
     home[ends[hanging]] = other_ends[hanging]
-    return Feeder(str(net.name or "pandapower"), buses, branches, 0, 1.0, aliases=aliases), home
+    name = str(net.name or "pandapower")
+    return Feeder(name, buses, branches, 0, 1.0, aliases=aliases, no_circuit=_NO_CIRCUIT), home
 
 
 def _buses(net: Any, names: dict[int, str]) -> tuple[Buses, dict[str, int], Any]:

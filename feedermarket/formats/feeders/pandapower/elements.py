@@ -1,9 +1,11 @@
 """What pandapower's tables hold beyond its per-unit model: names and ratings."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from feedermarket.formats.feeders.arrays import rating_of_both_ends
 from feedermarket.messages.arrays import Floats
@@ -11,6 +13,19 @@ from feedermarket.messages.units import KW_PER_MW
 
 _PLACEHOLDER_KA = 100.0
 """No conductor carries this. Converted cases hold such ratings where the original had none."""
+_NUMBER_TYPE = re.compile(r"float|double|decimal|int(?!erval)")
+
+
+def in_numpy_type(cells: pd.Series, kind: str) -> pd.Series:
+    """A column of the pandas type `kind`, be it nullable, Arrow or categorical, with NaN or None for NA."""
+    kind, missing = kind.lower(), cells.isna()
+    cells = cells.astype(object).where(~missing, None)
+    if kind == "category":
+        kind = "float" if missing.all() else pd.api.types.infer_dtype(cells)
+    if _NUMBER_TYPE.search(kind) and kind != "mixed-integer":
+        numbers = pd.to_numeric(cells)
+        return numbers if "int" in kind and not missing.any() else numbers.astype(float)
+    return cells.astype(bool) if kind == "bool" or ("bool" in kind and not missing.any()) else cells
 
 
 def running(net: Any, kind: str) -> Any:

@@ -141,8 +141,8 @@ TABLE = FieldTable(
             NOTED,
             "its inner source holds no voltage, and is a constant load at its power in runpp",
         ),
-        Row("asymmetric_load", _BY_PHASE, USED, "load, summed over the phases"),
-        Row("asymmetric_sgen", _BY_PHASE, USED, "a fixed generator, summed over the phases"),
+        Row("asymmetric_load", _BY_PHASE, USED, "load, summed over the phases, with a note if they differ"),
+        Row("asymmetric_sgen", _BY_PHASE, USED, "a fixed generator, summed in the same way"),
         Row(
             "poly_cost",
             "element et cp0_eur cp1_eur_per_mw cp2_eur_per_mw2",

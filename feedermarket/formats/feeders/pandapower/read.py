@@ -16,6 +16,7 @@ from feedermarket.formats.feeders.pandapower.convert import (
     load_pandapower,
     pandapower_faults,
 )
+from feedermarket.formats.feeders.pandapower.elements import in_numpy_type
 from feedermarket.formats.files.text import read_text
 
 _SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "std_types", "user_pf_options")
@@ -104,14 +105,9 @@ def _table(item: dict[str, Any], path: Path) -> pd.DataFrame:
         rows = [[_plain(cell) for cell in row] for row in body["data"]]
         table = pd.DataFrame(rows, index=body["index"], columns=body["columns"], dtype=object)
     for column, kind in (item.get("dtype") or {}).items():
-        if column in table and str(kind).lower().startswith(("float", "int", "uint")):
-            table[column] = pd.to_numeric(table[column]).astype(
-                float if "float" in kind else _whole(table[column])
-            )
-        elif column in table and kind == "bool":
-            table[column] = table[column].astype(bool)
-        elif column in table and str(kind).startswith("datetime"):
-            table[column] = _clock_times(table[column], str(kind))
+        if column in table:
+            convert = _clock_times if str(kind).startswith("datetime") else in_numpy_type
+            table[column] = convert(table[column], str(kind))
     return table.set_axis(table.index.astype("int64")) if len(table) == 0 else table
 
 
@@ -123,7 +119,3 @@ def _clock_times(column: pd.Series, kind: str) -> pd.Series:
         times = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce")
     zone = _ZONE.search(kind)
     return times.dt.tz_convert(zone[1] if zone else "UTC").dt.tz_localize(None)
-
-
-def _whole(column: pd.Series) -> type:
-    return float if column.isna().any() else int
