@@ -126,6 +126,8 @@ class Conventional:
     """Cheaper ranges, in ascending order. `cost_per_mwh` then holds above the last."""
     kvar_per_kw: float = 0.0
     """Reactive power that comes with the active. Such a unit has no reactive range and no renewable part."""
+    opening_kva: tuple[float, float] = (0.0, 0.0)
+    """The kW and kvar that it plans before it has heard a price, as far as its limits allow."""
 
 
 @dataclass(frozen=True)

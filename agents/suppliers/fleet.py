@@ -24,7 +24,7 @@ class SupplierFleet:
         self.addresses = units.addresses
         self._by_cvxpy = np.array([getattr(spec, "solver", None) == "cvxpy" for spec in units.specs])
         outlook = units.outlook(0)
-        plan = np.clip(0.0, outlook.lowest, outlook.highest)
+        plan = np.clip(units.outputs(units.opening_kva[:, :, None], outlook), outlook.lowest, outlook.highest)
         plan[:, units.renewable] = outlook.highest[:, units.renewable]
         self._brought = units.parts(plan)
         """By part, since a new forecast moves the edge between two outputs."""

@@ -96,6 +96,10 @@ class Units:
         )
         self.fixed_cost_per_h = np.array([each.fixed_cost_per_h if each else 0.0 for each in units])
         self.kvar_per_kw = np.array([each.kvar_per_kw if each else 0.0 for each in units])
+        self.opening_kva = np.array(
+            [(*(each.opening_kva if each else (0, 0)), 0, 0) for each in units], float
+        )
+        """Members by parts."""
         self.confidence_cap, self.inverter_kva = (
             np.array([np.inf if (value := getattr(each, name, None)) is None else value for each in plants])
             for name in ("confidence_cap", "inverter_kva")

@@ -1,12 +1,12 @@
 """The feeder's own power flow, with no market."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.balanced.controls import follow_load
-from feedermarket.dno.network.balanced.equations import MAGNITUDE, NEWTON_STEPS, STEP_TOLERANCE
 from feedermarket.dno.network.balanced.flow import Flow, Grid
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.messages.arrays import Floats
@@ -24,27 +24,48 @@ class NominalFlow:
     source_kw: float
     source_kvar: float
     positions: Positions
+    generator_kva: Floats
+    """Generators by (kW, kvar). Those that hold one bus's voltage share what that takes."""
 
 
-def nominal_flow(feeder: Feeder, load_scale: float = 1.0, hold_voltages: bool = True) -> NominalFlow:
+def held_voltages(feeder: Feeder) -> dict[int, float]:
+    """By bus, the set points of the generators that hold a voltage in the feeder's own flow."""
+    return {
+        one.bus: one.voltage_pu for one in feeder.generators if one.voltage_pu and one.bus != feeder.slack
+    }
+
+
+def own_flow(grid: Grid, load_scale: float = 1.0) -> Flow:
     """The AC flow at the feeder's own loads and generators, with its controls acting.
 
-    With `hold_voltages`, a generator that has a voltage set point holds it, whatever that takes.
+    A generator that has a voltage set point holds it, whatever that takes.
     """
-    buses = feeder.buses
-    injection = -load_scale * np.stack([buses.load_kw, buses.load_kvar], axis=1)[:, :, None]
+    feeder, held = grid.feeder, held_voltages(grid.feeder)
+    injection, demand = _injection(feeder, load_scale), np.array([load_scale * feeder.buses.load_kw.sum()])
+    # There may be no AC flow until the voltages are held, so only regulators are worth looking for one.
+    flow = follow_load(grid, injection, demand, bool(feeder.regulators or not held), within_limits=False)
+    return grid.held_flow(injection, flow.positions, held) if held else flow
+
+
+def _injection(feeder: Feeder, load_scale: float) -> Floats:
+    injection = -load_scale * np.stack([feeder.buses.load_kw, feeder.buses.load_kvar], axis=1)[:, :, None]
     for generator in feeder.generators:
         injection[generator.bus, :, 0] += generator.p_kw, generator.q_kvar
-    demand = np.array([load_scale * buses.load_kw.sum()])
-    flow = follow_load(Grid(feeder), injection, demand, ac=True, within_limits=False)
-    solved = bool(flow.solved[0])
-    held = {each.bus: each.voltage_pu for each in feeder.generators if each.voltage_pu is not None}
-    held.pop(feeder.slack, None)
-    if held and hold_voltages:
-        flow, solved = _hold(flow, injection, held)
+    return injection
+
+
+def nominal_flow(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
+    """The figures of `own_flow`."""
+    flow = own_flow(Grid(feeder), load_scale)
+    held_kvar = (flow.injection_kva - _injection(feeder, load_scale))[:, 1, 0]
+    holders = Counter(one.bus for one in feeder.generators if one.voltage_pu)
+    outputs = [
+        (one.p_kw, one.q_kvar + (held_kvar[one.bus] / holders[one.bus] if one.voltage_pu else 0.0))
+        for one in feeder.generators
+    ]
     source = flow.losses_kva[:, 0] - flow.injection_kva[:, :, 0].sum(axis=0)
     return NominalFlow(
-        solved=solved,
+        solved=bool(flow.solved[0]),
         voltage_pu=flow.voltage_pu[:, 0],
         angle_rad=flow.angle_rad[:, 0],
         flow_kva=flow.flow_kva[:, 0],
@@ -53,21 +74,5 @@ def nominal_flow(feeder: Feeder, load_scale: float = 1.0, hold_voltages: bool = 
         source_kw=float(source[0]),
         source_kvar=float(source[1]),
         positions=flow.positions,
+        generator_kva=np.reshape(outputs, (-1, 2)),
     )
-
-
-def _hold(flow: Flow, injection: Floats, held: dict[int, float]) -> tuple[Flow, bool]:
-    """Newton's method on the reactive output at the buses whose voltage is held."""
-    buses, targets = list(held), np.array(list(held.values()))
-    for _ in range(2 * NEWTON_STEPS):
-        voltage = (flow.state + flow.state_change(injection - flow.injection_kva))[buses, MAGNITUDE, 0]
-        if flow.solved[0] and np.abs(targets - voltage).max() < 10 * STEP_TOLERANCE:
-            return flow, True
-        response = np.empty((len(buses), len(buses)))
-        for column, bus in enumerate(buses):
-            unit = np.zeros(injection.shape)
-            unit[bus, 1] = 1.0
-            response[:, column] = flow.state_change(unit)[buses, MAGNITUDE, 0]
-        injection[buses, 1, 0] += np.linalg.lstsq(response, targets - voltage)[0]
-        flow = flow.grid.flow(injection, flow.positions, ac=True, near=flow)
-    return flow, False

@@ -15,19 +15,21 @@ class NoPowerFlow(ArithmeticError):
 
 
 def solve_or_retreat(
-    attempt: Callable[[Floats, Bools], Bools], injection_kva: Floats
+    attempt: Callable[[Floats, Bools], Bools], injection_kva: Floats, safe_kva: Floats | float = 0.0
 ) -> tuple[Floats, Bools]:
     """The injection at which a flow was found, and the slots in which that is the one asked for.
 
     `attempt` is given an injection and the slots to start afresh, and says which solved. The others are
     tried again, at first as they are, since a start from an earlier flow may have been the trouble.
+    Then they retreat towards `safe_kva`.
     """
     injection = injection_kva.copy()
     solved = done = attempt(injection, np.zeros(injection.shape[2], bool))
     for retreat in range(RETREATS):
         if done.all():
             return (injection, solved) if solved.all() else _climbed(attempt, injection, injection_kva)
-        injection[:, :, ~done] *= RETREAT_SHARE if retreat else 1.0
+        if retreat:
+            injection[:, :, ~done] = safe_kva + RETREAT_SHARE * (injection[:, :, ~done] - safe_kva)
         done = attempt(injection, ~done)
         solved = solved if retreat else done
     raise NoPowerFlow(

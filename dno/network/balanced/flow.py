@@ -15,6 +15,9 @@ from feedermarket.dno.network.retreat import solve_or_retreat
 from feedermarket.dno.network.topology import regulator_zones
 from feedermarket.messages.arrays import Bools, Complexes, Floats
 
+_HOLDING_PU = 1e30
+"""As the slope of a bus's reactive power by its own voltage, it keeps Newton's method from moving that."""
+
 
 @dataclass(frozen=True)
 class Flow:
@@ -140,6 +143,8 @@ class Grid:
         """The branches whose flows have a limit or enter the balance."""
         self.watched_ends = np.column_stack([self.start, self.end])[self.watched]
         self.at_slack = self.watched_ends == feeder.slack
+        self.origin: Flow | None = None
+        """An AC flow of one slot, from which others start and to which they retreat, in place of no load."""
 
     def neutral(self, slots: int) -> Positions:
         return Positions(
@@ -151,24 +156,62 @@ class Grid:
         """Solve the AC or linear equations. `near` is a flow of the same slots and model, as a start."""
         reuse = near is not None and near.positions is positions
         circuit = near.circuit if near is not None and reuse else self.circuit(positions, ac)
-        slots = injection_kva.shape[2]
-        at = Evaluation(
-            np.empty(injection_kva.shape),
+        at = self._evaluation(injection_kva.shape[2])
+        origin = self.origin if ac else None
+
+        def first_state(injection: Floats) -> Floats:
+            if origin is None:
+                return self._linear_state(circuit, injection / BASE_KVA, at)
+            return origin.state.repeat(injection.shape[2], axis=2)
+
+        if near is not None and reuse:
+            state = near.state + near.state_change(injection_kva - near.injection_kva)
+        else:
+            state = first_state(injection_kva)
+
+        def attempt(injection: Floats, afresh: Bools) -> Bools:
+            if afresh.any():
+                state[:, :, afresh] = first_state(injection)[:, :, afresh]
+            return equations.newton(circuit, self.pattern, injection / BASE_KVA, state, ac, at)
+
+        found = solve_or_retreat(attempt, injection_kva, origin.injection_kva if origin else 0.0)
+        return Flow(self, circuit, positions, ac, *found, state, at)
+
+    def held_flow(self, injection_kva: Floats, positions: Positions, held_pu: dict[int, float]) -> Flow:
+        """The AC flow in which the buses of `held_pu` add whatever reactive power keeps those voltages."""
+        circuit, at = self.circuit(positions, True), self._evaluation(injection_kva.shape[2])
+        state, held = np.zeros(injection_kva.shape), list(held_pu)
+
+        def attempt(injection: Floats, afresh: Bools) -> Bools:
+            solved, afresh = np.zeros(len(afresh), bool), afresh | ~state.any(axis=(0, 1))
+            state[:, :, afresh] = [[0.0], [self.feeder.slack_voltage_pu]]
+            state[held, MAGNITUDE] = np.array(list(held_pu.values()))[:, None]
+            for count in range(2 * equations.NEWTON_STEPS):
+                equations.evaluate(circuit, self.pattern, state, count > 0 or not afresh.all(), at)
+                at.jacobian[held, -1] = _HOLDING_PU
+                block_lu.factor(self.pattern, at.jacobian)
+                step = injection / BASE_KVA - at.outflow
+                block_lu.solve(self.pattern, at.jacobian, step, False)
+                state[:] += step
+                sound = state[:, MAGNITUDE].min(axis=0) > equations.COLLAPSED_PU
+                solved = sound & (np.abs(step).max(axis=(0, 1)) < equations.STEP_TOLERANCE) & (count > 0)
+                if np.all(solved | ~sound):
+                    break
+            return solved
+
+        injection, solved = solve_or_retreat(attempt, injection_kva)
+        equations.evaluate(circuit, self.pattern, state, True, at)
+        block_lu.factor(self.pattern, at.jacobian)
+        injection[held, 1] = BASE_KVA * at.outflow[held, 1]
+        return Flow(self, circuit, positions, True, injection, solved, state, at)
+
+    def _evaluation(self, slots: int) -> Evaluation:
+        return Evaluation(
+            np.empty((self.feeder.size, 2, slots)),
             np.empty((len(self.start), 4, slots)),
             np.empty((len(self.watched), 4, 4, slots)),
             np.empty((self.pattern.blocks, 4, slots)),
         )
-        if near is not None and reuse:
-            state = near.state + near.state_change(injection_kva - near.injection_kva)
-        else:
-            state = self._linear_state(circuit, injection_kva / BASE_KVA, at)
-
-        def attempt(injection: Floats, afresh: Bools) -> Bools:
-            if afresh.any():
-                state[:, :, afresh] = self._linear_state(circuit, injection / BASE_KVA, at)[:, :, afresh]
-            return equations.newton(circuit, self.pattern, injection / BASE_KVA, state, ac, at)
-
-        return Flow(self, circuit, positions, ac, *solve_or_retreat(attempt, injection_kva), state, at)
 
     def _linear_state(self, circuit: Circuit, injection: Floats, at: Evaluation) -> Floats:
         state = np.zeros(injection.shape)

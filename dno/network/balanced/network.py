@@ -10,6 +10,7 @@ from feedermarket.dno.network.balanced.flow import Flow, Grid
 from feedermarket.dno.network.balanced.linear_equations import LinearEquations
 from feedermarket.dno.network.balanced.losses import Losses
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.dno.network.nominal import held_voltages, own_flow
 from feedermarket.dno.network.taps import control_range
 from feedermarket.messages.arrays import Floats, Ints
 
@@ -19,6 +20,8 @@ class BalancedNetwork:
 
     def __init__(self, feeder: Feeder, buses: Ints, ac: bool, polygon_sides: int) -> None:
         self._grid = grid = Grid(feeder)
+        if held_voltages(feeder):  # Without their generators, such networks may have no flow at all.
+            grid.origin = own_flow(grid)
         self._losses = Losses(feeder, buses)
         self.shares = csr_array(eye_array(feeder.size, format="csc")[:, buses])
         self.bus_means, self.phase_count = eye_array(feeder.size, format="csr"), 0

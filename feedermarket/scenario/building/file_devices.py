@@ -9,6 +9,7 @@ import numpy as np
 
 from feedermarket.agents.specs import AgentSpec, Block, Conventional, Renewable, StorageSpec
 from feedermarket.dno.network.feeder import EnergyStore, ExistingGenerator, Feeder
+from feedermarket.dno.network.nominal import held_voltages, nominal_flow
 from feedermarket.formats.feeders.devices import LIMIT_NAMES, battery_kw, by_role, offers_a_band, usable_store
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.messages.arrays import Floats
@@ -90,11 +91,15 @@ def add_file_devices(day: Day, roster: Roster, wholesale_per_mwh: Floats) -> Non
     shapes = {profile.name: profile.of_kw for profile in roster.feeder.profiles}
     # The first window's, so that a longer run begins as a shorter one does.
     price_per_mwh = float(wholesale_per_mwh[day.horizon.window(0).slots].mean())
-    for device in devices:
+    # A network whose generators hold its voltage may have no flow while they are idle.
+    held = held_voltages(roster.feeder) and not (roster.phases or day.findings.faults)
+    openings = nominal_flow(roster.feeder).generator_kva if held else np.zeros((len(devices), 2))
+    for device, (p_kw, q_kvar) in zip(devices, openings.tolist(), strict=True):
         spec: AgentSpec
         if device.kind != "battery":
-            units = _units(day, _bounded(device, size_kva), shapes, price_per_mwh)
-            spec = generator_spec(day, roster.free_name(device.name), *units)
+            unit, plant = _units(day, _bounded(device, size_kva), shapes, price_per_mwh)
+            unit = unit and replace(unit, opening_kva=(p_kw, q_kvar))
+            spec = generator_spec(day, roster.free_name(device.name), unit, plant)
         elif store := usable_store(device):
             spec = _storage(day, roster.free_name(device.name), device, store)
         else:
