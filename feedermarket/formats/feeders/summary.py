@@ -49,11 +49,16 @@ def describe(feeder: Feeder, flow: NominalFlow) -> Iterator[str]:
         "Voltage": f"{flow.voltage_pu[low]:.4f} p.u. at bus {buses.name[low]} "
         f"to {flow.voltage_pu[high]:.4f} at bus {buses.name[high]}",
     }
-    loading = flow.loading
-    if over := [f"{branches.name[at]} ({loading[at]:.0%})" for at in np.argsort(-loading) if loading[at] > 1]:
+    if over := overloads(feeder, flow):
         rows["Overloaded"] = listed(over)
     yield "Balanced AC power flow at nominal load"
     yield from aligned(rows)
+
+
+def overloads(feeder: Feeder, flow: NominalFlow) -> list[str]:
+    """The branches beyond their ratings, the fullest first, each with its loading."""
+    names, loading = feeder.branches.name, flow.loading
+    return [f"{names[at]} ({loading[at]:.0%})" for at in np.argsort(-loading) if loading[at] > 1]
 
 
 def aligned(rows: dict[str, str]) -> Iterator[str]:

@@ -29,7 +29,7 @@ from feedermarket.scenario.building.file_profiles import with_profiles_on_slots
 from feedermarket.scenario.building.headroom import peak_sag_pu
 from feedermarket.scenario.building.household import Household, typical_household
 from feedermarket.scenario.building.naming import SUBSTATION, Directory, Roster
-from feedermarket.scenario.building.network import SOURCE, load_feeder, with_chosen_grid, with_ratings
+from feedermarket.scenario.building.network import SOURCE, check_own_flow, load_feeder, with_ratings
 from feedermarket.scenario.building.price_level import note_odd_prices
 from feedermarket.scenario.building.supply import (
     CLOSED_SUBSTATION_NOTE,
@@ -76,15 +76,16 @@ def assemble(
     listed = len(scenario.generators) + len(scenario.storage) + len(scenario.aggregators.extra)
     if not _agents_fit(day, listed):
         return None
-    feeder = load_feeder(scenario.feeder, network, findings)
+    supply, feeder = wholesale_supply(day, load_feeder(scenario.feeder, network, findings))
     if feeder:
         feeder = with_chosen_devices(feeder, scenario.feeder, findings)
-        feeder = with_profiles_on_slots(with_chosen_grid(feeder, scenario, findings), day)
+        feeder = with_profiles_on_slots(feeder, day)
     circuit = feeder.circuit if feeder and scenario.feeder.phases == "unbalanced" else None
     phases = Phases(Admittance(circuit)) if circuit else None
     roster = Roster(feeder, phases, findings)
     feeder = feeder and with_ratings(feeder, scenario.feeder, roster, findings)
-    supply = wholesale_supply(day, feeder.grid if feeder else None)
+    if feeder and not phases:
+        check_own_flow(feeder, scenario.feeder, findings)
     household = typical_household(day)
     _reserve_names(scenario, extra_agents, roster)
     extra_aggregators = add_aggregators(day, roster, household)

@@ -8,13 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder, Following
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.dno.network.retreat import NoPowerFlow
 from feedermarket.dno.network.unbalanced.ratings import with_amperes, with_branch_amperes, with_branch_ratings
 from feedermarket.dno.network.unbalanced.scaling import in_parallel, with_source_voltage
 from feedermarket.formats.feeders import BUNDLED, read_feeder
-from feedermarket.formats.feeders.devices import grid_terms, unstated_grid
+from feedermarket.formats.feeders.agreement import CHECK_UNITS
+from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.outline import outline
+from feedermarket.formats.feeders.summary import overloads
 from feedermarket.scenario.building.naming import Directory, Roster
-from feedermarket.scenario.schema import Scenario
 from feedermarket.scenario.schema.consistency import PHASES
 from feedermarket.scenario.schema.findings import Findings, Key
 from feedermarket.scenario.schema.network import FeederSection, RatingSection
@@ -56,6 +59,21 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
         return scaled(feeder, section.capacity_scale)
     findings.doubt(SOURCE)
     return None
+
+
+def check_own_flow(feeder: Feeder, section: FeederSection, findings: Findings) -> None:
+    """Refuse a balanced feeder with no flow. Ratings that the flow breaks stay, for the market to relieve."""
+    try:
+        over = overloads(feeder, nominal_flow(feeder))
+    except NoPowerFlow:
+        fix = f"{CHECK_UNITS}, and keep any generators that hold its voltage"
+        findings.add(SOURCE, "the feeder has no power flow, even without load", fix)
+        return
+    if over and not section.ratings and section.source not in BUNDLED:
+        findings.notes.append(
+            f"The feeder's own power flow overloads {listed(over)}. Their ratings hold: change them under "
+            "feeder.ratings, or set feeder.file_ratings to false."
+        )
 
 
 def scaled(feeder: Feeder, scale: float) -> Feeder:
@@ -117,35 +135,6 @@ def _scaled_generator(generator: ExistingGenerator, scale: float) -> ExistingGen
 
 def _scaled_following(follows: Following, scale: float) -> Following:
     return replace(follows, kw=follows.kw * scale, kvar=follows.kvar * scale)
-
-
-def with_chosen_grid(feeder: Feeder, scenario: Scenario, findings: Findings) -> Feeder:
-    """Of the file's limits and cost at the substation, those that the scenario leaves to it."""
-    grid, section = feeder.grid, scenario.substation
-    if grid is None:
-        return feeder
-    none = unstated_grid(grid.bus)
-    own = {
-        ("p_min_kw",): section.export_max_kw is not None,
-        ("p_max_kw",): section.import_max_kw is not None,
-        ("q_min_kvar",): (section.q_min_kvar, section.q_max_kvar) != (None, None),
-        ("q_max_kvar",): section.q_max_kvar is not None,
-        ("cost_per_mwh", "cost_per_mw2h", "blocks", "fixed_cost_per_h"): section.states_price,
-    }
-    grid = replace(grid, **{name: getattr(none, name) for names in own if own[names] for name in names})
-    if not (terms := ", ".join(grid_terms(grid))):
-        return replace(feeder, grid=None)
-    if not scenario.feeder.file_substation:
-        findings.notes.append(
-            f"Not used: what the feeder's file states of the substation's supply ({terms}). Set "
-            "feeder.file_substation to true to use it."
-        )
-        return replace(feeder, grid=None)
-    findings.notes.append(
-        f"The substation's supply is as in the feeder's file: {terms}. Keys under substation replace these, "
-        "and feeder.file_substation set to false drops them."
-    )
-    return replace(feeder, grid=grid)
 
 
 def with_ratings(feeder: Feeder, section: FeederSection, roster: Roster, findings: Findings) -> Feeder:

@@ -1,17 +1,24 @@
 """The substation, generators and batteries."""
 
 import math
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
 from feedermarket.agents.specs import Block, Conventional, GeneratorSpec, Renewable, StorageSpec
-from feedermarket.dno.network.feeder import ExistingGenerator
-from feedermarket.formats.feeders.devices import grid_terms, unstated_grid
+from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
+from feedermarket.dno.network.nominal import nominal_flow
+from feedermarket.dno.network.retreat import NoPowerFlow
+from feedermarket.formats.feeders.devices import LIMIT_NAMES, grid_terms, unstated_grid
+from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.series import uses
 from feedermarket.messages.arrays import Floats
+from feedermarket.messages.units import KW_PER_MW
 from feedermarket.scenario.building.day_series import Day
 from feedermarket.scenario.building.forecast import Climate
 from feedermarket.scenario.building.naming import Roster
@@ -32,6 +39,14 @@ CLOSED_SUBSTATION_NOTE = (
     "market: it only costs, in the books, the shortfalls and losses that the substation covers as the slack "
     "bus. Raise that limit to trade."
 )
+_COST_NAMES = ("cost_per_mwh", "cost_per_mw2h", "blocks", "fixed_cost_per_h")
+_LIMIT_KINDS = (
+    (0, -1, "least", "kW"),
+    (0, 1, "greatest", "kW"),
+    (1, -1, "least reactive", "kvar"),
+    (1, 1, "greatest reactive", "kvar"),
+)
+"""For each of LIMIT_NAMES: its place in (kW, kvar), 1 for an upper limit or -1, and its words."""
 
 
 def trades(supply: Conventional) -> bool:
@@ -39,10 +54,20 @@ def trades(supply: Conventional) -> bool:
     return bool(np.any(supply.p_max_kw) or (np.any(supply.p_min_kw) and not supply.blocks))
 
 
-def wholesale_supply(day: Day, grid: ExistingGenerator | None) -> Conventional:
-    """`grid` is what the feeder's file states, which holds where the scenario states nothing."""
+def wholesale_supply(day: Day, feeder: Feeder | None) -> tuple[Conventional, Feeder | None]:
+    """The substation's supply, and the feeder with only those terms of its grid that hold in this run."""
     section, key = day.scenario.substation, ("substation", "price_per_mwh")
-    grid = grid or unstated_grid(0)
+    stated: dict[str, Any] = {}
+    if section.export_max_kw is not None:
+        stated["p_min_kw"] = 0.0 - day.limit_kw(section.export_max_kw, ("substation", "export_max_kw"))
+    if section.import_max_kw is not None:
+        stated["p_max_kw"] = day.limit_kw(section.import_max_kw, ("substation", "import_max_kw"))
+    if section.q_max_kvar is not None:
+        stated |= {"q_min_kvar": 0.0 - section.q_max_kvar, "q_max_kvar": section.q_max_kvar}
+    if section.q_min_kvar is not None:
+        stated["q_min_kvar"] = section.q_min_kvar
+    feeder = feeder and _with_file_terms(day, feeder, [*stated, *_COST_NAMES * section.states_price])
+    grid = (feeder.grid if feeder else None) or unstated_grid(0)
     blocks: tuple[Block, ...] = ()
     if grid.cost_per_mwh is None:
         price = section.price_per_mwh
@@ -51,11 +76,8 @@ def wholesale_supply(day: Day, grid: ExistingGenerator | None) -> Conventional:
         import_per_mwh = day.prices(price, key)
     else:
         import_per_mwh, blocks = day.constant(grid.cost_per_mwh), file_blocks(day, grid)
-    least_kw, most_kw = day.constant(grid.p_min_kw), day.constant(grid.p_max_kw)
-    if section.export_max_kw is not None:
-        least_kw = 0.0 - day.limit_kw(section.export_max_kw, ("substation", "export_max_kw"))
-    if section.import_max_kw is not None:
-        most_kw = day.limit_kw(section.import_max_kw, ("substation", "import_max_kw"))
+    least_kw, most_kw = (stated.get(name, day.constant(getattr(grid, name))) for name in LIMIT_NAMES[:2])
+    q_min, q_max = (stated.get(name, getattr(grid, name)) for name in LIMIT_NAMES[2:])
     if section.export_price_per_mwh is not None:
         export_key = ("substation", "export_price_per_mwh")
         blocks = tuple(block for block in blocks if block.up_to_kw > 0)
@@ -64,17 +86,87 @@ def wholesale_supply(day: Day, grid: ExistingGenerator | None) -> Conventional:
         fix = "lower it: buying to sell back would pay without limit"
         resold_per_mwh = np.where(most_kw > 0, blocks[0].cost_per_mwh, -np.inf)
         day.check_order(resold_per_mwh, cheapest_per_mwh, export_key, key, fix)
-    q_min, q_max = grid.q_min_kvar, grid.q_max_kvar
-    if section.q_max_kvar is not None:
-        q_min, q_max = 0.0 - section.q_max_kvar, section.q_max_kvar
-    q_min = q_min if section.q_min_kvar is None else section.q_min_kvar
     if grid_terms(grid) and ((least_kw > most_kw).any() or q_min > q_max):
         problem = "a limit here lies beyond the opposite one of the feeder's file"
         day.findings.add(("substation",), problem, "state both, or set feeder.file_substation to false")
     quadratic = section.cost_per_mw2h or grid.cost_per_mw2h
-    return Conventional(
+    supply = Conventional(
         least_kw, most_kw, q_min, q_max, import_per_mwh, quadratic, grid.fixed_cost_per_h, blocks
     )
+    return supply, feeder
+
+
+def _without(grid: ExistingGenerator, names: Iterable[str]) -> ExistingGenerator:
+    return replace(grid, **{name: getattr(unstated_grid(grid.bus), name) for name in names})
+
+
+def _with_file_terms(day: Day, feeder: Feeder, overruled: list[str]) -> Feeder:
+    """The feeder without the `overruled` limits and cost of its grid connection, or those out of reach."""
+    if feeder.grid is None:
+        return feeder
+    grid, used, notes = (
+        _without(feeder.grid, overruled),
+        day.scenario.feeder.file_substation,
+        day.findings.notes,
+    )
+    if used and grid_terms(grid):
+        with suppress(NoPowerFlow):
+            grid, devices = _within_reach(day, feeder, grid)
+            feeder = replace(feeder, generators=devices)
+    if (terms := ", ".join(grid_terms(grid))) and used:
+        notes.append(
+            f"The substation's supply is as in the feeder's file: {terms}. Keys under substation replace "
+            "these, and feeder.file_substation set to false drops them."
+        )
+    elif terms:
+        notes.append(
+            f"Not used: what the feeder's file states of the substation's supply ({terms}). Set "
+            "feeder.file_substation to true to use it."
+        )
+    return replace(feeder, grid=grid if terms and used else None)
+
+
+def _within_reach(
+    day: Day, feeder: Feeder, grid: ExistingGenerator
+) -> tuple[ExistingGenerator, tuple[ExistingGenerator, ...]]:
+    """The grid and the devices without the terms that the file's own flow breaks and no dispatch can keep.
+
+    Those are left over from a template. A limit that another dispatch keeps is part of an OPF, and stays.
+    """
+    scenario, flow, devices = day.scenario, nominal_flow(feeder), list(feeder.generators)
+    if not flow.solved:
+        return grid, feeder.generators
+    free = np.array([one.dispatchable or bool(scenario.feeder.devices) for one in devices], bool)
+    may_need_less = bool(scenario.generators or scenario.storage or feeder.profiled_loads)
+    loads, notes = (feeder.buses.load_kw.sum(), feeder.buses.load_kvar.sum()), day.findings.notes
+    for name, (axis, sign, words, unit) in zip(LIMIT_NAMES, _LIMIT_KINDS, strict=True):
+        if sign > 0 and may_need_less:
+            continue
+        supply, own = (flow.source_kw, flow.source_kvar)[axis], flow.generator_kva[:, axis]
+        room = np.where(free, sign * ([getattr(one, name) for one in devices] - own), 0.0)
+        # Another dispatch has other losses, which are taken to lie between none and twice these.
+        losses = abs(supply + own.sum() - loads[axis]) * (room > 0).any()
+        reach, limit, broken = supply - sign * (room.sum() + losses), getattr(grid, name), []
+        if sign * reach > sign * limit:
+            if sign * supply > sign * limit:
+                broken.append(f"the substation ({limit:z,.1f} {unit}, against {supply:z,.1f})")
+                grid = _without(grid, [name])
+            for row in np.flatnonzero(room < 0):
+                one = devices[row]
+                broken.append(f"{one.name} ({getattr(one, name):z,.1f} {unit}, against {own[row]:z,.1f})")
+                devices[row] = replace(one, **{name: own[row].item()})
+            notes.append(
+                f"Dropped: the {words} supply of {listed(broken)}. The file's own power flow breaks that, "
+                "and no dispatch of its devices keeps it. Correct the file if the limit is meant."
+            )
+        headroom = scenario.market.price_cap_per_mwh - (grid.cost_per_mwh or 0.0)
+        if name == "p_max_kw" and 0 < headroom < 2 * grid.cost_per_mw2h * max(reach, 0.0) / KW_PER_MW:
+            grid = _without(grid, _COST_NAMES)
+            notes.append(
+                "Dropped: the file's cost of the substation's supply, which passes the price cap before the "
+                f"{supply:,.1f} kW of its own power flow. Correct it, or raise market.price_cap_per_mwh."
+            )
+    return grid, tuple(devices)
 
 
 def file_blocks(day: Day, device: ExistingGenerator) -> tuple[Block, ...]:
