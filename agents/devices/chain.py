@@ -9,6 +9,9 @@ Given the costate μ, the value of one more unit of state, each control is a cli
 the best state to arrive at is a rising polyline in μ, level beyond its ends. A forward pass builds it for
 each step, and a backward pass from μ = 0 after the last step reads off the optimum.
 
+Two controls are a battery's charging c and discharging d, which share its rating P: c + d ≤ P. As μ rises, d
+may then give way to c along that edge before either moves alone. That swap is a third ramp.
+
 Where a state bound is out of reach, the polyline shrinks to its nearest point: the bound gives way.
 """
 
@@ -16,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedermarket.kernels import kernel
+from feedermarket.kernels import inlined_kernel, kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 LEAST_STIFFNESS = 1e-9
@@ -24,6 +27,13 @@ LEAST_STIFFNESS = 1e-9
 
 SCRATCH_ROWS = 7
 """Of the array in which `take_back` works."""
+
+
+LEAVES, REACHES, LEAST, MOST = range(4)
+"""The fields of a ramp: the costates at which it leaves its least kW and reaches its most, and those kW."""
+
+CHARGE, DISCHARGE, SWAP = range(3)
+"""A battery's ramps. The swap is taken from the first and added to the second."""
 
 
 class Chains(NamedTuple):
@@ -83,19 +93,22 @@ def answer_chains(
     plans = np.empty((len(heard), controls, steps))
     power_kw, drift, distance = np.zeros((owners, steps)), np.zeros((owners, steps)), np.zeros(owners)
     slope = np.zeros((owners, steps * (steps + 1) // 2 if wants_slope else 0))
-    # Each step adds two corners for each control.
-    corners = np.empty((steps, 2, 2 * controls * steps + 1))
+    count = SWAP + 1 if controls == 2 else controls
+    ramps, moves = np.empty((steps, count, 4)), np.empty((count, steps))
+    # Each step adds two corners for each ramp.
+    corners = np.empty((steps, 2, 2 * count * steps + 1))
     span, clamp = np.empty((steps, 2), np.int64), np.empty((steps, 2))
-    ramps = np.empty((steps, controls, 2))
     pinned, scratch = np.empty(steps, np.bool_), np.empty((SCRATCH_ROWS, steps))
     for row, device in enumerate(heard):
         owner, plan = chains.owner[device], plans[row]
         pull = usable_stiffness(stiffness[owner], price[owner]) / chains.rated_kw[device]
         _place_ramps(chains, device, lengths, price[owner], pull, anchor[device], ramps)
         _forward(chains, device, lengths, ramps, corners, span, clamp)
-        _backward(chains, device, lengths, ramps, corners, span, clamp, plan, pinned)
-        for control in range(controls):
-            for step in range(steps):
+        _backward(chains, device, lengths, ramps, corners, span, clamp, moves, pinned)
+        for step in range(steps):
+            swapped_kw = moves[SWAP, step] if count > SWAP else 0.0
+            for control in range(controls):
+                plan[control, step] = moves[control, step] + chains.sign[device, control] * swapped_kw
                 power_kw[owner, step] += chains.sign[device, control] * plan[control, step]
                 moved_kw = abs(plan[control, step] - anchor[device, control, step])
                 distance[owner] = max(distance[owner], pull * moved_kw)
@@ -104,8 +117,9 @@ def answer_chains(
                 chains,
                 device,
                 lengths,
-                plan,
-                anchor[device],
+                ramps,
+                moves,
+                plan - anchor[device],
                 pinned,
                 pull,
                 scratch,
@@ -124,15 +138,43 @@ def usable_stiffness(stiffness: float, price: Floats) -> float:
 def _place_ramps(
     chains: Chains, device: int, lengths: Floats, price: Floats, pull: float, anchor: Floats, ramps: Floats
 ) -> None:
-    """The costates at which each control leaves its least value and reaches its most."""
+    """Fill each step's ramps."""
     for control in range(len(anchor)):
         sign = chains.sign[device, control]
         least, most = chains.least_kw[device, control], chains.most_kw[device, control]
         for step in range(len(price)):
             gain = chains.gain[device, control] * chains.stretch[device, step] / lengths[step]
             net_cost = chains.cost[device, control] - sign * price[step]
-            ramps[step, control, 0] = (net_cost + pull * (least - anchor[control, step])) / gain
-            ramps[step, control, 1] = (net_cost + pull * (most - anchor[control, step])) / gain
+            ramps[step, control, LEAVES] = (net_cost + pull * (least - anchor[control, step])) / gain
+            ramps[step, control, REACHES] = (net_cost + pull * (most - anchor[control, step])) / gain
+            ramps[step, control, LEAST], ramps[step, control, MOST] = least, most
+    if ramps.shape[1] > SWAP:
+        for step in range(len(price)):
+            _share_rating(ramps[step], chains.gain[device, DISCHARGE] / _gain(chains, device, SWAP))
+
+
+@kernel
+def _share_rating(ramps: Floats, discharge_weight: float) -> None:
+    """Cut off the parts of one step's own ramps in which c + d > P, and put the swap in their place.
+
+    On the edge c + d = P, the costate is a weighted mean of those that c and d would have alone.
+    """
+    charge, discharge, swap = ramps[CHARGE], ramps[DISCHARGE], ramps[SWAP]
+    overlap, rest = discharge[REACHES] - charge[LEAVES], charge[REACHES] - discharge[LEAVES]
+    share = 0.0 if overlap <= 0 else 1.0 if rest <= 0 else overlap / (overlap + rest)
+    swap[REACHES] = charge[LEAVES] + discharge_weight * overlap
+    swap[LEAST], swap[MOST] = 0.0, share * charge[MOST]
+    charge[LEAVES] += share * (charge[REACHES] - charge[LEAVES])
+    discharge[REACHES] += share * (discharge[LEAVES] - discharge[REACHES])
+    charge[LEAST], discharge[MOST] = swap[MOST], discharge[MOST] - swap[MOST]
+    swap[LEAVES] = charge[LEAVES] + discharge_weight * (discharge[REACHES] - charge[LEAVES])
+
+
+@inlined_kernel
+def _gain(chains: Chains, device: int, ramp: int) -> float:
+    if ramp == SWAP:
+        return chains.gain[device, DISCHARGE] - chains.gain[device, CHARGE]
+    return chains.gain[device, ramp]
 
 
 @kernel
@@ -163,13 +205,14 @@ def _forward(
                 states[corner] = (
                     retention * corners[step - 1, 1, first + corner] + chains.inflow[device, step]
                 )
-        for control in range(ramps.shape[1]):
-            least, most = chains.least_kw[device, control], chains.most_kw[device, control]
-            leaves, reaches = ramps[step, control, 0], ramps[step, control, 1]
-            _insert_corner(costates, states, count, leaves)
-            _insert_corner(costates, states, count + 1, reaches)
-            count += 2
-            gain = chains.gain[device, control] * chains.stretch[device, step]
+        for ramp in range(ramps.shape[1]):
+            leaves, reaches = ramps[step, ramp, LEAVES], ramps[step, ramp, REACHES]
+            least, most = ramps[step, ramp, LEAST], ramps[step, ramp, MOST]
+            if least < most:
+                _insert_corner(costates, states, count, leaves)
+                _insert_corner(costates, states, count + 1, reaches)
+                count += 2
+            gain = _gain(chains, device, ramp) * chains.stretch[device, step]
             for corner in range(count):
                 states[corner] += gain * _on_ramp(costates[corner], leaves, reaches, least, most)
         for corner in range(count):
@@ -243,20 +286,20 @@ def _backward(
     corners: Floats,
     span: Ints,
     clamp: Floats,
-    plan: Floats,
+    moves: Floats,
     pinned: Bools,
 ) -> None:
-    """Fill the plan, and mark the steps whose state is held at a bound."""
+    """Fill the kW of each ramp in each step, and mark the steps whose state is held at a bound."""
     costate = 0.0
     for step in range(len(ramps) - 1, -1, -1):
         pinned[step] = costate < clamp[step, 0] or costate > clamp[step, 1]
         costate = min(max(costate, clamp[step, 0]), clamp[step, 1])
         state = _state_at(corners[step, 0], corners[step, 1], span[step, 0], span[step, 1], costate)
         costate -= chains.weight[device] * lengths[step] * (state - chains.target[device])
-        for control in range(len(plan)):
-            least, most = chains.least_kw[device, control], chains.most_kw[device, control]
-            leaves, reaches = ramps[step, control, 0], ramps[step, control, 1]
-            plan[control, step] = _on_ramp(costate, leaves, reaches, least, most)
+        for ramp in range(len(moves)):
+            leaves, reaches = ramps[step, ramp, LEAVES], ramps[step, ramp, REACHES]
+            least, most = ramps[step, ramp, LEAST], ramps[step, ramp, MOST]
+            moves[ramp, step] = _on_ramp(costate, leaves, reaches, least, most)
         costate *= chains.retention[device, step]
 
 
@@ -275,8 +318,9 @@ def _add_slope(
     chains: Chains,
     device: int,
     lengths: Floats,
-    plan: Floats,
-    anchor: Floats,
+    ramps: Floats,
+    moves: Floats,
+    from_anchor: Floats,
     pinned: Bools,
     pull: float,
     scratch: Floats,
@@ -287,20 +331,23 @@ def _add_slope(
 
     The drift is the same response, to the push that free controls get if their anchor moves to the plan.
     """
-    steps = plan.shape[1]
+    steps = len(ramps)
     coupling, pushed, own_give = scratch[0], scratch[1], scratch[2]
     for step in range(steps):
         coupling[step] = pushed[step] = own_give[step] = 0.0
-        for control in range(len(plan)):
-            if chains.least_kw[device, control] < plan[control, step] < chains.most_kw[device, control]:
-                sign = chains.sign[device, control]
-                gain = chains.gain[device, control] * chains.stretch[device, step]
-                moved_kw = plan[control, step] - anchor[control, step]
-                slope[diagonal_place(step, steps)] += 1 / pull
+        for ramp in range(len(moves)):
+            if ramps[step, ramp, LEAST] < moves[ramp, step] < ramps[step, ramp, MOST]:
+                if ramp == SWAP:  # It moves two controls, and so meets twice the pull.
+                    sign, ramp_pull = 2.0, 2 * pull
+                    moved_kw = (from_anchor[DISCHARGE, step] - from_anchor[CHARGE, step]) / 2
+                else:
+                    sign, ramp_pull, moved_kw = chains.sign[device, ramp], pull, from_anchor[ramp, step]
+                gain = _gain(chains, device, ramp) * chains.stretch[device, step]
+                slope[diagonal_place(step, steps)] += sign**2 / ramp_pull
                 drift[step] += sign * moved_kw
-                coupling[step] += sign * gain / pull
+                coupling[step] += sign * gain / ramp_pull
                 pushed[step] += gain * moved_kw
-                own_give[step] += gain * gain / (pull * lengths[step])
+                own_give[step] += gain * gain / (ramp_pull * lengths[step])
     take_back(chains.retention[device], chains.weight[device], lengths, pinned, scratch, slope, drift)
 
 

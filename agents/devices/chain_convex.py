@@ -55,10 +55,13 @@ def _state(chains: Chains, lengths: Floats) -> _Statement:
     p_kw, bounded = weighted(chains.sign), shares
     if chains.reactive.any():
         q_kvar, bounded = weighted(chains.reactive), shares[:-1]
-        powers = cp.vstack([cp.vec(power / chains.most_kw[:, -1:], order="C") for power in (p_kw, q_kvar)])
+        sides = weighted(~chains.reactive), q_kvar
+        powers = cp.vstack([cp.vec(side / chains.most_kw[:, -1:], order="C") for side in sides])
         constraints.append(cp.SOC(cp.Constant(np.ones(p_kw.size)), powers))
     for index, share in enumerate(bounded):
-        constraints += [share >= least[:, [index]], share <= most[:, [index]]]
+        constraints.append(share >= least[:, [index]])
+    # A battery's charging and discharging share one rating.
+    constraints.append(reduce(add, bounded) <= most[:, :1])
     weight = chains.weight * unit[:, 0] ** 2 / 2
     discomfort = weight @ cp.square(offset) @ lengths if weight.any() else cp.Constant(0.0)
     return _Statement(shares, p_kw, q_kvar, cp.sum(weighted(chains.cost) @ lengths), discomfort, constraints)

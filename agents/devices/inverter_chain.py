@@ -3,7 +3,7 @@
 With charging c, discharging d, reactive power q, stored energy s and k = stiffness / rated power, it solves
 
     minimise  Σ_t  L_t [ ρ_t (c_t - d_t) + wear d_t - ϱ_t q_t + k/2 |(c, d, q)_t - anchor_t|² ]
-    where     s_t = s_(t-1) + L_t (gain_c c_t + gain_d d_t),   (d_t - c_t)² + q_t² ≤ S²,
+    where     s_t = s_(t-1) + L_t (gain_c c_t + gain_d d_t),   c_t + d_t ≤ P,   (c_t + d_t)² + q_t² ≤ S²,
 
 with c, d and s within bounds. A step is L slots long.
 
@@ -70,7 +70,9 @@ def answer_inverters(
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """The best plans of the batteries in `heard`, with the distance, slope, drift and turn of `Response`.
 
-    The signals and the results have a row for each battery that is heard.
+    The signals and the results have a row for each battery that is heard. Where a battery cycles with its
+    inverter full, q moves the stored energy too. Each port's own slope is then still exact, but the two
+    answer each other's prices a little, which a `Response` cannot state.
     """
     count, steps = active.shape
     plans, distance = np.empty((count, 3, steps)), np.zeros(count)
@@ -81,6 +83,7 @@ def answer_inverters(
         np.empty(steps, np.bool_),
         np.empty((SCRATCH_ROWS, steps)),
     )
+    coupling = np.empty((2, steps))
     for row, device in enumerate(heard):
         battery = _Battery(
             chains.gain[device, 0],
@@ -105,10 +108,15 @@ def answer_inverters(
                 moved = abs(value - anchor[device, control, step])
                 distance[row] = max(distance[row], moved / battery.kw_per_price)
             if wants_slope:
-                turn_rad[row, step] = np.arctan2(best.sin, best.cos)
-                _own_slope(battery, step, best, scratch, slope[row], drift[row])
-        if wants_slope:
-            take_back(chains.retention[device], 0.0, lengths, pinned, scratch, slope[row, 0], drift[row, 0])
+                turn_rad[row, step] = _own_slope(
+                    battery, step, best, coupling, scratch, slope[row], drift[row]
+                )
+        for port in range(2):
+            if wants_slope and coupling[port].any():
+                for step in range(steps):
+                    scratch[0, step] = coupling[port, step]
+                retention = chains.retention[device]
+                take_back(retention, 0.0, lengths, pinned, scratch, slope[row, port], drift[row, port])
     return plans, distance, slope, drift, turn_rad
 
 
@@ -118,11 +126,11 @@ def _answer(battery: _Battery, step: int, base: float, offset: float) -> Project
     charge_gain, discharge_gain, anchor = battery.charge_gain, battery.discharge_gain, battery.anchor
     charging = charge_gain * base - battery.active[step]
     discharging = discharge_gain * base + battery.active[step] - battery.wear
-    both = charging + discharging + (charge_gain + discharge_gain) * offset
+    net = discharging - charging + (discharge_gain - charge_gain) * offset
     return project(
         anchor[0, step] + battery.kw_per_price * (charging + charge_gain * offset),
         anchor[1, step] + battery.kw_per_price * (discharging + discharge_gain * offset),
-        anchor[0, step] + anchor[1, step] + battery.kw_per_price * both,
+        anchor[1, step] - anchor[0, step] + battery.kw_per_price * net,
         anchor[2, step] + battery.kw_per_price * battery.reactive[step],
         battery.most_kw,
         battery.rating_kva,
@@ -131,10 +139,10 @@ def _answer(battery: _Battery, step: int, base: float, offset: float) -> Project
 
 @kernel
 def _flows(best: Projection, charge_gain: float, discharge_gain: float) -> tuple[float, float, float]:
-    """The flow into the state for a move along port 0, and for c and d together. Then k d flow / d μ."""
-    along = best.cos * (best.discharge_share * discharge_gain - best.charge_share * charge_gain)
-    cycling = charge_gain + discharge_gain if best.charge_share * best.discharge_share > 0 else 0.0
-    return along, cycling, best.slope * along**2 + cycling**2 / 2
+    """The flow into the state for a move of (u, q), and for one of d - c alone. Then k d flow / d μ."""
+    along = best.cos * (best.discharge_share * discharge_gain + (1 - best.discharge_share) * charge_gain)
+    across = (discharge_gain - charge_gain) / 2 if best.cycles else 0.0
+    return along, across, best.slope * along**2 + 2 * across**2
 
 
 @kernel
@@ -224,19 +232,37 @@ def _shoot(
 
 @kernel
 def _own_slope(
-    battery: _Battery, step: int, best: Projection, scratch: Floats, slope: Floats, drift: Floats
-) -> None:
-    """Fill a step's slope and drift by port at a fixed costate, and the flows that `take_back` needs."""
-    anchor, place = battery.anchor, diagonal_place(step, drift.shape[1])
+    battery: _Battery,
+    step: int,
+    best: Projection,
+    coupling: Floats,
+    scratch: Floats,
+    slope: Floats,
+    drift: Floats,
+) -> float:
+    """Fill a step's slope, drift and coupling by port at a fixed costate, and the flows for `take_back`.
+
+    Returns the turn of the ports.
+    """
+    anchor, place, length = battery.anchor, diagonal_place(step, drift.shape[1]), battery.lengths[step]
     charged, discharged = best.charge - anchor[0, step], best.discharge - anchor[1, step]
-    moved_p = best.discharge_share * discharged - best.charge_share * charged
+    moved_u = best.discharge_share * discharged + (1 - best.discharge_share) * charged
     moved_q = best.reactive - anchor[2, step]
-    slope[0, place] = best.slope * battery.kw_per_price
-    drift[0, step] = best.slope * (best.cos * moved_p + best.sin * moved_q)
+    own_slope = best.slope * battery.kw_per_price
+    own_drift = best.slope * (best.cos * moved_u + best.sin * moved_q)
+    along, across, give = _flows(best, battery.charge_gain, battery.discharge_gain)
+    scratch[1, step] = length * (along * own_drift + across * (discharged - charged))
+    scratch[2, step] = length * give * battery.kw_per_price
     if not best.on_circle:
         slope[1, place], drift[1, step] = battery.kw_per_price, moved_q
-    along, cycling, give = _flows(best, battery.charge_gain, battery.discharge_gain)
-    length = battery.lengths[step]
-    scratch[0, step] = length * along * slope[0, place]
-    scratch[1, step] = length * (along * drift[0, step] + cycling * (charged + discharged) / 2)
-    scratch[2, step] = length * give * battery.kw_per_price
+    if best.cycles:  # The ports are p and q.
+        slope[0, place], drift[0, step] = 2 * battery.kw_per_price, discharged - charged
+        slope[1, place] += best.sin**2 * own_slope
+        drift[1, step] += best.sin * own_drift
+        coupling[0, step] = length * across * slope[0, place]
+        coupling[1, step] = length * along * best.sin * own_slope
+        return 0.0
+    sign = 2 * best.discharge_share - 1  # p = ±u.
+    slope[0, place], drift[0, step] = own_slope, sign * own_drift
+    coupling[0, step], coupling[1, step] = sign * length * along * own_slope, 0.0
+    return np.arctan2(sign * best.sin, best.cos)

@@ -1,9 +1,10 @@
 """One slot of a battery with an inverter: the feasible controls nearest to wanted ones, c°, d° and q°.
 
-    minimise  (c - c°)² + (d - d°)² + (q - q°)²   where   0 ≤ c, d ≤ P ≤ S,   (d - c)² + q² ≤ S².
+    minimise  (c - c°)² + (d - d°)² + (q - q°)²   where   0 ≤ c, d,   c + d ≤ P ≤ S,   (c + d)² + q² ≤ S².
 
-Given p = d - c, the best c + d is c° + d°, clipped to what the bounds leave. So the problem is one in (p, q)
-alone, in which p has the weight 1 / n when n of c and d are free of their bounds.
+These are the means that a battery can reach by alternating within the slot. Given u = c + d, the best d - c
+is d° - c°, clipped to ±u. So the problem is one in (u, q) alone, in which u has the weight 1 / n when n of c
+and d are above zero.
 """
 
 from typing import NamedTuple
@@ -17,43 +18,38 @@ class Projection(NamedTuple):
     charge: float
     discharge: float
     reactive: float
-    charge_share: float
-    """Of a change in p, the part that falls on c: 0, 1/2 or 1. Like the next."""
-    discharge_share: float
+    cycles: bool
+    """Both c and d are above zero, so d - c is free whatever holds their sum."""
     on_circle: bool
     cos: float
-    """With the next, the direction in which p can move: the tangent on the circle, and (1, 0) off it."""
+    """With `sin`, the direction in which (u, q) can move: the tangent on the circle, and (1, 0) off it."""
     sin: float
     slope: float
     """The move in that direction for a unit force along it."""
+    discharge_share: float
+    """The part of a change in u that falls on d: 0, 1/2 or 1."""
 
 
 @kernel
 def project(
-    charge: float, discharge: float, both: float, reactive: float, most: float, rating: float
+    charge: float, discharge: float, net: float, reactive: float, most: float, rating: float
 ) -> Projection:
-    """`both` is c° + d°, given apart because the two can be huge and nearly cancel."""
-    wanted = min(max(charge, discharge), most - min(charge, discharge))
-    size, q, multiplier = _into_circle(max(wanted, 0.0), reactive, 1, rating)
-    # Where P = S it is the circle that holds p, which then still gives way to q.
-    if wanted <= 0 or most < min(size, rating):
+    """`net` is d° - c°, given apart because the two can be huge and nearly equal."""
+    wanted, free = max(charge, discharge, 0.0), 1
+    size, q, multiplier = _into_circle(wanted, reactive, 1, rating)
+    if min(size, most) > abs(net):
+        free = 2
+        size, q, multiplier = _into_circle(max(charge + discharge, 0.0), reactive, 2, rating)
+    # Where P = S it is the circle that holds u, which then still gives way to q.
+    if held := wanted == 0 or most < min(size, rating):
         size = min(size, most)
         room = np.sqrt((rating - size) * (rating + size))
-        free, q, multiplier = 0, min(max(reactive, -room), room), abs(reactive) / room - 1
-    elif size < both < 2 * most - size:
-        free = 2
-        size, q, multiplier = _into_circle(abs(discharge - charge), reactive, 2, rating)
-    else:
-        free = 1
-    cycled = max(min((both - size) / 2, most - size), 0.0)
-    greater = min(cycled + size, most)
-    c, d, p = (cycled, greater, size) if discharge > charge else (greater, cycled, -size)
-    cos, sin = (abs(q) / rating, (p if q < 0 else -p) / rating) if multiplier > 0 else (1.0, 0.0)
-    if free == 0:
-        return Projection(c, d, q, 0.0, 0.0, multiplier > 0, cos, sin, 0.0)
-    share = 0.5 if free == 2 else 1.0 if (discharge > charge) == (both <= size) else 0.0
-    slope = free / (cos**2 + free * (sin**2 + multiplier))
-    return Projection(c, d, q, 1 - share, share, multiplier > 0, cos, sin, slope)
+        q, multiplier = min(max(reactive, -room), room), abs(reactive) / room - 1
+    p = min(max(net, -size), size)
+    cos, sin = (abs(q) / rating, (size if q < 0 else -size) / rating) if multiplier > 0 else (1.0, 0.0)
+    slope = 0.0 if held else free / (cos**2 + free * (sin**2 + multiplier))
+    share = 0.5 if free == 2 else 1.0 if net > 0 else 0.0
+    return Projection((size - p) / 2, (size + p) / 2, q, free == 2, multiplier > 0, cos, sin, slope, share)
 
 
 @kernel

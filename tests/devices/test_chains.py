@@ -171,8 +171,9 @@ def test_a_battery_ends_the_day_no_lower_than_it_began():
 def test_a_full_battery_burns_energy_at_a_negative_price_and_says_so():
     full = replace(BATTERY, initial_kwh=90)
     p_kw, books = day(full, [-50])
-    assert p_kw == pytest.approx([-19], abs=1e-5)
-    assert books[0].storage_cycled_kw == pytest.approx([81])
+    # It alternates: c + d = 100 kW, and d = 0.81 c keeps it full.
+    assert p_kw == pytest.approx([-19 / 1.81], abs=1e-5)
+    assert books[0].storage_cycled_kw == pytest.approx([81 / 1.81])
     # Wear above 50 (1/0.81 - 1) = 11.7 per MWh stops it.
     assert day(replace(full, wear_per_mwh=12), [-50])[1][0].storage_cycled_kw == pytest.approx([0], abs=1e-5)
 

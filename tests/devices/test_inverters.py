@@ -88,6 +88,19 @@ def ports(offer):
     return np.array([[cos, sin], [-sin, cos]])
 
 
+def stated_part(derivative, along, fleet):
+    """A derivative by (p, q, steps) twice, less what an offer cannot state.
+
+    That is how one port answers the other's price, where the battery cycles with its inverter full.
+    """
+    charge, discharge, q_kvar = fleet._latest[0]
+    full = np.hypot(charge + discharge, q_kvar) > fleet._chains.most_kw[0, 2] - 1e-9
+    if not (full & (np.minimum(charge, discharge) > 0)).any():
+        return derivative
+    own = np.einsum("kas,asbt,kbt->kst", along, derivative, along)
+    return np.einsum("kas,kst,kbt->asbt", along, own, along)
+
+
 @pytest.mark.parametrize("inverter", [True, False])
 @pytest.mark.parametrize("seed", range(20))
 def test_the_kernel_gives_the_plan_of_cvxpy(seed, inverter):
@@ -123,7 +136,9 @@ def test_the_ports_slopes_make_up_the_derivative_of_the_offer(seed):
     slopes, (rows, columns) = np.zeros((2, slots, slots)), np.triu_indices(slots)
     slopes[:, rows, columns] = slopes[:, columns, rows] = offer.slope[0]
     jacobian = np.einsum("kas,kst,kbt->asbt", ports(offer), slopes, ports(offer))
-    assert jacobian == pytest.approx(differences, abs=1e-4 * offer.steepest.max())
+    assert jacobian == pytest.approx(
+        stated_part(differences, ports(offer), fleet), abs=1e-4 * offer.steepest.max()
+    )
     shares = np.linalg.eigvalsh(slopes) / offer.steepest[0]
     assert shares.min() > -1e-12 and shares.max() < 1 + 1e-12
 
@@ -147,7 +162,9 @@ def test_a_whole_day_keeps_its_limits_and_its_energy_to_rounding(seed, stiffness
     spec, price = random_battery(random, horizon), random_prices(random, horizon.slots)
     price = price.round(-1) if seed % 2 else price  # Ties leave the most to rounding.
     p_kw, q_kvar, stored_kwh, cycled_kw = day(spec, price, stiffness, horizon.slot_hours)
-    assert np.hypot(p_kw, q_kvar).max() <= spec.inverter_kva + 1e-9 and abs(p_kw).max() <= spec.power_kw
+    both_kw = abs(p_kw) + 2 * cycled_kw
+    assert np.hypot(both_kw, q_kvar).max() <= spec.inverter_kva + 1e-9
+    assert abs(p_kw).max() <= spec.power_kw and both_kw.max() <= spec.power_kw + 1e-9
     # The books clip the energy to its bounds, so a plan that broke one would show here.
     one_way = spec.round_trip_efficiency**0.5
     flow_kw = one_way * (cycled_kw + (-p_kw).clip(0)) - (cycled_kw + p_kw.clip(0)) / one_way
@@ -192,6 +209,17 @@ def test_an_inverter_shares_its_circle_by_the_prices():
     # Where the power or the energy holds p, q takes the rest of the circle.
     assert day(replace(full, power_kw=60), [[40], [1]])[:2, 0] == pytest.approx([60, 80])
     assert day(replace(full, min_kwh=500 - 28 / 0.9), [[40], [1]])[:2, 0] == pytest.approx([28, 96])
+
+
+@pytest.mark.parametrize(
+    ("power_kw", "inverter_kva", "both_kw"), [(100, 100, 80), (150, 100, 80), (28, 100, 28)]
+)
+def test_a_battery_that_alternates_loads_its_inverter_both_ways(power_kw, inverter_kva, both_kw):
+    """Each kW of c + d absorbs 0.19 / 1.81 kW, and so earns 40 per MWh against 30 for a kvar."""
+    full = replace(BATTERY, power_kw=power_kw, initial_kwh=90, inverter_kva=inverter_kva)
+    p_kw, q_kvar, _, cycled_kw = day(full, [[-40 * 1.81 / 0.19], [30]])[:, 0]
+    assert (p_kw, cycled_kw) == pytest.approx(both_kw / 1.81 * np.array([-0.19, 0.81]))
+    assert q_kvar == pytest.approx(np.sqrt(100**2 - both_kw**2))
 
 
 @pytest.mark.parametrize("inverter_kva", [None, 100])

@@ -12,6 +12,7 @@ from feedermarket.agents.devices.thermal import GIVE_WAY_C, ThermalFleet
 from feedermarket.agents.fleet import Prices
 from feedermarket.agents.specs import AggregatorSpec, StorageSpec, ThermalKind
 from feedermarket.messages.horizon import Horizon
+from tests.devices.test_inverters import stated_part
 
 ONLY = np.array([0])
 SLACK = 1e-5
@@ -147,6 +148,8 @@ def test_slope_and_drift_are_derivatives_of_the_offer(kind, seed):
     nudges = step * np.eye(2 * steps).reshape(-1, 2, steps)
     moved = np.array([powers(ask(fleet, price + nudge, stiffness)) for nudge in nudges])
     differences = (moved - powers(offer)).reshape(2, steps, 2, steps) / step
+    if kind == "inverter":
+        differences = stated_part(differences, along, fleet)
     assert np.einsum("kas,kst,kbt->btas", along, slopes, along) == pytest.approx(
         differences, abs=1e-4 * steepest
     )
