@@ -85,10 +85,9 @@ class Operator:
         voltage_pu = roster.without_low_state(shown.voltage_pu).clip(0, 2)
         imbalance_kw, imbalance_kvar = margins.at.balance_kva[:, 0].tolist()
 
-        silent = int((~offers.responsive).sum())
         violations: tuple[Violation, ...] = ()
         if verdict.in_equilibrium:
-            violations = find_violations(slot, network, margins, verdict.working, rules, silent)
+            violations = find_violations(slot, network, margins, verdict.working, rules, offers)
         balanced = max(abs(imbalance_kw), abs(imbalance_kvar)) <= rules.balance_tolerance * rules.nominal_kw
         status: Status = "not_converged"
         if verdict.in_equilibrium and (violations or balanced) and not offers.awaited.any():

@@ -8,6 +8,7 @@ import numpy as np
 from feedermarket.dno.clearing import LimitKind, Violation
 from feedermarket.dno.network.constraints import LIMITS, LOW_STATE, SUBSTATION_SIDES, Kind, Margins
 from feedermarket.dno.network.model import Network
+from feedermarket.dno.offers import Offers
 from feedermarket.dno.pricing.working_set import WorkingSet, limit_tolerance
 from feedermarket.dno.rules import Rules
 
@@ -18,12 +19,14 @@ _LESS_OUTPUT = "let generators go lower, by their p_min_kw or renewable.curtail"
 
 
 def find_violations(
-    slot: int, network: Network, margins: Margins, working: WorkingSet, rules: Rules, silent: int
+    slot: int, network: Network, margins: Margins, working: WorkingSet, rules: Rules, offers: Offers
 ) -> tuple[Violation, ...]:
-    """Of the applied slot. An imbalance counts only where its price stands at the cap."""
+    """The applied slot's violations. An imbalance counts only where its price stands at the cap."""
+    silent = int((~offers.responsive).sum())
+    bound_kw = float(offers.p_kw[0, 0]) if offers.responsive[0] else 0.0
     capped, tolerance = working.rows[working.capped & (working.rows.slot == 0)], rules.balance_tolerance
     found = [
-        _imbalance(network, kind, excess)
+        _imbalance(network, kind, excess, bound_kw)
         for kind, excess in enumerate(margins.at.balance_kva[:, 0].tolist())
         if kind in capped.kind and abs(excess) > tolerance * rules.nominal_kw
     ]
@@ -78,24 +81,37 @@ def _collapse(network: Network, margins: Margins, column: int) -> Violation:
     return Violation("collapse", bus, abs(net_kw), "kW", message)
 
 
-def _imbalance(network: Network, kind: int, excess: float) -> Violation:
+def _imbalance(network: Network, kind: int, excess: float, bound_kw: float = 0.0) -> Violation:
+    """`bound_kw` is the substation's offer, which at the price cap is the limit that holds it.
+
+    Only a feeder's file can oblige it to import or to export, and the scenario's keys replace that.
+    """
     bus = network.limits.point_names[network.substation]
     name: LimitKind
     if kind == Kind.REACTIVE_BALANCE:
-        name, unit, advice = "reactive", "kvar", "Widen the reactive limits of the substation or a generator"
+        name, unit = "reactive", "kvar"
         problem = f"reactive power is {abs(excess):.1f} kvar {'over' if excess > 0 else 'short'}"
+        verb, key = ("Lower", "q_min_kvar") if excess > 0 else ("Raise", "q_max_kvar")
+        advice = f"{verb} substation.{key}, or a generator's {key}"
     elif excess < 0:
-        name, unit, advice = (
-            "shortage",
-            "kW",
-            "Raise the substation's import limit, or add generation or storage",
-        )
-        problem = f"supply is {-excess:.1f} kW short of demand"
+        name, unit, problem = "shortage", "kW", f"supply is {-excess:.1f} kW short of demand"
+        advice = "Raise the substation's import limit, substation.import_max_kw, or add generation or storage"
+        if bound_kw < 0:
+            advice = _obliged("export", -bound_kw, "import_max_kw")
     else:
-        name, unit, advice = "surplus", "kW", f"Raise the substation's export limit, or {_LESS_OUTPUT}"
-        problem = f"supply is {excess:.1f} kW over demand"
+        name, unit, problem = "surplus", "kW", f"supply is {excess:.1f} kW over demand"
+        advice = f"Raise the substation's export limit, substation.export_max_kw, or {_LESS_OUTPUT}"
+        if bound_kw > 0:
+            advice = _obliged("import", bound_kw, "export_max_kw")
     message = f"{problem} at the substation, bus {bus}, with the price at its cap. {advice}."
     return Violation(name, bus, abs(excess), unit, message)
+
+
+def _obliged(way: str, least_kw: float, key: str) -> str:
+    return (
+        f"The feeder's file gives the substation a least {way} of {least_kw:.1f} kW. Set substation.{key} to "
+        "replace it, or feeder.file_substation to false"
+    )
 
 
 def _voltage(margins: Margins, kind: Kind, bus: int, excess: float, count: int) -> Violation:

@@ -8,17 +8,14 @@ from rich.filesize import decimal
 
 from feedermarket.messages.units import HOURS_A_DAY
 from feedermarket.results import Result
-from feedermarket.results.breaches import breaches, breaches_title, outside_detail
-from feedermarket.results.by_phase import (
-    hidden_violations,
-    hidden_violations_title,
-    is_unbalanced,
-)
-from feedermarket.results.phrases import counted, moment, slots_named
+from feedermarket.results.alerts import alerts
+from feedermarket.results.breaches import outside_detail
+from feedermarket.results.by_phase import is_unbalanced
+from feedermarket.results.phrases import counted, moment
 from feedermarket.store.run_folder import REPORT_FILE
 
-SHOWN_VIOLATIONS = 8
-"""The rest are in violations.csv, so that the summary fits on a screen."""
+SHOWN_LINES = 8
+"""For each alert, so that the summary fits on a screen."""
 
 _PARTIES = {
     "substation": "the substation",
@@ -31,7 +28,7 @@ _PARTIES = {
 def closing_summary(result: Result, folder: Path) -> str:
     lines = [_first_line(result)]
     lines += [f"  {label:<10}{text}" for label, text in _figures(result)]
-    lines += _troubles(result)
+    lines += _alerts(result)
     lines.append(f"Results are in {folder}. Open {folder / REPORT_FILE} to explore them.")
     return "\n".join(lines)
 
@@ -92,27 +89,11 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
     yield "Time", f"{seconds['startup']:.1f} s to start, {seconds['market']:.1f} s for the market ({hosting})"
 
 
-def _troubles(result: Result) -> Iterator[str]:
-    slots = result.slots
-    if len(stuck := slots.slot[slots.status == "not_converged"]):
-        advice = "A higher market.round_limit may help."
-        if result.summary["algorithm"] != "newton":
-            advice = "market.algorithm: newton is the surest way to one."
-        yield (
-            f"Not converged: {slots_named(stuck, slots)}. These prices are no equilibrium; rounds.csv shows "
-            f"how far off they are. {advice}"
-        )
-    if len(violations := result.violations):
-        yield f"Limits violated in {slots_named(violations.slot.unique(), slots)}:"
-        shown = violations.message.head(SHOWN_VIOLATIONS)
-        yield from (f"  {message}" for message in shown)
-        if len(violations) > len(shown):
-            yield f"  {len(violations) - len(shown):,} more are in violations.csv."
-    if len(silent := slots.slot[slots.silent_agents > 0]):
-        yield f"Silent agents kept to an earlier offer in {slots_named(silent, slots)}. See dispatch.csv."
-    if broken := breaches(result):
-        yield f"{breaches_title(result)}:"
-        yield from (f"  {line}" for line in broken)
-    if hidden := hidden_violations(result):
-        yield f"{hidden_violations_title(result)}:"
-        yield from (f"  {line}" for line in hidden)
+def _alerts(result: Result) -> Iterator[str]:
+    """Notes are left out, since a run prints them as it starts."""
+    for alert in alerts(result):
+        if alert.level != "note":
+            yield f"{alert.title}:"
+            yield from (f"  {line}" for line in alert.lines[:SHOWN_LINES])
+            if (more := len(alert.lines) - SHOWN_LINES) > 0:
+                yield f"  {more:,} more are in the report and the tables."

@@ -1,17 +1,18 @@
 """The parts of a report, and writing them as one HTML file."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jinja2
 import pandas as pd
 
 from feedermarket.report.charts import Chart
+from feedermarket.results.alerts import Alert
+from feedermarket.results.phrases import number
 from feedermarket.results.summary import plain
 from feedermarket.results.text_files import write_whole
 
@@ -24,13 +25,6 @@ class Figure:
     value: str
     unit: str = ""
     detail: str = ""
-
-
-@dataclass(frozen=True)
-class Alert:
-    level: Literal["fault", "warning", "note"]
-    title: str
-    lines: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,16 +71,6 @@ class Page:
     """Words to show in the place of the status."""
     days: Sequence["Page"] = ()
     """Pages within this one, shown one at a time below its last section."""
-
-
-def number(value: float, digits: int = 3) -> str:
-    """At least `digits` significant digits, and every digit before the point."""
-    if not math.isfinite(value):
-        return "–"
-    if value == 0:
-        return "0"
-    places = digits - 1 - math.floor(math.log10(abs(value)))
-    return f"{value:.1e}" if places > digits + 2 else f"{value:,.{max(places, 0)}f}"
 
 
 def cell_text(value: Any, decimals: int | None = None) -> str:

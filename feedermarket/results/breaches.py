@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from feedermarket.results.by_phase import is_unbalanced, nodal_table
 from feedermarket.results.delivered import ac_outside, network_outside, phase_outside
-from feedermarket.results.phrases import counted, slots_named
+from feedermarket.results.phrases import Naming, counted, listing
 from feedermarket.results.result import Result, part_of
 from feedermarket.results.rows import VOLTAGE_MARGIN_PU
 
@@ -52,16 +52,17 @@ def breaches_title(result: Result) -> str:
     return f"The delivered power broke a limit{network} in {count:,} of {slots}"
 
 
-def breaches(result: Result) -> list[str]:
-    """Those in the run's own AC network, and then their causes. `hidden_violations` has the rest."""
-    return [*_in_the_network(result), *_at_the_substation(result), *_causes(result)]
+def breaches(result: Result, named: Naming | None = None) -> list[str]:
+    """The limits broken in the run's own AC network, and their causes. `hidden_violations` has the rest."""
+    named = named or listing(result.slots)
+    return [*_in_the_network(result, named), *_at_the_substation(result, named), *_causes(result, named)]
 
 
-def _in_the_network(result: Result) -> Iterator[str]:
+def _in_the_network(result: Result, named: Naming) -> Iterator[str]:
     slots, unbalanced = result.slots, is_unbalanced(result)
     if len(unsolved := slots[~slots.ac_solved]):
         yield (
-            f"There is no AC power flow in {slots_named(unsolved.slot, slots)}. The voltages and flows "
+            f"There is no AC power flow in {named(unsolved.slot)}. The voltages and flows "
             "shown for it are those of a share of the power that has one."
         )
     solved = slots[slots.ac_solved]
@@ -76,15 +77,16 @@ def _in_the_network(result: Result) -> Iterator[str]:
         if (outside := excess_pu > VOLTAGE_MARGIN_PU).any():
             yield (
                 f"{'Phase voltages' if unbalanced else 'Voltages'} were {side} their band in "
-                f"{slots_named(rows.slot[outside], slots)}, by up to {excess_pu.max():.4f} p.u. at bus "
-                f"{rows.bus[excess_pu.idxmax()]}."
+                f"{named(rows.slot[outside], excess_pu[outside])}, by up to {excess_pu.max():.4f} p.u. "
+                f"at bus {rows.bus[excess_pu.idxmax()]}."
             )
     if len(over := solved[solved.ac_branches_overloaded > 0]):
         flows = part_of(result, "flows", ["branch", "ac_loading_percent"], over.slot)
         yield (
             f"{'Conductors' if unbalanced else 'Branches'} were overloaded in "
-            f"{slots_named(over.slot, slots)}, at up to {flows.ac_loading_percent.max():.1f}% of the "
-            f"rating of {flows.branch[flows.ac_loading_percent.idxmax()]}."
+            f"{named(over.slot, over.ac_loading_max_percent)}, at up to "
+            f"{flows.ac_loading_percent.max():.1f}% of the rating of "
+            f"{flows.branch[flows.ac_loading_percent.idxmax()]}."
         )
 
 
@@ -105,30 +107,36 @@ def _slack_cover(result: Result) -> str:
     )
 
 
-def _at_the_substation(result: Result) -> Iterator[str]:
+def _at_the_substation(result: Result, named: Naming) -> Iterator[str]:
     slots, cover = result.slots, _slack_cover(result) if _only_slack(result) else ""
-    dispatch = part_of(
-        result, "dispatch", ["kind", "delivered_p_kw"], slots.slot[slots.substation_excess_kw > 0]
+    beyond = slots.slot[(slots.substation_excess_kw > 0) | (slots.substation_excess_kvar > 0)]
+    rows = part_of(
+        result, "dispatch", ["kind", "p_kw", "q_kvar", "delivered_p_kw", "delivered_q_kvar"], beyond
     )
-    imports = slots.slot.isin(dispatch.slot[(dispatch.kind == "substation") & (dispatch.delivered_p_kw > 0)])
-    for limit, excess, unit in (
-        ("import limit", slots.substation_excess_kw[imports], "kW"),
-        ("export limit", slots.substation_excess_kw[~imports], "kW"),
-        ("reactive limits", slots.substation_excess_kvar, "kvar"),
+    rows = rows[rows.kind == "substation"].set_index("slot")
+    kw, kvar = slots.substation_excess_kw[rows.index], slots.substation_excess_kvar[rows.index]
+    # Its offer was within its limits, so the way from there says which one it passed.
+    more_kw, more_kvar = rows.delivered_p_kw > rows.p_kw, rows.delivered_q_kvar > rows.q_kvar
+    must_export = more_kw & (rows.delivered_p_kw - kw < -_NEGLIGIBLE_KW)
+    must_import = ~more_kw & (rows.delivered_p_kw + kw > _NEGLIGIBLE_KW)
+    for what, excess, unit in (
+        ("went beyond its import limit", kw[more_kw & ~must_export], "kW"),
+        ("went beyond its export limit", kw[~more_kw & ~must_import], "kW"),
+        ("fell short of its least import", kw[must_import], "kW"),
+        ("fell short of its least export", kw[must_export], "kW"),
+        ("went above its reactive limit q_max_kvar", kvar[more_kvar], "kvar"),
+        ("went below its reactive limit q_min_kvar", kvar[~more_kvar], "kvar"),
     ):
         if len(excess := excess[excess > 0]):
             amount = f"{excess.max():,.1f}" if excess.max() >= 1 else f"{excess.max():.2g}"
-            yield (
-                f"The substation went beyond its {limit} in {slots_named(excess.index, slots)}, by up to "
-                f"{amount} {unit}.{cover}"
-            )
+            yield f"The substation {what} in {named(excess.index, excess)}, by up to {amount} {unit}.{cover}"
             cover = ""
 
 
-def _causes(result: Result) -> Iterator[str]:
+def _causes(result: Result, named: Naming) -> Iterator[str]:
     outside = result.slots[ac_outside(result.slots)]
     if len(failed := outside.slot[outside.status != "cleared"]):
-        yield f"The market itself did not clear in {slots_named(failed, result.slots)}."
+        yield f"The market itself did not clear in {named(failed)}."
     cleared = outside.slot[outside.status == "cleared"]
     units = part_of(result, "renewables", ["lowest_kw", "offer_kw", "delivered_kw", "shortfall_kw"], cleared)
     short = units[units.shortfall_kw > _NEGLIGIBLE_KW]
@@ -137,18 +145,18 @@ def _causes(result: Result) -> Iterator[str]:
     if result.summary.get("renewables", "offered") == "offered":  # Formats 1 and 2 lack the key.
         if len(risked := short.slot[short.offer_kw > short.lowest_kw + _NEGLIGIBLE_KW]):
             yield (
-                f"Renewable units delivered less than they offered in {slots_named(risked, result.slots)}. "
+                f"Renewable units delivered less than they offered in {named(risked)}. "
                 "Set market.renewables: secure to hold the limits at the bottom of their bands too."
             )
     elif not linear and len(between := short.slot[~short.slot.isin(below)]):
         yield (
-            f"Renewable units fell short within their bands in {slots_named(between, result.slots)}. The "
+            f"Renewable units fell short within their bands in {named(between)}. The "
             "limits were held with all at their offers and with all at the bottom, and a mix of the two can "
             "be worse. Leave a margin in the limit."
         )
     if len(below):
         yield (
-            f"Renewable output fell below its forecast band in {slots_named(below, result.slots)}, which no "
+            f"Renewable output fell below its forecast band in {named(below)}, which no "
             "clearing covers. Give the unit a wider band, or leave a margin in the limit."
         )
     if linear and len(cleared):

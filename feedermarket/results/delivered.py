@@ -47,6 +47,16 @@ def phase_outside(slots: "DataFrame") -> "Series":
     return slots.phases_unsolved | (slots.phases_outside + slots.phase_branches_overloaded > 0)
 
 
+def unserved_kw(slots: "DataFrame", violations: "DataFrame") -> "Series":
+    """By slot, the demand and losses that found no supply even at the price cap. Other slots are left out.
+
+    A shortage at the bottom of the renewables' bands alone leaves no imbalance, and does not count.
+    """
+    shortage_kw = violations[violations.kind == "shortage"].groupby("slot").amount.max()
+    lacking_kw = -slots.set_index("slot").imbalance_kw[shortage_kw.index]
+    return shortage_kw[np.isclose(shortage_kw, lacking_kw)]
+
+
 def with_derived_columns(tables: Mapping[str, "DataFrame"]) -> dict[str, "DataFrame"]:
     """The tables with the columns that follow from their others."""
     slots, renewables = tables["slots"], tables["renewables"]

@@ -1,13 +1,30 @@
-"""Counts, times and lists of slots, as they read in a sentence."""
+"""Numbers, counts, times and lists of slots, as they read in a sentence."""
 
+import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 _LONGEST_LIST = 50
 """In characters. Any slots of an hourly day fit."""
+
+
+class Naming(Protocol):
+    """Puts slots into words. `sizes` has an amount for each of them, so that the worst can be named too."""
+
+    def __call__(self, slots: Iterable[int], sizes: "Series | None" = None) -> str: ...
+
+
+def number(value: float, digits: int = 3) -> str:
+    """At least `digits` significant digits, and every digit before the point."""
+    if not math.isfinite(value):
+        return "–"
+    if value == 0:
+        return "0"
+    places = digits - 1 - math.floor(math.log10(abs(value)))
+    return f"{value:.1e}" if places > digits + 2 else f"{value:,.{max(places, 0)}f}"
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
@@ -44,3 +61,8 @@ def slots_named(slots: Iterable[int], dated_by: "DataFrame | None" = None) -> st
         if start != end:
             text += f" ({first})" if first == last else f" ({first} to {last})"
     return text
+
+
+def listing(dated_by: "DataFrame") -> Naming:
+    """Names slots by their numbers, with the dates of a run's table of slots."""
+    return lambda slots, sizes=None: slots_named(slots, dated_by)

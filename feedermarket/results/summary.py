@@ -12,7 +12,7 @@ import numpy as np
 from feedermarket.messages.accounts import Columns
 from feedermarket.results.settlement import PRICE_PARTS
 from feedermarket.results.tables import FORMAT_VERSION
-from feedermarket.results.totals import STATUSES, TRAFFIC, VOLTAGES
+from feedermarket.results.totals import STATUSES, TRAFFIC, VOLTAGES, unserved_so_far_kw
 from feedermarket.scenario.case import Case
 
 if TYPE_CHECKING:
@@ -120,6 +120,7 @@ def _energy(totals: Columns, settlement: "DataFrame", hours: float) -> dict[str,
         "shortfall": totals["renewables.shortfall_kw"] * hours,
         "curtailed": totals["renewables.curtailed_kw"] * hours,
         "unmet": totals["households.unmet_kwh"],
+        "unserved": unserved_so_far_kw(totals) * hours,
         "deferred": settlement.deferred_kwh.sum(min_count=1),
     }
 

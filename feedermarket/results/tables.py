@@ -304,7 +304,7 @@ STORAGE = Table(
         _BUS,
         _number("p_kw", "Positive discharges"),
         _number("stored_kwh", "The charge at the end of the slot"),
-        _number("cycled_kw", "Power charged and discharged at once, which only negative prices reward"),
+        _number("cycled_kw", "Mean power both charged and discharged, in turn; negative prices reward it"),
     ),
 )
 HOUSEHOLDS = Table(

@@ -7,7 +7,7 @@ import numpy as np
 
 from feedermarket.messages.accounts import PHASES, Columns
 from feedermarket.messages.arrays import Floats
-from feedermarket.results.delivered import ac_outside, phase_outside
+from feedermarket.results.delivered import ac_outside, phase_outside, unserved_kw
 from feedermarket.results.tables import SURPLUS
 
 if TYPE_CHECKING:
@@ -38,11 +38,17 @@ def with_batch(totals: Columns, tables: Mapping[str, "DataFrame"]) -> Columns:
     highest |= {f"{name}.max": slots[f"{name}_max_pu"].max() for name in VOLTAGES}
     for join, figures in ((np.add, _sums(tables)), (np.fmin, lowest), (np.fmax, highest)):
         joined |= {name: join(totals[name], new) if name in totals else new for name, new in figures.items()}
+    joined["unserved_kw"] = unserved_so_far_kw(totals) + unserved_kw(slots, tables["violations"]).sum()
     # How many slots took each number of rounds, from which their median follows.
     earlier = totals.get("slots_by_rounds", np.zeros(0, np.int64))
     joined["slots_by_rounds"] = np.bincount(slots.rounds, minlength=len(earlier))
     joined["slots_by_rounds"][: len(earlier)] += earlier
     return {name: np.asarray(value) for name, value in joined.items()}
+
+
+def unserved_so_far_kw(totals: Columns) -> Any:
+    """Summed over slots. A checkpoint of 1.2 lacks it, so after any violation it is unknown there."""
+    return totals.get("unserved_kw", np.nan if totals.get("violations", 0) else 0.0)
 
 
 def _sums(tables: Mapping[str, "DataFrame"]) -> dict[str, Any]:

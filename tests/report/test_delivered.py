@@ -10,6 +10,7 @@ import feedermarket
 from feedermarket.report import write_report
 from feedermarket.report.run import headlines
 from feedermarket.results import write_result
+from feedermarket.results.alerts import alerts
 from feedermarket.results.breaches import breaches
 from feedermarket.results.delivered import substation_excess
 from feedermarket.scenario.building import build_case
@@ -52,7 +53,7 @@ def test_an_island_that_imports_to_cover_a_shortfall_is_told(island):
     limit, advice = breaches(day)
     assert "it supplied 300 kWh in all, with 300 kWh of renewable shortfall" in limit
     assert "import limit in slot 0, by up to 300." in limit and "market.renewables: secure" in advice
-    assert limit in printed(day) and headlines.alerts(day)[0].lines == [limit, advice]
+    assert limit in printed(day) and alerts(day)[0].lines == [limit, advice]
     assert headlines.figures(day)[1].value == "1 of 1"
 
 

@@ -77,9 +77,9 @@ def test_headlines_and_alerts_are_of_the_whole_run(autumn, page):
     assert figures["Slots cleared"] == "957 of 960"
     assert float(figures["Demand"]) == approx(demand_mwh, rel=5e-3)
     assert float(figures["Mean price"]) == approx(autumn.prices.active_per_mwh.mean(), rel=5e-3)
-    text = " ".join(line for alert in page.alerts for line in alert.lines)
+    text = " ".join(line for alert in page.alerts for line in (alert.title, *alert.lines))
     assert "3 slots on 2 days, first at 03:00 on Sun 5 Oct 2025" in text
-    assert "The worst was by 40.0 kW, at 12:00 on Thu 9 Oct 2025" in text
+    assert "in 1 slot, at 12:00 on Thu 9 Oct 2025, by up to 40.0 kW" in text
     assert "was held, in 1 slot, at 12:00 on Thu 9 Oct 2025" in text
 
 

@@ -11,6 +11,7 @@ from feedermarket.report import write_report
 from feedermarket.report.run import headlines, network
 from feedermarket.report.run.feeder_map import map_data
 from feedermarket.results import load_result
+from feedermarket.results.alerts import alerts
 from feedermarket.results.by_phase import hidden_violations, with_own_price
 
 FORMAT_1 = Path(__file__).parents[1] / "runtime/stored/format-1/finished"
@@ -105,7 +106,7 @@ def test_a_unit_on_one_phase_is_shown_that_phases_price(unbalanced_day, hostile)
 def test_a_balanced_run_says_what_it_does_to_the_phases(lopsided_day):
     day = lopsided_day
     assert (day.status, day.slots.ac_buses_outside.sum()) == ("cleared", 0)
-    (alert,) = (each for each in headlines.alerts(day) if each.level == "warning")
+    (alert,) = (each for each in alerts(day) if each.level == "warning")
     assert "2 of 2 slots" in alert.title
     voltage, current, remedy = alert.lines
     assert f"{0.98 - day.slots.phase_voltage_min_pu.min():.4f} p.u. in slots 0-1" in voltage

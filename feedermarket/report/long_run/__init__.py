@@ -9,11 +9,11 @@ from feedermarket.report.long_run.heat_maps import heat_maps
 from feedermarket.report.long_run.measures import measure
 from feedermarket.report.long_run.stress import MOST_DAYS, by_day, choose_days, stressed_days
 from feedermarket.report.long_run.totals import accounts, totals
-from feedermarket.report.long_run.trouble import alerts
 from feedermarket.report.page import Page
 from feedermarket.report.run import headlines, short_page
 from feedermarket.report.run.room import WHOLE_PAGE, Room
 from feedermarket.results import Result
+from feedermarket.results.alerts import alerts
 from feedermarket.results.by_phase import nodal_prices
 
 _FEWEST_DAYS = 3
@@ -31,7 +31,7 @@ def long_page(result: Result) -> Page:
         subtitle=f"{calendar.span} · {headlines.subtitle(result)}",
         status=result.status,
         figures=headlines.figures(result, calendar.moment),
-        alerts=alerts(result, measures, calendar),
+        alerts=alerts(result, calendar.slots_named),
         sections=[
             heat_maps(measures, calendar, list(chosen)),
             duration_curves(result, measures),

@@ -58,13 +58,16 @@ class Calendar:
         name = self.names[self.day[slot]]
         return f"{self.clock(self.minute[slot])} on {name if self.dates else name.lower()}"
 
-    def slots_named(self, slots: Iterable[int]) -> str:
-        """A count, since a year's list would fill the page."""
+    def slots_named(self, slots: Iterable[int], sizes: pd.Series | None = None) -> str:
+        """A `Naming` that counts them, since a year's list would fill the page."""
         distinct = np.unique(np.asarray(slots))
         if len(distinct) == 1:
             return f"1 slot, at {self.moment(distinct[0])}"
         days = counted(len(np.unique(self.day[distinct])), "day")
-        return f"{counted(len(distinct), 'slot')} on {days}, first at {self.moment(distinct[0])}"
+        text = f"{counted(len(distinct), 'slot')} on {days}, first at {self.moment(distinct[0])}"
+        return (
+            text if sizes is None else f"{text} and worst at {self.moment(np.asarray(slots)[sizes.argmax()])}"
+        )
 
     def periods(self) -> tuple[str, Ints, list[str]]:
         """What totals are summed over: its name, the period of each slot, and the name of each period."""

@@ -9,8 +9,8 @@ from feedermarket.report.long_run.calendar import Calendar
 from feedermarket.report.page import Section, Sheet
 from feedermarket.report.run import agents, rounds
 from feedermarket.report.run.by_slot import by_slot
-from feedermarket.report.run.headlines import NEGLIGIBLE
 from feedermarket.results import Result
+from feedermarket.results.alerts import NEGLIGIBLE
 
 
 def totals(result: Result, measures: pd.DataFrame, calendar: Calendar) -> Section:

@@ -5,6 +5,7 @@ from feedermarket.report.run import agents, headlines, network, rounds
 from feedermarket.report.run.feeder_map import map_data
 from feedermarket.report.run.room import Room
 from feedermarket.results import Result
+from feedermarket.results.alerts import alerts
 
 
 def short_page(result: Result, room: Room) -> Page:
@@ -14,7 +15,7 @@ def short_page(result: Result, room: Room) -> Page:
         subtitle=headlines.subtitle(result),
         status=result.status,
         figures=headlines.figures(result),
-        alerts=headlines.alerts(result),
+        alerts=alerts(result),
         feeder_map=map_data(result, room),
         sections=[
             agents.supply_and_demand(result),

@@ -27,9 +27,9 @@ from feedermarket.report.charts import (
 from feedermarket.report.page import Section, Sheet, number
 from feedermarket.report.run.by_slot import by_slot, delivered_kw
 from feedermarket.report.run.feeder_map import PART_COLOURS
-from feedermarket.report.run.headlines import NEGLIGIBLE
 from feedermarket.report.run.room import Room
 from feedermarket.results import Result
+from feedermarket.results.alerts import NEGLIGIBLE
 from feedermarket.results.by_phase import is_unbalanced, nodal_prices, with_own_price
 
 POWER = Axis("Power into the network (kW)")

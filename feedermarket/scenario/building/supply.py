@@ -24,7 +24,7 @@ from feedermarket.scenario.building.forecast import Climate
 from feedermarket.scenario.building.naming import Roster
 from feedermarket.scenario.schema import limits
 from feedermarket.scenario.schema.consistency import check_below_cap
-from feedermarket.scenario.schema.findings import Key
+from feedermarket.scenario.schema.findings import Key, dotted
 from feedermarket.scenario.schema.resources import (
     BandSection,
     ConventionalSection,
@@ -207,6 +207,12 @@ def _conventional(day: Day, section: ConventionalSection, key: Key) -> Conventio
     most = (*key, "blocks" if section.p_max_kw is None else "p_max_kw")
     day.check_order(least_kw, most_kw, (*key, "p_min_kw"), most, f"lower it, or raise {most[-1]}")
     least_kvar, most_kvar = _reactive_range(day, section, key)
+    condensing = np.flatnonzero((most_kw == 0) & ((least_kvar != 0) | (most_kvar != 0)))
+    if condensing.size and most_kw.any():
+        day.findings.notes.append(
+            f"{dotted(key)}: p_max_kw is 0 in {day.slot_name(condensing[0])}, where the unit can still sell "
+            "reactive power at zero output. For an outage, set q_max_kvar and q_min_kvar to 0 there too."
+        )
     return Conventional(
         p_min_kw=least_kw,
         p_max_kw=most_kw,

@@ -1,0 +1,129 @@
+"""The terminal and both reports tell the same things, and an ordinary day tells none."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import feedermarket
+from feedermarket.report.long_run import long_page
+from feedermarket.report.run import short_page
+from feedermarket.report.run.room import Room
+from feedermarket.results.alerts import alerts
+from feedermarket.results.totals import unserved_so_far_kw
+from feedermarket.scenario.building import build_case
+from tests.report.conftest import run_day
+from tests.report.test_phases import printed
+from tests.report.tiling import tiled
+
+UNIT = {"p_max_kw": 300, "cost_per_mwh": 200}
+
+
+def case_of(settings):
+    """Two slots of IEEE 13 with one load of 1,000 kW."""
+    load = {"buses": [], "extra": [{"bus": "671", "fixed_kw": 1000}]}
+    base = {"horizon.slots": 2, "aggregators": load, "generators": [], "substation": {"price_per_mwh": 100}}
+    return build_case(feedermarket.load_scenario("ieee13", base | settings))
+
+
+def plant(lowest_kw, highest_kw, actual_kw, **keys):
+    band = {"lowest_kw": lowest_kw, "highest_kw": highest_kw, "actual_kw": actual_kw}
+    return [{"bus": "680", "renewable": {"capacity_kw": 2000, "band": band, **keys}}]
+
+
+def told(day, words):
+    """The one title or line with these words. The terminal and both kinds of report must have it."""
+
+    def found(listed):
+        return [text for each in listed for text in (each.title, *each.lines) if words in text]
+
+    (line,) = found(alerts(day))
+    assert line in printed(day) and found(short_page(day, Room()).alerts) == [line]
+    assert found(long_page(tiled(day, 26)).alerts)
+    return line
+
+
+def test_an_ordinary_day_is_quiet():
+    idle = {"bus": "675", "conventional": UNIT | {"q_max_kvar": 200}}
+    battery = {"bus": "675", "capacity_kwh": 100, "power_kw": 50, "inverter_kva": 60}
+    day = run_day(case_of({"generators": [idle, *plant(100, 100, 95)], "storage": [battery]}))
+    assert day.dispatch.query("kind == 'generator' and p_kw == 0").q_kvar.abs().max() > 10
+    assert [each for each in alerts(day) if each.level != "note"] == []
+    assert day.summary["energy_kwh"]["unserved"] == 0
+
+
+def test_a_battery_that_cycles_is_told():
+    full = {"bus": "675", "capacity_kwh": 500, "power_kw": 500, "initial_kwh": 500}
+    day = run_day(case_of({"storage": [full], "substation.price_per_mwh": -5}))
+    # By hand: c + d = 500 kW, and d = 0.9 c.
+    assert day.storage.p_kw.sum() == approx(-2 * 50 / 1.9, abs=0.1)
+    assert "1 battery cycled 474 kWh" in told(day, "in turn within")
+    assert "Losses earn" not in printed(day)
+
+
+def test_losses_raised_at_a_negative_price_are_told():
+    dark = plant(0, 0, 0, inverter_kva=2000)
+    day = run_day(case_of({"generators": dark, "substation.price_per_mwh": [1, -1]}))
+    usual_kw, raised_kw = day.slots.ac_losses_kw
+    line = told(day, "Losses earn money")
+    assert raised_kw > 2 * usual_kw and "in slot 1." in line
+    assert f"{raised_kw:.1f} kW, against {usual_kw:.1f} kW" in line
+    assert "zero output" not in printed(day)
+
+
+def test_a_unit_that_is_paid_for_reactive_power_at_zero_output_is_told():
+    unit = UNIT | {"p_max_kw": [300, 0], "cost_per_mwh": 50, "q_max_kvar": 100}
+    settings = {"generators": [{"bus": "675", "conventional": unit}], "substation.q_max_kvar": 0}
+    day = run_day(case_of(settings | {"aggregators.extra.0.fixed_kvar": 2000}))
+    assert "100 kvar of reactive power at zero output in slot 1, and was paid" in told(
+        day, "generator-675 sold"
+    )
+    assert any("p_max_kw is 0 in slot 1" in note for note in day.summary["notes"])
+    assert "Raise substation.q_max_kvar" in day.violations.message[0]
+    assert "went above its reactive limit q_max_kvar" in printed(day)
+
+
+def test_a_shortfall_is_told():
+    day = run_day(case_of({"generators": plant(700, 700, [700, 200])}))
+    assert "500 kWh of the 1,400 kWh that they offered, in slot 1." in told(day, "shortfall")
+
+
+def test_energy_that_could_not_be_supplied_is_totalled():
+    settings = {"generators": [{"bus": "671", "conventional": UNIT}], "substation.import_max_kw": [5000, 0]}
+    day = run_day(case_of(settings | {"horizon.slot_minutes": 30}))
+    unserved_kwh = (1000 - 300 + day.slots.ac_losses_kw[1]) / 2
+    assert day.summary["energy_kwh"]["unserved"] == approx(unserved_kwh, abs=0.01)
+    assert told(day, "could not be supplied").startswith(f"{unserved_kwh:.0f} kWh")
+    assert "Welfare does not bear" in printed(day)
+
+
+def test_a_shortage_at_the_bottom_of_a_band_alone_leaves_nothing_unserved():
+    settings = {"generators": plant(100, 900, 900), "market.renewables": "secure"}
+    day = run_day(case_of(settings | {"substation.import_max_kw": 500}))
+    assert set(day.violations.kind) == {"shortage"} and day.summary["energy_kwh"]["unserved"] == 0
+
+
+def test_unserved_energy_is_unknown_where_an_earlier_release_counted_violations():
+    assert np.isnan(unserved_so_far_kw({"violations": 2})) and unserved_so_far_kw({"violations": 0}) == 0
+
+
+@pytest.mark.parametrize(
+    ("bound", "advice", "breach"),
+    [
+        ({"p_max_kw": 500}, "Raise the substation's import limit", "beyond its import limit"),
+        ({"p_min_kw": 2000}, "least import of 2000.0 kW. Set substation.export_max_kw", "its least import"),
+        ({"p_max_kw": -50}, "least export of 50.0 kW. Set substation.import_max_kw", "its least export"),
+        ({"p_min_kw": -50}, "Raise the substation's export limit", "beyond its export limit"),
+        ({"q_max_kvar": -3000}, "Raise substation.q_max_kvar", "above its reactive limit q_max_kvar"),
+        ({"q_min_kvar": 3000}, "Lower substation.q_min_kvar", "below its reactive limit q_min_kvar"),
+    ],
+)
+def test_the_advice_names_the_bound_that_holds_the_substation(bound, advice, breach):
+    case = case_of(
+        {"horizon.slots": 1, "aggregators.extra.0.fixed_kw": -500 if "beyond its ex" in breach else 1000}
+    )
+    substation = replace(case.substation, supply=replace(case.substation.supply, **bound))
+    day = run_day(replace(case, agents=(substation, *case.agents[1:])))
+    assert advice in day.violations.message[0]
+    assert [breach in line for line in printed(day).splitlines() if "  The substation " in line] == [True]
