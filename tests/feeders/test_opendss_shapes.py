@@ -16,6 +16,7 @@ new loadshape.plain npts=4 interval=1 mult=[0.1 0.25 1.2 0.25]
 new loadshape.both npts=3 minterval=60 pqcsvfile=pq.csv
 new loadshape.kw npts=3 mult=(sngfile=kw.sng) useactual=yes
 new loadshape.kva npts=3 dblfile=kw.dbl qmult=(file=pq.csv column=2) useactual=yes
+new loadshape.gaps npts=3 mult=[20 50 100] qmult=[5 0 30] useactual=yes
 new loadshape.scaled npts=3 sinterval=3600 mult=(dblfile=kw.dbl) action=normalize
 new loadshape.uneven npts=3 hour=[0.5 2 4] mult=[0.2 1 0.5]
 new loadshape.steps npts=3 hour=[0 1.5 4] mult=[0.2 1 0.5] interpolation=edge
@@ -25,7 +26,13 @@ new tshape.noon npts=4 temp=[25 40 70 30]
 new tshape.swing npts=2 minterval=60 temp=[10 60]
 """
 LOADS = [
-    *(f"kw=10 pf=0.8 daily={name}" for name in ("plain", "both", "kw", "kva", "scaled")),
+    *(f"kw=10 pf=0.8 daily={name}" for name in ("plain", "both", "kw", "kva", "gaps", "scaled")),
+    "kw=10 pf=-0.9 daily=gaps",
+    "kw=10 kvar=4 daily=gaps",
+    "kw=10 pf=0.8 status=exempt",
+    "kw=10 pf=0.8 daily=kw status=exempt",
+    "kw=10 pf=0.8 daily=kw status=fixed",
+    "kw=10 daily=plain daily=both",
     "kw=10 pf=0.8 daily=plain status=exempt",
     "kw=10 pf=0.8 daily=plain status=fixed",
     "daily=kw kw=10 kvar=5",
@@ -48,6 +55,10 @@ GENERATORS = [
     "pvsystem.§ pmpp=100 kva=90 pf=0.8 pfpriority=yes daily=plain",
     "pvsystem.§ pmpp=100 kva=90 pf=0.8 wattpriority=yes daily=plain",
     "pvsystem.§ pmpp=100 kva=90 kvar=40 pfpriority=yes daily=plain",
+    "pvsystem.§ pmpp=100 kva=100 pf=0.8 pfpriority=yes kvarmax=20 daily=plain",
+    "pvsystem.§ pmpp=100 kva=60 kvar=40 pfpriority=yes kvarmax=30 daily=plain",
+    "pvsystem.§ pmpp=100 kva=30 kvar=25 %pminnovars=40 daily=plain",
+    "pvsystem.§ pmpp=100 kva=30 kvar=25 %pminkvarmax=40 daily=plain",
 ]
 
 
@@ -70,7 +81,7 @@ def solved_kva(path, commands, steps, elements):
     return np.reshape(found, (steps, -1)).T
 
 
-@pytest.mark.parametrize("mode", ["daily", "yearly", "duty"])
+@pytest.mark.parametrize("mode", ["daily", "yearly", "duty", "time loadshapeclass=yearly hour=1"])
 def test_each_device_follows_what_opendss_solves(tmp_path, mode):
     devices = [f"load.§ {each}" for each in LOADS] + GENERATORS
     elements = [each.split()[0].replace("§", f"d{n}") for n, each in enumerate(devices)]
@@ -78,12 +89,11 @@ def test_each_device_follows_what_opendss_solves(tmp_path, mode):
         f"new {name} bus1=a kv=12.47 {each.partition(' ')[2]}"
         for name, each in zip(elements, devices, strict=True)
     ]
-    # OpenDSS's yearly solution alone applies the multiplier to an exempt load.
-    path = write(tmp_path, [*lines, f"set loadmult={1 if mode == 'yearly' else 0.5} genmult=0.8 mode={mode}"])
+    path = write(tmp_path, [*lines, f"set loadmult=0.5 genmult=1.6 mode={mode}"])
     feeder = read_feeder(path).feeder
     theirs = dict(zip(elements, solved_kva(path, "stepsize=1h", 8, elements), strict=True))
     profiles = {each.name: each for each in feeder.profiles}
-    assert {each.step_minutes for each in feeder.profiles} == {60}
+    assert {each.step_minutes for each in feeder.profiles if each.name != "constant"} == {60}
 
     drawn_kva = np.full(8, complex(feeder.buses.load_kw.sum(), feeder.buses.load_kvar.sum()))
     for load in feeder.profiled_loads:
@@ -96,6 +106,16 @@ def test_each_device_follows_what_opendss_solves(tmp_path, mode):
     for one, kva in zip(feeder.generators, list(theirs.values())[len(LOADS) :], strict=True):
         kw = one.follows.kw * np.resize(profiles[one.follows.profile].of_kw, 8) if one.follows else one.p_kw
         assert -kva.real == pytest.approx(kw, abs=0.01), one.name
+        assert one.follows or one.kind == "pv" or one.p_max_kw == pytest.approx(kw, abs=0.01), one.name
+
+
+def test_a_replaced_daily_shape_is_neither_followed_nor_called_unused(tmp_path):
+    lines = [f"new load.{name} bus1=a kv=12.47" for name in "abcd"]
+    lines += ["batchedit load..* daily=plain", "load.b.daily=both", "load.c.daily=none", "load.d.duty=both"]
+    imported = read_feeder(write(tmp_path, lines))
+    followed = {load.name: load.follows.profile for load in imported.feeder.profiled_loads}
+    assert followed == {"a": "plain", "b": "both", "d": "plain"}
+    assert "load shapes" not in " ".join(imported.notes)
 
 
 @pytest.mark.parametrize("shape", ["uneven", "steps"])

@@ -12,9 +12,9 @@ import numpy as np
 from feedermarket.dno.network.feeder import EnergyStore, ExistingGenerator, Following
 from feedermarket.formats.feeders.checks import made_unique
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.rebuild import enclose
-from feedermarket.formats.feeders.opendss.shapes import Shape, Shapes
+from feedermarket.formats.feeders.opendss.shapes import CONSTANT, Shape, Shapes
 from feedermarket.formats.feeders.opendss.solar import solar_output_kw
+from feedermarket.formats.feeders.opendss.wind import Turbine
 from feedermarket.messages.arrays import Floats
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ _UNSERVED_SHARE = 1e-3
 _ASTRAY_SHARE = 0.3
 """No usual voltage moves a device this far from its stated power."""
 _HOLDS_VOLTAGE = "3"
+_ONE_KW = "feedermarket-one-kw"
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,7 @@ def _astray_notes(names: list[str]) -> list[str]:
 def read_loads(engine: Engine, shapes: Shapes, notes: list[str]) -> list[Device]:
     api, found, unserved, opened, astray = engine.api, [], [], [], []
     multiplier = api.Solution.LoadMult()
+    engine.run(f"new loadshape.{_ONE_KW} npts=1 mult=[1] useactual=yes")
     for name in engine.each("Load"):
         api.Loads.Name(name)
         status = api.Loads.Status()
@@ -117,9 +119,13 @@ def read_loads(engine: Engine, shapes: Shapes, notes: list[str]) -> list[Device]
         share = sum(closed) / len(closed)
         opened += [name] * (share < 1)
         astray += [device.name] * (drawn > (1 + _ASTRAY_SHARE) * abs(kva))
-        if status != _FIXED and (shape := shapes.of(device.name)):
-            at_one = _actual_kva(engine, device.name, shape) if shape.is_actual else kva
-            device = replace(device, follows=Following(shapes.keep(shape.profile), at_one.real, at_one.imag))
+        if status != _FIXED:
+            # OpenDSS's yearly solution alone knows no exemption.
+            further = multiplier if status != VARIABLE and shapes.mode == "yearly" else 1
+            if shape := shapes.of(device.name) or (None if further == 1 else CONSTANT):
+                device = replace(
+                    device, follows=_following(engine, device.name, shapes, shape, further * kva)
+                )
         found.append(replace(device.scaled(share), pairs=list(compress(device.pairs, closed))))
     for kind in _OTHER_DEVICES:
         found += [_device(engine, kind, name, _drawn_kva(engine)) for name in engine.each(kind)]
@@ -137,21 +143,25 @@ def read_loads(engine: Engine, shapes: Shapes, notes: list[str]) -> list[Device]
     return found
 
 
-def _actual_kva(engine: Engine, element: str, shape: Shape) -> complex:
-    """What the active load draws where a shape of kW is 1. Without kvar, only a stated PF holds."""
-    if shape.profile.of_kvar is not None:
-        return complex(1, 1) * engine.phase_copies
-    # The engine tells a stated PF from its default only by the kvar that it sets on taking such a shape.
-    load = engine.api.Loads
-    kw, kvar = load.kW(), load.kvar()
-    engine.run(f'edit "{element}" duty={enclose(shape.profile.name)}')
-    kvar_per_kw = load.kvar() / load.kW() if load.kW() else 0.0
-    engine.run(f'edit "{element}" kw={kw!r} kvar={kvar!r}')
-    return complex(1, kvar_per_kw) * engine.phase_copies
+def _following(engine: Engine, element: str, shapes: Shapes, shape: Shape, kva: complex) -> Following:
+    """How the active load follows its shape. Where a shape of kW has no kvar, or 0, a stated PF holds."""
+    profile = shape.profile
+    if shape.is_actual:
+        # The engine tells a stated PF from its default only by the kvar that it sets on taking such a shape.
+        load = engine.api.Loads
+        kw, kvar = load.kW(), load.kvar()
+        engine.run(f'edit "{element}" duty={_ONE_KW}')
+        kvar_per_kw = load.kvar()
+        engine.run(f'edit "{element}" kw={kw!r} kvar={kvar!r}')
+        kva = complex(1, kvar_per_kw if profile.of_kvar is None else 1) * engine.phase_copies
+        if profile.of_kvar is not None and kvar_per_kw:
+            of_kvar = np.where(profile.of_kvar == 0, kvar_per_kw * profile.of_kw, profile.of_kvar)
+            profile = replace(profile, of_kvar=of_kvar)
+    return Following(shapes.keep(profile), kva.real, kva.imag)
 
 
 def read_generators(
-    engine: Engine, shapes: Shapes, notes: list[str]
+    engine: Engine, shapes: Shapes, turbines: dict[str, Turbine], notes: list[str]
 ) -> list[tuple[Device, ExistingGenerator]]:
     """With the batteries. The numbers of their buses are not known yet."""
     devices, generators, astray, uneven = [], [], [], list[bool]()
@@ -161,8 +171,8 @@ def read_generators(
             device = _device(engine, kind, name, -output)
             blank = ExistingGenerator(name, -1, "conventional", 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
             uneven.append(kind == "Storage" and not math.isclose(_energy_factor(engine), 1))
-            is_wind = kind == "Generator" and name in engine.turbines
-            rated = (_wind if is_wind else read)(engine, blank, shapes)
+            turbine = turbines.get(name) if kind == "Generator" else None
+            rated = _wind(engine, blank, shapes, turbine) if turbine else read(engine, blank, shapes)
             kw = float(np.clip(output.real, rated.p_min_kw, rated.p_max_kw))
             share = kw / output.real if kw else 1.0
             astray += [device.name] * bool(share < 1 / (1 + _ASTRAY_SHARE))
@@ -198,12 +208,14 @@ def _with_output(rated: ExistingGenerator, kw: float, kvar: float) -> ExistingGe
 def _conventional(engine: Engine, blank: ExistingGenerator, shapes: Shapes) -> ExistingGenerator:
     copies = engine.phase_copies
     kw, kvars = copies * engine.number("kw"), [0.0]
-    powers_kw = [0.0, kw, kw * engine.api.Solution.GenMult()]
+    varies = engine.value("status").lower() != "fixed"
+    multiplied_kw = kw * engine.api.Solution.GenMult() if varies else kw
+    powers_kw = [0.0, kw, multiplied_kw]
     if engine.value("model") == _HOLDS_VOLTAGE:
         kvars += [copies * engine.number(key) for key in ("minkvar", "maxkvar")]
-    if engine.value("status").lower() != "fixed" and (shape := shapes.of(f"generator.{blank.name}")):
+    if varies and (shape := shapes.of(f"generator.{blank.name}")):
         profile = shape.profile
-        at_one = float(copies) if shape.is_actual else kw * engine.api.Solution.GenMult()
+        at_one = float(copies) if shape.is_actual else multiplied_kw
         if profile.of_kvar is not None:
             shapes.pass_over(f"{profile.name} (QMult)", "a Generator follows only the active power")
         blank = replace(blank, follows=Following(shapes.keep(profile), at_one))
@@ -212,9 +224,8 @@ def _conventional(engine: Engine, blank: ExistingGenerator, shapes: Shapes) -> E
     )
 
 
-def _wind(engine: Engine, blank: ExistingGenerator, shapes: Shapes) -> ExistingGenerator:
-    turbine, follows = engine.turbines[blank.name], None
-    most_kw = turbine.copies * turbine.rated_kw * engine.api.Solution.GenMult()
+def _wind(engine: Engine, blank: ExistingGenerator, shapes: Shapes, turbine: Turbine) -> ExistingGenerator:
+    most_kw, follows = turbine.copies * turbine.rated_kw * engine.api.Solution.GenMult(), None
     if most_kw > 0 and (shape := shapes.of(f"generator.{blank.name}")):
         shares = turbine.output_kw(engine, shape.profile.of_kw) / turbine.rated_kw
         follows = _following_shares(shapes, shape, shares, most_kw)

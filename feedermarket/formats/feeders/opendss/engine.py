@@ -8,8 +8,6 @@ from typing import Any
 
 from opendssdirect import DSSException, dss
 
-from feedermarket.formats.feeders.opendss.wind import Turbine
-
 _ITERATIONS = 200
 """OpenDSS's default of 15 leaves the IEEE 8500-node feeder unsolved, without a word."""
 _WHOLE_MATRIX = 2
@@ -26,8 +24,6 @@ class Engine:
         self.run(f"set defaultbasefrequency={DEFAULT_HZ}")
         self.phase_copies = 1
         """3 in a model of the positive sequence, each of whose elements stands for three alike."""
-        self.turbines: dict[str, Turbine] = {}
-        """By the name of the Generator that stands for each."""
         self.commands = self._names(self.api.Executive.Command, self.api.Executive.NumCommands())
         self.options = self._names(self.api.Executive.Option, self.api.Executive.NumOptions())
         self.classes = [name.lower() for name in self.api.Basic.Classes()]
@@ -68,6 +64,10 @@ class Engine:
     def value(self, name: str) -> str:
         """A property of the active element."""
         return str(self.api.Properties.Value(name))
+
+    def states(self, name: str) -> bool:
+        """Whether the file sets a property of the active element. Of alternatives, only the last counts."""
+        return f'"{name}":' in self.api.Element.ToJSON()
 
     def buses(self) -> list[str]:
         """Of the active element's terminals."""

@@ -7,7 +7,7 @@ from opendssdirect import DSSException
 
 from feedermarket.dno.network.circuit import Circuit
 from feedermarket.dno.network.feeder import NoCircuit
-from feedermarket.errors import Fault, InputError, refuse
+from feedermarket.errors import InputError, refuse
 from feedermarket.formats.feeders.checks import check_size
 from feedermarket.formats.feeders.opendss.circuit import has_voltage
 from feedermarket.formats.feeders.opendss.devices import disable_opened, disable_strays
@@ -17,8 +17,10 @@ from feedermarket.formats.feeders.opendss.frequency import settle_frequency
 from feedermarket.formats.feeders.opendss.multiphase.assembly import assemble
 from feedermarket.formats.feeders.opendss.multiphase.wiring import Unrepresentable
 from feedermarket.formats.feeders.opendss.progress import Progress
+from feedermarket.formats.feeders.opendss.ratings import overwritten_notes
 from feedermarket.formats.feeders.opendss.script import Script
 from feedermarket.formats.feeders.opendss.sequence import count_phase_copies
+from feedermarket.formats.feeders.opendss.shapes import Shapes
 from feedermarket.formats.feeders.opendss.shorts import lengthen_shorts
 from feedermarket.formats.feeders.opendss.survey import Survey, survey
 from feedermarket.formats.feeders.opendss.unloaded import Unloaded, unload
@@ -29,8 +31,8 @@ _TOLERANCE_PU = 1e-7
 def examine(path: Path, engine: Engine, progress: Progress, statements: int | None = None) -> Answer:
     """With `statements`, the script ends after that many, and the last one answers for a crash."""
     progress.reach(path)
+    script = Script(engine, progress, statements)
     try:
-        script = Script(engine, progress, statements)
         script.run(path)
         if not engine.api.Basic.NumCircuits():
             fix = "name the master file, which has `New Circuit`"
@@ -38,12 +40,14 @@ def examine(path: Path, engine: Engine, progress: Progress, statements: int | No
         notes = settle_frequency(path, engine, script)
         if statements is None:
             progress.reach(path)
-        return Answer(_findings(path, engine, script, [*script.notes(), *notes]))
+        try:
+            return Answer(_findings(path, engine, script, [*script.notes(), *notes]))
+        except DSSException as error:
+            script.refuse_user_model(error)
+            problem = f"OpenDSS cannot solve the model: {plain_words(error)}"
+            raise refuse(path, "", problem, "correct it until it solves in OpenDSS") from None
     except InputError as error:
         return Answer(None, error.faults)
-    except DSSException as error:
-        problem = f"OpenDSS cannot solve the model: {plain_words(error)}"
-        return Answer(None, (Fault(str(path), "", problem, "correct it until it solves in OpenDSS"),))
 
 
 def _findings(path: Path, engine: Engine, script: Script, notes: list[str]) -> Findings:
@@ -52,8 +56,9 @@ def _findings(path: Path, engine: Engine, script: Script, notes: list[str]) -> F
     for turbine in undivided:
         turbine.copies = engine.phase_copies
     _solve_nominal(engine, path, notes)
+    notes += overwritten_notes(engine)
     name, band_pu = engine.api.Circuit.Name(), _stated_band(engine, script)
-    loaded = survey(engine, script.shape_class, notes)
+    loaded = survey(engine, Shapes(engine, script.shape_class, script.mode), script.turbines.handed, notes)
     unloaded = unload(engine, loaded, notes)
     exact = _exact_circuit(engine, loaded, unloaded)
     files = tuple(script.progress.files)

@@ -47,6 +47,8 @@ _CURVES = "XYcurve TCC_Curve TShape GrowthShape PriceShape Spectrum"
 _ADMITTANCE = "in the admittance that OpenDSS works out"
 _OWN_SOLUTION = "in OpenDSS's own solution at nominal load"
 _CONSTANT_POWER = "a device's power does not depend on its voltage here"
+_VAR_RULES = "WattPriority PFPriority %PMinNoVars %PMinkvarMax"
+_FIXED_RANGE = "an inverter's reactive range does not depend on its output"
 _MARKET_DISPATCHES = "the market decides when a generator runs and a battery charges"
 
 _NETWORK = (
@@ -192,12 +194,9 @@ _DEVICES = (
     _used(_INVERTERS, "kvarLimit", "the old name of `kvarMax`"),
     _used("PVSystem", "TYearly TDaily TDuty", "the panels' temperature in its profile"),
     _noted("Generator PVSystem", "DutyStart", "every shape starts at midnight", unless="0"),
-    _noted(
-        _INVERTERS,
-        "VarFollowInverter WattPriority PFPriority %PMinNoVars %PMinkvarMax",
-        "an inverter's reactive range does not depend on its output",
-        unless=f"{_NO} 0",
-    ),
+    _used("PVSystem", _VAR_RULES, "the kW that its kvar leave, at nominal load and in its profile"),
+    _noted("Storage", _VAR_RULES, _FIXED_RANGE, unless=f"{_NO} 0"),
+    _noted(_INVERTERS, "VarFollowInverter", _FIXED_RANGE, unless=f"{_NO} 0"),
     _noted(_INVERTERS, "ControlMode", "no inverter forms a grid", unless="gfl"),
     _used(
         "Storage",
@@ -311,9 +310,10 @@ _DATA = (
     _idle(
         ANY,
         "Spectrum ScanType %SeriesRL puXHarm XRHarm Xd Xdp Xdpp XRdp H D %R %X kVDC Kp PITol SafeVoltage "
-        "AmpLimit AmpLimitGain Core RDCOhms Thermal n m FLRise HSRise",
+        "AmpLimit AmpLimitGain Core RDCOhms Thermal n m FLRise",
         "harmonics, dynamics, direct current and heating",
     ),
+    _idle(_TRANSFORMERS, "HSRise", "heating", withheld=True),
     _idle(
         ANY,
         "FaultRate pctPerm Repair NumCust RelWeight Int_Rate Int_Duration Mean StdDev %Mean %StdDev",

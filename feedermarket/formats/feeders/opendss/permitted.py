@@ -23,6 +23,14 @@ PRESENT_NAMES = {
     "storage.kvarlimit": "kvarmax",
 }
 """Of the classes and properties that OpenDSS 9 renamed."""
+IN_PLACE_OF_ZERO = {
+    "transformer.xhl": 7,
+    "transformer.x12": 7,
+    "transformer.xht": 35,
+    "transformer.xlt": 30,
+    "autotrans.xhx": 7,
+}
+"""The reactances in percent that EPRI's OpenDSS takes for 0. This engine would take 100 times as much."""
 SHAPES = _words("loadshape tshape priceshape growthshape spectrum")
 """A snapshot does without their files."""
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from feedermarket.formats.feeders.imported import listed
+
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
 
@@ -14,20 +16,35 @@ _DEFAULT_OVERLOAD = 1.1
 """The normal rating of a transformer, over its kVA."""
 _DEFAULT_KVA = 1000.0
 """That still rests on this where a file gives the kVA of the second winding alone."""
+_DEFAULT_RISE = 15.0
 
 
 def marked_as_stated(words: list[str]) -> list[str]:
     """A normal rating that stands alone moves the emergency rating off its default.
 
-    That mark passes from a code or a wire to its branches, just as the rating does.
+    The idle `HSRise` keeps a copy of each `NormHkVA`. These marks pass from a code or a wire to its branches,
+    just as the rating does.
     """
     given = dict(word.split("=", 1) for word in words)
-    if "normhkva" in given and "emerghkva" not in given:
-        at = words.index(f"normhkva={given['normhkva']}")
-        return [*words[:at], f"emerghkva={given['normhkva']}", *words[at:]]
+    if kva := given.get("normhkva"):
+        at = words.index(f"normhkva={kva}")
+        return [*words[:at], f"hsrise={kva}", *[f"emerghkva={kva}"] * ("emerghkva" not in given), *words[at:]]
     if given.get("normamps", "").strip("\"'[]() ").partition(".")[0] == "400" and "emergamps" not in given:
         return [*words, "emergamps=600.001"]  # No further, since `Set %Normal` rates lines by it.
     return words
+
+
+def overwritten_notes(engine: Engine) -> list[str]:
+    names = [
+        name
+        for kind in ("Transformer", "AutoTrans")
+        for name in engine.each(kind)
+        if engine.number("hsrise") not in (_DEFAULT_RISE, engine.number("normhkva"))
+    ]
+    return [
+        f"Transformers {listed(names)} have no rating, since a later kVA resets NormHkVA in OpenDSS. "
+        "State NormHkVA last."
+    ] * bool(names)
 
 
 def stated_amps(engine: Engine) -> float:
@@ -39,6 +56,8 @@ def stated_amps(engine: Engine) -> float:
 def stated_kva(engine: Engine) -> float:
     """Of the active transformer."""
     normal, nameplate = engine.number("normhkva"), float(engine.array("kvas")[0])
+    if engine.number("hsrise") != normal:
+        return math.inf
     # The text of a property is rounded.
     defaults = (_DEFAULT_OVERLOAD * each for each in (nameplate, _DEFAULT_KVA))
     is_default = any(math.isclose(normal, each, rel_tol=1e-3) for each in defaults)

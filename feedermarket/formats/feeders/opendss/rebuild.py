@@ -93,6 +93,13 @@ def number(name: str, written: str) -> float:
     )
 
 
+def is_zero(written: str) -> bool:
+    try:
+        return _reverse_polish(unquote(written)) == 0
+    except (ValueError, ArithmeticError):
+        return False
+
+
 def array_value(written: str, local_name: Callable[[str], str]) -> str:
     """Listed values, or a file of them under the name that `local_name` gives it."""
     inner = split_parameters(unquote(written)) if "=" in written else []

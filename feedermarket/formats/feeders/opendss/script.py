@@ -42,6 +42,7 @@ MAX_VARIABLE_LENGTH = 10_000
 
 _DEFINED_TWICE = 266
 """The number of a warning that this build of OpenDSS raises as an error."""
+_NO_USER_MODEL = 567
 _CONTINUATION = re.compile(r"~|!|//|m(ore)?\s", re.IGNORECASE)
 """A line that begins no statement."""
 _VARIABLE = re.compile(r"@\w+")
@@ -59,8 +60,11 @@ class Script:
         self.options: set[str] = set()
         self.shape_class = ""
         """`daily`, `yearly` or `duty`, if the script has solved by such shapes."""
+        self.mode = ""
+        """The last `Set Mode` that steps through time."""
         self._audit, self._place = Audit(TABLE), (Path(), "")
         self._left_out: dict[str, list[str]] = defaultdict(list)
+        self._model_places: dict[str, tuple[Path, str]] = {}
         self._variables: dict[str, str] = {}
         self._files = DataFiles(engine.scratch, progress)
         self._allows_duplicates, self._uses = False, Counter[str]()
@@ -110,9 +114,18 @@ class Script:
             except Unfit as error:
                 raise refuse(path, f"line {number}", *error.args) from None
             except DSSException as error:
+                self.refuse_user_model(error)
                 problem = f"OpenDSS says: {self._files.with_true_names(plain_words(error))}"
                 raise refuse(path, f"line {number}", problem, "correct the line") from None
         self._open.pop()
+
+    def refuse_user_model(self, error: DSSException) -> None:
+        """The engine misses a user-written model only in a solve, so blame the line that chose it."""
+        if error.args[0] == _NO_USER_MODEL and self._model_places:
+            element = error.args[1].partition(" model designated")[0].lower()
+            place = self._model_places.get(element) or list(self._model_places.values())[-1]
+            problem = f"{element} needs a user-written model, and an import loads none"
+            raise refuse(*place, problem, "write model=1, for constant power") from None
 
     def _expand(self, text: str) -> str:
         return _VARIABLE.sub(lambda match: self._variables.get(match[0].lower(), match[0]), text)
@@ -149,7 +162,7 @@ class Script:
                 self.engine.run("clear")
                 self.coordinates, self.options, self._kind, self.shape_class = {}, set(), "", ""
                 self._allows_duplicates, self._uses = False, Counter()
-                self.turbines, self.engine.turbines = wind.Turbines(), {}
+                self.turbines, self.mode = wind.Turbines(), ""
             case "makeposseq":
                 self.turbines.hand_over(self.engine)
                 make_positive_sequence(self.engine, self._left_out)
@@ -233,17 +246,19 @@ class Script:
             elif name == "allowduplicates":
                 self._allows_duplicates = text.lower().startswith(("y", "t"))
             elif name in ("mode", "loadshapeclass"):
-                self._choose_study(text.lower())
+                self._choose_study(name, text.lower())
             else:
                 self.options.add(name)
                 self.engine.run(f"set {name}={self._value('set', name, value)}")
 
-    def _choose_study(self, word: str) -> None:
+    def _choose_study(self, option: str, word: str) -> None:
         study = complete(word[:2], _STUDIES)
         if study is None:
             self._left_out["Solved as a snapshot at nominal load, without the modes"].append(word[:60])
         elif study in ("daily", "yearly", "dutycycle"):
             self.shape_class = study.removesuffix("cycle")
+        if option == "mode" and study in _STUDIES[1:]:
+            self.mode = study
 
     def _define(self, command: str, element: str, parameters: list[Parameter]) -> None:
         if command != "more":
@@ -305,7 +320,15 @@ class Script:
         for name, value in naming.named(parameters, property_names(kind), kind):
             if not self._admits(kind, name, value, element):
                 continue
-            if name == "points":
+            if name == "model":
+                self._model_places[self._element.lower()] = self._place
+            if (percent := permitted.IN_PLACE_OF_ZERO.get(f"{kind}.{name}")) and rebuild.is_zero(value):
+                remark = (
+                    f"{name.upper()}=0 is read as {percent}%, as in OpenDSS (write 0.001 for next to none)"
+                )
+                self._left_out[remark].append(self._element)
+                words.append(f"{name}={percent}")
+            elif name == "points":
                 words.append(rebuild.curve_points(value))
             elif (kind, name) != ("loadshape", "action"):
                 with contextlib.suppress(FileNotFoundError):

@@ -25,6 +25,7 @@ _NEW_YEAR, _NEW_LEAP_YEAR = "2001-01-01T00:00", "2000-01-01T00:00"
 _LEAP_YEAR_H = 8784
 _LONGEST_H = 10 * _LEAP_YEAR_H
 _WEEK_H = 7 * HOURS_A_DAY
+_OTHER_MODE = "`Set Mode` in the file chooses among daily, yearly and duty shapes"
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,14 @@ class Shape:
     """Its values are kW and kvar, not multipliers."""
 
 
+CONSTANT = Shape(Profile("constant", 60 * HOURS_A_DAY, np.ones(1)), is_actual=False)
+
+
 class Shapes:
     """Finds the shape of each element, and gathers the profiles that are followed."""
 
-    def __init__(self, engine: Engine, shape_class: str) -> None:
-        self._engine, self._class = engine, shape_class
+    def __init__(self, engine: Engine, shape_class: str, mode: str) -> None:
+        self._engine, self._class, self.mode = engine, shape_class, mode
         self._read: dict[tuple[str, bool, bool], Shape | str] = {}
         self._profiles: dict[tuple[object, ...], Profile] = {}
         self._names: set[str] = set()
@@ -48,7 +52,12 @@ class Shapes:
         return list(self._profiles.values())
 
     def notes(self) -> list[str]:
-        return [f"Not used: load shapes {listed(names)}: {why}." for why, names in self._unused.items()]
+        followed = {name for (name, *_), shape in self._read.items() if isinstance(shape, Shape)}
+        unused = {
+            why: [name for name in names if why != _OTHER_MODE or name not in followed]
+            for why, names in self._unused.items()
+        }
+        return [f"Not used: load shapes {listed(names)}: {why}." for why, names in unused.items() if names]
 
     def pass_over(self, shape: str, why: str) -> None:
         self._unused[why].append(shape)
@@ -56,10 +65,17 @@ class Shapes:
     def of(self, element: str, *, temperature: bool = False) -> Shape | None:
         """Of this element, which is the active one before and after."""
         named = {each: self._engine.value("t" * temperature + each).lower() for each in SHAPE_CLASSES}
+        if (
+            self._class != "yearly"
+            and named["yearly"] != named["daily"]
+            and not temperature
+            and not self._engine.states("Yearly")
+        ):
+            del named["yearly"]  # The engine's copy of a daily shape that has since been replaced.
         named = {each: name for each, name in named.items() if name not in ("", NO_SHAPE)}
         chosen = next((each for each in self._order(element) if each in named), "")
         for other in sorted(set(named.values()) - {named.get(chosen)}):
-            self.pass_over(other, "`Set Mode` in the file chooses among daily, yearly and duty shapes")
+            self.pass_over(other, _OTHER_MODE)
         if not chosen:
             return None
         key = named[chosen], chosen == "yearly", temperature

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from typing import TYPE_CHECKING
 
@@ -36,23 +35,45 @@ class _Inverter:
 
     def __init__(self, engine: Engine) -> None:
         self._kva, power_factor = engine.number("kva"), engine.number("pf")
-        # Only the export tells which of kvar and PF was stated last.
-        is_constant = "kvar" in json.loads(engine.api.Element.ToJSON())
-        stated = engine.number("kvar") if is_constant else power_factor
+        is_constant = engine.states("kvar")
+        stated = _stated_kvar(engine) if is_constant else power_factor
         self._most_kvar = engine.number("kvarmax" if stated > 0 else "kvarmaxabs")
         self._kvar, self._kvar_per_kw = abs(stated) * is_constant, 0.0
         if not is_constant and power_factor:
             self._kvar_per_kw = math.sqrt(max(1 / power_factor**2 - 1, 0))
-        self._most_kw = self._kva
-        if engine.flag("wattpriority"):
-            self._most_kvar = 0.0
-        elif engine.flag("pfpriority") and not is_constant:
-            self._most_kvar, self._most_kw = 0.0, self._kva * abs(power_factor)
+        self._no_vars_below_kw, self._all_vars_from_kw = (
+            engine.number("pmpp") * engine.number(key) / 100 for key in ("%pminnovars", "%pminkvarmax")
+        )
+        self._keeps_factor, self._keeps_kw = engine.flag("pfpriority"), engine.flag("wattpriority")
 
     def passed_kw(self, offered_kw: Floats) -> Floats:
         """Reactive power has the first call on its rating, unless a priority says otherwise."""
-        kvar = np.minimum(self._kvar + self._kvar_per_kw * offered_kw, self._most_kvar)
-        return np.minimum(offered_kw, np.sqrt(np.maximum(self._most_kw**2 - kvar**2, 0)))
+        wanted_kvar = (self._kvar + self._kvar_per_kw * offered_kw) * (offered_kw >= self._no_vars_below_kw)
+        ramp = _share(offered_kw, self._all_vars_from_kw)
+        kvar = np.minimum(wanted_kvar, ramp * self._most_kvar)
+        if self._keeps_factor:
+            kw = offered_kw * np.where(ramp < 1, 1, _share(kvar, wanted_kvar))
+            at_rating_kw = offered_kw * _share(self._kva, np.hypot(offered_kw, wanted_kvar))
+            return np.where(np.hypot(kw, kvar) > self._kva, at_rating_kw, kw)
+        left_kw = self._kva if self._keeps_kw else np.sqrt(np.maximum(self._kva**2 - kvar**2, 0))
+        return np.minimum(offered_kw, left_kw)
+
+
+def _stated_kvar(engine: Engine) -> float:
+    """The engine tells only what the active PVSystem gives, so its limits are lifted for a moment."""
+    lifted = dict.fromkeys(("kva", "kvarmax", "kvarmaxabs"), "1e9")
+    lifted |= {"%pminnovars": "0", "%pminkvarmax": "0", "varfollowinverter": "no"}
+    edit = f'edit "{engine.api.CktElement.Name()}"'
+    limits = " ".join(f"{key}={engine.value(key)}" for key in lifted)
+    engine.run(" ".join([edit, *map("=".join, lifted.items())]))
+    kvar = engine.number("kvar")
+    engine.run(f"{edit} {limits}")
+    return kvar
+
+
+def _share(part: Floats | float, whole: Floats | float) -> Floats:
+    """Their ratio, but at most 1, also of a whole of 0."""
+    return np.divide(part, whole, out=np.ones(np.broadcast(part, whole).shape), where=part < whole)
 
 
 def on_curve(engine: Engine, name: str, x: Floats) -> Floats:

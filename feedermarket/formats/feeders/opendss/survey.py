@@ -12,6 +12,7 @@ from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.circuit import node_volts, primitive_admittance
 from feedermarket.formats.feeders.opendss.devices import VARIABLE, Device, read_generators, read_loads
 from feedermarket.formats.feeders.opendss.shapes import Shapes
+from feedermarket.formats.feeders.opendss.wind import Turbine
 from feedermarket.messages.arrays import Complexes
 
 if TYPE_CHECKING:
@@ -51,14 +52,14 @@ class Survey:
         return by_bus
 
 
-def survey(engine: Engine, shape_class: str, notes: list[str]) -> Survey:
+def survey(engine: Engine, shapes: Shapes, turbines: dict[str, Turbine], notes: list[str]) -> Survey:
     """Starts from the solution at nominal load, and leaves the engine at some other level."""
-    api, shapes = engine.api, Shapes(engine, shape_class)
+    api = engine.api
     controls_act = api.Solution.ControlMode() >= 0
     result = Survey(
         volts={},
         losses_kw=api.Circuit.Losses()[0] / 1000,
-        generators=read_generators(engine, shapes, notes),
+        generators=read_generators(engine, shapes, turbines, notes),
         loads=read_loads(engine, shapes, notes),
         profiles=shapes.profiles(),
         capacitors=defaultdict(dict),

@@ -73,6 +73,8 @@ class Turbines:
     """Those that a script has defined so far."""
 
     def __init__(self) -> None:
+        self.handed: dict[str, Turbine] = {}
+        """Those that the engine has, by the name of the Generator that stands for each."""
         self._by_name: dict[str, Turbine] = {}
         self._active: list[str] = []
 
@@ -109,6 +111,6 @@ class Turbines:
             pf = turbine.pf if turbine.qmode == _HOLDS_POWER_FACTOR else 1
             element = rebuild.element_name(f"generator.{name}")
             engine.run(f"new {element} {' '.join(turbine.wiring)} kw={kw!r} pf={pf!r}")
-            engine.turbines[name] = turbine
+            self.handed[name] = turbine
         handed, self._by_name, self._active = list(self._by_name.values()), {}, []
         return handed

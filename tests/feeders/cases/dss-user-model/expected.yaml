@@ -1,0 +1,3 @@
+- {command: feeder unsolved.dss, status: 2, says: ["unsolved.dss, line 3: generator.m needs a user-written", model=1]}
+- {command: feeder solved.dss, status: 2, says: ["unsolved.dss, line 3: generator.m needs a user-written", model=1]}
+- {command: feeder mended.dss, says: ["no user-written model is loaded"]}
