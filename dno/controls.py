@@ -25,7 +25,9 @@ ROUGH_MISFIT = 0.03
 
 
 class Controls:
-    def __init__(self, market: Market, offers: Offers, start: Start | None) -> None:
+    def __init__(
+        self, market: Market, offers: Offers, start: Start | None, fixed: Positions | None = None
+    ) -> None:
         self._roster = roster = market.roster
         prices = roster.by_slot(start.prices[:, 0]) if start else roster.wholesale_per_mwh[None]
         self._positioning = Positioning(market, price_level(prices, market.rules))
@@ -40,13 +42,18 @@ class Controls:
         self._held = self.hunting = False
         """Its controls have come back to such a position; and their own rules, not a trial, brought them."""
         before, working = (start.positions, start.working) if start else (None, None)
-        self.flow = self._positioning.at_rest(offers, before, working, self._at_cap, bold=False)
+        self._fixed = fixed
+        self.flow = (
+            self._positioning.fixed_at(offers, fixed)
+            if fixed
+            else self._positioning.at_rest(offers, before, working, self._at_cap, bold=False)
+        )
         """At their positions, which the low state shares with the applied slot."""
 
     def act(self, latest: Round, verdict: Verdict) -> bool:
         """Whether any control moved."""
         now, working = self._roster.without_low_state(latest.positions.stacked()), verdict.working
-        if not len(now) or verdict.misfit > ROUGH_MISFIT or latest.beyond.any():
+        if self._fixed or not len(now) or verdict.misfit > ROUGH_MISFIT or latest.beyond.any():
             return False
         at_cap = self._roster.by_slot(working[working.rows.is_voltage].scarce(len(verdict.scarce)))
         if not (verdict.stop or (at_cap & ~self._at_cap).any()):

@@ -39,12 +39,14 @@ class Operator:
         self._market = Market(rules, network, roster, horizon, substation_kva)
         self._state: dict[str, NDArray[Any]] = {}
         """A slot always starts from these arrays, so that a resumed run rounds its sums in the same way."""
+        self.fixed_positions: Positions | None = None
+        """If set, the controls stand here in the steps of the next window, and do not act."""
 
     def clear(self, slot: int, channel: Channel, watch: Callable[[Snapshot], None] | None = None) -> Clearing:
         market, rules, roster = self._market, self._market.rules, self._market.roster
         start = from_arrays(roster, self._state) if self._state else None
         offers = start.offers if start else opening_offers(roster)
-        controls = Controls(market, offers, start)
+        controls = Controls(market, offers, start, self.fixed_positions)
         tracker = Tracker(market, slot, offers, controls.flow)
         start = start or cold_start(market, offers, tracker.linearisation)
         update = UPDATES[rules.algorithm](market, start)

@@ -46,11 +46,15 @@ class Positioning:
         return self.held_at(offers, flow, steps)
 
     def held_at(self, offers: Offers, flow: Flow, steps: Ints) -> Flow:
-        steps = self._roster.with_low_state(steps)
-        if np.array_equal(steps, flow.positions.stacked()):
+        if np.array_equal(self._roster.with_low_state(steps), flow.positions.stacked()):
             return flow
-        held = np.stack([steps, steps])
-        return self._network.controlled_flow(*self._sensed(offers), flow.positions.at(steps), held)
+        return self.fixed_at(offers, flow.positions.at(steps))
+
+    def fixed_at(self, offers: Offers, positions: Positions) -> Flow:
+        steps = self._roster.with_low_state(positions.stacked())
+        return self._network.controlled_flow(
+            *self._sensed(offers), positions.at(steps), np.stack([steps] * 2)
+        )
 
     def _sensed(self, offers: Offers) -> tuple[Floats, Floats]:
         """The injection and the demand."""

@@ -92,7 +92,7 @@ class _Sequence:
     def __init__(self, controls: Controls, start: Positions, limits: Limits | None, span: Ints) -> None:
         self._controls, self._limits, self._span = controls, limits, span
         self._position = start.stacked()
-        self._direction, self._reversals = np.zeros_like(self._position), np.zeros_like(self._position)
+        self._direction, self._reversals = np.zeros((2, *self._position.shape), np.int64)
         self._watched = np.zeros(0, np.int64)
         if limits is not None:
             self._watched = np.flatnonzero(controls.zones.own.any(axis=0) & np.isfinite(limits).any(axis=0))
