@@ -42,7 +42,8 @@ class Assembly:
         p_kw, q_kvar = (columns["dispatch"][name].reshape(len(batch), -1).T for name in _DELIVERED)
         columns["slots"] |= substation_excess(case, p_kw[0], q_kvar[0], first_slot)
         if case.feeder.circuit and not case.phases:
-            columns["slots"] |= self._phase_check.columns(p_kw, q_kvar)
+            positions = columns["controls"]["position"].reshape(len(batch), -1).T
+            columns["slots"] |= self._phase_check.columns(p_kw, q_kvar, positions)
         if phases := case.phases:
             names = np.array([phases.name(pair) for of_bus in phases.of_bus for pair in of_bus], object)
             columns["phase_prices"]["phase"] = np.tile(names, len(batch))

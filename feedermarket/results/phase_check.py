@@ -1,23 +1,25 @@
-"""What the power delivered in a balanced run does to each phase, where the feeder's phases are known.
+"""A run's power on each phase of its feeder, with regulators and capacitors where the run had them.
 
-The run gave no agent a connection, so its power is spread here as the file's loads are.
+The check of a balanced run and the study of phases both replay through here.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from feedermarket.dno.network.circuit import Connection
-from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.clearing import Delivery, Positions
+from feedermarket.dno.network.circuit import EARTH, CapacitorSwitch, Connection
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
 from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.formats.feeders.circuit_arrays import conductor_buses
 from feedermarket.formats.feeders.outline import homes, outline
 from feedermarket.messages.accounts import Columns
-from feedermarket.messages.arrays import Floats
+from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.results.rows import phase_figures
 from feedermarket.results.tables import SLOTS
 from feedermarket.scenario.building.load_sites import load_sites
@@ -27,42 +29,165 @@ _NO_FLOW = (ArithmeticError, RuntimeError)
 """A circuit with no power flow must not cost the run."""
 
 
+class PhaseReplay:
+    """The circuit with agents at these places. `feeder` has exactly the buses of its circuit."""
+
+    def __init__(self, feeder: Feeder, buses: Ints, connections: Sequence[Connection]) -> None:
+        self.network = UnbalancedNetwork(feeder, buses, connections)
+
+    def flow(self, power_kva: Floats, positions: Positions) -> Delivery:
+        """One slot, from places by (kW, kvar) and the circuit's controls, which do not act."""
+        power_kva = np.vstack([np.zeros(2), power_kva[1:]])  # The substation covers whatever the flow needs.
+        injection = (self.network.shares @ power_kva)[:, :, None]
+        return self.network.deliver(injection, positions)
+
+    def figures(self, flow: Delivery, branches: Bools | slice = slice(None)) -> dict[str, Any]:
+        """The `phase_` columns of slots.csv for a slot, from the limited phases and these branches."""
+        limits = self.network.limits
+        limited = np.flatnonzero(np.isfinite(limits.voltage_min_pu))
+        band = limits.voltage_min_pu[limited], limits.voltage_max_pu[limited]
+        return phase_figures(flow.phase_voltage_pu[limited], *band, flow.loading[branches], flow.unbalance)
+
+
 class PhaseCheck:
-    """The circuit's own controls act on each slot. Only the run's own buses and branches have limits."""
+    """A balanced run gave no agent a connection, so its power is spread as the file's loads are.
+
+    Only the run's own buses and branches have limits.
+    """
 
     def __init__(self, case: Case) -> None:
-        self._network: UnbalancedNetwork | None = None
+        self._replay: PhaseReplay | None = None
         with suppress(*_NO_FLOW):
             feeder = _with_own_limits(case.feeder)
-            buses, connections, spread = _spread_over_phases(case, feeder)
-            self._network = UnbalancedNetwork(feeder, buses, connections)
-            self._to_points = self._network.shares @ spread
+            buses, connections, self._spread = _spread_over_phases(case, feeder)
             self._own = np.isin(feeder.branches.name, case.feeder.branches.name)
+            self._controls = CircuitControls(case.feeder, feeder, homes(case.feeder))
+            self._replay = PhaseReplay(feeder, buses, connections)
 
-    def columns(self, p_kw: Floats, q_kvar: Floats) -> Columns:
-        """The `phase_` columns of slots.csv, from agents by slots. Earlier calls have no effect on them."""
-        slots: list[dict[str, Any]] = [{"phases_unsolved": True}] * p_kw.shape[1]
-        with suppress(*_NO_FLOW):
-            for slot, figures in self._solved_slots(p_kw, q_kvar):
-                slots[slot] = figures
+    def columns(self, p_kw: Floats, q_kvar: Floats, positions: Ints) -> Columns:
+        """The `phase_` columns of slots.csv, from agents by slots and the run's controls by slots."""
+        slots = [
+            self._figures(np.column_stack([p, q]), position)
+            for p, q, position in zip(p_kw.T, q_kvar.T, positions.T, strict=True)
+        ]
         return {
             column.name: np.array([each.get(column.name, *column.blanks(1)) for each in slots])
             for column in SLOTS.columns
             if any(column.name in each for each in slots)
         }
 
-    def _solved_slots(self, p_kw: Floats, q_kvar: Floats) -> Iterator[tuple[int, dict[str, Any]]]:
-        if (network := self._network) is None:
-            return
-        injection = np.stack([self._to_points @ each for each in (p_kw, q_kvar)], axis=1)
-        flow = network.controlled_flow(injection, np.zeros(injection.shape[2]), None)
-        at, limits = flow.extrapolate(injection), network.limits
-        loading, unbalance = network.branches.loading(at.flow_kva[:, 0])[self._own], network.unbalance(flow)
-        limited = np.isfinite(limits.voltage_min_pu)
-        band = limits.voltage_min_pu[limited], limits.voltage_max_pu[limited]
-        for slot in np.flatnonzero(flow.solved).tolist():
-            voltage_pu = at.voltage_pu[limited, slot]
-            yield slot, phase_figures(voltage_pu, *band, loading[:, slot], unbalance[:, slot])
+    def _figures(self, power_kva: Floats, positions: Ints) -> dict[str, Any]:
+        if self._replay is not None:
+            with suppress(*_NO_FLOW):
+                flow = self._replay.flow(self._spread @ power_kva, self._controls.at(positions[:, None]))
+                if flow.solved:
+                    return self._replay.figures(flow, self._own)
+        return {"phases_unsolved": True}
+
+
+class CircuitControls:
+    """Where a circuit's controls stand for the positions of its balanced model.
+
+    `outlined` has the circuit's buses, and `home` gives for each the bus of `balanced` that stands for it.
+    """
+
+    def __init__(self, balanced: Feeder, outlined: Feeder, home: Ints) -> None:
+        assert outlined.circuit is not None
+        self._step = np.array([each.step for each in outlined.circuit.tap_changers])
+        self._regulators = len(balanced.regulators)
+        self._start, self._rise, self._power = _turns(balanced, outlined, home)
+        self._margin_kvar, self._switched_kvar = _capacitor_steps(balanced, outlined, home)
+
+    def at(self, positions: Ints) -> Positions:
+        """The circuit's positions, from the balanced model's regulators and then capacitors, by slots.
+
+        A tap is a fraction where the balanced model's ratio lies between two of the circuit's.
+        """
+        taps, on = np.split(positions, [self._regulators])
+        turns = self._start[:, None] * (1 + self._rise @ taps) ** self._power[:, None]
+        closed = self._margin_kvar[:, None] + self._switched_kvar @ on > 0
+        return Positions((turns - 1) / self._step[:, None], closed)
+
+
+def _turns(balanced: Feeder, outlined: Feeder, home: Ints) -> tuple[Floats, Floats, Floats]:
+    """Each tap changer's turns, over those at its position 0, as start * (1 + rise @ taps) ** power.
+
+    All units of a bank follow its one balanced regulator. A bank that has none keeps its branch's ratio.
+    """
+    circuit, branches = outlined.circuit, balanced.branches
+    assert circuit is not None
+    changers, bus, element = circuit.tap_changers, conductor_buses(circuit), circuit.conductors.element
+    start, power = np.ones((2, len(changers)))
+    rise = np.zeros((len(changers), len(balanced.regulators)))
+    for row, changer in enumerate(changers):
+        tapped = home[bus[list(changer.conductors)].max()]
+        ends = set(home[bus[(element == element[changer.conductors[0]]) & (bus != EARTH)]].tolist())
+        for column, regulator in enumerate(balanced.regulators):
+            near, far = branches.start[regulator.branch], branches.end[regulator.branch]
+            bank = [each for each in changers if each.name in regulator.name.split("+")]
+            if changer in bank or (not bank and ends == {near, far}):
+                power[row] = 1 if tapped == far else -1  # More turns on the primary lower the voltage.
+                # The balanced position 0 is at rated turns, unless both count their taps alike.
+                alike = (regulator.lowest, regulator.highest) == (changer.lowest, changer.highest)
+                start[row] = 1.0 if alike else 1 / changer.middle_tap
+                extremes = (1 + changer.step * np.array([changer.lowest, changer.highest])) / start[row]
+                taps = max(each.highest - each.lowest for each in [changer, *bank])
+                rise[row, column] = np.ptp(extremes ** power[row]) / max(taps, 1)
+                break
+        else:
+            held = _gain(balanced, np.arange(balanced.size), ends, tapped) / _gain(
+                outlined, home, ends, tapped
+            )
+            start[row] = held if np.isfinite(held) else 1.0
+    return start, rise, power
+
+
+def _gain(feeder: Feeder, home: Ints, ends: set[int], towards: int) -> float:
+    """The no-load voltage at one of two home buses over that at the other. NaN if no branch joins them."""
+    branches = feeder.branches
+    start, end = home[branches.start], home[branches.end]
+    joins = np.isin(start, list(ends)) & np.isin(end, list(ends)) & (start != end) & (len(ends) == 2)
+    gains = np.where(end == towards, 1 / branches.ratio, branches.ratio)[joins]
+    return float(gains.mean()) if len(gains) else np.nan
+
+
+def _capacitor_steps(balanced: Feeder, outlined: Feeder, home: Ints) -> tuple[Floats, Floats]:
+    """Each switch is closed while margin + switched @ on is positive, in kvar.
+
+    The balanced model may switch several steps as one, and holds those that never open in its bus's shunt.
+    """
+    circuit, branches = outlined.circuit, outlined.branches
+    assert circuit is not None
+    switches, bus = circuit.capacitor_switches, conductor_buses(circuit)
+    margin, switched = np.zeros(len(switches)), np.zeros((len(switches), len(balanced.capacitors)))
+    if not switches:
+        return margin, switched
+    lumped_kvar = BASE_KVA * branches.charging_pu * (home[branches.start] == home[branches.end])
+    always_kvar = balanced.buses.shunt_kvar.copy()
+    np.subtract.at(always_kvar, home, outlined.buses.shunt_kvar)
+    np.subtract.at(always_kvar, home[branches.start], lumped_kvar)
+    admittance, element = (
+        Admittance(circuit),
+        circuit.conductors.element[[one.conductors[0] for one in switches]],
+    )
+    banks = [np.flatnonzero(element == each) for each in np.unique(element)]
+    for rows in sorted(banks, key=lambda rows: -np.mean([switches[row].starts_on for row in rows])):
+        steps = [switches[row] for row in rows]
+        at = home[bus[list(steps[0].conductors)].max()]
+        names = {name for each in steps for name in (each.name, each.name.partition(" step ")[0])}
+        own = np.array([each.kvar * (each.name in names and each.bus == at) for each in balanced.capacitors])
+        kvar = np.array([_step_kvar(admittance, each) for each in steps])
+        fixed = np.clip(always_kvar[at], 0, max(kvar.sum() - own.sum(), 0))
+        always_kvar[at] -= fixed
+        margin[rows], switched[rows] = fixed - (kvar.cumsum() - kvar / 2), own
+    return margin, switched
+
+
+def _step_kvar(admittance: Admittance, switch: CapacitorSwitch) -> float:
+    own = list(switch.conductors)
+    voltage = admittance.no_load_pu[admittance.node[own]]
+    voltage = voltage / (np.abs(voltage).max() or 1.0)
+    return float(BASE_KVA * np.vdot(voltage, admittance.primitive[own][:, own] @ voltage).imag)
 
 
 def _with_own_limits(balanced: Feeder) -> Feeder:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from feedermarket.dno.clearing import Clearing
 from feedermarket.errors import refuse
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.report.page import Figure, Section
@@ -82,13 +83,20 @@ class StudyContext:
             self._plain_days[case.seed] = self.day(f"market, seed {case.seed}", case)
         return self._plain_days[case.seed]
 
-    def day(self, name: str, case: Case, may_fail: bool = False, may_violate: bool = False) -> Result:
+    def day(
+        self,
+        name: str,
+        case: Case,
+        may_fail: bool = False,
+        may_violate: bool = False,
+        clear: Callable[[InlineMarket, int], Clearing] = InlineMarket.clear,
+    ) -> Result:
         """Under `may_violate`, a limit that cannot be met is a finding, but not converging is a fault."""
         slots, rows = case.horizon.slots, []
         self.progress(name, 0, slots)
         market = InlineMarket(case)
         for slot in range(slots):
-            rows.append(slot_rows(case, market.close(market.clear(slot))))
+            rows.append(slot_rows(case, market.close(clear(market, slot))))
             self.progress(name, slot + 1, slots)
         result = assemble(case, "", rows, market.host.census())
         may_fail = may_fail or (may_violate and result.status == "limits_violated")

@@ -10,7 +10,7 @@ from feedermarket.central.verify import LEAST_PRICE_PER_MWH
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.results import Result
 from feedermarket.studies.accounts import accounts, supply_cost, welfare
-from feedermarket.studies.percentages import NEAR_ZERO, gross_bill, percent_change
+from feedermarket.studies.percentages import NEAR_ZERO, ROUNDING, gross_bill, percent_change
 
 PAPER_AGGREGATORS = ("17", "23", "90", "110")
 PAPER_GENERATORS = ("15", "60")
@@ -18,8 +18,6 @@ PAPER_GENERATORS = ("15", "60")
 
 _IDLE_KW = 1e-3
 """An agent whose mean power is below this has no peak-to-average ratio."""
-_ROUNDING = 1e-4
-"""Of the whole feeder's figure in the same unit. The market's tolerances leave less than that undecided."""
 _ARBITRARY_ZERO = {"aggregator_profit", "aggregator_utility", "welfare"}
 """These hold utility, whose zero is a convention. A percentage of them says nothing, whatever their size."""
 _PRICED = {"aggregator_profit", "aggregator_bill", "generator_profit", "generator_revenue", "highest_price"}
@@ -110,7 +108,7 @@ def _least_base(name: str, before: Mapping[str, pd.DataFrame], agents: pd.Index)
     if name in _ARBITRARY_ZERO:
         floor = np.inf
     elif measure.unit in whole:
-        floor = _ROUNDING * whole[measure.unit].abs().sum() / len(agents)
+        floor = ROUNDING * whole[measure.unit].abs().sum() / len(agents)
     else:
         floor = LEAST_PRICE_PER_MWH if measure.unit == "per MWh" else 0.0
     least, own = pd.Series(floor, agents), before[measure.kind]
@@ -156,7 +154,7 @@ class Pair:
     before: Mapping[int, Result]
     after: Mapping[int, Result]
     flat: Mapping[int, Result] = field(default_factory=dict)
-    """Days on a flat tariff, which split each change into more use and shifting."""
+    """Days on a flat tariff, which split each change into that at a flat price and the rest."""
 
     def days(self, seed: int) -> list[Result]:
         """Before, after, and on the flat tariff if there is one."""

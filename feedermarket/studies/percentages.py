@@ -10,6 +10,8 @@ from feedermarket.studies.accounts import gross_purchases
 
 NEAR_ZERO = 0.05
 """A base is near zero below this share of what it becomes, or of the turnover that a profit is left from."""
+ROUNDING = 1e-4
+"""The market's tolerances leave less than this share of a whole feeder's figure undecided."""
 
 
 def percent_change(before: ArrayLike, after: ArrayLike, least: ArrayLike = 0.0) -> Floats:

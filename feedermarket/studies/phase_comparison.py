@@ -1,16 +1,23 @@
 """One seed's day on the balanced model and phase by phase, and the measures of their difference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from feedermarket.dno.clearing import Clearing, Positions
+from feedermarket.hosting.inline_market import InlineMarket
+from feedermarket.messages.arrays import Floats
 from feedermarket.results import Result
 from feedermarket.results.delivered import phase_outside
+from feedermarket.results.phase_check import CircuitControls
 from feedermarket.results.settlement import PRICE_PARTS
 from feedermarket.studies.accounts import accounts, welfare
 from feedermarket.studies.balanced_twin import BalancedTwin, balanced_twin
 from feedermarket.studies.context import StudyContext
+from feedermarket.studies.percentages import ROUNDING
 from feedermarket.studies.replay import Replay, positions_of, replay, with_limits_widened
 
 
@@ -24,26 +31,49 @@ class Comparison:
     """Each phase's prices, beside those of its balanced bus."""
     replays: dict[str, Replay]
     """`balanced`; `same_taps`, which is that day at the unbalanced one's taps; and `unbalanced`."""
+    held_welfare: float
+    """The welfare of the market by phase at the balanced day's taps, within limits that this day keeps."""
     widened_welfare: float
-    """Of the market by phase, within limits that the balanced day keeps."""
+    """The welfare of the market by phase at its own taps, within the same limits."""
 
 
 def compare(context: StudyContext, seed: int) -> Comparison:
     case = context.case(seed)
     twin = balanced_twin(context.scenario, case)
-    balanced = context.day(f"balanced, seed {seed}", twin.case, may_violate=True)
+    controls = CircuitControls(twin.case.feeder, case.feeder, twin.home)
+    windows, risky_kw = list[Positions](), list[Floats]()
+
+    def recording(market: InlineMarket, slot: int) -> Clearing:
+        clearing = market.clear(slot)
+        windows.append(controls.at(clearing.positions.stacked()))
+        risky_kw.append(clearing.risky_kw[:, 0].copy())
+        return clearing
+
+    def holding(market: InlineMarket, slot: int) -> Clearing:
+        market.operator.fixed_positions = windows[slot]
+        return market.clear(slot)
+
+    balanced = context.day(f"balanced, seed {seed}", twin.case, may_violate=True, clear=recording)
     unbalanced = context.day(f"unbalanced, seed {seed}", case, may_violate=True)
+    own_taps = [controls.at(each.stacked()) for each in positions_of(balanced)]
     replays = {
-        "balanced": replay(case, balanced),
+        "balanced": replay(case, balanced, own_taps),
         "same_taps": replay(case, balanced, positions_of(unbalanced)),
         "unbalanced": replay(case, unbalanced, positions_of(unbalanced)),
     }
-    widened = unbalanced
-    if _slots_outside(replays["balanced"]):
-        loose = with_limits_widened(case, replays["balanced"])
+    states = [replays["balanced"]]
+    if case.rules.renewables == "secure":  # The market by phase must also hold the low state.
+        low = balanced.dispatch.assign(p_kw=balanced.dispatch.p_kw - np.concatenate(risky_kw))
+        states.append(replay(case, replace(balanced, dispatch=low), own_taps))
+    loose, widened = reduce(with_limits_widened, states, case), unbalanced
+    if any(map(_slots_outside, states)):
         widened = context.day(f"unbalanced with widened limits, seed {seed}", loose, may_violate=True)
+    held = widened
+    if len(unbalanced.controls):
+        name = f"unbalanced at the balanced run's taps, seed {seed}"
+        held = context.day(name, loose, may_violate=True, clear=holding)
     prices = _paired_prices(twin, balanced, unbalanced)
-    return Comparison(balanced, unbalanced, prices, replays, welfare(widened))
+    return Comparison(balanced, unbalanced, prices, replays, welfare(held), welfare(widened))
 
 
 def _slots_outside(replayed: Replay) -> int:
@@ -92,14 +122,22 @@ def measures(compared: Comparison) -> dict[str, Any]:
         found |= {f"{name}_mean_{unit}": gap.mean(), f"{name}_max_{unit}": gap.max()}
     claimed, exact = welfare(compared.balanced), welfare(compared.unbalanced)
     replayed_welfare = compared.replays["balanced"].welfare
+    slots, dispatch = compared.balanced.slots, compared.balanced.dispatch
+    paid = dispatch.payment[dispatch.slot.isin(slots.slot[slots.status == "cleared"])].clip(upper=0)
+    undecided = -ROUNDING * paid.sum()
+
+    def difference(one: float, other: float) -> float:
+        return 0.0 if abs(one - other) < undecided else one - other
+
     return found | {
         "welfare_claimed": claimed,
-        "hidden_losses": claimed - replayed_welfare,
+        "hidden_losses": difference(claimed, replayed_welfare),
         "welfare_replayed": replayed_welfare,
-        "gain_at_equal_limits": compared.widened_welfare - replayed_welfare,
-        "cost_of_limits": compared.widened_welfare - exact,
+        "gain_at_equal_limits": difference(compared.held_welfare, replayed_welfare),
+        "gain_from_own_taps": difference(compared.widened_welfare, compared.held_welfare),
+        "cost_of_limits": difference(compared.widened_welfare, exact),
         "welfare_unbalanced": exact,
-        "tap_effect": compared.replays["same_taps"].welfare - replayed_welfare,
+        "tap_effect": difference(compared.replays["same_taps"].welfare, replayed_welfare),
     }
 
 

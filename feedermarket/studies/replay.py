@@ -8,10 +8,9 @@ import pandas as pd
 from feedermarket.agents.suppliers.units import cost_per_h
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.unbalanced.branches import conductor_branches
-from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.results import Result
-from feedermarket.results.rows import phase_figures
+from feedermarket.results.phase_check import PhaseReplay
 from feedermarket.scenario.case import Case
 from feedermarket.studies import accounts
 
@@ -32,7 +31,7 @@ class Replay:
 
 
 def positions_of(day: Result) -> list[Positions]:
-    """Of an unbalanced run, by slot."""
+    """The positions in controls.csv, by slot."""
     slots, controls = len(day.slots), day.controls
     taps, switches = (
         controls.position[controls.kind == kind].to_numpy().reshape(slots, -1, 1)
@@ -41,40 +40,29 @@ def positions_of(day: Result) -> list[Positions]:
     return [Positions(taps[slot], switches[slot] > 0) for slot in range(slots)]
 
 
-def replay(case: Case, day: Result, positions: list[Positions] | None = None) -> Replay:
-    """`day` has the agents of `case`. Without `positions`, the circuit's own controls follow its power."""
-    network = UnbalancedNetwork(case.feeder, case.buses, case.connections)
-    lowest, highest = (
-        each[: network.phase_count] for each in (network.limits.voltage_min_pu, network.limits.voltage_max_pu)
-    )
-    limited, at = np.isfinite(lowest), None
-
-    def injection(rows: pd.DataFrame, *columns: str) -> Floats:
-        power = rows[list(columns)].to_numpy(copy=True)
-        power[0] = 0.0  # The substation covers whatever the flow needs.
-        return (network.shares @ power)[:, :, None]
-
+def replay(case: Case, day: Result, positions: list[Positions]) -> Replay:
+    """`day` has the agents of `case`, and `positions` are those of its circuit's controls, by slot."""
+    circuit = PhaseReplay(case.feeder, case.buses, case.connections)
     figures, flows, welfare = [], [], accounts.welfare(day)
     for slot, rows in day.dispatch.groupby("slot"):
-        offered = injection(rows, "p_kw", "q_kvar")
-        at = positions[slot] if positions else network.controlled_flow(offered, np.zeros(1), at).positions
-        cleared = network.deliver(offered, at)
-        delivered = network.deliver(injection(rows, "delivered_p_kw", "delivered_q_kvar"), at)
+        cleared, delivered = (
+            circuit.flow(rows[[f"{stage}p_kw", f"{stage}q_kvar"]].to_numpy(), positions[slot])
+            for stage in ("", "delivered_")
+        )
         cost = case.horizon.slot_hours * cost_per_h(case.substation.supply, slot, delivered.substation_kw)
         welfare += rows.cost.iloc[0] - cost
-        band = cleared.phase_voltage_pu[limited], lowest[limited], highest[limited]
         figures.append(
             {
                 "slot": slot,
                 "solved": cleared.solved and delivered.solved,
-                **phase_figures(*band, cleared.loading, cleared.unbalance),
+                **circuit.figures(cleared),
                 "losses_kw": delivered.losses_kw,
             }
         )
         flows.append(cleared)
     return Replay(
         pd.DataFrame(figures),
-        network.points.bus[: network.phase_count],
+        circuit.network.points.bus[: circuit.network.phase_count],
         np.array([flow.phase_voltage_pu for flow in flows]),
         np.array([flow.loading for flow in flows]),
         welfare,

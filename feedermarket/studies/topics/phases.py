@@ -51,7 +51,8 @@ _WELFARE_MEASURES = {
     "welfare_claimed": "Balanced, by its own account",
     "hidden_losses": "Less the cost of the losses that it does not see",
     "welfare_replayed": "Balanced, on the phases, with whatever limits it breaks",
-    "gain_at_equal_limits": "Plus the gain from prices by phase, at limits that the balanced run keeps",
+    "gain_at_equal_limits": "Plus the gain from prices by phase, at the balanced run's taps and limits",
+    "gain_from_own_taps": "Plus the gain from letting each phase's controls act",
     "cost_of_limits": "Less the cost of keeping the true limits",
     "welfare_unbalanced": "Unbalanced",
     "tap_effect": "For scale: what the unbalanced run's taps would add to the balanced run",
@@ -113,7 +114,9 @@ def _headlines(summary: pd.DataFrame, slots: int) -> Iterator[Figure]:
         "per MWh",
         f"mean {number(mean.price_error_mean_per_mwh, 2)}",
     )
-    yield money("Welfare gained by pricing phases", "gain_at_equal_limits", "over the run, at equal limits")
+    yield money(
+        "Welfare gained by pricing phases", "gain_at_equal_limits", "over the run, at equal limits and taps"
+    )
     yield money("Cost of keeping the limits", "cost_of_limits", "which the balanced run does not pay")
 
 
@@ -159,9 +162,9 @@ def _limits(first: Comparison, summary: pd.DataFrame) -> Section:
         for name, (label, _) in _DISPATCHES.items()
     ]
     lead = (
-        "Each run's cleared power, on the unbalanced network with every agent on its own connection. The "
-        "feeder's own regulators and capacitors follow the balanced dispatch. What remains at the unbalanced "
-        "run's taps is due to the dispatch alone."
+        "Each run's cleared power, on the unbalanced network with every agent on its own connection, and "
+        "regulators and capacitors where that run had them. What remains at the unbalanced run's taps is due "
+        "to the dispatch alone."
     )
     return Section("Limits", [*charts, Sheet("The run on the phases", pd.DataFrame(rows))], lead)
 
@@ -221,8 +224,9 @@ def _welfare(summary: pd.DataFrame) -> Section:
     frame = frame.set_axis(["Currency", "±"], axis=1).dropna(axis=1).reset_index(names="Welfare")
     lead = (
         "A dispatch that breaks limits is cheaper than one that keeps them, so the two runs' welfare cannot "
-        "be compared directly. A third run clears by phase, with each bus's band and each branch's rating "
-        "widened just enough to hold the balanced run."
+        "be compared directly. Two more runs clear by phase, with each bus's band and each branch's rating "
+        "widened just enough to hold the balanced run: one at its taps, and one with the controls acting. A "
+        "difference within the market's tolerances is given as zero."
     )
     caption = "± is the standard deviation over the seeds. Both models have the same draws under a seed."
     return Section("Welfare", [Sheet("From one to the other", frame, caption, decimals=2)], lead)
