@@ -66,8 +66,8 @@ def sheet(pair: Pair, summary: pd.DataFrame) -> Sheet:
         "after": pair.after_name,
         "change": "Change",
         "change_spread": "±",
-        "more_use": "From more use",
-        "shifting": "From shifting",
+        "more_use": "At a flat price",
+        "shifting": "From varying prices",
         "percent_of_bill": "% of the bill",
         "percent": "Change (%)",
         "percent_spread": "± (%)",
@@ -97,7 +97,10 @@ def headline(summary: pd.DataFrame, name: str, remark: str) -> list[Figure]:
         if np.isfinite(row.percent_of_bill):
             parts.append(f"{row.percent_of_bill:+z.1f}% of the bill")
         if np.isfinite(row.get("shifting", np.nan)):
-            parts.append(f"{row.more_use:+z,.2f}{unit} from more use and {row.shifting:+z,.2f} from shifting")
+            flat = f"{row.more_use:+z,.2f}{unit} at a flat price"
+            parts.append(f"{flat} and {row.shifting:+z,.2f} from varying prices")
+        if MEASURES[name].kind != "market" and np.isfinite(row.agent_percent):
+            parts.append(f"mean of the {MEASURES[name].kind}s' own changes: {row.agent_percent:+z.1f}%")
         spread = spread if np.isfinite(row.change_spread) else ""
         figures.append(Figure(MEASURES[name].label, value, spread, "; ".join([*parts, remark])))
     return figures

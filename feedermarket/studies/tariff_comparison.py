@@ -129,7 +129,7 @@ def _figures(case: Case, day: Result, bills: pd.DataFrame) -> dict[str, float]:
 
 
 def _with_gains(figures: pd.DataFrame, bill: float) -> pd.DataFrame:
-    """Households at a flat tariff have nothing to shift for, so their gain is that of more use."""
+    """`more_use` is the gain at a flat price, and `shifting` what varying prices add to it."""
     total = figures.welfare
     gain, lead = total - total["no_response"], total["nodal"] - total
     shifting = (total - total["flat"]).where(figures.index != "no_response", 0.0)

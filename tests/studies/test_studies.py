@@ -13,6 +13,7 @@ from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario, scenario_yaml
 from feedermarket.studies.best_offers import OutputDistributions
 from feedermarket.studies.measuring import measure
+from feedermarket.studies.paired_report import headline
 from feedermarket.studies.percentages import gross_bill, percent_change
 from feedermarket.studies.scaled_copy import scaled_copy
 from feedermarket.studies.topics import algorithms, links, scaling
@@ -78,6 +79,15 @@ def test_demand_response_agrees_with_separate_runs(paper):
     assert found["aggregator_peak"]["agent_percent"] == approx(np.mean(own_percent))
     assert found["aggregator_profit"]["change"] == approx(np.mean(profit_change))
     assert found["aggregator_peak"]["paper_percent"] == -14.5
+
+
+def test_the_papers_figure_stands_beside_the_mean_of_the_generators_own_changes():
+    row = {"measure": "generator_profit", "unit": "currency", "before": 100, "after": 98, "change": -2}
+    row |= {"percent": -2, "agent_percent": 7.3, "percent_of_bill": np.nan}
+    summary = pd.DataFrame([row | {"change_spread": np.nan, "percent_spread": np.nan}])
+    (figure,) = headline(summary, "generator_profit", "the paper: +10.3%")
+    assert figure.value == "-2.0%"
+    assert figure.detail.endswith("mean of the generators' own changes: +7.3%; the paper: +10.3%")
 
 
 def test_a_base_that_is_negative_or_near_zero_has_no_percentage():

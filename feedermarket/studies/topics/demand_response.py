@@ -19,7 +19,7 @@ PAPER_PERCENT = {
     "generator_peak_to_average": -13.0,
     "generator_profit": 10.3,
 }
-"""What Bahrami and Amini report in their Section IV."""
+"""What Bahrami and Amini report in their Section IV, each as an average over the agents."""
 
 
 def check(context: StudyContext) -> None:
@@ -68,7 +68,7 @@ def study(context: StudyContext) -> Findings:
         headlines=[
             figure
             for name, percent in PAPER_PERCENT.items()
-            for figure in headline(summary, name, f"the paper: {percent:+g}% of the benchmark's")
+            for figure in headline(summary, name, f"the paper: {percent:+g}% on average")
         ],
         sections=[Section("Demand response", blocks, _explanation(summary, len(context.seeds)))],
         notes=list(_notes(context, pair, sum(flat.values()) / len(flat))),
@@ -77,9 +77,10 @@ def study(context: StudyContext) -> Findings:
 
 def _notes(context: StudyContext, pair: Pair, flat_per_mwh: float) -> Iterator[str]:
     yield (
-        f"More use is the change from the benchmark to a run on a flat tariff of {flat_per_mwh:z,.2f} per "
-        "MWh, the mean price paid with demand response. Shifting is the rest. Where prices tie, an appliance "
-        "that does not mind waiting can move for no gain, and peaks show that too."
+        f"The change at a flat price is that from the benchmark to a tariff of {flat_per_mwh:z,.2f} per MWh, "
+        "the mean price paid with demand response. It comes from using more or less, and from moving to "
+        "preferred hours. The rest is from varying prices. Where prices tie, an appliance that does not mind "
+        "waiting can move for no gain, and peaks show that too."
     )
     if any(day.status != "cleared" for seed in context.seeds for day in pair.days(seed)):
         yield (
@@ -105,8 +106,8 @@ def _explanation(summary: pd.DataFrame, seeds: int) -> str:
         f"with demand response a mean aggregator's energy {moves('aggregator_energy')} kWh, its bill "
         f"{moves('aggregator_bill')} and its utility {moves('aggregator_utility')}, so its profit "
         f"{moves('aggregator_profit')}. Appliances may now leave their nominal use, which is worth something "
-        f"even at a flat price: of the change in welfare, {table.more_use['welfare']:z,.2f} is more use, and "
-        f"{table.shifting['welfare']:z,.2f} is shifting."
+        f"even at a flat price: welfare changes by {table.more_use['welfare']:z,.2f} there, and by "
+        f"{table.shifting['welfare']:z,.2f} more where prices vary."
     )
     if any(deferred := table.loc["aggregator_deferred", ["before", "after"]]):
         text += (

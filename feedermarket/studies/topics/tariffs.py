@@ -64,8 +64,8 @@ _BILLS = {
 _WELFARE = {
     "gain": "Gain over no response",
     "gain_percent_of_bill": "% of the bill",
-    "more_use": "From more use",
-    "shifting": "From shifting",
+    "more_use": "At a flat price",
+    "shifting": "From varying prices",
     "nodal_lead": "Behind nodal prices",
     "nodal_lead_spread": "±",
     "deferred_value": "Value of deferred energy",
@@ -116,7 +116,7 @@ def _headlines(summary: pd.DataFrame) -> Iterator[Figure]:
             f"limits {_limits(nodal)} against {_limits(row)}"
         )
         if name == "no_response" and unit:
-            detail += f"; {nodal.more_use:z,.2f} of the gain is more use"
+            detail += f"; {nodal.more_use:z,.2f} of the gain is made at a flat price"
         yield Figure(f"Nodal prices against {_AGAINST[name]}", value, unit, detail)
 
 
@@ -266,8 +266,8 @@ def _welfare(summary: pd.DataFrame) -> Section:
         layout={"showlegend": True},
     )
     lead = (
-        "Welfare is utility less cost, so no bill or margin enters it. More use is what households gain at a "
-        "flat tariff, by leaving their nominal use. Only the rest comes from prices that vary."
+        "Welfare is utility less cost, so no bill or margin enters it. Households gain even at a flat price, "
+        "by choosing how much to use and when. Only the rest comes from prices that vary."
     )
     caption = "The bill is that with no response. ± is the standard deviation over the seeds."
     return Section("Welfare", [chart, _sheet("Where the gain comes from", summary, _WELFARE, caption)], lead)
