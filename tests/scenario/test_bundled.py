@@ -10,7 +10,7 @@ from feedermarket.scenario.loading import bundled_scenarios, load_scenario
 
 NAMES = (
     *("ieee13", "ieee34", "ieee37", "ieee123", "ieee123-congested", "ieee123-week", "paper"),
-    "paper-wholesale",
+    *("paper-wholesale", "ieee123-congested-unbalanced"),
     *("feeder1500", "feeder1500-congested", "feeder1500-dense", "ieee8500"),
     *("ieee123-unbalanced", "feeder1500-unbalanced", "ieee8500-unbalanced", "european-lv"),
 )
@@ -80,6 +80,16 @@ def test_the_paper_clears_with_few_households_and_any_wholesale_price():
     assert day.status == "cleared"
     assert (day.dispatch.query("kind == 'substation'").p_kw < -100).all()
     assert day.prices.active_per_mwh.abs().max() < 0.1
+
+
+def test_the_congested_feeder_by_phase_keeps_the_limits_that_bind():
+    settings = {"horizon": {"start": "13:00", "slots": 4}}
+    day = run(load_scenario("ieee123-congested-unbalanced", settings), placement="inline")
+    assert (day.status, day.summary["slots_delivered_outside"]) == ("cleared", 0)
+    assert day.slots.phase_voltage_min_pu.min() == pytest.approx(0.99, abs=1e-4)
+    assert day.phase_prices.voltage_per_mwh.max() > 10
+    assert day.slots.phase_loading_max_percent.max() == pytest.approx(100, abs=0.1)
+    assert day.phase_prices.congestion_per_mwh.max() > 1
 
 
 def test_the_large_cases():
