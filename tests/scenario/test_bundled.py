@@ -113,3 +113,8 @@ def test_the_reference_cases_hold_the_feeders_own_load(shared, name):
     assert (case.name, sum(agent.households for agent in loads)) == (name, 0)
     assert sum(agent.fixed_kw * agent.fixed_share for agent in loads) == pytest.approx([3715])
     assert sum(agent.fixed_kvar * agent.fixed_share for agent in loads) == pytest.approx([2300])
+
+
+def test_an_override_of_one_hour_leaves_a_constant_price_in_the_others():
+    scenario = load_scenario("paper", ["substation.price_per_mwh.by_hour.3=50", "aggregators.households=1"])
+    assert build_case(scenario).agents[0].supply.cost_per_mwh.tolist() == [115] * 21 + [50, 115, 115]

@@ -9,11 +9,12 @@ from typing import Any
 from pydantic import BaseModel
 
 from feedermarket.errors import Fault, InputError, refuse
+from feedermarket.messages.units import HOURS_A_DAY
 from feedermarket.scenario.loading.document import parse_yaml
 from feedermarket.scenario.schema import limits
 from feedermarket.scenario.schema.findings import Key, dotted
 from feedermarket.scenario.schema.paths import Typed
-from feedermarket.scenario.schema.values import shown
+from feedermarket.scenario.schema.values import as_number, shown
 
 Overrides = Sequence[str] | Mapping[str, Any]
 
@@ -91,7 +92,9 @@ def assign(data: dict[str, Any], parts: Sequence[str | int], value: Any) -> Key:
         if isinstance(holder, dict):
             holder.setdefault(step, None)
         if depth + 1 < len(parts):
-            if not isinstance(holder[step], dict | list):
+            if parts[depth + 1] == "by_hour" and as_number(holder[step]) is not None:
+                holder[step] = {"by_hour": [holder[step]] * HOURS_A_DAY}  # The other hours keep the number.
+            elif not isinstance(holder[step], dict | list):
                 holder[step] = [] if _INDEX.fullmatch(str(parts[depth + 1])) else {}
             holder = holder[step]
     if value is not None:
