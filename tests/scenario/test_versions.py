@@ -72,3 +72,55 @@ def test_the_bundled_scenarios_have_the_new_defaults_but_for_the_papers_renewabl
         scenario = load_scenario(name)
         expected = ("coordinated", *FIRST[1:]) if name.startswith("paper") else SECOND
         assert (scenario.version, rules(scenario)) == (2, expected)
+
+
+def two_days(line, between=""):
+    """The value is 100 in the first hour, and grows by one in each."""
+    rows = [
+        line.format(n=100 + n, hour=n % 24, day=14 + n // 24, kind=("dull", "bright")[n // 24])
+        for n in range(48)
+    ]
+    return "\n".join(filter(None, [*rows[:24], between, *rows[24:]]))
+
+
+DATED = "2024-03-{day} {hour:02}:00,{n}"
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("time,value,unit\n" + two_days(DATED + ",MWh"), ""),
+        ("time,value,remark\n" + two_days(DATED + ",firm (95%)"), ""),
+        ("hour,price,weather\n" + two_days("{hour},{n},{kind}"), ""),
+        ("hour,price\n" + two_days("{hour},{n}", "# a windy day"), ""),
+        ("01/02/2024\nhour,price\n" + two_days("{hour}:00,{n}", "05/02/2024"), ""),
+        ("time,price\n" + two_days(DATED, "time,cost"), ""),
+        ("time,price,intraday (EUR/MWh)\n" + two_days(DATED + ",7"), ""),
+        ("time,price without VAT\n" + two_days(DATED), ""),
+        ("Converted from hour ending\ntime,price\n" + two_days(DATED), ""),
+        (
+            "time,price\n" + two_days("2024-Mar-{day} {hour:02}:00,{n}"),
+            'first_time: "00:00", step_minutes: 60',
+        ),
+    ],
+)
+def test_version_1_reads_a_series_as_the_first_release_did_and_names_the_doubt(study, text, keys):
+    (study.folder / "prices.csv").write_text(text)
+    scenario = f"substation: {{price_per_mwh: {{file: prices.csv, {keys}}}}}\naggregators: {{households: 0}}"
+    (fault,) = study.faults(scenario)
+    case = study.case(scenario, "version=1")
+    assert case.agents[0].supply.cost_per_mwh.tolist() == list(range(106, 130))
+    assert any("release 1.0" in note and fault.fix in note for note in case.notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        ("hour,price,zone\n" + two_days("{hour},{n},{kind}"), "another label"),
+        ("time,value,unit\n" + two_days(DATED + ",kWh"), "holds energy"),
+    ],
+)
+def test_version_1_refuses_what_the_first_release_plainly_misread(study, text, problem):
+    (study.folder / "prices.csv").write_text(text)
+    (fault,) = study.faults("version: 1\nsubstation: {price_per_mwh: {file: prices.csv}}")
+    assert problem in fault.problem

@@ -301,6 +301,7 @@ def test_load_shapes_and_temperatures(save):
         read_temperatures(save("t,temperature", *rows([283.2] * 24)), options, DAY)
     with pytest.raises(InputError, match="register"):
         read_load_shape(save("t,meter_kwh", *rows(np.cumsum(PRICES))), options, DAY)
+    assert read_load_shape(save("t,use_kwh", *rows(range(1, 25))), options, DAY).values[0] == 7 / 24
     with pytest.raises(InputError, match="holds power"):
         prices(save("t,load_kw", *rows(PRICES)))
 
@@ -348,3 +349,66 @@ def test_sheets_are_joined_only_if_they_are_named_for_months(tmp_path):
     assert values[22:26].tolist() == [3023, 3024, 101, 102]
     with pytest.raises(InputError, match="set `sheet`"):
         read_series(workbook("Maine", "Market"), SeriesOptions())
+
+
+@pytest.mark.parametrize("header", ["H{}", "{}"])
+@pytest.mark.parametrize("first", [0, 1, 21])
+def test_a_row_of_values_that_count_up_is_no_header(save, header, first):
+    days = [f"2024-12-0{2 + day}," + ",".join(str(first + day + n) for n in range(24)) for day in range(3)]
+    read = figures(
+        read_series(save("Day," + ",".join(map(header.format, range(1, 25))), *days), SeriesOptions())
+    )
+    assert (read["start"], read["count"], read["sum"]) == ("2024-12-02T00:00:00", 72, 72 * (first + 12.5))
+
+
+@pytest.mark.parametrize(
+    ("name", "minutes", "stamp", "number", "start"),
+    [
+        ("Settlement_Period", 30, "2025-01-14 05:30", 11, "2025-01-14T05:00:00"),
+        ("Settlement_Period", 30, "2025-01-14 05:00", 11, "2025-01-14T05:00:00"),
+        ("Settlement_Period", 30, "2025-03-30 06:30", 11, "2025-03-30T06:00:00"),
+        ("Period", 60, "2025-01-14 05:00", 5, "2025-01-14T04:00:00"),
+        ("Period", 60, "2025-03-30 05:00", 5, "2025-03-30T05:00:00"),
+        ("Hour", 60, "2025-01-14 05:00", 5, "2025-01-14T05:00:00"),
+    ],
+)
+def test_periods_tell_starts_from_ends_in_a_part_of_a_day(save, name, minutes, stamp, number, start):
+    lines = rows(
+        [f"{number + n},{PRICES[n]}" for n in range(10)],
+        minutes=minutes,
+        first=dt.datetime.fromisoformat(stamp),
+    )
+    assert figures(read_series(save(f"Datetime,{name},Demand", *lines), SeriesOptions()))["start"] == start
+
+
+@pytest.mark.parametrize(
+    "beside", [{}, {"updated": "2025-05-08 07:00"}, {"types": ["Wind"]}, {"most": {"Wind": 9}}]
+)
+@pytest.mark.parametrize("key", ["{day} {hour:02}:00:00", "{hour:02}:00", "{hour}"])
+def test_json_keyed_by_day_and_then_by_time(save, beside, key):
+    data = {
+        day: {key.format(day=day, hour=n): {"Wind": {"gen": PRICES[n] + more}, "Sun": 0} for n in range(24)}
+        for day, more in (("2025-05-06", 0), ("2025-05-07", 100))
+    }
+    series = read_series(save(json.dumps(beside | {"data": data})), SeriesOptions("Wind"))
+    assert figures(series)["start"] == "2025-05-06T00:00:00"
+    assert series.values.tolist() == PRICES + [price + 100 for price in PRICES]
+
+
+def test_a_title_gives_the_unit_of_a_load_or_asks_for_it(save):
+    def load(title):
+        return read_load_shape(save(title, "time,use", *rows([0.1, 0.4] * 12)), SeriesOptions(), DAY).values[
+            0
+        ]
+
+    assert load("UOM,kWh") == load("Unit of measure: kW") == load("Reading units = [Wh]") == 0.25
+    assert load("House with 5 kW of PV") == load("Total (kWh),6") == load("Temperature unit,°C") == 0.1
+    with pytest.raises(InputError, match=r"Energy in kWh.*`unit`"):
+        load("Energy in kWh")
+    assert prices(save("UOM,kWh", "time,price", *rows(PRICES))) == FROM_SIX
+
+
+def test_a_unit_in_one_comment_is_not_that_of_the_prices(save):
+    lines = rows(PRICES * 2)
+    path = save("time,price", *lines[:24], "# volumes in kWh are left out", *lines[24:])
+    assert prices(path, date=MARCH_14) == FROM_SIX

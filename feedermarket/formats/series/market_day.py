@@ -100,13 +100,15 @@ def _fill_gaps(
         last = starts[after] if after < len(starts) else steps.edges[-1]
         gap = f"{series.column!r} has no value from {time_text(series, steps, first)}"
         gap += f" to {time_text(series, steps, last)}"
+        near = min(int(np.searchsorted(steps.line.starts, first)), len(steps.line.starts) - 1)
         if between and last - first <= 60 * options.fill_gaps_minutes:
             notes.append(f"{gap}; a straight line fills the gap.")
         elif edges[piece] >= run_end:
             filled[piece:] = np.nan
             break
+        elif near in steps.line.clashes:
+            raise InputError([steps.line.clashes[near]])
         else:
-            near = min(int(np.searchsorted(steps.line.starts, first)), len(steps.line.starts) - 1)
             short = between and last - first <= DAY_S
             fill = f", set `fill_gaps_minutes` to {(last - first) / 60:g}" if short else ""
             line = f"near {series.place(near)}"

@@ -35,6 +35,8 @@ class SeriesOptions:
     run_date: datetime.date | None = None
     """The horizon's, like the zone below. They stand in for `date` and `timezone` in a file with dates."""
     run_timezone: str | None = None
+    lenient: bool = False
+    """Reads as release 1.0 did where later ones ask for a key, and takes no dates from headings."""
 
     HELP: ClassVar[Mapping[str, str]] = {
         "column": "The column of values: its name, a part of it that no other has, or its number from 1.",

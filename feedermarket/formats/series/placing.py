@@ -66,7 +66,7 @@ def _ahead_of_file_s(series: Series, start: float, since_midnight: Floats, optio
     zone = zones.find_zone(name, series.file, "timezone")
     date = options.date or options.run_date
     local = (((date - EPOCH).days if date else start // DAY_S) * DAY_S + since_midnight).astype(np.int64)
-    return zones.offsets_on_clock(zone, local)[0].astype(float) - series.utc_offset_s
+    return zones.offsets_on_clock(zone, local).astype(float) - series.utc_offset_s
 
 
 def _in_typical_day(

@@ -1,7 +1,8 @@
 """A user's series in each of its uses: prices, a load shape, temperatures, or a renewable's history."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from feedermarket.formats.series.placing import place
 from feedermarket.formats.series.reading import names
 from feedermarket.formats.series.reading.series import Series, read_series
 from feedermarket.formats.series.reading.stamps import DAY_S, HOUR_S
-from feedermarket.formats.series.reading.units import find_unit, may_be_cents, names_retail_price
+from feedermarket.formats.series.reading.units import Unit, find_unit, may_be_cents, names_retail_price
 from feedermarket.formats.series.slots import SlotClock
 from feedermarket.formats.series.steps import StepFunction
 from feedermarket.formats.series.summary import reading
@@ -24,6 +25,7 @@ from feedermarket.messages.arrays import Floats
 PRICE_NAMES = names.PRICE.pattern
 LOAD_NAMES = r"load|demand|consum|verbrauch"
 TEMPERATURE_NAMES = r"temp|t2m|dry.?bulb"
+_OF_POWER = ("power", "energy", "share")
 _NO_READING = (-99, -999, -999.9, -9999, -99999)
 """What weather services write for a missing value. A price may really be -999."""
 _LARGEST_PER_KWH = 2.0
@@ -34,8 +36,11 @@ _LARGEST_MULTIPLIER = 2.0
 _STANDBY_SHARE = 0.05
 """An idle plant draws less than this share of its capacity."""
 _OUTDOOR_C = (-70, 60)
+_REGISTER = re.compile(r"meter|register|reading|cumul|total|stand", re.IGNORECASE)
 _STATED_CAPACITY = re.compile(r'(?:\bcapacity"?:(?= ?")|\(kWp\))\W+(\d+\.?\d*)')
 """In the titles of renewables.ninja and PVGIS, in kW."""
+_AMOUNT = re.compile(r"\d ?[kmg]?w|w\w*\W+\d", re.IGNORECASE)
+"""A title such as `5 kW roof` or `Total (kWh): 310` gives an amount, and not the unit of the rows."""
 
 
 @dataclass(frozen=True)
@@ -57,13 +62,20 @@ class Day:
     notes: tuple[str, ...]
 
 
+def _read(path: Path, options: SeriesOptions, clock: SlotClock, hint: str | None, *quantities: str) -> Series:
+    """`quantities` are those that suit the use."""
+    series = read_series(path, options, clock, hint)
+    unsuited = series.unit and series.unit.quantity not in quantities and not series.unit_is_own
+    return replace(series, unit=None) if unsuited else series
+
+
 def read_prices(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
     """Prices per MWh."""
-    series, notes = read_series(path, options, clock, PRICE_NAMES), []
+    series, notes = _read(path, options, clock, PRICE_NAMES, "price"), []
     values = _converted(series, series.values, "price", fix="set `unit` to one such as EUR/MWh or ct/kWh")
     largest = np.nanmax(np.abs(series.values))
     fix = "set `unit` to EUR/MWh, EUR/kWh or ct/kWh, in your currency"
-    if series.unit is None and (doubt := _doubt_of_price_unit(series, largest)):
+    if series.unit is None and (doubt := _doubt_of_price_unit(series, largest, options.lenient)):
         raise refuse(path, _place(series), f"no unit is stated, and {doubt}", fix)
     if options.unit is None and largest > _LARGEST_PER_KWH and may_be_cents(series.column):
         doubt = f"prices of up to {largest:g} per kWh may be cents"
@@ -76,17 +88,17 @@ def read_prices(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
     return _day(series, values, options, clock, notes, "per MWh")
 
 
-def _doubt_of_price_unit(series: Series, largest: float) -> str:
+def _doubt_of_price_unit(series: Series, largest: float, lenient: bool) -> str:
     if 0 < largest < _LARGEST_PER_KWH:
         return f"prices of at most {largest:g} look to be per kWh"
-    if names_retail_price(series.column):
+    if names_retail_price(series.column) and not lenient:
         return "the name suggests a price per kWh"
     return "price services give cents per kWh as often as prices per MWh" if series.grid.is_json else ""
 
 
 def read_temperatures(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
     """Outdoor temperatures in degrees Celsius."""
-    series = read_series(path, options, clock, TEMPERATURE_NAMES)
+    series = _read(path, options, clock, TEMPERATURE_NAMES, "temperature")
     values = _converted(series, _readings(series), "temperature", fix="set `unit` to C, F or K")
     if not _OUTDOOR_C[0] <= np.nanmin(values) <= np.nanmax(values) <= _OUTDOOR_C[1]:
         problem = f"{np.nanmin(values):g} to {np.nanmax(values):g} °C are not outdoor temperatures"
@@ -96,10 +108,10 @@ def read_temperatures(path: Path, options: SeriesOptions, clock: SlotClock) -> D
 
 def read_load_shape(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
     """Multipliers of the nominal load: shares as they are written, and anything else over the file's peak."""
-    series, notes = read_series(path, options, clock, LOAD_NAMES), []
+    series, notes = _read(path, options, clock, LOAD_NAMES, *_OF_POWER), []
     values = _as_power(series)
     peak = np.nanmax(np.abs(values))
-    if _are_shares(series, peak, _LARGEST_MULTIPLIER):
+    if _are_shares(series, peak, _LARGEST_MULTIPLIER, options):
         notes.append("The values multiply the nominal load as they are written.")
     else:
         values = values / (peak or 1.0)
@@ -109,7 +121,7 @@ def read_load_shape(path: Path, options: SeriesOptions, clock: SlotClock) -> Day
 
 def read_power(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
     """Power in kW."""
-    series = read_series(path, options, clock)
+    series = _read(path, options, clock, None, "power", "energy")
     _converted(series, series.values, "power", "energy", fix="choose a `column` of power, or set `unit`")
     return _day(series, _as_power(series), options, clock, [], "kW")
 
@@ -127,12 +139,12 @@ def read_weather(
     path: Path, options: SeriesOptions, clock: SlotClock, rated_kw: float | None = None
 ) -> Weather:
     """The date's actual output, and a band from the same hours of other days, as shares of capacity."""
-    series = read_series(path, options, clock)
+    series = _read(path, options, clock, None, *_OF_POWER)
     notes: list[str] = []
     faults: list[Fault] = []
     shares = series.values
     try:
-        shares = _shares_of_capacity(series, rated_kw, notes)
+        shares = _shares_of_capacity(series, rated_kw, options, notes)
     except InputError as error:
         faults += error.faults
     try:
@@ -147,7 +159,9 @@ def read_weather(
     return Weather(lowest, highest, actual, _named(series, options, clock, notes), periods)
 
 
-def _shares_of_capacity(series: Series, rated_kw: float | None, notes: list[str]) -> Floats:
+def _shares_of_capacity(
+    series: Series, rated_kw: float | None, options: SeriesOptions, notes: list[str]
+) -> Floats:
     values = _as_power(series)
     peak = np.nanmax(values)
     in_kw = series.unit is not None and series.unit.quantity != "share"
@@ -162,7 +176,7 @@ def _shares_of_capacity(series: Series, rated_kw: float | None, notes: list[str]
     elif in_kw and stated and float(stated[1]):
         capacity = float(stated[1])
         notes.append(f"The file's title gives a capacity of {capacity:g} kW; `rated_kw` overrules that.")
-    elif _are_shares(series, peak, _LARGEST_SHARE):
+    elif _are_shares(series, peak, _LARGEST_SHARE, options):
         capacity = 1.0
         notes.append("The values are taken as shares of capacity.")
     else:
@@ -186,11 +200,14 @@ def _as_power(series: Series) -> Floats:
     fix = "choose a `column` of power, or set `unit`"
     if series.unit and series.unit.quantity == "irradiance":
         fix += "; `unit: W` with `rated_kw: 1` takes 1000 W/m² as full output"
-    values = _converted(series, _readings(series), "power", "energy", "share", fix=fix)
+    values = _converted(series, _readings(series), *_OF_POWER, fix=fix)
     if series.unit is None or series.unit.quantity != "energy":
         return values
     rises = np.diff(values[~np.isnan(values)])
-    if series.timeline.lengths.sum() >= DAY_S and (rises >= 0).all() and (rises > 0).sum() > len(rises) / 4:
+    climbs = (rises >= 0).all() and (rises > 0).sum() > len(rises) / 4
+    # No meter climbs evenly, but a trial load does.
+    is_ramp = climbs and np.allclose(rises, rises[0]) and not _REGISTER.search(series.column)
+    if series.timeline.lengths.sum() >= DAY_S and climbs and not is_ramp:
         problem = "the values never fall, like the readings of a meter's register"
         raise refuse(series.file, _place(series), problem, "export the energy of each interval")
     return values * HOUR_S / series.timeline.lengths
@@ -215,8 +232,25 @@ def _converted(series: Series, values: Floats, *quantities: str, fix: str) -> Fl
     return values * unit.factor + unit.shift
 
 
-def _are_shares(series: Series, peak: float, largest: float) -> bool:
-    return series.unit.quantity == "share" if series.unit else bool(peak <= largest)
+def _are_shares(series: Series, peak: float, largest: float, options: SeriesOptions) -> bool:
+    if series.unit or peak > largest:
+        return series.unit is not None and series.unit.quantity == "share"
+    _refuse_titles(
+        series,
+        options,
+        lambda unit, remark: unit.quantity in ("power", "energy") and not _AMOUNT.search(remark),
+    )
+    return True
+
+
+def _refuse_titles(
+    series: Series, options: SeriesOptions, speaks_against: Callable[[Unit, str], bool]
+) -> None:
+    """Refuses a column without a unit if a title names one that speaks against the one assumed."""
+    for remark in () if options.lenient else series.remarks:
+        if (unit := find_unit(remark)) and speaks_against(unit, remark):
+            problem = f"the column states no unit, and {remark[:80]!r} may apply to it"
+            raise refuse(series.file, _place(series), problem, "set `unit`")
 
 
 def _amount(series: Series, value: float) -> str:
@@ -237,10 +271,7 @@ def _day(
 ) -> Day:
     """`assumed` is the unit of values that state none, which no title may speak against."""
     if series.unit is None and (usual := find_unit(assumed)):
-        for remark in series.remarks:
-            if (unit := find_unit(remark)) and unit.quantity == usual.quantity and unit != usual:
-                problem = f"the column states no unit, and {remark[:80]!r} may apply to it"
-                raise refuse(series.file, _place(series), problem, "set `unit`")
+        _refuse_titles(series, options, lambda unit, _: unit.quantity == usual.quantity and unit != usual)
     on_slots = day_on_slots(series, values, options, clock, notes)
     return Day(on_slots, _named(series, options, clock, notes, assumed))
 

@@ -14,7 +14,7 @@ from feedermarket.formats.series.slots import SeasonChoice, SlotClock, hours_on_
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.units import HOURS_A_DAY
 from feedermarket.scenario.building.forecast import Climate
-from feedermarket.scenario.building.run_clock import options_of, run_clock
+from feedermarket.scenario.building.run_clock import read_by_version, run_clock
 from feedermarket.scenario.schema import Scenario
 from feedermarket.scenario.schema.consistency import LOOK_AHEAD, RUN_LENGTH, check_below_cap
 from feedermarket.scenario.schema.findings import Findings, Key, dotted
@@ -130,8 +130,10 @@ class Day:
         """What a reader makes of a file, whose notes are kept; None after a fault."""
         if not self.findings.doubts(key):
             with self.findings.reading(key, [HORIZON]):
-                content = reader(Path(file.file), options_of(file, self.scenario.horizon), self.clock)
-                self.findings.notes += content.notes
+                content, doubts = read_by_version(
+                    lambda options: reader(Path(file.file), options, self.clock), file, self.scenario
+                )
+                self.findings.notes += [*content.notes, *doubts]
                 return content
         self.findings.doubt(key)
         return None

@@ -1,7 +1,11 @@
 """The clock that a run keeps: the horizon's date and zone, or else those of its first file with dates."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from feedermarket.errors import InputError
 from feedermarket.formats.series import uses
@@ -15,6 +19,8 @@ from feedermarket.scenario.schema import Scenario
 from feedermarket.scenario.schema.findings import Findings, Key
 from feedermarket.scenario.schema.horizon import HorizonSection
 from feedermarket.scenario.schema.series import TableFile, series_files
+
+T = TypeVar("T")
 
 RUN_DATE: Key = ("date",)
 """No key of a scenario: it is in doubt once a file that could have dated the run has a fault."""
@@ -32,6 +38,21 @@ def options_of(file: TableFile, horizon: HorizonSection | None = None) -> Series
     names = (field.name for field in fields(SeriesOptions))
     options = SeriesOptions(**{name: getattr(file, name) for name in names if hasattr(file, name)})
     return replace(options, run_date=horizon.date, run_timezone=horizon.timezone) if horizon else options
+
+
+def read_by_version(
+    read: Callable[[SeriesOptions], T], file: TableFile, scenario: Scenario
+) -> tuple[T, list[str]]:
+    """What `read` makes of a file. Under version 1, a doubt that release 1.0 did not have is only a note."""
+    options = options_of(file, scenario.horizon)
+    try:
+        return read(options), []
+    except InputError as error:
+        if scenario.version == 1:
+            with suppress(InputError):
+                note = "Version 1 reads this file as release 1.0 did, in spite of a doubt. {}"
+                return read(replace(options, lenient=True)), [note.format(fault) for fault in error.faults]
+        raise
 
 
 def run_clock(scenario: Scenario, findings: Findings) -> SlotClock:
@@ -63,13 +84,15 @@ def run_clock(scenario: Scenario, findings: Findings) -> SlotClock:
 
 
 def _of_files(scenario: Scenario, clock: SlotClock, findings: Findings) -> LocalTime | None:
+    def local_time(key: Key, file: TableFile, options: SeriesOptions) -> LocalTime | None:
+        series = read_series(Path(file.file), options, clock, _COLUMN_NAMES.get(str(key[-1])))
+        return local_time_of(series, options, clock) if series.calendar == "dates" else None
+
     for key, file in series_files(scenario):
-        options = options_of(file, scenario.horizon)
         if findings.doubts(key):
             continue
         try:
-            series = read_series(Path(file.file), options, clock, _COLUMN_NAMES.get(str(key[-1])))
-            local = local_time_of(series, options, clock) if series.calendar == "dates" else None
+            local, _ = read_by_version(partial(local_time, key, file), file, scenario)
         except InputError:  # It is reported where the file is used, and may have held the date.
             findings.doubt(RUN_DATE)
             continue

@@ -13,21 +13,29 @@ from feedermarket.formats.series.reading.units import Unit, find_unit, unit_in_r
 
 _PLAIN_VALUES = re.compile(r"values?|wert|valor|valeur|data")
 """The name of a column that leaves it to a label to say what it holds."""
+_UNIT_PAIR = re.compile(rf"\W*(?:\w+ ){{0,2}}{names.UNIT.pattern}[\s:=]+(\D{{1,20}})", re.IGNORECASE)
+"""A title that is a name and a value, as in `UOM,kWh`."""
 
 
-def column_unit(table: Table, remarks: tuple[str, ...], column: int, options: SeriesOptions) -> Unit | None:
-    if options.unit is None:
-        return find_unit(table.header[column]) or _unit_beside(table, remarks, column)
-    unit = find_unit(options.unit)
-    if unit is None:
+def column_unit(
+    table: Table, remarks: tuple[str, ...], column: int, options: SeriesOptions
+) -> tuple[Unit | None, bool]:
+    """The unit, and whether it surely is this column's. One that is stated for the table may be another's."""
+    if options.unit is not None and find_unit(options.unit) is None:
         fix = "set `unit` to one such as EUR/MWh, ct/kWh, kW, MWh, share, %, C or F"
         raise refuse(table.grid.file, "", f"the unit {options.unit!r} is not known", fix)
-    return unit
+    if unit := find_unit(options.unit or table.header[column]):
+        return unit, True
+    if unit := _unit_beside(table, remarks, column, options.lenient):
+        # Prices beside kWh would be read a thousand times too low without it.
+        return unit, not options.lenient or unit.name == "kWh"
+    paired = {find_unit(match[1]) for remark in remarks if (match := _UNIT_PAIR.fullmatch(remark))} - {None}
+    return paired.pop() if len(paired) == 1 and not table.grid.is_json else None, False
 
 
-def _unit_beside(table: Table, remarks: tuple[str, ...], column: int) -> Unit | None:
+def _unit_beside(table: Table, remarks: tuple[str, ...], column: int, lenient: bool) -> Unit | None:
     """From the rows, or else from the titles."""
-    name, stated = table.header[column], _stated_in_rows(table, column)
+    name, stated = table.header[column], _stated_in_rows(table, column, lenient)
     in_remarks = unit_in_remarks(name, remarks)
     if not stated:
         return in_remarks
@@ -41,7 +49,7 @@ def _unit_beside(table: Table, remarks: tuple[str, ...], column: int) -> Unit | 
     return find_unit(f"{currency} {name} {stated}")
 
 
-def _stated_in_rows(table: Table, column: int) -> str:
+def _stated_in_rows(table: Table, column: int, lenient: bool) -> str:
     """The unit in a column of units, or in the labels of values that have no name of their own."""
     name, own = table.header[column], names.words(table.header[column])
     plain = bool(_PLAIN_VALUES.fullmatch(own))
@@ -54,12 +62,14 @@ def _stated_in_rows(table: Table, column: int) -> str:
         # A label names its unit in brackets or after "in", where a node may be called MW or PU.
         cells = dict.fromkeys(table.cells(index))
         texts = [cell for cell in cells if cell and (of_units or re.search(r"[(\[/]| in ", cell))]
-        by_unit = {unit: text for text in texts if (unit := find_unit(f"{name} {text}"))}
-        if len(by_unit) > 1:
+        units = {text: unit for text in texts if (unit := find_unit(f"{name} {text}"))}
+        # A unit in only some of the labels or headings is part of a comment.
+        throughout = of_units or all(cell in units for cell in cells if cell or header == HEADING)
+        if len(set(units.values())) > 1 and (throughout or not lenient):
             row = table.cells(index).index(texts[-1])
             raise InputError(
                 [table.fault(row, index, "the rows have different units", choose_rows(table, index))]
             )
-        if by_unit:
-            return by_unit.popitem()[1]
+        if units and throughout:
+            return units.popitem()[0]
     return ""

@@ -103,7 +103,9 @@ def value_columns(table: Table, time_columns: Collection[int]) -> list[int]:
     ]
 
 
-def only_value_column(table: Table, time_columns: Collection[int], hint: str | None, notes: list[str]) -> int:
+def only_value_column(
+    table: Table, time_columns: Collection[int], hint: str | None, notes: list[str], lenient: bool
+) -> int:
     """The one column of values, or the one whose name fits the pattern `hint` and has no rival."""
     candidates = value_columns(table, time_columns)
     if len(candidates) == 1:
@@ -112,8 +114,8 @@ def only_value_column(table: Table, time_columns: Collection[int], hint: str | N
         index: table.header[index] for index in candidates if not _ABOUT_A_VALUE.search(table.header[index])
     }
     hinted = [index for index, name in names.items() if hint and re.search(hint, name, re.IGNORECASE)]
-    if len(hinted) == 1 and not any(
-        _is_rival(names[at], names[hinted[0]]) for at in names if at != hinted[0]
+    if len(hinted) == 1 and (
+        lenient or not any(_is_rival(names[at], names[hinted[0]]) for at in names if at != hinted[0])
     ):
         notes.append("The column was chosen by its name among several; `column` overrules that.")
         return hinted[0]

@@ -38,7 +38,8 @@ def with_headings(page: Page, options: SeriesOptions, notes: list[str]) -> Page:
     everywhere = set.intersection(*map(set, sections.values())) if len(sections) > 1 else set()
     own = {first: [row for row in sections[first] if row not in everywhere] for first in sorted(sections)}
     kinds = set(TimeColumns(table, None).kinds.values())
-    if not kinds & {"moment", "date", "day"}:
+    undated = options.lenient and not options.run_date
+    if not kinds & {"moment", "date", "day"} and not undated:
         dates = _dates(own, members)
         one_title = len(set(dates.values())) == 1 < len(sections) and not table.grid.parts
         if all(dates.values()) and kinds - {"row number"} and not one_title:

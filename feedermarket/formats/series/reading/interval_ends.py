@@ -10,7 +10,7 @@ import numpy as np
 
 from feedermarket.errors import InputError
 from feedermarket.formats.series.options import SeriesOptions, StampedEnd
-from feedermarket.formats.series.reading import names
+from feedermarket.formats.series.reading import names, zones
 from feedermarket.formats.series.reading.columns import label
 from feedermarket.formats.series.reading.dates import day_numbers
 from feedermarket.formats.series.reading.periods import time_number
@@ -84,20 +84,27 @@ def _by_moments(
 def _by_numbers(
     columns: TimeColumns, index: int, other: int, times: Times, step_s: int
 ) -> tuple[StampedEnd | None, bool]:
-    """Hours or periods that count from 1 to the day's last name their ends."""
+    """Periods that count from 1 name their ends, and so do hours that count from 1 to 24."""
     length_s = HOUR_S if columns.kinds[other] == "hour" else step_s
     named = names.end_named(columns.words[other])
     numbers = {cell: time_number(cell) for cell in set(columns.table.cells(other))}
     counted = [number * length_s for number in numbers.values() if number is not None]
     to_midnight = min(counted) > 0 and DAY_S <= max(counted) <= DAY_S + HOUR_S
-    if named == "start" or not (named or (to_midnight and times.clock.min() % DAY_S)):
+    ordinal = columns.kinds[other] == "period" and not names.CLOCK.fullmatch(columns.words[other])
+    if named == "start" or not (
+        named or (ordinal and min(counted) > 0) or (to_midnight and times.clock.min() % DAY_S)
+    ):
         return None, False
-    leads = Counter(
-        (number * length_s - clock) % DAY_S
-        for row, clock in zip(columns.table.rows[:_SAMPLE_ROWS], times.clock.tolist(), strict=False)
-        if (number := numbers[row[other]]) is not None and clock % length_s == 0
-    )
-    lead_s = leads.most_common(1)[0][0] if leads and not columns.is_utc(index) else None
+    changing = zones.changes_by_day(None, times.clock, step_s, "") if times.dated else {}
+    leads: Counter[float] = Counter()
+    for row, clock in zip(columns.table.rows[:_SAMPLE_ROWS], times.clock.tolist(), strict=False):
+        if (number := numbers[row[other]]) is not None and clock % length_s == 0:
+            # After a change of the clock, the count may be an hour off it for the rest of the day.
+            period_s = HOUR_S if number * length_s > HOUR_S and (clock - 1) // DAY_S in changing else DAY_S
+            if period_s > length_s:
+                leads[(number * length_s - clock) % period_s] += 1
+    usual = [lead_s for lead_s, count in leads.items() if 2 * count > leads.total()]
+    lead_s = usual[0] if usual and not columns.is_utc(index) else None
     return ("end", False) if lead_s == 0 else ("start", False) if lead_s == length_s else (None, bool(named))
 
 

@@ -30,6 +30,7 @@ _DOTNET_DATE = re.compile(r"/Date\((\d+)(?:[-+]\d{4})?\)/")
 """Milliseconds after 1970 in UTC, whatever offset follows them."""
 _HEADERS = ("columns", "fields", "header", "headers")
 """The keys under which the names of a list of arrays stand beside it."""
+_TIME_KEY = "time key"
 
 
 def json_pages(text: str, grid: Grid) -> list[Page] | None:
@@ -130,6 +131,8 @@ class _Tables:
         for item, record in zip(objects, records, strict=True):
             if any(isinstance(value, list | dict) for value in item.values()):
                 own = {key: cell for key, cell in record.items() if _is_label(key, cell)}
+                if _TIME_KEY in own:  # The entries inside may have times of day as their keys.
+                    own["day key"] = own.pop(_TIME_KEY)
                 self.visit(item, path, labels | own, facts)
 
     def _side_by_side(
@@ -248,7 +251,7 @@ def _as_records(name: str, node: Any) -> Any:
     first = next(iter(node.values()))
     if key := _key_column(node):
         return [
-            {key: at} | (entry if isinstance(entry, dict) else {name or "value": entry})
+            {key: at} | (entry if _is_record(entry) else {name or "value": entry})
             for at, entry in node.items()
         ]
     if not isinstance(first, dict) or not (key := _key_column(first)):
@@ -258,9 +261,17 @@ def _as_records(name: str, node: Any) -> Any:
     return [{key: at} | {name: column[at] for name, column in node.items()} for at in first]
 
 
+def _is_record(node: Any) -> bool:
+    """Whether an object is one row. Keyed by dated times, or with a record for each time, it is a list."""
+    if not isinstance(node, dict) or not _key_column(node):
+        return isinstance(node, dict)
+    key, value = next(iter(node.items()))
+    return not _is_time(key) and not isinstance(value, dict)
+
+
 def _key_column(node: dict[str, Any]) -> str | None:
     if node and all(parse_stamp(key) or unix_seconds(key) for key in node):
-        return "time key"
+        return _TIME_KEY
     counts = len(node) > 2 and any(list(node) == list(map(str, range(n, n + len(node)))) for n in (0, 1))
     return "number" if counts else None
 

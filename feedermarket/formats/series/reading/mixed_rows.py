@@ -61,8 +61,11 @@ def refuse_positions(table: Table, clock: Ints) -> None:
             raise InputError([table.fault(1, column, problem, "give each value its own time")])
 
 
-def refuse_labelled_days(table: Table, used: Collection[int], clock: Ints, days: int) -> None:
-    """Times of day that come again are later days only if no label says that they are something else."""
+def refuse_labelled_days(table: Table, used: Collection[int], clock: Ints, days: int, lenient: bool) -> None:
+    """Times of day that come again are later days only if no label says that they are something else.
+
+    A `lenient` reading heeds only labels that are plainly places or quantities.
+    """
     begins = (clock == clock[0]) | (np.abs(np.ediff1d(clock, to_begin=0)) >= DAY_S // 2)
     labels = dict(_labels(table, used, lambda name: not names.FLAG.search(name)))
     changes = {
@@ -77,6 +80,9 @@ def refuse_labelled_days(table: Table, used: Collection[int], clock: Ints, days:
     if any(len(own) == days and _name_days(table, column, own) for column, own in by_day.items()):
         return
     for column, own in by_day.items():
+        texts = [names.words(text) for text in (table.header[column], *own)]
+        if lenient and not (names.SUBJECT.search(texts[0]) or all(map(names.SUBJECT.search, texts[1:]))):
+            continue
         # A month with one day is a typical day of it.
         of_months = days >= 365 or (
             names.CALENDAR[1].fullmatch(names.words(table.header[column])) and len(own) < days

@@ -67,7 +67,7 @@ def _unused(pages: list[Page], chosen: list[Page], unread: Iterable[str]) -> lis
         for table in tables
     ]
     outer = {name[:point] for name in used for point, char in enumerate(name) if char == "."}
-    return [name for name in dict.fromkeys([*named, *unread]) if name not in outer]
+    return [name for name in dict.fromkeys([*named, *unread]) if name and name not in outer]
 
 
 def _all_pages(path: Path, options: SeriesOptions) -> tuple[list[Page], dict[str, InputError]]:
@@ -114,7 +114,7 @@ def _pages_of(content: bytes, source: Grid, options: SeriesOptions) -> Iterator[
     if not source.member and not any(grid.rows for grid in grids):
         raise refuse(file, "", "the file is empty", "export it again")
     for grid in (replace(grid, member=source.member) for grid in grids):
-        yield from own_pages(grid) or find_pages(grid)
+        yield from own_pages(grid) or find_pages(grid, options.lenient)
 
 
 def _in_long_form(page: Page, options: SeriesOptions) -> Page:

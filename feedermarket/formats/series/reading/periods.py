@@ -1,7 +1,6 @@
 """Times given as numbers: the hour of a day, or its settlement period."""
 
 import re
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from feedermarket.formats.series.options import SeriesOptions, StampedEnd
 from feedermarket.formats.series.reading.columns import label
 from feedermarket.formats.series.reading.names import CLOCK, ENDING, HOUR, end_named, words
 from feedermarket.formats.series.reading.stamps import DAY_S, HOUR_S
-from feedermarket.formats.series.reading.zones import RULE_ZONES, changes, find_zone
-from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.formats.series.reading.zones import Change
+from feedermarket.messages.arrays import Bools, Floats, Ints
 
 _PERIOD_MINUTES = (60, 30, 15, 10, 5)
 _LARGEST = 1e7
@@ -64,11 +63,11 @@ def numbered_times(
         if np.ptp(parts):  # 1 to 4, or 15 to 60 by minutes.
             span = np.ptp(parts) + np.diff(np.unique(parts)).min()
             seconds += np.round((parts - parts.min()) * HOUR_S / span).astype(np.int64)
-    if days is None:
-        return seconds, stamps
-    if name == "opr hr":  # CAISO keeps the clock's numbers, and calls the repeated hour 25.
-        return np.where(seconds >= DAY_S, seconds - DAY_S + HOUR_S, seconds), stamps
-    return _counted_to_clock(days, seconds, length_s, table.grid.file, options), stamps
+    if (
+        days is not None and name == "opr hr"
+    ):  # CAISO keeps the clock's numbers, and calls the repeated hour 25.
+        seconds = np.where(seconds >= DAY_S, seconds - DAY_S + HOUR_S, seconds)
+    return seconds, stamps
 
 
 def _period_s(table: Table, column: int, numbers: Floats, dated: bool, options: SeriesOptions) -> float:
@@ -103,16 +102,30 @@ def _counts_from_one(
     raise refuse(table.grid.file, f"column {label(table, column)!r}", problem, "set `stamps` to start or end")
 
 
-def _counted_to_clock(days: Ints, seconds: Ints, length_s: float, file: str, options: SeriesOptions) -> Ints:
-    """Periods that count on through a change of the clock, to 23 or 25 hours, as times on that clock."""
-    names = ("Europe/London", *RULE_ZONES) if length_s == HOUR_S / 2 else RULE_ZONES
-    stated = options.file_timezone
-    zones = [find_zone(stated, file, "file_timezone")] if stated else map(ZoneInfo, names)
-    seconds, done = seconds.copy(), set()
-    for change in (change for zone in zones for change in changes(zone, days * DAY_S)):
-        day, first = divmod(change.first, DAY_S)
-        rows = days == day
-        if day not in done and rows.any() and 0 < DAY_S - change.shift_s - seconds[rows].max() <= length_s:
-            done.add(day)
-            seconds[rows & (seconds >= first - min(change.shift_s, 0))] += change.shift_s
-    return seconds
+def counted_to_clock(
+    days: Ints, seconds: Ints, has_value: Bools, step_s: int, changes: dict[int, Change], numbered: bool
+) -> tuple[Ints, Ints]:
+    """The rows in order of time, and their starts by the clock, where a day counts on to 23 or 25 hours.
+
+    `seconds` are the starts as written, after the midnight of `days`. Empty rows past 24:00 are dropped.
+    """
+    spare = ~has_value & (seconds >= DAY_S)
+    listed = ~spare if spare.sum() * step_s > HOUR_S else np.ones_like(spare)  # Room for the longest day.
+    on_clock = seconds.copy()
+    for day, change in changes.items():
+        rows, first, shift_s = (days == day) & listed, change.first % DAY_S, change.shift_s
+        lasts = [seconds[held].max() for held in (rows, rows & has_value) if held.any()]
+        if not any(0 < DAY_S - shift_s - last <= step_s for last in lasts):
+            continue
+        early, extra = seconds[rows & has_value & (seconds < first + shift_s)], rows & (seconds >= DAY_S)
+        if shift_s > 0 and not (early.max() >= first if len(early) else numbered):
+            continue  # The times are the clock's, and stop an hour before midnight.
+        above = extra.argmax() - 1
+        in_order = (np.diff(seconds[rows & ~extra]) > 0).all()
+        if shift_s < 0 and in_order and rows[above] and seconds[above] < 4 * HOUR_S:
+            on_clock[extra] += seconds[above] + step_s - HOUR_S - DAY_S  # Hour 25 repeats the one above it.
+        else:
+            on_clock[rows & (seconds >= first - min(shift_s, 0))] += shift_s
+    order = np.lexsort((seconds, days))
+    order = order[(has_value | (on_clock < DAY_S))[order]]
+    return order, (days * DAY_S + on_clock)[order]

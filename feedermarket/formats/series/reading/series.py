@@ -15,7 +15,7 @@ from feedermarket.formats.files.numbers import is_number
 from feedermarket.formats.files.table import Table
 from feedermarket.formats.series.local_time import LocalTime
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.reading import names, publishers
+from feedermarket.formats.series.reading import names, publishers, zones
 from feedermarket.formats.series.reading.column_unit import column_unit
 from feedermarket.formats.series.reading.columns import (
     find_column,
@@ -27,7 +27,7 @@ from feedermarket.formats.series.reading.columns import (
 from feedermarket.formats.series.reading.dates import EPOCH, STAND_IN_YEARS, YEARS, day_numbers
 from feedermarket.formats.series.reading.offsets import refuse_other_zone, without_false_offsets
 from feedermarket.formats.series.reading.pages import read_page
-from feedermarket.formats.series.reading.stamps import DAY_S, parse_stamp
+from feedermarket.formats.series.reading.stamps import DAY_S, HOUR_S, parse_stamp
 from feedermarket.formats.series.reading.table_shape import Page
 from feedermarket.formats.series.reading.time_columns import TimeColumns, Times
 from feedermarket.formats.series.reading.timeline import Timeline, build_timeline
@@ -66,6 +66,8 @@ class Series:
     where: tuple[tuple[str, str], ...] = ()
     utc_offset_s: int | None = None
     """Of the clock of a typical year, if that is known."""
+    unit_is_own: bool = True
+    """False for a unit that may be that of another column, and so holds only if it suits the use."""
 
     def place(self, interval: int) -> str:
         return self.grid.place(self.lines[self.timeline.rows[interval]])
@@ -73,7 +75,9 @@ class Series:
     @property
     def values(self) -> Floats:
         """By interval of the timeline."""
-        return self.written[self.timeline.rows]
+        values = self.written[self.timeline.rows]
+        values[list(self.timeline.clashes)] = np.nan
+        return values
 
 
 def read_series(
@@ -108,7 +112,9 @@ def _read_series(
     of_run = replace(
         options, date=options.date or options.run_date, timezone=options.timezone or options.run_timezone
     )
-    times = read_times(time_columns, of_run, notes)
+    times = None if options.lenient and options.first_time else read_times(time_columns, of_run, notes)
+    if times and not times.dated and not options.first_time:
+        times = _dated_by_length(times, table, of_run, notes)
     calendar: Calendar = "dates" if times and times.dated else "clock"
     if times is None or (not times.dated and options.first_time and options.step_minutes):
         _refuse_unread_times(table, page.remarks, column, options)
@@ -117,6 +123,9 @@ def _read_series(
     elif options.first_time:
         raise refuse(path, "", "the file has times of its own", "remove `first_time`")
     times = _with_remarks(without_false_offsets(times, table, of_run, notes), page, of_run, notes)
+    if options.lenient:
+        named = len(time_columns.of_kind("moment")) > 1 or "local time" in " ".join(time_columns.words)
+        times = replace(times, doubt="", stamps=times.stamps or ("start" if named else None))
     utc_offset_s = None
     if calendar == "dates" and (clock_s := typical_clock(times, page)) is not None:
         utc_offset_s = typical_offset_s(times, table, of_run, notes)
@@ -132,10 +141,11 @@ def _read_series(
         timeline, calendar = year, "year"
         notes.append("The values are taken as a year from midnight on 1 January, without daylight saving.")
     notes += table.encoding_notes([table.header[column]])
+    unit, unit_is_own = column_unit(table, page.remarks, column, options)
     return Series(
         file=str(path),
         column=label(table, column),
-        unit=column_unit(table, page.remarks, column, options),
+        unit=unit,
         calendar=calendar,
         timeline=timeline,
         written=values,
@@ -150,6 +160,7 @@ def _read_series(
             for name in options.where
         ),
         utc_offset_s=utc_offset_s,
+        unit_is_own=unit_is_own,
     )
 
 
@@ -160,10 +171,29 @@ def _columns(
     column = find_column(table, options.column, "column") if options.column else None
     time_columns = TimeColumns(table, column)
     if column is None:
-        column = only_value_column(table, time_columns.kinds, hint, notes)
+        column = only_value_column(table, time_columns.kinds, hint, notes, options.lenient)
     if not options.time_column:
         time_columns.keep_those_of(column)
     return column, time_columns
+
+
+def _dated_by_length(times: Times, table: Table, options: SeriesOptions, notes: list[str]) -> Times:
+    """An undated day of 23 or 25 hours is the run's own, if the clocks change on that."""
+    spacings = np.diff(times.clock)
+    step_s = int(np.median(spacings)) if len(spacings) else 0
+    shift_s = DAY_S - len(times.clock) * step_s
+    if abs(shift_s) != HOUR_S or times.clock[0] != times.clock.min() or times.clock[0] > step_s:
+        return times
+    if options.date:
+        days = np.full_like(times.clock, (options.date - EPOCH).days)
+        zone = options.file_timezone or options.timezone
+        change = zones.changes_by_day(zone, days * DAY_S, step_s, table.grid.file).get(days[0])
+        if change and change.shift_s == shift_s:
+            notes.append(f"The rows have no dates, and fill the hours of {options.date}.")
+            return replace(times, clock=days * DAY_S + times.clock, dated=True, days=days)
+    if shift_s < 0:
+        notes.append("The rows fill 25 hours. If the clocks go back on their day, set `date` to it.")
+    return times
 
 
 def _in_run_zone(times: Times, page: Page, options: SeriesOptions, notes: list[str]) -> SeriesOptions:

@@ -23,6 +23,7 @@ _SUBTOTAL = re.compile(r" (?:total|average|ergebnis)$", re.IGNORECASE)
 _NO_HEADING = re.compile(r"(?:page|seite) \d+.{0,10}|\W*(?:notes?|remarks?|source|hinweis):.*", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"\d[:hT]\d|\d ?[ap]\.?m\b|\d{4}\.? +\d", re.IGNORECASE)
 _DAY_OR_MONTH = re.compile(r"\d\d?(?:\.|st|nd|rd|th)? ?[^\W\d]{3}|\d{4}[-/]\d\d?$|\d\d?[./]\d{4}$")
+_DIGIT = re.compile(r"\d")
 _TYPES = {"string", "number", "numeric", "integer", "text", "date"}
 _SAMPLE_ROWS = 200
 _LIKE_A_VALUE = re.compile(r"#\S+[!?]|[-+]?inf(inity)?|\D{0,8}\d+[.,]\d+\D{0,8}", re.IGNORECASE)
@@ -98,8 +99,8 @@ def _shape(grid: Grid) -> _Shape | None:
     return _Shape(width, key, bool(timed), [index for index in numeric if index != key])
 
 
-def find_pages(grid: Grid) -> list[Page]:
-    """One for each table, where several with different headers stand below each other."""
+def find_pages(grid: Grid, as_one: bool = False) -> list[Page]:
+    """One for each table, where several with different headers stand below each other, unless `as_one`."""
     grid = _row_as_column(grid)
     if grid.rows and _are_dates(grid.rows[0]):
         body = list(range(1, len(grid.rows)))
@@ -114,7 +115,7 @@ def find_pages(grid: Grid) -> list[Page]:
         index for index in reversed(range(first, len(grid.rows))) if _ends_data(grid.rows[index], shape)
     )
     body, headings, tops = _sort_rows(grid, shape, header, top, range(first, last + 1))
-    if tops:
+    if tops and not as_one:
         spans = map(slice, [0, *tops], [*tops, len(grid.rows)])
         parts = [replace(grid, rows=grid.rows[span], lines=grid.lines[span]) for span in spans]
         return [page for part in parts for page in find_pages(part)]
@@ -247,10 +248,13 @@ def _is_damaged(row: list[str], shape: _Shape) -> bool:
 
 
 def _are_hours(grid: Grid, index: int) -> bool:
-    """Whether a row that holds numbers is a header of hours: 1, 2, ... 24."""
+    """Whether a row that holds numbers is a header of hours: 1, 2, ... 24. Below one, it is data."""
     numbers = [int(cell) for cell in grid.rows[index] if cell.isdecimal() and len(cell) < 4]
     counts_up = len(numbers) >= FEWEST_HOURS and numbers == list(range(numbers[0], numbers[-1] + 1))
-    return counts_up and index + 1 < len(grid.rows)
+    if not counts_up or numbers[0] > 1 or index + 1 == len(grid.rows):
+        return False
+    above = grid.rows[max(index - 3, 0) : index]
+    return not any(len(set(filter(_DIGIT.search, row))) >= FEWEST_HOURS for row in above)
 
 
 def _ends_data(row: list[str], shape: _Shape) -> bool:

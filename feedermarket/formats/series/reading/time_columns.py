@@ -49,6 +49,8 @@ class Times:
     """Of two rows in the hour that the clocks repeat, the one with the larger number is the later."""
     spans_s: Ints | None = None
     """How long each row lasts, where unevenly spaced rows state their ends."""
+    days: Ints | None = None
+    """The day after 1970 under which each row stands, if its time may count the hours since midnight."""
 
 
 class TimeColumns:

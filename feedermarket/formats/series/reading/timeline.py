@@ -1,16 +1,17 @@
 """Rows of clock times as intervals on a line of time that neither skips nor repeats."""
 
 import datetime
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from feedermarket.errors import InputError, refuse
+from feedermarket.errors import Fault, InputError, refuse
 from feedermarket.formats.files.table import Table
 from feedermarket.formats.series.options import SeriesOptions, StampedEnd
 from feedermarket.formats.series.reading import mixed_rows, zones
 from feedermarket.formats.series.reading.columns import label
 from feedermarket.formats.series.reading.offsets import clock_offsets
+from feedermarket.formats.series.reading.periods import counted_to_clock
 from feedermarket.formats.series.reading.stamps import DAY_S, FIVE_MINUTES_S, HOUR_S
 from feedermarket.formats.series.reading.time_columns import Times
 from feedermarket.messages.arrays import Bools, Floats, Ints
@@ -19,6 +20,8 @@ _LATE = 1.5
 """A row up to this many steps after the last is a logger's jitter, and no gap."""
 _RUN_ROWS = 12
 """So many rows at one spacing, over most of a day, are a change of step and not a string of gaps."""
+_STRAY_SHARE = 0.02
+"""If no more of the rows clash, they are slips, and no second series."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Timeline:
     zone_known: bool
     stamps: StampedEnd | None = None
     """Which end the file's times name. None where nothing says so, and they are taken as starts."""
+    clashes: dict[int, Fault] = field(default_factory=dict)
+    """The intervals whose value the file contradicts. They are gaps, and faults if a run needs them."""
 
 
 def clock_text(clock_s: float, dated: bool = True) -> str:
@@ -53,26 +58,40 @@ def build_timeline(
     clock = times.clock[rows] if times.dated else _across_midnight(times.clock[rows])
     if np.ptp(clock) > max(int(np.ptp(times.clock)), DAY_S):  # The times of day come again.
         days = int(np.ptp(clock) // DAY_S + 1)
-        mixed_rows.refuse_labelled_days(table, (column, *times.columns), times.clock, days)
+        mixed_rows.refuse_labelled_days(table, (column, *times.columns), times.clock, days, options.lenient)
         notes.append(f"The times of day come again without dates, and are read as {days} days in a row.")
     times = replace(times, clock=clock, offsets=None if times.offsets is None else times.offsets[rows])
     step_s = _usual_step(clock, table, options)
     stamps = _stamped_end(times, step_s, table, options, notes)
     at_end = stamps == "end" and not times.numbered
+    if times.days is not None and times.offsets is None and not times.typical:
+        dates, lead_s = times.days[rows], step_s * at_end
+        changes = zones.changes_by_day(options.file_timezone, clock, step_s, table.grid.file)
+        seconds = clock - lead_s - dates * DAY_S
+        kept, starts = counted_to_clock(
+            dates, seconds, ~np.isnan(values[rows]), step_s, changes, times.numbered
+        )
+        rows, clock = rows[kept], starts + lead_s
+        times = replace(times, clock=clock, days=dates[kept])
+    else:
+        times = replace(times, days=None)
     has_value = ~np.isnan(values[rows])
     # Across a change of the clock, some publishers name an end by the old clock and some by the new.
     placings = [_place(times, lead, has_value, step_s, table, options) for lead in {step_s * at_end, 0}]
     placed = min(placings, key=lambda placing: placing.flaws(has_value, step_s))
-    if (placed.skipped & has_value).any():
-        row = rows[np.argmax(placed.skipped & has_value)]
+    # A meter that follows the clock may still list the skipped hour, with nothing in it.
+    if (unplaced := placed.skipped & has_value).any() and not placed.shown and values[rows[unplaced]].any():
+        row = rows[np.argmax(unplaced)]
         problem = f"the clocks of {options.file_timezone} skip this time"
         fix = "if the file ignores daylight saving, set `file_timezone` to an offset such as UTC+1"
         raise InputError([table.fault(row, None, problem, fix)])
-    if placed.note:
-        notes.append(placed.note)
+    notes += placed.notes
+    if unplaced.any():
+        place = table.grid.place(table.lines[rows[unplaced.argmax()]])
+        notes.append(f"Values at times that the clocks skip are not used, as in {place}.")
     order = np.flatnonzero(~placed.skipped)
     order = order[np.lexsort((~has_value[order], placed.instants[order]))]
-    order = _without_repeats(order, placed.instants, rows, values, table, column, times, notes)
+    order, clashes = _without_repeats(order, placed.instants, rows, values, table, column, times, notes)
     if len(order) == (~placed.skipped).sum():
         mixed_rows.check_subjects(table, (column, *times.columns), bool(times.columns), notes)
     instants = placed.instants[order]
@@ -84,9 +103,9 @@ def build_timeline(
         notes.append("The times are unevenly spaced, so each value holds until the next.")
     starts = instants - lengths * at_end
     offsets = market_offsets(starts, placed.offsets[order], placed.zone_known, table, options)
-    if not options.timezone:
+    if not (options.timezone or options.lenient):
         offsets = clock_offsets(starts, offsets, table)
-    return Timeline(starts, lengths, offsets, rows[order], step_s, placed.zone_known, stamps)
+    return Timeline(starts, lengths, offsets, rows[order], step_s, placed.zone_known, stamps, clashes)
 
 
 def market_offsets(utc: Ints, offsets: Ints, zone_known: bool, table: Table, options: SeriesOptions) -> Ints:
@@ -148,11 +167,14 @@ class _Placing:
     offsets: Ints
     skipped: Bools
     zone_known: bool
-    note: str = ""
+    notes: tuple[str, ...] = ()
+    shown: tuple[zones.Change, ...] = ()
+    """The changes of the clock that the rows show."""
 
-    def flaws(self, has_value: Bools, step_s: int) -> int:
+    def flaws(self, has_value: Bools, step_s: int) -> tuple[int, int]:
         uneven = np.diff(np.sort(self.instants[~self.skipped])) != step_s
-        return int(uneven.sum() + (self.skipped & has_value).sum())
+        misplaced = sum(change.late_s != 0 for change in self.shown)
+        return int(uneven.sum() + (self.skipped & has_value).sum()), misplaced
 
 
 def _place(
@@ -168,16 +190,31 @@ def _place(
         )
         if not times.offsets.any() and not options.timezone:
             note = zones.ON_UTC_NOTE
-        return _Placing(times.clock - times.offsets, times.offsets, none, True, note)
-    if options.file_timezone:
-        zone = zones.find_zone(options.file_timezone, table.grid.file, "file_timezone")
-        offsets, skipped = zones.offsets_on_clock(zone, clock)
-        return _Placing(times.clock - offsets, offsets, skipped, True)
-    shown = zones.changes_shown(clock, has_value, step_s)
-    shifts, skipped = zones.follow_changes(clock, shown)
-    dates = ", ".join(clock_text(change.first)[:10] for change in shown)
-    note = f"Daylight saving skips or repeats an hour on {dates}." if shown else ""
-    return _Placing(times.clock - shifts, shifts, skipped, False, note)
+        return _Placing(times.clock - times.offsets, times.offsets, none, True, (note,) if note else ())
+    if not options.file_timezone:
+        shown = zones.changes_guessed(clock, has_value, step_s)
+        shifts, skipped = zones.follow_changes(clock, shown)
+        return _Placing(times.clock - shifts, shifts, skipped, False, _change_notes(shown), tuple(shown))
+    zone = zones.find_zone(options.file_timezone, table.grid.file, "file_timezone")
+    if not times.columns:  # Equal steps from `first_time` go on as time passes.
+        instants = clock - zones.offsets_on_clock(zone, clock[:1])
+        return _Placing(instants, zones.offsets_at(zone, instants), none, True)
+    shown = zones.changes_shown(zone, clock, has_value, step_s)
+    written = {change.utc: change for change in (*zones.changes(zone, clock), *shown)}
+    shifts, skipped = zones.follow_changes(clock, list(written.values()))
+    instants = times.clock - shifts - zones.offset_s(zone, clock.min() - 2 * DAY_S)
+    notes = _change_notes([change for change in shown if change.late_s])
+    return _Placing(instants, zones.offsets_at(zone, instants - lead_s), skipped, True, notes, tuple(shown))
+
+
+def _change_notes(changes: list[zones.Change]) -> tuple[str, ...]:
+    dates = ", ".join(clock_text(change.first)[:10] for change in changes)
+    note = f"Daylight saving skips or repeats an hour on {dates}."
+    if any(change.late_s for change in changes):
+        note += (
+            " The file has it an hour off the legal one; if that is because its times are ends, set `stamps`."
+        )
+    return (note,) if changes else ()
 
 
 def _without_repeats(
@@ -189,23 +226,38 @@ def _without_repeats(
     column: int,
     times: Times,
     notes: list[str],
-) -> Ints:
-    """Drops a row that repeats another's time and value. Two values for one time are a fault."""
+) -> tuple[Ints, dict[int, Fault]]:
+    """Drops a row that repeats another's time. Two values for one time spoil it, and many such the file."""
     again = np.concatenate([[False], np.diff(instants[order]) == 0])
     ordered = values[rows[order]]
     clash = np.flatnonzero(again & ~np.isnan(ordered) & (ordered != np.roll(ordered, 1)))
     used = (column, *times.columns)
-    if not len(clash):
-        clash = _gaps_of_another(table, rows[order], again, np.isnan(ordered), used)
-    if len(clash):
-        earlier, later = sorted(rows[order[clash[0] - 1 : clash[0] + 1]])
+
+    def fault(at: int, fix: str = "") -> Fault:
+        earlier, later = sorted(rows[order[at - 1 : at + 1]])
         problem = f"this row has the same time as {table.grid.place(table.lines[earlier])}, and another value"
-        raise InputError(
-            [table.fault(later, None, problem, mixed_rows.how_to_part(table, earlier, later, used))]
-        )
-    if again.any():
-        notes.append(f"{again.sum()} rows repeat an earlier row, and count once.")
-    return order[~again]
+        return table.fault(later, None, problem, fix or mixed_rows.how_to_part(table, earlier, later, used))
+
+    if len(clash) > _STRAY_SHARE * len(order) * times.dated:
+        raise InputError([fault(clash[0])])
+    if len(rivals := _gaps_of_another(table, rows[order], again, np.isnan(ordered), used)):
+        raise InputError([fault(rivals[0])])
+    if repeated := again.sum() - len(clash):
+        notes.append(f"{repeated} rows repeat an earlier row, and count once.")
+    if not len(clash):
+        return order[~again], {}
+    first, intervals = fault(clash[0]), np.cumsum(~again) - 1
+    notes.append(
+        f"In {first.place}, {first.problem}. Such times are gaps, of which the file has {len(clash)}."
+    )
+    clashes: dict[int, Fault] = {}
+    for at in clash.tolist():
+        spoiled = [at]
+        if times.days is not None and np.ptp(days := times.days[order[at - 1 : at + 1]]):
+            # A day that runs into the next may have an hour too many anywhere.
+            spoiled += np.flatnonzero(times.days[order] == days.min()).tolist()
+        clashes |= dict.fromkeys(intervals[spoiled].tolist(), fault(at, first.fix))
+    return order[~again], clashes
 
 
 def _gaps_of_another(table: Table, rows: Ints, again: Bools, empty: Bools, used: tuple[int, ...]) -> Ints:

@@ -115,9 +115,9 @@ def _with_clock(
     marked = "start" if is_range else named
     if marked is None and seconds.max() >= DAY_S and seconds.min() > 0:
         marked = "end"
-    return Times(
-        seconds if days is None else days * DAY_S + seconds, days is not None, (index,), offsets, marked
-    )
+    clock = seconds if days is None else days * DAY_S + seconds
+    may_count = is_range or columns.kinds[index] == "clock" or seconds.max() >= DAY_S
+    return Times(clock, days is not None, (index,), offsets, marked, days=days if may_count else None)
 
 
 def _with_whole_ends(seconds: Ints, named_end: bool) -> Ints:
@@ -156,12 +156,12 @@ def _from_parts(
             seconds = np.round(HOUR_S * hours + 60 * time_numbers(table, minute)).astype(np.int64)
             clock = seconds + (0 if days is None else days * DAY_S)
             stamps = names.end_named(columns.words[within])
-            return Times(clock, days is not None, (*used, within, minute), stamps=stamps)
+            return Times(clock, days is not None, (*used, within, minute), stamps=stamps, days=days)
     part = next(iter(columns.of_kind("period") + columns.of_kind("minute")), None) if is_hour else None
     seconds, stamps = numbered_times(table, within, part, days, options)
     clock = seconds if days is None else days * DAY_S + seconds
     in_utc = np.zeros_like(clock) if names.UTC.search(columns.words[within]) else None
-    return Times(clock, days is not None, (*used, within), in_utc, stamps, numbered=True)
+    return Times(clock, days is not None, (*used, within), in_utc, stamps, numbered=True, days=days)
 
 
 def _days(

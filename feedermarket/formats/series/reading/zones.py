@@ -36,6 +36,8 @@ class Change(NamedTuple):
     first: int
     last: int
     shift_s: int
+    late_s: int = 0
+    """How much later than the law a file puts the change. `first` and `last` include it."""
 
 
 def find_zone(name: str, file: str, key: str) -> datetime.tzinfo:
@@ -82,10 +84,16 @@ def offsets_at(zone: datetime.tzinfo, utc: Ints) -> Ints:
     return offsets
 
 
-def offsets_on_clock(zone: datetime.tzinfo, clock: Ints) -> tuple[Ints, Bools]:
-    """The offsets of times on the zone's own clock, and the rows at times that it skips."""
-    shifts, skipped = follow_changes(clock, list(changes(zone, clock)))
-    return shifts + offset_s(zone, clock.min() - 2 * DAY_S), skipped
+def changes_by_day(name: str | None, clock: Ints, step_s: float, file: str) -> dict[int, Change]:
+    """The changes of the named zone, or else of the first known rule that has one, by day after 1970."""
+    rules = ("Europe/London", *RULE_ZONES) if step_s == HOUR_S / 2 else RULE_ZONES  # Settlement periods.
+    found = [find_zone(name, file, "file_timezone")] if name else list(map(ZoneInfo, rules))
+    return {change.first // DAY_S: change for zone in found[::-1] for change in changes(zone, clock)}
+
+
+def offsets_on_clock(zone: datetime.tzinfo, clock: Ints) -> Ints:
+    """The offsets of times on the zone's own clock."""
+    return follow_changes(clock, list(changes(zone, clock)))[0] + offset_s(zone, clock.min() - 2 * DAY_S)
 
 
 def follow_changes(clock: Ints, found: list[Change]) -> tuple[Ints, Bools]:
@@ -106,9 +114,12 @@ def repeats(times: Ints) -> Bools:
     return again
 
 
-def changes_shown(clock: Ints, has_value: Bools, step_s: int) -> list[Change]:
-    """The changes of a known rule at which just that hour is absent from the rows, or is there twice."""
-    if step_s > HOUR_S or not has_value.any():
+def changes_shown(zone: datetime.tzinfo, clock: Ints, has_value: Bools, step_s: int) -> list[Change]:
+    """The zone's changes at which one hour is absent from the rows, or is there twice.
+
+    Some meters skip or repeat the hour next to the legal one.
+    """
+    if step_s > HOUR_S or not (legal := list(changes(zone, clock))):
         return []
     valued, doubled = np.sort(clock[has_value]), np.sort(clock[repeats(clock)])
 
@@ -122,4 +133,17 @@ def changes_shown(clock: Ints, has_value: Bools, step_s: int) -> list[Change]:
             return not any_between(valued, *change[1:3]) and all(any_between(valued, *side) for side in sides)
         return any_between(doubled, *change[1:3]) and not any(any_between(doubled, *side) for side in sides)
 
-    return max((list(filter(shown, changes(ZoneInfo(name), clock))) for name in RULE_ZONES), key=len)
+    def as_written(change: Change) -> Change | None:
+        utc, first, last, shift_s, _ = change
+        moved = (
+            Change(utc, first + late_s, last + late_s, shift_s, late_s) for late_s in (0, HOUR_S, -HOUR_S)
+        )
+        return next(filter(shown, moved), None)
+
+    return list(filter(None, map(as_written, legal)))
+
+
+def changes_guessed(clock: Ints, has_value: Bools, step_s: int) -> list[Change]:
+    """The changes that the rows show, of the known rule that fits them best."""
+    by_rule = (changes_shown(ZoneInfo(name), clock, has_value, step_s) for name in RULE_ZONES)
+    return max(by_rule, key=lambda shown: (len(shown), sum(not change.late_s for change in shown)))
