@@ -83,7 +83,7 @@ class Nodal:
     penalty_per_mwh: Floats
     """β, places by slots."""
     security_per_mwh: Floats
-    """By place, the part of the applied slot's β that the low state's limits set. The rest is the paper's."""
+    """By place, the part of the applied slot's β that the outer states set. The rest is the paper's."""
     voltage_pu: Floats
     """Places by slots."""
 
@@ -116,7 +116,7 @@ class Clearing(Nodal):
     """The applied slot's controls found no rest, and were held."""
 
     p_kw: Floats
-    """The accepted offers, agents by slots."""
+    """The power that is expected of the accepted offers, agents by slots."""
     q_kvar: Floats
     risky_kw: Floats
     """The part of `p_kw` above the bottom of a renewable band."""

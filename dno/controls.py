@@ -29,7 +29,7 @@ class Controls:
         self, market: Market, offers: Offers, start: Start | None, fixed: Positions | None = None
     ) -> None:
         self._roster = roster = market.roster
-        prices = roster.by_slot(start.prices[:, 0]) if start else roster.wholesale_per_mwh[None]
+        prices = roster.states.summed(start.prices[:, 0]) if start else roster.wholesale_per_mwh[None]
         self._positioning = Positioning(market, price_level(prices, market.rules))
         self._at_cap = np.zeros(offers.p_kw.shape[1], bool)
         """The slots in which a voltage limit has stood at the price cap."""
@@ -48,14 +48,14 @@ class Controls:
             if fixed
             else self._positioning.at_rest(offers, before, working, self._at_cap, bold=False)
         )
-        """At their positions, which the low state shares with the applied slot."""
+        """At their positions, which the outer states share with the applied slot."""
 
     def act(self, latest: Round, verdict: Verdict) -> bool:
         """Whether any control moved."""
-        now, working = self._roster.without_low_state(latest.positions.stacked()), verdict.working
+        now, working = self._roster.states.steps(latest.positions.stacked()), verdict.working
         if self._fixed or not len(now) or verdict.misfit > ROUGH_MISFIT or latest.beyond.any():
             return False
-        at_cap = self._roster.by_slot(working[working.rows.is_voltage].scarce(len(verdict.scarce)))
+        at_cap = self._roster.states.summed(working[working.rows.is_voltage].scarce(len(verdict.scarce)))
         if not (verdict.stop or (at_cap & ~self._at_cap).any()):
             return False
         self._at_cap |= at_cap
@@ -64,10 +64,10 @@ class Controls:
         if not due[1:].any() and self._rests(latest.offers, before, working, verdict.stop):
             return False
         flow = self._positioning.at_rest(latest.offers, before, working, self._at_cap, verdict.stop)
-        wanted = self._roster.without_low_state(flow.positions.stacked())
+        wanted = self._roster.states.steps(flow.positions.stacked())
         weights = latest.margins.linearisation.voltage_weights(working.rows, working.multipliers)
         rise_pu = flow.extrapolate(latest.margins.injection_kva).voltage_pu - latest.margins.at.voltage_pu
-        worth = float(self._roster.by_slot((weights * rise_pu).sum(axis=0))[0])
+        worth = float(self._roster.states.summed((weights * rise_pu).sum(axis=0))[0])
         applied = self._unless_back(now[:, 0], wanted[:, 0], verdict, worth)
         if not np.array_equal(applied, wanted[:, 0]):
             wanted[:, 0] = applied
@@ -85,7 +85,7 @@ class Controls:
         if self._held or not verdict.stop or np.array_equal(now, wanted):
             return now if self._held else wanted
         worth = worth if worth > self._positioning.trial_worth / 2 else 0.0
-        self._tried[tuple(now)] = bool(self._roster.by_slot(verdict.scarce)[0]), worth
+        self._tried[tuple(now)] = bool(self._roster.states.summed(verdict.scarce)[0]), worth
         tried = list(self._tried)
         self._held = tuple(wanted) in tried or self._moves >= MOST_MOVES
         if not self._held:
@@ -96,7 +96,9 @@ class Controls:
 
     def _rests(self, offers: Offers, before: Positions, working: WorkingSet, bold: bool) -> bool:
         """Whether the applied slot does, which takes the flow of that slot alone."""
-        applied = replace(offers, p_kw=offers.p_kw[:, :1], q_kvar=offers.q_kvar[:, :1])
+        applied = replace(
+            offers, p_kw=offers.p_kw[:, :1], q_kvar=offers.q_kvar[:, :1], risky_kw=offers.risky_kw[:, :1]
+        )
         now, rows = before.stacked()[:, :1], working[working.rows.step == 0]
         flow = self._positioning.at_rest(applied, before.at(now), rows, self._at_cap[:1], bold)
         return np.array_equal(flow.positions.stacked()[:, :1], now)

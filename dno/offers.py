@@ -51,6 +51,10 @@ class Offers:
         """The agents that missed the latest prices, but may still answer."""
         return (self.missed > 0) & (self.missed < self.patience)
 
+    def expected_kw(self, roster: Roster) -> Floats:
+        """Agents by steps: the power at which the market is balanced."""
+        return self.p_kw - (self.risky_kw - roster.states.expected(self.risky_kw))
+
     def at_ports(self, roster: Roster) -> Floats:
         return roster.port_power(self.p_kw, self.q_kvar, self.risky_kw)
 

@@ -84,7 +84,7 @@ class Operator:
         )
         margins = Linearisation(flow, tracker.linearisation.limits).margins(injection)
         shown = margins.linearisation.own_margins.at  # Beyond a collapse, extrapolation means nothing.
-        voltage_pu = roster.without_low_state(shown.voltage_pu).clip(0, 2)
+        voltage_pu = roster.states.steps(shown.voltage_pu).clip(0, 2)
         imbalance_kw, imbalance_kvar = margins.at.balance_kva[:, 0].tolist()
 
         violations: tuple[Violation, ...] = ()
@@ -96,7 +96,7 @@ class Operator:
             status = "limits_violated" if violations else "cleared"
 
         prices = np.clip(verdict.nodal, -cap, cap)
-        security = prices[:, 0, 0] - np.clip(verdict.prices[:, 0, 0], -cap, cap)
+        security = roster.states.security(verdict.prices[:, 0], cap)
         penalty = tracker.penalty.copy()
         penalty[:, 0] += security
         components = price_components(latest.margins.linearisation, verdict, network.substation, cap)
@@ -117,12 +117,12 @@ class Operator:
             status=status,
             rounds=ending.residuals,
             violations=violations,
-            scarce=roster.by_slot(verdict.scarce | ~flow.solved | latest.frozen),
-            positions=flow.positions.at(roster.without_low_state(flow.positions.stacked())),
+            scarce=roster.states.summed(verdict.scarce | ~flow.solved | latest.frozen),
+            positions=flow.positions.at(roster.states.steps(flow.positions.stacked())),
             hunting=hunting,
-            p_kw=offers.p_kw,
+            p_kw=offers.expected_kw(roster),
             q_kvar=offers.q_kvar,
-            risky_kw=offers.risky_kw,
+            risky_kw=roster.states.expected(offers.risky_kw),
             silent=offers.missed > 0,
             awards=awards,
             flow_kva=flow.branch_kva(shown),

@@ -43,10 +43,11 @@ class Poll:
         signals = blank(Type.SIGNAL, np.arange(roster.size), self._slot, len(quote.price), self.rounds)
         signals["heard"], signals["settle"] = self._offers.heard, self._settling
         signals["wants_slope"], signals["stiffness"] = quote.wants_slope, quote.stiffness
-        signals["penalty"] = roster.at_agents(penalty)
+        signals["penalty"] = roster.states.expected(roster.at_agents(penalty))
         active, reactive, risky = (roster.port_role == role for role in (ACTIVE, REACTIVE, RISKY))
         signals["active"][roster.port_agent[active]] = price[active]
         signals["reactive"][roster.port_agent[reactive]] = price[reactive]
+        # Risky power earns its own port's price, which allows for the part that will not come.
         signals["penalty"][roster.port_agent[risky]] += (
             signals["active"][roster.port_agent[risky]] - price[risky]
         )

@@ -17,7 +17,7 @@ TRIAL_WORTH = 1e-3
 
 
 class Positioning:
-    """Its flows are of the offers. Their low state has the applied slot's positions, and its power too."""
+    """Its flows are of the expected power. Their outer states copy the applied slot's positions and power."""
 
     def __init__(self, market: Market, level: float) -> None:
         self._network, self._roster, self._nominal_kw = market.network, market.roster, market.rules.nominal_kw
@@ -30,13 +30,13 @@ class Positioning:
         """Even local regulators mind the limits in the slots `at_cap`. With `bold`, the applied slot may try
         a step towards limits that have no price yet."""
         network, roster = self._network, self._roster
-        start = before and before.at(roster.with_low_state(before.stacked()))
+        start = before and before.at(roster.states.widened(before.stacked()))
         flow = network.controlled_flow(*self._sensed(offers), start)
-        steps, minded = roster.without_low_state(flow.positions.stacked()), at_cap | self._coordinated
+        steps, minded = roster.states.steps(flow.positions.stacked()), at_cap | self._coordinated
         if len(steps) and minded.any():
             plan, first = self._plan(offers, flow, working, bold), before.stacked() if before else steps
-            excess = roster.without_low_state(plan.excess(flow).max(axis=(0, 1)))
-            priced = roster.without_low_state(np.count_nonzero(plan.worth, axis=0) > 0)
+            excess = roster.states.steps(plan.excess(flow).max(axis=(0, 1)))
+            priced = roster.states.steps(np.count_nonzero(plan.worth, axis=0) > 0)
             minded &= (excess > TOLERANCE_PU) | (
                 (excess > -NEAR_PU) & (priced | (steps != first).any(axis=0))
             )
@@ -46,12 +46,12 @@ class Positioning:
         return self.held_at(offers, flow, steps)
 
     def held_at(self, offers: Offers, flow: Flow, steps: Ints) -> Flow:
-        if np.array_equal(self._roster.with_low_state(steps), flow.positions.stacked()):
+        if np.array_equal(self._roster.states.widened(steps), flow.positions.stacked()):
             return flow
         return self.fixed_at(offers, flow.positions.at(steps))
 
     def fixed_at(self, offers: Offers, positions: Positions) -> Flow:
-        steps = self._roster.with_low_state(positions.stacked())
+        steps = self._roster.states.widened(positions.stacked())
         return self._network.controlled_flow(
             *self._sensed(offers), positions.at(steps), np.stack([steps] * 2)
         )
@@ -60,9 +60,8 @@ class Positioning:
         """The injection and the demand."""
         roster = self._roster
         demand_kw = -offers.p_kw[np.unique(roster.schedulers)].sum(axis=0)
-        return roster.with_low_state(roster.injection(offers.p_kw, offers.q_kvar)), roster.with_low_state(
-            demand_kw
-        )
+        injection = roster.injection(offers.expected_kw(roster), offers.q_kvar)
+        return roster.states.widened(injection), roster.states.widened(demand_kw)
 
     def _plan(self, offers: Offers, flow: Flow, working: WorkingSet | None, bold: bool) -> Plan:
         limits, columns = self._network.limits, len(flow.solved)
@@ -72,13 +71,13 @@ class Positioning:
         worth: Floats = np.zeros(lowest.shape)
         if working is not None:
             worth = Linearisation(flow, limits).voltage_weights(working.rows, working.multipliers)
-        if self._roster.secure:  # The applied slot's limits allow for its low state too.
-            both = self._roster.injection(offers.p_kw, offers.q_kvar, offers.risky_kw)
-            voltage_pu = flow.extrapolate(both).voltage_pu
-            fall_pu = voltage_pu[:, 0] - voltage_pu[:, -1]
-            lowest[:, 0] += fall_pu.clip(min=0)
-            highest[:, 0] += fall_pu.clip(max=0)
-            worth[:, 0] += worth[:, -1]
+        if outer := self._roster.states.outer:  # The applied slot's limits allow for those too.
+            injection = self._roster.state_injection(offers.p_kw, offers.q_kvar, offers.risky_kw)
+            voltage_pu = flow.extrapolate(injection).voltage_pu
+            fall_pu = voltage_pu[:, :1] - voltage_pu[:, outer]
+            lowest[:, 0] += fall_pu.max(axis=1, initial=0.0)
+            highest[:, 0] += fall_pu.min(axis=1, initial=0.0)
+            worth[:, 0] += worth[:, outer].sum(axis=1)
         reach_mw = np.zeros(columns)
         reach_mw[0] = bold * self._nominal_kw / KW_PER_MW / len(lowest)
         return Plan(

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, kron
 
-from feedermarket.messages.arrays import Bools, Floats, Ints, Records
+from feedermarket.dno.states import States
+from feedermarket.messages.arrays import Floats, Ints, Records
 from feedermarket.messages.records import ACTIVE, REACTIVE, RISKY
 
 SUBSTATION = 0
@@ -20,9 +21,7 @@ class Roster:
     active and a reactive port, which its *outputs* share. Arrays over ports are slots by ports: those of the
     schedulers, and then those of the suppliers, largest first.
 
-    A `secure` market's flows have one more column after the slots, the *low state*. It is the applied slot
-    without the risky outputs, which therefore get a port of their own, and without the substation, which
-    covers whatever that state needs. Injections and nodal prices have that column too.
+    In a secure market risky outputs count differently in each of the `States`, so they get their own port.
     """
 
     def __init__(self, shares: csr_array, registrations: list[Records], secure: bool) -> None:
@@ -37,7 +36,7 @@ class Roster:
         )
         agent, role, rated_kw = _unrolled(registrations)
         supplied = joined("supplier")[agent]
-        self.secure = secure and bool((role == RISKY).any())
+        self.states = States(secure and bool((role == RISKY).any()))
 
         self.schedulers, self.scheduler_rated_kw = agent[~supplied], rated_kw[~supplied]
         """By port, so a scheduler with two appears twice."""
@@ -74,13 +73,14 @@ class Roster:
         self._ports_to_points = csr_array(kron(shares, np.eye(2)) @ to_agents)
         self._points_to_ports = csr_array(self._ports_to_points.T)
         self._points_to_agents = csr_array(shares.T)
-        self._firm = (self.port_role != RISKY) & (self.port_agent != SUBSTATION)
-        """By port: it enters the low state."""
+        states = self.states.columns(2)[:, None]  # The applied slot, any later step, and the outer states.
+        self._weights_by_state = np.where(self.port_role == RISKY, self.states.risky_share(states), 1.0)
+        self._weights_by_state *= (states >= 0) | (self.port_agent != SUBSTATION)
 
     def _lay_ports(self, scheduler_roles: Ints) -> None:
         """A supplier's ports are in the order of their roles."""
         count = len(self.schedulers)
-        offset = np.where((self.output_role == RISKY) & (not self.secure), ACTIVE, self.output_role)
+        offset = np.where((self.output_role == RISKY) & (not self.states.secure), ACTIVE, self.output_role)
         widths = 2 + np.isin(self.suppliers, self.output_agent[offset == RISKY])
         first = np.zeros(self.size, np.int64)
         first[self.suppliers] = count + np.cumsum(widths) - widths
@@ -94,45 +94,40 @@ class Roster:
         """By port: false for a supplier's that has no output, such as the reactive one of plain PV."""
         self.movable[self.output_port[self.output_rated_kw > 0]] = True
 
-    def with_low_state(self, by_slot: NDArray[Any]) -> NDArray[Any]:
-        """With a copy of the applied slot for that state, if the market has it."""
-        return np.concatenate([by_slot, by_slot[..., :1]], axis=-1) if self.secure else by_slot
-
-    def without_low_state(self, by_column: NDArray[Any]) -> NDArray[Any]:
-        return by_column[..., :-1] if self.secure else by_column
-
-    def by_slot(self, by_column: NDArray[Any]) -> NDArray[Any]:
-        """With the low state added to the applied slot, as its prices are for firm power."""
-        if not self.secure:
-            return by_column
-        total = by_column[..., :-1].copy()
-        total[..., 0] += by_column[..., -1]
-        return total
-
-    def injection(self, p_kw: Floats, q_kvar: Floats, risky_kw: Floats | None = None) -> Floats:
-        """From agents by slots. With `risky_kw`, a secure market's has the low state."""
-        if self.secure and risky_kw is not None:
-            p_kw, q_kvar = self.with_low_state(p_kw), self.with_low_state(q_kvar)
-            p_kw[:, -1] -= risky_kw[:, 0]
-            p_kw[SUBSTATION, -1] = q_kvar[SUBSTATION, -1] = 0.0
+    def injection(self, p_kw: Floats, q_kvar: Floats) -> Floats:
+        """Points by (kW, kvar) by steps, from agents by steps."""
         return np.stack([self._shares @ p_kw, self._shares @ q_kvar], axis=1)
 
+    def state_injection(self, p_kw: Floats, q_kvar: Floats, risky_kw: Floats) -> Floats:
+        """Points by (kW, kvar) by columns, from the agents' offers by step."""
+        states = self.states
+        if states.secure:
+            missing_kw = states.widened(risky_kw) * (1 - states.risky_share(states.columns(p_kw.shape[1])))
+            p_kw, q_kvar = states.widened(p_kw) - missing_kw, states.widened(q_kvar)
+            p_kw[SUBSTATION, states.outer] = q_kvar[SUBSTATION, states.outer] = 0.0
+        return self.injection(p_kw, q_kvar)
+
     def port_injection(self, amounts: Floats) -> Floats:
-        if self.secure:
-            amounts = np.vstack([amounts, amounts[0] * self._firm])
+        """Points by (kW, kvar) by columns, from steps by ports."""
+        if self.states.secure:
+            amounts = self.states.widened(amounts.T).T * self._weights(self.states.columns(len(amounts)))
         return (self._ports_to_points @ amounts.T).reshape(-1, 2, len(amounts))
 
     def port_prices(self, prices: Floats) -> Floats:
-        """Slots by ports. This is where an aggregator's ρ = λ + γ tan φ arises."""
-        low = self.secure & (np.arange(prices.shape[2]) == prices.shape[2] - 1)
-        return np.ascontiguousarray(self.by_slot(self.port_gradients(prices.transpose(2, 0, 1), low).T).T)
+        """Steps by ports. This is where an aggregator's ρ = λ + γ tan φ arises."""
+        columns = self.states.columns(prices.shape[2] - len(self.states.outer))
+        at_ports = self.port_gradients(prices.transpose(2, 0, 1), columns)
+        return np.ascontiguousarray(self.states.summed(at_ports.T).T)
 
-    def port_gradients(self, gradients: Floats, low: Bools) -> Floats:
-        """Rows by ports. The `low` rows are those of the low state."""
+    def port_gradients(self, gradients: Floats, column: Ints) -> Floats:
+        """Rows by ports, from rows by points by (kW, kvar). Each row belongs to its `column`."""
         by_point = gradients.transpose(1, 2, 0).reshape(self._points_to_ports.shape[1], -1)
         at_ports = np.ascontiguousarray((self._points_to_ports @ by_point).T)
-        at_ports[low] *= self._firm
-        return at_ports
+        return at_ports * self._weights(column) if self.states.secure else at_ports
+
+    def _weights(self, column: Ints) -> Floats:
+        """These columns by ports: the share of a port's power that enters each."""
+        return self._weights_by_state[np.minimum(column, 1)]
 
     def at_agents(self, by_point: Floats) -> Floats:
         """Each agent's mean over its points, which are the first axis."""
@@ -141,7 +136,7 @@ class Roster:
 
     def port_power(self, p_kw: Floats, q_kvar: Floats, risky_kw: Floats) -> Floats:
         """Slots by ports, from agents by slots."""
-        power = p_kw[self.port_agent] - risky_kw[self.port_agent] * self.secure
+        power = p_kw[self.port_agent] - risky_kw[self.port_agent] * self.states.secure
         free_kvar = q_kvar - self.agent_kvar_per_kw[:, None] * p_kw
         for role, values in ((REACTIVE, free_kvar), (RISKY, risky_kw)):
             power[self.port_role == role] = values[self.port_agent[self.port_role == role]]

@@ -21,7 +21,7 @@ MOST_THAWS = 2
 
 class Scarcity:
     def __init__(self, around: Linearisation, lossless: bool, rules: Rules) -> None:
-        self.frozen, self._applied = np.zeros(around.slots, bool), around.applied
+        self.frozen, self._applied = np.zeros(around.slots, bool), [0, *around.states.outer]
         self._lossless, self._rules, self._thaws = lossless, rules, 0
         self._on_edge = False
         """The applied slot stands at the cap, yet meets its limits. It can clear only on its true flow."""

@@ -25,7 +25,7 @@ class Tracker:
     def __init__(self, market: Market, slot: int, offers: Offers, flow: Flow) -> None:
         self._network, self._roster, self.rules = market.network, market.roster, market.rules
         self._window, self._limits = market.horizon.window(slot), market.network.limits
-        if market.roster.secure:
+        if market.roster.states.secure:
             self._limits = replace(self._limits, substation_kva=market.substation_kva[:, slot])
         self.lossless = market.network.lossless
         self._followed = offers.at_ports(market.roster)
@@ -37,7 +37,7 @@ class Tracker:
         """The `frozen` slots keep the linearisation that they have."""
         network, injection = (
             self._network,
-            self._roster.injection(offers.p_kw, offers.q_kvar, offers.risky_kw),
+            self._roster.state_injection(offers.p_kw, offers.q_kvar, offers.risky_kw),
         )
         beyond = np.zeros(offers.price.shape)
         if not network.lossless:
@@ -67,13 +67,11 @@ class Tracker:
         moved = np.maximum(
             np.abs(there.voltage_pu - here.voltage_pu), np.abs(there.angle_rad - here.angle_rad)
         )
-        followed = TRUST_PU / np.maximum(roster.without_low_state(moved.max(axis=0)), TRUST_PU)
+        followed = TRUST_PU / np.maximum(roster.states.steps(moved.max(axis=0)), TRUST_PU)
         self._followed = self._followed + followed[:, None] * step
         return (1 - followed[:, None]) * step
 
     def adopt(self, flow: Flow) -> None:
         """A flow at new positions of the controls."""
         self.flow, self.linearisation = flow, Linearisation(flow, self._limits)
-        self.penalty = self.rules.risk_weight * self._roster.without_low_state(
-            self._network.voltage_risk(flow)
-        )
+        self.penalty = self.rules.risk_weight * self._roster.states.steps(self._network.voltage_risk(flow))

@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from feedermarket.dno.clearing import LimitKind, Violation
-from feedermarket.dno.network.constraints import LIMITS, LOW_STATE, SUBSTATION_SIDES, Kind, Margins
+from feedermarket.dno.network.constraints import LIMITS, SUBSTATION_SIDES, Kind, Margins
 from feedermarket.dno.network.model import Network
 from feedermarket.dno.offers import Offers
 from feedermarket.dno.pricing.working_set import WorkingSet, limit_tolerance
 from feedermarket.dno.rules import Rules
+from feedermarket.dno.states import HIGH_STATE, LOW_STATE
 
 NAMED = 5
 """Of each kind, this many of the worst are named. A long lateral can break one limit at every bus."""
 
+_WHEN = {HIGH_STATE: "at their offers", LOW_STATE: "at the bottom of their bands"}
 _LESS_OUTPUT = "let generators go lower, by their p_min_kw or renewable.curtail"
 
 
@@ -33,11 +35,11 @@ def find_violations(
     found = [*_broken(network, margins, 0, rules), *found]
     note = f" Silent agents, held at their last offers whatever the price: {silent}." if silent else ""
     violations = [replace(each, message=f"Slot {slot}: {each.message}{note}") for each in found]
-    if LOW_STATE in margins.linearisation.applied:
-        known, when = {each.kind for each in found}, "with renewable units at the bottom of their bands"
+    for state in margins.linearisation.states.outer:
+        known = {each.kind for each in violations}
         violations += [
-            replace(each, message=f"Slot {slot}: {when}, {each.message}{note}")
-            for each in _broken(network, margins, LOW_STATE, rules)
+            replace(each, message=f"Slot {slot}: with renewable units {_WHEN[state]}, {each.message}{note}")
+            for each in _broken(network, margins, state, rules)
             if each.kind not in known
         ]
     return tuple(violations)

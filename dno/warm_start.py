@@ -34,7 +34,7 @@ def cold_start(market: Market, offers: Offers, linearisation: Linearisation) -> 
     prices = linearisation.prices(rows, linearisation.gradients(rows), multipliers)
     offers = replace(offers, price=market.roster.port_prices(prices))
     positions = linearisation.flow.positions
-    by_slot = positions.at(market.roster.without_low_state(positions.stacked()))
+    by_slot = positions.at(market.roster.states.steps(positions.stacked()))
     return Start(offers, WorkingSet.of(rows, multipliers), prices, by_slot, None)
 
 
@@ -42,17 +42,14 @@ def next_state(market: Market, ending: Ending, update: Update) -> dict[str, NDAr
     last, positions, before = ending.latest.offers, ending.latest.positions, ending.latest.window
     window = market.horizon.window(before.slots.start + 1)
     steps = window.sources(before)
-    columns = market.roster.with_low_state(steps)
-    prices = ending.verdict.prices[:, :, columns]
-    prices[:, :, len(steps) :] = 0.0  # The new low state has no multipliers yet.
     start = Start(
         Offers.opening(
             last.p_kw[:, steps], last.q_kvar[:, steps], last.risky_kw[:, steps], update.quote.price[steps]
         ),
         ending.verdict.working.carried(steps),
-        prices,
+        ending.verdict.prices[:, :, steps],
         positions.at(positions.stacked()[:, steps]),
-        update.memory[..., columns] if update.memory.size else update.memory,
+        update.memory[..., steps] if update.memory.size else update.memory,
     )
     return _to_arrays(start)
 
@@ -76,10 +73,13 @@ def from_arrays(roster: Roster, arrays: dict[str, NDArray[Any]]) -> Start:
         arrays = arrays | {"risky_kw": 0 * arrays["p_kw"], "price": roster.port_prices(arrays["prices"])}
     arrays = {name: np.array(values, order="C") for name, values in arrays.items()}
     rows = Rows(*(arrays[f"row_{each.name}"] for each in fields(Rows)))
+    steps = len(arrays["price"])  # Format 3 stored one more column, which held nothing new.
+    prices, memory = roster.states.widened(arrays["prices"][..., :steps]), arrays["memory"][..., :steps]
+    prices[..., roster.states.outer] = 0.0  # They have no multipliers yet.
     return Start(
         Offers.opening(*(arrays[name] for name in _OFFER_FIELDS)),
         WorkingSet(rows, *(arrays[name] for name in _WORKING_FIELDS)),
-        arrays["prices"],
+        prices,
         Positions(arrays["taps"], arrays["capacitors_on"]),
-        arrays["memory"],
+        roster.states.widened(memory) if memory.size else memory,
     )

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from feedermarket.dno.network.model import Flow, Limits, Quantities
+from feedermarket.dno.states import HIGH_STATE, LOW_STATE, States
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 
@@ -22,16 +23,14 @@ class Kind(IntEnum):
     OVERVOLTAGE = 3
     LINE = 4
     SUBSTATION = 5
-    """In the low state, where no offer of its own keeps it within its limits."""
+    """In an outer state, where no offer of its own keeps it within its limits."""
 
 
 LIMITS = (Kind.UNDERVOLTAGE, Kind.OVERVOLTAGE, Kind.LINE, Kind.SUBSTATION)
 
-LOW_STATE = -1
-"""As a row's slot: the flow's last column, in which every renewable unit is at the bottom of its band."""
-
-SUBSTATION_SIDES = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, -1.0]])
-"""How the two balances enter each of its limits. Less renewable power cannot break that on export."""
+SUBSTATION_SIDES = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, -1.0], [-1.0, 0.0]])
+"""How the two balances enter its limits: on import, on kvar supplied, on kvar taken, and on export."""
+_IMPORT, _EXPORT = 0, 3
 
 ALL_PHASES = -1
 """As a row's side: it limits the mean over its element's siblings. Where those are equal, any one of them
@@ -62,7 +61,7 @@ class Rows:
 
     @property
     def step(self) -> Ints:
-        """Of the window. The low state is one of the applied slot."""
+        """Of the window. The outer states belong to the applied slot."""
         return self.slot.clip(min=0)
 
     @property
@@ -107,7 +106,7 @@ class Margins:
             along = (self.line_flow(rows[chosen]) * np.exp(-1j * rows.angle[chosen])).real
             values[chosen] = limits.rating_kva[rows.element[chosen]] - along
         if (chosen := rows.kind == Kind.SUBSTATION).any():
-            values[chosen] = -self.excess(Kind.SUBSTATION)[rows.element[chosen], LOW_STATE]
+            values[chosen] = -self.excess(Kind.SUBSTATION)[rows.element[chosen], rows.slot[chosen]]
         return values
 
     def line_flow(self, lines: Rows) -> Complexes:
@@ -133,9 +132,11 @@ class Margins:
         if kind == Kind.SUBSTATION:
             excess = np.full((len(SUBSTATION_SIDES), self.linearisation.slots), -np.inf)
             if limits.substation_kva is not None:
-                excess[:, LOW_STATE] = (
-                    -SUBSTATION_SIDES @ self.at.balance_kva[:, LOW_STATE] - limits.substation_kva
-                )
+                outer = self.linearisation.states.outer
+                supplied = -SUBSTATION_SIDES @ self.at.balance_kva[:, outer]
+                excess[:, outer] = supplied - limits.substation_kva[:, None]
+                # The expected state is nearer to these, and a second row would double a price at the cap.
+                excess[_IMPORT, HIGH_STATE] = excess[_EXPORT, LOW_STATE] = -np.inf
             return excess
         size = np.abs(self.at.flow_kva).max(axis=1)
         if limits.polygon_sides:
@@ -166,8 +167,7 @@ class Linearisation:
 
     def __init__(self, flow: Flow, limits: Limits) -> None:
         self.flow, self.limits, self.slots = flow, limits, len(flow.solved)
-        self.applied = [0] if limits.substation_kva is None else [0, LOW_STATE]
-        """The columns that are states of the applied slot."""
+        self.states = States(secure=limits.substation_kva is not None)
         self._solved_rows: dict[tuple[int, ...], Floats] = {}
 
     def margins(self, injection_kva: Floats) -> Margins:

@@ -43,7 +43,7 @@ class Limits:
     line_siblings: Ints
     """The same for the phase conductors of one terminal."""
     substation_kva: Floats | None = None
-    """Only if flows have a low state: the most kW and kvar that it supplies, and the most kvar it takes."""
+    """Only with outer states: the most kW and kvar that it supplies, then kvar and kW that it takes."""
     point_phases: tuple[str, ...] = ()
     """This and the rest are empty in a balanced model."""
     line_phases: tuple[str, ...] = ()

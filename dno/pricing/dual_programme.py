@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedermarket.dno.network.constraints import LOW_STATE, Margins
+from feedermarket.dno.network.constraints import Margins
 from feedermarket.dno.network.model import made_convex
 from feedermarket.dno.pricing import qp
 from feedermarket.dno.pricing.discs import NO_DISCS, Discs, solve_within
@@ -24,9 +24,9 @@ RIDGE = 1e-9
 """Holds a multiplier where it is when no offer answers it."""
 ROUNDING = 1e-10
 """A matrix counts as convex if this share of its largest entry, on the diagonal, makes it so."""
-LOW_STATE_SLACK = 0.1
-"""Of its tolerance. Where the two states coincide, this gives a limit's price to the state of the offers,
-which keeps β as low as it can be."""
+OUTER_SLACK = 0.1
+"""The share of its tolerance by which a limit is looser in an outer state. Where the states coincide, this
+gives its price to the expected one, which keeps β as low as it can be."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class DualProgramme:
     ) -> Proposal:
         values, scales = margins.of(working.rows), row_scales(working.rows, gradients, margins.linearisation)
         tolerances = working.tolerances(margins.linearisation.limits, self._rules)
-        values += LOW_STATE_SLACK * tolerances * (working.rows.slot == LOW_STATE)
+        values += OUTER_SLACK * tolerances * (working.rows.slot < 0)
         modes, among_suppliers = self._split(curvature)
         parts = self._constraints(working, gradients, values, scales), self._soft(modes), self._soft(circles)
         order = np.argsort(np.concatenate([each.slot for each in parts]), kind="stable")
@@ -157,7 +157,7 @@ class DualProgramme:
         start = working.multipliers * scales / self._level
         return _Rows(
             working.rows.step,
-            self._roster.port_gradients(gradients, working.rows.slot == LOW_STATE) / scales[:, None],
+            self._roster.port_gradients(gradients, working.rows.slot) / scales[:, None],
             values / scales,
             np.where(working.capped, np.sign(start) * cap, start),
             RIDGE * ones,

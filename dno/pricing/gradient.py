@@ -37,7 +37,7 @@ class Gradient:
 
     def __init__(self, market: Market, start: Start) -> None:
         self._market, self._working, self._price = market, start.working, start.offers.price
-        self._level = price_level(market.roster.by_slot(start.prices[:, 0]), market.rules)
+        self._level = price_level(market.roster.states.summed(start.prices[:, 0]), market.rules)
         self._change, self._length = np.zeros(self._price.shape), np.ones(self._price.shape)
         self._curvature = Curvature(market, len(self._price))
         """Of the AC flow. A projection on its tangent alone would cycle where prices are high."""

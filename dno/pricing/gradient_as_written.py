@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.dno.network.constraints import LOW_STATE, Margins, Rows
+from feedermarket.dno.network.constraints import Margins, Rows
 from feedermarket.dno.network.feeder import BASE_KVA
 from feedermarket.dno.network.projection import project
 from feedermarket.dno.pricing.optimality import judge, price_level
@@ -29,7 +29,7 @@ NO_STIFFNESS = 1e-7
 class GradientAsWritten:
     def __init__(self, market: Market, start: Start) -> None:
         self._market = market
-        self._positions = start.positions.at(market.roster.with_low_state(start.positions.stacked()))
+        self._positions = start.positions.at(market.roster.states.widened(start.positions.stacked()))
         self._level = price_level(market.roster.wholesale_per_mwh[None], market.rules)
         self._equations = market.network.linear_equations(self._positions, market.rules.polygon_sides)
         self.memory = self._equations.flat_state if start.memory is None else start.memory
@@ -46,7 +46,7 @@ class GradientAsWritten:
         verdict = judge(self._market, working, replace(latest, voltage_change_pu=min(self._moved, 1.0)))
         stop = self._moved <= self._market.rules.voltage_tolerance_pu
         return replace(
-            verdict, prices=self._prices, nodal=self._market.roster.by_slot(self._prices), stop=stop
+            verdict, prices=self._prices, nodal=self._market.roster.states.summed(self._prices), stop=stop
         )
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
@@ -72,12 +72,13 @@ class GradientAsWritten:
         self.quote = self._quote()
 
     def _covered(self, margins: Margins, price_step: float) -> Floats:
-        """The injection. In the low state the substation gives what would bring its price there to zero."""
+        """The injection. In an outer state the substation gives what would bring its price there to zero."""
         injection, substation = margins.injection_kva.copy(), self._market.network.substation
         if (most := margins.linearisation.limits.substation_kva) is not None:
-            wanted = BASE_KVA / price_step * self._prices[substation, :, LOW_STATE]
-            wanted -= margins.at.balance_kva[:, LOW_STATE]
-            injection[substation, :, LOW_STATE] += np.clip(wanted, [-np.inf, -most[2]], most[:2])
+            for state in margins.linearisation.states.outer:
+                wanted = BASE_KVA / price_step * self._prices[substation, :, state]
+                wanted -= margins.at.balance_kva[:, state]
+                injection[substation, :, state] += np.clip(wanted, -most[:1:-1], most[:2])
         return injection
 
     def _quote(self) -> Quote:

@@ -68,7 +68,7 @@ class Curvature:
         around, working = latest.margins.linearisation, verdict.working
         multipliers = around.voltage_weights(working.rows, working.multipliers) * ~latest.frozen
         shared, *own = self._network.hessian(around.flow, prices, multipliers)
-        self._hessian = hessian = Hessian(shared, *map(roster.by_slot, own))
+        self._hessian = hessian = Hessian(shared, *map(roster.states.summed, own))
         self.diagonal, self.exclusive = (
             each[roster.schedulers].T * (1 + roster.kvar_per_kw[roster.scheduler_ports] ** 2)
             for each in (hessian.diagonal, hessian.exclusive)
@@ -107,7 +107,8 @@ class Curvature:
         product = roster.port_prices(self._hessian.shared(roster.port_injection(change)))
         own, risky = change.copy(), np.flatnonzero(roster.port_role == RISKY)
         firm = risky - RISKY + ACTIVE  # The same supplier's other active port.
-        own[:, risky] = own[:, firm] = change[:, risky] + change[:, firm]
+        own[:, firm] += roster.states.expected(change[:, risky].T).T
+        own[:, risky] = roster.states.expected(own[:, firm].T).T
         product[:, first:] += self._hessian.exclusive[roster.port_agent[first:]].T * own[:, first:]
         return product * roster.movable
 

@@ -56,7 +56,7 @@ class Newton:
     def __init__(self, market: Market, start: Start) -> None:
         self._market, self._working = market, start.working
         self._schedulers, price = market.roster.schedulers, start.offers.price
-        level, cold = price_level(market.roster.by_slot(start.prices[:, 0]), market.rules), start.cold
+        level, cold = price_level(market.roster.states.summed(start.prices[:, 0]), market.rules), start.cold
         self._stages = Stages(level, self._own_prices(price), market.rules.price_tolerance, cold)
         self._supplier_level = level
         self._damping, self._secants = DAMPING, Secants()

@@ -41,14 +41,14 @@ def judge(market: Market, working: WorkingSet, latest: Round) -> Verdict:
     working = working.aimed(margins)
     gradients = margins.linearisation.gradients(working.rows)
     prices = margins.linearisation.prices(working.rows, gradients, working.multipliers)
-    nodal = market.roster.by_slot(prices)
+    nodal = market.roster.states.summed(prices)
     level = price_level(nodal[:, 0], rules)
 
     complementary, balance_error_kw, limit_error_kw = _complementarity(
         rules, working, margins, gradients, prices
     )
     stationary, price_error = _stationarity(market, offers, prices, level)
-    imbalance_kw, imbalance_kvar = np.abs(market.roster.without_low_state(margins.at.balance_kva)).max(axis=1)
+    imbalance_kw, imbalance_kvar = np.abs(market.roster.states.steps(margins.at.balance_kva)).max(axis=1)
     residuals = Residuals(
         imbalance_kw=float(imbalance_kw),
         imbalance_kvar=float(imbalance_kvar),
@@ -92,7 +92,7 @@ def _stationarity(market: Market, offers: Offers, prices: Floats, level: float) 
     gaps = np.abs(np.clip(roster.port_prices(prices), -cap, cap) - np.clip(offers.price, -cap, cap))
     gaps *= offers.responsive[roster.port_agent] & roster.movable
     shares = np.where(np.arange(roster.ports) < len(roster.schedulers), SCHEDULER_SHARE, SUPPLIER_SHARE)
-    by_slot = np.maximum(level, roster.by_slot(np.abs(prices[:, 0]).max(axis=0)))
+    by_slot = np.maximum(level, roster.states.summed(np.abs(prices[:, 0]).max(axis=0)))
     within = gaps <= shares * market.rules.price_tolerance * by_slot[:, None]
     return bool(within.all()), float(gaps.max(initial=0.0))
 

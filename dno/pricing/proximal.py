@@ -57,7 +57,7 @@ class Proximal:
         roster, offers, slots = market.roster, start.offers, len(start.offers.price)
         self._market, self._working, self._before = market, start.working, offers
         self._curvature = Curvature(market, slots)
-        self._level = price_level(roster.by_slot(start.prices[:, 0]), market.rules)
+        self._level = price_level(roster.states.summed(start.prices[:, 0]), market.rules)
         self._stiffness, self._rounds = STIFFNESS * self._level, 0
         self._free = np.full((slots, len(roster.schedulers)), FREE_SHARE)
         self._recent: deque[Floats] = deque(maxlen=TREND_ROUNDS + 1)

@@ -20,7 +20,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.dno.network.constraints import LOW_STATE, Margins
+from feedermarket.dno.network.constraints import Margins
 from feedermarket.dno.pricing.dual_programme import DualProgramme, Proposal, SoftRows
 from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
 from feedermarket.dno.pricing.optimality import SUPPLIER_SHARE
@@ -108,5 +108,5 @@ def _circle_curvature(market: Market, working: WorkingSet, margins: Margins, exp
     ratings = limits.rating_kva[rows.element]
     strength = np.sqrt(lines.multipliers / np.maximum(np.abs(expected.line_flow(rows)), ratings))
     across = replace(rows, angle=rows.angle + np.pi / 2)
-    at_ports = market.roster.port_gradients(margins.linearisation.gradients(across), rows.slot == LOW_STATE)
+    at_ports = market.roster.port_gradients(margins.linearisation.gradients(across), rows.slot)
     return SoftRows(rows.step, strength[:, None] * at_ports, strength * (margins.of(across) - ratings))

@@ -23,7 +23,7 @@ class Market:
     roster: Roster
     horizon: Horizon
     substation_kva: Floats
-    """By slot, the most that the substation supplies in kW and in kvar, and the most kvar that it takes."""
+    """By slot, the most kW and kvar that the substation supplies, then the most kvar and kW that it takes."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Verdict:
     prices: Floats
     """Points by (λ, γ) by the flow's columns."""
     nodal: Floats
-    """The same by slots, with the low state's in the applied slot."""
+    """The same by slots, with the outer states' in the applied slot."""
     working: WorkingSet
     """The constraints that explain those prices."""
     in_equilibrium: bool

@@ -10,7 +10,6 @@ import numpy as np
 from feedermarket.dno.network.constraints import (
     ALL_PHASES,
     LIMITS,
-    LOW_STATE,
     SUBSTATION_SIDES,
     Kind,
     Linearisation,
@@ -134,9 +133,8 @@ class WorkingSet:
                 found = found + rows
                 open_excess[margins.linearisation.members(rows, siblings), slot[:, None]] = 0.0
                 slot = slot[(open_excess[:, slot].max(axis=0) > tolerance) & (capped[slot] == 0)]
-        if LOW_STATE in margins.linearisation.applied:
-            found.slot[found.slot == slots - 1] = LOW_STATE
-        return found
+        states = margins.linearisation.states
+        return replace(found, slot=states.columns(slots - len(states.outer))[found.slot])
 
 
 def _siblings(limits: Limits, kind: Kind) -> Ints:

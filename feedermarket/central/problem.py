@@ -81,7 +81,7 @@ def solve_central(
     active, reactive = network.p_drawn == p_kw / base_kw, network.q_drawn == q_kvar / base_kw
     at_risk_kw = sum(at @ fleet.renewable_at_risk_kw for at, fleet in placed)
     welfare = sum(fleet.welfare for fleet in fleets) - mwh_per_kw * cp.sum(
-        cp.multiply(penalty * states.window.lengths, at_risk_kw)
+        cp.multiply(penalty * states.window.lengths * states.expected_share, at_risk_kw)
     )
     private = [constraint for fleet in fleets for constraint in fleet.constraints]
     homes = [fleet.welfare for fleet in fleets if isinstance(case.agents[fleet.addresses[0]], AggregatorSpec)]
@@ -138,7 +138,7 @@ def _network(
     power = np.zeros(sensitivity.shape, complex)
     if near is not None:
         offered = (near.p_kw + 1j * near.q_kvar)[:, states.slot_of]
-        offered[:, states.slots :] -= near.risky_kw[:, :1]
+        offered[:, states.slots :] += near.risky_kw[:, :1] * [1, -1][: len(states.slot_of) - states.slots]
         power = (places.of_agents.T @ offered)[:-1] / rules.nominal_kw
     wholesale = states.window.of(case.substation.supply.cost_per_mwh) * states.window.lengths
     network = LinearisedNetwork(laws, power, wholesale[states.slot_of])

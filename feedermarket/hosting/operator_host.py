@@ -45,9 +45,8 @@ class PublicCase:
         feeder = case.feeder if case.connections else replace(case.feeder, circuit=None)
         kinds = tuple(spec.kind for spec in case.agents)
         supply, slots = case.substation.supply, len(case.substation.supply.cost_per_mwh)
-        limits = np.array(
-            [np.full(slots, each) for each in (supply.p_max_kw, supply.q_max_kvar, -supply.q_min_kvar)]
-        )
+        most = supply.p_max_kw, supply.q_max_kvar, -supply.q_min_kvar, -supply.p_min_kw
+        limits = np.array([np.full(slots, each) for each in most])
         return cls(feeder, case.rules, case.horizon, limits, case.buses, case.connections, kinds, case.links)
 
 

@@ -29,7 +29,7 @@ def rehearse_operator(case: PublicCase) -> None:
     rules = replace(case.rules, round_limit=_ROUNDS)
     agents = [0, int(case.buses.argmax())]
     connections = tuple(case.connections[agent] for agent in agents) if case.connections else ()
-    unlimited, kinds = np.full((3, len(_DEMAND_SHARES)), np.inf), ("substation", "aggregator")
+    unlimited, kinds = np.full((4, len(_DEMAND_SHARES)), np.inf), ("substation", "aggregator")
     small = PublicCase(
         case.feeder,
         rules,

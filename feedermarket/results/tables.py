@@ -196,7 +196,9 @@ DISPATCH = Table(
         _AGENT,
         _KIND,
         _BUS,
-        _number("p_kw", "The cleared offer"),
+        _number(
+            "p_kw", "The cleared power. Under `secure`, a renewable offer counts as what is expected of it"
+        ),
         _number("q_kvar", "Its reactive power"),
         _number("delivered_p_kw", "What the meter showed; the substation covers shortfalls and AC losses"),
         _number("delivered_q_kvar", "Its reactive power"),
@@ -292,7 +294,10 @@ RENEWABLES = Table(
         _number("penalty_per_mwh", "β at its bus, the sum of the two parts below"),
         _number("curtailed_kw", "actual - delivered: what the weather allowed above the offer"),
         _number("risk_per_mwh", "The paper's part of β, from `market.risk_weight`"),
-        _number("security_per_mwh", "The part of β from limits that bind at the bottom of the bands"),
+        _number(
+            "security_per_mwh",
+            "The part of β from limits that bind at the offers or at the bottom of the bands",
+        ),
     ),
 )
 STORAGE = Table(

@@ -20,7 +20,7 @@ from feedermarket.errors import InputError, refuse
 from feedermarket.messages.accounts import Columns
 from feedermarket.results.text_files import replacing
 
-VERSION = 3
+VERSION = 4
 START_AFRESH = "start the run again with --overwrite, or in another --out"
 CHANGED = "it was cut short or changed"
 

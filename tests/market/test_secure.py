@@ -1,4 +1,4 @@
-"""The secure rule by hand. The plant offers 600 kW, of which 100 are sure, and the grid asks 50."""
+"""The secure rule by hand, on a feeder whose grid asks 50."""
 
 import numpy as np
 import pytest
@@ -39,15 +39,46 @@ def test_a_limit_holds_at_the_bottom_of_the_band_and_risky_power_is_not_paid_for
     settings, excess = limit(name, town)
     day = town.run(settings | generators() | {"market.risk_weight": 100})
     firm_kw = 900 - brentq(excess, 0, 900)
-    price, drawn_kw = 120 + 80 * firm_kw / 1000, 400 - firm_kw
-    energy_price = 50 * (flow(drawn_kw + 0.5)[1] - flow(drawn_kw - 0.5)[1]).real
+    price, drawn_kw = 120 + 80 * firm_kw / 1000, 650 - firm_kw
+    energy_price = 50 * marginal_import(drawn_kw)
     risk = 100 * 0.02 / town.phase_count  # ϑ r, and a bus counts with the mean of its phases.
     (plant,) = day.renewables.itertuples()
-    assert day.dispatch.p_kw.tolist()[-2:] == approx([firm_kw, 600], abs=0.2)
+    assert day.dispatch.p_kw.tolist()[-2:] == approx([firm_kw, 350], abs=0.2)
     assert town.prices(day).active_per_mwh[0] == approx(price, abs=0.1)
     assert (plant.risk_per_mwh, plant.security_per_mwh) == approx((risk, price - energy_price), abs=0.1)
     assert plant.penalty_per_mwh == approx(plant.risk_per_mwh + plant.security_per_mwh)
+    assert plant.offer_kw == approx(600)
     assert (plant.shortfall_kw, day.summary["slots_delivered_outside"]) == (approx(500), 0)
+
+
+def marginal_import(drawn_kw):
+    return (flow(drawn_kw + 0.5)[1] - flow(drawn_kw - 0.5)[1]).real
+
+
+def sunny(**band):
+    return {"generators": [{"renewable": {"capacity_kw": 3000, "band": {"lowest_kw": 200} | band}}]}
+
+
+def test_the_price_is_that_of_the_expected_output_though_the_offer_would_export(town):
+    day = town.run(sunny(highest_kw=1200, actual_kw=1100) | {"substation.export_price_per_mwh": 10})
+    assert town.prices(day).active_per_mwh[0] == approx(50 * marginal_import(300), abs=0.05)
+    assert day.dispatch.p_kw.tolist() == approx([flow(300)[1].real, -1000, 700], abs=0.1)
+    assert day.renewables.delivered_kw[0] == approx(1100)  # What comes above the expected is not lost.
+
+
+@pytest.mark.parametrize("name", ["export", "voltage"])
+def test_a_limit_holds_at_the_offer_and_a_shortfall_pays_for_the_room_that_it_took(town, name):
+    settings, excess = {
+        "export": ({"substation.export_max_kw": 100}, lambda kw: -100 - flow(kw)[1].real),
+        "voltage": ({"feeder.voltage_pu": [0.8, 1.01]}, lambda kw: flow(kw)[0] - 1.01),
+    }[name]
+    day = town.run(settings | sunny(highest_kw=3000, actual_kw=3000))
+    offer_kw = 1000 - brentq(excess, -2000, 900)
+    # A kW more of load lets the offer rise by a kW, and half of that is expected to come.
+    price = 50 * marginal_import(1000 - (200 + offer_kw) / 2) / 2
+    (plant,) = day.renewables.itertuples()
+    assert (plant.offer_kw, day.summary["slots_delivered_outside"]) == (approx(offer_kw, abs=0.3), 0)
+    assert (town.prices(day).active_per_mwh[0], plant.security_per_mwh) == approx((price, price), abs=0.05)
 
 
 @pytest.mark.parametrize("name", ["voltage", "line", "import"])

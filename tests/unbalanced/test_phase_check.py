@@ -122,7 +122,11 @@ def test_the_check_is_the_same_after_a_resume(tmp_path):
 
 @pytest.mark.parametrize(
     ("regulators", "capacitors", "rule"),
-    [("ganged", "none", "local"), ("bank", "switched", "coordinated"), ("tap on the primary", "none", "local")],
+    [
+        ("ganged", "none", "local"),
+        ("bank", "switched", "coordinated"),
+        ("tap on the primary", "none", "local"),
+    ],
 )
 def test_pricing_identical_phases_gains_nothing(tmp_path, regulators, capacitors, rule):
     case = scenario(

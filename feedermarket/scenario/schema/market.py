@@ -32,8 +32,8 @@ class MarketSection(Section):
     renewables: Annotated[Renewables, one_of(Renewables)] = key(
         Rules.renewables,
         "",
-        "`secure`: the limits also hold with every renewable unit at the bottom of its band. `offered`: "
-        "they hold at the offers, as in the paper.",
+        "`secure`: prices are those of the expected output, and the limits hold from the bottom of the bands "
+        "to the offers. `offered`: both go by the offers, as in the paper.",
     )
     risk_weight: NotNegative = key(
         Rules.risk_weight,
