@@ -73,3 +73,33 @@ def test_only_the_default_band_makes_room_for_small_groups(study):
 def test_a_load_too_small_for_one_household_is_noted(study):
     study.loads((0.001, 0))
     assert any("no household" in note for note in study.case().notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "place"),
+    [
+        ("aggregators: {extra: [{bus: 007, fixed_kw: 1e7}]}", "extra.0.fixed_kw"),
+        ("aggregators: {extra: [{bus: 007, fixed_kvar: -1e7}]}", "extra.0.fixed_kvar"),
+        (
+            "generators: [{bus: 007, conventional: {p_min_kw: 1e7, p_max_kw: 1e7, cost_per_mwh: 1}}]",
+            "p_min_kw",
+        ),
+        ("generators: [{bus: 007, renewable: {kind: pv, capacity_kw: 1e9}}]", "renewable.capacity_kw"),
+        ("storage: [{bus: 007, capacity_kwh: 9, power_kw: 1e-300, inverter_kva: 9}]", "storage.0.power_kw"),
+        ("feeder: {source: grid, ratings: [{branch: first, rating_a: 1e-300}]}", "feeder.ratings.0"),
+        ("feeder: {source: grid, ratings: [{branch: first, rating_kva: 1e-6}]}", "feeder.ratings.0"),
+    ],
+)
+def test_an_absurd_size_is_refused_with_a_question_of_its_unit(study, text, place):
+    (fault,) = study.faults(text)
+    assert fault.place.endswith(place) and "check its unit" in fault.fix
+    # By hand: (10 kV)² over |0.5 + 0.5j| ohm.
+    assert "short-circuit" not in fault.problem or "about 141,421 kVA" in fault.problem
+
+
+def test_a_huge_limit_and_a_load_that_merely_collapses_are_accepted(study):
+    text = """
+        aggregators: {extra: [{bus: 007, name: load, fixed_kw: 1e6}]}
+        generators: [{bus: 007, name: unit, conventional: {p_max_kw: 1e9, q_max_kvar: 1e9, cost_per_mwh: 1}}]
+        """
+    assert {"load", "unit"} <= study.agents(text).keys()

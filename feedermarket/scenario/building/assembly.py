@@ -26,7 +26,7 @@ from feedermarket.scenario.building.demand import BUSES, HOUSEHOLDS, add_aggrega
 from feedermarket.scenario.building.end_effect import note_end_effect
 from feedermarket.scenario.building.file_devices import add_file_devices, with_chosen_devices
 from feedermarket.scenario.building.file_profiles import with_profiles_on_slots
-from feedermarket.scenario.building.headroom import peak_sag_pu
+from feedermarket.scenario.building.headroom import check_sizes, peak_sag_pu
 from feedermarket.scenario.building.household import Household, typical_household
 from feedermarket.scenario.building.naming import SUBSTATION, Directory, Roster
 from feedermarket.scenario.building.network import SOURCE, check_own_flow, load_feeder, with_ratings
@@ -102,6 +102,7 @@ def assemble(
     if feeder is None or findings.faults:
         return None
     nominal_kw = _nominal_kw(feeder, roster.agents, household)
+    check_sizes(scenario, feeder, roster, nominal_kw)
     sag_pu = peak_sag_pu(feeder, _sized_households(scenario, roster, feeder.size), household)
     feeder = with_voltage_band(feeder, scenario.feeder, sag_pu, findings)
     if findings.faults:

@@ -1,15 +1,27 @@
-"""Room for small groups of households, whose peak lies well above its mean."""
+"""What fits on a feeder: small groups of households with their chance peaks, and the sizes of devices."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import depth_first_order, dijkstra
 
+from feedermarket.agents.specs import AgentSpec, AggregatorSpec, GeneratorSpec, StorageSpec
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.scenario.building.household import Household
+from feedermarket.scenario.building.naming import Roster
+from feedermarket.scenario.schema import Scenario
+from feedermarket.scenario.schema.findings import Key
 
 PEAK_DEVIATIONS = 3.0
 """Standard deviations above the mean. Shifting in time is left as a further reserve."""
+
+MOST_SHORT_CIRCUITS = 50
+"""A bus collapses below its short-circuit power. At this many times it, the rounds may not even find that."""
+
+LEAST_RATING_SHARE, LEAST_BATTERY_SHARE = 1e-6, 1e-9
+"""Shares of the nominal load, below which the rounds cannot resolve a branch or a battery's inverter."""
 
 
 def within_ratings(
@@ -86,3 +98,51 @@ def peak_sag_pu(feeder: Feeder, counts: Floats, household: Household) -> Floats:
         added = resistance_pu[bus] ** 2 - resistance_pu[parent[bus]] ** 2
         squares[bus] = squares[parent[bus]] + beyond[bus] * added
     return PEAK_DEVIATIONS * household.deviation_kw / BASE_KVA * np.sqrt(squares)
+
+
+def check_sizes(scenario: Scenario, feeder: Feeder, roster: Roster, nominal_kw: float) -> None:
+    """Refuses sizes that can only be a slip of the unit. A limit that is merely never reached may be huge."""
+    branches, findings = feeder.branches, roster.findings
+    graph = coo_array(
+        (np.hypot(branches.r_pu, branches.x_pu), (branches.start, branches.end)), (feeder.size,) * 2
+    )
+    impedance_pu = dijkstra(graph.tocsr(), False, feeder.slack)
+
+    def check_least(key: Key, size: float, share: float) -> None:
+        if size < share * nominal_kw:
+            problem = (
+                f"this allows at most {size:.3g} kVA, which is nothing beside a load of {nominal_kw:,.0f} kW"
+            )
+            findings.add(key, problem, "check its unit: powers are in kW or kVA, and currents in A")
+
+    for agent, bus in zip(roster.agents, roster.buses, strict=True):
+        if (key := roster.keys.get(agent.name)) is None:
+            continue
+        for place, power in _imposed(agent):
+            if (size := float(np.max(power))) * impedance_pu[bus] > MOST_SHORT_CIRCUITS * BASE_KVA:
+                problem = (
+                    f"a power of {size:,.0f} is far more than bus {feeder.buses.name[bus]} can carry, as its "
+                    f"short-circuit power is about {BASE_KVA / impedance_pu[bus]:,.0f} kVA"
+                )
+                findings.add((*key, *place), problem, "check its unit: powers are in kW and kvar")
+        if isinstance(agent, StorageSpec) and agent.inverter_kva is not None:
+            for name in "power_kw", "inverter_kva":
+                check_least((*key, name), getattr(agent, name), LEAST_BATTERY_SHARE)
+    # The highest voltage gives a current the most power that it could stand for.
+    kva_per_ampere = np.sqrt(3) * feeder.buses.base_kv.max()
+    for index, rating in enumerate(scenario.feeder.ratings):
+        size = rating.rating_kva or kva_per_ampere * (rating.rating_a or np.inf)
+        check_least(("feeder", "ratings", index), size, LEAST_RATING_SHARE)
+
+
+def _imposed(agent: AgentSpec) -> Iterator[tuple[Key, Floats | float]]:
+    """The powers that an agent may put on the network before any price can stop it, each with its key."""
+    if isinstance(agent, AggregatorSpec):
+        yield ("fixed_kw",), np.abs(agent.fixed_kw * agent.fixed_share)
+        yield ("fixed_kvar",), np.abs(agent.fixed_kvar * agent.fixed_share)
+    if isinstance(agent, GeneratorSpec) and (unit := agent.conventional):
+        yield ("conventional", "p_min_kw"), unit.p_min_kw
+        yield ("conventional", "q_min_kvar"), unit.q_min_kvar
+        yield ("conventional", "q_max_kvar"), -unit.q_max_kvar
+    if isinstance(agent, GeneratorSpec) and (plant := agent.renewable):
+        yield ("renewable", "capacity_kw"), np.minimum(plant.highest_kw, plant.inverter_kva or np.inf)

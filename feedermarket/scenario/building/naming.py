@@ -68,6 +68,8 @@ class Roster:
         self.buses: list[int] = []
         self.connections: list[Connection] = []
         """Each is empty in a balanced case."""
+        self.keys: dict[str, Key] = {}
+        """By name, where the scenario lists an agent."""
         self._taken = {SUBSTATION}
         self._unplaced: set[Key] = set()
         self._numbers: dict[str, int] = {}
@@ -100,7 +102,9 @@ class Roster:
         bus = self.bus(bus_name, (*key, "bus"))
         if bus is not None and self.feeder and bus_name.casefold() == self.feeder.buses.name[bus].casefold():
             bus_name = self.feeder.buses.name[bus]
-        return name or self.free_name(f"{kind}-{bus_name}"), bus or 0
+        name = name or self.free_name(f"{kind}-{bus_name}")
+        self.keys[name] = key
+        return name, bus or 0
 
     def connection(self, bus: int, name: str | None, key: Key) -> Connection:
         """The pairs of the device at `key`: those named, or else all the bus's phases."""
