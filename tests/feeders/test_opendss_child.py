@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -119,6 +120,35 @@ resource.setrlimit = setrlimit
 def test_a_system_may_refuse_the_bound_on_memory(tmp_path, monkeypatch):
     start_child_with(MACOS, tmp_path, monkeypatch)
     assert read_feeder(write(tmp_path, "")).feeder.buses.load_kw.sum() == 500
+
+
+WINDOWS = """
+import subprocess
+if not os.environ.get("LAUNCHED"):  # As python.exe does in a virtual environment.
+    sys.exit(subprocess.call([sys.executable, *sys.argv], env=os.environ | {"LAUNCHED": "1"}))
+def on_import(event, arguments):
+    if event == "import" and arguments[0].endswith("opendss.engine"):
+        assert os.path.samestat(os.fstat(0), os.stat(os.devnull)), "a library hangs on the awaited input"
+sys.addaudithook(on_import)
+child.sys = type("sys", (), {"platform": "win32", "modules": sys.modules})
+"""
+
+
+@posix_only
+def test_a_child_behind_a_launcher_is_watched_and_loads_the_engine_without_input(tmp_path, monkeypatch):
+    start_child_with(WINDOWS, tmp_path, monkeypatch)
+    monkeypatch.setattr(supervisor, "MEMORY_GB", Allowance(0.3, 0, 0.3))
+    found = fault(write(tmp_path, "".join(f"New Loadshape.s{n} npts=1e7 mult=[1]\n" for n in range(12))))
+    assert "limit of 0.3 GB" in found.problem
+
+
+def test_the_temporary_folder_may_have_spaces_and_accents(tmp_path, monkeypatch):
+    (folder := tmp_path / "José Núñez").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    (folder / "día.csv").write_text("1\n0.5\n")
+    path = write(folder, "Redirect more.dss")
+    (folder / "more.dss").write_text("New Loadshape.s npts=2 csvfile=día.csv\nload.e.daily=s", "utf-8")
+    assert read_feeder(path).feeder.profiles[0].of_kw.tolist() == [1, 0.5]
 
 
 def unguarded_script(folder, lines, monkeypatch):

@@ -85,7 +85,10 @@ class Engine:
         ]
 
     def number(self, name: str) -> float:
-        return float(self.value(name))
+        try:
+            return float(self.value(name))
+        except ValueError:  # The engine writes NaN as dashes.
+            raise DSSException(0, f"{name} of {self.api.Element.Name()} is no number") from None
 
     def flag(self, name: str) -> bool:
         return self.value(name).lower().startswith(("y", "t"))

@@ -21,7 +21,7 @@ from feedermarket.formats.feeders.opendss.ratings import overwritten_notes
 from feedermarket.formats.feeders.opendss.script import Script
 from feedermarket.formats.feeders.opendss.sequence import count_phase_copies
 from feedermarket.formats.feeders.opendss.shapes import Shapes
-from feedermarket.formats.feeders.opendss.shorts import lengthen_shorts
+from feedermarket.formats.feeders.opendss.shorts import lengthen_shorts, lengthen_sources
 from feedermarket.formats.feeders.opendss.survey import Survey, survey
 from feedermarket.formats.feeders.opendss.unloaded import Unloaded, unload
 
@@ -84,6 +84,7 @@ def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:
     if engine.api.Solution.ControlMode() > 0:  # Controls by time or event would wait for a clock.
         engine.run("set controlmode=static")
     disable_strays(engine, notes)
+    lengthen_sources(engine, notes)
     engine.run("makebuslist")
     check_size(path, engine.api.Circuit.NumBuses())
     engine.solve()

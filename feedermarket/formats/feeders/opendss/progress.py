@@ -3,17 +3,20 @@
 import mmap
 import os
 import struct
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 _NAME = "progress"
-_COUNTS = struct.Struct("qqq")
+_COUNTS = struct.Struct("qqqq")
 """The numbers of a `Position`. Its file follows them."""
 _PATH_BYTES = 4096
 
 
 @dataclass(frozen=True)
 class Position:
+    process: int
+    """The child's id. In a virtual environment on Windows, the process that we start only launches it."""
     bytes_read: int
     statements: int
     """How many have been begun. A statement is a command with the `~` lines that continue it."""
@@ -53,11 +56,15 @@ class Progress:
         self._report()
 
     def _report(self) -> None:
-        self._record[: _COUNTS.size] = _COUNTS.pack(self._bytes_read, self.statements, self._line)
+        self._record[: _COUNTS.size] = _COUNTS.pack(
+            os.getpid(), self._bytes_read, self.statements, self._line
+        )
 
 
 def read_position(scratch: Path) -> Position:
     path = scratch / _NAME
     record = (path.read_bytes() if path.exists() else b"").ljust(_COUNTS.size, b"\0")
-    bytes_read, statements, line = _COUNTS.unpack_from(record)
-    return Position(bytes_read, statements, line, os.fsdecode(record[_COUNTS.size :].rstrip(b"\0")))
+    process, bytes_read, statements, line = _COUNTS.unpack_from(record)
+    # A name that is being written may end within a character, on which `fsdecode` fails on Windows.
+    file = record[_COUNTS.size :].rstrip(b"\0").decode(sys.getfilesystemencoding(), "surrogateescape")
+    return Position(process, bytes_read, statements, line, file)

@@ -174,6 +174,8 @@ def _profile(
         steps = math.ceil(hours[-1] * (12 if hours[-1] <= _WEEK_H else 4))
         step_h, of_kw = hours[-1] / steps, _on_even_steps(hours, of_kw, steps, held)
         of_kvar = None if of_kvar is None else _on_even_steps(hours, of_kvar, steps, held)
+    if not 0 < round(60 * step_h, 12) < math.inf:
+        return "their interval is not a positive number"
     start, length_h = "", round(step_h * len(of_kw), 3)
     if yearly and length_h > HOURS_A_DAY:
         start = _NEW_LEAP_YEAR if length_h == _LEAP_YEAR_H else _NEW_YEAR

@@ -20,6 +20,15 @@ _WITH_OHMS = {
 }
 
 
+def lengthen_sources(engine: Engine, notes: list[str]) -> None:
+    """A source without zero-sequence impedance has no admittance, but rounding gives the engine one."""
+    for name in engine.each("Vsource"):
+        z1, z0 = (abs(complex(engine.number(f"r{n}"), engine.number(f"x{n}"))) for n in "10")
+        if engine.api.CktElement.NumPhases() > 1 and z0 < 1e-6 * z1:
+            engine.run(f'edit "vsource.{name}" r0=0 x0={z1 / 1000!r}')
+            notes.append(f"Given an X0 of 0.1% of its Z1 in place of next to none: vsource.{name}.")
+
+
 def lengthen_shorts(engine: Engine, notes: list[str]) -> None:
     """In a solved circuit, whose voltages are still good enough to tell each element's base."""
     ohms = {}

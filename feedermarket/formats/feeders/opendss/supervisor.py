@@ -38,7 +38,9 @@ def examine_in_child(path: Path) -> Findings:
 
 def _attempt(path: Path, statements: int | None = None) -> Answer | Position:
     """The answer for the model, or for its first statements. After a crash, where the child had got to."""
-    with tempfile.TemporaryDirectory(prefix="feedermarket-") as folder, ThreadPoolExecutor(1) as reader:
+    # Windows cannot remove a file that a dying child or a virus scanner still holds.
+    temporary = tempfile.TemporaryDirectory(prefix="feedermarket-", ignore_cleanup_errors=True)
+    with temporary as folder, ThreadPoolExecutor(1) as reader:
         scratch = Path(folder)
         arguments = [str(path), folder, *([] if statements is None else [str(statements)])]
         try:
@@ -80,12 +82,12 @@ def _watch(child: subprocess.Popen[bytes], output: Future[bytes], path: Path, sc
     """Wait for the end of the child's output, unless it exceeds a limit first."""
     started = time.monotonic()
     while not wait([output], _WATCH_SECONDS).done:
+        position = read_position(scratch)
         try:
-            process = psutil.Process(child.pid)
+            process = psutil.Process(position.process or child.pid)
             used_gb, used_seconds = process.memory_info().rss / 2**30, sum(process.cpu_times()[:2])
         except psutil.Error:  # It has just ended.
             used_gb = used_seconds = 0
-        position = read_position(scratch)
         most_gb = MEMORY_GB.after(position.bytes_read)
         most_seconds = PROCESSOR_SECONDS.after(position.bytes_read)
         if used_gb > most_gb:

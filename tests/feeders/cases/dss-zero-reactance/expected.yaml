@@ -7,3 +7,7 @@
 - command: feeder kinds.dss
   says: ["X12=0 is read as 7%", "XLT=0 is read as 30%"]
   figures: [[voltage_pu.b, 0.9965, 2.0e-5], [voltage_pu.c, 0.9993, 1.0e-4]]
+# Behind 1 ohm, v^4 - (1 - 2 x q) v^2 + x^2 (p^2 + q^2) = 0, with x p = x q = 1 / 12.47^2.
+- command: feeder source.dss
+  says: ["in place of next to none: vsource.source"]
+  figures: [[voltage_pu.s, 0.99351, 2.0e-5]]
