@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,41 +44,47 @@ def is_feeder(path: Path) -> bool:
     return bool((mark := MARKS.get(path.suffix.lower())) and re.search(mark, path.read_bytes()))
 
 
-def run_here(scenario: str, slots: int) -> Run:
+def run_here(scenario: str, slots: int, *settings: str) -> Run:
     """One run by this interpreter's feedermarket, through names that every release has."""
     import feedermarket
 
-    loaded = feedermarket.load_scenario(scenario)
+    loaded = feedermarket.load_scenario(scenario, settings)
     if 0 < slots < loaded.horizon.slots:
         in_days = ["horizon.days=null"] * bool(getattr(loaded.horizon, "days", None))
-        try:
-            loaded = feedermarket.load_scenario(scenario, [*in_days, f"horizon.slots={slots}"])
-        except feedermarket.InputError as error:
-            print(f"{scenario} runs in full: {error}", file=sys.stderr)
+        with suppress(feedermarket.InputError):  # Its series may fit only the whole run.
+            loaded = feedermarket.load_scenario(scenario, [*settings, *in_days, f"horizon.slots={slots}"])
     started = time.perf_counter()
     result = feedermarket.run(loaded, placement="inline")
-    prices = result.prices
+    seconds, prices = time.perf_counter() - started, result.prices
+    places = prices.slot.astype(str) + " " + prices.bus.astype(str)
     return {
-        "seconds": time.perf_counter() - started,
+        "seconds": seconds,
         "status": result.status,
         "cleared": [status == "cleared" for status in result.slots.status],
         "rounds": float(result.slots.rounds.median()),
-        "prices": dict(
-            zip(prices.slot.astype(str) + " " + prices.bus.astype(str), prices.active_per_mwh, strict=True)
-        ),
+        "prices": dict(zip(places, prices.active_per_mwh, strict=True)),
     }
 
 
-def run_with(python: str, scenario: str, slots: int, folder: Path, path: str = "") -> Run:
-    """In a fresh process outside the clone, which imports from `path` first. A failure has only a status."""
-    command = [python, Path(__file__).resolve(), scenario, f"--slots={slots}", "--worker"]
-    done = subprocess.run(
-        command, cwd=folder, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True
-    )
-    if done.returncode:
-        print(f"{scenario} under {python}: {done.stderr.strip().rpartition(os.linesep)[2]}", file=sys.stderr)
-        return {"status": "failed", "cleared": []}
-    return dict(json.loads(done.stdout.splitlines()[-1]))
+def work(scenarios: list[str], slots: int) -> None:
+    """Print a line of JSON for each scenario, after small runs that load the compiled kernels."""
+    run_here("ieee13", 2)
+    with suppress(Exception):  # Release 1.0 knows no phases.
+        run_here("ieee13", 2, "feeder.phases=unbalanced")
+    for scenario in scenarios:
+        try:
+            run = run_here(scenario, slots)
+        except Exception as error:
+            print(f"{sys.executable} fails on {scenario}: {error}", file=sys.stderr)
+            run = {"status": "failed", "cleared": []}
+        print(json.dumps(run))
+
+
+def run_with(python: str, scenarios: list[str], slots: int, folder: Path, path: str = "") -> list[Run]:
+    """The runs of another interpreter, which starts in `folder` and imports from `path` first."""
+    command = [python, str(Path(__file__).resolve()), *scenarios, f"--slots={slots}", "--worker"]
+    printed = subprocess.check_output(command, cwd=folder, env=os.environ | {"PYTHONPATH": path})
+    return [json.loads(line) for line in printed.splitlines()]
 
 
 def is_worse(old: Run, new: Run) -> bool:
@@ -108,7 +115,7 @@ def main() -> int:
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
-        print(json.dumps(run_here(options.scenarios[0], options.slots)))
+        work(options.scenarios, options.slots)
         return 0
     bundled = [] if options.only_feeders else sorted(path.stem for path in ROOT.glob("scenarios/*.yaml"))
     cases = {
@@ -118,7 +125,7 @@ def main() -> int:
     if options.feeders and not feeders:
         parser.error(f"there is no feeder in {options.feeders}")
     with tempfile.TemporaryDirectory() as temporary:
-        folder, worse = Path(temporary), False
+        folder = Path(temporary)
         for number, feeder in enumerate(feeders):
             (scenario := folder / f"{number}-{feeder.stem}.yaml").write_text(
                 json.dumps({"feeder": {"source": str(feeder.resolve())}})
@@ -127,17 +134,11 @@ def main() -> int:
         python = (
             os.path.abspath(options.python) if options.python else install(options.commit, folder / "release")
         )
-        sides = (python, ""), (sys.executable, str(ROOT))
-        for each, path in sides:  # The first run of an install compiles its kernels.
-            if run_with(each, "ieee13", 1, folder, path)["status"] == "failed":
-                return 2
-        print("| Release / this tree | Status | Price change per MWh: mean, most | Median rounds | Seconds |")
-        print("| --- | --- | --- | --- | --- |")
-        for name, scenario in cases.items():
-            old, new = (run_with(each, scenario, options.slots, folder, path) for each, path in sides)
-            print(row(name, old, new), flush=True)
-            worse |= is_worse(old, new)
-    return int(worse)
+        old = run_with(python, [*cases.values()], options.slots, folder)
+        new = run_with(sys.executable, [*cases.values()], options.slots, folder, str(ROOT))
+    print("| Release / this tree | Status | Price change per MWh: mean, most | Median rounds | Seconds |")
+    print("| --- | --- | --- | --- | --- |", *map(row, cases, old, new), sep="\n")
+    return int(any(map(is_worse, old, new)))
 
 
 if __name__ == "__main__":
