@@ -93,7 +93,7 @@ def _alerts(result: Result) -> Iterator[str]:
     """Notes are left out, since a run prints them as it starts."""
     for alert in alerts(result):
         if alert.level != "note":
-            yield f"{alert.title}:"
+            yield alert.title + ("." if ":" in alert.title else ":")
             yield from (f"  {line}" for line in alert.lines[:SHOWN_LINES])
             if (more := len(alert.lines) - SHOWN_LINES) > 0:
                 yield f"  {more:,} more are in the report and the tables."

@@ -80,7 +80,7 @@ def _not_converged(result: Result, named: Naming) -> Iterator[Alert]:
         f"{number(max(row.distance_per_mwh, row.price_error_per_mwh), 2)} per MWh from settled."
         for row in part_of(result, "rounds", ["round", *residuals], stuck).groupby("slot").last().itertuples()
     ]
-    yield Alert("fault", f"Not converged in {named(stuck)}", lines)
+    yield Alert("fault", f"Not converged: {named(stuck)}", lines)
 
 
 def _violations(result: Result, named: Naming) -> Iterator[Alert]:
