@@ -109,8 +109,10 @@ class CustomProblem:
     def _solve(self, data: dict[str, Any], price: Floats) -> Any:
         cost = data["c"].copy()
         cost[self._columns] -= price * self._lengths
-        for tolerance in TOLERANCES:
-            accuracy = dict.fromkeys(ACCURACY, tolerance)
+        attempts = [dict.fromkeys(ACCURACY, tolerance) for tolerance in TOLERANCES]
+        # Large costs that add up to nearly nothing, as for a held plan, leave a gap in proportion to them.
+        attempts.append(attempts[-1] | {"tol_gap_abs": TOLERANCES[-1] * max(np.abs(cost).max(), 1.0)})
+        for accuracy in attempts:
             with self._blamed("Clarabel cannot take its problem"):
                 solution = self._chain.solve_via_data(self._problem, data | {"c": cost}, solver_opts=accuracy)
             status = str(solution.status)

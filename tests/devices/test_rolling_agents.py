@@ -7,6 +7,7 @@ import pytest
 from feedermarket import RollingAgent
 from feedermarket.agents.devices.custom import CustomFleet
 from feedermarket.agents.devices.custom_agent import CustomAgentError
+from feedermarket.agents.devices.custom_members import Rolling
 from feedermarket.agents.fleet import Prices
 from feedermarket.agents.specs import CustomSpec
 from feedermarket.messages.horizon import Horizon
@@ -136,3 +137,18 @@ def test_a_bad_problem_is_refused_by_name(problem, words):
 def test_a_bad_initial_state_is_refused(state):
     with pytest.raises(CustomAgentError, match="initial_state must be a list of finite numbers"):
         RollingAgent("mine", "1", 1, tank, state)
+
+
+@pytest.mark.parametrize("spare_kwh", [-1e-8, -1e-9, 0, 1e-9])
+def test_an_agent_with_just_enough_in_store_to_rest_enters_the_slot(spare_kwh):
+    """Holding that plan has large costs that add up to nothing, which Clarabel's absolute gap cannot meet."""
+    rated_kw = 10.67
+
+    def store(p_kw, state, start_hours, step_hours):
+        level = state[0] + cp.cumsum(cp.multiply(step_hours, -p_kw - rated_kw / 2))
+        wear = 0.01 / rated_kw * cp.multiply(step_hours, cp.square(p_kw))
+        return -wear, [p_kw <= 0, level >= 0, level <= rated_kw, level[-1] >= rated_kw / 2], [level[0]]
+
+    member = Rolling(CustomSpec("mine", rated_kw, store, None, (0.0,)), Horizon(4, 1 / 3))
+    member.restore(3, np.array([rated_kw * 2 / 3 + spare_kwh, 0]))
+    assert member.begin(3)[1].p_kw == pytest.approx([0], abs=1e-6)
