@@ -12,11 +12,11 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from benchmarks.random_scenarios import clear_day
 from feedermarket.dno.pricing import qp
 from feedermarket.messages.arrays import Floats
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
+from tests.helpers.random_days import clear_day
 
 SLOTS = 2
 

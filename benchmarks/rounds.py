@@ -8,9 +8,9 @@ import time
 
 import numpy as np
 
-from benchmarks.random_scenarios import clear_day
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
+from tests.helpers.random_days import clear_day
 
 DEVICES = [
     "aggregators.heat_pumps={ownership: 0.3}",

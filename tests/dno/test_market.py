@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.random_scenarios import clear_day, random_case
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
+from tests.helpers.random_days import clear_day, random_case
 
 GENERATOR = {"bus": "town", "conventional": {"p_max_kw": 800, "cost_per_mwh": 80, "cost_per_mw2h": 20}}
 

@@ -9,11 +9,11 @@ import pandas as pd
 import pytest
 
 import feedermarket
-from benchmarks.random_scenarios import clear_day, random_unbalanced_case
 from feedermarket.dno.network.catalogue import build_network
 from feedermarket.dno.network.constraints import ALL_PHASES, Kind, Linearisation, Rows
 from feedermarket.results.by_phase import hidden_violations
 from feedermarket.scenario.building import build_case
+from tests.helpers.random_days import clear_day, random_unbalanced_case
 from tests.runtime.village import BAD_LINKS, assert_same_day, interrupt
 
 VILLAGE = Path(__file__).parents[1] / "feeders" / "village"
