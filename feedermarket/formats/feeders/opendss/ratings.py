@@ -34,13 +34,18 @@ def marked_as_stated(words: list[str]) -> list[str]:
     return words
 
 
-def overwritten_notes(engine: Engine) -> list[str]:
-    names = [
-        name
-        for kind in ("Transformer", "AutoTrans")
+def marked_transformers(engine: Engine) -> dict[str, bool]:
+    """The transformers whose `NormHkVA` the file states, and whether that value still holds."""
+    return {
+        f"{kind}.{name}": mark == engine.number("normhkva")
+        for kind in ("transformer", "autotrans")
         for name in engine.each(kind)
-        if engine.number("hsrise") not in (_DEFAULT_RISE, engine.number("normhkva"))
-    ]
+        if (mark := engine.number("hsrise")) != _DEFAULT_RISE or mark == engine.number("normhkva")
+    }
+
+
+def overwritten_notes(engine: Engine) -> list[str]:
+    names = [element.partition(".")[2] for element, holds in marked_transformers(engine).items() if not holds]
     return [
         f"Transformers {listed(names)} have no rating, since a later kVA resets NormHkVA in OpenDSS. "
         "State NormHkVA last."

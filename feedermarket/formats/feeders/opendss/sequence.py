@@ -4,6 +4,7 @@ from pathlib import Path
 
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.opendss.engine import Engine
+from feedermarket.formats.feeders.opendss.ratings import marked_transformers
 
 _POSITIVE_SEQUENCE = 1
 _RATINGS = {
@@ -27,8 +28,12 @@ def make_positive_sequence(engine: Engine, remarks: dict[str, list[str]]) -> Non
                 )
                 shares = " ".join(f"{key}={engine.number(key) / phases!r}" for key in keys)
                 edits.append(f'edit "{element}" {shares}')
+    rated = [element for element, holds in marked_transformers(engine).items() if holds]
     for command in ("makeposseq", *edits):
         engine.run(command)
+    for element in rated:  # The mark of a stated rating is divided with it.
+        engine.activate(element)
+        engine.run(f'edit "{element}" hsrise={engine.value("normhkva")}')
 
 
 def count_phase_copies(engine: Engine, path: Path, notes: list[str]) -> None:

@@ -25,7 +25,9 @@ def lengthen_sources(engine: Engine, notes: list[str]) -> None:
     for name in engine.each("Vsource"):
         z1, z0 = (abs(complex(engine.number(f"r{n}"), engine.number(f"x{n}"))) for n in "10")
         if engine.api.CktElement.NumPhases() > 1 and z0 < 1e-6 * z1:
-            engine.run(f'edit "vsource.{name}" r0=0 x0={z1 / 1000!r}')
+            z1_pu = z1 * engine.number("basemva") / engine.number("basekv") ** 2
+            z0_text = f"puz0=[0 {z1_pu / 1000!r}]" if engine.states("puZ1") else f"r0=0 x0={z1 / 1000!r}"
+            engine.run(f'edit "vsource.{name}" {z0_text}')
             notes.append(f"Given an X0 of 0.1% of its Z1 in place of next to none: vsource.{name}.")
 
 

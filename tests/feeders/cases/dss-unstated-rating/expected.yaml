@@ -2,3 +2,4 @@
 - command: feeder feeder.dss
   says: ["6, 3 with a rating", "Transformers c have no rating"]
   never_says: [Overloaded]
+- {command: feeder positive.dss, says: ["6, 3 with a rating", "Transformers c have no rating"]}

@@ -11,3 +11,4 @@
 - command: feeder source.dss
   says: ["in place of next to none: vsource.source"]
   figures: [[voltage_pu.s, 0.99351, 2.0e-5]]
+- {command: feeder source-pu.dss, figures: [[voltage_pu.s, 0.99351, 2.0e-5]]}
