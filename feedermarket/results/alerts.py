@@ -102,7 +102,7 @@ def _unserved(result: Result, named: Naming) -> Iterator[Alert]:
             "No load is shed: the tables count this energy as served by the substation, beyond its limit. "
             "Welfare does not bear its loss, so do not compare it with that of a run that cleared.",
         ]
-        yield Alert("fault", title, lines)
+        yield Alert("warning", title, lines)
 
 
 def _silences(result: Result, named: Naming) -> Iterator[str]:
