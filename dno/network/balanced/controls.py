@@ -1,10 +1,11 @@
-"""Regulators and switched capacitors, which follow the load from slot to slot."""
+"""Regulators and switched capacitors, which follow the load from slot to slot, and the feeder's own flow."""
 
 import numpy as np
 
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.balanced.equations import MAGNITUDE
 from feedermarket.dno.network.balanced.flow import Flow, Grid
+from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.taps import control_range, held_inside
 from feedermarket.messages.arrays import Floats, Ints
 
@@ -44,6 +45,33 @@ def follow_load(
             break
         flow = grid.flow(injection_kva, Positions(moved, on), ac)
     return flow
+
+
+def held_voltages(feeder: Feeder) -> dict[int, float]:
+    """By bus, the set points of the generators that hold a voltage in the feeder's own flow."""
+    return {
+        one.bus: one.voltage_pu for one in feeder.generators if one.voltage_pu and one.bus != feeder.slack
+    }
+
+
+def own_flow(grid: Grid, load_scale: float = 1.0) -> Flow:
+    """The AC flow at the feeder's own loads and generators, with its controls acting.
+
+    A generator that has a voltage set point holds it, whatever that takes.
+    """
+    feeder, held = grid.feeder, held_voltages(grid.feeder)
+    injection, demand = own_injection(feeder, load_scale), np.array([load_scale * feeder.buses.load_kw.sum()])
+    # There may be no AC flow until the voltages are held, so only regulators are worth looking for one.
+    flow = follow_load(grid, injection, demand, bool(feeder.regulators or not held), within_limits=False)
+    return grid.held_flow(injection, flow.positions, held) if held else flow
+
+
+def own_injection(feeder: Feeder, load_scale: float) -> Floats:
+    """The feeder's loads and its generators' set outputs, as buses by (kW, kvar) by one slot."""
+    injection = -load_scale * np.stack([feeder.buses.load_kw, feeder.buses.load_kvar], axis=1)[:, :, None]
+    for generator in feeder.generators:
+        injection[generator.bus, :, 0] += generator.p_kw, generator.q_kvar
+    return injection
 
 
 def _next_taps(flow: Flow, dead_band: bool, within_limits: bool, span: Ints) -> Ints:

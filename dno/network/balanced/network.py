@@ -5,12 +5,11 @@ from scipy.sparse import csr_array, eye_array
 
 from feedermarket.dno.clearing import Delivery, Positions
 from feedermarket.dno.network import model
-from feedermarket.dno.network.balanced.controls import follow_load, step_responses
+from feedermarket.dno.network.balanced.controls import follow_load, held_voltages, own_flow, step_responses
 from feedermarket.dno.network.balanced.flow import Flow, Grid
 from feedermarket.dno.network.balanced.linear_equations import LinearEquations
 from feedermarket.dno.network.balanced.losses import Losses
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
-from feedermarket.dno.network.nominal import held_voltages, own_flow
 from feedermarket.dno.network.taps import control_range
 from feedermarket.messages.arrays import Floats, Ints
 

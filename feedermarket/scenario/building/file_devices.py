@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from feedermarket.agents.specs import AgentSpec, Block, Conventional, Renewable, StorageSpec
+from feedermarket.dno.network.balanced.controls import held_voltages
 from feedermarket.dno.network.feeder import EnergyStore, ExistingGenerator, Feeder
-from feedermarket.dno.network.nominal import held_voltages, nominal_flow
+from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.formats.feeders.devices import LIMIT_NAMES, battery_kw, by_role, offers_a_band, usable_store
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.messages.arrays import Floats
