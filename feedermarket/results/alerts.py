@@ -95,7 +95,8 @@ def _violations(result: Result, named: Naming) -> Iterator[Alert]:
 
 
 def _unserved(result: Result, named: Naming) -> Iterator[Alert]:
-    if len(short_kw := unserved_kw(result.slots, result.violations)):
+    dispatch = part_of(result, "dispatch", ["kind", "p_kw", "delivered_p_kw"], result.violations.slot)
+    if len(short_kw := unserved_kw(result.slots, result.violations, dispatch)):
         title = f"{number(short_kw.sum() * result.summary['slot_hours'])} kWh could not be supplied"
         lines = [
             f"Supply was up to {number(short_kw.max())} kW short in {named(short_kw.index, short_kw)}.",

@@ -47,14 +47,17 @@ def phase_outside(slots: "DataFrame") -> "Series":
     return slots.phases_unsolved | (slots.phases_outside + slots.phase_branches_overloaded > 0)
 
 
-def unserved_kw(slots: "DataFrame", violations: "DataFrame") -> "Series":
-    """By slot, the demand and losses that found no supply even at the price cap. Other slots are left out.
+def unserved_kw(slots: "DataFrame", violations: "DataFrame", dispatch: "DataFrame") -> "Series":
+    """By slot with a shortage, what the substation delivered above its limit. Other slots are left out.
 
-    A shortage at the bottom of the renewables' bands alone leaves no imbalance, and does not count.
+    That differs from the shortage where renewables gave more or less than the market counted on.
     """
     shortage_kw = violations[violations.kind == "shortage"].groupby("slot").amount.max()
-    lacking_kw = -slots.set_index("slot").imbalance_kw[shortage_kw.index]
-    return shortage_kw[np.isclose(shortage_kw, lacking_kw)]
+    above = dispatch.slot[(dispatch.kind == "substation") & (dispatch.delivered_p_kw > dispatch.p_kw)]
+    shortage_kw = shortage_kw[shortage_kw.index.isin(above)]
+    # Formats 1 and 2 lack the excess.
+    excess_kw = slots.set_index("slot").substation_excess_kw[shortage_kw.index].fillna(shortage_kw)
+    return excess_kw[excess_kw > 0]
 
 
 def with_derived_columns(tables: Mapping[str, "DataFrame"]) -> dict[str, "DataFrame"]:

@@ -38,7 +38,8 @@ def with_batch(totals: Columns, tables: Mapping[str, "DataFrame"]) -> Columns:
     highest |= {f"{name}.max": slots[f"{name}_max_pu"].max() for name in VOLTAGES}
     for join, figures in ((np.add, _sums(tables)), (np.fmin, lowest), (np.fmax, highest)):
         joined |= {name: join(totals[name], new) if name in totals else new for name, new in figures.items()}
-    joined["unserved_kw"] = unserved_so_far_kw(totals) + unserved_kw(slots, tables["violations"]).sum()
+    short_kw = unserved_kw(slots, tables["violations"], tables["dispatch"])
+    joined["unserved_kw"] = unserved_so_far_kw(totals) + short_kw.sum()
     # How many slots took each number of rounds, from which their median follows.
     earlier = totals.get("slots_by_rounds", np.zeros(0, np.int64))
     joined["slots_by_rounds"] = np.bincount(slots.rounds, minlength=len(earlier))

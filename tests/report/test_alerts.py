@@ -98,10 +98,12 @@ def test_energy_that_could_not_be_supplied_is_totalled():
     assert "Welfare does not bear" in printed(day)
 
 
-def test_a_shortage_at_the_bottom_of_a_band_alone_leaves_nothing_unserved():
-    settings = {"generators": plant(100, 900, 900), "market.renewables": "secure"}
+def test_what_goes_unserved_follows_the_renewables_actual_output():
+    settings = {"generators": plant(100, 900, [900, 200]), "market.renewables": "secure"}
     day = run_day(case_of(settings | {"substation.import_max_kw": 500}))
-    assert set(day.violations.kind) == {"shortage"} and day.summary["energy_kwh"]["unserved"] == 0
+    assert set(day.violations.query("kind == 'shortage'").slot) == {0, 1}
+    unserved_kwh = 1000 - 200 - 500 + day.slots.ac_losses_kw[1]
+    assert day.summary["energy_kwh"]["unserved"] == approx(unserved_kwh, abs=0.01)
 
 
 def test_unserved_energy_is_unknown_where_an_earlier_release_counted_violations():
