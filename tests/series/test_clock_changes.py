@@ -188,3 +188,10 @@ def test_a_meter_may_list_the_skipped_hour_with_zero(tmp_path):
     rows = intervals(SPRING, 2, label=lambda _, clock, __: hhmm(clock))
     path = write(tmp_path / "usage", "long", [*rows[:2], [SPRING, "02:00", 0], *rows[2:]])
     assert_counts_up(path, rows, SPRING, file_timezone="Europe/Madrid")
+
+
+def test_a_last_hour_without_a_value_still_shows_the_length_of_its_day(tmp_path):
+    rows = intervals(AUTUMN, 2, label=lambda passed, *_: f"{passed // 60:02}-{passed // 60 + 1:02}")
+    rows[24][2] = "n/a"
+    path = write(tmp_path / "prices", "long", rows)
+    assert read_prices(path, SeriesOptions(date=AUTUMN), SlotClock(18 * 60, 1, 60)).values == [1019]

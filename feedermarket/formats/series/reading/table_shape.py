@@ -21,7 +21,7 @@ SUMMARY = re.compile(
 _SUBTOTAL = re.compile(r" (?:total|average|ergebnis)$", re.IGNORECASE)
 """As a spreadsheet writes it, behind the day."""
 _NO_HEADING = re.compile(r"(?:page|seite) \d+.{0,10}|\W*(?:notes?|remarks?|source|hinweis):.*", re.IGNORECASE)
-_TIME_OF_DAY = re.compile(r"\d[:hT]\d|\d ?[ap]\.?m\b|\d{4}\.? +\d", re.IGNORECASE)
+_TIME_OF_DAY = re.compile(r"\d[:hT]\d|\d ?[ap]\.?m\b|\d{4}\.? +\d|^\d\d?\s?-\s?\d\d?$", re.IGNORECASE)
 _DAY_OR_MONTH = re.compile(r"\d\d?(?:\.|st|nd|rd|th)? ?[^\W\d]{3}|\d{4}[-/]\d\d?$|\d\d?[./]\d{4}$")
 _DIGIT = re.compile(r"\d")
 _TYPES = {"string", "number", "numeric", "integer", "text", "date"}
