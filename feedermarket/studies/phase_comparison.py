@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from feedermarket.dno.clearing import Clearing, Positions
+from feedermarket.dno.states import EXPECTED_SHARE
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.messages.arrays import Floats
 from feedermarket.results import Result
@@ -62,9 +63,11 @@ def compare(context: StudyContext, seed: int) -> Comparison:
         "unbalanced": replay(case, unbalanced, positions_of(unbalanced)),
     }
     states = [replays["balanced"]]
-    if case.rules.renewables == "secure":  # The market by phase must also hold the low state.
-        low = balanced.dispatch.assign(p_kw=balanced.dispatch.p_kw - np.concatenate(risky_kw))
-        states.append(replay(case, replace(balanced, dispatch=low), own_taps))
+    if case.rules.renewables == "secure" and np.any(risky_kw):
+        for share in 0.0, 1.0:  # The market by phase must also hold the low and the high state.
+            change_kw = np.concatenate(risky_kw) * (share / EXPECTED_SHARE - 1)
+            outer = balanced.dispatch.assign(p_kw=balanced.dispatch.p_kw + change_kw)
+            states.append(replay(case, replace(balanced, dispatch=outer), own_taps))
     loose, widened = reduce(with_limits_widened, states, case), unbalanced
     if any(map(_slots_outside, states)):
         widened = context.day(f"unbalanced with widened limits, seed {seed}", loose, may_violate=True)

@@ -6,6 +6,7 @@ from opendssdirect import dss
 from pytest import approx
 
 import feedermarket
+from feedermarket.scenario.loading import with_overrides
 from feedermarket.studies.context import StudyContext
 from feedermarket.studies.phase_comparison import compare, measures
 from tests.runtime.village import assert_same_day, interrupt
@@ -132,7 +133,8 @@ def test_pricing_identical_phases_gains_nothing(tmp_path, regulators, capacitors
     case = scenario(
         tmp_path, REGULATORS[regulators], CAPACITORS[capacitors], phases="unbalanced", controls=rule
     )
-    compared = compare(StudyContext([case], 1, 1.0, lambda *_: None), 1)
+    windy = with_overrides(case, {"generators.0.renewable": {"kind": "wind", "capacity_kw": 300}})
+    compared = compare(StudyContext([windy], 1, 1.0, lambda *_: None), 1)
     found = measures(compared)
     assert compared.balanced.prices.voltage_per_mwh.max() > 10
     for name in ("balanced_slots_outside", "gain_at_equal_limits", "cost_of_limits", "hidden_losses"):
