@@ -41,7 +41,7 @@ class States:
         at, fleet = next((at, fleet) for at, fleet in placed if fleet.addresses[0] == 0)
         supply, nominal_kw = self._case.substation.supply, self._case.rules.nominal_kw
         cover_kw, cover_kvar = (nominal_kw * cp.Variable((1, 2)) for _ in range(2))
-        at_risk_kw = sum(at @ fleet.renewable_at_risk_kw for at, fleet in placed)
+        at_risk_kw = cp.sum([at @ fleet.renewable_at_risk_kw for at, fleet in placed])
         outer_kw = cp.hstack([p_kw[:, :1], p_kw[:, :1] - at_risk_kw[:, :1]]) + at[:, :1] @ cover_kw
         outer_kvar = cp.hstack([q_kvar[:, :1]] * 2) + at[:, :1] @ cover_kvar
         covered_kw, covered_kvar = fleet.p_kw[0, 0] + cover_kw[0], fleet.q_kvar[0, 0] + cover_kvar[0]
