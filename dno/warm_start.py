@@ -1,6 +1,6 @@
 """Where a slot's rounds begin: at the wholesale price, or at what is left of the last equilibrium."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,6 @@ from feedermarket.dno.pricing.update import Market, Start, Update
 from feedermarket.dno.pricing.working_set import WorkingSet
 from feedermarket.dno.roster import Roster
 from feedermarket.dno.rounds import Ending
-
-_OFFER_FIELDS = ("p_kw", "q_kvar", "risky_kw", "price")
-_WORKING_FIELDS = ("multipliers", "capped")
 
 
 def opening_offers(roster: Roster) -> Offers:
@@ -57,10 +54,19 @@ def next_state(market: Market, ending: Ending, update: Update) -> dict[str, NDAr
 def _to_arrays(start: Start) -> dict[str, NDArray[Any]]:
     """Checkpoints store the arrays under these names."""
     assert start.memory is not None, "a cold start is never stored"
+    offers, rows = start.offers, start.working.rows
     return {
-        **{name: getattr(start.offers, name) for name in _OFFER_FIELDS},
-        **{f"row_{each.name}": getattr(start.working.rows, each.name) for each in fields(Rows)},
-        **{name: getattr(start.working, name) for name in _WORKING_FIELDS},
+        "p_kw": offers.p_kw,
+        "q_kvar": offers.q_kvar,
+        "risky_kw": offers.risky_kw,
+        "price": offers.price,
+        "row_slot": rows.slot,
+        "row_kind": rows.kind,
+        "row_element": rows.element,
+        "row_side": rows.side,
+        "row_angle": rows.angle,
+        "multipliers": start.working.multipliers,
+        "capped": start.working.capped,
         "prices": start.prices,
         "taps": start.positions.taps,
         "capacitors_on": start.positions.capacitors_on,
@@ -72,13 +78,13 @@ def from_arrays(roster: Roster, arrays: dict[str, NDArray[Any]]) -> Start:
     if "risky_kw" not in arrays:  # Before format 3, no market was secure and the ports had another order.
         arrays = arrays | {"risky_kw": 0 * arrays["p_kw"], "price": roster.port_prices(arrays["prices"])}
     arrays = {name: np.array(values, order="C") for name, values in arrays.items()}
-    rows = Rows(*(arrays[f"row_{each.name}"] for each in fields(Rows)))
+    rows = Rows(*(arrays[f"row_{name}"] for name in ("slot", "kind", "element", "side", "angle")))
     steps = len(arrays["price"])  # Format 3 stored one more column, which held nothing new.
     prices, memory = roster.states.widened(arrays["prices"][..., :steps]), arrays["memory"][..., :steps]
     prices[..., roster.states.outer] = 0.0  # They have no multipliers yet.
     return Start(
-        Offers.opening(*(arrays[name] for name in _OFFER_FIELDS)),
-        WorkingSet(rows, *(arrays[name] for name in _WORKING_FIELDS)),
+        Offers.opening(arrays["p_kw"], arrays["q_kvar"], arrays["risky_kw"], arrays["price"]),
+        WorkingSet(rows, arrays["multipliers"], arrays["capped"]),
         prices,
         Positions(arrays["taps"], arrays["capacitors_on"]),
         roster.states.widened(memory) if memory.size else memory,

@@ -4,14 +4,13 @@ The `bus`, `agent` and `branch` columns hold indices here. Names, the slot numbe
 kind and bus are added when the slots are assembled.
 """
 
-from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from feedermarket.agents.specs import AggregatorSpec, GeneratorSpec
 from feedermarket.agents.suppliers.units import cost_per_h
-from feedermarket.dno.clearing import Clearing, Nodal, Residuals
+from feedermarket.dno.clearing import Clearing, Nodal
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.messages.accounts import Columns
 from feedermarket.messages.arrays import Bools, Floats, Ints
@@ -135,7 +134,12 @@ def _rounds(record: "SlotRecord") -> Columns:
     rounds, traffic = record.clearing.rounds, record.traffic
     return {
         "round": np.arange(1, len(rounds) + 1),
-        **{f.name: np.array([getattr(each, f.name) for each in rounds], float) for f in fields(Residuals)},
+        "imbalance_kw": np.array([each.imbalance_kw for each in rounds], float),
+        "imbalance_kvar": np.array([each.imbalance_kvar for each in rounds], float),
+        "limit_error_kw": np.array([each.limit_error_kw for each in rounds], float),
+        "distance_per_mwh": np.array([each.distance_per_mwh for each in rounds], float),
+        "price_error_per_mwh": np.array([each.price_error_per_mwh for each in rounds], float),
+        "voltage_change_pu": np.array([each.voltage_change_pu for each in rounds], float),
         "messages": traffic.messages,
         "bytes": traffic.bytes,
         "field_seconds": traffic.field_seconds,

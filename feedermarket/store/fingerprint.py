@@ -9,13 +9,14 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
+from dataclasses import is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from feedermarket.agents.specs import AggregatorSpec, CustomSpec
+from feedermarket.agents.specs import AggregatorSpec, ApplianceKind, CustomSpec, Days
+from feedermarket.dno.network import circuit, feeder
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.schema import Scenario
 from feedermarket.scenario.schema.versions import version_1_defaults
@@ -28,6 +29,39 @@ _LONGEST_SHOWN = 40
 _LONGEST_LIST = 48
 """A longer one counts by its digest, or a year's series would be written again after every slot."""
 
+STORED_NAMES: dict[type, str] = {
+    feeder.Feeder: "buses branches slack slack_voltage_pu regulators capacitors generators circuit grid "
+    "profiles profiled_loads",
+    feeder.Buses: "name base_kv load_kw load_kvar shunt_kw shunt_kvar voltage_min_pu voltage_max_pu x y",
+    feeder.Branches: "name start end r_pu x_pu charging_pu ratio shift_deg rating_kva rating_is_current",
+    feeder.Regulator: "name branch set_point_pu band_pu compensator_r_pu compensator_x_pu step lowest "
+    "highest",
+    feeder.SwitchedCapacitor: "name bus kvar on_above_load",
+    feeder.ExistingGenerator: "name bus kind p_kw q_kvar p_min_kw p_max_kw q_min_kvar q_max_kvar voltage_pu "
+    "cost_per_mwh cost_per_mw2h blocks fixed_cost_per_h kind_from dispatchable kvar_per_kw store follows",
+    feeder.EnergyStore: "capacity_kwh initial_kwh min_kwh round_trip_efficiency inverter_kva",
+    feeder.Following: "profile kw kvar",
+    feeder.Profile: "name step_minutes of_kw of_kvar start",
+    feeder.ProfiledLoad: "name bus load_kw load_kvar follows pairs",
+    circuit.Circuit: "bus_names base_kv x y nodes elements conductors loads generator_connections "
+    "tap_changers capacitor_switches",
+    circuit.Nodes: "bus number",
+    circuit.Elements: "name isolates is_source row column siemens",
+    circuit.Conductors: "element node rating_a source_volts",
+    circuit.Loads: "load node other kw kvar",
+    circuit.TapChanger: "name conductors step lowest highest terminal winding_volts pt ct pt_ratio "
+    "set_point_v band_v pt_phase ct_primary_a compensator_r_v compensator_x_v compensator_z_v limit_v "
+    "remote_pt remote_pt_ratio delay_s in_reverse reverse_kw reverse_set_point_v reverse_band_v reverse_r_v "
+    "reverse_x_v reverse_z_v middle_tap",
+    circuit.CapacitorSwitch: "name conductors senses on_setting off_setting ct ct_phase pt pt_phase "
+    "override_low_volts override_high_volts least_kvar on_delay_s off_delay_s starts_on",
+    ApplianceKind: "name type ownership wake_probability nominal_kw energy_kwh window_hours power_share "
+    "energy_share value_per_mwh value_spread preference outside_share days delay_cost_per_mwh_h",
+    Days: "first_slots mean_kw peak_kw",
+}
+"""The names under which checkpoints know each record's fields. They never change: for a field that the code
+renames, write `stored=attribute`. A field that is not listed does not count."""
+
 
 class Fingerprint:
     def __init__(self, scenario: Scenario, case: Case) -> None:
@@ -38,11 +72,10 @@ class Fingerprint:
             for key, value, _ in version_1_defaults(scenario)
         }
         # What was read counts too: a file may include others, and a later release may bundle other data.
-        feeder = asdict(case.feeder if case.phases else replace(case.feeder, circuit=None))
-        del feeder["name"], feeder["aliases"], feeder["no_circuit"]
+        network = case.feeder if case.phases else replace(case.feeder, circuit=None)
         aggregators = (spec for spec in case.agents if isinstance(spec, AggregatorSpec))
         catalogue = next((spec.appliances for spec in aggregators if spec.appliances), ())
-        read = [*_leaves(_FEEDER, feeder), *_leaves(_CATALOGUE, [asdict(kind) for kind in catalogue])]
+        read = [*_leaves(_FEEDER, _stored(network)), *_leaves(_CATALOGUE, _stored(catalogue))]
         own_agents = [
             [spec.name, case.feeder.buses.name[bus], float(spec.rated_kw), *filter(None, [spec.connection])]
             + ([] if spec.initial_state is None else [list(spec.initial_state)])
@@ -69,6 +102,14 @@ class Fingerprint:
         inside = tuple(key + mark for key in keys for mark in ".[")
         outermost = [key for key in keys if not key.startswith(inside)]
         return list(dict.fromkeys(_in_words(key, stored.get(key), self.values.get(key)) for key in outermost))
+
+
+def _stored(value: Any) -> Any:
+    """Records as dictionaries, under their stored names."""
+    if is_dataclass(value):
+        names = (each.split("=") for each in STORED_NAMES[type(value)].split())
+        return {name[0]: _stored(getattr(value, name[-1])) for name in names}
+    return [_stored(each) for each in value] if isinstance(value, tuple) else value
 
 
 def _settings(scenario: Scenario, exclude_defaults: bool) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import zlib
+from dataclasses import fields
 from unittest import mock
 
 import numpy as np
@@ -14,9 +15,10 @@ import pytest
 
 import feedermarket
 from feedermarket import InputError, RunError
+from feedermarket.dno.network.feeder import Feeder
 from feedermarket.scenario.building import build_case
 from feedermarket.store import array_file
-from feedermarket.store.fingerprint import Fingerprint
+from feedermarket.store.fingerprint import STORED_NAMES, Fingerprint
 from feedermarket.store.run_folder import locked
 from tests.runtime.village import BAD_LINKS, SCENARIO, STORED, assert_same_day, interrupt, village
 
@@ -260,3 +262,9 @@ def test_the_runs_of_every_release_still_open_and_resume(stored, tmp_path):
     # The stored slots come back as they were. The others are cleared anew, to the market's tolerance.
     assert resumed.prices.query("slot < 2").equals(finished.prices.query("slot < 2"))
     np.testing.assert_allclose(resumed.prices.active_per_mwh, finished.prices.active_per_mwh, rtol=5e-3)
+
+
+def test_every_field_of_a_feeder_or_an_appliance_has_a_stored_name():
+    for record, stored in STORED_NAMES.items():
+        unlisted = {each.name for each in fields(record)} - {each.split("=")[-1] for each in stored.split()}
+        assert unlisted == ({"name", "aliases", "no_circuit"} if record is Feeder else set()), record

@@ -111,16 +111,13 @@ def assemble(
         findings.notes.append(CLOSED_SUBSTATION_NOTE)
     note_odd_prices(supply.cost_per_mwh if trades(supply) else None, roster.agents, findings)
     note_end_effect(day, roster.agents, household)
-    market = scenario.market.model_dump(exclude={"solver", "foresight"})
     return Case(
         name=scenario.name or feeder.name,
         seed=scenario.seed,
         horizon=day.horizon,
         start_minute=day.clock.start_minute,
         feeder=feeder,
-        rules=Rules(
-            nominal_kw=nominal_kw, model=scenario.feeder.model, controls=scenario.feeder.controls, **market
-        ),
+        rules=_rules(scenario, nominal_kw),
         agents=(SubstationSpec(SUBSTATION, supply, nominal_kw), *roster.agents),
         buses=np.array([feeder.slack, *roster.buses], np.int64),
         links=links,
@@ -236,6 +233,25 @@ def _nominal_kw(feeder: Feeder, agents: list[AgentSpec], household: Household) -
     return float(load_kw or demand_kw.max() or supply_kw or LEAST_NOMINAL_KW)
 
 
+def _rules(scenario: Scenario, nominal_kw: float) -> Rules:
+    market = scenario.market
+    return Rules(
+        nominal_kw=nominal_kw,
+        model=scenario.feeder.model,
+        controls=scenario.feeder.controls,
+        algorithm=market.algorithm,
+        renewables=market.renewables,
+        risk_weight=market.risk_weight,
+        price_cap_per_mwh=market.price_cap_per_mwh,
+        balance_tolerance=market.balance_tolerance,
+        price_tolerance=market.price_tolerance,
+        voltage_tolerance_pu=market.voltage_tolerance_pu,
+        round_limit=market.round_limit,
+        polygon_sides=market.polygon_sides,
+        gradient_step=market.gradient_step,
+    )
+
+
 def _links(scenario: Scenario, names: list[str], findings: Findings) -> LinkSettings:
     links = scenario.links
     directory = Directory("agent", {name: address for address, name in enumerate(names)}, findings)
@@ -249,4 +265,12 @@ def _links(scenario: Scenario, names: list[str], findings: Findings) -> LinkSett
         for index, outage in enumerate(links.outages)
     )
     seed = scenario.seed if links.seed is None else links.seed
-    return LinkSettings(seed=seed, outages=outages, **links.model_dump(exclude={"seed", "outages"}))
+    return LinkSettings(
+        seed=seed,
+        outages=outages,
+        loss=links.loss,
+        delay_ms=links.delay_ms,
+        jitter_ms=links.jitter_ms,
+        retry_ms=links.retry_ms,
+        deadline_ms=links.deadline_ms,
+    )

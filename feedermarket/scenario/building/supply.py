@@ -265,7 +265,12 @@ def _renewable(day: Day, section: RenewableSection, key: Key) -> Renewable:
         # After a fault, any band will do for the remaining checks.
         climate = measured or bundled_climate(day, section.kind or "pv")
         plant = plant_in(day, section.capacity_kw, climate, section.forecast)
-    return replace(plant, **section.model_dump(include={"confidence_cap", "curtail", "inverter_kva"}))
+    return replace(
+        plant,
+        confidence_cap=section.confidence_cap,
+        curtail=section.curtail,
+        inverter_kva=section.inverter_kva,
+    )
 
 
 def _measured(day: Day, history: HistoryFile, key: Key) -> Climate | None:
@@ -309,6 +314,16 @@ def add_storage(day: Day, roster: Roster) -> None:
     for index, section in enumerate(day.scenario.storage):
         key = ("storage", index)
         name, bus = roster.place("storage", section.name, section.bus, key)
-        sizes = section.model_dump(exclude={"name", "bus", "connection"})
-        spec = StorageSpec(name, **sizes, solver=day.scenario.market.solver)
+        spec = StorageSpec(
+            name,
+            capacity_kwh=section.capacity_kwh,
+            power_kw=section.power_kw,
+            round_trip_efficiency=section.round_trip_efficiency,
+            initial_kwh=section.initial_kwh,
+            wear_per_mwh=section.wear_per_mwh,
+            min_kwh=section.min_kwh,
+            final_kwh=section.final_kwh,
+            inverter_kva=section.inverter_kva,
+            solver=day.scenario.market.solver,
+        )
         roster.add(spec, bus, roster.connection(bus, section.connection, key))
