@@ -2,7 +2,7 @@
 
     python -m benchmarks.file_opf_agreement [--format matpower|pandapower] [--trials 50] [--seed 0]
 
-Each has one slot, and draws among the OPF fields that docs/fields.md calls used. Limits are then tightened
+Each has one slot, and draws among the OPF fields in use (docs/reference/fields.md). Limits are then tightened
 around its optimum, so that some bind. It must agree in cost and in every price, whatever its notes say. The
 first few are run again with one field that is only noted, and must then agree or gain a note that names that
 field. Reactive costs are not among these, since PYPOWER's OPF fails on them.

@@ -14,7 +14,7 @@ substation:
   price_per_mwh: typical
   cost_per_mw2h: 3
 aggregators:
-  participation: 0.4  # docs/households.md has the sources of this and of the delay costs.
+  participation: 0.4  # docs/reference/households.md has the sources of this and of the delay costs.
   appliances:
     ev: {delay_cost_per_mwh_h: 0.8}
     water_heater: {delay_cost_per_mwh_h: 0.8}

@@ -1,4 +1,4 @@
-# The study of Bahrami and Amini. Its appendix of inputs is lost: docs/studies.md lists what its text fixes
+# The study of Bahrami and Amini. Its appendix of inputs is lost: docs/reference/studies.md lists what its text fixes
 # and what is assumed. The season is the default, spring.
 version: 2
 feeder:

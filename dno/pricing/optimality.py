@@ -1,6 +1,6 @@
 """The test of equilibrium that all price updates share: the Karush-Kuhn-Tucker conditions, to a tolerance.
 
-The bounds here decide what `cleared` means. docs/algorithm.md lists them.
+The bounds here decide what `cleared` means. docs/reference/algorithm.md lists them.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Prints the column reference that ends docs/results.md: `python -m feedermarket.results.reference`."""
+"""Prints the tables that end docs/reference/results.md: `python -m feedermarket.results.reference`."""
 
 from feedermarket.results.tables import TABLES, Table
 

@@ -15,7 +15,7 @@ _UNREAD = "_unread"
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The summary of a run and its tables, as DataFrames. docs/results.md describes every column."""
+    """The summary of a run and its tables, as DataFrames. See docs/reference/results.md for the columns."""
 
     summary: dict[str, Any]
     scenario_yaml: str

@@ -1,4 +1,4 @@
-"""Every result table and column, declared once. Writing, loading and docs/results.md all follow this."""
+"""Every result table and column, declared once. Writing, loading and the docs all follow this."""
 
 import math
 from collections.abc import Mapping

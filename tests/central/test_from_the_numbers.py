@@ -1,4 +1,4 @@
-"""A rolling day stated in cvxpy from the scenario's numbers and docs/model.md alone.
+"""A rolling day stated in cvxpy from the scenario's numbers and docs/reference/model.md alone.
 
 `verify` takes its utilities and its forecast from the agents, so it cannot see a fault in either. Nothing
 here comes from the project but the run that is judged. All appliances of a kind are alike and wake at one

@@ -20,8 +20,10 @@ TABLE = FieldTable(
 
 
 def test_the_page_is_current():
-    page = (Path(__file__).parents[2] / "docs" / "fields.md").read_text("utf-8")
-    assert page == reference(), "run: python -m feedermarket.formats.feeders.reference > docs/fields.md"
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "fields.md").read_text("utf-8")
+    assert page == reference(), (
+        "run: python -m feedermarket.formats.feeders.reference > docs/reference/fields.md"
+    )
 
 
 def test_a_field_is_used_noted_or_passed_over_and_an_unknown_one_is_noted():

@@ -16,7 +16,7 @@ from feedermarket import Result, Scenario
 from feedermarket.hosting.inline_market import InlineMarket
 from tests.helpers.features import Combination, Site, allowed
 
-# From "When a slot is cleared" in docs/algorithm.md.
+# From "When a slot is cleared" in docs/reference/algorithm.md.
 BALANCE_SHARE = 1e-4
 """The imbalance of a cleared slot, as a share of nominal load."""
 VOLTAGE_PU = 5e-6

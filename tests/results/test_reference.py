@@ -2,7 +2,7 @@ from pathlib import Path
 
 from feedermarket.results.reference import reference
 
-PAGE = (Path(__file__).parents[2] / "docs" / "results.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "reference" / "results.md").read_text("utf-8")
 
 
 def test_the_docs_end_with_the_declared_columns():

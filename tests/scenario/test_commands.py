@@ -12,7 +12,7 @@ from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import bundled_scenarios, load_scenario, scenario_yaml
 from feedermarket.scenario.schema.reference import json_schema, with_reference
 
-PAGE = Path(__file__).parents[2] / "docs" / "scenario.md"
+PAGE = Path(__file__).parents[2] / "docs" / "reference" / "scenario.md"
 
 
 @pytest.fixture
@@ -88,7 +88,7 @@ def test_every_key_is_described():
 def test_the_reference_page_is_current():
     page = PAGE.read_text("utf-8")
     assert page == with_reference(page), (
-        "run: python -m feedermarket.scenario.schema.reference docs/scenario.md"
+        "run: python -m feedermarket.scenario.schema.reference docs/reference/scenario.md"
     )
 
 

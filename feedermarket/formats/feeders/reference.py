@@ -1,4 +1,4 @@
-"""The text of docs/fields.md, from the table of each format."""
+"""The text of docs/reference/fields.md, from the table of each format."""
 
 from importlib import import_module
 from pathlib import Path

@@ -21,7 +21,7 @@ _TITLE = (
     " Made by python -m feedermarket.scenario.households.make_table\n"
 )
 
-# No survey gives these. docs/households.md has the reasons for them.
+# No survey gives these. docs/reference/households.md has the reasons for them.
 _STARTED = {  # window_hours, energy_share, value_per_mwh
     "ev": ((8, 14), (0.7, 1.05), 200),
     "dishwasher": ((3, 10), (0.9, 1.0), 300),

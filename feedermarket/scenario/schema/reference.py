@@ -1,6 +1,6 @@
-"""The schema as JSON Schema, and as the reference part of docs/scenario.md.
+"""The schema as JSON Schema, and as the reference part of docs/reference/scenario.md.
 
-`python -m feedermarket.scenario.schema.reference docs/scenario.md` brings that page up to date.
+`python -m feedermarket.scenario.schema.reference docs/reference/scenario.md` brings that page up to date.
 """
 
 import json
@@ -12,7 +12,7 @@ from typing import Any
 from feedermarket.scenario.schema import limits
 from feedermarket.scenario.schema.scenario import Scenario
 
-MARKER = "<!-- The rest is generated: python -m feedermarket.scenario.schema.reference docs/scenario.md -->"
+MARKER = "<!-- The rest is generated: python -m feedermarket.scenario.schema.reference THIS_FILE -->"
 
 _BOUND_NAMES = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 _BOUND_SIGNS = dict(zip(_BOUND_NAMES.values(), "≥>≤<", strict=True))

@@ -32,7 +32,7 @@ aggregators:                   # one at each bus with a load
   fixed_load: none             # or nominal: the feeder's own loads, whatever the price
   ev_share: 0.2
   participation: 0.4           # the share of households that answer prices; unset: all
-  appliances:                  # what an hour of waiting costs; unset: nothing. Sources: docs/households.md
+  appliances:                  # what an hour of waiting costs; unset: nothing. Sources: docs/reference/households.md
     ev: {delay_cost_per_mwh_h: 0.8}
     water_heater: {delay_cost_per_mwh_h: 0.8}
     pool_pump: {delay_cost_per_mwh_h: 0.8}
