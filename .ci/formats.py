@@ -47,7 +47,7 @@ def read_series() -> None:
 def read_feeders() -> None:
     command("feeder", EXAMPLE / "feeder.dss", "--save", "tables")
     command("feeder", "tables", "--phases", "unbalanced")
-    command("feeder", PROJECT / "tests/feeders/cases/matpower-dispatchable-load/dl.m")
+    command("feeder", PROJECT / "tests/formats/feeders/cases/matpower-dispatchable-load/dl.m")
     # This format alone needs an extra, which its error has to name.
     Path("net.json").write_text(json.dumps({"bus": {"_class": "DataFrame"}}))
     assert "feedermarket[pandapower]" in command("feeder", "net.json", status=2)

@@ -19,8 +19,9 @@ import pandas as pd
 import yaml
 
 import feedermarket
-from benchmarks.phase_opf_agreement import held_fixed
-from benchmarks.phase_replay import Model, Pair, shares, voltages_pu
+from benchmarks.phase_replay import shares
+from tests.helpers.opendss import Model, Pair, voltages_pu
+from tests.helpers.phase_opf import held_fixed
 
 UNITS = [(bus, phase) for bus in ("48", "65", "76", "108") for phase in "abc"]
 P_KW, Q_MAX_KVAR, BAND = 50, 100, [0.95, 1.06]

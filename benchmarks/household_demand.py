@@ -2,7 +2,7 @@
 beside BDEW's standard load profile H25.
 
 pip install demandlib==0.2.2  # Only for the last table.
-python benchmarks/household_demand.py
+python -m benchmarks.household_demand
 """
 
 from importlib.util import find_spec
@@ -11,31 +11,15 @@ import numpy as np
 import pandas as pd
 
 from feedermarket import load_scenario
-from feedermarket.agents.host import Host
-from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.formats.series.slots import Season, SlotClock
-from feedermarket.messages.arrays import Floats
-from feedermarket.messages.horizon import Horizon
-from feedermarket.messages.records import Type, blank, decode, encode
 from feedermarket.scenario.households.catalogue import load_catalogue
 from feedermarket.scenario.households.kinds import appliance_kinds, expected_demand_kw
+from tests.helpers.households import CLOCK, load_kw
 
-CLOCK = SlotClock(6 * 60, 24, 60)
-HOUSEHOLDS = 2000
 PRICES_PER_MWH = (0, 30, 70, 150, 300, 1000)
 CHANGES = ((13, 89), (13, 81), (19, 91))
 """An hour, and its price in a day at 90 per MWh."""
 MONTHS: dict[Season, tuple[int, ...]] = {"spring": (3, 4, 5), "summer": (6, 7, 8), "winter": (12, 1, 2)}
-
-
-def load_kw(season: Season, prices: Floats, changes: dict | None = None, participation: float = 1) -> Floats:
-    """A household's mean. Prices come as a tariff, so that each answer is the best one."""
-    kinds = appliance_kinds(load_catalogue(season, changes).appliances, CLOCK)
-    answers = {"tariff_per_mwh": prices, "participation": participation}
-    spec = AggregatorSpec("homes", (1,), HOUSEHOLDS, kinds, (), 1.0, 0.0, 0.0, **answers)
-    host = Host({0: spec}, Horizon(CLOCK.slots, CLOCK.slot_hours))
-    awards = (blank(Type.AWARD, [0], slot, CLOCK.slots - slot) for slot in range(CLOCK.slots))
-    return -np.concatenate([decode(host.close(encode(award))[0])["p_kw"] for award in awards]) / HOUSEHOLDS
 
 
 def at_flat_prices() -> None:

@@ -18,9 +18,9 @@ import pandapower
 from pandapower.converter.pypower import from_ppc
 
 import feedermarket
-from benchmarks.opf_agreement import Settings, draw_settings, pypower_case
 from feedermarket.formats.feeders import read_feeder
 from feedermarket.messages.arrays import Floats
+from tests.helpers.pypower_opf import Settings, draw_settings, pypower_case
 
 HOURS = np.arange(24)
 LOAD_SHARE = 0.85 - 0.15 * np.cos(2 * np.pi * (HOURS - 4) / 24)

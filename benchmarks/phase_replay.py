@@ -1,6 +1,6 @@
 """Replay a saved unbalanced run in OpenDSS, and compare its tables with what OpenDSS finds.
 
-    python benchmarks/phase_replay.py RUN_DIR MASTER.dss ["OPENDSS COMMAND"]...
+    python -m benchmarks.phase_replay RUN_DIR MASTER.dss ["OPENDSS COMMAND"]...
 
 The commands repeat what the scenario changes, such as "vsource.source.pu=1.02". OpenDSS compiles the master
 by itself here, so pass only files that you trust.
@@ -8,7 +8,6 @@ by itself here, so pass only files that you trust.
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -16,62 +15,7 @@ import pandas as pd
 from opendssdirect import dss
 
 import feedermarket
-
-Pair = tuple[str, str]
-"""A bus, and a phase such as `a` or `bc`."""
-NEUTRAL = 4
-
-
-class Model:
-    """A model in OpenDSS, with its controls off and its loads at constant power. One exists at a time."""
-
-    def __init__(self, master: Path, commands: Iterable[str] = ()) -> None:
-        dss.Basic.AllowChangeDir(False)
-        dss.Commands(["clear", "set defaultbasefrequency=60", f'redirect "{master.resolve()}"', *commands])
-        dss.Command("batchedit load..* model=1 vminpu=0.2 vlowpu=0.1 vmaxpu=3")
-        dss.Commands(["set controlmode=off maxiterations=500 tolerance=1e-10", "solve"])
-        self.base_volts = {}
-        for bus in dss.Circuit.AllBusNames():
-            dss.Circuit.SetActiveBus(bus)
-            self.base_volts[bus] = 1000 * dss.Bus.kVBase()
-        self._nodes = set(dss.Circuit.AllNodeNames())
-        self._loads: dict[Pair, str] = {}
-
-    def ends(self, pair: Pair) -> list[int]:
-        numbers = ["abc".index(letter) + 1 for letter in pair[1]]
-        return [*numbers, NEUTRAL if f"{pair[0]}.{NEUTRAL}" in self._nodes else 0][:2]
-
-    def base(self, pair: Pair) -> float:
-        return self.base_volts[pair[0]] * (1 if len(pair[1]) == 1 else 3**0.5)
-
-    def inject(self, pair: Pair, kva: complex) -> None:
-        if pair not in self._loads:
-            self._loads[pair] = f"load.injection{len(self._loads)}"
-            nodes = "{}.{}.{}".format(pair[0], *self.ends(pair))
-            dss.Command(
-                f"new {self._loads[pair]} phases=1 bus1={nodes} kv={self.base(pair) / 1000} "
-                "model=1 vminpu=0.2 vlowpu=0.1 vmaxpu=3 status=fixed"
-            )
-        dss.Command(f"edit {self._loads[pair]} kw={-kva.real:.15g} kvar={-kva.imag:.15g}")
-
-    def solve(self) -> complex:
-        """The power that the source gives at its bus, in kVA."""
-        dss.Solution.Solve()
-        if not dss.Solution.Converged():
-            raise RuntimeError("OpenDSS did not converge")
-        return -complex(*dss.Circuit.TotalPower())
-
-    def meter(self, pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray]:
-        """The pairs' places among the nodes, where -1 is earth, and their base voltages."""
-        places = {name: place for place, name in enumerate(dss.Circuit.AllNodeNames())}
-        ends = [[places[f"{pair[0]}.{node}"] if node else -1 for node in self.ends(pair)] for pair in pairs]
-        return np.array(ends), np.array([self.base(pair) for pair in pairs])
-
-
-def voltages_pu(meter: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    ends, bases = meter
-    volts = np.append(np.array(dss.Circuit.AllBusVolts()).view(complex), 0)
-    return np.abs(volts[ends[:, 0]] - volts[ends[:, 1]]) / bases
+from tests.helpers.opendss import Model, Pair, voltages_pu
 
 
 def shares(agents: pd.DataFrame, prefix: str) -> dict[Pair, complex]:

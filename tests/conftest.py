@@ -1,21 +1,20 @@
-import os
-from pathlib import Path
-
 import pytest
 
-if worker := os.environ.get("PYTEST_XDIST_WORKER"):  # Some tests empty the kernels' cache, and watch it fill.
-    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parent / "__pycache__" / f"kernels-{worker}")
-
+import feedermarket
+from feedermarket.cli import main
 from feedermarket.formats.feeders.opendss import supervisor
 from feedermarket.formats.feeders.opendss.findings import Answer
 from feedermarket.formats.feeders.opendss.progress import Progress
 from feedermarket.formats.feeders.opendss.transport import decode, encode
+from tests.helpers import ROOT
+from tests.helpers.town import Town
+from tests.helpers.village import village
 
 
 @pytest.fixture(scope="session")
 def shared():
     """Public feeders, series and reference results, which lie beside the repository when present."""
-    folder = Path(__file__).resolve().parents[2] / "shared"
+    folder = ROOT.parent / "shared"
     if not (folder / "data").is_dir():
         pytest.skip("the public reference data are not beside the repository")
     return folder
@@ -32,3 +31,37 @@ def opendss_in_process(monkeypatch, tmp_path_factory):
         return decode(Answer, encode(examine(path, Engine(scratch), Progress(scratch))))
 
     monkeypatch.setattr(supervisor, "_attempt", attempt)
+
+
+@pytest.fixture(scope="session")
+def clean():
+    """The village's day, inline and undisturbed."""
+    return feedermarket.run(village(), placement="inline")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder, and gives its exit status, standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as ending:
+            main([str(argument) for argument in arguments])
+        return ending.value.code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture(params=["balanced", "unbalanced"])
+def phases(request):
+    return request.param
+
+
+@pytest.fixture(params=["newton", "proximal", "gradient"])
+def algorithm(request):
+    return request.param
+
+
+@pytest.fixture
+def town(tmp_path, phases, algorithm):
+    return Town(tmp_path, phases, algorithm)

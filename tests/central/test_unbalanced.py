@@ -11,7 +11,7 @@ from feedermarket.dno.network.unbalanced.derivatives import MarketFlow
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
-from tests.feeders.phase_models import CONTROLS, WIRINGS, line, load, write
+from tests.helpers.phase_models import CONTROLS, WIRINGS, line, load, write
 
 
 def generator(bus, cost, kvar, **more):

@@ -1,8 +1,6 @@
 """The market against the central solve and against PYPOWER."""
 
-import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ from feedermarket.errors import InputError
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
+from tests.helpers.pypower_opf import compare, with_ties_closed
 
 EVERY_KIND = {
     "horizon.slots": 6,
@@ -115,9 +114,7 @@ def test_the_market_gives_the_stored_opf_prices(shared, name):
 
 
 def test_the_market_agrees_with_pypower_on_random_trials(small_feeder):
-    pytest.importorskip("pypower")
-    benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "opf_agreement.py"))
-    (meshed,) = benchmark["with_ties_closed"](small_feeder, small_feeder.parent)
-    trials = [benchmark["compare"](source, seed) for source in (small_feeder, meshed) for seed in range(3)]
+    (meshed,) = with_ties_closed(small_feeder, small_feeder.parent)
+    trials = [compare(source, seed) for source in (small_feeder, meshed) for seed in range(3)]
     assert [trial for trial in trials if not trial.within_bounds] == []
     assert any(trial.binding_voltages for trial in trials) and any(trial.binding_ratings for trial in trials)

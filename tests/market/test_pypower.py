@@ -8,7 +8,7 @@ from pypower.totcost import totcost
 from pytest import approx
 
 import feedermarket
-from tests.feeders.test_costs import pandapower_net
+from tests.helpers.file_opf import pandapower_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 

@@ -9,8 +9,8 @@ import feedermarket
 from feedermarket.central.verify import verify
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
-from tests.market.conftest import Town
-from tests.runtime.village import BAD_LINKS, assert_same_day
+from tests.helpers.town import Town
+from tests.helpers.village import BAD_LINKS, assert_same_day
 
 AHEAD = {"horizon.look_ahead_hours": 24}
 MIDNIGHT = {

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.optimize import brentq
 
 import feedermarket
-from tests.market.conftest import Town
+from tests.helpers.town import Town
 
 DEAR = {"conventional": {"p_max_kw": 900, "cost_per_mwh": 120, "cost_per_mw2h": 40}}
 

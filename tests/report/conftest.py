@@ -3,11 +3,9 @@ from dataclasses import replace
 
 import pytest
 
-from feedermarket.hosting.inline_market import InlineMarket
-from feedermarket.results import assemble
-from feedermarket.results.rows import slot_rows
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
+from tests.helpers.reports import run_day
 
 HOSTILE = '</script><script>window.ran=1</script><a href="x">%{y}</a><img src=x onerror="window.ran=1">'
 
@@ -21,12 +19,6 @@ QUIET = [
     "--disable-sync",
     "--host-resolver-rules=MAP * ~NOTFOUND",
 ]
-
-
-def run_day(case):
-    market = InlineMarket(case)
-    rows = [slot_rows(case, market.close(market.clear(slot))) for slot in range(case.horizon.slots)]
-    return assemble(case, f"name: {case.name}", rows, market.host.census())
 
 
 @pytest.fixture(scope="session")

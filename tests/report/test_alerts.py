@@ -13,9 +13,7 @@ from feedermarket.report.run.room import Room
 from feedermarket.results.alerts import alerts
 from feedermarket.results.totals import unserved_so_far_kw
 from feedermarket.scenario.building import build_case
-from tests.report.conftest import run_day
-from tests.report.test_phases import printed
-from tests.report.tiling import tiled
+from tests.helpers.reports import printed, run_day, tiled
 
 UNIT = {"p_max_kw": 300, "cost_per_mwh": 200}
 

@@ -14,7 +14,8 @@ from feedermarket.results.alerts import alerts
 from feedermarket.results.breaches import breaches
 from feedermarket.results.delivered import substation_excess
 from feedermarket.scenario.building import build_case
-from tests.report.test_phases import FORMAT_1, printed
+from tests.helpers.reports import printed
+from tests.helpers.village import FORMAT_1
 
 ISLAND = """
 horizon: {slots: 1}

@@ -10,8 +10,8 @@ from feedermarket.report.run import short_page
 from feedermarket.report.run.room import Room
 from feedermarket.report.writing import is_long
 from feedermarket.results import load_result
-from tests.report.test_phases import FORMAT_1
-from tests.report.tiling import tiled
+from tests.helpers.reports import tiled
+from tests.helpers.village import FORMAT_1
 
 
 def block(page, section, title):

@@ -1,25 +1,18 @@
 import json
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from pytest import approx
 
-from feedermarket.commands.run_summary import closing_summary
 from feedermarket.report import write_report
 from feedermarket.report.run import headlines, network
 from feedermarket.report.run.feeder_map import map_data
 from feedermarket.results import load_result
 from feedermarket.results.alerts import alerts
 from feedermarket.results.by_phase import hidden_violations, with_own_price
-
-FORMAT_1 = Path(__file__).parents[1] / "runtime/stored/format-1/finished"
-
-
-def printed(day):
-    facts = {"placement": "inline", "actors": 0, "restarts": 0, "seconds": {"startup": 0, "market": 0}}
-    return closing_summary(replace(day, summary=day.summary | facts), Path("out"))
+from tests.helpers.reports import printed
+from tests.helpers.village import FORMAT_1
 
 
 def without_supply(day, bus):

@@ -1,6 +1,6 @@
 from pytest import approx
 
-from tests.studies.test_tariffs import WHOLESALE, compared
+from tests.helpers.studies import WHOLESALE, compared
 
 
 def test_the_page_of_the_tariffs_study_shows_its_tables_figures(tmp_path, open_page):

@@ -1,8 +1,7 @@
-from pathlib import Path
-
 from feedermarket.results.reference import reference
+from tests.helpers import ROOT
 
-PAGE = (Path(__file__).parents[2] / "docs" / "reference" / "results.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "reference" / "results.md").read_text("utf-8")
 
 
 def test_the_docs_end_with_the_declared_columns():

@@ -11,8 +11,9 @@ from feedermarket.cli import main
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import bundled_scenarios, load_scenario, scenario_yaml
 from feedermarket.scenario.schema.reference import json_schema, with_reference
+from tests.helpers import ROOT
 
-PAGE = Path(__file__).parents[2] / "docs" / "reference" / "scenario.md"
+PAGE = ROOT / "docs" / "reference" / "scenario.md"
 
 
 @pytest.fixture

@@ -1,13 +1,8 @@
-import json
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
-import feedermarket
-from feedermarket.cli import main
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario, scenario_yaml
@@ -17,25 +12,10 @@ from feedermarket.studies.paired_report import headline
 from feedermarket.studies.percentages import gross_bill, percent_change
 from feedermarket.studies.scaled_copy import scaled_copy
 from feedermarket.studies.topics import algorithms, links, scaling
+from tests.helpers.studies import SMALL, inline, read, study
+from tests.helpers.village import STORED
 
-NO_PHASES = Path(__file__).parents[1] / "runtime/stored/input/feeder"
-SMALL = ["horizon.slots=3", "horizon.start=11:00", "aggregators.households=10", "feeder.model=linear"]
-
-
-def study(name, out, *more, settings=()):
-    """The exit status."""
-    overrides = [word for setting in (*SMALL, *settings) for word in ("--set", setting)]
-    with pytest.raises(SystemExit) as stop:
-        main(["study", name, "ieee13", "--out", str(out), *overrides, *more])
-    return stop.value.code
-
-
-def read(folder):
-    return json.loads((folder / "study.json").read_text("utf-8"), parse_constant=pytest.fail)
-
-
-def inline(*settings):
-    return feedermarket.run(load_scenario("ieee13", [*SMALL, *settings]), placement="inline")
+NO_PHASES = STORED / "input/feeder"
 
 
 @pytest.fixture(scope="module")

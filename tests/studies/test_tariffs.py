@@ -6,19 +6,9 @@ from pytest import approx
 from feedermarket import load_scenario
 from feedermarket.scenario.building import build_case
 from feedermarket.studies.retail import PricesPaid
-from tests.studies.test_studies import SMALL, inline, read, study
+from tests.helpers.studies import PRICES, SMALL, WHOLESALE, compared, inline, read
 
-PRICES = [90.0, 50.0, 60.0]
-WHOLESALE = f"substation.price_per_mwh={PRICES}"
 RUNS = ["no_response", "flat", "time_of_use", "wholesale", "nodal"]
-
-
-def compared(folder, *settings):
-    """The summary by tariff, and each one's prices by slot."""
-    assert study("tariffs", folder, "--seeds", "1", settings=settings) == 0
-    slots = pd.read_csv(folder / "tariffs-slots.csv")
-    summary = pd.read_csv(folder / "tariffs-summary.csv", index_col="tariff")
-    return summary, slots.pivot(index="slot", columns="tariff", values="tariff_per_mwh")
 
 
 def demand(day):
