@@ -50,8 +50,8 @@ def run_case(
                 return load_result(options.out)
             progress = store.progress
             options = replace(options, trace=options.trace or store.traced)
-        if resume_note:
-            _log.warning("%s", resume_note)
+        for note in filter(None, [resume_note, *progress.facts.get("notes", ())]):
+            _log.warning("%s", note)
         if progress.slots < case.horizon.slots:
             try:
                 _run_slots(case, options, session, progress, store, on_slots)
@@ -105,6 +105,7 @@ def _run_slots(
             **market.facts(),
             "resumed_at_slot": first_slot or None,
             "seconds": seconds,
+            "notes": progress.facts.get("notes", []),
         }
         progress.facts["restarts"] += earlier_restarts
         if store is not None:

@@ -82,7 +82,7 @@ def summarise(
         "slots_phase_outside": totals["slots_phase_outside"],
         "energy_kwh": _energy(totals, settlement, case.horizon.slot_hours),
         "money": _money(totals, settlement),
-        "notes": case.notes,
+        "notes": [*case.notes, *facts.get("notes", ())],
         "versions": package_versions(),
     }
     return dict(plain(summary))

@@ -57,6 +57,12 @@ def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, Columns]]:
         raise unreadable(path, error) from None
 
 
+def is_of_earlier_format(path: Path) -> bool:
+    """For a file that `read_arrays` has accepted."""
+    with path.open("rb") as file:
+        return int(file.readline()[len(_MAGIC) :]) < VERSION
+
+
 def unpacked(path: Path, content: bytes) -> tuple[dict[str, Any], dict[str, Columns]]:
     body = memoryview(content)[:-_CRC_BYTES]
     if not content.startswith(_MAGIC) or zlib.crc32(body) != int.from_bytes(content[-_CRC_BYTES:], "little"):

@@ -15,7 +15,15 @@ from feedermarket.errors import Fault, InputError
 from feedermarket.messages.accounts import Columns
 from feedermarket.results.rows import SlotRows
 from feedermarket.slot_records import DayState
-from feedermarket.store.array_file import START_AFRESH, damaged, packed, read_arrays, unpacked, write_arrays
+from feedermarket.store.array_file import (
+    START_AFRESH,
+    damaged,
+    is_of_earlier_format,
+    packed,
+    read_arrays,
+    unpacked,
+    write_arrays,
+)
 from feedermarket.store.fingerprint import Fingerprint
 from feedermarket.store.growing_file import Extent, append, check, pieces
 from feedermarket.store.run_folder import (
@@ -105,6 +113,12 @@ class Checkpoint:
         else:
             progress.rows = [self._load_slot_file(slot) for slot in range(slots)]
         if "operator" in groups:
+            if is_of_earlier_format(self._folder / STATE_FILE):
+                note = (
+                    f"An earlier release cleared the slots before slot {slots}, and its rules may differ. "
+                    "For one set of rules throughout, run again with --overwrite."
+                )
+                progress.facts["notes"] = [*progress.facts.get("notes", ()), note]
             agents = {int(address): values for address, values in groups["agents"].items()}
             progress.state = DayState(slots, groups["operator"], agents)
         return progress

@@ -264,6 +264,16 @@ def test_the_runs_of_every_release_still_open_and_resume(stored, tmp_path):
     np.testing.assert_allclose(resumed.prices.active_per_mwh, finished.prices.active_per_mwh, rtol=5e-3)
 
 
+@pytest.mark.parametrize("stored", sorted(STORED.glob("format-*")), ids=lambda folder: folder.name)
+def test_slots_that_an_earlier_release_cleared_are_named_after_any_number_of_stops(stored, tmp_path):
+    out = shutil.copytree(stored / "interrupted", tmp_path / "out")
+    scenario = feedermarket.load_scenario(stored / "interrupted/scenario.yaml")
+    interrupt(scenario, out, slots=3, resume=True)
+    notes = " ".join(run(scenario, out, resume=True).summary["notes"])
+    earlier = stored.name != f"format-{array_file.VERSION}"
+    assert notes.count("An earlier release cleared the slots before slot 2") == earlier
+
+
 def test_every_field_of_a_feeder_or_an_appliance_has_a_stored_name():
     for record, stored in STORED_NAMES.items():
         unlisted = {each.name for each in fields(record)} - {each.split("=")[-1] for each in stored.split()}
