@@ -115,14 +115,20 @@ def _silences(result: Result, named: Naming) -> Iterator[str]:
 
 
 def _shortfall(result: Result, named: Naming) -> Iterator[str]:
-    units, hours = part_of(result, "renewables", ["offer_kw", "shortfall_kw"]), result.summary["slot_hours"]
+    units = part_of(result, "renewables", ["agent", "offer_kw", "shortfall_kw"])
+    hours = result.summary["slot_hours"]
     short_kwh, offered_kwh = units.shortfall_kw.sum() * hours, units.offer_kw.sum() * hours
     taken_kwh = -result.settlement.energy_kwh.clip(upper=0).sum()
     if short_kwh > max(MATERIAL_SHARE * taken_kwh, NEGLIGIBLE):
         short_kw = units.groupby("slot").shortfall_kw.sum().loc[lambda kw: kw > NEGLIGIBLE]
+        # A secure market counts on less than the offers, so the substation covers less than the shortfall.
+        rows = part_of(result, "dispatch", ["agent", "p_kw", "delivered_p_kw"])
+        missing_kwh = (rows.p_kw - rows.delivered_p_kw)[rows.agent.isin(units.agent)].sum() * hours
         yield (
             f"The renewables' shortfall was {number(short_kwh)} kWh of the {number(offered_kwh)} kWh "
-            f"that they offered, in {named(short_kw.index, short_kw)}. The substation covered it."
+            f"that they offered, in {named(short_kw.index, short_kw)}. In all they delivered "
+            f"{number(abs(missing_kwh))} kWh {'less' if missing_kwh > 0 else 'more'} than the market "
+            "counted on, and the substation took up that difference."
         )
 
 

@@ -87,6 +87,12 @@ def test_a_shortfall_is_told():
     assert "500 kWh of the 1,400 kWh that they offered, in slot 1." in told(day, "shortfall")
 
 
+@pytest.mark.parametrize(("actual_kw", "words"), [(300, "200 kWh less"), (450, "100 kWh more")])
+def test_a_shortfall_is_set_against_the_middle_of_the_band(actual_kw, words):
+    day = run_day(case_of({"generators": plant(200, 600, actual_kw)}))
+    assert f"delivered {words} than the market counted on" in told(day, "shortfall")
+
+
 def test_energy_that_could_not_be_supplied_is_totalled():
     settings = {"generators": [{"bus": "671", "conventional": UNIT}], "substation.import_max_kw": [5000, 0]}
     day = run_day(case_of(settings | {"horizon.slot_minutes": 30}))
