@@ -139,6 +139,11 @@ def _within_reach(
     free = np.array([one.dispatchable or bool(scenario.feeder.devices) for one in devices], bool)
     may_need_less = bool(scenario.generators or scenario.storage or feeder.profiled_loads)
     loads, notes = (feeder.buses.load_kw.sum(), feeder.buses.load_kvar.sum()), day.findings.notes
+    shares: Floats = np.ones(1)
+    if not isinstance(fixed_load := scenario.aggregators.fixed_load, str):
+        shares = np.append(
+            shares, day.series(fixed_load, ("aggregators", "fixed_load"), uses.read_load_shape)
+        )
     for name, (axis, sign, words, unit) in zip(LIMIT_NAMES, _LIMIT_KINDS, strict=True):
         if sign > 0 and may_need_less:
             continue
@@ -146,7 +151,8 @@ def _within_reach(
         room = np.where(free, sign * ([getattr(one, name) for one in devices] - own), 0.0)
         # Another dispatch has other losses, which are taken to lie between none and twice these.
         losses = abs(supply + own.sum() - loads[axis]) * (room > 0).any()
-        reach, limit, broken = supply - sign * (room.sum() + losses), getattr(grid, name), []
+        relief = (sign * (1 - shares) * loads[axis]).max()  # A slot with another load may keep the limit.
+        reach, limit, broken = supply - sign * (room.sum() + losses + relief), getattr(grid, name), []
         if sign * reach > sign * limit:
             if sign * supply > sign * limit:
                 broken.append(f"the substation ({limit:z,.1f} {unit}, against {supply:z,.1f})")

@@ -110,6 +110,15 @@ def test_a_cost_that_passes_the_cap_at_the_files_own_supply_is_dropped(tmp_path)
     assert result.prices.active_per_mwh[0] == pytest.approx(70, abs=0.01)
 
 
+def test_a_limit_and_a_cost_that_the_scenarios_load_keeps_hold(tmp_path):
+    case = pair((0, PMAX, 10))
+    case["gencost"][0, 4] = 200
+    result = run(case, tmp_path, "aggregators.fixed_load=0.25")
+    assert result.status == "cleared" and "Dropped" not in " ".join(result.summary["notes"])
+    marginal_cost = 20 + 2 * 200 * result.dispatch.p_kw[0] / 1000
+    assert result.prices.active_per_mwh[0] == pytest.approx(marginal_cost, rel=3e-3)
+
+
 def test_a_rating_that_the_files_own_flow_breaks_holds_with_a_note(tmp_path):
     case = pair()
     case["branch"][0, 5] = 10
