@@ -29,7 +29,13 @@ from feedermarket.scenario.building.file_profiles import with_profiles_on_slots
 from feedermarket.scenario.building.headroom import check_sizes, peak_sag_pu
 from feedermarket.scenario.building.household import Household, typical_household
 from feedermarket.scenario.building.naming import SUBSTATION, Directory, Roster
-from feedermarket.scenario.building.network import SOURCE, check_own_flow, load_feeder, with_ratings
+from feedermarket.scenario.building.network import (
+    SOURCE,
+    check_own_flow,
+    is_bundled,
+    load_feeder,
+    with_ratings,
+)
 from feedermarket.scenario.building.price_level import note_odd_prices
 from feedermarket.scenario.building.supply import (
     CLOSED_SUBSTATION_NOTE,
@@ -84,7 +90,7 @@ def assemble(
     phases = Phases(Admittance(circuit)) if circuit else None
     roster = Roster(feeder, phases, findings)
     feeder = feeder and with_ratings(feeder, scenario.feeder, roster, findings)
-    if feeder and not phases:
+    if feeder and not phases and not is_bundled(scenario.feeder, network):
         check_own_flow(feeder, scenario.feeder, findings)
     household = typical_household(day)
     _reserve_names(scenario, extra_agents, roster)

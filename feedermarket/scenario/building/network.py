@@ -28,6 +28,10 @@ _SAME_LEVEL = 0.01
 """Base voltages that differ by a smaller share are one voltage level."""
 
 
+def is_bundled(section: FeederSection, network: object | None) -> bool:
+    return network is None and section.source in BUNDLED
+
+
 def load_feeder(section: FeederSection, network: object | None, findings: Findings) -> Feeder | None:
     """The scaled feeder, from `network` if one is given; None if it cannot be read."""
     if findings.doubts(SOURCE):
@@ -35,7 +39,7 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
     with findings.reading(SOURCE):
         imported = read_feeder(section.source if network is None else network)
         feeder = imported.feeder
-        if network is not None or section.source not in BUNDLED:
+        if not is_bundled(section, network):
             findings.notes += imported.notes_for(section.phases)
         if section.phases == "unbalanced":
             if feeder.circuit is None:
@@ -69,7 +73,7 @@ def check_own_flow(feeder: Feeder, section: FeederSection, findings: Findings) -
         fix = f"{CHECK_UNITS}, and keep any generators that hold its voltage"
         findings.add(SOURCE, "the feeder has no power flow, even without load", fix)
         return
-    if over and not section.ratings and section.source not in BUNDLED:
+    if over and not section.ratings:
         findings.notes.append(
             f"The feeder's own power flow overloads {listed(over)}. Their ratings hold: change them under "
             "feeder.ratings, or set feeder.file_ratings to false."
