@@ -39,7 +39,7 @@ def alerts(result: Result, named: Naming | None = None) -> list[Alert]:
     found = [*_not_converged(result, named), *_violations(result, named), *_unserved(result, named)]
     if broken := breaches(result, named):
         found.append(Alert("warning", breaches_title(result), broken))
-    if hidden := hidden_violations(result):
+    if hidden := hidden_violations(result, named):
         found.append(Alert("warning", hidden_violations_title(result), hidden))
     if len(held := result.slots.slot[result.slots.controls_hunting]):
         line = f"A regulator or capacitor found no rest, and was held, in {named(held)}."

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from feedermarket.results.phrases import counted, slots_named
+from feedermarket.results.phrases import Naming, counted, listing
 from feedermarket.results.result import Result
 
 if TYPE_CHECKING:
@@ -37,24 +37,24 @@ def with_own_price(result: Result, rows: "DataFrame") -> "DataFrame":
     return rows.assign(active_per_mwh=own.fillna(rows.active_per_mwh))
 
 
-def hidden_violations(result: Result) -> list[str]:
+def hidden_violations(result: Result, named: Naming | None = None) -> list[str]:
     """The limits that a balanced run's power breaks on single phases, and last the remedy."""
-    slots, lines = result.slots, list[str]()
+    slots, named, lines = result.slots, named or listing(result.slots), list[str]()
     if is_unbalanced(result):
         return lines
     if len(outside := slots[slots.phases_outside > 0]):
         lines.append(
             f"Voltages leave their band by up to {outside.phase_excess_pu.max():.4f} p.u. in "
-            f"{slots_named(outside.slot, slots)}, on up to "
+            f"{named(outside.slot, outside.phase_excess_pu)}, on up to "
             f"{counted(outside.phases_outside.max(), 'phase')} at once."
         )
     if len(over := slots[slots.phase_branches_overloaded > 0]):
         lines.append(
             f"A conductor carries up to {over.phase_loading_max_percent.max():.1f}% of its rated current in "
-            f"{slots_named(over.slot, slots)}."
+            f"{named(over.slot, over.phase_loading_max_percent)}."
         )
     if len(unsolved := slots[slots.phases_unsolved]):
-        lines.append(f"The phases have no power flow at all in {slots_named(unsolved.slot, slots)}.")
+        lines.append(f"The phases have no power flow at all in {named(unsolved.slot)}.")
     if lines:
         model = " and feeder.model: ac" if result.summary["model"] == "linear" else ""
         lines.append(
