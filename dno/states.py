@@ -51,7 +51,7 @@ class States:
         """How much of a risky offer comes in each of these columns. Later steps offer what is expected."""
         if not self.secure:
             return np.ones(column.shape)
-        return np.select([column == 0, column == LOW_STATE], [EXPECTED_SHARE, 0.0], 1.0)
+        return np.where(column == 0, EXPECTED_SHARE, column != LOW_STATE)
 
     def columns(self, steps: int) -> Ints:
         """The columns of a window in order, with the outer states counted from the end."""
@@ -59,7 +59,9 @@ class States:
 
     def expected(self, risky: Floats) -> Floats:
         """The part of risky offers, by step, that is expected to come."""
-        return risky * self.risky_share(np.arange(risky.shape[-1]))
+        expected = risky.astype(float)
+        expected[..., 0] *= EXPECTED_SHARE if self.secure else 1.0
+        return expected
 
     def security(self, prices: Floats, cap: float) -> Floats:
         """The outer states' part of β, from prices by column: what a shortfall costs in the low state, plus
