@@ -17,7 +17,7 @@ TRIAL_WORTH = 1e-3
 
 
 class Positioning:
-    """Its flows are of the expected power. Their outer states copy the applied slot's positions and power."""
+    """Sets the controls for the expected power. Outer states copy the applied slot's positions and power."""
 
     def __init__(self, market: Market, level: float) -> None:
         self._network, self._roster, self._nominal_kw = market.network, market.roster, market.rules.nominal_kw

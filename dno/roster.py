@@ -126,7 +126,7 @@ class Roster:
         return at_ports * self._weights(column) if self.states.secure else at_ports
 
     def _weights(self, column: Ints) -> Floats:
-        """These columns by ports: the share of a port's power that enters each."""
+        """The share of each port's power that enters each given column, as columns by ports."""
         return self._weights_by_state[np.minimum(column, 1)]
 
     def at_agents(self, by_point: Floats) -> Floats:

@@ -32,15 +32,15 @@ class States:
         return [HIGH_STATE, LOW_STATE] if self.secure else []
 
     def widened(self, by_step: NDArray[Any]) -> NDArray[Any]:
-        """With a copy of the applied slot for each outer state."""
+        """The steps, and then a copy of the applied slot for each outer state."""
         return np.concatenate([by_step, by_step[..., [0, 0]]], axis=-1) if self.secure else by_step
 
     def steps(self, by_column: NDArray[Any]) -> NDArray[Any]:
-        """Without the outer states."""
+        """The columns without the outer states."""
         return by_column[..., :HIGH_STATE] if self.secure else by_column
 
     def summed(self, by_column: NDArray[Any]) -> NDArray[Any]:
-        """With the outer states added to the applied slot, as their prices are for firm power."""
+        """The steps, with the outer states added to the applied slot, as their prices are for firm power."""
         if not self.secure:
             return by_column
         total = by_column[..., :HIGH_STATE].copy()

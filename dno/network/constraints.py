@@ -61,7 +61,7 @@ class Rows:
 
     @property
     def step(self) -> Ints:
-        """Of the window. The outer states belong to the applied slot."""
+        """Each row's step in the window. The outer states belong to the applied slot."""
         return self.slot.clip(min=0)
 
     @property

@@ -82,7 +82,7 @@ class Verdict:
     prices: Floats
     """Points by (λ, γ) by the flow's columns."""
     nodal: Floats
-    """The same by slots, with the outer states' in the applied slot."""
+    """Points by (λ, γ) by steps, with the outer states' prices in the applied slot."""
     working: WorkingSet
     """The constraints that explain those prices."""
     in_equilibrium: bool

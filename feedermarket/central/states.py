@@ -24,9 +24,9 @@ class States:
         uncertain = any(isinstance(spec, GeneratorSpec) and spec.renewable for spec in case.agents)
         self._case, self.slots, self._secure = case, slots, uncertain and case.rules.renewables == "secure"
         self.slot_of = np.array([*range(slots), *[0, 0] * self._secure])
-        """By state. The high state and the low state are the last."""
+        """Each state's slot. The high state and the low state are the last."""
         self.expected_share = np.ones(slots)
-        """By slot, of the power that is offered above the bottom of a band."""
+        """By slot, the share that is expected of the power offered above the bottom of a band."""
         self.expected_share[0] = 0.5 if self._secure else 1.0
 
     def injections(

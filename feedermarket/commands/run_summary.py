@@ -15,7 +15,7 @@ from feedermarket.results.phrases import counted, moment
 from feedermarket.store.run_folder import REPORT_FILE
 
 SHOWN_LINES = 8
-"""For each alert, so that the summary fits on a screen."""
+"""The most lines that an alert prints, so that the summary fits on a screen."""
 
 _PARTIES = {
     "substation": "the substation",

@@ -66,19 +66,13 @@ def _not_converged(result: Result, named: Naming) -> Iterator[Alert]:
     if result.summary["algorithm"] != "newton":
         advice = "market.algorithm: newton is the surest way to one."
     lines = [f"These prices are no equilibrium, and count in every figure. {advice}"]
-    residuals = [
-        "imbalance_kw",
-        "imbalance_kvar",
-        "limit_error_kw",
-        "distance_per_mwh",
-        "price_error_per_mwh",
-    ]
+    errors = ["imbalance_kw", "imbalance_kvar", "limit_error_kw", "distance_per_mwh", "price_error_per_mwh"]
     lines += [
         f"Slot {row.Index} ({slots.time[row.Index]}) stopped after {counted(row.round, 'round')}. At "
         f"worst its plans were {number(row.imbalance_kw, 2)} kW and {number(row.imbalance_kvar, 2)} "
         f"kvar from balance and {number(row.limit_error_kw, 2)} kW from a limit, and its prices "
         f"{number(max(row.distance_per_mwh, row.price_error_per_mwh), 2)} per MWh from settled."
-        for row in part_of(result, "rounds", ["round", *residuals], stuck).groupby("slot").last().itertuples()
+        for row in part_of(result, "rounds", ["round", *errors], stuck).groupby("slot").last().itertuples()
     ]
     yield Alert("fault", f"Not converged: {named(stuck)}", lines)
 

@@ -135,9 +135,8 @@ def _turns(balanced: Feeder, outlined: Feeder, home: Ints) -> tuple[Floats, Floa
                 rise[row, column] = np.ptp(extremes ** power[row]) / max(taps, 1)
                 break
         else:
-            held = _gain(balanced, np.arange(balanced.size), ends, tapped) / _gain(
-                outlined, home, ends, tapped
-            )
+            held = _gain(balanced, np.arange(balanced.size), ends, tapped)
+            held /= _gain(outlined, home, ends, tapped)
             start[row] = held if np.isfinite(held) else 1.0
     return start, rise, power
 
@@ -166,10 +165,8 @@ def _capacitor_steps(balanced: Feeder, outlined: Feeder, home: Ints) -> tuple[Fl
     always_kvar = balanced.buses.shunt_kvar.copy()
     np.subtract.at(always_kvar, home, outlined.buses.shunt_kvar)
     np.subtract.at(always_kvar, home[branches.start], lumped_kvar)
-    admittance, element = (
-        Admittance(circuit),
-        circuit.conductors.element[[one.conductors[0] for one in switches]],
-    )
+    admittance = Admittance(circuit)
+    element = circuit.conductors.element[[one.conductors[0] for one in switches]]
     banks = [np.flatnonzero(element == each) for each in np.unique(element)]
     for rows in sorted(banks, key=lambda rows: -np.mean([switches[row].starts_on for row in rows])):
         steps = [switches[row] for row in rows]

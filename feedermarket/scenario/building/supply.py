@@ -104,11 +104,8 @@ def _with_file_terms(day: Day, feeder: Feeder, overruled: list[str]) -> Feeder:
     """The feeder without the `overruled` limits and cost of its grid connection, or those out of reach."""
     if feeder.grid is None:
         return feeder
-    grid, used, notes = (
-        _without(feeder.grid, overruled),
-        day.scenario.feeder.file_substation,
-        day.findings.notes,
-    )
+    grid = _without(feeder.grid, overruled)
+    used, notes = day.scenario.feeder.file_substation, day.findings.notes
     if used and grid_terms(grid):
         with suppress(NoPowerFlow):
             grid, devices = _within_reach(day, feeder, grid)
@@ -243,10 +240,8 @@ def _reactive_range(
     if least is None:
         least_kvar, fix = day.shared(0.0 - most_kvar), "drop the sign of q_max_kvar, or set q_min_kvar"
     else:
-        least_kvar, fix = (
-            day.series(least, least_key, uses.read_reactive_power),
-            "lower it, or raise q_max_kvar",
-        )
+        least_kvar = day.series(least, least_key, uses.read_reactive_power)
+        fix = "lower it, or raise q_max_kvar"
     day.check_order(least_kvar, most_kvar, least_key, most_key, fix)
     return least_kvar, most_kvar
 

@@ -72,7 +72,7 @@ def _stated_kvar(engine: Engine) -> float:
 
 
 def _share(part: Floats | float, whole: Floats | float) -> Floats:
-    """Their ratio, but at most 1, also of a whole of 0."""
+    """`part` over `whole`, but at most 1. It is 1 where the whole is 0."""
     return np.divide(part, whole, out=np.ones(np.broadcast(part, whole).shape), where=part < whole)
 
 

@@ -74,7 +74,7 @@ class Turbines:
 
     def __init__(self) -> None:
         self.handed: dict[str, Turbine] = {}
-        """Those that the engine has, by the name of the Generator that stands for each."""
+        """The turbines that the engine has, by the name of the Generator that stands for each."""
         self._by_name: dict[str, Turbine] = {}
         self._active: list[str] = []
 

@@ -63,9 +63,8 @@ def numbered_times(
         if np.ptp(parts):  # 1 to 4, or 15 to 60 by minutes.
             span = np.ptp(parts) + np.diff(np.unique(parts)).min()
             seconds += np.round((parts - parts.min()) * HOUR_S / span).astype(np.int64)
-    if (
-        days is not None and name == "opr hr"
-    ):  # CAISO keeps the clock's numbers, and calls the repeated hour 25.
+    # CAISO keeps the clock's numbers, and calls the repeated hour 25.
+    if days is not None and name == "opr hr":
         seconds = np.where(seconds >= DAY_S, seconds - DAY_S + HOUR_S, seconds)
     return seconds, stamps
 
