@@ -40,7 +40,8 @@ def _times(part: Part, factor: float, *names: str) -> Part:
 
 
 def _unit(unit: Conventional, share: float) -> Conventional:
-    unit = replace(unit, blocks=tuple(_times(block, share, "up_to_kw") for block in unit.blocks))
+    blocks, (p_kw, q_kvar) = tuple(_times(each, share, "up_to_kw") for each in unit.blocks), unit.opening_kva
+    unit = replace(unit, blocks=blocks, opening_kva=(p_kw * share, q_kvar * share))
     return _times(_times(unit, share, *_LIMITS, "fixed_cost_per_h"), 1 / share, "cost_per_mw2h")
 
 

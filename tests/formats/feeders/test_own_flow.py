@@ -6,6 +6,8 @@ import pytest
 import feedermarket
 from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.formats.feeders import read_feeder
+from feedermarket.scenario.building import build_case
+from feedermarket.studies.scaled_copy import scaled_copy
 from tests.helpers.file_opf import Matpower
 
 pypower = pytest.importorskip("pypower.api")
@@ -130,3 +132,11 @@ def test_a_rating_that_the_files_own_flow_breaks_holds_with_a_note(tmp_path):
 def test_a_network_left_without_a_flow_is_refused(tmp_path):
     with pytest.raises(feedermarket.InputError, match="keep any generators that hold its voltage"):
         run(chain(), tmp_path, "feeder.file_generators=false")
+
+
+def test_a_scaled_copy_opens_at_its_own_flow(tmp_path):
+    Matpower.write(chain(), tmp_path / "case.m")
+    (tmp_path / "day.yaml").write_text("horizon: {slots: 1}\nfeeder: {source: case.m}")
+    small = scaled_copy(build_case(feedermarket.load_scenario(tmp_path / "day.yaml")), 0.1)
+    openings = [spec.conventional.opening_kva for spec in small.agents if spec.kind == "generator"]
+    assert np.array(openings) == pytest.approx(nominal_flow(small.feeder).generator_kva)
