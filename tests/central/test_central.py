@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from feedermarket.agents.host import Host
@@ -13,7 +12,7 @@ from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.feeder import Regulator, SwitchedCapacitor
 from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.scenario.building import build_case
-from feedermarket.scenario.loading import load_scenario
+from tests.helpers.reference import BALANCED, reference_case
 
 
 def solved(case, taps=(), on=(), **options):
@@ -86,10 +85,10 @@ def test_newtons_method_ends_at_the_optimum_of_the_exact_logarithms(small_case, 
     assert by_newton.active_per_mwh == pytest.approx(by_cones.active_per_mwh, rel=5e-4)
 
 
-@pytest.mark.parametrize("name", ["case33bw-losses", "case33bw-voltage"])
-def test_the_cone_relaxation_gives_the_stored_opf_prices(shared, name):
-    case = build_case(load_scenario(shared / "cases" / name / "scenario.yaml"))
-    expected = pd.read_csv(shared / "cases" / name / "expected.csv")
+@pytest.mark.parametrize("name", BALANCED)
+def test_the_cone_relaxation_gives_the_stored_opf_prices(tmp_path, name):
+    scenario, expected = reference_case(name, tmp_path)
+    case = build_case(scenario)
     central = solved(case)
     assert central.status == "optimal"
     assert central.optimum.active_per_mwh[:, 0] == pytest.approx(expected.active_per_mwh, abs=0.01)

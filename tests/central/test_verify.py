@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from feedermarket.central.problem import solve_central
@@ -11,8 +10,8 @@ from feedermarket.central.verify import price_error, verify, welfare_gap
 from feedermarket.errors import InputError
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
-from feedermarket.scenario.loading import load_scenario
 from tests.helpers.pypower_opf import compare, with_ties_closed
+from tests.helpers.reference import BALANCED, reference_case
 
 EVERY_KIND = {
     "horizon.slots": 6,
@@ -104,10 +103,10 @@ def test_a_slot_outside_the_day_is_refused(small_case):
         verify(small_case({}), [1, 0, -1])
 
 
-@pytest.mark.parametrize("name", ["case33bw-losses", "case33bw-voltage"])
-def test_the_market_gives_the_stored_opf_prices(shared, name):
-    clearing = InlineMarket(build_case(load_scenario(shared / "cases" / name / "scenario.yaml"))).clear(0)
-    expected = pd.read_csv(shared / "cases" / name / "expected.csv")
+@pytest.mark.parametrize("name", BALANCED)
+def test_the_market_gives_the_stored_opf_prices(tmp_path, name):
+    scenario, expected = reference_case(name, tmp_path)
+    clearing = InlineMarket(build_case(scenario)).clear(0)
     assert clearing.active_per_mwh[:, 0] == pytest.approx(expected.active_per_mwh, abs=0.1)
     assert clearing.reactive_per_mvarh[:, 0] == pytest.approx(expected.reactive_per_mvarh, abs=0.1)
     assert clearing.voltage_pu[:, 0] == pytest.approx(expected.voltage_pu, abs=2e-4)

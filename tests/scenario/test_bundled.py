@@ -7,6 +7,7 @@ import pytest
 from feedermarket import run
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import bundled_scenarios, load_scenario
+from tests.helpers.reference import BALANCED, reference_case
 
 NAMES = (
     *("ieee13", "ieee34", "ieee37", "ieee123", "ieee123-congested", "ieee123-week", "paper"),
@@ -106,9 +107,10 @@ def test_quarter_hours_keep_the_households_and_the_prices():
     assert fine.agents[0].supply.cost_per_mwh == pytest.approx(hourly.agents[0].supply.cost_per_mwh.repeat(4))
 
 
-@pytest.mark.parametrize("name", ["case33bw-losses", "case33bw-voltage"])
-def test_the_reference_cases_hold_the_feeders_own_load(shared, name):
-    case = build_case(load_scenario(shared / "cases" / name / "scenario.yaml"))
+@pytest.mark.parametrize("name", BALANCED)
+def test_the_reference_cases_hold_the_feeders_own_load(tmp_path, name):
+    scenario, _ = reference_case(name, tmp_path)
+    case = build_case(scenario)
     loads = [agent for agent in case.agents if agent.kind == "aggregator"]
     assert (case.name, sum(agent.households for agent in loads)) == (name, 0)
     assert sum(agent.fixed_kw * agent.fixed_share for agent in loads) == pytest.approx([3715])

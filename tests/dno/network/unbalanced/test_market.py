@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 import pytest
 
 import feedermarket
@@ -14,6 +13,7 @@ from feedermarket.results.by_phase import hidden_violations
 from feedermarket.scenario.building import build_case
 from tests.helpers import ROOT
 from tests.helpers.random_days import clear_day, random_unbalanced_case
+from tests.helpers.reference import BY_PHASE, reference_case
 from tests.helpers.village import BAD_LINKS, assert_same_day, interrupt
 
 VILLAGE = ROOT / "tests/formats/feeders/village"
@@ -180,10 +180,10 @@ def test_a_balanced_circuit_has_the_same_prices_both_ways(tmp_path):
         assert both[f"{column}_x"].to_numpy() == pytest.approx(both[f"{column}_y"].to_numpy(), abs=0.01)
 
 
-@pytest.mark.parametrize("name", ["ieee13-voltage", "ieee123-losses", "ieee123-voltage"])
-def test_prices_by_phase_are_those_of_the_reference_opf(shared, name):
-    result = feedermarket.run(shared / "phase_cases" / name / "scenario.yaml", placement="inline")
-    expected = pd.read_csv(shared / "phase_cases" / name / "expected.csv", dtype={"bus": str})
+@pytest.mark.parametrize("name", BY_PHASE)
+def test_prices_by_phase_are_those_of_the_reference_opf(tmp_path, name):
+    scenario, expected = reference_case(name, tmp_path)
+    result = feedermarket.run(scenario, placement="inline")
     found = expected[["bus", "phase"]].merge(result.phase_prices, how="left")
     for column, error in (("active_per_mwh", 0.01), ("reactive_per_mvarh", 0.01), ("voltage_pu", 1e-5)):
         assert found[column].to_numpy() == pytest.approx(expected[column].to_numpy(), abs=error)
