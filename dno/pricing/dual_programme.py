@@ -11,8 +11,8 @@ import numpy as np
 from feedermarket.dno.network.constraints import Margins
 from feedermarket.dno.network.model import made_convex
 from feedermarket.dno.pricing import qp
-from feedermarket.dno.pricing.discs import NO_DISCS, Discs, solve_within
 from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
+from feedermarket.dno.pricing.qp import NO_DISCS, Discs, solve_within
 from feedermarket.dno.pricing.response import Response
 from feedermarket.dno.pricing.update import Market
 from feedermarket.dno.pricing.working_set import WorkingSet, row_scales

@@ -1,15 +1,20 @@
-"""The operator's quadratic programme, as a box-constrained saddle point.
+"""The operator's quadratic programme, as a box-constrained saddle point with discs.
 
 The unknowns are the multipliers y of the working rows, and the change d of each supplier's outputs
-in each slot. With every unknown either at a bound or at a zero of its residual:
+in each step. With every unknown either at a bound or at a zero of its residual:
 
     residual of y:   M y + G d + offset
     residual of d:   (diag(cost_slope) + H) d - Gᵀ y + offset
 
-Only M couples the slots, so outputs are eliminated slot by slot. The primal-dual active set method of
-Hintermüller, Ito and Kunisch (2002), from the last answer, usually ends in a step or two. Mehrotra's
+Only M couples the steps, so outputs are eliminated step by step. The primal-dual active set method of
+Hintermüller, Ito and Kunisch (2002), from the last answer, usually ends in an iteration or two. Mehrotra's
 interior-point method takes over where it does not. That is over ten times as fast as a general sparse solver,
 which can use neither the last answer nor that structure: see benchmarks/qp_solvers.py.
+
+An inverter's rating is a disc that ties three outputs of one step. Most often the inverter has all the active
+power that it can get, and the reactive power that is left is a plain bound. Where that does not give the
+optimum, the interior-point method takes the discs as they are (Nocedal and Wright, *Numerical Optimization*,
+section 19.3), with the margins (r² − p² − q²) / 2r.
 """
 
 from typing import NamedTuple
@@ -21,13 +26,26 @@ from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ACTIVE_SET_STEPS = 12
 """It can cycle, and by then the interior-point method is cheaper."""
-INTERIOR_STEPS = 80
+INTERIOR_STEPS = 100
 GAP = 1e-13
 """Mean complementarity at which the interior-point method stops, in the problem's scaled units."""
+DISC_GAP = GAP / 100
+"""The gap at which it stops with discs. Reactive power can be worth next to nothing, and so can a disc."""
 SLACK = 1e-11
 """A bound or a sign counts as met within this."""
 TO_BOUNDARY = 0.995
 """The usual share of the longest step that stays inside the bounds."""
+LEAST_CENTRING = 0.01
+"""The gap falls by no more than this factor in an iteration, so that the discs' own error keeps up."""
+ACROSS = 1e3
+"""In the last solve, how much stiffer a disc's edge is across than along."""
+STEEP = 0.999
+"""Beyond this share of the rating, rounding in active power would decide the room for reactive power."""
+CLOSE = 1e-9
+"""A disc's edge counts as met within this share of its radius."""
+
+_ACTIVE = np.array([1.0, 1.0, 0.0])
+_CURVATURE = np.outer(_ACTIVE, _ACTIVE) + np.diag(1 - _ACTIVE)
 
 
 class Programme(NamedTuple):
@@ -46,6 +64,18 @@ class Programme(NamedTuple):
     offset: Floats
     lowest: Floats
     highest: Floats
+
+
+class Discs(NamedTuple):
+    """Further constraints, (p + x[first] + x[first + 1])² + (q + x[first + 2])² ≤ radius²."""
+
+    first: Ints
+    p: Floats
+    q: Floats
+    radius: Floats
+
+
+NO_DISCS = Discs(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 class _Factors(NamedTuple):
@@ -200,64 +230,134 @@ def _active_set(p: Programme, start: Floats) -> tuple[Floats, bool]:
     return x, False
 
 
-@kernel
-def longest(values: Floats, steps: Floats) -> float:
-    length = 1.0 / TO_BOUNDARY
-    for k in range(len(values)):
-        if values[k] + length * steps[k] < 0.0:
-            length = -values[k] / steps[k]
-    return TO_BOUNDARY * length
-
-
-@kernel
-def _interior_point(p: Programme, start: Floats) -> tuple[Floats, Floats]:
-    """Mehrotra's method. Returns the answer, and a copy with its binding unknowns on their bounds."""
-    free = p.highest - p.lowest > SLACK
-    live = np.flatnonzero(free)
-    n = len(live)
-    margin = 0.3 * np.minimum(p.highest - p.lowest, 1.0)
-    x = np.minimum(np.maximum(start, p.lowest + margin), p.highest - margin)
-    room = np.concatenate(((x - p.lowest)[live], (p.highest - x)[live]))
-    force = max(np.abs(residual(p, x)[live] * margin[live]).mean(), 0.1) / room
-    barrier, right = np.zeros(len(x)), np.zeros(len(x))
-    for _ in range(INTERIOR_STEPS):
-        gap = (room * force).mean()
-        if gap < GAP:
-            break
-        weight = force / room
-        barrier[live] = weight[:n] + weight[n:]
-        factors, push = factor(p, free, barrier), residual(p, x)
-        target = np.zeros(2 * n)
-        for corrected in (False, True):
-            right[live] = target[:n] - target[n:] - push[live]
-            move = step(p, factors, right)
-            room_step = np.concatenate((move[live], -move[live]))
-            force_step = target - force - weight * room_step
-            length = min(longest(room, room_step), longest(force, force_step))
-            if not corrected:
-                reached = ((room + length * room_step) * (force + length * force_step)).mean()
-                target = (gap * (reached / gap) ** 3 - length * room_step * force_step) / room
-        if not np.isfinite(move).all():
-            break
-        x += length * move
-        room += length * room_step
-        force += length * force_step
-    snapped = x.copy()
-    for i, k in enumerate(live):
-        if force[i] > room[i] or force[n + i] > room[n + i]:
-            snapped[k] = p.lowest[k] if room[i] < room[n + i] else p.highest[k]
-    return x, snapped
-
-
-@kernel
 def solve(programme: Programme, start: Floats) -> tuple[Floats, Floats]:
-    """The answer, and a copy in which whatever binds lies exactly on its bound.
+    """The answer without discs, and a copy in which whatever binds lies exactly on its bound.
 
     They differ only in a degenerate problem, where a steep output would magnify that rounding.
     """
     x, done = _active_set(programme, start)
     if done:
         return x, x
-    inside, snapped = _interior_point(programme, start)
+    inside, snapped, _ = _interior_point(programme, NO_DISCS, start)
     x, done = _active_set(programme, snapped)
     return (x, x) if done else (inside, snapped)
+
+
+def solve_within(programme: Programme, discs: Discs, start: Floats) -> tuple[Floats, Floats]:
+    """The answer within the discs, and a copy in which whatever binds lies exactly on its bound."""
+    if not len(discs.first):
+        return solve(programme, start)
+    boxed = _with_headroom(programme, discs, discs.p)
+    solution, snapped = solve(boxed, start)
+    if _is_optimal(boxed, discs, snapped):
+        return solution, snapped
+    least_p = _point(discs, programme.lowest)[0]
+    moving = _point(discs, programme.highest)[0] - least_p > CLOSE * discs.radius
+    programme = _with_headroom(programme, discs, least_p)
+    discs = Discs._make(np.compress(moving, each) for each in (discs.first, discs.p, discs.q, discs.radius))
+    more = max(_blocks(programme, discs)[1].max(initial=0) + 1 - programme.curvature.shape[1], 0)
+    programme = programme._replace(curvature=np.pad(programme.curvature, ((0, 0), (0, more), (0, more))))
+    return _polished(programme, discs, *_interior_point(programme, discs, solution))
+
+
+def _point(discs: Discs, x: Floats) -> tuple[Floats, Floats]:
+    return discs.p + x[discs.first] + x[discs.first + 1], discs.q + x[discs.first + 2]
+
+
+def _with_headroom(programme: Programme, discs: Discs, p: Floats) -> Programme:
+    """With reactive power bounded by what this much active power leaves."""
+    lowest, highest, reactive = programme.lowest.copy(), programme.highest.copy(), discs.first + 2
+    room = np.sqrt(np.maximum(discs.radius**2 - p**2, 0.0))
+    for bound, side in ((lowest, -1), (highest, 1)):
+        bound[reactive] = np.clip(
+            side * room - discs.q, programme.lowest[reactive], programme.highest[reactive]
+        )
+    return programme._replace(lowest=lowest, highest=highest)
+
+
+def _is_optimal(boxed: Programme, discs: Discs, x: Floats) -> bool:
+    """Whether every circle holds, and none that binds would do better with less active power."""
+    (p, q), push, active = _point(discs, x), residual(boxed, x), discs.first[:, None] + np.arange(2)
+    size, wants_more = np.hypot(p, q) / discs.radius, np.abs(push[discs.first + 2])
+    worth = np.where(x[active] > boxed.lowest[active], -push[active], np.inf).min(axis=1)
+    trades = np.minimum(worth, 1 / SLACK) * np.abs(q) < wants_more * p
+    return not np.any((size > 1 + CLOSE) | ((wants_more > SLACK) & ((size < 1 - CLOSE) | trades)))
+
+
+def _interior_point(programme: Programme, discs: Discs, start: Floats) -> tuple[Floats, Floats, Floats]:
+    """Mehrotra's method: the answer, a copy with what binds on its bound, and the discs' multipliers.
+
+    The programme's curvature must reach as far as the discs' outputs.
+    """
+    lowest, highest, blocks = programme.lowest, programme.highest, _blocks(programme, discs)
+    free, own = highest - lowest > SLACK, discs.first[:, None] + np.arange(3)
+    live, last_gap = np.flatnonzero(free), DISC_GAP if len(own) else GAP
+    ends = [len(live), 2 * len(live)]
+
+    margin = 0.3 * np.minimum(highest - lowest, 1.0)
+    x = np.clip(start, lowest + margin, highest - margin)
+    room = np.concatenate([(x - lowest)[live], (highest - x)[live], 0.3 * discs.radius])
+    force = max(np.abs(residual(programme, x)[live] * margin[live]).mean(), 0.1) / room
+    for _ in range(INTERIOR_STEPS):
+        (p, q), gap, push = _point(discs, x), (room * force).mean(), residual(programme, x)
+        normal = np.column_stack([p, p, q]) / discs.radius[:, None]
+        missed = (discs.radius**2 - p**2 - q**2) / (2 * discs.radius) - room[ends[1] :]
+        if gap < last_gap and np.all(np.abs(missed) <= CLOSE * discs.radius):
+            break
+        weight, barrier, curved = force / room, np.zeros(len(x)), programme.curvature.copy()
+        below, above, outward = np.split(weight, ends)
+        barrier[live] = below + above
+        curved[blocks] += outward[:, None, None] * normal[:, :, None] * normal[:, None]
+        curved[blocks] += (force[ends[1] :] / discs.radius)[:, None, None] * _CURVATURE
+        newton = programme._replace(curvature=curved)
+        factors, target = factor(newton, free, barrier), np.zeros(len(room))
+        for corrected in (False, True):
+            right, (lower, upper, circle) = -push, np.split(target, ends)
+            right[live] += lower - upper
+            right[own] -= normal * (circle - outward * missed)[:, None]
+            move = step(newton, factors, right)
+            room_step = np.concatenate([move[live], -move[live], missed - (normal * move[own]).sum(axis=1)])
+            force_step = target - force - weight * room_step
+            length = TO_BOUNDARY / max(-(room_step / room).min(), -(force_step / force).min(), TO_BOUNDARY)
+            if not corrected:
+                reached = ((room + length * room_step) * (force + length * force_step)).mean()
+                aim = max(gap * max((reached / gap) ** 3, LEAST_CENTRING), last_gap / 2)
+                target = (aim - length * room_step * force_step) / room
+        if not np.isfinite(move).all():
+            break
+        x, room, force = x + length * move, room + length * room_step, force + length * force_step
+    at_lowest, at_highest, _ = np.split(force > room, ends)
+    snapped = x.copy()
+    snapped[live] = np.where(at_lowest, lowest[live], np.where(at_highest, highest[live], x[live]))
+    return x, snapped, force[ends[1] :]
+
+
+def _polished(
+    programme: Programme, discs: Discs, x: Floats, snapped: Floats, multipliers: Floats
+) -> tuple[Floats, Floats]:
+    """The barrier still holds outputs that have next to no cost off their bounds, so solve once more.
+
+    A circle whose active outputs are at their bounds is a plain bound. Any other is an augmented Lagrangian.
+    """
+    own, (p, q) = discs.first[:, None] + np.arange(3), _point(discs, x)
+    pinned = (np.minimum(snapped - programme.lowest, programme.highest - snapped)[own[:, :2]] <= SLACK).all(
+        axis=1
+    )
+    pinned &= p < STEEP * discs.radius
+    boxed = _with_headroom(programme, discs, _point(discs, snapped)[0] * pinned)
+    boxed.lowest[own[pinned, :2]] = boxed.highest[own[pinned, :2]] = snapped[own[pinned, :2]]
+    normal, force = np.column_stack([p, p, q]) / discs.radius[:, None], multipliers * ~pinned
+    added = (force / discs.radius)[:, None, None] * (
+        _CURVATURE + ACROSS * normal[:, :, None] * normal[:, None]
+    )
+    curvature, offset = programme.curvature.copy(), programme.offset.copy()
+    curvature[_blocks(programme, discs)] += added
+    offset[own] += force[:, None] * normal - (added @ x[own][:, :, None])[:, :, 0]
+    return solve(boxed._replace(curvature=curvature, offset=offset), snapped)
+
+
+def _blocks(programme: Programme, discs: Discs) -> tuple[Ints, Ints, Ints]:
+    """Where each circle's outputs meet in the curvature."""
+    rows, outputs = programme.output_rows.shape
+    slot, place = np.divmod(discs.first[:, None] + np.arange(3) - rows, outputs)
+    return slot[:, :, None], place[:, :, None], place[:, None]
