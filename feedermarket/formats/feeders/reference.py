@@ -15,7 +15,7 @@ Each reader obeys its table below. An element or field that a table lacks gets a
 | Refused | The import stops with an error that names it |
 | No effect | It changes no flow, limit or cost, and is passed over |
 
-This page is the output of `python -m feedermarket.formats.feeders.reference`."""
+This page is generated from the tables that the readers use."""
 
 
 def reference() -> str:

@@ -12,7 +12,7 @@ from typing import Any
 from feedermarket.scenario.schema import limits
 from feedermarket.scenario.schema.scenario import Scenario
 
-MARKER = "<!-- The rest is generated: python -m feedermarket.scenario.schema.reference THIS_FILE -->"
+MARKER = "<!-- The rest is generated from the schema, and a test keeps it current. -->"
 
 _BOUND_NAMES = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 _BOUND_SIGNS = dict(zip(_BOUND_NAMES.values(), "≥>≤<", strict=True))
