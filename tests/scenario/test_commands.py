@@ -96,4 +96,4 @@ def test_the_reference_page_is_current():
 def test_the_overrides_on_the_page_work():
     overrides = re.findall(r'\| `--set "?([^`"]+)"?`', PAGE.read_text("utf-8"))
     case = build_case(load_scenario("ieee13", overrides))
-    assert (len(overrides), case.seed, case.agents[-1].name) == (5, 2, "storage-671")
+    assert (len(overrides), case.seed, case.agents[-1].name) == (6, 2, "storage-671")
