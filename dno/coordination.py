@@ -47,7 +47,7 @@ class Plan:
     least_worth: Floats
     """Of a step that breaks a limit."""
     reach_mw: Floats
-    """It may break a limit that has no price only by what this much power at every point would mend."""
+    """It may break a limit that has no price only by what this much power at every bus would mend."""
 
     def of_slots(self, slots: Ints) -> "Plan":
         return Plan(*(values.take(slots, axis=-1) for values in vars(self).values()))

@@ -9,6 +9,7 @@ from feedermarket.dno.network.model import Flow
 from feedermarket.dno.offers import Offers
 from feedermarket.dno.pricing.update import Market
 from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.dno.roster import SUBSTATION
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.units import KW_PER_MW
 
@@ -79,7 +80,10 @@ class Positioning:
             highest[:, 0] += fall_pu.min(axis=1, initial=0.0)
             worth[:, 0] += worth[:, outer].sum(axis=1)
         reach_mw = np.zeros(columns)
-        reach_mw[0] = bold * self._nominal_kw / KW_PER_MW / len(lowest)
+        generation_kw = np.delete(offers.p_kw[:, 0], SUBSTATION).clip(min=0).sum()
+        reach_mw[0] = (
+            bold * max(self._nominal_kw, generation_kw) / KW_PER_MW / self._network.bus_means.shape[0]
+        )
         return Plan(
             *self._sensed(offers), lowest, highest, worth, np.full(columns, self.trial_worth), reach_mw
         )

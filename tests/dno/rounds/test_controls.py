@@ -104,6 +104,32 @@ def test_a_step_removes_the_price_of_a_voltage_limit(
         assert check.welfare_gap < 1e-3 and check.price_error < 1e-3
 
 
+@pytest.mark.parametrize("load_kw", [100, 30])
+def test_taps_leave_a_scarce_low_state_that_a_lower_offer_would_mend(tmp_path, load_kw):
+    """The opening offer draws the taps down. Nearer neutral, a lower offer keeps both ends of the band."""
+    tables = {
+        "buses": "bus,base_kv\nsub,0.4\nhead,0.4\nmid,0.4\nend,0.4\n",
+        "lines": "line,from_bus,to_bus,phases,r1_ohm,x1_ohm,r0_ohm,x0_ohm\n"
+        "one,head,mid,abc,0.02,0.015,0.04,0.03\ntwo,mid,end,abc,0.02,0.015,0.04,0.03\n",
+        "loads": f"bus,connection,kw,kvar\nend,a+b+c,{load_kw},0\n",
+        "transformers": "transformer,from_bus,to_bus,from_connection,to_connection,from_kv,to_kv,kva,"
+        "r_percent,x_percent\n"
+        + "".join(f"{p},sub,head,{p},{p},0.23094,0.23094,200,0.1,0.5\n" for p in "abc"),
+        "regulators": "transformer,set_point_v\na,123\nb,123\nc,123\n",
+    }
+    for name, text in tables.items():
+        (tmp_path / f"{name}.csv").write_text(text)
+    plant = {"capacity_kw": 300, "band": {"lowest_kw": 0, "highest_kw": 300, "actual_kw": 100}}
+    settings = FIXED | {"generators": [{"bus": "end", "renewable": plant}], "horizon": {"slots": 1}}
+    feeder = {"source": str(tmp_path), "voltage_pu": [0.97, 1.03]}
+    one, three = (
+        run(feedermarket.load_scenario("ieee13", settings | {"feeder": feeder | {"phases": phases}}))
+        for phases in ("balanced", "unbalanced")
+    )
+    assert output_kw(three) == approx(output_kw(one), abs=0.5)
+    assert three.prices.active_per_mwh.to_numpy() == approx(one.prices.active_per_mwh.to_numpy(), rel=8e-3)
+
+
 def test_an_opening_plan_outside_the_band_does_not_strand_the_taps(chain):
     day = run(scenario(chain({"t1": 16}, voltage_pu=[0.95, 1.012]), "end", CHEAP, "newton"))
     assert output_kw(day)[0] > 2000
