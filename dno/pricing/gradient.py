@@ -27,9 +27,6 @@ SHORTENING, LONGEST = 2.0, 1e4
 """A step is halved when its price turns. It stays between the safe one and this many times that."""
 FADING_ROUNDS = 200
 """Over about this many rounds the lengthening diminishes, so that no cycle lasts."""
-STIFFENING = 0.01
-"""The share by which anchors stiffen in each round with a negative price. Losses then earn money, and on such
-a problem, which is not convex, ADMM converges only once its anchors are stiff enough."""
 
 
 class Gradient:
@@ -44,7 +41,7 @@ class Gradient:
         self._change, self._length = np.zeros(self._price.shape), np.ones(self._price.shape)
         self._curvature = Curvature(market, len(self._price))
         """Of the AC flow. A projection on its tangent alone would cycle where prices are high."""
-        self._rounds, self._stiffening = 0, 1.0
+        self._rounds = 0
         self.quote = self._quote()
 
     def judge(self, latest: Round) -> Verdict:
@@ -52,8 +49,6 @@ class Gradient:
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
         self._level, self._rounds = verdict.level, self._rounds + 1
-        if not self._market.network.lossless and verdict.nodal[self._market.network.substation, 0].min() < 0:
-            self._stiffening += STIFFENING
         self._curvature.refresh(verdict, latest)
         metric, margins = self._metric(latest), latest.margins
         projection = propose(self._market, self._level, verdict.working, margins, metric, self._curvature)
@@ -69,7 +64,7 @@ class Gradient:
     def _metric(self, latest: Round) -> Response:
         """1 / ε. A safe step would suit an agent that is free of all bounds, and held by its anchor alone."""
         roster, offers = self._market.roster, latest.offers
-        stiffness = self._stiffening * stiffnesses(self._market, self._level)
+        stiffness = self._curvature.stiffening * stiffnesses(self._market, self._level)
         share = offers.responsive[roster.port_agent] / self._length
         ports = roster.scheduler_ports
         # Appliances with a strictly concave utility have no anchor. They count at an elasticity of one.
@@ -83,7 +78,7 @@ class Gradient:
 
     def _quote(self) -> Quote:
         price = self._price + self.extrapolation * self._change
-        return Quote(price, self._stiffening * stiffnesses(self._market, self._level), settle=True)
+        return Quote(price, self._curvature.stiffening * stiffnesses(self._market, self._level), settle=True)
 
 
 def stiffnesses(market: Market, level: float) -> Floats:

@@ -34,6 +34,10 @@ NOTICEABLE = 0.01
 ROUGH_DIAGONAL = 2.0
 """The network's estimate of H's diagonal may be too low by this factor."""
 
+STIFFENING = 0.01
+"""At a negative price losses earn money, so H is concave, and ADMM converges only with anchors that outweigh
+it. They stiffen by this share in each such round."""
+
 
 class Curvature:
     """H in each slot of one horizon. In a lossless model it stays zero."""
@@ -44,6 +48,8 @@ class Curvature:
         count, curved = len(roster.schedulers), int(largest.sum()) * (not network.lossless)
         self.ports = slice(count, count + curved)
         """Those of the largest suppliers."""
+        self.stiffening = 1.0
+        """The factor on the anchors of an update that settles in every round."""
         self._counts = np.zeros(slots, np.int64)
         self._modes = np.zeros((slots, MOST_MODES, roster.ports))
         self._formed_at: tuple[Floats, Floats] | None = None
@@ -62,7 +68,11 @@ class Curvature:
             verdict.prices * ~latest.frozen,
             latest.margins.at.voltage_pu,
         )
-        if self._network.lossless or not self._is_stale(prices, voltage_pu):
+        if self._network.lossless:
+            return
+        if verdict.nodal[self._network.substation, 0].min() < 0:
+            self.stiffening += STIFFENING
+        if not self._is_stale(prices, voltage_pu):
             return
         self._formed_at = prices, voltage_pu
         around, working = latest.margins.linearisation, verdict.working

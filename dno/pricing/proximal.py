@@ -104,7 +104,7 @@ class Proximal:
         settled = distance_per_mwh < SETTLED * rules.price_tolerance * level
         wanted = stiffness * STIFFENING if settled else stiffness / SOFTENING
         stiffest = (STEADY + STIFFEST / (1 + (self._rounds / NARROWING) ** 2)) * level
-        usual = float(np.clip(wanted, SOFTEST * level, stiffest))
+        usual = float(np.clip(wanted, *self._curvature.stiffening * np.array([SOFTEST * level, stiffest])))
         if self._pace() > distance_per_mwh:
             return max(usual, min(stiffness * HASTENING, rules.price_cap_per_mwh))
         return max(usual, stiffness / RELAXING)
