@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from feedermarket.scenario.loading import load_scenario
     from feedermarket.scenario.schema import Scenario
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "CustomAgent",

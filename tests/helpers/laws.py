@@ -63,7 +63,7 @@ def check(combination: Combination, folder: Path) -> tuple[Result, list[Breach]]
                 days[phases] = run(feedermarket.load_scenario(path, {"feeder.phases": phases}))
                 breaches += clears_or_names_a_limit(days[phases])
         breaches += no_phase_alarm(days["balanced"])
-        if "unbalanced" in days:
+        if "unbalanced" in days and not switched_otherwise(days["balanced"], days["unbalanced"]):
             breaches += same_prices(days["balanced"], days["unbalanced"])
     return day, breaches
 
@@ -174,6 +174,14 @@ def no_phase_alarm(balanced: Result) -> Iterator[Breach]:
         | (slots.phases_unsolved & slots.ac_solved)
     )
     yield from _where("no phase alarm", alarm, "only single phases are outside a limit")
+
+
+def switched_otherwise(balanced: Result, unbalanced: Result) -> bool:
+    """The one exception to equal answers: a balanced run switches capacitors by demand, and says so."""
+    one, three = (
+        day.controls.query("kind == 'capacitor'").position.tolist() for day in (balanced, unbalanced)
+    )
+    return one != three and any("switched capacitors follow" in note for note in balanced.summary["notes"])
 
 
 def same_prices(balanced: Result, unbalanced: Result) -> Iterator[Breach]:

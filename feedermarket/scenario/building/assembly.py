@@ -113,6 +113,11 @@ def assemble(
     feeder = with_voltage_band(feeder, scenario.feeder, sag_pu, findings)
     if findings.faults:
         return None
+    if feeder.circuit and feeder.circuit.capacitor_switches and not phases:
+        findings.notes.append(
+            "In a balanced run, switched capacitors follow the feeder's total demand, and not what their "
+            "controls sense. Set feeder.phases: unbalanced to follow the controls."
+        )
     if not trades(supply):
         findings.notes.append(CLOSED_SUBSTATION_NOTE)
     note_odd_prices(supply.cost_per_mwh if trades(supply) else None, roster.agents, findings)
