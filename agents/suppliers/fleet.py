@@ -61,8 +61,8 @@ class SupplierFleet:
         reach = (units.rated_kw[members] / prices.stiffness[:, None])[:, :, None]
         slope = reach / (1 + rise_per_kw * reach)
         unbounded = anchor + slope * margin
-        self._lift_to_caps(members, unbounded, lowest, highest)
-        output = np.clip(unbounded, lowest, highest)
+        lifted = self._lifted_to_caps(members, unbounded, lowest, highest)
+        output = np.clip(lifted, lowest, highest)
         if units.shape.inverter_q:
             ramps = (each[:, _INVERTER].copy() for each in (unbounded, lowest, highest))
             output[:, _INVERTER] = within_rating(*ramps, units.inverter_kva[members])
@@ -77,17 +77,22 @@ class SupplierFleet:
         moved_kw = np.abs(output - anchor).max(axis=2, keepdims=True)
         distance = np.divide(moved_kw, reach, out=np.zeros_like(reach), where=reach > 0).max(axis=(1, 2))
         if wants_slope:
-            return Outputs(output, distance, slope, unbounded, lowest, highest)
+            # A cap that binds is a floor under each renewable output, as far as one step's price can tell.
+            return Outputs(
+                output, distance, slope, unbounded, np.where(lifted > unbounded, output, lowest), highest
+            )
         return Outputs(output, distance)
 
-    def _lift_to_caps(self, members: Ints, unbounded: Floats, lowest: Floats, highest: Floats) -> None:
+    def _lifted_to_caps(self, members: Ints, unbounded: Floats, lowest: Floats, highest: Floats) -> Floats:
+        lifted = unbounded.copy()
         if np.isfinite(caps := self._units.confidence_cap[members]).any():
             both = self._units.renewable
             cells = [each[:, both].reshape(len(caps), -1).copy() for each in (unbounded, lowest, highest)]
             lift_to_caps(
                 *cells, np.tile(highest[:, both[1]], 2), np.tile(1.0 * self._outlook.window.lengths, 2), caps
             )
-            unbounded[:, both] = cells[0].reshape(len(caps), 2, -1)
+            lifted[:, both] = cells[0].reshape(len(caps), 2, -1)
+        return lifted
 
     def settle(self, members: Ints) -> None:
         self.anchor[members] = self._plan[members]

@@ -102,3 +102,11 @@ def test_a_low_state_that_misses_two_limits_is_told(tmp_path, phases):
     settings["generators"][0] = {"conventional": {"p_max_kw": 200, "cost_per_mwh": 120}}
     day = feedermarket.run(Town(tmp_path, phases, "newton").scenario(settings), placement="inline")
     assert day.status == "limits_violated" and "undervoltage" in set(day.violations.kind)
+
+
+def test_a_cap_on_the_confidence_level_holds_an_offer_that_the_penalty_would_withdraw(town):
+    plant = {"capacity_kw": 600, "confidence_cap": 0.25, "band": {"lowest_kw": 100, "highest_kw": 500}}
+    plant["band"]["actual_kw"] = 300
+    day = town.run({"generators": [{"renewable": plant}], "market.risk_weight": 30000})
+    assert day.renewables.penalty_per_mwh[0] > 100
+    assert day.renewables.offer_kw[0] == approx(500 - 0.25 * 400, abs=0.01)
