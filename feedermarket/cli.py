@@ -7,7 +7,6 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from importlib import import_module
 from typing import Annotated, NoReturn
 
 import typer
@@ -15,10 +14,29 @@ import typer
 from feedermarket import __version__
 from feedermarket.agents.errors import AgentError
 from feedermarket.commands import ExitStatus, stderr
+from feedermarket.commands.check import check_command
+from feedermarket.commands.feeder import feeder_command
+from feedermarket.commands.init import init_command
+from feedermarket.commands.report import report_command
+from feedermarket.commands.run import run_command
+from feedermarket.commands.schema import schema_command
+from feedermarket.commands.series import series_command
+from feedermarket.commands.study import study_command
+from feedermarket.commands.verify import verify_command
 from feedermarket.errors import InputError, RunError
 from feedermarket.hosting.process_setup import collect_garbage_seldom, interrupts
 
-COMMANDS = ("run", "check", "verify", "feeder", "series", "report", "study", "init", "schema")
+COMMANDS = {
+    "run": run_command,
+    "check": check_command,
+    "verify": verify_command,
+    "feeder": feeder_command,
+    "series": series_command,
+    "report": report_command,
+    "study": study_command,
+    "init": init_command,
+    "schema": schema_command,
+}
 
 
 def _show_version(wanted: bool) -> None:
@@ -44,8 +62,8 @@ def build_app() -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for name in COMMANDS:
-        app.command(name)(import_module(f"feedermarket.commands.{name}").command)
+    for name, command in COMMANDS.items():
+        app.command(name)(command)
     return app
 
 

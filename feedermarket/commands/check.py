@@ -8,7 +8,7 @@ import typer
 from feedermarket.commands import JsonOption, ScenarioArgument, SetOption, print_json, print_notes, stdout
 
 
-def command(
+def check_command(
     scenario: ScenarioArgument,
     overrides: SetOption = None,
     agents: Annotated[

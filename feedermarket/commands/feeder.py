@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from feedermarket.formats.feeders import Imported
 
 
-def command(
+def feeder_command(
     source: Annotated[
         str,
         typer.Argument(

@@ -11,7 +11,7 @@ from feedermarket.commands import stdout
 from feedermarket.errors import refuse
 
 
-def command(
+def init_command(
     name: Annotated[
         str, typer.Argument(metavar="[NAME]", help="The file to write; .yaml is added.")
     ] = "scenario",

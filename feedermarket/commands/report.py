@@ -8,7 +8,7 @@ import typer
 from feedermarket.commands import stdout
 
 
-def command(
+def report_command(
     folder: Annotated[Path, typer.Argument(metavar="RUN_DIR", help="The folder that a run wrote.")],
 ) -> None:
     """Write report.html again from the results in a folder."""

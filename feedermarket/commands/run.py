@@ -18,7 +18,7 @@ from feedermarket.errors import refuse
 from feedermarket.options import DEFAULT_TIMEOUT_S, Placement, RunOptions
 
 
-def command(
+def run_command(
     scenario: ScenarioArgument,
     out: OutOption = None,
     overrides: SetOption = None,

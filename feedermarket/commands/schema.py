@@ -3,7 +3,7 @@
 from feedermarket.commands import print_json
 
 
-def command() -> None:
+def schema_command() -> None:
     """Print the JSON Schema of a scenario, for editors."""
     from feedermarket.scenario.schema.reference import json_schema
 

@@ -17,7 +17,7 @@ def _key(name: str, metavar: str | None = None, **limits: Any) -> Any:
     )
 
 
-def command(
+def series_command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV, Excel, JSON or a zip.", readable=False)],
     column: Annotated[str | None, _key("column", "NAME")] = None,
     as_json: JsonOption = False,

@@ -18,7 +18,7 @@ from feedermarket.studies import catalogue
 from feedermarket.studies.catalogue import DEFAULT_SEEDS, DEFAULT_TIME_LIMIT_S, TARIFF_SEEDS, StudyName
 
 
-def command(
+def study_command(
     name: Annotated[StudyName, typer.Argument(help="The study. `paper` is the four that follow it.")],
     scenario: Annotated[
         str | None,

@@ -28,7 +28,7 @@ SCOPE = (
 )
 
 
-def command(
+def verify_command(
     scenario: ScenarioArgument,
     slots: Annotated[
         str | None,
