@@ -14,15 +14,14 @@ import typer
 from feedermarket import __version__
 from feedermarket.agents.errors import AgentError
 from feedermarket.commands import ExitStatus, stderr
-from feedermarket.commands.check import check_command
-from feedermarket.commands.feeder import feeder_command
-from feedermarket.commands.init import init_command
-from feedermarket.commands.report import report_command
-from feedermarket.commands.run import run_command
-from feedermarket.commands.schema import schema_command
-from feedermarket.commands.series import series_command
-from feedermarket.commands.study import study_command
-from feedermarket.commands.verify import verify_command
+from feedermarket.commands.inputs import (
+    check_command,
+    feeder_command,
+    init_command,
+    schema_command,
+    series_command,
+)
+from feedermarket.commands.markets import report_command, run_command, study_command, verify_command
 from feedermarket.errors import InputError, RunError
 from feedermarket.hosting.process_setup import collect_garbage_seldom, interrupts
 

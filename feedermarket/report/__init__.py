@@ -1,5 +1,25 @@
-"""Reports: single HTML files that open offline."""
+"""The report of one run. It is made from the Result alone, so it can be made again from a folder."""
 
-from feedermarket.report.writing import write_report
+import os
 
-__all__ = ["write_report"]
+from feedermarket.report.long_run import long_page
+from feedermarket.report.page import WHOLE_PAGE, write_page
+from feedermarket.report.short_run import short_page
+from feedermarket.results import Result
+from feedermarket.results.result import nodal_prices
+
+_MOST_SLOTS = 300
+"""More would be under two pixels each in a chart."""
+_LONGEST_DAY_HOURS = 25
+
+
+def write_report(result: Result, path: str | os.PathLike[str]) -> None:
+    write_page(long_page(result) if is_long(result) else short_page(result, WHOLE_PAGE), path)
+
+
+def is_long(result: Result) -> bool:
+    """Too large to show slot by slot. One day never is, since it would make no calendar."""
+    slots = len(result.slots)
+    if round(slots * result.summary["slot_hours"], 6) <= _LONGEST_DAY_HOURS:
+        return False
+    return slots > _MOST_SLOTS or len(nodal_prices(result)) > WHOLE_PAGE.map_rows

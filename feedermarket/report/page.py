@@ -13,8 +13,8 @@ import pandas as pd
 from feedermarket.report.charts import Chart
 from feedermarket.results.alerts import Alert
 from feedermarket.results.phrases import number
+from feedermarket.results.saving import write_whole
 from feedermarket.results.summary import plain
-from feedermarket.results.text_files import write_whole
 
 
 @dataclass(frozen=True)
@@ -100,3 +100,17 @@ def write_page(page: Page, path: str | os.PathLike[str]) -> None:
         plotly_js=plotly_js,
     )
     write_whole(Path(path), text)
+
+
+@dataclass(frozen=True)
+class Room:
+    map_rows: int = 250_000
+    """Rows of prices behind the map, at about 30 bytes each."""
+    chart_values: int = 60_000
+    """Values in all the views of one chart, at about 16 bytes each."""
+
+    def shared(self, days: int) -> "Room":
+        return Room(self.map_rows // days, self.chart_values // days)
+
+
+WHOLE_PAGE = Room()

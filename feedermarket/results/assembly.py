@@ -11,9 +11,8 @@ from feedermarket.results.delivered import substation_excess, with_derived_colum
 from feedermarket.results.phase_check import PhaseCheck
 from feedermarket.results.result import Result
 from feedermarket.results.rows import DEFERRED, SlotRows
-from feedermarket.results.summary import summarise
+from feedermarket.results.summary import MONEY, summarise, with_batch
 from feedermarket.results.tables import BRANCHES, BUSES, SETTLEMENT, SLOT_TABLES, Table, frame_of
-from feedermarket.results.totals import MONEY, with_batch
 from feedermarket.scenario.case import Case
 
 if TYPE_CHECKING:

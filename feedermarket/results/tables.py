@@ -12,6 +12,7 @@ from feedermarket.messages.accounts import Columns
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+
 FORMAT_VERSION = 3
 
 Holds = Literal["int", "float", "bool", "text"]
@@ -390,3 +391,16 @@ TABLES = (
 )
 SLOT_TABLES = tuple(table for table in TABLES if _SLOT in table.columns)
 """Those that grow with the run."""
+
+
+def reference() -> str:
+    return "\n".join(["## Tables\n", *map(_section, TABLES)])
+
+
+def _section(table: Table) -> str:
+    rows = "".join(f"| `{column.name}` | {column.meaning} |\n" for column in table.columns)
+    return f"### {table.file}\n\nA row for each {table.row}.\n\n| Column | Meaning |\n| --- | --- |\n{rows}"
+
+
+if __name__ == "__main__":
+    print(reference(), end="")

@@ -18,7 +18,7 @@ import numpy as np
 
 from feedermarket.errors import InputError, refuse
 from feedermarket.messages.accounts import Columns
-from feedermarket.results.text_files import replacing
+from feedermarket.results.saving import replacing
 
 VERSION = 4
 START_AFRESH = "start the run again with --overwrite, or in another --out"

@@ -12,9 +12,8 @@ from filelock import FileLock, Timeout
 from feedermarket.errors import InputError, refuse
 from feedermarket.options import RunOptions
 from feedermarket.results import FILE_NAMES
-from feedermarket.results.saving import SCENARIO_FILE
+from feedermarket.results.saving import SCENARIO_FILE, drafts_of
 from feedermarket.results.tables import SLOT_TABLES
-from feedermarket.results.text_files import drafts_of
 
 RESULTS_FOLDER = Path("results")
 CHECKPOINT_FOLDER = "checkpoint"

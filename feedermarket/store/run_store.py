@@ -14,9 +14,8 @@ from feedermarket.errors import RunError, refuse
 from feedermarket.options import RunOptions
 from feedermarket.results import Result, load_result
 from feedermarket.results.assembly import BATCH_SLOTS, Assembly
-from feedermarket.results.saving import SCENARIO_FILE, SUMMARY_FILE, seal, sealed_input
+from feedermarket.results.saving import SCENARIO_FILE, SUMMARY_FILE, csv_text, seal, sealed_input, write_whole
 from feedermarket.results.tables import SLOT_TABLES
-from feedermarket.results.text_files import csv_text, write_whole
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.scenario.schema import Scenario

@@ -12,7 +12,7 @@ from feedermarket.agents.forecast import Forecast
 from feedermarket.agents.specs import GeneratorSpec, Renewable
 from feedermarket.messages.arrays import Floats
 from feedermarket.results import Result
-from feedermarket.results.by_phase import with_own_price
+from feedermarket.results.result import with_own_price
 from feedermarket.results.settlement import worth
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.case import Case

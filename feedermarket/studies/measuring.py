@@ -103,7 +103,7 @@ def _stop(child: subprocess.Popen[bytes]) -> None:
 
 def _do(job: str, folder: Path, setting: Any) -> None:
     from feedermarket.api import run
-    from feedermarket.results.text_files import json_text
+    from feedermarket.results.saving import json_text
     from feedermarket.scenario.building import build_case
     from feedermarket.scenario.loading import load_scenario
 

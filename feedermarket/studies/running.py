@@ -12,8 +12,8 @@ import pandas as pd
 from feedermarket.errors import refuse
 from feedermarket.report.page import Alert, Page, number, write_page
 from feedermarket.results.phrases import counted
+from feedermarket.results.saving import csv_text, json_text, write_whole
 from feedermarket.results.summary import package_versions, worst_status
-from feedermarket.results.text_files import csv_text, json_text, write_whole
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.store.run_folder import REPORT_FILE, run_files

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from feedermarket.commands.run_summary import closing_summary
+from feedermarket.commands.run_output import closing_summary
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.results import assemble
 from feedermarket.results.rows import slot_rows

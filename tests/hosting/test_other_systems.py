@@ -11,7 +11,7 @@ import pytest
 
 import feedermarket
 from feedermarket.child_process import child_process, last_words
-from feedermarket.results import text_files
+from feedermarket.results import saving
 from feedermarket.store import run_store
 from tests.helpers.village import SCENARIO, interrupt, village
 
@@ -111,9 +111,9 @@ def test_a_file_that_a_scanner_holds_for_a_moment_is_still_replaced(tmp_path, mo
             raise refusals.pop()
         os.replace(draft, path)
 
-    monkeypatch.setattr(text_files, "sys", mock.Mock(platform="win32"))
+    monkeypatch.setattr(saving, "sys", mock.Mock(platform="win32"))
     monkeypatch.setattr(Path, "replace", replace)
-    text_files.write_whole(tmp_path / "state", "new")
+    saving.write_whole(tmp_path / "state", "new")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["new"]
 
 

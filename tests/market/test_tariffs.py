@@ -8,7 +8,7 @@ from pytest import approx
 
 import feedermarket
 from feedermarket.central.verify import verify
-from feedermarket.commands.run_summary import closing_summary
+from feedermarket.commands.run_output import closing_summary
 from feedermarket.options import RunOptions
 from feedermarket.runner import run_case
 from feedermarket.scenario.building import build_case

@@ -8,10 +8,10 @@ from pytest import approx
 
 import feedermarket
 from feedermarket.report.long_run import long_page
-from feedermarket.report.run import short_page
-from feedermarket.report.run.room import Room
+from feedermarket.report.page import Room
+from feedermarket.report.short_run import short_page
 from feedermarket.results.alerts import alerts
-from feedermarket.results.totals import unserved_so_far_kw
+from feedermarket.results.summary import unserved_so_far_kw
 from feedermarket.scenario.building import build_case
 from tests.helpers.reports import printed, run_day, tiled
 

@@ -7,11 +7,9 @@ import pytest
 from pytest import approx
 
 import feedermarket
-from feedermarket.report import write_report
-from feedermarket.report.run import headlines
+from feedermarket.report import short_run, write_report
 from feedermarket.results import write_result
-from feedermarket.results.alerts import alerts
-from feedermarket.results.breaches import breaches
+from feedermarket.results.alerts import alerts, breaches
 from feedermarket.results.delivered import substation_excess
 from feedermarket.scenario.building import build_case
 from tests.helpers.reports import printed
@@ -55,7 +53,7 @@ def test_an_island_that_imports_to_cover_a_shortfall_is_told(island):
     assert "it supplied 300 kWh in all, with 300 kWh of renewable shortfall" in limit
     assert "import limit in slot 0, by up to 300." in limit and "market.renewables: secure" in advice
     assert limit in printed(day) and alerts(day)[0].lines == [limit, advice]
-    assert headlines.figures(day)[1].value == "1 of 1"
+    assert short_run.figures(day)[1].value == "1 of 1"
 
 
 def test_an_island_that_is_short_of_supply_is_not_excused_by_its_slack_bus(island):
@@ -97,7 +95,7 @@ def test_what_only_single_phases_show_is_counted_and_told_apart(lopsided_day):
     summary = lopsided_day.summary
     assert (summary["slots_delivered_outside"], summary["slots_ac_outside"]) == (2, 0)
     assert "2 delivered outside a limit (2 only on single phases)\n" in printed(lopsided_day)
-    assert headlines.figures(lopsided_day)[1].detail == "2 only on single phases"
+    assert short_run.figures(lopsided_day)[1].detail == "2 only on single phases"
 
 
 def test_an_earlier_format_is_counted_from_the_columns_that_it_has(tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from feedermarket.report.bus_positions import lay_out
+from feedermarket.report.feeder_map import lay_out
 
 
 def random_tree(size, seed):

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from feedermarket.report import write_report
+from feedermarket.report import is_long, write_report
 from feedermarket.report.long_run import long_page
-from feedermarket.report.run import short_page
-from feedermarket.report.run.room import Room
-from feedermarket.report.writing import is_long
+from feedermarket.report.page import Room
+from feedermarket.report.short_run import short_page
 from feedermarket.results import load_result
 from tests.helpers.reports import tiled
 from tests.helpers.village import FORMAT_1

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 from pytest import approx
 
-from feedermarket.report import write_report
-from feedermarket.report.run import headlines, network
-from feedermarket.report.run.feeder_map import map_data
+from feedermarket.report import short_run, write_report
+from feedermarket.report.feeder_map import map_data
 from feedermarket.results import load_result
 from feedermarket.results.alerts import alerts
-from feedermarket.results.by_phase import hidden_violations, with_own_price
+from feedermarket.results.result import hidden_violations, with_own_price
 from tests.helpers.reports import printed
 from tests.helpers.village import FORMAT_1
 
@@ -78,13 +77,13 @@ def test_the_map_and_the_bus_charts_show_each_phase(unbalanced_day, open_page, t
 def test_voltages_and_headlines_speak_of_the_extreme_phases(unbalanced_day):
     day = unbalanced_day
     traces = {
-        each["name"]: each["y"] for each in network.voltages_and_lines(day).blocks[0].views["All phases"]
+        each["name"]: each["y"] for each in short_run.voltages_and_lines(day).blocks[0].views["All phases"]
     }
     assert traces["Delivered, lowest"] == approx(day.slots.phase_voltage_min_pu.tolist(), abs=1e-5)
     assert traces["Delivered, highest"] == approx(day.slots.phase_voltage_max_pu.tolist(), abs=1e-5)
     phases = day.phase_prices
     assert phases.active_per_mwh.min() < day.prices.active_per_mwh.min() - 0.01
-    figures = {figure.label: figure.value for figure in headlines.figures(day)}
+    figures = {figure.label: figure.value for figure in short_run.figures(day)}
     assert figures["Delivered phase voltages"].endswith(f"{phases.ac_voltage_pu.max():.3f}")
     assert "unbalanced ac model" in printed(day)
     assert f"{phases.active_per_mwh.min():.2f} to {phases.active_per_mwh.max():.2f} per" in printed(day)

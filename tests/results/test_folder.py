@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from feedermarket.errors import InputError
 from feedermarket.results import FILE_NAMES, load_result, write_result
-from feedermarket.results.table_file import TableFile, checksum
+from feedermarket.results.result import TableFile, checksum
 from feedermarket.results.tables import TABLES
 
 

@@ -1,11 +1,11 @@
-from feedermarket.results.reference import reference
+from feedermarket.results.tables import reference
 from tests.helpers import ROOT
 
 PAGE = (ROOT / "docs" / "reference" / "results.md").read_text("utf-8")
 
 
 def test_the_docs_end_with_the_declared_columns():
-    assert PAGE.endswith(reference()), "paste the output of `python -m feedermarket.results.reference`"
+    assert PAGE.endswith(reference()), "paste the output of `python -m feedermarket.results.tables`"
 
 
 def test_the_docs_name_every_key_of_the_summary(small_day):

@@ -16,13 +16,13 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from feedermarket import InputError, RunError, load_result, load_scenario, runner
-from feedermarket.commands import progress_bar, run_progress
-from feedermarket.commands.run_summary import closing_summary
+from feedermarket.commands import progress_bar, run_output
+from feedermarket.commands.run_output import closing_summary
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.hosting.placement import Layout
 from feedermarket.messages.horizon import Horizon
 from feedermarket.options import RunOptions
-from feedermarket.results import saving, table_file
+from feedermarket.results import saving
 from feedermarket.results.assembly import BATCH_SLOTS
 from feedermarket.results.phrases import slots_named
 from feedermarket.results.result import part_of
@@ -109,7 +109,7 @@ def lazy(whole, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(saving, "LARGE_TABLE_BYTES", 0)
         result = load_result(shutil.copytree(whole, tmp_path / "out"))
-    monkeypatch.setattr(table_file, "_ROWS_AT_ONCE", 50)
+    monkeypatch.setattr("feedermarket.results.result._ROWS_AT_ONCE", 50)
     return result
 
 
@@ -293,8 +293,8 @@ def test_the_summary_gives_dates_and_cuts_long_lists(dated, tmp_path):
 
 def test_a_log_hears_the_date_and_the_time_left(market, dated, monkeypatch, capsys):
     clock = iter([0, 30, 60, 90])
-    show = run_progress.RunProgress(progress_bar(), market.case)
-    monkeypatch.setattr(run_progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    show = run_output.RunProgress(progress_bar(), market.case)
+    monkeypatch.setattr(run_output, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     for done in range(41, 45):
         show(done)
     assert capsys.readouterr().err == "Clearing 2024-02-29 19:00: 43 of 53 slots finished, 0:05:00 left\n"

@@ -9,7 +9,7 @@ from feedermarket.central.verify import LEAST_PRICE_PER_MWH
 from feedermarket.report.charts import BLUE, ORANGE, RED, Axis, Chart, line, points
 from feedermarket.report.page import Figure, Section, Sheet, number
 from feedermarket.results import Result
-from feedermarket.results.by_phase import nodal_prices
+from feedermarket.results.result import nodal_prices
 from feedermarket.studies.accounts import welfare
 from feedermarket.studies.context import Findings, StudyContext
 

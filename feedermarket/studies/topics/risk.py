@@ -10,7 +10,7 @@ from feedermarket.messages.units import KW_PER_MW
 from feedermarket.report.charts import BLUE, GREEN, GREY, INK, RED, TIME, Axis, Chart, band, colour_at, line
 from feedermarket.report.page import Figure, Section, Sheet, cell_text, number
 from feedermarket.results import Result
-from feedermarket.results.by_phase import with_own_price
+from feedermarket.results.result import with_own_price
 from feedermarket.studies.accounts import supply_cost
 from feedermarket.studies.best_offers import OutputDistributions, best_offers
 from feedermarket.studies.context import Findings, StudyContext, agents_at, vary_agents, vary_rules

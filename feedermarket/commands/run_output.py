@@ -1,18 +1,53 @@
-"""The summary that `run` prints at the end of a run."""
+"""What `run` prints: its progress, and the summary at its end."""
 
 import math
+import time
 from collections.abc import Iterator
+from datetime import timedelta
 from pathlib import Path
 
 from rich.filesize import decimal
+from rich.progress import Progress
 
+from feedermarket.commands import stderr
 from feedermarket.messages.units import HOURS_A_DAY
 from feedermarket.results import Result
-from feedermarket.results.alerts import alerts
-from feedermarket.results.breaches import outside_detail
-from feedermarket.results.by_phase import is_unbalanced
+from feedermarket.results.alerts import alerts, outside_detail
 from feedermarket.results.phrases import counted, moment
+from feedermarket.results.result import is_unbalanced
+from feedermarket.scenario.case import Case
 from feedermarket.store.run_folder import REPORT_FILE
+
+SECONDS_BETWEEN_LINES = 60.0
+
+
+class RunProgress:
+    """Call it with the number of finished slots."""
+
+    def __init__(self, bar: Progress, case: Case) -> None:
+        self._bar, self._case = bar, case
+        self._task = bar.add_task("Starting", total=case.horizon.slots)
+        self._first_slot: int | None = None
+        self._opened = self._last_line = 0.0
+
+    def __call__(self, done: int) -> None:
+        now, case, slots = time.monotonic(), self._case, self._case.horizon.slots
+        doing = "Writing the report"
+        if done < slots:
+            doing = f"Clearing {moment(case.timestamp(done), case.time_label(done))}"
+        if self._first_slot is None:  # Neither the start nor resumed slots say how fast the run goes.
+            self._first_slot, self._opened, self._last_line = done, now, now
+            self._bar.reset(self._task, completed=done)
+        self._bar.update(self._task, completed=done, description=doing)
+        if (
+            self._bar.disable
+            and self._first_slot < done < slots
+            and now - self._last_line >= SECONDS_BETWEEN_LINES
+        ):
+            left = timedelta(seconds=round((now - self._opened) * (slots - done) / (done - self._first_slot)))
+            stderr.print(f"{doing}: {done:,} of {slots:,} slots finished, {left} left")
+            self._last_line = now
+
 
 SHOWN_LINES = 8
 """The most lines that an alert prints, so that the summary fits on a screen."""
