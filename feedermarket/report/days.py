@@ -12,12 +12,11 @@ from feedermarket.messages.arrays import Ints
 from feedermarket.messages.units import MINUTES_A_DAY
 from feedermarket.report.page import Section, Sheet
 from feedermarket.results import Result
-from feedermarket.results.assembly import frame_of
 from feedermarket.results.delivered import phase_outside
 from feedermarket.results.phrases import counted
 from feedermarket.results.result import is_unbalanced
 from feedermarket.results.summary import worst_status
-from feedermarket.results.tables import TABLES
+from feedermarket.results.tables import TABLES, frame_of
 
 _MOST_DAYS_LISTED = 35
 _UNDATED_MONTH_DAYS = 30

@@ -32,10 +32,10 @@ from feedermarket.report.charts import (
     points,
 )
 from feedermarket.report.feeder_map import PART_COLOURS, map_data
-from feedermarket.report.page import Figure, Page, Room, Section, Sheet, number
+from feedermarket.report.page import Figure, Page, Room, Section, Sheet
 from feedermarket.results import Result
 from feedermarket.results.alerts import NEGLIGIBLE, alerts, outside_detail
-from feedermarket.results.phrases import counted
+from feedermarket.results.phrases import counted, number
 from feedermarket.results.result import (
     by_slot,
     delivered_kw,

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from feedermarket.report.charts import BLUE, GREY, ORANGE, TIME, Axis, Chart, Trace, bars, line
-from feedermarket.report.page import Figure, Sheet, number
+from feedermarket.report.page import Figure, Sheet
 from feedermarket.results import Result
+from feedermarket.results.phrases import number
 from feedermarket.studies.paired_runs import MEASURES, Measure, Pair, power_kw
 
 _AGENTS_DRAWN = 12

@@ -10,8 +10,9 @@ from typing import Any
 import pandas as pd
 
 from feedermarket.errors import refuse
-from feedermarket.report.page import Alert, Page, number, write_page
-from feedermarket.results.phrases import counted
+from feedermarket.report.page import Page, write_page
+from feedermarket.results.alerts import Alert
+from feedermarket.results.phrases import counted, number
 from feedermarket.results.saving import csv_text, json_text, write_whole
 from feedermarket.results.summary import package_versions, worst_status
 from feedermarket.scenario.building import build_case

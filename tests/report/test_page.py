@@ -7,8 +7,8 @@ from pytest import approx
 
 from feedermarket.cli import main
 from feedermarket.report import write_report
-from feedermarket.report.page import number
 from feedermarket.results import write_result
+from feedermarket.results.phrases import number
 
 
 @pytest.fixture(scope="module")

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import pandas as pd
 
 from feedermarket.report.charts import Chart
-from feedermarket.report.page import Section, Sheet, number
+from feedermarket.report.page import Section, Sheet
 from feedermarket.results import Result
-from feedermarket.results.phrases import counted
+from feedermarket.results.phrases import counted, number
 from feedermarket.studies.context import Findings, StudyContext, agents_at, require_households, vary_agents
 from feedermarket.studies.paired_report import agent_chart, headline, profile_charts, sheet
 from feedermarket.studies.paired_runs import MEASURES, PAPER_AGGREGATORS, PAPER_GENERATORS, Pair, over_seeds

@@ -7,8 +7,9 @@ import pandas as pd
 
 from feedermarket.central.verify import LEAST_PRICE_PER_MWH
 from feedermarket.report.charts import BLUE, ORANGE, RED, Axis, Chart, line, points
-from feedermarket.report.page import Figure, Section, Sheet, number
+from feedermarket.report.page import Figure, Section, Sheet
 from feedermarket.results import Result
+from feedermarket.results.phrases import number
 from feedermarket.results.result import nodal_prices
 from feedermarket.studies.accounts import welfare
 from feedermarket.studies.context import Findings, StudyContext

@@ -22,8 +22,8 @@ from feedermarket.report.charts import (
     line,
     phase_colour,
 )
-from feedermarket.report.page import Figure, Section, Sheet, number
-from feedermarket.results.phrases import counted
+from feedermarket.report.page import Figure, Section, Sheet
+from feedermarket.results.phrases import counted, number
 from feedermarket.results.settlement import PRICE_PARTS
 from feedermarket.studies.context import Findings, StudyContext
 from feedermarket.studies.phase_comparison import Comparison, agent_accounts, compare, measures, price_gaps

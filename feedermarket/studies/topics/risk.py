@@ -8,8 +8,9 @@ import pandas as pd
 from feedermarket.errors import refuse
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.report.charts import BLUE, GREEN, GREY, INK, RED, TIME, Axis, Chart, band, colour_at, line
-from feedermarket.report.page import Figure, Section, Sheet, cell_text, number
+from feedermarket.report.page import Figure, Section, Sheet, cell_text
 from feedermarket.results import Result
+from feedermarket.results.phrases import number
 from feedermarket.results.result import with_own_price
 from feedermarket.studies.accounts import supply_cost
 from feedermarket.studies.best_offers import OutputDistributions, best_offers

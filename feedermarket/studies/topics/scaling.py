@@ -9,7 +9,8 @@ import psutil
 
 from feedermarket.errors import RunError
 from feedermarket.report.charts import BLUE, GREEN, ORANGE, RED, Axis, Chart, Trace, line, points
-from feedermarket.report.page import Figure, Section, Sheet, number
+from feedermarket.report.page import Figure, Section, Sheet
+from feedermarket.results.phrases import number
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.scenario.schema import Scenario
 from feedermarket.studies.context import Findings, StudyContext

@@ -20,8 +20,8 @@ from feedermarket.report.charts import (
     line,
     points,
 )
-from feedermarket.report.page import Figure, Section, Sheet, number
-from feedermarket.results.phrases import counted
+from feedermarket.report.page import Figure, Section, Sheet
+from feedermarket.results.phrases import counted, number
 from feedermarket.scenario.building.supply import trades
 from feedermarket.studies.context import Findings, StudyContext, require_households
 from feedermarket.studies.tariff_comparison import LABELS, Comparison, compare, stacked
