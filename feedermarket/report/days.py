@@ -10,7 +10,7 @@ import pandas as pd
 
 from feedermarket.messages.arrays import Ints
 from feedermarket.messages.units import MINUTES_A_DAY
-from feedermarket.report.page import Section, Sheet
+from feedermarket.report.page import ReportSection, Sheet
 from feedermarket.results import Result
 from feedermarket.results.delivered import phase_outside
 from feedermarket.results.phrases import counted
@@ -142,11 +142,11 @@ def choose_days(days: pd.DataFrame, count: int, calendar: Calendar) -> dict[int,
     return chosen
 
 
-def stressed_days(days: pd.DataFrame, chosen: dict[int, str], calendar: Calendar) -> Section:
+def stressed_days(days: pd.DataFrame, chosen: dict[int, str], calendar: Calendar) -> ReportSection:
     frame = days.loc[list(chosen)].rename(columns={name: heading for name, (_, heading) in _MEASURES.items()})
     frame.insert(0, "Day", np.array(calendar.names)[list(chosen)])
     frame.insert(1, "Chosen for", list(chosen.values()))
-    return Section(
+    return ReportSection(
         "Stressed days",
         [
             Sheet(

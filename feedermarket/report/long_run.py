@@ -27,7 +27,7 @@ from feedermarket.report.charts import (
     line,
 )
 from feedermarket.report.days import MOST_DAYS, Calendar, by_day, choose_days, excerpt, stressed_days
-from feedermarket.report.page import WHOLE_PAGE, Page, Room, Section, Sheet
+from feedermarket.report.page import WHOLE_PAGE, Page, ReportSection, Room, Sheet
 from feedermarket.report.short_run import PRICE, short_page, voltage_limits
 from feedermarket.results import Result
 from feedermarket.results.alerts import NEGLIGIBLE, alerts
@@ -83,7 +83,7 @@ _PRICES = {"colorscale": "Viridis"}
 _HEAT = {"colorscale": [[0, "#fff7e0"], [0.4, "#fdc26b"], [0.75, RED], [1, "#67130a"]]}
 
 
-def heat_maps(measures: pd.DataFrame, calendar: Calendar, marked: list[int]) -> Section:
+def heat_maps(measures: pd.DataFrame, calendar: Calendar, marked: list[int]) -> ReportSection:
     count = len(calendar.names)
     least = max(calendar.slot_minutes, count * MINUTES_A_DAY / _MOST_CELLS)
     step = next((minutes for minutes in _ROW_MINUTES if minutes >= least), MINUTES_A_DAY)
@@ -128,7 +128,7 @@ def heat_maps(measures: pd.DataFrame, calendar: Calendar, marked: list[int]) -> 
     def chart(title: str, views: dict[str, list[Trace]], caption: str) -> Chart:
         return Chart(title, _days(calendar), times, views, caption, wide=True, layout=layout)
 
-    return Section(
+    return ReportSection(
         "Calendar",
         [
             chart(
@@ -165,7 +165,7 @@ _HOURS = Axis("Time at or above the value (hours)", options={"rangemode": "tozer
 _POINTS = 500
 
 
-def duration_curves(result: Result, measures: pd.DataFrame) -> Section:
+def duration_curves(result: Result, measures: pd.DataFrame) -> ReportSection:
     slots, hours, unbalanced = result.slots, result.summary["slot_hours"], is_unbalanced(result)
     ends, place = [0, len(slots) * hours], "phase" if unbalanced else "bus"
 
@@ -207,10 +207,10 @@ def duration_curves(result: Result, measures: pd.DataFrame) -> Section:
         charts.append(Chart("Loading", _HOURS, axis, loading))
     caption = "Over all buses but the substation's."
     charts.append(Chart("Voltage", _HOURS, Axis("Delivered voltage (p.u.)"), voltages, caption))
-    return Section("Duration curves", charts, "Each curve sorts all the run's slots by its own value.")
+    return ReportSection("Duration curves", charts, "Each curve sorts all the run's slots by its own value.")
 
 
-def totals(result: Result, measures: pd.DataFrame, calendar: Calendar) -> Section:
+def totals(result: Result, measures: pd.DataFrame, calendar: Calendar) -> ReportSection:
     period, of_slot, names = calendar.periods()
     axis, to_mwh = _axis(period), result.summary["slot_hours"] / KW_PER_MW
     stack = [
@@ -223,7 +223,7 @@ def totals(result: Result, measures: pd.DataFrame, calendar: Calendar) -> Sectio
         line("Mean", names, grouped.mean_price.mean(), BLUE, dots=True),
     ]
     energy = Axis("Net energy into the network (MWh)")
-    return Section(
+    return ReportSection(
         "Totals",
         [
             Chart(
@@ -242,7 +242,7 @@ def totals(result: Result, measures: pd.DataFrame, calendar: Calendar) -> Sectio
     )
 
 
-def accounts(result: Result, calendar: Calendar) -> Section:
+def accounts(result: Result, calendar: Calendar) -> ReportSection:
     period, of_slot, names = calendar.periods()
     return short_run.accounts(result, "run", _axis(period), names, result.surplus.groupby(of_slot).sum())
 

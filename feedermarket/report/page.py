@@ -47,7 +47,7 @@ class Sheet:
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     title: str
     blocks: Sequence[Chart | Sheet]
     lead: str = ""
@@ -62,7 +62,7 @@ class Page:
     status: str
     figures: Sequence[Figure]
     alerts: Sequence[Alert]
-    sections: Sequence[Section]
+    sections: Sequence[ReportSection]
     scenario_yaml: str
     versions: Mapping[str, str | None]
     feeder_map: Mapping[str, Any] = field(default_factory=dict)

@@ -32,7 +32,7 @@ from feedermarket.report.charts import (
     points,
 )
 from feedermarket.report.feeder_map import PART_COLOURS, map_data
-from feedermarket.report.page import Figure, Page, Room, Section, Sheet
+from feedermarket.report.page import Figure, Page, ReportSection, Room, Sheet
 from feedermarket.results import Result
 from feedermarket.results.alerts import NEGLIGIBLE, alerts, outside_detail
 from feedermarket.results.phrases import counted, number
@@ -138,7 +138,7 @@ def power_by_source(result: Result) -> list[tuple[str, Floats, str]]:
     return [*sources, ("Losses", -result.slots.ac_losses_kw.to_numpy(), RED)]
 
 
-def supply_and_demand(result: Result) -> Section:
+def supply_and_demand(result: Result) -> ReportSection:
     times = result.slots.time.tolist()
     stack = [bars(name, times, power, colour) for name, power, colour in power_by_source(result)]
     prices = nodal_prices(result).groupby("slot").active_per_mwh
@@ -150,7 +150,7 @@ def supply_and_demand(result: Result) -> Section:
         line("Mean", times, prices.mean(), BLUE),
         line("At the substation", times, at_slack, INK, "dash"),
     ]
-    return Section(
+    return ReportSection(
         "Supply and demand",
         [
             Chart(
@@ -184,10 +184,10 @@ def _by_agent(
     return replace(chart, views=views, caption=(chart.caption + cut).strip())
 
 
-def renewables(result: Result, room: Room) -> Section:
+def renewables(result: Result, room: Room) -> ReportSection:
     times, table = result.slots.time.tolist(), result.renewables
     if table.empty:
-        return Section("Renewables", [])
+        return ReportSection("Renewables", [])
     curtailed = (table.curtailed_kw > NEGLIGIBLE).any()
     parts = {
         column: style for column, style in PENALTY_PARTS.items() if (table[column].abs() > NEGLIGIBLE).any()
@@ -212,7 +212,7 @@ def renewables(result: Result, room: Room) -> Section:
     power = Chart("Offers against band and actual", TIME, POWER, [], stacked=True)
     caption = "A unit offers more than the bottom of its band only where the price is above the penalty."
     price = Chart("Price against penalty", TIME, PRICE, [], caption, stacked=True)
-    return Section(
+    return ReportSection(
         "Renewables",
         [
             _by_agent(power, table, offers, room, "All units"),
@@ -221,7 +221,7 @@ def renewables(result: Result, room: Room) -> Section:
     )
 
 
-def devices(result: Result, room: Room) -> Section:
+def devices(result: Result, room: Room) -> ReportSection:
     times, charts = result.slots.time.tolist(), []
 
     def one(
@@ -242,10 +242,10 @@ def devices(result: Result, room: Room) -> Section:
     if len(own := result.dispatch[result.dispatch.kind == "custom"]):
         chart, draw = Chart("Your own agents", TIME, POWER, []), one(bars, "Power", "delivered_p_kw", SKY)
         charts.append(_by_agent(chart, own, draw, room, "All together"))
-    return Section("Devices", charts)
+    return ReportSection("Devices", charts)
 
 
-def settlement(result: Result) -> Section:
+def settlement(result: Result) -> ReportSection:
     return accounts(result, "day", TIME, result.slots.time.tolist(), result.surplus)
 
 
@@ -269,7 +269,7 @@ def _retail(result: Result, decimals: int) -> list[Sheet]:
     return [Sheet("Who bears the tariff", frame, caption, wide=False, decimals=decimals)]
 
 
-def accounts(result: Result, span: str, axis: Axis, times: list[str], account: pd.DataFrame) -> Section:
+def accounts(result: Result, span: str, axis: Axis, times: list[str], account: pd.DataFrame) -> ReportSection:
     """`account` holds the columns of surplus.csv, with a row for each of `times`."""
     by_kind = result.settlement.groupby("kind", sort=False)
     totals = by_kind[list(_SETTLEMENT_HEADINGS)].sum().rename(columns=_SETTLEMENT_HEADINGS)
@@ -280,7 +280,7 @@ def accounts(result: Result, span: str, axis: Axis, times: list[str], account: p
         bars(source.capitalize(), times, account[source], colour)
         for source, colour in {**PART_COLOURS, "penalties": GREEN}.items()
     ]
-    return Section(
+    return ReportSection(
         "Settlement",
         [
             Sheet(
@@ -309,7 +309,7 @@ def accounts(result: Result, span: str, axis: Axis, times: list[str], account: p
 _BRANCHES_SHOWN = 3
 
 
-def voltages_and_lines(result: Result) -> Section:
+def voltages_and_lines(result: Result) -> ReportSection:
     times = result.slots.time.tolist()
     charts = [
         _voltages(result, times),
@@ -318,7 +318,7 @@ def voltages_and_lines(result: Result) -> Section:
         _losses(result, times),
         _controls(result, times),
     ]
-    return Section(
+    return ReportSection(
         "Network",
         [chart for chart in charts if chart],
         "Market values come from the model that set the prices. Delivered values come from the AC power flow "
@@ -443,7 +443,7 @@ _LEAST_RESIDUAL = 1e-9
 """Smaller ones are drawn at this level, since a log axis has no zero."""
 
 
-def convergence(result: Result, room: Room) -> Section:
+def convergence(result: Result, room: Room) -> ReportSection:
     times, slots = result.slots.time.tolist(), result.slots
     counts = [
         bars(status.replace("_", " ").capitalize(), times, slots.rounds.where(slots.status == status), colour)
@@ -453,7 +453,7 @@ def convergence(result: Result, room: Room) -> Section:
     charts = [Chart("Rounds in each slot", TIME, Axis("Rounds (count)"), counts, stacked=True)]
     if len(result.rounds):
         charts.append(_distance(result, room))
-    return Section("Convergence", charts, "A round is one signal to every agent and one offer back.")
+    return ReportSection("Convergence", charts, "A round is one signal to every agent and one offer back.")
 
 
 def _distance(result: Result, room: Room) -> Chart:
@@ -478,12 +478,12 @@ def _residuals(rows: pd.DataFrame) -> list[Trace]:
     ]
 
 
-def messages(result: Result) -> Section:
+def messages(result: Result) -> ReportSection:
     title, axis = "Signals and offers in each slot", Axis("Messages (count)")
     times, accounts = result.slots.time.tolist(), result.messages
     if accounts.empty:  # A day of a long run.
         sent = bars("Sent", times, result.slots.messages, BLUE)
-        return Section("Messages", [Chart(title, TIME, axis, [sent])], field_time(result))
+        return ReportSection("Messages", [Chart(title, TIME, axis, [sent])], field_time(result))
     by_slot = accounts[accounts.phase == "rounds"].groupby("slot")[list(_FATE_COLOURS)].sum()
     fates = [fate for fate in _FATE_COLOURS if accounts[fate].any()]
     stack = [bars(fate.capitalize(), times, by_slot[fate], _FATE_COLOURS[fate]) for fate in fates]
@@ -491,7 +491,7 @@ def messages(result: Result) -> Section:
         accounts.groupby(["phase", "direction"], sort=False)[["sent", *fates, "bytes"]].sum().reset_index()
     )
     totals["direction"] = totals.direction.str.replace("_", " ")
-    return Section(
+    return ReportSection(
         "Messages",
         [
             Chart(title, TIME, axis, stack, stacked=True),

@@ -72,7 +72,7 @@ class _Cursor(io.RawIOBase):
         return len(data)
 
 
-class TableFile:
+class ResultFile:
     """It keeps the file open, so the folder may be moved, deleted or used for another run."""
 
     def __init__(self, table: Table, path: Path, sha256: str | None) -> None:
@@ -192,7 +192,7 @@ def result_on_disk(
     summary: dict[str, Any],
     scenario_yaml: str,
     frames: Mapping[str, "DataFrame"],
-    unread: Mapping[str, TableFile],
+    unread: Mapping[str, ResultFile],
 ) -> Result:
     result = object.__new__(Result)
     vars(result).update(summary=summary, scenario_yaml=scenario_yaml, **frames)

@@ -17,7 +17,7 @@ from feedermarket.results.result import (
     CAN_STAY_OPEN,
     RESTORE,
     Result,
-    TableFile,
+    ResultFile,
     changed,
     checksum,
     reading,
@@ -145,7 +145,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     for table in TABLES:
         try:
             if table.since <= version:
-                files[table.name] = TableFile(table, folder / table.file, checksums.get(table.file))
+                files[table.name] = ResultFile(table, folder / table.file, checksums.get(table.file))
         except InputError as error:
             faults += error.faults
     if faults:

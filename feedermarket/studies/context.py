@@ -10,7 +10,7 @@ import pandas as pd
 from feedermarket.dno.clearing import Clearing
 from feedermarket.errors import refuse
 from feedermarket.hosting.inline_market import InlineMarket
-from feedermarket.report.page import Figure, Section
+from feedermarket.report.page import Figure, ReportSection
 from feedermarket.results import Result, assemble
 from feedermarket.results.rows import slot_rows
 from feedermarket.results.summary import worst_status
@@ -29,7 +29,7 @@ class Findings:
     """For study.json."""
     tables: dict[str, pd.DataFrame]
     headlines: Sequence[Figure]
-    sections: Sequence[Section]
+    sections: Sequence[ReportSection]
     notes: Sequence[str] = ()
 
 

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from feedermarket.errors import InputError
 from feedermarket.results import FILE_NAMES, load_result, write_result
-from feedermarket.results.result import TableFile, checksum
+from feedermarket.results.result import ResultFile, checksum
 from feedermarket.results.tables import TABLES
 
 
@@ -48,7 +48,7 @@ def test_numbers_of_every_size_come_back_to_the_last_bit(tmp_path):
         "slot,active_per_mwh\n" + "".join(f"0,{x!r}\n" for x in numbers.tolist()).replace("nan", "")
     )
     with path.open("rb") as file:
-        read = TableFile(table, path, checksum(file)).read(["active_per_mwh"])
+        read = ResultFile(table, path, checksum(file)).read(["active_per_mwh"])
     np.testing.assert_array_equal(read.active_per_mwh, numbers)
 
 

@@ -13,7 +13,7 @@ from feedermarket.dno.pricing.ablations import ABLATIONS
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.messages.arrays import Floats
 from feedermarket.report.charts import Axis, Chart, colour_at, line
-from feedermarket.report.page import Figure, Section, Sheet
+from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results.phrases import counted
 from feedermarket.scenario.case import Case
 from feedermarket.slot_records import SlotRecord
@@ -111,7 +111,7 @@ def study(context: StudyContext) -> Findings:
             for row in own_start[own_start.algorithm.isin(ALGORITHMS)].itertuples()
         ],
         sections=[
-            Section(
+            ReportSection(
                 "Algorithms",
                 [
                     *_charts(_thinned(rounds)),

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from feedermarket.report.charts import Chart
-from feedermarket.report.page import Section, Sheet
+from feedermarket.report.page import ReportSection, Sheet
 from feedermarket.results import Result
 from feedermarket.results.phrases import counted, number
 from feedermarket.studies.context import Findings, StudyContext, agents_at, require_households, vary_agents
@@ -19,7 +19,7 @@ PAPER_PERCENT = {
     "generator_peak_to_average": -13.0,
     "generator_profit": 10.3,
 }
-"""What Bahrami and Amini report in their Section IV, each as an average over the agents."""
+"""What Bahrami and Amini report in their ReportSection IV, each as an average over the agents."""
 
 
 def check(context: StudyContext) -> None:
@@ -70,7 +70,7 @@ def study(context: StudyContext) -> Findings:
             for name, percent in PAPER_PERCENT.items()
             for figure in headline(summary, name, f"the paper: {percent:+g}% on average")
         ],
-        sections=[Section("Demand response", blocks, _explanation(summary, len(context.seeds)))],
+        sections=[ReportSection("Demand response", blocks, _explanation(summary, len(context.seeds)))],
         notes=list(_notes(context, pair, sum(flat.values()) / len(flat))),
     )
 

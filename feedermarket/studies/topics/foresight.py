@@ -1,7 +1,7 @@
 """Uncertain wake times and renewable output against complete information."""
 
 from feedermarket.errors import refuse
-from feedermarket.report.page import Section
+from feedermarket.report.page import ReportSection
 from feedermarket.results import Result
 from feedermarket.studies.context import Findings, StudyContext, agents_at, vary_agents
 from feedermarket.studies.paired_report import headline, profile_charts, sheet
@@ -48,5 +48,5 @@ def study(context: StudyContext) -> Findings:
             for name in ("feeder_peak", "supply_cost")
             for figure in headline(summary, name, "with complete information")
         ],
-        sections=[Section("Foresight", [*charts, sheet(pair, summary)], lead)],
+        sections=[ReportSection("Foresight", [*charts, sheet(pair, summary)], lead)],
     )

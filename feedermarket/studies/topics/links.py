@@ -7,7 +7,7 @@ import pandas as pd
 
 from feedermarket.central.verify import LEAST_PRICE_PER_MWH
 from feedermarket.report.charts import BLUE, ORANGE, RED, Axis, Chart, line, points
-from feedermarket.report.page import Figure, Section, Sheet
+from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results import Result
 from feedermarket.results.phrases import number
 from feedermarket.results.result import nodal_prices
@@ -77,7 +77,7 @@ def study(context: StudyContext) -> Findings:
             )
             for row in by_loss[by_loss.loss > 0].itertuples()
         ],
-        sections=[Section("Links", [*(chart for pair in pairs for chart in pair), table], lead)],
+        sections=[ReportSection("Links", [*(chart for pair in pairs for chart in pair), table], lead)],
         notes=["The study sets loss and delay itself, and leaves out the scenario's outages."],
     )
 

@@ -22,7 +22,7 @@ from feedermarket.report.charts import (
     line,
     phase_colour,
 )
-from feedermarket.report.page import Figure, Section, Sheet
+from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results.phrases import counted, number
 from feedermarket.results.settlement import PRICE_PARTS
 from feedermarket.studies.context import Findings, StudyContext
@@ -138,7 +138,7 @@ def _notes(by_seed: pd.DataFrame, context: StudyContext) -> Iterator[str]:
         )
 
 
-def _limits(first: Comparison, summary: pd.DataFrame) -> Section:
+def _limits(first: Comparison, summary: pd.DataFrame) -> ReportSection:
     times = first.balanced.slots.time.tolist()
 
     def chart(title: str, axis: str, column: str) -> Chart:
@@ -166,10 +166,10 @@ def _limits(first: Comparison, summary: pd.DataFrame) -> Section:
         "regulators and capacitors where that run had them. What remains at the unbalanced run's taps is due "
         "to the dispatch alone."
     )
-    return Section("Limits", [*charts, Sheet("The run on the phases", pd.DataFrame(rows))], lead)
+    return ReportSection("Limits", [*charts, Sheet("The run on the phases", pd.DataFrame(rows))], lead)
 
 
-def _prices(first: Comparison, summary: pd.DataFrame, agents: pd.DataFrame) -> Section:
+def _prices(first: Comparison, summary: pd.DataFrame, agents: pd.DataFrame) -> ReportSection:
     times, prices = first.balanced.slots.time.tolist(), first.prices
     error = (prices.active_per_mwh - prices.balanced_active_per_mwh).groupby(prices.slot)
     bus = prices.bus[price_gaps(prices).price_error.idxmax()]
@@ -216,10 +216,10 @@ def _prices(first: Comparison, summary: pd.DataFrame, agents: pd.DataFrame) -> S
         "mean also holds the effect of other taps, and of other limits binding. On a lateral with one "
         "phase, the mean is that phase."
     )
-    return Section("Prices", blocks, lead)
+    return ReportSection("Prices", blocks, lead)
 
 
-def _welfare(summary: pd.DataFrame) -> Section:
+def _welfare(summary: pd.DataFrame) -> ReportSection:
     frame = summary.loc[list(_WELFARE_MEASURES)].rename(index=_WELFARE_MEASURES)
     frame = frame.set_axis(["Currency", "±"], axis=1).dropna(axis=1).reset_index(names="Welfare")
     lead = (
@@ -229,4 +229,4 @@ def _welfare(summary: pd.DataFrame) -> Section:
         "difference within the market's tolerances is given as zero."
     )
     caption = "± is the standard deviation over the seeds. Both models have the same draws under a seed."
-    return Section("Welfare", [Sheet("From one to the other", frame, caption, decimals=2)], lead)
+    return ReportSection("Welfare", [Sheet("From one to the other", frame, caption, decimals=2)], lead)

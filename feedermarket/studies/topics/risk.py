@@ -8,7 +8,7 @@ import pandas as pd
 from feedermarket.errors import refuse
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.report.charts import BLUE, GREEN, GREY, INK, RED, TIME, Axis, Chart, band, colour_at, line
-from feedermarket.report.page import Figure, Section, Sheet, cell_text
+from feedermarket.report.page import Figure, ReportSection, Sheet, cell_text
 from feedermarket.results import Result
 from feedermarket.results.phrases import number
 from feedermarket.results.result import with_own_price
@@ -82,7 +82,7 @@ def study(context: StudyContext) -> Findings:
         tables={"summary": summary, "offers": offers},
         headlines=list(_headlines(summary, worst)),
         sections=[
-            Section("Risk", _blocks(days, summary, units), _explanation(break_even)),
+            ReportSection("Risk", _blocks(days, summary, units), _explanation(break_even)),
             _best_offers(summary, worst),
         ],
         notes=[
@@ -190,7 +190,7 @@ def _blocks(days: Mapping[float, Result], summary: pd.DataFrame, units: list[str
     ]
 
 
-def _best_offers(summary: pd.DataFrame, worst: pd.Series) -> Section:
+def _best_offers(summary: pd.DataFrame, worst: pd.Series) -> ReportSection:
     lead = (
         "Under the paper's penalty, offers are not the best answer to the settlement. A unit acts as if β "
         "fell on all that it offers, but it is paid for what it delivers and fined only on what it does not. "
@@ -204,7 +204,9 @@ def _best_offers(summary: pd.DataFrame, worst: pd.Series) -> Section:
         "within its band. Prices are held as they were."
     )
     frame = summary[list(_BEST_OFFER_HEADINGS)].rename(columns=_BEST_OFFER_HEADINGS)
-    return Section("Offers and the settlement", [Sheet("Offers against the best ones", frame, caption)], lead)
+    return ReportSection(
+        "Offers and the settlement", [Sheet("Offers against the best ones", frame, caption)], lead
+    )
 
 
 def _explanation(break_even: pd.Series) -> str:

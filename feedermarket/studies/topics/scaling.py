@@ -9,7 +9,7 @@ import psutil
 
 from feedermarket.errors import RunError
 from feedermarket.report.charts import BLUE, GREEN, ORANGE, RED, Axis, Chart, Trace, line, points
-from feedermarket.report.page import Figure, Section, Sheet
+from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results.phrases import number
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.scenario.schema import Scenario
@@ -87,7 +87,7 @@ def study(context: StudyContext) -> Findings:
             Figure("A run of the market", number(largest["market_seconds"]), "s", size),
             Figure("Peak memory", number(largest["peak_mb"]), "MB", size),
         ],
-        sections=[Section("Scaling", [*_charts(summary), *sheets], lead)],
+        sections=[ReportSection("Scaling", [*_charts(summary), *sheets], lead)],
     )
 
 

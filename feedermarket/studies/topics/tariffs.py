@@ -20,7 +20,7 @@ from feedermarket.report.charts import (
     line,
     points,
 )
-from feedermarket.report.page import Figure, Section, Sheet
+from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results.phrases import counted, number
 from feedermarket.scenario.building.supply import trades
 from feedermarket.studies.context import Findings, StudyContext, require_households
@@ -169,7 +169,7 @@ def _sheet(title: str, summary: pd.DataFrame, headings: Mapping[str, str], capti
     return Sheet(title, frame, caption)
 
 
-def _side_by_side(summary: pd.DataFrame, first: Comparison) -> Section:
+def _side_by_side(summary: pd.DataFrame, first: Comparison) -> ReportSection:
     runs = dict(list(first.slots.groupby("tariff", sort=False)))
     loads = [line(LABELS[name], rows.time, rows.load_kw, _COLOURS[name]) for name, rows in runs.items()]
     prices = [
@@ -200,10 +200,10 @@ def _side_by_side(summary: pd.DataFrame, first: Comparison) -> Section:
             "run.",
         ),
     ]
-    return Section("Side by side", blocks, lead)
+    return ReportSection("Side by side", blocks, lead)
 
 
-def _bills(summary: pd.DataFrame, first: Comparison) -> Section:
+def _bills(summary: pd.DataFrame, first: Comparison) -> ReportSection:
     homes = first.agents[first.agents.households > 0]
     runs = {name: rows.set_index("agent") for name, rows in homes.groupby("tariff", sort=False)}
     distance = Axis("Impedance from the substation (p.u.)")
@@ -242,10 +242,10 @@ def _bills(summary: pd.DataFrame, first: Comparison) -> Section:
         "Under a tariff, aggregators still buy at nodal prices, and bear the difference. A negative margin "
         "is their loss, which a retailer would in the end add to the tariff."
     )
-    return Section("Bills", blocks, lead)
+    return ReportSection("Bills", blocks, lead)
 
 
-def _welfare(summary: pd.DataFrame) -> Section:
+def _welfare(summary: pd.DataFrame) -> ReportSection:
     shifted = summary.drop(["no_response", "flat"]).rename(index=LABELS)
     traces = [
         bars(name, shifted.index, shifted.shifting.where(chosen), colour, shifted.shifting_spread.fillna(0))
@@ -270,4 +270,6 @@ def _welfare(summary: pd.DataFrame) -> Section:
         "by choosing how much to use and when. Only the rest comes from prices that vary."
     )
     caption = "The bill is that with no response. ± is the standard deviation over the seeds."
-    return Section("Welfare", [chart, _sheet("Where the gain comes from", summary, _WELFARE, caption)], lead)
+    return ReportSection(
+        "Welfare", [chart, _sheet("Where the gain comes from", summary, _WELFARE, caption)], lead
+    )
