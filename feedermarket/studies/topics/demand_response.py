@@ -19,7 +19,7 @@ PAPER_PERCENT = {
     "generator_peak_to_average": -13.0,
     "generator_profit": 10.3,
 }
-"""What Bahrami and Amini report in their ReportSection IV, each as an average over the agents."""
+"""What Bahrami and Amini report in their Section IV, each as an average over the agents."""
 
 
 def check(context: StudyContext) -> None:
