@@ -12,8 +12,8 @@ import pandas as pd
 
 from feedermarket import load_scenario
 from feedermarket.formats.series.slots import Season, SlotClock
+from feedermarket.scenario.building.household import appliance_kinds, expected_demand_kw
 from feedermarket.scenario.households.catalogue import load_catalogue
-from feedermarket.scenario.households.kinds import appliance_kinds, expected_demand_kw
 from tests.helpers.households import CLOCK, load_kw
 
 PRICES_PER_MWH = (0, 30, 70, 150, 300, 1000)

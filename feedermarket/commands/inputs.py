@@ -220,8 +220,8 @@ def series_command(
     first_time: Annotated[str | None, _key("first_time", "TIME")] = None,
 ) -> None:
     """Show how a time series is read. Each option is also a key beside `file` in a scenario."""
-    from feedermarket.formats.series.reading.series import read_series
-    from feedermarket.formats.series.summary import describe, figures
+    from feedermarket.formats.series.reading import read_series
+    from feedermarket.formats.series.uses import describe, figures
 
     if any("=" not in condition for condition in where or ()):
         raise refuse(file, "--where", "a condition has no equals sign", "write COLUMN=TEXT")

@@ -22,7 +22,7 @@ from feedermarket.messages.accounts import Columns
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.results.rows import phase_figures
 from feedermarket.results.tables import SLOTS
-from feedermarket.scenario.building.load_sites import load_sites
+from feedermarket.scenario.building.network import load_sites
 from feedermarket.scenario.case import Case
 
 _NO_FLOW = (ArithmeticError, RuntimeError)

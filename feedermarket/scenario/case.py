@@ -7,7 +7,7 @@ from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.rules import Rules
-from feedermarket.formats.series.local_time import LocalTime
+from feedermarket.formats.series.slots import LocalTime
 from feedermarket.messages.arrays import Ints
 from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.links import LinkSettings

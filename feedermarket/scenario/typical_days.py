@@ -8,8 +8,7 @@ from scipy.special import ndtr
 
 from feedermarket import bundled
 from feedermarket.formats.files.table import read_table
-from feedermarket.formats.series.other_days import BAND_PERCENTILES
-from feedermarket.formats.series.periods import ModelledPeriods
+from feedermarket.formats.series.season import BAND_PERCENTILES, ModelledPeriods
 from feedermarket.formats.series.slots import (
     SEASONS,
     Season,

@@ -19,7 +19,7 @@ from feedermarket.agents.specs import AggregatorSpec, ApplianceKind, CustomSpec,
 from feedermarket.dno.network import circuit, feeder
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.schema import Scenario
-from feedermarket.scenario.schema.versions import version_1_defaults
+from feedermarket.scenario.schema.scenario import version_1_defaults
 
 _FEEDER = "the feeder's data"
 _CATALOGUE = "the appliance kinds"

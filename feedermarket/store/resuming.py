@@ -12,7 +12,7 @@ from feedermarket.errors import InputError
 from feedermarket.results.saving import SCENARIO_FILE
 from feedermarket.scenario.loading import load_scenario, with_overrides
 from feedermarket.scenario.schema import Scenario
-from feedermarket.scenario.schema.findings import Key, dotted
+from feedermarket.scenario.schema.faults import Key, dotted
 from feedermarket.store.array_file import read_arrays
 from feedermarket.store.run_folder import CHECKPOINT_FOLDER, STATE_FILE
 from feedermarket.store.source import Source

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 from feedermarket import bundled
 from feedermarket.scenario.schema import Scenario
-from feedermarket.scenario.schema.findings import Key
+from feedermarket.scenario.schema.faults import Key
 
 
 class Source(NamedTuple):

@@ -10,7 +10,7 @@ from feedermarket.scenario.building.naming import Roster
 from feedermarket.scenario.building.network import load_feeder, with_ratings
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.schema import Scenario
-from feedermarket.scenario.schema.findings import Findings
+from feedermarket.scenario.schema.faults import Findings
 
 
 @dataclass(frozen=True)

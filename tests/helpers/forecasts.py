@@ -11,10 +11,10 @@ import numpy as np
 from feedermarket.errors import InputError
 from feedermarket.formats.series import uses
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.reading.dates import EPOCH
-from feedermarket.formats.series.reading.series import read_series
-from feedermarket.formats.series.reading.stamps import DAY_S
+from feedermarket.formats.series.reading import read_series
 from feedermarket.formats.series.slots import SlotClock
+from feedermarket.formats.series.time_columns import EPOCH
+from feedermarket.formats.series.timestamps import DAY_S
 from feedermarket.formats.series.uses import Weather
 from feedermarket.scenario.building.forecast import rolling_forecast
 

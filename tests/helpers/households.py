@@ -8,8 +8,8 @@ from feedermarket.formats.series.slots import Season, SlotClock
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.records import Type, blank, decode, encode
+from feedermarket.scenario.building.household import appliance_kinds
 from feedermarket.scenario.households.catalogue import load_catalogue
-from feedermarket.scenario.households.kinds import appliance_kinds
 
 CLOCK = SlotClock(6 * 60, 24, 60)
 HOUSEHOLDS = 2000

@@ -11,7 +11,7 @@ from feedermarket.messages.links import LinkSettings, Outage
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.building.demand import rounded_in_turn
 from feedermarket.scenario.loading import load_scenario
-from feedermarket.scenario.schema.market import MarketSection
+from feedermarket.scenario.schema.scenario import MarketSection
 
 # One kind that draws 2 kW at all times makes the number of households a hand calculation.
 FLAT = "aggregators.catalogue.file=flat.csv"

@@ -3,7 +3,7 @@ import pytest
 
 import feedermarket
 from feedermarket.agents.specs import AggregatorSpec
-from feedermarket.scenario.building.headroom import peak_sag_pu, within_ratings
+from feedermarket.scenario.building.demand import peak_sag_pu, within_ratings
 from feedermarket.scenario.building.household import Household
 
 # Its likely least peak is n + 3 √n kW for n households: 18 kW for 9, and 28 kW for 16.

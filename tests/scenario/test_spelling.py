@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from feedermarket.scenario.loading.spelling import guess_key
 from feedermarket.scenario.schema import Scenario
-from feedermarket.scenario.schema.section import sections_in
+from feedermarket.scenario.schema.validation import guess_key
+from feedermarket.scenario.schema.values import sections_in
 
 
 def groups_in(section):

@@ -11,8 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from feedermarket.errors import Fault, InputError, refuse
-from feedermarket.formats.files.delimited import split_text
-from feedermarket.formats.files.grid import MAKE_SMALLER, MAX_CELLS, TOO_LARGE, Grid, restore
+from feedermarket.formats.files.grid import (
+    MAKE_SMALLER,
+    MAX_CELLS,
+    TOO_LARGE,
+    Grid,
+    read_sheets,
+    restore,
+    split_text,
+)
 from feedermarket.formats.files.numbers import (
     Decimal,
     is_ambiguous,
@@ -22,7 +29,6 @@ from feedermarket.formats.files.numbers import (
     proven_decimal,
 )
 from feedermarket.formats.files.text import FALLBACK_ENCODING, decode, read_bytes
-from feedermarket.formats.files.workbook import read_sheets
 from feedermarket.messages.arrays import Floats
 
 MAX_FAULTS = 10

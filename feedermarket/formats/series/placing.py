@@ -1,21 +1,102 @@
-"""Where in a series a run begins, and how it goes on through a typical day or year."""
+"""Placing a run in a series, and taking the series' mean in each slot of the run and its look-ahead."""
 
 import calendar
 import datetime
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from feedermarket.errors import refuse
-from feedermarket.formats.series.local_time import LocalTime
+from feedermarket.errors import InputError, refuse
+from feedermarket.formats.series import timestamps
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.reading import zones
-from feedermarket.formats.series.reading.dates import EPOCH
-from feedermarket.formats.series.reading.series import Series
-from feedermarket.formats.series.reading.stamps import DAY_S, HOUR_S
-from feedermarket.formats.series.reading.timeline import clock_text
-from feedermarket.formats.series.slots import SlotClock
-from feedermarket.formats.series.steps import Placement, StepFunction
+from feedermarket.formats.series.reading import Series
+from feedermarket.formats.series.slots import LocalTime, SlotClock, interval_means, with_last_day_repeated
+from feedermarket.formats.series.time_columns import EPOCH
+from feedermarket.formats.series.timeline import clock_text
+from feedermarket.formats.series.timestamps import DAY_S, HOUR_S
 from feedermarket.messages.arrays import Floats
+
+
+class StepFunction:
+    """A series' values over time, in seconds, with NaN wherever it has none."""
+
+    def __init__(self, series: Series, values: Floats) -> None:
+        line = series.timeline
+        self.line = line
+        self.edges = np.union1d(line.starts, line.starts + line.lengths).astype(float)
+        self.values = np.full(len(self.edges) - 1, np.nan)
+        self.values[np.searchsorted(self.edges, line.starts)] = values
+        self._starts = line.starts.astype(float)
+        self._offsets = np.unique(line.offsets)[::-1]
+        self.period_s = 0.0
+
+    def offset_at(self, instant: float) -> int:
+        return int(self.line.offsets[max(int(np.searchsorted(self._starts, instant, side="right")) - 1, 0)])
+
+    def instant_of(self, clock_s: float) -> float:
+        """The first time that the clock shows this. For a time that it skips, an hour later."""
+        fitting = (offset for offset in self._offsets if self.offset_at(clock_s - offset) == offset)
+        return float(clock_s - next(fitting, self._offsets[-1]))
+
+    def repeat(self, until: float, period_s: float = 0.0) -> None:
+        """Once before its start, and after its end as far as needed. What it lacks of the period is a gap."""
+        if self.edges[-1] < self.edges[0] + period_s:
+            self.edges = np.append(self.edges, self.edges[0] + period_s)
+            self.values = np.append(self.values, np.nan)
+        self.period_s = span = self.edges[-1] - self.edges[0]
+        turns = np.arange(-1, np.ceil((until - self.edges[0]) / span))
+        starts = (self.edges[:-1] + span * turns[:, None]).ravel()
+        self.edges = np.append(starts, self.edges[-1] + span * turns[-1])
+        self.values = np.tile(self.values, len(turns))
+
+    def pieces(self, slot_edges: Floats) -> tuple[Floats, Floats]:
+        """The edges and values of the pieces into which both the steps and the slots cut the slots' span."""
+        first, last = np.searchsorted(self.edges, slot_edges[[0, -1]])
+        edges = np.union1d(slot_edges, self.edges[first:last])
+        step = np.searchsorted(self.edges, edges[:-1], side="right") - 1
+        inside = (step >= 0) & (step < len(self.values))
+        return edges, np.where(inside, self.values[np.clip(step, 0, len(self.values) - 1)], np.nan)
+
+    def means(self, slot_edges: Floats) -> Floats:
+        return piece_means(*self.pieces(slot_edges), slot_edges)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A run goes through a series in stretches. Its own times count on from its start in the series."""
+
+    steps: StepFunction
+    start: float
+    jumps: Floats
+    """The run's times at which one stretch ends and the next begins."""
+    shifts: Floats
+    """By stretch, the series' time less the run's."""
+
+    def source(self, times: Floats) -> Floats:
+        return times + self.shifts[np.searchsorted(self.jumps, times, side="right")]
+
+    def pieces(self, slot_edges: Floats) -> tuple[Floats, Floats]:
+        """As those of a step function, in the run's times."""
+        jumps = self.jumps[(self.jumps > slot_edges[0]) & (self.jumps < slot_edges[-1])]
+        cut = np.union1d(slot_edges, jumps)
+        ends = np.searchsorted(cut, [slot_edges[0], *jumps, slot_edges[-1]])
+        edges, values = [cut[:1]], []
+        for first, last in pairwise(ends):
+            shift = self.shifts[np.searchsorted(self.jumps, cut[first], side="right")]
+            its_edges, its_values = self.steps.pieces(cut[first : last + 1] + shift)
+            edges.append(its_edges[1:] - shift)
+            values.append(its_values)
+        return np.concatenate(edges), np.concatenate(values)
+
+    def means(self, slot_edges: Floats) -> Floats:
+        return piece_means(*self.pieces(slot_edges), slot_edges)
+
+
+def piece_means(edges: Floats, values: Floats, slot_edges: Floats) -> Floats:
+    """NaN for a slot with a gap."""
+    gaps = interval_means(edges, np.isnan(values) * 1.0, slot_edges) > 0
+    return np.where(gaps, np.nan, interval_means(edges, np.nan_to_num(values), slot_edges))
 
 
 def place(
@@ -63,10 +144,10 @@ def _ahead_of_file_s(series: Series, start: float, since_midnight: Floats, optio
     name = options.timezone or options.run_timezone
     if series.utc_offset_s is None or name is None:
         return np.zeros_like(since_midnight)
-    zone = zones.find_zone(name, series.file, "timezone")
+    zone = timestamps.find_zone(name, series.file, "timezone")
     date = options.date or options.run_date
     local = (((date - EPOCH).days if date else start // DAY_S) * DAY_S + since_midnight).astype(np.int64)
-    return zones.offsets_on_clock(zone, local).astype(float) - series.utc_offset_s
+    return timestamps.offsets_on_clock(zone, local).astype(float) - series.utc_offset_s
 
 
 def _in_typical_day(
@@ -152,3 +233,107 @@ def time_text(series: Series, steps: StepFunction, instant: float) -> str:
 
 def span_text(series: Series, steps: StepFunction) -> str:
     return f"from {time_text(series, steps, steps.edges[0])} to {time_text(series, steps, steps.edges[-1])}"
+
+
+def day_on_slots(
+    series: Series, values: Floats, options: SeriesOptions, clock: SlotClock, notes: list[str]
+) -> Floats:
+    """`values` are by interval of the series. Slots keep their length when the clocks change."""
+    placed = place(series, values, options, clock, notes)
+    steps, slot_edges = placed.steps, placed.start + clock.edges_s
+    run = slot_edges[[0, clock.run_slots]]
+    if series.calendar == "dates":
+        _note_clocks(series, placed, options, clock, notes)
+    if run[0] < steps.edges[0] or run[1] > steps.edges[-1]:
+        raise _outside(series, steps, run)
+    edges, pieces = placed.pieces(slot_edges)
+    if np.isnan(pieces).any():
+        pieces = _fill_gaps(series, placed, edges, pieces, run[1], options, notes)
+    means = piece_means(edges, pieces, slot_edges)
+    if not np.isnan(means).any():
+        return means
+    known = int(np.isnan(means).argmax())
+    end = time_text(series, steps, placed.source(slot_edges)[known])
+    notes.append(f"The look-ahead passes the end of the data at {end}, after which their last day repeats.")
+    day_before = placed.means(placed.start + clock.edges_s[1] * np.arange(-clock.slots_a_day, 1))
+    return with_last_day_repeated(means[:known], clock, day_before)
+
+
+def first_slot_place(series: Series, options: SeriesOptions, clock: SlotClock) -> str:
+    """Where in the file the run begins."""
+    placed, starts = place(series, series.values, options, clock, []), series.timeline.starts
+    instant = float(placed.source(np.array(placed.start)))
+    if placed.steps.period_s:
+        instant = starts[0] + (instant - starts[0]) % placed.steps.period_s
+    return series.place(max(int(np.searchsorted(starts, instant, side="right")) - 1, 0))
+
+
+def _note_clocks(
+    series: Series, placed: Placement, options: SeriesOptions, clock: SlotClock, notes: list[str]
+) -> None:
+    own = local_time_of(series, options, clock).changes_before(clock.run_s)
+    if sum(shift_s for at_s, shift_s in own if at_s) and not clock.run_s % DAY_S:
+        end = time_text(series, placed.steps, placed.start + clock.run_s)
+        notes.append(
+            f"The clocks change during the run, and the slots keep their length, so it ends at {end}."
+        )
+    held_s = series.timeline.starts[-1] - placed.start
+    if clock.local.date and own != clock.local.changes_before(min(clock.run_s, held_s + 1)):
+        notes.append(
+            "Its clocks do not change when the run's do. Its values follow each other as time passes, so"
+            " they are an hour off the run's clock for a while."
+        )
+
+
+def _outside(series: Series, steps: StepFunction, run: Floats) -> InputError:
+    held_h, needed_h = (np.ptp(edges) / HOUR_S for edges in (steps.edges, run))
+    if held_h < needed_h:
+        short = "less than a day" if held_h < DAY_S / HOUR_S <= needed_h else "too few"
+        problem = f"the file holds {held_h:g} hours, {short}, and the slots need {needed_h:g}"
+        return refuse(series.file, "", problem, "export a longer period, or shorten `horizon`")
+    first, last = (time_text(series, steps, edge) for edge in run)
+    problem = f"the slots run from {first} to {last}, but the file {span_text(series, steps)}"
+    return refuse(
+        series.file, "", problem, "choose another `date` or `horizon.start`, or export a longer period"
+    )
+
+
+def _fill_gaps(
+    series: Series,
+    placed: Placement,
+    edges: Floats,
+    pieces: Floats,
+    run_end: float,
+    options: SeriesOptions,
+    notes: list[str],
+) -> Floats:
+    """A gap that cannot be filled is a fault inside the run. After it, the data end there."""
+    steps = placed.steps
+    known = ~np.isnan(steps.values)
+    starts, ends = steps.edges[:-1][known], steps.edges[1:][known]
+    empty = np.flatnonzero(np.isnan(pieces))
+    middles = placed.source((edges[empty] + edges[empty + 1]) / 2)
+    filled = pieces.copy()
+    filled[empty] = np.interp(middles, (starts + ends) / 2, steps.values[known])
+    afters = np.searchsorted(starts, middles)
+    for index in np.flatnonzero(np.diff(afters, prepend=-1)):
+        after, piece = afters[index], empty[index]
+        between = 0 < after < len(starts)
+        first = ends[after - 1] if after else steps.edges[0]
+        last = starts[after] if after < len(starts) else steps.edges[-1]
+        gap = f"{series.column!r} has no value from {time_text(series, steps, first)}"
+        gap += f" to {time_text(series, steps, last)}"
+        near = min(int(np.searchsorted(steps.line.starts, first)), len(steps.line.starts) - 1)
+        if between and last - first <= 60 * options.fill_gaps_minutes:
+            notes.append(f"{gap}; a straight line fills the gap.")
+        elif edges[piece] >= run_end:
+            filled[piece:] = np.nan
+            break
+        elif near in steps.line.clashes:
+            raise InputError([steps.line.clashes[near]])
+        else:
+            short = between and last - first <= DAY_S
+            fill = f", set `fill_gaps_minutes` to {(last - first) / 60:g}" if short else ""
+            line = f"near {series.place(near)}"
+            raise refuse(series.file, line, gap, f"fill in the values{fill}, or choose another `date`")
+    return filled

@@ -22,12 +22,18 @@ from feedermarket.kernels import announced
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.links import LinkSettings, Outage
 from feedermarket.scenario.building.day_series import Day
-from feedermarket.scenario.building.demand import BUSES, HOUSEHOLDS, add_aggregators
-from feedermarket.scenario.building.end_effect import note_end_effect
-from feedermarket.scenario.building.file_devices import add_file_devices, with_chosen_devices
-from feedermarket.scenario.building.file_profiles import with_profiles_on_slots
-from feedermarket.scenario.building.headroom import check_sizes, peak_sag_pu
-from feedermarket.scenario.building.household import Household, typical_household
+from feedermarket.scenario.building.demand import BUSES, HOUSEHOLDS, add_aggregators, check_sizes, peak_sag_pu
+from feedermarket.scenario.building.file_devices import (
+    add_file_devices,
+    with_chosen_devices,
+    with_profiles_on_slots,
+)
+from feedermarket.scenario.building.household import (
+    Household,
+    note_end_effect,
+    note_odd_prices,
+    typical_household,
+)
 from feedermarket.scenario.building.naming import SUBSTATION, Directory, Roster
 from feedermarket.scenario.building.network import (
     SOURCE,
@@ -35,8 +41,8 @@ from feedermarket.scenario.building.network import (
     is_bundled,
     load_feeder,
     with_ratings,
+    with_voltage_band,
 )
-from feedermarket.scenario.building.price_level import note_odd_prices
 from feedermarket.scenario.building.supply import (
     CLOSED_SUBSTATION_NOTE,
     add_generators,
@@ -44,12 +50,11 @@ from feedermarket.scenario.building.supply import (
     trades,
     wholesale_supply,
 )
-from feedermarket.scenario.building.voltage_band import with_voltage_band
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.schema import Scenario, limits
-from feedermarket.scenario.schema.connection import read_connection
 from feedermarket.scenario.schema.consistency import LOOK_AHEAD
-from feedermarket.scenario.schema.findings import Findings, Key
+from feedermarket.scenario.schema.faults import Findings, Key
+from feedermarket.scenario.schema.values import read_connection
 
 LEAST_NOMINAL_KW = 1.0
 """Tolerances are shares of the nominal load, so it cannot be zero."""

@@ -7,8 +7,13 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from feedermarket.agents.forecast import EDGE_SCORE, Fit, Forecast, Persistence
-from feedermarket.formats.series.other_days import BAND_PERCENTILES
-from feedermarket.formats.series.periods import DailyPeriods, MeasuredPeriods, ModelledPeriods, Periods
+from feedermarket.formats.series.season import (
+    BAND_PERCENTILES,
+    DailyPeriods,
+    MeasuredPeriods,
+    ModelledPeriods,
+    Periods,
+)
 from feedermarket.formats.series.slots import interval_means
 from feedermarket.formats.series.uses import Weather
 from feedermarket.messages.arrays import Floats

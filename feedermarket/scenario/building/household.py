@@ -1,34 +1,148 @@
-"""What a household holds, and what it is expected to draw."""
+"""A household on the slots of a run: its appliances, its expected draw, and warnings about both."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from feedermarket.agents.specs import ApplianceKind, ThermalKind
+from feedermarket.agents.specs import AgentSpec, AggregatorSpec, ApplianceKind, Days, ThermalKind
 from feedermarket.errors import InputError
 from feedermarket.formats.files.table import column_key
 from feedermarket.formats.series import uses
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.slots import SEASONS, SlotClock, hours_on_slots
-from feedermarket.messages.arrays import Floats
+from feedermarket.formats.series.slots import SEASONS, SlotClock, hours_on_slots, interval_means
+from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.units import HOURS_A_DAY
-from feedermarket.scenario.building.day_series import Day
-from feedermarket.scenario.building.run_clock import options_of
-from feedermarket.scenario.households import start_log
-from feedermarket.scenario.households.appliance import Appliance
-from feedermarket.scenario.households.catalogue import load_catalogue
-from feedermarket.scenario.households.kinds import (
-    appliance_kinds,
-    demand_deviation_kw,
-    expected_demand_kw,
-    least_demand_kw,
-)
-from feedermarket.scenario.schema.findings import Key
+from feedermarket.scenario.building.day_series import Day, options_of
+from feedermarket.scenario.households.catalogue import Appliance, load_catalogue, read_start_log
+from feedermarket.scenario.schema.faults import Findings, Key
 from feedermarket.scenario.schema.series import StartLogFile
+
+_POWER_SHARE = {1: (0.0, 1.0), 2: (0.0, 1.0), 3: (0.8, 1.05)}
+_SPARE_HOURS = {1: (2.0, 8.0), 2: (0.5, 2.0), 3: (0.0, 0.0)}
+"""By type, how much longer than its run time a window is if the catalogue gives none."""
+_LEAST_PREFERENCE = 0.5
+"""An awake appliance is wanted even at an hour when few are, so its value at most halves."""
+
+
+def appliance_kinds(
+    appliances: Iterable[Appliance], clock: SlotClock, seasons: Ints | None = None, daily: bool = False
+) -> tuple[ApplianceKind, ...]:
+    """The kinds that are used during the slots, whose `seasons` are indices into SEASONS.
+
+    The appliances of a `daily` kind wake again each day. Otherwise they wake once, and each further day adds
+    a kind, as a run with no look-ahead has it.
+    """
+    first_slots = clock.day_edges()[:-1]
+    kinds = [_daily_kind(appliance, clock, seasons, first_slots) for appliance in appliances]
+    if not daily:
+        kinds = [single for kind in kinds for single in _single_days(kind)]
+    return tuple(kind for kind in kinds if kind.ownership > 0 and _is_used(kind))
+
+
+def _daily_kind(
+    appliance: Appliance, clock: SlotClock, seasons: Ints | None, first_slots: Ints
+) -> ApplianceKind:
+    shares = np.array(appliance.hourly_shares) / sum(appliance.hourly_shares)
+    share_per_hour = hours_on_slots(shares, clock)
+    if seasons is not None:
+        share_per_hour = share_per_hour * np.isin(SEASONS, appliance.seasons)[seasons]
+    chance = min(appliance.uses_per_day, 1.0)
+    energy_kwh = appliance.energy_kwh * max(appliance.uses_per_day, 1.0)
+    always_on = ApplianceKind(
+        name=appliance.name,
+        type=appliance.type,
+        ownership=appliance.ownership,
+        wake_probability=chance * (np.arange(clock.slots) == 0),
+        nominal_kw=energy_kwh * share_per_hour,
+        energy_kwh=None,
+        window_hours=(clock.slots * clock.slot_hours,) * 2,
+        power_share=appliance.power_share or _POWER_SHARE[appliance.type],
+        energy_share=appliance.energy_share,
+        value_per_mwh=appliance.value_per_mwh,
+        value_spread=appliance.value_spread,
+        preference=np.broadcast_to(1.0, clock.slots),
+        outside_share=appliance.outside_share,
+        days=Days(first_slots[:1], energy_kwh / HOURS_A_DAY, energy_kwh * float(shares.max())),
+        delay_cost_per_mwh_h=appliance.delay_cost_per_mwh_h if appliance.type == 1 else 0.0,
+    )
+    if appliance.all_day or appliance.power_kw is None:
+        return always_on
+    run_hours = energy_kwh / appliance.power_kw
+    shortest, longest = appliance.window_hours or np.add(run_hours, _SPARE_HOURS[appliance.type]).tolist()
+    started = replace(
+        always_on,
+        wake_probability=chance * share_per_hour * clock.slot_hours,
+        nominal_kw=np.broadcast_to(float(appliance.power_kw), clock.slots),
+        energy_kwh=energy_kwh,
+        window_hours=(max(shortest, run_hours), max(longest, run_hours)),
+        days=Days(first_slots, appliance.power_kw, appliance.power_kw),
+    )
+    if appliance.type == 2:
+        return replace(started, preference=hours_on_slots(_preference(shares, run_hours), clock))
+    return started
+
+
+def _single_days(kind: ApplianceKind) -> Iterator[ApplianceKind]:
+    assert kind.days is not None
+    day_of_slot = np.searchsorted(kind.days.first_slots, np.arange(len(kind.nominal_kw)), "right") - 1
+    for day in range(len(kind.days.first_slots)):
+        probability = kind.wake_probability * (day_of_slot == day)
+        if kind.energy_kwh is not None:
+            # Slots that do not divide a day, or rounding, can carry the sum past 1.
+            probability /= max(probability.sum() * (1 + 1e-14), 1)
+        name = f"{kind.name} (day {day + 1})" if day else kind.name
+        yield replace(kind, name=name, wake_probability=probability, days=None)
+
+
+def _is_used(kind: ApplianceKind) -> bool:
+    return bool(kind.wake_probability.any() and kind.nominal_kw.any())
+
+
+def _preference(start_shares: Floats, run_hours: float) -> Floats:
+    """κ(h)/κ by clock hour: the root of how much the kind is used then, scaled to a mean of about 1."""
+    running = _running_share(run_hours, 1.0, HOURS_A_DAY)
+    use = sum(share * np.roll(start_shares, lag) for lag, share in enumerate(running))
+    return np.maximum(np.sqrt(use) / np.average(np.sqrt(use), weights=use), _LEAST_PREFERENCE)
+
+
+def _running_share(run_hours: float, slot_hours: float, slots: int) -> Floats:
+    """The share of each slot, from the one of waking, for which an appliance runs at nominal power."""
+    return interval_means(np.array([0.0, run_hours]), np.ones(1), slot_hours * np.arange(slots + 1.0))
+
+
+def expected_demand_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
+    """One household's mean demand in each slot, if every appliance runs at nominal power on waking."""
+    return sum((_moment(kind, clock, 1) for kind in kinds), np.zeros(clock.slots))
+
+
+def least_demand_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
+    """The same, with every appliance cut to the least that it accepts."""
+    demand = np.zeros(clock.slots)
+    for kind in kinds:
+        share = max(kind.power_share[0], 0 if kind.type == 3 else kind.energy_share[0])
+        demand += share * _moment(kind, clock, 1)
+    return demand
+
+
+def demand_deviation_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
+    """The standard deviation of one household's demand, with the starts of each kind a Poisson count."""
+    started = (kind for kind in kinds if kind.energy_kwh is not None)
+    return np.sqrt(sum((_moment(kind, clock, 2) for kind in started), np.zeros(clock.slots)))
+
+
+def _moment(kind: ApplianceKind, clock: SlotClock, order: int) -> Floats:
+    """The mean of an appliance's power to this order, times the number in a household."""
+    running = np.ones(clock.slots)
+    if kind.energy_kwh is not None:
+        running = _running_share(kind.energy_kwh / kind.nominal_kw[0], clock.slot_hours, clock.slots)
+    share = np.convolve(kind.wake_probability, running**order)[: clock.slots]
+    return kind.ownership * kind.nominal_kw**order * share
+
 
 APPLIANCES: Key = ("aggregators", "appliances")
 CATALOGUE: Key = ("aggregators", "catalogue")
@@ -138,4 +252,63 @@ def _changes(day: Day) -> dict[str, dict[str, Any]]:
 
 
 def _read_log(name: str, file: StartLogFile, path: Path, options: SeriesOptions, _: SlotClock) -> Any:
-    return start_log.read_start_log(path, options, name, file.logged_appliances)
+    return read_start_log(path, options, name, file.logged_appliances)
+
+
+VISIBLE_HOURS = 0.5
+"""Of peak demand. An end at 06:00 cuts 0.25 from the bundled households, and one at midnight 0.75."""
+_WINDOW_SAMPLES = 8
+
+
+def note_end_effect(day: Day, agents: list[AgentSpec], household: Household) -> None:
+    aggregators = [agent for agent in agents if isinstance(agent, AggregatorSpec)]
+    if day.horizon.look_ahead_slots is not None:
+        if any(agent.households for agent in aggregators):
+            day.findings.notes.append(
+                "No appliance is waiting when the run starts, so its first day draws less than later ones. "
+                "To study a period, start a day before it."
+            )
+        return
+    waiting = sum(agent.households * agent.participation for agent in aggregators if agent.demand_response)
+    cut_kwh = waiting * sum(_cut_kwh(kind, day) for kind in household.appliances)
+    peak_kw = sum(
+        agent.households * household.peak_kw + np.max(agent.fixed_kw * agent.fixed_share, initial=0)
+        for agent in aggregators
+    )
+    if cut_kwh > VISIBLE_HOURS * peak_kw:
+        day.findings.notes.append(
+            f"The run's end cuts short the windows of appliances. About {cut_kwh:,.0f} kWh that could wait "
+            "until after it are bought before it or not at all, which distorts the last slots. Set "
+            "horizon.look_ahead_hours to 24 to plan past the end."
+        )
+
+
+def _cut_kwh(kind: ApplianceKind, day: Day) -> float:
+    """A household's expected energy after the end, if each use were spread evenly over its window."""
+    if kind.type == 3 or kind.energy_kwh is None:
+        return 0.0
+    left_h = day.horizon.slot_hours * np.arange(day.horizon.slots, 0, -1)
+    windows_h = np.linspace(*kind.window_hours, _WINDOW_SAMPLES)[:, None]
+    cut = np.maximum(1 - left_h / windows_h, 0).mean(axis=0)
+    return float(kind.ownership * kind.energy_kwh * (kind.wake_probability @ cut))
+
+
+LEAST_TARIFF_SHARE = 0.01
+"""A tariff below this share of the appliances' value is likely to be per kWh."""
+
+
+def note_odd_prices(wholesale_per_mwh: Floats | None, agents: list[AgentSpec], findings: Findings) -> None:
+    """Prices in a small currency would silently push households down to their least demand."""
+    home = next((agent for agent in agents if isinstance(agent, AggregatorSpec) and agent.households), None)
+    if home is None or not home.appliances:
+        return
+    value, tariff = np.median([kind.value_per_mwh for kind in home.appliances]), home.tariff_per_mwh
+    name, prices = ("wholesale price", wholesale_per_mwh) if tariff is None else ("tariff", tariff)
+    if prices is not None and np.median(prices) > value:
+        when = "In another currency than euros or dollars" if tariff is None else "If that is not meant"
+        findings.notes.append(
+            f"The {name} is mostly above the {value:g} per MWh at which appliances are typically valued, so "
+            f"households will draw little. {when}, set value_per_mwh under aggregators.appliances."
+        )
+    if tariff is not None and 0 < (highest := np.abs(tariff).max()) < LEAST_TARIFF_SHARE * value:
+        findings.notes.append(f"The tariff is at most {highest:g} per MWh. Check that it is not per kWh.")

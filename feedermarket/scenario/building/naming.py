@@ -9,7 +9,7 @@ from feedermarket.agents.specs import AgentSpec
 from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.unbalanced.phases import Phases
-from feedermarket.scenario.schema.findings import Findings, Key
+from feedermarket.scenario.schema.faults import Findings, Key
 from feedermarket.scenario.schema.values import nearest, shown
 
 SUBSTATION = "substation"

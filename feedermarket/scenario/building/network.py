@@ -1,15 +1,19 @@
-"""The feeder as a scenario wants it: balanced or by phase, scaled and rated."""
+"""The feeder as a scenario wants it: balanced or by phase, scaled, rated and with its voltage limits."""
 
 import math
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
+from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder, Following
 from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.dno.network.retreat import NoPowerFlow
+from feedermarket.dno.network.unbalanced import nominal
+from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.ratings import with_amperes, with_branch_amperes, with_branch_ratings
 from feedermarket.dno.network.unbalanced.scaling import in_parallel, with_source_voltage
 from feedermarket.formats.feeders import BUNDLED, read_feeder
@@ -17,10 +21,11 @@ from feedermarket.formats.feeders.agreement import CHECK_UNITS
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.outline import outline
 from feedermarket.formats.feeders.summary import overloads
+from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.scenario.building.naming import Directory, Roster
 from feedermarket.scenario.schema.consistency import PHASES
-from feedermarket.scenario.schema.findings import Findings, Key
-from feedermarket.scenario.schema.network import FeederSection, RatingSection
+from feedermarket.scenario.schema.faults import Findings, Key
+from feedermarket.scenario.schema.supply import FeederSection, RatingSection
 from feedermarket.scenario.schema.values import shown
 
 SOURCE: Key = ("feeder", "source")
@@ -232,3 +237,156 @@ def _only_branch(
         fix = f"the neighbours of {shown(names[buses[0]])} are {neighbours}"
         findings.add(key, problem, fix)
     return None
+
+
+VOLTAGE: Key = ("feeder", "voltage_pu")
+USUAL_BAND_PU = (0.95, 1.05)
+"""Range A of ANSI C84.1."""
+BAND_MARGIN_PU = 0.01
+"""Room for a regulator's dead band, and for households that do not draw in the file's exact proportions."""
+LOW_VOLTAGE_KV = 1.0
+"""Above this, a feeder serves so many households that their chance peaks even out."""
+LOAD_LEVELS = (0.1, 0.4, 0.7, 1.0)
+"""Shares of nominal load, from night to peak. Switched devices can put an extreme voltage between the two."""
+
+
+def with_voltage_band(feeder: Feeder, section: FeederSection, sag_pu: Floats, findings: Findings) -> Feeder:
+    """`sag_pu` is how far chance peaks of demand may lower each voltage, which a default band allows for."""
+    band, notes = section.voltage_pu, findings.notes
+    if band == "file":
+        return _with_file_limits(feeder, findings)
+    if band is not None:
+        lowest, highest = np.full(feeder.size, band[0]), np.full(feeder.size, band[1])
+        return feeder.with_voltage_limits(lowest, highest)
+    buses = feeder.buses
+    # The slack bus has no limit, and MATPOWER cases often pin its band to a point.
+    at_slack, pinned = np.arange(feeder.size) == feeder.slack, buses.voltage_min_pu >= buses.voltage_max_pu
+    unset = at_slack | pinned
+    if names := [buses.name[bus] for bus in np.flatnonzero(pinned & ~at_slack)]:
+        notes.append(
+            f"Not used: the voltage limits of buses {listed(names)}, which leave no room between them."
+        )
+    stated = bool((~unset & ~np.isnan([buses.voltage_min_pu, buses.voltage_max_pu])).any())
+    lowest = np.where(unset | np.isnan(buses.voltage_min_pu), USUAL_BAND_PU[0], buses.voltage_min_pu)
+    highest = np.where(unset | np.isnan(buses.voltage_max_pu), USUAL_BAND_PU[1], buses.voltage_max_pu)
+    feeder = feeder.with_voltage_limits(lowest, highest)
+    flows = [_own_voltages(feeder, level, section.phases == "unbalanced") for level in LOAD_LEVELS]
+    if not flows[-1]:
+        notes.append(
+            "The feeder has no AC power flow at its own nominal load. Check its loads and impedances."
+        )
+    return _widened(feeder, [each for flow in flows for each in flow], sag_pu, stated, notes)
+
+
+def _with_file_limits(feeder: Feeder, findings: Findings) -> Feeder:
+    """A missing limit is the loosest of the others, so that a star point or the like adds none of its own."""
+    buses, limited = feeder.buses, np.arange(feeder.size) != feeder.slack
+    limits = np.where(limited, [buses.voltage_min_pu, buses.voltage_max_pu], np.nan)
+    missing, choose = np.isnan(limits), "give a band such as [0.95, 1.05]"
+    if missing.all():
+        problem = "the feeder's file states no voltage limits, the substation's bus apart"
+        findings.add(VOLTAGE, problem, f"state them in the file, {choose}, or leave the key out")
+        return feeder
+    loosest = np.array([np.fmin.reduce(limits[0]), np.fmax.reduce(limits[1])])
+    loosest = np.where(np.isnan(loosest), USUAL_BAND_PU, loosest)
+    lowest, highest = np.where(missing, loosest[:, None], limits)
+    if names := [buses.name[bus] for bus in np.flatnonzero(limited & (lowest >= highest))]:
+        problem = f"the file's limits leave no room between them at buses {listed(names)}"
+        findings.add(VOLTAGE, problem, f"give these buses two limits that lie apart, or {choose}")
+    for side, absent, limit in zip(("lower", "upper"), missing & limited, loosest, strict=True):
+        if names := [buses.name[bus] for bus in np.flatnonzero(absent)]:
+            findings.notes.append(
+                f"Buses {listed(names)} have no {side} voltage limit in the file, and get {limit:g} p.u."
+            )
+    return feeder.with_voltage_limits(lowest, highest)
+
+
+def _own_voltages(feeder: Feeder, load_scale: float, by_phase: bool) -> list[Floats]:
+    """By bus: its voltage, or its lowest and its highest phase's. Nothing where there is no flow."""
+    if not (by_phase and feeder.circuit):
+        flow = nominal_flow(feeder, load_scale)
+        return [flow.voltage_pu] if flow.solved else []
+    exact = nominal.nominal_flow(feeder.circuit, feeder.generators, load_scale)
+    lowest, highest = np.full((2, feeder.size), np.nan)
+    np.fmin.at(lowest, exact.bus, exact.voltage_pu)
+    np.fmax.at(highest, exact.bus, exact.voltage_pu)
+    return [np.nan_to_num(each, nan=1.0) for each in (lowest, highest)] if exact.solved else []
+
+
+def _widened(feeder: Feeder, flows: list[Floats], sag_pu: Floats, stated: bool, notes: list[str]) -> Feeder:
+    """`stated` says that the file has limits of its own."""
+    limited = np.arange(feeder.size) != feeder.slack
+    if not flows or not limited.any():
+        return feeder
+    voltages = np.array(flows)[:, limited]
+    lowest, highest = feeder.buses.voltage_min_pu, feeder.buses.voltage_max_pu
+    # Small sags are left to demand response, and to the margin.
+    sagging = (feeder.buses.base_kv < LOW_VOLTAGE_KV) & (sag_pu > BAND_MARGIN_PU)
+    # Constant power draws more current at a lower voltage: v (v0 - v) = sag, down to the nose at v0 / 2.
+    spare = np.maximum(voltages**2 / 4 - np.where(sagging, sag_pu, 0)[limited], 0)
+    dips = voltages / 2 + np.sqrt(spare) - BAND_MARGIN_PU
+    too_low = dips[dips < lowest[limited]]
+    too_high = voltages[voltages + BAND_MARGIN_PU > highest[limited]]
+    changes = []
+    if too_low.size:
+        floor = math.floor(1000 * too_low.min()) / 1000
+        lowest = np.minimum(lowest, floor)
+        changes.append(f"down to {floor:g}")
+    if too_high.size:
+        ceiling = math.ceil(1000 * (too_high.max() + BAND_MARGIN_PU)) / 1000
+        highest = np.maximum(highest, ceiling)
+        changes.append(f"up to {ceiling:g}")
+    if changes:
+        peaks = "., and small groups of households peak above their share" if sagging.any() else ""
+        own = ", or to `file` to keep the file's own limits" if stated else ""
+        notes.append(
+            f"The voltage band was widened {' and '.join(changes)} p.u., since the feeder's own power flow "
+            f"spans {voltages.min():.3f} to {voltages.max():.3f} p.u{peaks}. "
+            f"Set feeder.voltage_pu to choose a band{own}."
+        )
+    return feeder.with_voltage_limits(lowest, highest)
+
+
+@dataclass(frozen=True)
+class LoadSites:
+    """In the order of their buses. A bus without a load has one site, on all its phases."""
+
+    bus: Ints
+    connection: tuple[Connection, ...]
+    """Each is empty in a balanced case, where a site is a bus."""
+    name: tuple[str, ...]
+    """Its bus's, with the connection where the bus has several."""
+    load_kw: Floats
+    load_kvar: Floats
+
+
+def load_sites(feeder: Feeder, phases: Phases | None) -> LoadSites:
+    buses = feeder.buses
+    if phases is None:
+        return LoadSites(
+            np.arange(feeder.size), ((),) * feeder.size, buses.name, buses.load_kw, buses.load_kvar
+        )
+    sites = [
+        (bus, connection, buses.name[bus] + f"-{phases.connection_name(connection)}" * (len(loads) > 1), kva)
+        for bus, loads in enumerate(loads_by_connection(phases))
+        for connection, kva in (loads or {phases.of_bus[bus]: 0j}).items()
+        if connection
+    ]
+    bus, connections, names, kva = zip(*sites, strict=True)
+    return LoadSites(np.array(bus), connections, names, np.real(kva), np.imag(kva))
+
+
+def loads_by_connection(phases: Phases) -> list[dict[Connection, complex]]:
+    """By bus, the kVA of the circuit's loads."""
+    circuit, loads = phases.circuit, phases.circuit.loads
+    found: list[dict[Connection, complex]] = [{} for _ in circuit.bus_names]
+    pairs = list(map(phases.ordered, zip(loads.node.tolist(), loads.other.tolist(), strict=True)))
+    firsts = np.flatnonzero(np.diff(loads.load, prepend=-1, append=-1)).tolist()
+    for first, stop in pairwise(firsts):
+        connection = tuple(sorted(pairs[first:stop], key=phases.name))
+        at_bus = found[circuit.nodes.bus[connection[0][0]]]
+        kva = complex(loads.kw[first:stop].sum(), loads.kvar[first:stop].sum())
+        at_bus[connection] = at_bus.get(connection, 0j) + kva
+    return [
+        dict(sorted(at_bus.items(), key=lambda item: phases.connection_name(item[0]))) for at_bus in found
+    ]

@@ -24,14 +24,14 @@ from feedermarket.scenario.building.forecast import Climate
 from feedermarket.scenario.building.naming import Roster
 from feedermarket.scenario.schema import limits
 from feedermarket.scenario.schema.consistency import check_below_cap
-from feedermarket.scenario.schema.findings import Key, dotted
-from feedermarket.scenario.schema.resources import (
+from feedermarket.scenario.schema.faults import Key, dotted
+from feedermarket.scenario.schema.series import HistoryFile
+from feedermarket.scenario.schema.supply import (
     BandSection,
     ConventionalSection,
     ForecastKind,
     RenewableSection,
 )
-from feedermarket.scenario.schema.series import HistoryFile
 from feedermarket.scenario.typical_days import RenewableKind, bundled_weather, typical_prices
 
 CLOSED_SUBSTATION_NOTE = (

@@ -12,8 +12,7 @@ import typer
 
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import HOURS_A_DAY
-from feedermarket.scenario.households.catalogue import APPLIANCE_TABLE
-from feedermarket.scenario.households.sheet import COLUMNS
+from feedermarket.scenario.households.catalogue import APPLIANCE_TABLE, COLUMNS
 
 _TITLE = (
     "# Figures after OpenStudio-HPXML and ResStock (NREL) and CREST and ElaadNL; see NOTICE.md."

@@ -7,12 +7,10 @@ from typing import Any
 
 from feedermarket.messages.units import HOURS_A_DAY
 from feedermarket.scenario.schema import limits
-from feedermarket.scenario.schema.findings import Findings, Key, dotted
-from feedermarket.scenario.schema.horizon import HorizonSection
-from feedermarket.scenario.schema.network import SubstationSection
-from feedermarket.scenario.schema.resources import ConventionalSection, StorageSection
-from feedermarket.scenario.schema.scenario import Scenario
+from feedermarket.scenario.schema.faults import Findings, Key, dotted
+from feedermarket.scenario.schema.scenario import HorizonSection, Scenario
 from feedermarket.scenario.schema.series import series_files
+from feedermarket.scenario.schema.supply import ConventionalSection, StorageSection, SubstationSection
 
 PRICE_CAP: Key = ("market", "price_cap_per_mwh")
 PHASES: Key = ("feeder", "phases")

@@ -5,10 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from feedermarket.formats.series.slots import Season
-from feedermarket.scenario.households.appliance import HELP
+from feedermarket.scenario.households.catalogue import HELP
 from feedermarket.scenario.schema import limits
-from feedermarket.scenario.schema.connection import ConnectionName, connection_key
-from feedermarket.scenario.schema.section import Section, chosen_by, form, key, required
 from feedermarket.scenario.schema.series import (
     Hourly,
     InlineSeries,
@@ -21,17 +19,24 @@ from feedermarket.scenario.schema.values import (
     ORDERED,
     TWO,
     WIDE,
+    ConnectionName,
     Count,
     Flag,
     Name,
     NotNegative,
     Number,
     Positive,
+    Section,
     Share,
     Whole,
     as_number,
     at_most,
+    chosen_by,
+    connection_key,
+    form,
+    key,
     one_of,
+    required,
 )
 
 _FromFeeder = Literal["from_feeder"]

@@ -9,19 +9,23 @@ from feedermarket.formats.files.numbers import Decimal
 from feedermarket.formats.series.options import DateOrder, SeriesOptions, StampedEnd
 from feedermarket.messages.units import HOURS_A_DAY
 from feedermarket.scenario.schema import limits
-from feedermarket.scenario.schema.findings import Key
-from feedermarket.scenario.schema.paths import FilePath
-from feedermarket.scenario.schema.section import Section, chosen_by, form, key, required
+from feedermarket.scenario.schema.faults import Key
 from feedermarket.scenario.schema.values import (
     Date,
+    FilePath,
     Name,
     NotNegative,
     Number,
     Positive,
+    Section,
     Whole,
     at_most,
+    chosen_by,
+    form,
+    key,
     nearest,
     one_of,
+    required,
     wrong,
 )
 

@@ -1,4 +1,6 @@
-"""The kinds of single value that a scenario holds.
+"""The kinds of single value that a scenario holds, and the base of every group of keys.
+
+The kinds of single value that a scenario holds.
 
 The YAML reader leaves every scalar as text, and the key decides what it means. So `007` is a number under
 `seed` and a name under `bus`, and `18:00` is never a number in base 60.
@@ -7,13 +9,88 @@ The YAML reader leaves every scalar as text, and the key decides what it means. 
 import datetime
 import math
 import numbers
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Annotated, Any, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
+from pydantic.fields import FieldInfo
 from pydantic_core import PydanticCustomError
+
+from feedermarket.formats.feeders import BUNDLED
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_out_empty_groups(cls, data: Any) -> Any:
+        """`generators:` with every item commented out means none. An empty number stays a fault."""
+        if not isinstance(data, dict):
+            return data
+        fields = cls.model_fields
+        return {
+            name: value
+            for name, value in data.items()
+            if value is not None or name not in fields or not _is_group(fields[name])
+        }
+
+
+def _is_group(field: FieldInfo) -> bool:
+    return not field.is_required() and (isinstance(field.default, Section) or field.default in ((), {}))
+
+
+def key(default: Any, unit: str, description: str) -> Any:
+    """Declares an optional key."""
+    return Field(default, description=description, json_schema_extra={"x-unit": unit} if unit else None)
+
+
+def required(example: Any, unit: str, description: str) -> Any:
+    """Declares a required key. The example stands in for a faulty value while other faults are sought."""
+    extra: Any = {"x-unit": unit} if unit else None
+    return Field(description=description, examples=[example], json_schema_extra=extra)
+
+
+def form(name: str) -> Tag:
+    """Marks one form of a key's value. The brackets tell it from a key in the place of an error."""
+    return Tag(f"<{name}>")
+
+
+def is_form(part: str | int) -> bool:
+    return isinstance(part, str) and part.startswith("<") and part.endswith(">")
+
+
+def chosen_by(choose: Callable[[Any], str]) -> Discriminator:
+    """Picks the form from the look of the value, so that a fault is reported for that form alone."""
+
+    def tag(value: Any) -> str:
+        return f"<{type(value).__name__ if isinstance(value, Section) else choose(value)}>"
+
+    return Discriminator(tag)
+
+
+def sections_in(annotation: Any) -> Iterator[type[Section]]:
+    """The groups of keys that a value of this type may be or hold."""
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from sections_in(argument)
+
 
 LARGEST_NUMBER = 1e12
 """Far above any power or price, and low enough that squares and sums stay finite."""
@@ -204,3 +281,61 @@ Clock = Annotated[str, BeforeValidator(_clock), WithJsonSchema({"type": "string"
 Date = Annotated[
     datetime.date, BeforeValidator(_date), WithJsonSchema({"type": "string", "x-form": "YYYY-MM-DD"})
 ]
+
+
+LONGEST_PATH = 4000
+
+
+class Typed(str):
+    """Text from an override. As a path it may also be relative to the working directory."""
+
+    __slots__ = ()
+
+
+def _absolute(value: object, info: ValidationInfo) -> str:
+    written = os.path.expanduser(text(value))
+    if len(written) > LONGEST_PATH:
+        raise wrong(f"the path is longer than {LONGEST_PATH} characters", "give the path of a file")
+    folders = [(info.context or {}).get("folder", Path.cwd())]
+    if isinstance(value, Typed):
+        folders.append(Path.cwd())
+    spellings = (written, written.replace("\\", "/"))
+    candidates = [os.path.realpath(folder / spelling) for folder in folders for spelling in spellings]
+    return next(filter(os.path.exists, candidates), candidates[-1])
+
+
+def _feeder_source(value: object, info: ValidationInfo) -> str:
+    name = text(value).lower()
+    return name if name in BUNDLED else _absolute(value, info)
+
+
+FilePath = Annotated[str, BeforeValidator(_absolute)]
+FeederSource = Annotated[str, BeforeValidator(_feeder_source)]
+
+
+_PAIR = re.compile(r"[abc]|ab|bc|ca")
+_REVERSED = {"ba": "ab", "cb": "bc", "ac": "ca"}
+
+
+def read_connection(value: object) -> str:
+    """In its one spelling. Raises a ValueError that holds the fix."""
+    pairs = [_REVERSED.get(each.strip(), each.strip()) for each in text(value).lower().split("+")]
+    if not all(map(_PAIR.fullmatch, pairs)) or len(set(pairs)) < len(pairs):
+        fix = (
+            "write a phase such as a, two phases such as bc, or several joined by +, as in a+b+c or ab+bc+ca"
+        )
+        raise wrong(f"{shown(value)} is not a connection", fix)
+    return "+".join(sorted(pairs, key=lambda pair: (len(pair), pair)))
+
+
+ConnectionName = Annotated[
+    str, BeforeValidator(read_connection), WithJsonSchema({"type": "string", "x-form": "text"})
+]
+
+
+def connection_key() -> Any:
+    meaning = (
+        "Under `phases: unbalanced`, the pairs that share its power equally: `a` is that phase to its "
+        "neutral, `bc` is between two phases, and `+` joins several. Unset: all the bus's phases."
+    )
+    return key(None, "", meaning)

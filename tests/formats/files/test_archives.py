@@ -7,8 +7,8 @@ import zipfile
 import pytest
 
 from feedermarket.errors import InputError
-from feedermarket.formats.files import archive
-from feedermarket.formats.files.archive import unpack
+from feedermarket.formats.files import text
+from feedermarket.formats.files.text import unpack
 
 TEXT = b"time,price\n" * 100
 
@@ -32,20 +32,20 @@ def test_members_come_in_order_without_those_of_the_system():
 
 
 def test_the_limits_count_all_members_together_and_only_the_chosen(monkeypatch):
-    monkeypatch.setattr(archive, "MAX_FILE_BYTES", len(TEXT) + 10)
+    monkeypatch.setattr(text, "MAX_FILE_BYTES", len(TEXT) + 10)
     content = zipped({"a.csv": TEXT, "b.csv": TEXT})
     assert unpack(content, "f", "B") == [("b.csv", TEXT)]
     for large in (content, gzip.compress(2 * TEXT)):
         with pytest.raises(InputError, match="unpacks to more than"):
             unpack(large, "f")
-    monkeypatch.setattr(archive, "MAX_MEMBERS", 1)
+    monkeypatch.setattr(text, "MAX_MEMBERS", 1)
     with pytest.raises(InputError, match="more than 1 files"):
         unpack(content, "f")
 
 
 def test_what_cannot_be_unpacked_is_named():
     nested = TEXT
-    for _ in range(archive.MAX_NESTING + 1):
+    for _ in range(text.MAX_NESTING + 1):
         nested = gzip.compress(nested)
     locked = bytearray(zipped({"a.csv": TEXT}))
     locked[locked.index(b"PK\x01\x02") + 8] |= 1

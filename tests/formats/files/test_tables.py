@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from feedermarket.errors import InputError
-from feedermarket.formats.files import delimited, grid, workbook
+from feedermarket.formats.files import grid
 from feedermarket.formats.files.numbers import parse_number
 from feedermarket.formats.files.table import read_table
 from feedermarket.formats.files.text import MAX_FILE_BYTES, read_text
@@ -107,7 +107,7 @@ def test_too_many_columns(path, text):
 
 
 def test_too_many_cells(path, monkeypatch):
-    monkeypatch.setattr(delimited, "MAX_CELLS", 100)
+    monkeypatch.setattr(grid, "MAX_CELLS", 100)
     path.write_text("a,b\n" + "1,2\n" * 100)
     with pytest.raises(InputError, match="passes the limit"):
         read_table(path, ["a"])
@@ -120,7 +120,7 @@ def test_a_workbook_keeps_its_numbers_and_is_measured_before_it_is_unpacked(path
     book.save(content)
     path.write_bytes(content.getvalue())
     assert read_table(path, ["a"]).numbers("a").tolist() == [1.234, 2.5]
-    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr(grid, "MAX_UNPACKED_BYTES", 2**20)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/padding.xml", " " * 2**20)
     with pytest.raises(InputError, match="unpacks to more"):

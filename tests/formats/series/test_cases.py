@@ -25,9 +25,9 @@ import feedermarket
 from feedermarket.errors import InputError
 from feedermarket.formats.series import uses
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.reading.series import read_series
+from feedermarket.formats.series.reading import read_series
 from feedermarket.formats.series.slots import SlotClock
-from feedermarket.formats.series.summary import figures
+from feedermarket.formats.series.uses import figures
 from feedermarket.scenario.building import build_case
 
 READINGS = [

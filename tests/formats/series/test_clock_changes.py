@@ -14,7 +14,7 @@ import pytest
 
 from feedermarket.errors import InputError
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.reading.series import read_series
+from feedermarket.formats.series.reading import read_series
 from feedermarket.formats.series.slots import SlotClock
 from feedermarket.formats.series.uses import read_prices
 

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from feedermarket.formats.series.local_time import LocalTime
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.slots import SlotClock
+from feedermarket.formats.series.slots import LocalTime, SlotClock
 from feedermarket.formats.series.uses import read_weather
 from feedermarket.scenario.building.forecast import rolling_forecast
 from feedermarket.scenario.typical_days import bundled_weather

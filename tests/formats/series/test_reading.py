@@ -10,10 +10,15 @@ import pytest
 from feedermarket.cli import main
 from feedermarket.errors import InputError
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.reading.series import read_series
+from feedermarket.formats.series.reading import read_series
 from feedermarket.formats.series.slots import SlotClock
-from feedermarket.formats.series.summary import figures
-from feedermarket.formats.series.uses import read_load_shape, read_prices, read_temperatures, read_weather
+from feedermarket.formats.series.uses import (
+    figures,
+    read_load_shape,
+    read_prices,
+    read_temperatures,
+    read_weather,
+)
 
 DAY = SlotClock(360, 24, 60)
 PRICES = [round(40 + 3.07 * (hour * 7 % 24), 2) for hour in range(24)]

@@ -5,10 +5,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from feedermarket.formats.series.local_time import LocalTime
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.reading.series import read_series
-from feedermarket.formats.series.slots import SlotClock
+from feedermarket.formats.series.reading import read_series
+from feedermarket.formats.series.slots import LocalTime, SlotClock
 from feedermarket.formats.series.uses import read_temperatures
 
 HOUR = dt.timedelta(hours=1)

@@ -4,10 +4,9 @@ import pytest
 from feedermarket.errors import InputError
 from feedermarket.formats.series.options import SeriesOptions
 from feedermarket.formats.series.slots import SlotClock
-from feedermarket.scenario.households.catalogue import APPLIANCE_TABLE, load_catalogue
-from feedermarket.scenario.households.kinds import appliance_kinds, expected_demand_kw
+from feedermarket.scenario.building.household import appliance_kinds, expected_demand_kw
+from feedermarket.scenario.households.catalogue import APPLIANCE_TABLE, load_catalogue, read_start_log
 from feedermarket.scenario.households.make_table import appliance_table
-from feedermarket.scenario.households.start_log import read_start_log
 from tests.helpers.households import load_kw
 
 DAY = SlotClock(360, 24, 60)

@@ -6,8 +6,8 @@ import pytest
 from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.formats.series.slots import SEASONS, SlotClock
 from feedermarket.scenario.building import build_case
+from feedermarket.scenario.building.household import appliance_kinds
 from feedermarket.scenario.households.catalogue import load_catalogue
-from feedermarket.scenario.households.kinds import appliance_kinds
 from feedermarket.scenario.loading import load_scenario
 
 

@@ -1,17 +1,65 @@
-"""The same hours of the other days in a history's season, from which a run's output is foreseen.
+"""The other days of a history's season, from which a plant's output is foreseen.
+
+What a rolling forecast is made from: output and its season by period, as shares of capacity.
+
+A period is a slot, or a step of the data where that is longer. The periods begin before the run.
+
+The same hours of the other days in a history's season, from which a run's output is foreseen.
 
 With a look-ahead, each day of the run has its own other days. Without one, the whole run is taken as one day.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from feedermarket.formats.series.periods import DailyPeriods, MeasuredPeriods
-from feedermarket.formats.series.reading.stamps import DAY_S
+from feedermarket.formats.series.placing import Placement, StepFunction
 from feedermarket.formats.series.slots import SlotClock
-from feedermarket.formats.series.steps import Placement, StepFunction
-from feedermarket.messages.arrays import Floats
+from feedermarket.formats.series.timestamps import DAY_S
+from feedermarket.messages.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Periods:
+    edges: Floats
+    """In slots from the start of the run."""
+    outputs: Floats
+    """NaN where none was measured."""
+
+
+@dataclass(frozen=True)
+class MeasuredPeriods(Periods):
+    others: Floats
+    """Output by other day and period. NaN in a gap, and wherever that day reaches into the plans."""
+    before: int
+    """How many of the periods make up the day before."""
+
+
+@dataclass(frozen=True)
+class DailyPeriods:
+    """Those of each day of a run and its look-ahead. They are made when asked for, as a year's are large."""
+
+    first_slots: Ints
+    of_day: Callable[[int], MeasuredPeriods | None]
+    """None for a day with too few others."""
+
+
+@dataclass(frozen=True)
+class ModelledPeriods(Periods):
+    """Of output whose hourly normal scores are a Gaussian first-order autoregression."""
+
+    edges_h: Floats
+    """The edges in hours after midnight."""
+    percentiles: tuple[int, ...]
+    quantiles: Floats
+    """By period and percentile, the mean of its hours' quantiles."""
+    first_slots: Ints
+    """Of each season that the run passes through."""
+    hourly_correlations: tuple[float, ...]
+    """In each of those."""
+
 
 BAND_PERCENTILES = (10, 90)
 """The actual output lies inside the band in four hours of five."""

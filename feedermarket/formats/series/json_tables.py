@@ -16,9 +16,9 @@ from feedermarket.errors import InputError, refuse
 from feedermarket.formats.files.grid import MAKE_SMALLER, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, TOO_LARGE, Grid
 from feedermarket.formats.files.numbers import StoredNumber, is_number
 from feedermarket.formats.files.table import MAX_TITLE_ROWS, Table
-from feedermarket.formats.series.reading import names
-from feedermarket.formats.series.reading.stamps import parse_stamp, unix_seconds
-from feedermarket.formats.series.reading.table_shape import Page
+from feedermarket.formats.series import names
+from feedermarket.formats.series.table_shape import Page
+from feedermarket.formats.series.timestamps import parse_stamp, unix_seconds
 
 Record = dict[str, str]
 

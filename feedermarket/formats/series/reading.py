@@ -1,4 +1,4 @@
-"""One column of a file, on a line of time."""
+"""Reads one column of a file as values with a unit on a line of time."""
 
 import datetime
 import re
@@ -13,29 +13,143 @@ from feedermarket.errors import InputError, refuse
 from feedermarket.formats.files.grid import Grid
 from feedermarket.formats.files.numbers import is_number
 from feedermarket.formats.files.table import Table
-from feedermarket.formats.series.local_time import LocalTime
-from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.reading import names, publishers, zones
-from feedermarket.formats.series.reading.column_unit import column_unit
-from feedermarket.formats.series.reading.columns import (
+from feedermarket.formats.series import names, table_shape, timestamps
+from feedermarket.formats.series.columns import (
+    choose_rows,
     find_column,
     keep_rows,
     label,
     only_value_column,
     sample,
 )
-from feedermarket.formats.series.reading.dates import EPOCH, STAND_IN_YEARS, YEARS, day_numbers
-from feedermarket.formats.series.reading.offsets import refuse_other_zone, without_false_offsets
-from feedermarket.formats.series.reading.pages import read_page
-from feedermarket.formats.series.reading.stamps import DAY_S, HOUR_S, parse_stamp
-from feedermarket.formats.series.reading.table_shape import Page
-from feedermarket.formats.series.reading.time_columns import TimeColumns, Times
-from feedermarket.formats.series.reading.timeline import Timeline, build_timeline
-from feedermarket.formats.series.reading.times import read_times
-from feedermarket.formats.series.reading.typical_year import typical_clock, typical_offset_s
-from feedermarket.formats.series.reading.units import Unit
-from feedermarket.formats.series.slots import SlotClock
+from feedermarket.formats.series.names import Unit, find_unit, unit_in_remarks
+from feedermarket.formats.series.options import SeriesOptions
+from feedermarket.formats.series.pages import HEADING, read_page
+from feedermarket.formats.series.slots import LocalTime, SlotClock
+from feedermarket.formats.series.table_shape import Page
+from feedermarket.formats.series.time_columns import (
+    EPOCH,
+    STAND_IN_YEARS,
+    YEARS,
+    TimeColumns,
+    Times,
+    day_numbers,
+)
+from feedermarket.formats.series.timeline import Timeline, build_timeline
+from feedermarket.formats.series.times import read_times, refuse_other_zone, without_false_offsets
+from feedermarket.formats.series.timestamps import DAY_S, HOUR_S, fixed_offset_s, parse_stamp
 from feedermarket.messages.arrays import Floats, Ints
+
+_PLAIN_VALUES = re.compile(r"values?|wert|valor|valeur|data")
+"""The name of a column that leaves it to a label to say what it holds."""
+_UNIT_PAIR = re.compile(rf"\W*(?:\w+ ){{0,2}}{names.UNIT.pattern}[\s:=]+(\D{{1,20}})", re.IGNORECASE)
+"""A title that is a name and a value, as in `UOM,kWh`."""
+
+
+def column_unit(
+    table: Table, remarks: tuple[str, ...], column: int, options: SeriesOptions
+) -> tuple[Unit | None, bool]:
+    """The unit, and whether it surely is this column's. One that is stated for the table may be another's."""
+    if options.unit is not None and find_unit(options.unit) is None:
+        fix = "set `unit` to one such as EUR/MWh, ct/kWh, kW, MWh, share, %, C or F"
+        raise refuse(table.grid.file, "", f"the unit {options.unit!r} is not known", fix)
+    if unit := find_unit(options.unit or table.header[column]):
+        return unit, True
+    if unit := _unit_beside(table, remarks, column, options.lenient):
+        # Prices beside kWh would be read a thousand times too low without it.
+        return unit, not options.lenient or unit.name == "kWh"
+    paired = {find_unit(match[1]) for remark in remarks if (match := _UNIT_PAIR.fullmatch(remark))} - {None}
+    return paired.pop() if len(paired) == 1 and not table.grid.is_json else None, False
+
+
+def _unit_beside(table: Table, remarks: tuple[str, ...], column: int, lenient: bool) -> Unit | None:
+    """From the rows, or else from the titles."""
+    name, stated = table.header[column], _stated_in_rows(table, column, lenient)
+    in_remarks = unit_in_remarks(name, remarks)
+    if not stated:
+        return in_remarks
+    currency = table.cells("currency")[0] if "currency" in table else ""
+    words = names.words(f"{name} {stated}")
+    if names.AMOUNT.search(words) or not (currency or names.PRICE.search(words)):
+        return find_unit(f"{name} {stated}")
+    if (energy := find_unit(stated)) and energy.quantity == "energy":  # Beside a price, MWh means per MWh.
+        titled = in_remarks and in_remarks.quantity == "price"
+        return in_remarks if titled else find_unit(f"{currency} {name} per {energy.name}")
+    return find_unit(f"{currency} {name} {stated}")
+
+
+def _stated_in_rows(table: Table, column: int, lenient: bool) -> str:
+    """The unit in a column of units, or in the labels of values that have no name of their own."""
+    name, own = table.header[column], names.words(table.header[column])
+    plain = bool(_PLAIN_VALUES.fullmatch(own))
+    for index, header in enumerate(table.header):
+        words = names.words(header)
+        of_units = names.UNIT.search(words) and set(names.UNIT.sub("", words).split()) <= set(own.split())
+        of_labels = header == HEADING or (plain and not is_number(table.rows[0][index]))
+        if index == column or not (of_units or of_labels):
+            continue
+        # A label names its unit in brackets or after "in", where a node may be called MW or PU.
+        cells = dict.fromkeys(table.cells(index))
+        texts = [cell for cell in cells if cell and (of_units or re.search(r"[(\[/]| in ", cell))]
+        units = {text: unit for text in texts if (unit := find_unit(f"{name} {text}"))}
+        # A unit in only some of the labels or headings is part of a comment.
+        throughout = of_units or all(cell in units for cell in cells if cell or header == HEADING)
+        if len(set(units.values())) > 1 and (throughout or not lenient):
+            row = table.cells(index).index(texts[-1])
+            raise InputError(
+                [table.fault(row, index, "the rows have different units", choose_rows(table, index))]
+            )
+        if units and throughout:
+            return units.popitem()[0]
+    return ""
+
+
+def typical_clock(times: Times, page: Page) -> Ints | None:
+    """The times in a stand-in year, or None for real dates."""
+    if times.typical:
+        return times.clock
+    return _as_one_year(times.clock, table_shape.names_typical_year(page.remarks)) if times.columns else None
+
+
+def typical_offset_s(times: Times, table: Table, options: SeriesOptions, notes: list[str]) -> int | None:
+    """A typical year is converted only from a clock without daylight saving, whose days vary by year."""
+    notes.append("The dates are those of a typical year, and are read by month and day.")
+    if times.offsets is not None and not np.ptp(times.offsets):
+        if not times.offsets[0] and not options.timezone:
+            notes.append(timestamps.ON_UTC_NOTE)
+        return int(times.offsets[0])
+    if not options.timezone or options.file_timezone in (None, options.timezone):
+        return None
+    if (offset_s := fixed_offset_s(options.file_timezone or "")) is None:
+        problem = f"a typical year cannot follow the daylight saving of {options.file_timezone}"
+        raise refuse(table.grid.file, "", problem, "set `file_timezone` to an offset such as UTC-5")
+    return offset_s
+
+
+def _as_one_year(clock: Ints, declared: bool) -> Ints | None:
+    """A `declared` file calls itself typical. Any other must show it by its dates."""
+    # The midnight that ends a month's last hour belongs to that month, and so to its year.
+    since_last = np.ediff1d(clock, to_begin=0)
+    closing = (clock % DAY_S == 0) & (since_last > 0) & (since_last <= HOUR_S)
+    days, seconds = np.divmod(clock - closing, DAY_S)
+    dates = days.astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    month, day = months.astype(np.int64) % 12, (dates - months).astype(np.int64)
+    year = STAND_IN_YEARS[366 if ((month == 1) & (day == 28)).any() else 365]
+    folded = (np.datetime64(f"{year}-01") + month).astype("datetime64[D]").astype(np.int64) + day
+    inside = clock % DAY_S > 0 if (clock % DAY_S).any() else np.ones(len(clock), bool)
+    real, first_rows = np.unique(days[inside], return_index=True)
+    named = folded[inside][first_rows]
+    if len(real) < 2 or len(np.unique(named)) < len(real):
+        return None  # Some day of the year is there twice.
+    by_name = np.argsort(named)
+    seams = (np.diff(named[by_name]) == 1) & (np.abs(np.diff(real[by_name])) > 2)
+    # Twelve real months from July also meet at such a seam, but in real time they have no gap.
+    in_file_order = (np.diff(first_rows[by_name]) > 0).all() and (np.diff(real) > 2).any()
+    if not declared and not (seams.any() and (np.ptp(real) > 366 or in_file_order)):
+        return None
+    return folded * DAY_S + seconds + closing
+
 
 Calendar = Literal["dates", "year", "clock", "none"]
 """What places the values: dates, their position in a whole year, times of day, or nothing."""
@@ -187,7 +301,7 @@ def _dated_by_length(times: Times, table: Table, options: SeriesOptions, notes: 
     if options.date:
         days = np.full_like(times.clock, (options.date - EPOCH).days)
         zone = options.file_timezone or options.timezone
-        change = zones.changes_by_day(zone, days * DAY_S, step_s, table.grid.file).get(days[0])
+        change = timestamps.changes_by_day(zone, days * DAY_S, step_s, table.grid.file).get(days[0])
         if change and change.shift_s == shift_s:
             notes.append(f"The rows have no dates, and fill the hours of {options.date}.")
             return replace(times, clock=days * DAY_S + times.clock, dated=True, days=days)
@@ -219,7 +333,7 @@ def _as_whole_year(timeline: Timeline) -> Timeline | None:
 
 def _with_remarks(times: Times, page: Page, options: SeriesOptions, notes: list[str]) -> Times:
     """What the titles say of the times."""
-    offset_s = publishers.utc_offset_s(page)
+    offset_s = table_shape.utc_offset_s(page)
     unstated = times.dated and times.offsets is None and not options.file_timezone
     # Without a conversion, times stand as written. That they are UTC is worth a note even then.
     if unstated and offset_s is not None and (options.timezone or not offset_s or page.table.grid.is_json):

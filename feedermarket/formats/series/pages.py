@@ -1,27 +1,152 @@
 """A series' table out of all that a file holds: its sheets, packed files, lists or stacked tables."""
 
 import re
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
+import numpy as np
+
 from feedermarket.errors import InputError, refuse
-from feedermarket.formats.files.archive import fits, unpack
-from feedermarket.formats.files.delimited import split_text
-from feedermarket.formats.files.grid import MAKE_SMALLER, MAX_CELLS, MAX_ROWS, TOO_LARGE, Grid
-from feedermarket.formats.files.table import column_key
-from feedermarket.formats.files.text import decode, read_bytes
-from feedermarket.formats.files.workbook import read_sheets
+from feedermarket.formats.files.grid import (
+    MAKE_SMALLER,
+    MAX_CELLS,
+    MAX_ROWS,
+    TOO_LARGE,
+    Grid,
+    read_sheets,
+    split_text,
+)
+from feedermarket.formats.files.numbers import is_missing
+from feedermarket.formats.files.table import Table, column_key
+from feedermarket.formats.files.text import decode, fits, read_bytes, unpack
+from feedermarket.formats.series import names
+from feedermarket.formats.series.columns import keep_rows, label, listing, value_columns
+from feedermarket.formats.series.json_tables import json_pages
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.reading.columns import keep_rows, listing, value_columns
-from feedermarket.formats.series.reading.headings import with_headings
-from feedermarket.formats.series.reading.json_tables import json_pages
-from feedermarket.formats.series.reading.publishers import own_pages
-from feedermarket.formats.series.reading.table_shape import FEWEST_HOURS, Page, find_pages
-from feedermarket.formats.series.reading.time_columns import TimeColumns
-from feedermarket.formats.series.reading.wide import VALUES, dates_into_rows, hour_columns, hours_into_rows
+from feedermarket.formats.series.table_shape import FEWEST_HOURS, Page, date_in, find_pages, own_pages
+from feedermarket.formats.series.time_columns import TimeColumns
+from feedermarket.formats.series.timestamps import parse_stamp
+
+VALUES = "values"
+_HOUR = re.compile(
+    r"(?:he|hb|hr|h|hour|hour ending|sp|hh|period)?[ _]?(?P<number>\d{1,3})(?:[abx*]|q(?P<quarter>[1-4]))?",
+    re.IGNORECASE,
+)
+"""The repeated hour may be 3A and 3B, and a quarter H3Q1."""
+_SAMPLE_ROWS = 200
+
+
+def hour_columns(table: Table) -> dict[int, str]:
+    """The number or time of each such column. Empty for a table of another kind."""
+    hours = {}
+    for index, name in enumerate(table.header):
+        if (match := _HOUR.fullmatch(name)) and match["quarter"]:
+            hours[index] = str(4 * (int(match["number"]) - 1) + int(match["quarter"]))
+        elif match:
+            hours[index] = match["number"]
+        elif (stamp := parse_stamp(name)) and not stamp.date:
+            hours[index] = name
+    if len(hours) < FEWEST_HOURS:
+        return {}
+    others = (cell for row in table.rows[:_SAMPLE_ROWS] for at, cell in enumerate(row) if at not in hours)
+    return {} if any(stamp and stamp.second for stamp in map(parse_stamp, others)) else hours
+
+
+def hours_into_rows(table: Table, hours: dict[int, str]) -> Table:
+    if len(table) * len(hours) > MAX_ROWS:
+        raise refuse(table.grid.file, "", TOO_LARGE, f"choose rows with `where`, or {MAKE_SMALLER}")
+    others = [index for index in range(len(table.header)) if index not in hours]
+    rows, lines = [], []
+    for row, line in zip(table.rows, table.lines, strict=True):
+        held = list(hours)
+        # Room for the longest day stays empty on the others, whose length tells that the clocks change.
+        while len(held) > FEWEST_HOURS and hours[held[-1]].isdecimal() and is_missing(row[held[-1]]):
+            held.pop()
+        labels = [row[index] for index in others]
+        rows += [[*labels, hours[index], row[index]] for index in held]
+        lines += [line] * len(held)
+    header = [*(table.header[index] for index in others), "period", VALUES]
+    return replace(table, header=header, rows=rows, lines=lines)
+
+
+def dates_into_rows(table: Table) -> Table | None:
+    """None for a table of another kind."""
+    dated = [index for index, name in enumerate(table.header) if (stamp := parse_stamp(name)) and stamp.date]
+    if len(dated) < 2:
+        return None
+    others = [index for index in range(len(table.header)) if index not in dated]
+    rows = [[*(row[at] for at in others), table.header[day], row[day]] for day in dated for row in table.rows]
+    header = [*(table.header[index] for index in others), "date", VALUES]
+    return replace(table, header=header, rows=rows, lines=table.lines * len(dated))
+
+
+HEADING = "heading"
+_DATE = "date of heading"
+_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(0[1-9]|1[0-2])[-_.]?([0-3]\d)(?!\d)")
+_ROWS_OF_CLOCK_CHANGE = (23, 25, 46, 50, 92, 100)
+"""A day of so many hours, half hours or quarters cannot be read without its date."""
+
+
+def with_headings(page: Page, options: SeriesOptions, notes: list[str]) -> Page:
+    """Adds a column of the sections' dates if the rows have none, and one of the headings if they differ."""
+    table = page.table
+    sections: dict[int, list[tuple[str, ...]]] = defaultdict(list)  # By their first rows.
+    for line in (0, *(before for before, _ in table.grid.parts)):
+        sections[bisect_left(table.lines, line)] = []
+    members = {first: table.grid.source(table.lines[first]).member for first in sections}
+    for line, row in page.marks:
+        if (first := bisect_left(table.lines, line)) < len(table):
+            sections[first].append(row)
+    if len(sections) == 1 and (len(table) not in _ROWS_OF_CLOCK_CHANGE or options.first_time):
+        return page
+    everywhere = set.intersection(*map(set, sections.values())) if len(sections) > 1 else set()
+    own = {first: [row for row in sections[first] if row not in everywhere] for first in sorted(sections)}
+    kinds = set(TimeColumns(table, None).kinds.values())
+    undated = options.lenient and not options.run_date
+    if not kinds & {"moment", "date", "day"} and not undated:
+        dates = _dates(own, members)
+        one_title = len(set(dates.values())) == 1 < len(sections) and not table.grid.parts
+        if all(dates.values()) and kinds - {"row number"} and not one_title:
+            table = _with_column(table, _DATE, dates)
+            notes.append("The rows have no dates, and take those of their headings or their files' names.")
+        elif len(set(members.values())) > 1:
+            problem = "it holds several tables without dates and times, which may be days or different series"
+            raise refuse(table.grid.file, "", problem, f"set `member` to one of {listing(members.values())}")
+    texts = {
+        first: " ".join(cell for row in rows for cell in row if cell and not date_in(cell))
+        for first, rows in own.items()
+    }
+    if len(set(texts.values())) > 1 and not table.grid.parts:
+        table = _with_column(table, HEADING, texts)
+    return replace(page, table=table)
+
+
+def _dates(sections: dict[int, list[tuple[str, ...]]], members: dict[int, str]) -> dict[int, str]:
+    """A section without a date goes on with the one before it in its file. Several dates are none."""
+    dates, date = {}, ""
+    for first, rows in sections.items():
+        if first in members:
+            named = set(_DATE_IN_NAME.findall(PurePosixPath(members[first]).name))
+            date = "-".join(named.pop()) if len(named) == 1 else ""
+        applying = [row for row in rows if not names.CLERICAL.search(" ".join(row).lower())]
+        if found := {day for row in applying for cell in row if (day := date_in(cell))}:
+            date = found.pop() if len(found) == 1 else ""
+        dates[first] = date
+    return dates
+
+
+def _with_column(table: Table, name: str, by_first_row: dict[int, str]) -> Table:
+    counts = np.diff([*by_first_row, len(table)])
+    cells = (cell for cell, count in zip(by_first_row.values(), counts, strict=True) for _ in range(count))
+    # A column without a name is a row number only beside columns that the file itself names.
+    header = table.header if any(table.header) else [label(table, at) for at in range(len(table.header))]
+    rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
+    return replace(table, header=[*header, name], rows=rows)
+
 
 _MARKUP = re.compile(r"\s*<(?:\?xml|!doctype|html|table)", re.IGNORECASE)
 _MONTH = re.compile(

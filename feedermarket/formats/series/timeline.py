@@ -7,13 +7,12 @@ import numpy as np
 
 from feedermarket.errors import Fault, InputError, refuse
 from feedermarket.formats.files.table import Table
+from feedermarket.formats.series import columns, timestamps
+from feedermarket.formats.series.columns import label
 from feedermarket.formats.series.options import SeriesOptions, StampedEnd
-from feedermarket.formats.series.reading import mixed_rows, zones
-from feedermarket.formats.series.reading.columns import label
-from feedermarket.formats.series.reading.offsets import clock_offsets
-from feedermarket.formats.series.reading.periods import counted_to_clock
-from feedermarket.formats.series.reading.stamps import DAY_S, FIVE_MINUTES_S, HOUR_S
-from feedermarket.formats.series.reading.time_columns import Times
+from feedermarket.formats.series.time_columns import Times, counted_to_clock
+from feedermarket.formats.series.times import clock_offsets
+from feedermarket.formats.series.timestamps import DAY_S, FIVE_MINUTES_S, HOUR_S
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 _LATE = 1.5
@@ -49,7 +48,7 @@ def clock_text(clock_s: float, dated: bool = True) -> str:
 def build_timeline(
     table: Table, column: int, times: Times, values: Floats, options: SeriesOptions, notes: list[str]
 ) -> Timeline:
-    mixed_rows.refuse_positions(table, times.clock)
+    columns.refuse_positions(table, times.clock)
     rows = np.arange(len(values))
     if np.sign(np.diff(times.clock)).sum() < 0:  # Newest first, which also swaps a repeated hour's rows.
         rows = rows[::-1]
@@ -58,7 +57,7 @@ def build_timeline(
     clock = times.clock[rows] if times.dated else _across_midnight(times.clock[rows])
     if np.ptp(clock) > max(int(np.ptp(times.clock)), DAY_S):  # The times of day come again.
         days = int(np.ptp(clock) // DAY_S + 1)
-        mixed_rows.refuse_labelled_days(table, (column, *times.columns), times.clock, days, options.lenient)
+        columns.refuse_labelled_days(table, (column, *times.columns), times.clock, days, options.lenient)
         notes.append(f"The times of day come again without dates, and are read as {days} days in a row.")
     times = replace(times, clock=clock, offsets=None if times.offsets is None else times.offsets[rows])
     step_s = _usual_step(clock, table, options)
@@ -66,7 +65,7 @@ def build_timeline(
     at_end = stamps == "end" and not times.numbered
     if times.days is not None and times.offsets is None and not times.typical:
         dates, lead_s = times.days[rows], step_s * at_end
-        changes = zones.changes_by_day(options.file_timezone, clock, step_s, table.grid.file)
+        changes = timestamps.changes_by_day(options.file_timezone, clock, step_s, table.grid.file)
         seconds = clock - lead_s - dates * DAY_S
         kept, starts = counted_to_clock(
             dates, seconds, ~np.isnan(values[rows]), step_s, changes, times.numbered
@@ -93,7 +92,7 @@ def build_timeline(
     order = order[np.lexsort((~has_value[order], placed.instants[order]))]
     order, clashes = _without_repeats(order, placed.instants, rows, values, table, column, times, notes)
     if len(order) == (~placed.skipped).sum():
-        mixed_rows.check_subjects(table, (column, *times.columns), bool(times.columns), notes)
+        columns.check_subjects(table, (column, *times.columns), bool(times.columns), notes)
     instants = placed.instants[order]
     lengths = _lengths(-instants[::-1], step_s)[::-1] if at_end else _lengths(instants, step_s)
     if times.spans_s is not None and not at_end:
@@ -115,7 +114,7 @@ def market_offsets(utc: Ints, offsets: Ints, zone_known: bool, table: Table, opt
     if not zone_known:
         problem = f"the times do not state their zone, so they cannot be converted to {options.timezone}"
         raise refuse(table.grid.file, "", problem, "set `file_timezone`, or remove `timezone`")
-    return zones.offsets_at(zones.find_zone(options.timezone, table.grid.file, "timezone"), utc)
+    return timestamps.offsets_at(timestamps.find_zone(options.timezone, table.grid.file, "timezone"), utc)
 
 
 def _across_midnight(clock: Ints) -> Ints:
@@ -168,7 +167,7 @@ class _Placing:
     skipped: Bools
     zone_known: bool
     notes: tuple[str, ...] = ()
-    shown: tuple[zones.Change, ...] = ()
+    shown: tuple[timestamps.Change, ...] = ()
     """The changes of the clock that the rows show."""
 
     def flaws(self, has_value: Bools, step_s: int) -> tuple[int, int]:
@@ -189,25 +188,27 @@ def _place(
             "The times state their own zone, so `file_timezone` is not used." if options.file_timezone else ""
         )
         if not times.offsets.any() and not options.timezone:
-            note = zones.ON_UTC_NOTE
+            note = timestamps.ON_UTC_NOTE
         return _Placing(times.clock - times.offsets, times.offsets, none, True, (note,) if note else ())
     if not options.file_timezone:
-        shown = zones.changes_guessed(clock, has_value, step_s)
-        shifts, skipped = zones.follow_changes(clock, shown)
+        shown = timestamps.changes_guessed(clock, has_value, step_s)
+        shifts, skipped = timestamps.follow_changes(clock, shown)
         return _Placing(times.clock - shifts, shifts, skipped, False, _change_notes(shown), tuple(shown))
-    zone = zones.find_zone(options.file_timezone, table.grid.file, "file_timezone")
+    zone = timestamps.find_zone(options.file_timezone, table.grid.file, "file_timezone")
     if not times.columns:  # Equal steps from `first_time` go on as time passes.
-        instants = clock - zones.offsets_on_clock(zone, clock[:1])
-        return _Placing(instants, zones.offsets_at(zone, instants), none, True)
-    shown = zones.changes_shown(zone, clock, has_value, step_s)
-    written = {change.utc: change for change in (*zones.changes(zone, clock), *shown)}
-    shifts, skipped = zones.follow_changes(clock, list(written.values()))
-    instants = times.clock - shifts - zones.offset_s(zone, clock.min() - 2 * DAY_S)
+        instants = clock - timestamps.offsets_on_clock(zone, clock[:1])
+        return _Placing(instants, timestamps.offsets_at(zone, instants), none, True)
+    shown = timestamps.changes_shown(zone, clock, has_value, step_s)
+    written = {change.utc: change for change in (*timestamps.changes(zone, clock), *shown)}
+    shifts, skipped = timestamps.follow_changes(clock, list(written.values()))
+    instants = times.clock - shifts - timestamps.offset_s(zone, clock.min() - 2 * DAY_S)
     notes = _change_notes([change for change in shown if change.late_s])
-    return _Placing(instants, zones.offsets_at(zone, instants - lead_s), skipped, True, notes, tuple(shown))
+    return _Placing(
+        instants, timestamps.offsets_at(zone, instants - lead_s), skipped, True, notes, tuple(shown)
+    )
 
 
-def _change_notes(changes: list[zones.Change]) -> tuple[str, ...]:
+def _change_notes(changes: list[timestamps.Change]) -> tuple[str, ...]:
     dates = ", ".join(clock_text(change.first)[:10] for change in changes)
     note = f"Daylight saving skips or repeats an hour on {dates}."
     if any(change.late_s for change in changes):
@@ -236,7 +237,7 @@ def _without_repeats(
     def fault(at: int, fix: str = "") -> Fault:
         earlier, later = sorted(rows[order[at - 1 : at + 1]])
         problem = f"this row has the same time as {table.grid.place(table.lines[earlier])}, and another value"
-        return table.fault(later, None, problem, fix or mixed_rows.how_to_part(table, earlier, later, used))
+        return table.fault(later, None, problem, fix or columns.how_to_part(table, earlier, later, used))
 
     if len(clash) > _STRAY_SHARE * len(order) * times.dated:
         raise InputError([fault(clash[0])])
@@ -264,7 +265,7 @@ def _gaps_of_another(table: Table, rows: Ints, again: Bools, empty: Bools, used:
     """The first empty repeat under a label that has values at other times, whose gap a rival would fill."""
     valued: dict[int, set[str]] = {}
     for at in np.flatnonzero(again & empty & ~np.roll(empty, 1)):
-        column = mixed_rows.parting_column(table, rows[at], rows[at - 1], used)
+        column = columns.parting_column(table, rows[at], rows[at - 1], used)
         if column is not None and table.rows[rows[at]][column]:
             if column not in valued:
                 valued[column] = {table.rows[row][column] for row in rows[~empty]}

@@ -11,9 +11,7 @@ import yaml
 from feedermarket import bundled
 from feedermarket.errors import InputError, refuse
 from feedermarket.formats.files.text import FALLBACK_ENCODING, decode, read_bytes
-from feedermarket.scenario.loading.document import Document, parse_yaml
-from feedermarket.scenario.loading.overrides import Overrides, apply_overrides, assign
-from feedermarket.scenario.loading.validation import validate
+from feedermarket.scenario.document import Document, Overrides, apply_overrides, assign, parse_yaml
 from feedermarket.scenario.schema import Scenario, limits
 from feedermarket.scenario.schema.consistency import (
     check_consistency,
@@ -21,9 +19,10 @@ from feedermarket.scenario.schema.consistency import (
     missing_keys,
     past_limits,
 )
-from feedermarket.scenario.schema.findings import Findings, Origin, overlap
+from feedermarket.scenario.schema.faults import Findings, Origin, overlap
+from feedermarket.scenario.schema.scenario import version_1_defaults
+from feedermarket.scenario.schema.validation import validate
 from feedermarket.scenario.schema.values import LONGEST_NAME, as_number, nearest, shown
-from feedermarket.scenario.schema.versions import version_1_defaults
 
 _OTHER_SCRIPT = re.compile(r"[^\x00-\xa0]{3}")
 """How text in another code page looks when it is read as cp1252."""
