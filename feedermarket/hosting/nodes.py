@@ -39,19 +39,21 @@ def this_machine() -> Node:
     return Node("this machine", math.ceil(min(cores, limits.cores)), min(memory_bytes, limits.free_bytes))
 
 
-class Limits(NamedTuple):
+class GroupLimits(NamedTuple):
     """Infinite where there is none."""
 
     cores: float
     free_bytes: float
 
 
-def cgroup_limits(process: Path = Path("/proc/self")) -> Limits:
+def cgroup_limits(process: Path = Path("/proc/self")) -> GroupLimits:
     try:
         groups = list(_groups(process))
     except (OSError, ValueError):  # Not Linux.
         groups = []
-    return Limits(min(map(_cores, groups), default=math.inf), min(map(_free_bytes, groups), default=math.inf))
+    return GroupLimits(
+        min(map(_cores, groups), default=math.inf), min(map(_free_bytes, groups), default=math.inf)
+    )
 
 
 def _groups(process: Path) -> Iterator[Path]:

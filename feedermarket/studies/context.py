@@ -24,7 +24,7 @@ Progress = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)
-class Findings:
+class StudyResult:
     figures: dict[str, Any]
     """For study.json."""
     tables: dict[str, pd.DataFrame]

@@ -23,7 +23,7 @@ from feedermarket.studies.replay import Replay, positions_of, replay, with_limit
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PhaseComparison:
     """Of one seed."""
 
     balanced: Result
@@ -38,7 +38,7 @@ class Comparison:
     """The welfare of the market by phase at its own taps, within the same limits."""
 
 
-def compare(context: StudyContext, seed: int) -> Comparison:
+def compare(context: StudyContext, seed: int) -> PhaseComparison:
     case = context.case(seed)
     twin = balanced_twin(context.scenario, case)
     controls = CircuitControls(twin.case.feeder, case.feeder, twin.home)
@@ -76,7 +76,7 @@ def compare(context: StudyContext, seed: int) -> Comparison:
         name = f"unbalanced at the balanced run's taps, seed {seed}"
         held = context.day(name, loose, may_violate=True, clear=holding)
     prices = _paired_prices(twin, balanced, unbalanced)
-    return Comparison(balanced, unbalanced, prices, replays, welfare(held), welfare(widened))
+    return PhaseComparison(balanced, unbalanced, prices, replays, welfare(held), welfare(widened))
 
 
 def _slots_outside(replayed: Replay) -> int:
@@ -108,7 +108,7 @@ def price_gaps(prices: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(gaps).abs()
 
 
-def measures(compared: Comparison) -> dict[str, Any]:
+def measures(compared: PhaseComparison) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, replayed in compared.replays.items():
         slots = replayed.slots
@@ -144,7 +144,7 @@ def measures(compared: Comparison) -> dict[str, Any]:
     }
 
 
-def agent_accounts(compared: Comparison) -> pd.DataFrame:
+def agent_accounts(compared: PhaseComparison) -> pd.DataFrame:
     dispatch, columns = compared.unbalanced.dispatch, ["energy_kwh", "payment", "profit"]
     who = dispatch.loc[dispatch.slot == 0, ["agent", "kind", "bus", "connection"]]
     balanced = accounts(compared.balanced)[columns].add_prefix("balanced_")

@@ -12,7 +12,7 @@ from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.results import Result
 from feedermarket.results.phase_check import PhaseReplay
 from feedermarket.scenario.case import Case
-from feedermarket.studies import accounts
+from feedermarket.studies.accounts import welfare
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,14 @@ def positions_of(day: Result) -> list[Positions]:
 def replay(case: Case, day: Result, positions: list[Positions]) -> Replay:
     """`day` has the agents of `case`, and `positions` are those of its circuit's controls, by slot."""
     circuit = PhaseReplay(case.feeder, case.buses, case.connections)
-    figures, flows, welfare = [], [], accounts.welfare(day)
+    figures, flows, total = [], [], welfare(day)
     for slot, rows in day.dispatch.groupby("slot"):
         cleared, delivered = (
             circuit.flow(rows[[f"{stage}p_kw", f"{stage}q_kvar"]].to_numpy(), positions[slot])
             for stage in ("", "delivered_")
         )
         cost = case.horizon.slot_hours * cost_per_h(case.substation.supply, slot, delivered.substation_kw)
-        welfare += rows.cost.iloc[0] - cost
+        total += rows.cost.iloc[0] - cost
         figures.append(
             {
                 "slot": slot,
@@ -65,7 +65,7 @@ def replay(case: Case, day: Result, positions: list[Positions]) -> Replay:
         circuit.network.points.bus[: circuit.network.phase_count],
         np.array([flow.phase_voltage_pu for flow in flows]),
         np.array([flow.loading for flow in flows]),
-        welfare,
+        total,
     )
 
 

@@ -19,7 +19,7 @@ from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.store.run_folder import REPORT_FILE, run_files
 from feedermarket.studies.catalogue import StudyName, topics_of
-from feedermarket.studies.context import Findings, Run, StudyContext
+from feedermarket.studies.context import Run, StudyContext, StudyResult
 from feedermarket.studies.topics import (
     algorithms,
     demand_response,
@@ -119,12 +119,12 @@ def run_study(name: StudyName, context: StudyContext, folder: Path) -> Page:
     return page
 
 
-def _notes(context: StudyContext, findings: Mapping[str, Findings]) -> list[str]:
+def _notes(context: StudyContext, findings: Mapping[str, StudyResult]) -> list[str]:
     own = [note for found in findings.values() for note in found.notes]
     return [*own, *(context.case().notes if len(context.scenarios) == 1 else ())]
 
 
-def _page(name: str, context: StudyContext, findings: Mapping[str, Findings], seconds: float) -> Page:
+def _page(name: str, context: StudyContext, findings: Mapping[str, StudyResult], seconds: float) -> Page:
     names = ", ".join(str(scenario.name) for scenario in context.scenarios)
     notes = _notes(context, findings)
     status = worst_status(run.status for run in context.runs if not run.may_fail)

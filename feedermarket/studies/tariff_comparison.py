@@ -32,7 +32,7 @@ LABELS = {
 
 
 @dataclass(frozen=True)
-class Comparison:
+class TariffComparison:
     paid: PricesPaid
     """Under nodal prices."""
     figures: pd.DataFrame
@@ -41,7 +41,7 @@ class Comparison:
     slots: pd.DataFrame
 
 
-def compare(context: StudyContext, seed: int) -> Comparison:
+def compare(context: StudyContext, seed: int) -> TariffComparison:
     case = context.case(seed)
 
     def day(name: str, tariff: Floats | float | None) -> Result:
@@ -62,7 +62,7 @@ def compare(context: StudyContext, seed: int) -> Comparison:
 
     bills = {name: _bills(case, each) for name, each in days.items()}
     figures = pd.DataFrame([_figures(case, days[name], bills[name]) for name in days], list(days))
-    return Comparison(
+    return TariffComparison(
         paid,
         _with_gains(figures, gross_bill(days["no_response"])).reset_index(names="tariff"),
         stacked(bills, "tariff"),

@@ -17,7 +17,7 @@ from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results.phrases import counted
 from feedermarket.scenario.case import Case
 from feedermarket.slot_records import SlotRecord
-from feedermarket.studies.context import Findings, StudyContext, bus_named, vary_rules
+from feedermarket.studies.context import StudyContext, StudyResult, bus_named, vary_rules
 from feedermarket.studies.scaled_copy import households_of, scaled_copy
 
 ALGORITHMS = ("newton", "proximal", "gradient")
@@ -61,7 +61,7 @@ class Attempt:
     price_error: float
 
 
-def study(context: StudyContext) -> Findings:
+def study(context: StudyContext) -> StudyResult:
     case, notes = context.case(), []
     if (households := households_of(case)) > MOST_HOUSEHOLDS:
         case = scaled_copy(case, MOST_HOUSEHOLDS / households)
@@ -93,7 +93,7 @@ def study(context: StudyContext) -> Findings:
         f"one repair that its name tells, and is stopped after {FLAWED_ROUNDS:,} rounds."
     )
     caption = "Imbalance, price error and welfare gap are the last round's, over the whole plan."
-    return Findings(
+    return StudyResult(
         figures={
             "households": households_of(case),
             "scaled_down": households > MOST_HOUSEHOLDS,

@@ -8,7 +8,7 @@ from feedermarket.report.charts import Chart
 from feedermarket.report.page import ReportSection, Sheet
 from feedermarket.results import Result
 from feedermarket.results.phrases import counted, number
-from feedermarket.studies.context import Findings, StudyContext, agents_at, require_households, vary_agents
+from feedermarket.studies.context import StudyContext, StudyResult, agents_at, require_households, vary_agents
 from feedermarket.studies.paired_report import agent_chart, headline, profile_charts, sheet
 from feedermarket.studies.paired_runs import MEASURES, PAPER_AGGREGATORS, PAPER_GENERATORS, Pair, over_seeds
 from feedermarket.studies.retail import PricesPaid
@@ -26,7 +26,7 @@ def check(context: StudyContext) -> None:
     require_households(context, "demand-response")
 
 
-def study(context: StudyContext) -> Findings:
+def study(context: StudyContext) -> StudyResult:
     def benchmark(seed: int) -> Result:
         case = vary_agents(context.case(seed), demand_response=False, foresight=False)
         return context.day(f"benchmark, seed {seed}", case)
@@ -62,7 +62,7 @@ def study(context: StudyContext) -> Findings:
         *(agent_chart(pair, by_agent, measure, names[measure.kind]) for measure in measures),
         sheet(pair, summary),
     ]
-    return Findings(
+    return StudyResult(
         figures=summary.set_index("measure").to_dict("index"),
         tables={"summary": summary, "seeds": by_seed, "agents": by_agent, "profiles": pair.profiles()},
         headlines=[

@@ -3,7 +3,7 @@
 from feedermarket.errors import refuse
 from feedermarket.report.page import ReportSection
 from feedermarket.results import Result
-from feedermarket.studies.context import Findings, StudyContext, agents_at, vary_agents
+from feedermarket.studies.context import StudyContext, StudyResult, agents_at, vary_agents
 from feedermarket.studies.paired_report import headline, profile_charts, sheet
 from feedermarket.studies.paired_runs import PAPER_GENERATORS, Pair, over_seeds
 
@@ -18,7 +18,7 @@ def check(context: StudyContext) -> None:
         raise refuse(context.scenario.origin.file, "", problem, "add households or a renewable generator")
 
 
-def study(context: StudyContext) -> Findings:
+def study(context: StudyContext) -> StudyResult:
     def informed(seed: int) -> Result:
         case = vary_agents(context.case(seed), demand_response=True, foresight=True)
         return context.day(f"complete information, seed {seed}", case)
@@ -40,7 +40,7 @@ def study(context: StudyContext) -> Findings:
         "With complete information, aggregators know when every appliance will wake, and generators know "
         "their renewable output, from the first slot on."
     )
-    return Findings(
+    return StudyResult(
         figures=summary.set_index("measure").to_dict("index"),
         tables={"summary": summary, "seeds": by_seed, "agents": pair.by_agent(), "profiles": pair.profiles()},
         headlines=[

@@ -12,7 +12,7 @@ from feedermarket.results import Result
 from feedermarket.results.phrases import number
 from feedermarket.results.result import nodal_prices
 from feedermarket.studies.accounts import welfare
-from feedermarket.studies.context import Findings, StudyContext
+from feedermarket.studies.context import StudyContext, StudyResult
 
 LOSSES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.5)
 DELAYS_MS = (20.0, 100.0, 300.0, 600.0)
@@ -38,7 +38,7 @@ _HEADINGS = {
 }
 
 
-def study(context: StudyContext) -> Findings:
+def study(context: StudyContext) -> StudyResult:
     case = context.case()
 
     def day(loss: float, delay_ms: float) -> Result:
@@ -65,7 +65,7 @@ def study(context: StudyContext) -> Findings:
     )
     caption = "Against the first row. The price error is the worst of any bus and slot, over the mean price."
     table = Sheet("Every run", summary[list(_HEADINGS)].rename(columns=_HEADINGS), caption)
-    return Findings(
+    return StudyResult(
         figures={"runs": rows},
         tables={"summary": summary},
         headlines=[

@@ -25,8 +25,14 @@ from feedermarket.report.charts import (
 from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results.phrases import counted, number
 from feedermarket.results.settlement import PRICE_PARTS
-from feedermarket.studies.context import Findings, StudyContext
-from feedermarket.studies.phase_comparison import Comparison, agent_accounts, compare, measures, price_gaps
+from feedermarket.studies.context import StudyContext, StudyResult
+from feedermarket.studies.phase_comparison import (
+    PhaseComparison,
+    agent_accounts,
+    compare,
+    measures,
+    price_gaps,
+)
 
 _DISPATCHES = {
     "balanced": ("Balanced", RED),
@@ -69,7 +75,7 @@ def prepare(context: StudyContext) -> None:
         context.case()
 
 
-def study(context: StudyContext) -> Findings:
+def study(context: StudyContext) -> StudyResult:
     # Only the first seed's days are kept, since those of a large feeder would fill the memory.
     first = compare(context, context.seeds[0])
     rows = [measures(first), *(measures(compare(context, seed)) for seed in context.seeds[1:])]
@@ -77,7 +83,7 @@ def study(context: StudyContext) -> Findings:
     summary = pd.DataFrame({"mean": by_seed.mean(), "spread": by_seed.std()})
     agents = agent_accounts(first)
     slots = pd.concat([each.slots.assign(dispatch=name) for name, each in first.replays.items()])
-    return Findings(
+    return StudyResult(
         figures=summary.to_dict("index"),
         tables={
             "summary": summary.reset_index(names="measure"),
@@ -138,7 +144,7 @@ def _notes(by_seed: pd.DataFrame, context: StudyContext) -> Iterator[str]:
         )
 
 
-def _limits(first: Comparison, summary: pd.DataFrame) -> ReportSection:
+def _limits(first: PhaseComparison, summary: pd.DataFrame) -> ReportSection:
     times = first.balanced.slots.time.tolist()
 
     def chart(title: str, axis: str, column: str) -> Chart:
@@ -169,7 +175,7 @@ def _limits(first: Comparison, summary: pd.DataFrame) -> ReportSection:
     return ReportSection("Limits", [*charts, Sheet("The run on the phases", pd.DataFrame(rows))], lead)
 
 
-def _prices(first: Comparison, summary: pd.DataFrame, agents: pd.DataFrame) -> ReportSection:
+def _prices(first: PhaseComparison, summary: pd.DataFrame, agents: pd.DataFrame) -> ReportSection:
     times, prices = first.balanced.slots.time.tolist(), first.prices
     error = (prices.active_per_mwh - prices.balanced_active_per_mwh).groupby(prices.slot)
     bus = prices.bus[price_gaps(prices).price_error.idxmax()]

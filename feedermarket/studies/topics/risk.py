@@ -14,7 +14,7 @@ from feedermarket.results.phrases import number
 from feedermarket.results.result import with_own_price
 from feedermarket.studies.accounts import supply_cost
 from feedermarket.studies.best_offers import OutputDistributions, best_offers
-from feedermarket.studies.context import Findings, StudyContext, agents_at, vary_agents, vary_rules
+from feedermarket.studies.context import StudyContext, StudyResult, agents_at, vary_agents, vary_rules
 from feedermarket.studies.paired_runs import PAPER_GENERATORS
 
 PAPER_WEIGHTS = (5.0, 50.0)
@@ -55,7 +55,7 @@ def check(context: StudyContext) -> None:
         raise refuse(context.scenario.origin.file, "generators", problem, fix)
 
 
-def study(context: StudyContext) -> Findings:
+def study(context: StudyContext) -> StudyResult:
     case = vary_agents(context.case(), demand_response=True, foresight=False)
 
     def day_at(weight: float) -> Result:
@@ -77,7 +77,7 @@ def study(context: StudyContext) -> Findings:
     offers = pd.concat(by_weight.values(), ignore_index=True)
     worst = summary.loc[summary.profit_forgone.idxmax()]
     units = [name for name in agents_at(case, "generator", PAPER_GENERATORS) if name in set(offers.agent)]
-    return Findings(
+    return StudyResult(
         figures={"weights": summary.to_dict("records"), "break_even_weight": break_even.to_dict()},
         tables={"summary": summary, "offers": offers},
         headlines=list(_headlines(summary, worst)),

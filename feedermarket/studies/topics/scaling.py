@@ -13,7 +13,7 @@ from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results.phrases import number
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.scenario.schema import Scenario
-from feedermarket.studies.context import Findings, StudyContext
+from feedermarket.studies.context import StudyContext, StudyResult
 from feedermarket.studies.measuring import measure
 
 PLACEMENT = "pooled"
@@ -48,7 +48,7 @@ _CENTRAL_HEADINGS = {
 }
 
 
-def study(context: StudyContext) -> Findings:
+def study(context: StudyContext) -> StudyResult:
     rows = sorted(
         (_measure(context, scenario) for scenario in context.scenarios), key=lambda row: row["buses"]
     )
@@ -74,7 +74,7 @@ def study(context: StudyContext) -> Findings:
         )
     ]
     size = f"at {largest['buses']:,} buses"
-    return Findings(
+    return StudyResult(
         figures={
             "machine": machine,
             "placement": PLACEMENT,

@@ -23,8 +23,8 @@ from feedermarket.report.charts import (
 from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results.phrases import counted, number
 from feedermarket.scenario.building.supply import trades
-from feedermarket.studies.context import Findings, StudyContext, require_households
-from feedermarket.studies.tariff_comparison import LABELS, Comparison, compare, stacked
+from feedermarket.studies.context import StudyContext, StudyResult, require_households
+from feedermarket.studies.tariff_comparison import LABELS, TariffComparison, compare, stacked
 
 _COLOURS = dict(zip(LABELS, (GREY, ORANGE, GREEN, PURPLE, SKY, BLUE), strict=True))
 _AGAINST = {
@@ -77,7 +77,7 @@ def check(context: StudyContext) -> None:
     require_households(context, "tariffs")
 
 
-def study(context: StudyContext) -> Findings:
+def study(context: StudyContext) -> StudyResult:
     seeds = {seed: compare(context, seed) for seed in context.seeds}
     by_seed = stacked({seed: each.figures for seed, each in seeds.items()}, "seed")
     agents = stacked({seed: each.agents for seed, each in seeds.items()}, "seed")
@@ -85,11 +85,11 @@ def study(context: StudyContext) -> Findings:
     summary = groups.agg(lambda values: values.mean(skipna=False)).join(groups.std().add_suffix("_spread"))
     summary.insert(0, "keeps_limits", summary.slots_violated + summary.slots_not_converged == 0)
     first = seeds[context.seeds[0]]
-    return Findings(
+    return StudyResult(
         figures=summary.to_dict("index"),
         tables={"summary": summary.reset_index(), "seeds": by_seed, "agents": agents, "slots": first.slots},
         headlines=list(_headlines(summary)),
-        sections=[_side_by_side(summary, first), _bills(summary, first), _welfare(summary)],
+        sections=[_side_by_side(summary, first), _bills_section(summary, first), _welfare(summary)],
         notes=list(_notes(context, summary)),
     )
 
@@ -169,7 +169,7 @@ def _sheet(title: str, summary: pd.DataFrame, headings: Mapping[str, str], capti
     return Sheet(title, frame, caption)
 
 
-def _side_by_side(summary: pd.DataFrame, first: Comparison) -> ReportSection:
+def _side_by_side(summary: pd.DataFrame, first: TariffComparison) -> ReportSection:
     runs = dict(list(first.slots.groupby("tariff", sort=False)))
     loads = [line(LABELS[name], rows.time, rows.load_kw, _COLOURS[name]) for name, rows in runs.items()]
     prices = [
@@ -203,7 +203,7 @@ def _side_by_side(summary: pd.DataFrame, first: Comparison) -> ReportSection:
     return ReportSection("Side by side", blocks, lead)
 
 
-def _bills(summary: pd.DataFrame, first: Comparison) -> ReportSection:
+def _bills_section(summary: pd.DataFrame, first: TariffComparison) -> ReportSection:
     homes = first.agents[first.agents.households > 0]
     runs = {name: rows.set_index("agent") for name, rows in homes.groupby("tariff", sort=False)}
     distance = Axis("Impedance from the substation (p.u.)")
