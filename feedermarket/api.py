@@ -13,7 +13,7 @@ from feedermarket.runner import run_case
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
 from feedermarket.scenario.schema import Scenario
-from feedermarket.store.resuming import resumption
+from feedermarket.store.checkpoint import resumption
 
 
 @flags_as_keywords()

@@ -23,7 +23,7 @@ from feedermarket.commands.inputs import (
 )
 from feedermarket.commands.markets import report_command, run_command, study_command, verify_command
 from feedermarket.errors import InputError, RunError
-from feedermarket.hosting.process_setup import collect_garbage_seldom, interrupts
+from feedermarket.hosting.process_settings import collect_garbage_seldom, interrupts
 
 COMMANDS = {
     "run": run_command,

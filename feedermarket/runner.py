@@ -1,4 +1,4 @@
-"""A whole run: open the market, run the slots that are left, keep each one, and assemble the result."""
+"""Open a market under any placement."""
 
 import contextlib
 import logging
@@ -10,8 +10,9 @@ from importlib import import_module
 
 from feedermarket.agents.errors import AgentError
 from feedermarket.errors import RunError
-from feedermarket.hosting.opening import open_market
-from feedermarket.hosting.process_setup import interrupts
+from feedermarket.hosting.cluster import this_machine
+from feedermarket.hosting.process_settings import interrupts
+from feedermarket.hosting.ray_market import Layout, RayMarket, check_portable, lay_out
 from feedermarket.hosting.session import Session
 from feedermarket.kernels import prepare_numba
 from feedermarket.options import RunOptions
@@ -20,11 +21,43 @@ from feedermarket.results.rows import slot_rows
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.scenario.schema import Scenario
+from feedermarket.slot_records import DayState, Market
 from feedermarket.store.checkpoint import Progress
-from feedermarket.store.run_store import Store, open_store
-from feedermarket.store.trace import TRACE_ROWS
+from feedermarket.store.run_store import TRACE_ROWS, Store, open_store
 
 _log = logging.getLogger(__name__)
+
+
+def open_market(
+    case: Case, options: RunOptions, session: Session | None, state: DayState | None
+) -> tuple[Market, Layout]:
+    """A market that is ready for the slot of `state`, or for the first."""
+    if session is None:
+        # Else only the actors need these modules.
+        from feedermarket.hosting.inline_market import InlineMarket, warm_up
+
+        warm_up(case)
+        return InlineMarket(case, options.trace, state), Layout("inline", "as asked")
+
+    check_portable(case.agents)
+    if session.private:  # Here a refusal need not wait for Ray.
+        layout = lay_out(case.agents, options.placement, [this_machine()], options.actors)
+        driver = session.connect()
+        nodes = driver.nodes()
+    else:
+        driver = session.connect()
+        nodes = driver.nodes()
+        layout = lay_out(case.agents, options.placement, nodes, options.actors)
+        driver.check_versions(nodes)
+    _log.info(
+        "Placement: %s (%s). Actors: %d for the agents, 1 for the DNO.",
+        layout.placement,
+        layout.reason,
+        len(layout.groups),
+    )
+    market = RayMarket(driver, case, layout.groups, nodes, options, state)
+    market.start()
+    return market, layout
 
 
 def run_case(

@@ -62,7 +62,7 @@ def run_command(
         from feedermarket.runner import run_case
         from feedermarket.scenario.building import build_case
         from feedermarket.scenario.loading import load_scenario
-        from feedermarket.store.resuming import resumption
+        from feedermarket.store.checkpoint import resumption
         from feedermarket.store.run_folder import latest_folder, output_folder
 
         loaded = load_scenario(scenario, overrides or ())

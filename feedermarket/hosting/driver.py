@@ -12,13 +12,9 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 import feedermarket
 from feedermarket.errors import RunError
-from feedermarket.hosting.actors import DNO, ActorsLost, NoLiveNode, hung
-from feedermarket.hosting.addresses import is_loopback
-from feedermarket.hosting.agent_actor import AgentActor
-from feedermarket.hosting.calls import gather
-from feedermarket.hosting.dno_actor import DNOActor
-from feedermarket.hosting.nodes import Node
-from feedermarket.hosting.shared_setting import SharedSetting
+from feedermarket.hosting.cluster import DNO, ActorsLost, Node, NoLiveNode, hung, is_loopback
+from feedermarket.hosting.process_settings import SharedSetting
+from feedermarket.hosting.ray_actors import AgentActor, DNOActor, gather
 
 _PING_INTERVAL_S = 1.0
 

@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, NoReturn
 
 from feedermarket.child_process import child_process, last_words, take_pipes
 from feedermarket.errors import RunError
-from feedermarket.hosting.process_setup import collect_garbage_seldom
+from feedermarket.hosting.process_settings import collect_garbage_seldom
 
 
 class DriverProcess:

@@ -7,8 +7,7 @@ from feedermarket.agents.books import Books
 from feedermarket.agents.host import Host
 from feedermarket.agents.rehearsal import rehearse_agents
 from feedermarket.dno.clearing import Clearing, Snapshot
-from feedermarket.hosting.operator_host import OperatorHost, PublicCase
-from feedermarket.hosting.operator_rehearsal import rehearse_operator
+from feedermarket.hosting.operator_host import OperatorHost, PublicCase, rehearse_operator
 from feedermarket.kernels import announced
 from feedermarket.messages.arrays import Records
 from feedermarket.messages.records import encode

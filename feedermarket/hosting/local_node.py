@@ -17,8 +17,8 @@ from pathlib import Path
 
 from feedermarket.child_process import child_process, last_words
 from feedermarket.errors import RunError
-from feedermarket.hosting.nodes import this_machine
-from feedermarket.hosting.process_setup import OWNERS_HOME
+from feedermarket.hosting.cluster import this_machine
+from feedermarket.hosting.process_settings import OWNERS_HOME
 
 _LONGEST_SCRATCH_ROOT = 20
 """Ray's socket names add about 80 characters to it, and Unix allows 103 in all."""

@@ -1,4 +1,10 @@
-"""The operator's side of a day. It holds nothing private, so it is all that the DNO's actor gets."""
+"""The operator's side of a day. It holds nothing private, so it is all that the DNO's actor gets.
+
+A short day on the case's own feeder and rules, which calls the kernels that its operator will need.
+
+Two stand-ins answer in place of the agents, whose kernels can so be compiled at the same time elsewhere.
+Demand overloads the feeder in one slot, so that limits bind. The figures mean nothing.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,11 +20,12 @@ from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.operator import Operator
 from feedermarket.dno.rules import Rules
-from feedermarket.hosting.shared_setting import SharedSetting
+from feedermarket.hosting.process_settings import SharedSetting
 from feedermarket.messages.accounts import Columns, Traffic
 from feedermarket.messages.arrays import Floats, Ints, Records
 from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.links import LinkSettings
+from feedermarket.messages.records import ACTIVE, REACTIVE, Type, blank, encode
 from feedermarket.messages.wire import Post, Wire
 
 if TYPE_CHECKING:
@@ -82,3 +89,80 @@ class OperatorHost:
         with _one_blas_thread:
             readings, traffic = self._wire.settle(clearing.awards)
             return self.operator.deliver(clearing, readings), readings, traffic
+
+
+_DEMAND_SHARES = np.array([0.1, 2.0])
+"""Of the nominal load, in each slot. To numba, arrays over one slot and over several may differ in type."""
+
+_PRICE_PER_MWH = 100.0
+
+_ROUNDS = 3
+"""One to find the broken limits, one to price them, and one that learns from the last."""
+
+_SUPPLIER, _SCHEDULER = 0, 1
+
+
+def rehearse_operator(case: PublicCase) -> None:
+    rules = replace(case.rules, round_limit=_ROUNDS)
+    agents = [0, int(case.buses.argmax())]
+    connections = tuple(case.connections[agent] for agent in agents) if case.connections else ()
+    unlimited, kinds = np.full((4, len(_DEMAND_SHARES)), np.inf), ("substation", "aggregator")
+    small = PublicCase(
+        case.feeder,
+        rules,
+        Horizon(len(_DEMAND_SHARES), 1.0),
+        unlimited,
+        case.buses[agents],
+        connections,
+        kinds,
+        LinkSettings(),
+    )
+    host = OperatorHost(small, _StandIns(rules.nominal_kw), trace=False)
+    for slot in range(len(_DEMAND_SHARES)):
+        host.settle(host.clear(slot))
+
+
+class _StandIns:
+    """A Post to a substation and an aggregator, whose power is linear in the price."""
+
+    def __init__(self, nominal_kw: float) -> None:
+        self._rated_kw, self._demand_kw = nominal_kw, nominal_kw * _DEMAND_SHARES
+        self._slope = nominal_kw / _PRICE_PER_MWH
+
+    def register(self) -> list[bytes]:
+        supply = blank(Type.REGISTRATION, [_SUPPLIER], 0, len(self._demand_kw), width=2)
+        supply["supplier"], supply["price_hint"], supply["role"] = True, _PRICE_PER_MWH, (ACTIVE, REACTIVE)
+        supply["inverter_kva"] = np.inf
+        demand = blank(Type.REGISTRATION, [_SCHEDULER], 0, len(self._demand_kw))
+        supply["rated_kw"] = demand["rated_kw"] = self._rated_kw
+        demand["p_kw"] = -self._demand_kw
+        return [encode(supply), encode(demand)]
+
+    def answer(self, signals: Records) -> list[bytes]:
+        return [encode(self._supply(signals[_SUPPLIER])), encode(self._demand(signals[_SCHEDULER]))]
+
+    def close(self, awards: Records) -> list[bytes]:
+        return [encode(_reply(award, Type.READING)) for award in awards]
+
+    def _supply(self, signal: Records) -> Records:
+        offer = _reply(signal, Type.OUTPUTS_WITH_SLOPE if signal["wants_slope"] else Type.OUTPUTS, width=2)
+        offer["output"][0, ACTIVE] = self._slope * signal["active"]
+        offer["output"][0, REACTIVE] = self._slope * signal["reactive"]
+        if signal["wants_slope"]:
+            offer["unbounded"], offer["slope"] = offer["output"], self._slope
+            offer["lowest"], offer["highest"] = -np.inf, np.inf
+        return offer
+
+    def _demand(self, signal: Records) -> Records:
+        offer = _reply(signal, Type.PROFILE_WITH_SLOPE if signal["wants_slope"] else Type.PROFILE)
+        offer["p_kw"] = self._slope * (signal["active"] - _PRICE_PER_MWH) - self._demand_kw[signal["slot"] :]
+        if signal["wants_slope"]:
+            rows, columns = np.triu_indices(int(signal["horizon"]))
+            offer["slope"], offer["steepest"] = self._slope * (rows == columns), self._slope
+        return offer
+
+
+def _reply(signal: Records, kind: Type, width: int = 1) -> Records:
+    return blank(
+        kind, [signal["address"]], int(signal["slot"]), int(signal["horizon"]), signal["round"], width
+    )

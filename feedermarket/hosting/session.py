@@ -10,8 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 from feedermarket.errors import RunError, refuse
-from feedermarket.hosting.actors import NoLiveNode
-from feedermarket.hosting.addresses import knock, same_cluster, split
+from feedermarket.hosting.cluster import NoLiveNode, knock, same_cluster, split
 from feedermarket.hosting.driver_process import DriverProcess
 from feedermarket.hosting.local_node import LocalNode
 from feedermarket.options import Placement

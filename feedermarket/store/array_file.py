@@ -1,7 +1,9 @@
 """A file of named arrays that is written whole or not at all, and whose damage is noticed.
 
-    feedermarket checkpoint VERSION\\n
-    one line of JSON: {"facts": ..., "arrays": [[group, name, dtype, shape], ...]}\\n
+A file of named arrays that is written whole or not at all, and whose damage is noticed.
+
+    feedermarket checkpoint VERSION\n
+    one line of JSON: {"facts": ..., "arrays": [[group, name, dtype, shape], ...]}\n
     the arrays' bytes in C order, end to end
     the CRC-32 of all that, in four bytes, little-endian
 
@@ -9,10 +11,11 @@ Reading runs no code from the file. Unlike an .npz, it costs next to nothing for
 """
 
 import json
+import os
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,3 +98,44 @@ def unreadable(path: Path, error: OSError) -> InputError:
 
 def damaged(path: Path, why: str) -> InputError:
     return refuse(path, "", f"the checkpoint is damaged: {why}", f"restore the file, or {START_AFRESH}")
+
+
+_BYTES_AT_ONCE = 2**20
+
+
+class Extent(NamedTuple):
+    size: int = 0
+    crc: int = 0
+
+
+def append(path: Path, extent: Extent, data: bytes) -> Extent:
+    if not extent.size:
+        path.unlink(missing_ok=True)  # A loaded result may still be reading the old file.
+    with path.open("ab") as file:
+        if file.tell() < extent.size:
+            raise damaged(path, CHANGED)
+        if file.tell() > extent.size:
+            file.truncate(extent.size)
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    return Extent(extent.size + len(data), zlib.crc32(data, extent.crc))
+
+
+def pieces(path: Path, extent: Extent) -> Iterator[bytes]:
+    """What counts of the file. Raises InputError at the end if that is not what was appended."""
+    size = crc = 0
+    try:
+        with path.open("rb") as file:
+            while piece := file.read(min(_BYTES_AT_ONCE, extent.size - size)):
+                size, crc = size + len(piece), zlib.crc32(piece, crc)
+                yield piece
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if (size, crc) != extent:
+        raise damaged(path, CHANGED)
+
+
+def check(path: Path, extent: Extent) -> None:
+    for _ in pieces(path, extent):
+        pass

@@ -1,4 +1,4 @@
-"""What a run keeps in its folder, from the lock to the report."""
+"""The trace of every message, as a table."""
 
 import contextlib
 import logging
@@ -10,7 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from feedermarket.errors import RunError, refuse
+from feedermarket.messages.accounts import Columns
 from feedermarket.options import RunOptions
 from feedermarket.results import Result, load_result
 from feedermarket.results.assembly import BATCH_SLOTS, Assembly
@@ -19,9 +22,9 @@ from feedermarket.results.tables import SLOT_TABLES
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.scenario.schema import Scenario
-from feedermarket.store.checkpoint import Checkpoint, Progress
+from feedermarket.store.array_file import Extent, append
+from feedermarket.store.checkpoint import Checkpoint, Progress, Source
 from feedermarket.store.fingerprint import Fingerprint
-from feedermarket.store.growing_file import Extent, append
 from feedermarket.store.run_folder import (
     REPORT_FILE,
     TRACE_FILE,
@@ -31,11 +34,24 @@ from feedermarket.store.run_folder import (
     remove_run,
     remove_slot_files,
 )
-from feedermarket.store.source import Source
-from feedermarket.store.trace import TRACE_ROWS, trace_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+TRACE_ROWS = "trace"
+"""The name of a slot's trace among its rows."""
+
+
+def trace_table(case: Case, slot: int, trace: Columns) -> "DataFrame":
+    import pandas as pd
+
+    names = np.array([spec.name for spec in case.agents], object)
+    kinds = np.array([spec.kind for spec in case.agents], object)
+    columns = dict(trace)
+    addresses = columns.pop("address")
+    return pd.DataFrame({"slot": slot, "agent": names[addresses], "kind": kinds[addresses], **columns})
+
 
 _log = logging.getLogger(__name__)
 

@@ -1,14 +1,22 @@
 """A run's accounts, completed by what its agents left to be bought after it.
 
+A run's accounts, completed by what its agents left to be bought after it.
+
 Without that, a run would seem to save whatever it only put off: a car that waits, or a house that ends cold.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from feedermarket.messages.arrays import Floats
+from feedermarket.central.verify import LEAST_PRICE_PER_MWH
+from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.units import HOURS_A_DAY, KW_PER_MW
 from feedermarket.results import Result
+from feedermarket.scenario.building.supply import trades
+from feedermarket.scenario.case import Case
 
 
 def accounts(run: Result) -> pd.DataFrame:
@@ -56,3 +64,89 @@ def gross_purchases(day: Result) -> tuple[Floats, Floats]:
     load_kw = -day.dispatch.delivered_p_kw[day.dispatch.kind == "aggregator"].to_numpy()
     energy_mwh = np.abs(load_kw) * day.summary["slot_hours"] / KW_PER_MW
     return energy_mwh, np.sign(load_kw) * day.households.bill.to_numpy()
+
+
+NEAR_ZERO = 0.05
+"""A base is near zero below this share of what it becomes, or of the turnover that a profit is left from."""
+ROUNDING = 1e-4
+"""The market's tolerances leave less than this share of a whole feeder's figure undecided."""
+
+
+def percent_change(before: ArrayLike, after: ArrayLike, least: ArrayLike = 0.0) -> Floats:
+    """NaN unless the base is above `least`, and neither negative nor near zero."""
+    before, after = np.asarray(before, float), np.asarray(after, float)
+    sound = before > np.maximum(np.asarray(least), NEAR_ZERO * np.abs(after))
+    return np.divide(100 * (after - before), before, out=np.full(before.shape, np.nan), where=sound)
+
+
+def gross_bill(day: Result) -> float:
+    """What all aggregators' customers pay, as a base for percentages. NaN if negative or near zero.
+
+    Exports count by their size. The price cap is no cost, so what it prices counts at the rest's mean price.
+    """
+    retail, (energy_mwh, bills) = day.households, gross_purchases(day)
+    priced = retail.tariff_per_mwh.notna() | retail.slot.isin(day.slots.slot[day.slots.status == "cleared"])
+    money, priced_mwh = np.nansum(bills[priced]), energy_mwh[priced].sum()
+    return money * energy_mwh.sum() / priced_mwh if money > LEAST_PRICE_PER_MWH * priced_mwh > 0 else np.nan
+
+
+PEAK_SHARE = 1 / 3
+"""Of the hours of the clock, under time of use."""
+
+
+@dataclass(frozen=True)
+class PricesPaid:
+    """What all aggregators' customers drew and paid. Tariffs cover the horizon's span."""
+
+    case: Case
+    energy_mwh: Floats
+    """By slot of the run."""
+    per_mwh: Floats
+
+    @classmethod
+    def of(cls, case: Case, day: Result) -> "PricesPaid":
+        """The price cap is no cost, so a slot that did not clear counts as the dearest that did."""
+        shape, wholesale = (case.horizon.slots, -1), case.substation.supply.cost_per_mwh[: case.horizon.slots]
+        energy_mwh, money = (each.reshape(shape).sum(axis=1) for each in gross_purchases(day))
+        priced = (day.slots.status == "cleared").to_numpy() & (energy_mwh > 0)
+        if not priced.any():
+            return cls(case, energy_mwh, wholesale)
+        per_mwh = np.divide(money, energy_mwh, out=np.zeros_like(money), where=priced)
+        return cls(case, energy_mwh, np.where(priced, per_mwh, per_mwh[priced].max()))
+
+    def flat(self) -> float:
+        return self._mean(self.per_mwh)
+
+    def peak_hours(self) -> Ints:
+        """Hours that only the look-ahead reaches are ranked by the wholesale price."""
+        passed_through = pd.Series(self.passed_through()).groupby(self._clock_hours()).mean()
+        by_hour = self._by_hour().combine_first(passed_through)
+        return np.sort(by_hour.nlargest(max(round(PEAK_SHARE * len(by_hour)), 1)).index.to_numpy())
+
+    def time_of_use(self) -> Floats:
+        is_peak = np.isin(self._clock_hours(), self.peak_hours())
+        tariff = self.passed_through()
+        for period in is_peak, ~is_peak:
+            if (in_run := period[: len(self.per_mwh)]).any():
+                tariff[period] = self._mean(self.per_mwh, in_run)
+            elif period.any():
+                tariff[period] = tariff[period].mean()
+        return tariff
+
+    def passed_through(self) -> Floats:
+        """The wholesale price plus a constant. Where nothing is traded, the feeder's own price stands in."""
+        supply, slots = self.case.substation.supply, len(self.per_mwh)
+        if trades(supply):
+            return supply.cost_per_mwh + self.flat() - self._mean(supply.cost_per_mwh[:slots])
+        later = self._by_hour().reindex(self._clock_hours()[slots:], fill_value=self.flat())
+        return np.append(self.per_mwh, later)
+
+    def _mean(self, per_mwh: Floats, chosen: np.ndarray | bool = True) -> float:
+        weights = self.energy_mwh * chosen
+        return float(np.average(per_mwh, weights=weights if weights.any() else None))
+
+    def _clock_hours(self) -> Ints:
+        return np.array([int(self.case.time_label(slot)[:2]) for slot in range(self.case.horizon.span)])
+
+    def _by_hour(self) -> pd.Series:
+        return pd.Series(self.per_mwh).groupby(self._clock_hours()[: len(self.per_mwh)]).mean()

@@ -18,18 +18,9 @@ from feedermarket.results.summary import package_versions, worst_status
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.store.run_folder import REPORT_FILE, run_files
+from feedermarket.studies import algorithms, demand_response, foresight, links, phases, risk, scaling, tariffs
 from feedermarket.studies.catalogue import StudyName, topics_of
 from feedermarket.studies.context import Run, StudyContext, StudyResult
-from feedermarket.studies.topics import (
-    algorithms,
-    demand_response,
-    foresight,
-    links,
-    phases,
-    risk,
-    scaling,
-    tariffs,
-)
 
 FORMAT_VERSION = 1
 STUDY_FILE = "study.json"

@@ -194,7 +194,7 @@ def test_every_public_name_loads():
         ("feedermarket.hosting.session", "numpy ray"),
         ("feedermarket.hosting.driver", "numba pandas"),
         ("feedermarket.agents.rehearsal", "cvxpy pandas pydantic feedermarket.dno"),
-        ("feedermarket.hosting.operator_rehearsal", "cvxpy pandas pydantic feedermarket.agents"),
+        ("feedermarket.hosting.operator_host", "cvxpy pandas pydantic feedermarket.agents"),
     ],
 )
 def test_a_process_imports_only_what_it_needs(modules, absent):

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from feedermarket.hosting.nodes import cgroup_limits
+from feedermarket.hosting.cluster import cgroup_limits
 
 JOB, V1_JOB = "system.slice/slurmstepd.scope/job_7", "slurm/uid_1000/job_7"
 

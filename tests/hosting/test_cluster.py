@@ -18,7 +18,7 @@ import feedermarket
 from feedermarket import CustomAgent, InputError, RunError
 from feedermarket.agents.aggregators.shiftable_kernel import answer_shiftable
 from feedermarket.hosting import ray_market
-from feedermarket.hosting.addresses import same_cluster
+from feedermarket.hosting.cluster import same_cluster
 from feedermarket.hosting.driver import Driver
 from feedermarket.hosting.local_node import start_node
 from tests.helpers.processes import descendants, kill, survivors

@@ -1,10 +1,10 @@
 import pytest
 
 import feedermarket
-from feedermarket.hosting import opening
+from feedermarket import runner
+from feedermarket.hosting.cluster import Node
 from feedermarket.hosting.local_node import LocalNode
-from feedermarket.hosting.nodes import Node
-from feedermarket.hosting.placement import lay_out
+from feedermarket.hosting.ray_market import lay_out
 from feedermarket.scenario.building import build_case
 from tests.helpers.village import village
 
@@ -44,7 +44,7 @@ def test_no_pooled_actor_is_left_empty(agents):
 
 def test_dedicated_refuses_before_ray_is_up_and_spares_the_run_it_would_replace(monkeypatch, tmp_path):
     feedermarket.run(village(), tmp_path, placement="inline")
-    monkeypatch.setattr(opening, "this_machine", lambda: Node("small", 2, 0.3e9))
+    monkeypatch.setattr(runner, "this_machine", lambda: Node("small", 2, 0.3e9))
     monkeypatch.setattr(LocalNode, "wait", lambda _: pytest.fail("it waited for Ray"))
     with pytest.raises(
         feedermarket.InputError, match=r"6 agents needs about [\d.]+ GB of the 0.3 GB.*pooled"

@@ -13,7 +13,7 @@ import feedermarket
 from feedermarket import InputError, RunError
 from feedermarket.agents.specs import CustomSpec
 from feedermarket.hosting import driver_process, session
-from feedermarket.hosting.actors import ActorsLost, NoLiveNode, hung
+from feedermarket.hosting.cluster import ActorsLost, NoLiveNode, hung
 from feedermarket.hosting.local_node import LocalNode
 from feedermarket.hosting.ray_market import RayMarket
 from feedermarket.options import RunOptions

@@ -19,7 +19,7 @@ from feedermarket import InputError, RunError, load_result, load_scenario, runne
 from feedermarket.commands import progress_bar, run_output
 from feedermarket.commands.run_output import closing_summary
 from feedermarket.hosting.inline_market import InlineMarket
-from feedermarket.hosting.placement import Layout
+from feedermarket.hosting.ray_market import Layout
 from feedermarket.messages.horizon import Horizon
 from feedermarket.options import RunOptions
 from feedermarket.results import saving

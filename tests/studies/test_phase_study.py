@@ -8,9 +8,8 @@ import feedermarket
 from feedermarket.cli import main
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
-from feedermarket.studies.balanced_twin import balanced_twin
-from feedermarket.studies.replay import positions_of, replay
-from feedermarket.studies.topics import algorithms
+from feedermarket.studies import algorithms
+from feedermarket.studies.phases import balanced_twin, positions_of, replay
 
 # Phase b of the line to 645 carries more than its half, and a dear unit there can relieve it.
 LOPSIDED = [

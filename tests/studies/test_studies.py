@@ -6,12 +6,12 @@ from pytest import approx
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario, scenario_yaml
-from feedermarket.studies.best_offers import OutputDistributions
+from feedermarket.studies import algorithms, links, scaling
+from feedermarket.studies.accounts import gross_bill, percent_change
+from feedermarket.studies.algorithms import scaled_copy
 from feedermarket.studies.measuring import measure
-from feedermarket.studies.paired_report import headline
-from feedermarket.studies.percentages import gross_bill, percent_change
-from feedermarket.studies.scaled_copy import scaled_copy
-from feedermarket.studies.topics import algorithms, links, scaling
+from feedermarket.studies.paired_runs import headline
+from feedermarket.studies.risk import OutputDistributions
 from tests.helpers.studies import SMALL, inline, read, study
 from tests.helpers.village import STORED
 

@@ -5,7 +5,7 @@ from pytest import approx
 
 from feedermarket import load_scenario
 from feedermarket.scenario.building import build_case
-from feedermarket.studies.retail import PricesPaid
+from feedermarket.studies.accounts import PricesPaid
 from tests.helpers.studies import PRICES, SMALL, WHOLESALE, compared, inline, read
 
 RUNS = ["no_response", "flat", "time_of_use", "wholesale", "nodal"]

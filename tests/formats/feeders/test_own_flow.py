@@ -7,7 +7,7 @@ import feedermarket
 from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.formats.feeders import read_feeder
 from feedermarket.scenario.building import build_case
-from feedermarket.studies.scaled_copy import scaled_copy
+from feedermarket.studies.algorithms import scaled_copy
 from tests.helpers.file_opf import Matpower
 
 pypower = pytest.importorskip("pypower.api")

@@ -11,7 +11,7 @@ from feedermarket.errors import InputError
 from feedermarket.formats.feeders import read_feeder, write_tables
 from feedermarket.formats.feeders.outline import outline
 from feedermarket.scenario.building import build_case
-from feedermarket.studies.balanced_twin import balanced_twin
+from feedermarket.studies.phases import balanced_twin
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning"),

@@ -8,7 +8,7 @@ from pytest import approx
 import feedermarket
 from feedermarket.scenario.loading import with_overrides
 from feedermarket.studies.context import StudyContext
-from feedermarket.studies.phase_comparison import compare, measures
+from feedermarket.studies.phases import compare, measures
 from tests.helpers.village import assert_same_day, interrupt
 
 pytestmark = pytest.mark.usefixtures("opendss_in_process")

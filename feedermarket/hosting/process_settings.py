@@ -1,8 +1,11 @@
-"""Settings for the processes that are wholly feedermarket's. A caller's own process gets none of them."""
+"""Settings of a whole process."""
 
 import atexit
 import gc
 import os
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 
 OWNERS_HOME = "FEEDERMARKET_HOME"
 """On a local node, the variable that holds the user's HOME, for which a private one stands in."""
@@ -24,3 +27,23 @@ def set_up_actor() -> None:
     collect_garbage_seldom()
     if OWNERS_HOME in os.environ:
         os.environ["HOME"] = os.environ["USERPROFILE"] = os.environ[OWNERS_HOME]
+
+
+class SharedSetting:
+    """The first thread to enter makes the setting, and the last to leave undoes it."""
+
+    def __init__(self, make: Callable[[], AbstractContextManager[object]]) -> None:
+        self._make, self._undo = make, ExitStack()
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(self._make())
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()

@@ -1,19 +1,98 @@
-"""The machines that a run may use, and the limits of this one.
+"""What a run knows of a cluster without importing Ray: its address, its nodes, and the loss of actors.
+
+The machines that a run may use, and the limits of this one.
 
 A container or a batch job sets limits through Linux's control groups, versions 1 and 2. A limit may stand on
 any group above the process's own: SLURM limits the job, whose tasks are levels below.
 """
 
 import contextlib
+import ipaddress
 import math
 import os
 import re
+import socket
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 import psutil
+
+from feedermarket.errors import RunError, refuse
+
+DNO = -1
+"""The DNO's actor among the numbers of the agents' actors."""
+
+
+class ActorsLost(Exception):
+    """Some actors died or did not answer. `causes` says what became of each, by its number."""
+
+    def __init__(self, causes: dict[int, str]) -> None:
+        super().__init__(causes)
+        self.causes = causes
+
+
+class NoLiveNode(RunError):
+    """Ray has no node left on which an actor could start."""
+
+
+def hung(timeout_s: float) -> str:
+    return f"gave no answer for {timeout_s:g} s"
+
+
+_CONNECT_TIMEOUT_S = 10.0
+"""Ray itself tries a dead address for minutes."""
+
+_THIS_MACHINE = {"localhost", "127.0.0.1", "::1"}
+"""Ray replaces these hosts by the machine's routable address."""
+
+
+def split(address: str, source: str = "--address") -> tuple[str, int]:
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(f"//{address}")
+        if parts.hostname and parts.port and not parts.path:
+            return parts.hostname, parts.port
+    fix = "give the HOST:PORT that `ray start --head` printed, or `auto`; ray:// addresses are not supported"
+    raise refuse(source, "", f"{address!r} is not of the form HOST:PORT", fix)
+
+
+def knock(address: str) -> None:
+    try:
+        socket.create_connection(split(address), _CONNECT_TIMEOUT_S).close()
+    except OSError as error:
+        raise RunError(
+            f"No Ray cluster answers at {address} ({error}). Start one with `ray start --head`, "
+            "or leave out --address to run on this machine."
+        ) from error
+
+
+def is_loopback(address: str) -> bool:
+    host, _ = split(address)
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def same_cluster(asked: str, connected: str) -> bool:
+    """Whether both lead to one port of one host, which may go by a name or by a number."""
+    (host, port), (connected_host, connected_port) = split(asked), split(connected)
+    if port != connected_port:
+        return False
+    numbers = _numbers(host)
+    if host in _THIS_MACHINE:
+        numbers |= {each.address for interface in psutil.net_if_addrs().values() for each in interface}
+    return bool(numbers & _numbers(connected_host))
+
+
+def _numbers(host: str) -> set[str]:
+    try:
+        return {str(found[4][0]) for found in socket.getaddrinfo(host, None)}
+    except (OSError, UnicodeError):
+        return {host}
+
 
 _MEMORY_FILES = (
     ("memory.max", "memory.current", "inactive_file"),

@@ -4,8 +4,14 @@ from feedermarket.errors import refuse
 from feedermarket.report.page import ReportSection
 from feedermarket.results import Result
 from feedermarket.studies.context import StudyContext, StudyResult, agents_at, vary_agents
-from feedermarket.studies.paired_report import headline, profile_charts, sheet
-from feedermarket.studies.paired_runs import PAPER_GENERATORS, Pair, over_seeds
+from feedermarket.studies.paired_runs import (
+    PAPER_GENERATORS,
+    Pair,
+    headline,
+    over_seeds,
+    profile_charts,
+    sheet,
+)
 
 _PAPER_AGGREGATOR = "110"
 

@@ -8,10 +8,19 @@ from feedermarket.report.charts import Chart
 from feedermarket.report.page import ReportSection, Sheet
 from feedermarket.results import Result
 from feedermarket.results.phrases import counted, number
+from feedermarket.studies.accounts import PricesPaid
 from feedermarket.studies.context import StudyContext, StudyResult, agents_at, require_households, vary_agents
-from feedermarket.studies.paired_report import agent_chart, headline, profile_charts, sheet
-from feedermarket.studies.paired_runs import MEASURES, PAPER_AGGREGATORS, PAPER_GENERATORS, Pair, over_seeds
-from feedermarket.studies.retail import PricesPaid
+from feedermarket.studies.paired_runs import (
+    MEASURES,
+    PAPER_AGGREGATORS,
+    PAPER_GENERATORS,
+    Pair,
+    agent_chart,
+    headline,
+    over_seeds,
+    profile_charts,
+    sheet,
+)
 
 PAPER_PERCENT = {
     "aggregator_peak": -14.5,

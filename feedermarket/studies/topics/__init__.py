@@ -1,1 +1,0 @@
-"""One module for each study. Each has a function `study` from a StudyContext to StudyResult."""
