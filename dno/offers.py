@@ -1,12 +1,158 @@
-"""Each agent's latest offer, and how long the operator waits for a newer one."""
+"""What the operator knows of its agents."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, kron
 
-from feedermarket.dno.roster import Roster
+from feedermarket.dno.states import States
 from feedermarket.messages.arrays import Bools, Floats, Ints, Records
-from feedermarket.messages.records import NO_OFFER, REACTIVE, RISKY, answered
+from feedermarket.messages.records import ACTIVE, NO_OFFER, REACTIVE, RISKY, answered
+
+SUBSTATION = 0
+"""Its address."""
+
+
+class Roster:
+    """The agents, and their *ports*: the directions in which they can move power, each with its own price.
+
+    A scheduler has a port at its power factor, and a reactive one if it has an inverter. A supplier has an
+    active and a reactive port, which its *outputs* share. Arrays over ports are slots by ports: those of the
+    schedulers, and then those of the suppliers, largest first.
+
+    In a secure market risky outputs count differently in each of the `States`, so they get their own port.
+    """
+
+    def __init__(self, shares: csr_array, registrations: list[Records], secure: bool) -> None:
+        def joined(field: str) -> NDArray[Any]:
+            return np.concatenate([records[field] for records in registrations])[order]
+
+        order = np.argsort(np.concatenate([records["address"] for records in registrations]))
+        self._shares, self.size = shares, len(order)
+        self.opening_kva, self.wholesale_per_mwh = (
+            (joined("p_kw"), joined("q_kvar")),
+            joined("price_hint")[SUBSTATION],
+        )
+        agent, role, rated_kw = _unrolled(registrations)
+        supplied = joined("supplier")[agent]
+        self.states = States(secure and bool((role == RISKY).any()))
+
+        self.schedulers, self.scheduler_rated_kw = agent[~supplied], rated_kw[~supplied]
+        """By port, so a scheduler with two appears twice."""
+        size_kw = np.bincount(agent, rated_kw, self.size)
+        outputs = np.flatnonzero(supplied)[np.argsort(-size_kw[agent[supplied]], kind="stable")]
+        self.output_agent, self.output_role, self.output_rated_kw = (
+            agent[outputs],
+            role[outputs],
+            rated_kw[outputs],
+        )
+        self.first_place = np.empty(self.size, np.int64)
+        """By address, its first among the schedulers' ports or among the outputs."""
+        for owners in (self.schedulers, self.output_agent):
+            addresses, firsts = np.unique(owners, return_index=True)
+            self.first_place[addresses] = firsts
+        self.suppliers = self.output_agent[np.diff(self.output_agent, prepend=-1) != 0]
+        self._lay_ports(role[~supplied])
+        rating_kva = joined("inverter_kva")[self.output_agent]
+        last = np.flatnonzero(np.isfinite(rating_kva) & (np.diff(self.output_agent, append=-1) != 0))
+        self.inverter_kva: Floats = rating_kva[last]
+        self.inverter_outputs: Ints = last[:, None] + np.arange(-2, 1)
+        """Of each supplier that has one: the firm, risky and reactive output that share its rating."""
+        self.capped_ports = np.isin(self.port_agent, np.setdiff1d(self.suppliers, self.output_agent[last]))
+        """Those whose prices are cut at the cap. That would turn the point at which a circle is met."""
+
+        reactive = self.port_role == REACTIVE
+        self.agent_kvar_per_kw: Floats = joined("kvar_per_kw")
+        """tan φ of an aggregator, or of a supplier with a constant power factor."""
+        self.kvar_per_kw = self.agent_kvar_per_kw[self.port_agent] * ~reactive
+        """By port."""
+        directions = np.column_stack([~reactive, reactive + self.kvar_per_kw])
+        places = ((2 * self.port_agent[:, None] + [0, 1]).ravel(), np.repeat(np.arange(self.ports), 2))
+        to_agents = csr_array((directions.ravel(), places), shape=(2 * self.size, self.ports))
+        self._ports_to_points = csr_array(kron(shares, np.eye(2)) @ to_agents)
+        self._points_to_ports = csr_array(self._ports_to_points.T)
+        self._points_to_agents = csr_array(shares.T)
+        states = self.states.columns(2)[:, None]  # The applied slot, any later step, and the outer states.
+        self._weights_by_state = np.where(self.port_role == RISKY, self.states.risky_share(states), 1.0)
+        self._weights_by_state *= (states >= 0) | (self.port_agent != SUBSTATION)
+
+    def _lay_ports(self, scheduler_roles: Ints) -> None:
+        """A supplier's ports are in the order of their roles."""
+        count = len(self.schedulers)
+        offset = np.where((self.output_role == RISKY) & (not self.states.secure), ACTIVE, self.output_role)
+        widths = 2 + np.isin(self.suppliers, self.output_agent[offset == RISKY])
+        first = np.zeros(self.size, np.int64)
+        first[self.suppliers] = count + np.cumsum(widths) - widths
+        self.port_agent = np.concatenate([self.schedulers, np.repeat(self.suppliers, widths)])
+        self.ports = len(self.port_agent)
+        self.scheduler_ports, self.supplier_ports = slice(count), slice(count, self.ports)
+        self.port_role = np.arange(self.ports) - first[self.port_agent]
+        self.port_role[:count] = scheduler_roles
+        self.output_port: Ints = first[self.output_agent] + offset
+        self.movable = np.arange(self.ports) < count
+        """By port: false for a supplier's that has no output, such as the reactive one of plain PV."""
+        self.movable[self.output_port[self.output_rated_kw > 0]] = True
+
+    def injection(self, p_kw: Floats, q_kvar: Floats) -> Floats:
+        """Points by (kW, kvar) by steps, from agents by steps."""
+        return np.stack([self._shares @ p_kw, self._shares @ q_kvar], axis=1)
+
+    def state_injection(self, p_kw: Floats, q_kvar: Floats, risky_kw: Floats) -> Floats:
+        """Points by (kW, kvar) by columns, from the agents' offers by step."""
+        states = self.states
+        if states.secure:
+            missing_kw = states.widened(risky_kw) * (1 - states.risky_share(states.columns(p_kw.shape[1])))
+            p_kw, q_kvar = states.widened(p_kw) - missing_kw, states.widened(q_kvar)
+            p_kw[SUBSTATION, states.outer] = q_kvar[SUBSTATION, states.outer] = 0.0
+        return self.injection(p_kw, q_kvar)
+
+    def port_injection(self, amounts: Floats) -> Floats:
+        """Points by (kW, kvar) by columns, from steps by ports."""
+        if self.states.secure:
+            amounts = self.states.widened(amounts.T).T * self._weights(self.states.columns(len(amounts)))
+        return (self._ports_to_points @ amounts.T).reshape(-1, 2, len(amounts))
+
+    def port_prices(self, prices: Floats) -> Floats:
+        """Steps by ports. This is where an aggregator's ρ = λ + γ tan φ arises."""
+        columns = self.states.columns(prices.shape[2] - len(self.states.outer))
+        at_ports = self.port_gradients(prices.transpose(2, 0, 1), columns)
+        return np.ascontiguousarray(self.states.summed(at_ports.T).T)
+
+    def port_gradients(self, gradients: Floats, column: Ints) -> Floats:
+        """Rows by ports, from rows by points by (kW, kvar). Each row belongs to its `column`."""
+        by_point = gradients.transpose(1, 2, 0).reshape(self._points_to_ports.shape[1], -1)
+        at_ports = np.ascontiguousarray((self._points_to_ports @ by_point).T)
+        return at_ports * self._weights(column) if self.states.secure else at_ports
+
+    def _weights(self, column: Ints) -> Floats:
+        """The share of each port's power that enters each given column, as columns by ports."""
+        return self._weights_by_state[np.minimum(column, 1)]
+
+    def at_agents(self, by_point: Floats) -> Floats:
+        """Each agent's mean over its points, which are the first axis."""
+        means = self._points_to_agents @ by_point.reshape(len(by_point), -1)
+        return means.reshape(self.size, *by_point.shape[1:])
+
+    def port_power(self, p_kw: Floats, q_kvar: Floats, risky_kw: Floats) -> Floats:
+        """Slots by ports, from agents by slots."""
+        power = p_kw[self.port_agent] - risky_kw[self.port_agent] * self.states.secure
+        free_kvar = q_kvar - self.agent_kvar_per_kw[:, None] * p_kw
+        for role, values in ((REACTIVE, free_kvar), (RISKY, risky_kw)):
+            power[self.port_role == role] = values[self.port_agent[self.port_role == role]]
+        return power.T
+
+
+def _unrolled(registrations: list[Records]) -> tuple[Ints, Ints, Floats]:
+    """The agent, role and rated power of each scheduler's port and supplier's output, in address order."""
+    agent = np.concatenate([each["address"].repeat(each["width"]) for each in registrations]).astype(np.int64)
+    role, rated_kw = (
+        np.concatenate([each[name].ravel() for each in registrations]) for name in ("role", "rated_kw")
+    )
+    order = np.argsort(agent, kind="stable")
+    return agent[order], role[order].astype(np.int64), rated_kw[order]
+
 
 PATIENCE = 3
 """An agent that misses this many rounds in a row is taken to keep its last offer at any price.

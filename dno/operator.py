@@ -1,6 +1,7 @@
-"""The distribution network operator: it clears slot after slot, each from the last one's equilibrium."""
+"""The distribution network operator."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,22 +9,116 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array
 
 from feedermarket.dno.clearing import Clearing, Delivery, Nodal, Positions, Snapshot, Status, Violation
-from feedermarket.dno.components import price_components
-from feedermarket.dno.controls import Controls
-from feedermarket.dno.network.constraints import Linearisation
+from feedermarket.dno.network.constraints import Kind, Linearisation, Rows
 from feedermarket.dno.network.model import Network
-from feedermarket.dno.polling import Poll
+from feedermarket.dno.offers import Offers, Roster
 from feedermarket.dno.pricing.catalogue import UPDATES
-from feedermarket.dno.pricing.update import Market
-from feedermarket.dno.roster import Roster
-from feedermarket.dno.rounds import Ending, run_rounds
+from feedermarket.dno.pricing.update import Market, Start, Update, Verdict
+from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.dno.rounds.controls import Controls
+from feedermarket.dno.rounds.loop import Ending, Poll, Tracker, run_rounds
+from feedermarket.dno.rounds.violations import find_violations
 from feedermarket.dno.rules import ROUND_LIMITS, Rules
-from feedermarket.dno.tracking import Tracker
-from feedermarket.dno.violations import find_violations
-from feedermarket.dno.warm_start import cold_start, from_arrays, next_state, opening_offers
 from feedermarket.messages.arrays import Floats, Records
 from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.records import Channel, Type, blank
+
+
+def price_components(linearisation: Linearisation, verdict: Verdict, substation: int, cap: float) -> Floats:
+    """Four parts by points by (λ, γ), for the applied slot. They add up to the prices once those are capped.
+
+    Energy is the price at the substation, and loss is what the two balances add to that elsewhere.
+    """
+    applied = verdict.working[verdict.working.rows.step == 0]
+    weighted = applied.multipliers[:, None, None] * linearisation.gradients(applied.rows)
+    voltage, congestion = (
+        weighted[rows].sum(axis=0) for rows in (applied.rows.is_voltage, applied.rows.is_line)
+    )
+
+    uncapped = verdict.nodal[:, :, 0]
+    capped = np.clip(uncapped, -cap, cap)
+    energy = np.broadcast_to(capped[substation], capped.shape)
+    # Where the cap cuts a price, every part but energy gives way in proportion.
+    cut = (capped != uncapped) & (uncapped != energy)
+    share = np.divide(capped - energy, uncapped - energy, out=np.ones(capped.shape), where=cut)
+    voltage, congestion = share * voltage, share * congestion
+    return np.stack([energy, capped - energy - voltage - congestion, voltage, congestion])
+
+
+def opening_offers(roster: Roster) -> Offers:
+    """The plans that the agents registered."""
+    p_kw, q_kvar = (each.copy() for each in roster.opening_kva)
+    return Offers.opening(p_kw, q_kvar, np.zeros(p_kw.shape), np.zeros((p_kw.shape[1], roster.ports)))
+
+
+def cold_start(market: Market, offers: Offers, linearisation: Linearisation) -> Start:
+    """The wholesale price, carried over the feeder."""
+    wholesale = market.roster.wholesale_per_mwh
+    if (seed := market.rules.start_seed) is not None:
+        wholesale = wholesale * np.random.default_rng(seed).uniform(0, 2, len(wholesale))
+    rows = Rows.balances(len(wholesale))
+    multipliers = wholesale[rows.slot] * (rows.kind == Kind.ACTIVE_BALANCE)
+    prices = linearisation.prices(rows, linearisation.gradients(rows), multipliers)
+    offers = replace(offers, price=market.roster.port_prices(prices))
+    positions = linearisation.flow.positions
+    by_slot = positions.at(market.roster.states.steps(positions.stacked()))
+    return Start(offers, WorkingSet.of(rows, multipliers), prices, by_slot, None)
+
+
+def next_state(market: Market, ending: Ending, update: Update) -> dict[str, NDArray[Any]]:
+    last, positions, before = ending.latest.offers, ending.latest.positions, ending.latest.window
+    window = market.horizon.window(before.slots.start + 1)
+    steps = window.sources(before)
+    start = Start(
+        Offers.opening(
+            last.p_kw[:, steps], last.q_kvar[:, steps], last.risky_kw[:, steps], update.quote.price[steps]
+        ),
+        ending.verdict.working.carried(steps),
+        ending.verdict.prices[:, :, steps],
+        positions.at(positions.stacked()[:, steps]),
+        update.memory[..., steps] if update.memory.size else update.memory,
+    )
+    return _to_arrays(start)
+
+
+def _to_arrays(start: Start) -> dict[str, NDArray[Any]]:
+    """Checkpoints store the arrays under these names."""
+    assert start.memory is not None, "a cold start is never stored"
+    offers, rows = start.offers, start.working.rows
+    return {
+        "p_kw": offers.p_kw,
+        "q_kvar": offers.q_kvar,
+        "risky_kw": offers.risky_kw,
+        "price": offers.price,
+        "row_slot": rows.slot,
+        "row_kind": rows.kind,
+        "row_element": rows.element,
+        "row_side": rows.side,
+        "row_angle": rows.angle,
+        "multipliers": start.working.multipliers,
+        "capped": start.working.capped,
+        "prices": start.prices,
+        "taps": start.positions.taps,
+        "capacitors_on": start.positions.capacitors_on,
+        "memory": start.memory,
+    }
+
+
+def from_arrays(roster: Roster, arrays: dict[str, NDArray[Any]]) -> Start:
+    if "risky_kw" not in arrays:  # Before format 3, no market was secure and the ports had another order.
+        arrays = arrays | {"risky_kw": 0 * arrays["p_kw"], "price": roster.port_prices(arrays["prices"])}
+    arrays = {name: np.array(values, order="C") for name, values in arrays.items()}
+    rows = Rows(*(arrays[f"row_{name}"] for name in ("slot", "kind", "element", "side", "angle")))
+    steps = len(arrays["price"])  # Format 3 stored one more column, which held nothing new.
+    prices, memory = roster.states.widened(arrays["prices"][..., :steps]), arrays["memory"][..., :steps]
+    prices[..., roster.states.outer] = 0.0  # They have no multipliers yet.
+    return Start(
+        Offers.opening(arrays["p_kw"], arrays["q_kvar"], arrays["risky_kw"], arrays["price"]),
+        WorkingSet(rows, arrays["multipliers"], arrays["capped"]),
+        prices,
+        Positions(arrays["taps"], arrays["capacitors_on"]),
+        roster.states.widened(memory) if memory.size else memory,
+    )
 
 
 class Operator:

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from feedermarket.dno.clearing import Delivery, Positions
-from feedermarket.dno.network.projection import Polygons
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 CONCAVE_SHARE = 0.3
@@ -98,28 +97,6 @@ class Hessian(NamedTuple):
     """Roughly the same for the agent's whole path to the substation."""
 
 
-class LinearEquations(Protocol):
-    """The paper's form of the power flow, Λ x = injection, for Algorithm 1. A state x holds θ and |v|."""
-
-    flat_state: Floats
-    step_bound: Floats
-    """By entry of x, a bound on its row of Λᵀ Λ. Infinite for an entry that is fixed."""
-    limits: list[Polygons]
-    """By slot."""
-
-    def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
-        """By balance, per unit: the injection less Λ x."""
-
-    def transposed(self, multipliers: Floats) -> Floats:
-        """Λᵀ times the balances' multipliers."""
-
-    def prices(self, multipliers: Floats) -> Floats:
-        """At the points."""
-
-    def multipliers(self, prices: Floats) -> Floats:
-        """Those that give these prices."""
-
-
 class Network(Protocol):
     """A feeder with its agents' places, prepared for a day of power flows."""
 
@@ -160,8 +137,6 @@ class Network(Protocol):
 
     def hessian(self, flow: Flow, prices: Floats, voltage_multipliers: Floats) -> Hessian:
         """Those multipliers are by point and slot, and are negative at an upper limit."""
-
-    def linear_equations(self, positions: Positions, polygon_sides: int) -> LinearEquations: ...
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
         """What one slot's power does on the real network."""

@@ -15,10 +15,9 @@ Peleato and Eckstein, 2011, section 7.3). Each ε then follows the signs of its 
 import numpy as np
 
 from feedermarket.dno.pricing.loss_curvature import Curvature
-from feedermarket.dno.pricing.optimality import judge, price_level
 from feedermarket.dno.pricing.response import Response, Slopes, SupplyCurves
 from feedermarket.dno.pricing.step import propose
-from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict
+from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict, judge, price_level
 from feedermarket.messages.arrays import Floats
 
 SCHEDULER_STIFFNESS, SUPPLIER_STIFFNESS = 0.15, 0.3

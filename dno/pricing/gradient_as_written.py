@@ -1,21 +1,258 @@
-"""The `gradient_as_written` update: Algorithm 1 of Bahrami and Amini, a projected primal-dual method.
+"""The `gradient_as_written` update.
+
+A circuit's power flow, linearised at no load, as Algorithm 1 uses it.
+
+The paper balances power at each bus. Here each node has a balance, of its current turned to its no-load
+angle, so that a neutral has one too. The sources' nodes keep their voltages, as a slack bus does, and share
+the substation's balance, which takes earth's row. A state is the change of each node's voltage, along and
+across its no-load value: that of |v| and of θ.
+
+The `gradient_as_written` update: Algorithm 1 of Bahrami and Amini, a projected primal-dual method.
 
 The operator keeps θ, |v|, λ and γ at every bus, or at every node of an unbalanced feeder. It moves all four
 at once along the gradient of the Lagrangian, projected on the limits, with a diminishing step. It stops when
 the voltages stand still. It clears no slot; gradient.py has the repairs.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array, kron, vstack
+from scipy.sparse.linalg import spsolve
 
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE, Circuit, Evaluation, evaluate
+from feedermarket.dno.network.balanced.network import BalancedNetwork
 from feedermarket.dno.network.constraints import Margins, Rows
 from feedermarket.dno.network.feeder import BASE_KVA
-from feedermarket.dno.network.projection import project
-from feedermarket.dno.pricing.optimality import judge, price_level
-from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict
+from feedermarket.dno.network.model import Limits, Network
+from feedermarket.dno.network.unbalanced.branches import BranchFlows
+from feedermarket.dno.network.unbalanced.flow import as_complex, as_parts, as_power
+from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
+from feedermarket.dno.network.unbalanced.phases import LIVE_PU
+from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict, judge, price_level
 from feedermarket.dno.pricing.working_set import WorkingSet
-from feedermarket.messages.arrays import Floats
+from feedermarket.kernels import kernel
+from feedermarket.messages.arrays import Complexes, Floats, Ints
+
+SWEEPS, TOLERANCE = 200, 1e-9
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """One slot's limits. Each keeps `matrix @ state + offset` inside a regular polygon about zero.
+
+    A rating is a polygon in the complex plane. A voltage band is one of two sides, about its middle.
+    """
+
+    matrix: csr_array
+    """Limits by the slot's state, flattened."""
+    offset: Complexes
+    radius: Floats
+    """From the centre to a side."""
+    sides: Ints
+
+    @staticmethod
+    def ratings(matrix: csr_array, offset: Complexes, rating: Floats, sides: int) -> "Polygons":
+        return Polygons(matrix, offset, rating, np.full(len(rating), sides))
+
+    @staticmethod
+    def bands(matrix: csr_array, offset: Floats, lowest: Floats, highest: Floats) -> "Polygons":
+        middle = (lowest + highest) / 2
+        return Polygons(
+            matrix, np.asarray(offset - middle, complex), highest - middle, np.full(len(middle), 2)
+        )
+
+    def __add__(self, other: "Polygons") -> "Polygons":
+        return Polygons(
+            csr_array(vstack([self.matrix, other.matrix])),
+            np.append(self.offset, other.offset),
+            np.append(self.radius, other.radius),
+            np.append(self.sides, other.sides),
+        )
+
+
+def project(state: Floats, steps: Floats, by_slot: list[Polygons]) -> Floats:
+    """In the metric of these steps, which hold for all slots. An entry whose step is zero stays."""
+    state, steps = state.copy(), np.broadcast_to(steps, (*state.shape[:2], 1)).flatten()
+    for slot, limits in enumerate(by_slot):
+        moved, matrix = state[:, :, slot].flatten(), limits.matrix
+        rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data.astype(complex)
+        _dykstra(moved, steps, *rows, limits.offset, limits.radius, limits.sides)
+        state[:, :, slot] = moved.reshape(-1, 2)
+    return state
+
+
+@kernel
+def _dykstra(
+    state: Floats,
+    steps: Floats,
+    starts: Ints,
+    columns: Ints,
+    values: Complexes,
+    offset: Complexes,
+    radius: Floats,
+    sides: Ints,
+) -> None:
+    pushed = np.zeros(sides.sum())
+    for _ in range(SWEEPS):
+        largest, face = 0.0, 0
+        for row in range(len(sides)):
+            turn, facing = np.exp(-2j * np.pi / sides[row]), 1.0 + 0j
+            for _side in range(sides[row]):
+                excess, norm = (facing * offset[row]).real - radius[row], 0.0
+                for entry in range(starts[row], starts[row + 1]):
+                    slope = (facing * values[entry]).real
+                    excess += slope * state[columns[entry]]
+                    norm += slope**2 * steps[columns[entry]]
+                if norm > 0 and (excess > 0 or pushed[face] > 0):
+                    push = max(excess / norm, -pushed[face])
+                    pushed[face] += push
+                    for entry in range(starts[row], starts[row + 1]):
+                        state[columns[entry]] -= push * steps[columns[entry]] * (facing * values[entry]).real
+                    largest = max(largest, abs(push * norm) / radius[row])
+                face, facing = face + 1, facing * turn
+        if largest < TOLERANCE:
+            break
+
+
+class BalancedEquations:
+    """Each bus has a balance, and its multiplier is the bus's price."""
+
+    def __init__(self, network: BalancedNetwork, positions: Positions, polygon_sides: int) -> None:
+        self._grid = grid = network.grid
+        size = grid.feeder.size
+        self._unloaded = grid.flow(np.zeros((size, 2, positions.taps.shape[1])), positions, ac=False)
+        # Equal voltages on both sides of a regulator would mean a huge flow, so flat means unloaded.
+        self.flat_state = self._unloaded.state
+        ends, admittance = np.concatenate([grid.start, grid.end]), np.tile(np.abs(grid.admittance), 2)
+        total = np.bincount(ends, admittance, size)
+        both = np.tile(total[grid.start] + total[grid.end], 2)
+        self.step_bound = 2 * np.bincount(ends, admittance * both, size)[:, None, None].astype(float)
+        self.step_bound[grid.feeder.slack] = np.inf
+        self.limits = [self._polygons(slot, polygon_sides) for slot in range(positions.taps.shape[1])]
+
+    def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
+        at = Evaluation(*map(np.empty_like, self._unloaded.at))
+        evaluate(self._unloaded.circuit, self._grid.pattern, state, False, at)
+        return injection_kva / BASE_KVA - at.outflow
+
+    def transposed(self, multipliers: Floats) -> Floats:
+        return _transposed_product(self._unloaded.circuit, multipliers)
+
+    def prices(self, multipliers: Floats) -> Floats:
+        return multipliers
+
+    def multipliers(self, prices: Floats) -> Floats:
+        return prices
+
+    def _polygons(self, slot: int, sides: int) -> Polygons:
+        grid, circuit, buses = self._grid, self._unloaded.circuit, self._grid.feeder.buses
+        entries = eye_array(2 * grid.feeder.size, format="csr")
+        angle, magnitude = entries[ANGLE::2], entries[MAGNITUDE::2]
+        rating = grid.feeder.branches.rating_kva / BASE_KVA
+        rated = np.isfinite(rating)
+        start, end, admittance = grid.start[rated], grid.end[rated], grid.admittance[rated].conj()
+        drop = diags_array(1 / circuit.ratio[rated, slot]) @ magnitude[start] - magnitude[end]
+        flows = diags_array(admittance) @ (drop - 1j * (angle[start] - angle[end]))
+        lines = Polygons.ratings(flows, 1j * admittance * circuit.shift[rated], rating[rated], sides)
+        limited = np.arange(grid.feeder.size) != grid.feeder.slack
+        band = buses.voltage_min_pu[limited], buses.voltage_max_pu[limited]
+        return lines + Polygons.bands(magnitude[limited], np.zeros(limited.sum()), *band)
+
+
+@kernel
+def _transposed_product(circuit: Circuit, prices: Floats) -> Floats:
+    """Λᵀ (λ, γ)."""
+    product = np.zeros(prices.shape)
+    for bus in range(len(prices)):
+        product[bus, MAGNITUDE] = (
+            circuit.shunt_draw[bus] * prices[bus, 0] - circuit.shunt_supply[bus] * prices[bus, 1]
+        )
+    for k in range(len(circuit.start)):
+        i, j, g, b = circuit.start[k], circuit.end[k], circuit.conductance[k], circuit.susceptance[k]
+        for h in range(prices.shape[2]):
+            active, reactive = prices[i, 0, h] - prices[j, 0, h], prices[i, 1, h] - prices[j, 1, h]
+            by_lead, by_drop = -b * active - g * reactive, g * active - b * reactive
+            product[i, ANGLE, h] += by_lead
+            product[j, ANGLE, h] -= by_lead
+            product[i, MAGNITUDE, h] += by_drop / circuit.ratio[k, h]
+            product[j, MAGNITUDE, h] -= by_drop
+    return product
+
+
+TIE_BREAK = 1e-9
+"""The weight that settles a multiplier which no price depends on, such as the common one of a delta."""
+
+
+class UnbalancedEquations:
+    def __init__(self, network: UnbalancedNetwork, positions: Positions, sides: int) -> None:
+        grid, points, branches, limits = network.grid, network.points, network.branches, network.limits
+        admittance, slots = grid.admittance, positions.taps.shape[1]
+        self._grid, self._points = grid, points
+        self._unloaded = flow = grid.flow(np.zeros((len(points.pairs), 2, slots)), positions)
+        self._direction = np.exp(1j * np.angle(flow.voltage) * (np.abs(flow.voltage) > LIVE_PU))
+        self._held = abs(admittance.sources).sum(axis=1) > 0
+        self._held[admittance.earth] = True
+        self.flat_state = np.zeros((len(self._held), 2, slots))
+        sizes = admittance.incidence.T @ abs(admittance.primitive) @ admittance.incidence
+        sizes = diags_array(~self._held * 1.0) @ sizes
+        self.step_bound = np.where(self._held, np.inf, 2 * sizes.T @ sizes.sum(axis=1))[:, None, None]
+        self.limits = [self._polygons(slot, branches, limits, sides) for slot in range(slots)]
+
+    def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
+        grid, flow, power = self._grid, self._unloaded, as_power(injection_kva)
+        change = self._direction * as_complex(state)
+        surplus = (grid.to_nodes @ (power / flow.across).conj() - grid.times(flow.scales, change)).conj()
+        mismatch = self._direction * surplus * ~self._held[:, None]
+        mismatch[-1] = power[self._points.substation] - flow.losses_kva / BASE_KVA
+        mismatch[-1] += (flow.voltage * surplus)[self._held].sum(axis=0)
+        return as_parts(mismatch)
+
+    def transposed(self, multipliers: Floats) -> Floats:
+        by_voltage = self._grid.times(self._unloaded.scales, self._by_current(multipliers), adjoint=True)
+        return as_parts(by_voltage / self._direction)
+
+    def prices(self, multipliers: Floats) -> Floats:
+        prices = as_parts(((self._grid.pairs @ self._by_current(multipliers)) / self._unloaded.across).conj())
+        prices[self._points.substation] = multipliers[-1]
+        return prices
+
+    def multipliers(self, prices: Floats) -> Floats:
+        """By least squares, from those that give the substation's price everywhere."""
+        flow, free = self._unloaded, ~self._held
+        price = (prices[:, 0] - 1j * prices[:, 1])[self._points.substation]
+        pairs, by_current = self._grid.pairs[:, free], price * flow.voltage
+        missing = (prices[:, 0] - 1j * prices[:, 1] - price) * flow.across
+        normal = (pairs.T @ pairs + TIE_BREAK * eye_array(pairs.shape[1], dtype=complex)).tocsc()
+        by_current[free] += spsolve(normal, pairs.T @ missing).reshape(-1, len(price))
+        multipliers = as_parts((by_current / self._direction).conj() * free[:, None])
+        multipliers[-1] = prices[self._points.substation]
+        return multipliers
+
+    def _by_current(self, multipliers: Floats) -> Complexes:
+        """By node, the multiplier of its balance of current."""
+        conjugate = multipliers[:, 0] - 1j * multipliers[:, 1]
+        return np.where(
+            self._held[:, None], conjugate[-1] * self._unloaded.voltage, conjugate * self._direction
+        )
+
+    def _polygons(self, slot: int, branches: BranchFlows, limits: Limits, sides: int) -> Polygons:
+        flow, admittance = self._unloaded, self._grid.admittance
+        to_voltage = kron(diags_array(self._direction[:, slot]), np.array([[1, 1j]]), format="csr")
+        one_slot = Positions(flow.positions.taps[:, [slot]], flow.positions.capacitors_on[:, [slot]])
+        scales = diags_array(admittance.scales(one_slot, np.arange(len(admittance.node)))[:, 0])
+        currents = csr_array(scales @ admittance.primitive @ scales @ admittance.incidence)[branches.rated]
+        rating = limits.rating_kva / BASE_KVA
+        lines = Polygons.ratings(currents @ to_voltage, currents @ flow.voltage[:, slot], rating, sides)
+
+        limited = np.isfinite(limits.voltage_min_pu)
+        across, nominal = flow.across[limited, slot], self._points.nominal_pu[limited]
+        along = diags_array(np.abs(across) / across / nominal) @ self._grid.pairs[limited] @ to_voltage
+        band = limits.voltage_min_pu[limited], limits.voltage_max_pu[limited]
+        return lines + Polygons.bands(csr_array(along.real), np.abs(across) / nominal, *band)
+
 
 PRICE_STEP = 3.0
 """The first step of a price, in price levels for each nominal load of mismatch at its bus."""
@@ -26,12 +263,41 @@ NO_STIFFNESS = 1e-7
 """In price levels. It only breaks ties, so agents solve the paper's own problems."""
 
 
+class LinearEquations(Protocol):
+    """The paper's form of the power flow, Λ x = injection, for Algorithm 1. A state x holds θ and |v|."""
+
+    flat_state: Floats
+    step_bound: Floats
+    """By entry of x, a bound on its row of Λᵀ Λ. Infinite for an entry that is fixed."""
+    limits: list[Polygons]
+    """By slot."""
+
+    def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
+        """By balance, per unit: the injection less Λ x."""
+
+    def transposed(self, multipliers: Floats) -> Floats:
+        """Λᵀ times the balances' multipliers."""
+
+    def prices(self, multipliers: Floats) -> Floats:
+        """At the points."""
+
+    def multipliers(self, prices: Floats) -> Floats:
+        """Those that give these prices."""
+
+
+def linear_equations(network: Network, positions: Positions, polygon_sides: int) -> LinearEquations:
+    if isinstance(network, BalancedNetwork):
+        return BalancedEquations(network, positions, polygon_sides)
+    assert isinstance(network, UnbalancedNetwork)
+    return UnbalancedEquations(network, positions, polygon_sides)
+
+
 class GradientAsWritten:
     def __init__(self, market: Market, start: Start) -> None:
         self._market = market
         self._positions = start.positions.at(market.roster.states.widened(start.positions.stacked()))
         self._level = price_level(market.roster.wholesale_per_mwh[None], market.rules)
-        self._equations = market.network.linear_equations(self._positions, market.rules.polygon_sides)
+        self._equations = linear_equations(market.network, self._positions, market.rules.polygon_sides)
         self.memory = self._equations.flat_state if start.memory is None else start.memory
         """θ and |v|."""
         from_zero = start.memory is None and market.rules.start_seed is None
@@ -53,7 +319,7 @@ class GradientAsWritten:
         rules, positions = self._market.rules, latest.margins.linearisation.flow.positions
         if positions is not self._positions:
             self._positions = positions
-            self._equations = self._market.network.linear_equations(positions, rules.polygon_sides)
+            self._equations = linear_equations(self._market.network, positions, rules.polygon_sides)
         equations, state = self._equations, self.memory
         decay = rules.gradient_step / np.sqrt(self._round)  # Diminishing, and not summable.
         price_step = PRICE_STEP * self._level * BASE_KVA / rules.nominal_kw

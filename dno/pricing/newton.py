@@ -1,26 +1,154 @@
-"""The `newton` update: a proximal point method whose subproblems are solved by Newton's method on the dual.
+"""The `newton` update.
+
+The proximal point method's outer loop: how stiffly each scheduler is held to its anchor, stage by stage.
+
+A *stage* is a run of rounds with the same anchors and stiffnesses: one proximal subproblem. Soft anchors
+reach equilibrium in few stages, but their answers have sharp kinks that make each stage long. So stiffness
+falls from stage to stage. A stage ends on a relative error, as in Solodov and Svaiter (1999).
+
+What earlier rounds of a stage have shown of kinks that the latest slopes do not see.
+
+Each answer that the slopes fail to explain adds a symmetric rank-one secant update (Nocedal and Wright,
+*Numerical Optimization*, section 6.2). Without them, some congested slots never clear.
+
+The `newton` update: a proximal point method whose subproblems are solved by Newton's method on the dual.
 
 Agents' anchors give the proximal terms (stiffness.py). Within a stage the offers are a piecewise smooth
 function of price, so this is the semismooth Newton method of Qi and Sun (1993), with Levenberg-Marquardt
 damping. The dual's value is private, so a step is judged by the dual's slope at its end.
 """
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket.dno.offers import Offers
-from feedermarket.dno.pricing.dual_programme import Proposal
+from feedermarket.dno.offers import Offers, Roster
 from feedermarket.dno.pricing.loss_curvature import CURVED_SUPPLIERS, Curvature
-from feedermarket.dno.pricing.optimality import judge, price_level
 from feedermarket.dno.pricing.response import Response, Slopes, SupplyCurves, Turns
-from feedermarket.dno.pricing.secants import Secants
-from feedermarket.dno.pricing.step import propose
-from feedermarket.dno.pricing.stiffness import SOFTENING, Stages
-from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict
-from feedermarket.dno.roster import Roster
-from feedermarket.messages.arrays import Floats
+from feedermarket.dno.pricing.step import Proposal, propose
+from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict, judge, price_level
+from feedermarket.messages.arrays import Bools, Floats
 from feedermarket.messages.records import REACTIVE
+
+COLD, WARM = 0.17, 0.043
+"""The first stiffness, in the agent's own price level, in the day's first slot and in later ones.
+The first has no equilibrium to start from, and its steps are longer."""
+SOFTENING = 4.0
+"""From stage to stage: two settles then lead from WARM to the default tolerance."""
+SOFTEST = 0.9
+"""In price tolerances. No appliance can then be further than the tolerance from its best answer."""
+CURVATURE_SHARE = 0.2
+"""Nor does stiffness fall below this share of the losses' curvature. A single car at the end of a long line
+moves its own price by many tolerances, so a softer anchor would only make it switch on and off."""
+RELATIVE_ERROR = 0.3
+"""A stage is solved when the next step would move no price by more than this share of the anchors' pull."""
+PEAK_SHARE = 0.4
+"""An agent's own level is at least this share of its highest price: behind a binding limit, prices
+move in far larger steps than elsewhere."""
+RISE = 4.0
+"""An agent whose own level has grown by this factor starts again from a stiffness that suits it."""
+STALL_ROUNDS = 15
+"""A stage has stalled when its misfit has not halved in this many accepted rounds. That is rare, but a scarce
+slot with few households can otherwise go round its kinks for ever."""
+
+
+class Stages:
+    """Prices are slots by schedulers."""
+
+    _since_progress: int
+    _best: float
+
+    def __init__(self, level: float, price: Floats, tolerance: float, cold: bool) -> None:
+        self._tolerance = tolerance
+        self._begin(level, price)
+        self.stiffness = (COLD if cold else WARM) * self._own
+
+    def stiffen(self, verdict: Verdict, price: Floats) -> bool:
+        """Begin a stiffer stage if some prices have risen far or this one has stalled, and say if so."""
+        self._since_progress += 1
+        if verdict.misfit < self._best / 2:
+            self._best, self._since_progress = verdict.misfit, 0
+        own = _own_levels(verdict.level, price)
+        if (risen := own > RISE * self._own).any():
+            wanted = risen * WARM * own
+        elif self._since_progress >= STALL_ROUNDS:
+            wanted = np.minimum(SOFTENING * self.stiffness, own)
+        else:
+            return False
+        self.stiffness = np.maximum(self.stiffness, wanted)
+        self._begin(verdict.level, price)
+        return True
+
+    def is_solved(self, verdict: Verdict, next_step: Floats) -> bool:
+        pull, remaining = verdict.residuals.distance_per_mwh, np.abs(next_step).max(initial=0.0)
+        return bool(pull > self._tolerance * verdict.level and remaining <= RELATIVE_ERROR * pull)
+
+    def soften(self, level: float, price: Floats, feedback: Floats) -> Floats:
+        """Begin a softer stage, and return the factor by which each stiffness falls.
+
+        `feedback` is each scheduler's steepest slope times the curvature of its own losses.
+        """
+        before = self.stiffness
+        softest = np.maximum(SOFTEST * self._tolerance * level, CURVATURE_SHARE * feedback * before)
+        self.stiffness = np.maximum(before / SOFTENING, np.minimum(softest, before))
+        self._begin(level, price)
+        return before / self.stiffness
+
+    def _begin(self, level: float, price: Floats) -> None:
+        self.level, self._own = level, _own_levels(level, price)
+        self.note_progress()
+
+    def note_progress(self) -> None:
+        self._since_progress, self._best = 0, np.inf
+
+
+def _own_levels(level: float, price: Floats) -> Floats:
+    return np.maximum(level, PEAK_SHARE * np.abs(price).max(axis=0))
+
+
+REMEMBERED = 8
+"""Rounds. Each costs a product with every slope, and older ones lie far from the present prices."""
+UNDERSHOOT = -0.3
+FADING = 0.4
+"""A step that falls short by more than UNDERSHOOT multiplies the weight of all older rounds by this.
+As in the Illinois method, the next step then reaches further into the flat stretch before a kink.
+That saves a tenth of the rounds on hard days."""
+ALIGNED = 0.01
+"""The least cosine between a price change and a surprise from which a slope is drawn."""
+
+
+@dataclass
+class _Answer:
+    price: Floats
+    power: Floats
+    weight: float = 1.0
+
+
+class Secants:
+    """Arrays are slots by schedulers."""
+
+    def __init__(self) -> None:
+        self._answers: deque[_Answer] = deque(maxlen=REMEMBERED)
+
+    def add(self, price: Floats, power: Floats, overshoot: float) -> None:
+        if overshoot < UNDERSHOOT:
+            for answer in self._answers:
+                answer.weight *= FADING
+        self._answers.append(_Answer(price, power))
+
+    def correct(self, slopes: Slopes, price: Floats, power: Floats, responsive: Bools) -> None:
+        """Add to `slopes`, which hold at this price and power, the rank-one terms that would explain each
+        answer that moved further than they say. An agent that has fallen silent gets none."""
+        for answer in self._answers:
+            step = (answer.price - price) * responsive
+            if step.any():
+                surprise = answer.power - power - slopes.times(step)
+                step, surprise = slopes.aligned(step), slopes.aligned(surprise)
+                along = (step * surprise).sum(axis=0)
+                clear = along > ALIGNED * np.linalg.norm(step, axis=0) * np.linalg.norm(surprise, axis=0)
+                slopes.add_outer(surprise * np.sqrt(answer.weight * clear / np.where(clear, along, 1.0)))
+
 
 SUPPLIER_STIFFNESS = 1e-6
 """In price levels. Suppliers say how far their slopes hold, so their anchors need only break ties."""

@@ -10,13 +10,11 @@ from collections import deque
 
 import numpy as np
 
-from feedermarket.dno.offers import Offers
+from feedermarket.dno.offers import Offers, Roster
 from feedermarket.dno.pricing.loss_curvature import Curvature
-from feedermarket.dno.pricing.optimality import judge, price_level
 from feedermarket.dno.pricing.response import Response, Slopes, SupplyCurves
 from feedermarket.dno.pricing.step import propose
-from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict
-from feedermarket.dno.roster import Roster
+from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict, judge, price_level
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.records import NO_OFFER
 

@@ -1,4 +1,10 @@
-"""One price step: the multipliers at which the modelled offers would fit the linearised network.
+"""One price step.
+
+The programme of step.py in the form that qp.py solves, with power in nominal loads and prices in levels.
+
+The schedulers are eliminated by x = J (Gᵀy − ρ), which leaves M = G J Gᵀ among the multipliers.
+
+One price step: the multipliers at which the modelled offers would fit the linearised network.
 
 It is a step of sequential quadratic programming (Nocedal and Wright, *Numerical Optimization*, chapter 18).
 With x the change of the schedulers' power, d that of the suppliers' outputs, and u = (x, d):
@@ -16,18 +22,229 @@ Only a working set of limits enters. Those that a solution breaks are added, and
 costs no messages.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from feedermarket.dno.network.constraints import Margins
-from feedermarket.dno.pricing.dual_programme import DualProgramme, Proposal, SoftRows
+from feedermarket.dno.network.model import made_convex
+from feedermarket.dno.pricing import qp
 from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
-from feedermarket.dno.pricing.optimality import SUPPLIER_SHARE
+from feedermarket.dno.pricing.qp import NO_DISCS, Discs, solve_within
 from feedermarket.dno.pricing.response import Response
-from feedermarket.dno.pricing.update import Market
-from feedermarket.dno.pricing.working_set import WorkingSet
+from feedermarket.dno.pricing.update import SUPPLIER_SHARE, Market
+from feedermarket.dno.pricing.working_set import WorkingSet, row_scales
 from feedermarket.dno.rules import Rules
+from feedermarket.messages.arrays import Floats, Ints
+
+FAR = 1e3
+"""Stands for no bound, in nominal loads or price caps."""
+RIDGE = 1e-9
+"""Holds a multiplier where it is when no offer answers it."""
+ROUNDING = 1e-10
+"""A matrix counts as convex if this share of its largest entry, on the diagonal, makes it so."""
+OUTER_SLACK = 0.1
+"""The share of its tolerance by which a limit is looser in an outer state. Where the states coincide, this
+gives its price to the expected one, which keeps β as low as it can be."""
+
+
+@dataclass(frozen=True)
+class Proposal:
+    working: WorkingSet
+    price: Floats
+    """Slots by ports."""
+    change: Floats
+    """Slots by ports: how the model expects the offers to move."""
+
+
+@dataclass(frozen=True)
+class SoftRows:
+    """Terms ½ (value + at_ports · u)² of the objective, each a row whose multiplier is minus that bracket."""
+
+    slot: Ints
+    at_ports: Floats
+    value: Floats
+
+
+class _Rows(NamedTuple):
+    """Rows in the programme's units, each with the start, the ridge and the bounds of its multiplier."""
+
+    slot: Ints
+    at_ports: Floats
+    value: Floats
+    start: Floats
+    ridge: Floats
+    lowest: Floats
+    highest: Floats
+
+
+class DualProgramme:
+    """One response, against which the rows and the curvature may change from solve to solve."""
+
+    def __init__(self, market: Market, level: float, response: Response, imbalance_kw: float) -> None:
+        self._roster, self._rules = roster, rules = market.roster, market.rules
+        self._level, self._response, self._slots = level, response, len(response.price)
+        self._far = far = FAR + 2 * imbalance_kw / rules.nominal_kw
+
+        supply, price = response.supply, response.price[:, roster.output_port]
+        self._caps = np.where(roster.capped_ports, rules.price_cap_per_mwh, np.inf)
+        # No supplier is sent more than the cap, so none moves beyond its answer to the cap.
+        most = np.minimum(self._caps[roster.output_port], FAR * rules.price_cap_per_mwh)
+        down, up = (
+            np.clip(supply.lead + supply.slope * (cap - price), supply.down, supply.up)
+            for cap in (-most, most)
+        )
+        self._down, self._up = (np.clip(each / rules.nominal_kw, -far, far).ravel() for each in (down, up))
+        cost_slope = 1 / np.where(supply.slope > 0, supply.slope, 1.0)
+        self._cost_slope = np.broadcast_to(cost_slope * rules.nominal_kw / level, price.shape).flatten()
+        self._marginal_cost = ((price - cost_slope * supply.lead) / level).ravel()
+        self._at_zero_price = -response.slopes.times(response.price[:, roster.scheduler_ports])
+        self._moves = np.zeros(price.size)
+        """The last solution's d, from which the next starts."""
+
+    def solve(
+        self,
+        working: WorkingSet,
+        gradients: Floats,
+        margins: Margins,
+        curvature: Curvature,
+        circles: SoftRows,
+    ) -> Proposal:
+        values, scales = margins.of(working.rows), row_scales(working.rows, gradients, margins.linearisation)
+        tolerances = working.tolerances(margins.linearisation.limits, self._rules)
+        values += OUTER_SLACK * tolerances * (working.rows.slot < 0)
+        modes, among_suppliers = self._split(curvature)
+        parts = self._constraints(working, gradients, values, scales), self._soft(modes), self._soft(circles)
+        order = np.argsort(np.concatenate([each.slot for each in parts]), kind="stable")
+        rows = _Rows(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
+
+        programme = self._programme(rows, among_suppliers)
+        solution, snapped = self._solved(programme, rows.slot, np.concatenate([rows.start, self._moves]))
+        multipliers, moves = np.split(solution, [len(order)])
+        self._moves = snapped[len(order) :]
+
+        price = self._level * np.add.reduceat(multipliers[:, None] * rows.at_ports, programme.first_row[:-1])
+        found = snapped[np.argsort(order)[: len(values)]]
+        capped = np.abs(found) >= self._rules.price_cap_per_mwh / self._level
+        solved = replace(working, multipliers=found * self._level / scales, capped=capped)
+        return Proposal(solved, *self._answers(price, moves.reshape(self._slots, -1), among_suppliers))
+
+    def _solved(self, programme: qp.Programme, slot: Ints, start: Floats) -> tuple[Floats, Floats]:
+        """A long step weighs more. In unknowns that are scaled as the slopes are, no matrix changes."""
+        root = self._response.slopes.root[:, 0]
+        scale = np.concatenate([root[slot], root.repeat(len(self._roster.output_agent))])
+        offset, lowest, highest = (
+            scale * each for each in (programme.offset, programme.lowest, programme.highest)
+        )
+        scaled = programme._replace(offset=offset, lowest=lowest, highest=highest)
+        solution, snapped = solve_within(scaled, self._discs(len(slot)), scale * start)
+        on_bounds = np.where(snapped == lowest, programme.lowest, programme.highest)
+        return solution / scale, np.where(
+            (snapped == lowest) | (snapped == highest), on_bounds, snapped / scale
+        )
+
+    def _discs(self, rows: int) -> Discs:
+        roster, now_kva = self._roster, self._response.supply.inverters
+        if now_kva is None:
+            return NO_DISCS
+        first_of_slot = rows + len(roster.output_agent) * np.arange(self._slots)[:, None]
+        unit = self._response.slopes.root / self._rules.nominal_kw
+        sizes = now_kva[:, :, 0] + now_kva[:, :, 1], now_kva[:, :, 2], roster.inverter_kva
+        return Discs(
+            (first_of_slot + roster.inverter_outputs[:, 0]).ravel(),
+            *((unit * each).ravel() for each in sizes),
+        )
+
+    def _split(self, curvature: Curvature) -> tuple[SoftRows, Floats]:
+        """The modes that matter as rows, and the rest of H among the leading suppliers' ports."""
+        roster, response, modes = self._roster, self._response, curvature.modes
+        feedback = modes[:, :, roster.scheduler_ports] ** 2 @ response.slopes.own_slot()[:, :, None]
+        chosen = feedback[:, :, 0] > LEAST_FEEDBACK
+        slot = np.nonzero(chosen)[0]
+        taken = modes[:, :, curvature.ports] * chosen[:, :, None]
+        rest = _convex(curvature.suppliers - taken.transpose(0, 2, 1) @ taken)
+        return (
+            SoftRows(
+                slot, modes[chosen], (modes[chosen] * (response.drift + response.beyond)[slot]).sum(axis=1)
+            ),
+            self._rules.nominal_kw / self._level * rest,
+        )
+
+    def _constraints(self, working: WorkingSet, gradients: Floats, values: Floats, scales: Floats) -> _Rows:
+        """Each is scaled so that its multiplier is its highest nodal price, which the cap bounds."""
+        cap, ones = self._rules.price_cap_per_mwh / self._level, np.ones(len(values))
+        start = working.multipliers * scales / self._level
+        return _Rows(
+            working.rows.step,
+            self._roster.port_gradients(gradients, working.rows.slot) / scales[:, None],
+            values / scales,
+            np.where(working.capped, np.sign(start) * cap, start),
+            RIDGE * ones,
+            np.where(working.rows.is_limit, 0.0, -cap),
+            cap * ones,
+        )
+
+    def _soft(self, rows: SoftRows) -> _Rows:
+        unit, ones = np.sqrt(self._rules.nominal_kw / self._level), np.ones(len(rows.slot))
+        far = FAR * self._rules.price_cap_per_mwh / self._level * ones
+        return _Rows(rows.slot, unit * rows.at_ports, unit * rows.value, 0 * ones, ones, -far, far)
+
+    def _programme(self, rows: _Rows, among_suppliers: Floats) -> qp.Programme:
+        nominal_kw = self._rules.nominal_kw
+        schedulers = np.ascontiguousarray(rows.at_ports[:, self._roster.scheduler_ports])
+        coupling = self._response.slopes.coupling(schedulers, rows.slot) * (self._level / nominal_kw)
+        offset = np.clip(rows.value / nominal_kw, -self._far, self._far) - RIDGE * rows.start
+        offset += np.einsum("ra,ra->r", schedulers, self._at_zero_price[rows.slot]) / nominal_kw
+        fallen = self._fall(among_suppliers, self._response.beyond / nominal_kw)
+        marginal_cost = self._marginal_cost + fallen[:, self._roster.output_port].ravel()
+        return qp.Programme(
+            coupling=coupling + np.diag(rows.ridge),
+            first_row=np.searchsorted(rows.slot, np.arange(self._slots + 1)),
+            output_rows=rows.at_ports.take(self._roster.output_port, axis=1),
+            cost_slope=self._cost_slope,
+            curvature=self._among_outputs(among_suppliers),
+            offset=np.concatenate([offset, marginal_cost]),
+            lowest=np.concatenate([rows.lowest, self._down]),
+            highest=np.concatenate([rows.highest, self._up]),
+        )
+
+    def _among_outputs(self, among_ports: Floats) -> Floats:
+        ports = self._roster.output_port - self._roster.supplier_ports.start
+        leading = ports[ports < among_ports.shape[1]]
+        return among_ports.take(leading, axis=1).take(leading, axis=2)
+
+    def _fall(self, among_suppliers: Floats, change: Floats) -> Floats:
+        """Slots by ports: how far the leading suppliers' change lowers their own prices."""
+        first, fall = self._roster.supplier_ports.start, np.zeros(change.shape)
+        curved = slice(first, first + among_suppliers.shape[1])
+        fall[:, curved] = (among_suppliers @ change[:, curved, None])[:, :, 0]
+        return fall
+
+    def _answers(self, price: Floats, moves: Floats, among_suppliers: Floats) -> tuple[Floats, Floats]:
+        """The prices to send, with the suppliers' own curvature in them, and the expected changes."""
+        roster, response = self._roster, self._response
+        change = np.zeros(price.shape)
+        np.add.at(change.T, roster.output_port, moves.T)
+        price -= self._level * self._fall(among_suppliers, change + response.beyond / self._rules.nominal_kw)
+        price = price.clip(-self._caps, self._caps)
+
+        change *= self._rules.nominal_kw
+        schedulers = roster.scheduler_ports
+        change[:, schedulers] = self._at_zero_price + response.slopes.times(price[:, schedulers])
+        return price, change
+
+
+def _convex(matrices: Floats) -> Floats:
+    """An exact Hessian is indefinite where prices are negative, or differ much between phases."""
+    shift = ROUNDING * np.abs(matrices).max(initial=0.0) + np.finfo(float).tiny
+    try:
+        np.linalg.cholesky(matrices + shift * np.eye(matrices.shape[1]))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        return (vectors * made_convex(values)[:, None]) @ vectors.transpose(0, 2, 1)
+    return matrices
+
 
 PASSES = 25
 """How often limits may be added before the agents are asked."""

@@ -1,14 +1,20 @@
-"""What a price update is given, and what it gives back to the rounds."""
+"""What all price updates share.
+
+The test of equilibrium that all price updates share: the Karush-Kuhn-Tucker conditions, to a tolerance.
+
+The bounds here decide what `cleared` means. docs/reference/algorithm.md lists them.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from feedermarket.dno.clearing import Positions, Residuals
-from feedermarket.dno.network.constraints import Margins
+from feedermarket.dno.network.constraints import Kind, Margins
 from feedermarket.dno.network.model import Network
-from feedermarket.dno.offers import Offers
-from feedermarket.dno.pricing.working_set import WorkingSet
-from feedermarket.dno.roster import Roster
+from feedermarket.dno.offers import Offers, Roster
+from feedermarket.dno.pricing.working_set import WorkingSet, row_scales
 from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Bools, Floats
 from feedermarket.messages.horizon import Horizon, Window
@@ -108,3 +114,98 @@ class Update(Protocol):
 
     def advance(self, latest: Round, verdict: Verdict) -> None:
         """Set the next `quote`. `latest` may be newer than the verdict, if the controls have just moved."""
+
+
+LEAST_LEVEL = 2e-4
+"""The price level, as a share of the cap, of a day whose prices are all near zero."""
+
+STILL_PU = 1e-3
+"""With losses, the last round may move no voltage by more, so that what is left to move is far less."""
+
+VALUE_SHARE = 0.25
+"""The horizon's imbalances together may be worth this share of the balance tolerance, times its demand."""
+LEAST_DEMAND = 0.01
+"""That demand counts as at least this share of nominal load."""
+
+SCHEDULER_SHARE, SUPPLIER_SHARE = 0.3, 0.05
+"""Sent prices must match the marginal values within these shares of the price tolerance. Reactive
+output has so little curvature that a small error in its price moves the voltages."""
+
+
+def price_level(active_per_mwh: Floats, rules: Rules) -> float:
+    """The unit of stiffness and tolerances, from points by slots. A few scarce slots do not set it."""
+    by_slot = np.abs(active_per_mwh).mean(axis=0)
+    return float(max(np.median(by_slot), by_slot.mean() / 4, LEAST_LEVEL * rules.price_cap_per_mwh))
+
+
+def judge(market: Market, working: WorkingSet, latest: Round) -> Verdict:
+    """Whether the offers and these multipliers are optimal, over the whole horizon."""
+    rules, offers, margins = market.rules, latest.offers, latest.margins
+    working = working.aimed(margins)
+    gradients = margins.linearisation.gradients(working.rows)
+    prices = margins.linearisation.prices(working.rows, gradients, working.multipliers)
+    nodal = market.roster.states.summed(prices)
+    level = price_level(nodal[:, 0], rules)
+
+    complementary, balance_error_kw, limit_error_kw = _complementarity(
+        rules, working, margins, gradients, prices
+    )
+    stationary, price_error = _stationarity(market, offers, prices, level)
+    imbalance_kw, imbalance_kvar = np.abs(market.roster.states.steps(margins.at.balance_kva)).max(axis=1)
+    residuals = Residuals(
+        imbalance_kw=float(imbalance_kw),
+        imbalance_kvar=float(imbalance_kvar),
+        limit_error_kw=limit_error_kw,
+        distance_per_mwh=float(offers.distance[offers.responsive].max(initial=0.0)),
+        price_error_per_mwh=price_error,
+        voltage_change_pu=latest.voltage_change_pu,
+    )
+    still_pu = min(rules.voltage_tolerance_pu, np.inf if market.network.lossless else STILL_PU)
+    done = (
+        complementary
+        and stationary
+        and residuals.distance_per_mwh <= rules.price_tolerance * level
+        and latest.voltage_change_pu <= still_pu
+        and _imbalances_cancel(rules, working, latest, level)
+    )
+    misfit = max(balance_error_kw, limit_error_kw) / rules.nominal_kw
+    return Verdict(residuals, prices, nodal, working, done, done, misfit, level)
+
+
+def _complementarity(
+    rules: Rules, working: WorkingSet, margins: Margins, gradients: Floats, prices: Floats
+) -> tuple[bool, float, float]:
+    """Whether every constraint holds and every priced one binds; and the worst balance and limit, in kW."""
+    rows, multipliers, linearisation = working.rows, working.multipliers, margins.linearisation
+    values = margins.of(rows)
+    slack = rows.is_limit & (multipliers == 0) & (values > 0)
+    errors = np.where(np.where(working.capped, values * multipliers < 0, slack), 0.0, np.abs(values))
+    errors_kw = errors / row_scales(rows, gradients, linearisation)
+    holds = np.all(errors <= working.tolerances(linearisation.limits, rules))
+    limit_error_kw = errors_kw[rows.is_limit].max(initial=0.0)
+    if len(broken := working.most_broken(margins, prices, rules)):
+        beyond_kw = -margins.of(broken) / row_scales(broken, linearisation.gradients(broken), linearisation)
+        holds, limit_error_kw = np.False_, max(limit_error_kw, beyond_kw.max())
+    return bool(holds), float(errors_kw[~rows.is_limit].max()), float(limit_error_kw)
+
+
+def _stationarity(market: Market, offers: Offers, prices: Floats, level: float) -> tuple[bool, float]:
+    """Whether the offers answer the marginal values at their own flow; and the worst difference."""
+    roster, cap = market.roster, market.rules.price_cap_per_mwh
+    gaps = np.abs(np.clip(roster.port_prices(prices), -cap, cap) - np.clip(offers.price, -cap, cap))
+    gaps *= offers.responsive[roster.port_agent] & roster.movable
+    shares = np.where(np.arange(roster.ports) < len(roster.schedulers), SCHEDULER_SHARE, SUPPLIER_SHARE)
+    by_slot = np.maximum(level, roster.states.summed(np.abs(prices[:, 0]).max(axis=0)))
+    within = gaps <= shares * market.rules.price_tolerance * by_slot[:, None]
+    return bool(within.all()), float(gaps.max(initial=0.0))
+
+
+def _imbalances_cancel(rules: Rules, working: WorkingSet, latest: Round, level: float) -> bool:
+    """Imbalances that are each within tolerance, but all of one sign, would still bias the welfare."""
+    hours, demand_kw = latest.window.hours, -np.minimum(latest.offers.p_kw, 0.0).sum(axis=0)
+    demand_kwh = max(demand_kw @ hours, LEAST_DEMAND * rules.nominal_kw * hours.sum())
+    active = working[(working.rows.kind == Kind.ACTIVE_BALANCE) & ~working.capped]
+    worth = np.clip(active.multipliers, -level, level) @ (
+        latest.margins.of(active.rows) * hours[active.rows.slot]
+    )
+    return bool(abs(worth) <= VALUE_SHARE * rules.balance_tolerance * level * demand_kwh)

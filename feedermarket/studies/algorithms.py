@@ -18,7 +18,7 @@ from feedermarket.agents.specs import (
 from feedermarket.central.problem import CentralSolution, solve_central
 from feedermarket.central.verify import LEAST_PRICE_PER_MWH, price_error, welfare_gap
 from feedermarket.dno.clearing import Positions, Snapshot
-from feedermarket.dno.pricing.ablations import ABLATIONS
+from feedermarket.dno.pricing.catalogue import ABLATIONS
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.messages.arrays import Floats
 from feedermarket.report.charts import Axis, Chart, colour_at, line

@@ -7,7 +7,6 @@ from feedermarket.dno.clearing import Delivery, Positions
 from feedermarket.dno.network import model
 from feedermarket.dno.network.balanced.controls import follow_load, held_voltages, own_flow, step_responses
 from feedermarket.dno.network.balanced.flow import Flow, Grid
-from feedermarket.dno.network.balanced.linear_equations import LinearEquations
 from feedermarket.dno.network.balanced.losses import Losses
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.taps import control_range
@@ -18,7 +17,7 @@ class BalancedNetwork:
     """Its points are the buses, and its lines are the grid's watched branches."""
 
     def __init__(self, feeder: Feeder, buses: Ints, ac: bool, polygon_sides: int) -> None:
-        self._grid = grid = Grid(feeder)
+        self.grid = grid = Grid(feeder)
         if held_voltages(feeder):  # Without their generators, such networks may have no flow at all.
             grid.origin = own_flow(grid)
         self._losses = Losses(feeder, buses)
@@ -41,7 +40,7 @@ class BalancedNetwork:
 
     def flow(self, injection_kva: Floats, near: model.Flow) -> Flow:
         assert isinstance(near, Flow)
-        return self._grid.flow(injection_kva, near.positions, near.ac, near)
+        return self.grid.flow(injection_kva, near.positions, near.ac, near)
 
     def controlled_flow(
         self,
@@ -50,7 +49,7 @@ class BalancedNetwork:
         before: Positions | None,
         span: Ints | None = None,
     ) -> Flow:
-        return follow_load(self._grid, injection_kva, demand_kw, not self.lossless, before, span=span)
+        return follow_load(self.grid, injection_kva, demand_kw, not self.lossless, before, span=span)
 
     def control_responses(self, flow: model.Flow) -> Floats:
         assert isinstance(flow, Flow)
@@ -58,9 +57,9 @@ class BalancedNetwork:
 
     def voltage_risk(self, flow: model.Flow) -> Floats:
         """From the paper's linear equations, under either model."""
-        linear = flow if self.lossless else self._grid.flow(flow.injection_kva, flow.positions, ac=False)
+        linear = flow if self.lossless else self.grid.flow(flow.injection_kva, flow.positions, ac=False)
         buses, _, slots = flow.injection_kva.shape
-        no_lines = np.zeros((len(self._grid.watched), 2, slots), complex)
+        no_lines = np.zeros((len(self.grid.watched), 2, slots), complex)
         return BASE_KVA * linear.sensitivity(np.zeros((2, slots)), np.ones((buses, slots)), no_lines)[:, 0]
 
     def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
@@ -68,11 +67,8 @@ class BalancedNetwork:
         assert isinstance(flow, Flow)
         return self._losses.hessian(flow, prices)
 
-    def linear_equations(self, positions: Positions, polygon_sides: int) -> LinearEquations:
-        return LinearEquations(self._grid, positions, polygon_sides)
-
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
-        flow = self._grid.flow(injection_kva, positions, ac=True)
+        flow = self.grid.flow(injection_kva, positions, ac=True)
         losses = flow.losses_kva[:, 0]
         covered = losses - injection_kva[:, :, 0].sum(axis=0)
         return Delivery(

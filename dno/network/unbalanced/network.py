@@ -15,7 +15,6 @@ from feedermarket.dno.network.unbalanced.branches import BranchFlows
 from feedermarket.dno.network.unbalanced.controls import Controls
 from feedermarket.dno.network.unbalanced.derivatives import MarketFlow
 from feedermarket.dno.network.unbalanced.flow import Flow, Grid, as_complex
-from feedermarket.dno.network.unbalanced.linear_equations import LinearEquations
 from feedermarket.dno.network.unbalanced.own_impedance import own_impedances
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.points import Points
@@ -32,9 +31,9 @@ class UnbalancedNetwork:
         self._feeder, self._buses, admittance = feeder, buses, Admittance(feeder.circuit)
         phases = Phases(admittance)
         self.points = points = Points(phases, connections)
-        self._grid, self.branches = Grid(admittance, points.pairs), BranchFlows(feeder, admittance)
+        self.grid, self.branches = Grid(admittance, points.pairs), BranchFlows(feeder, admittance)
         self.shares, self.bus_means, self.substation = points.shares, points.bus_means, points.substation
-        self.phase_count, self._controls = points.phase_count, Controls(self._grid)
+        self.phase_count, self._controls = points.phase_count, Controls(self.grid)
         self.control_range = self._controls.range
 
         limited = (np.arange(len(points.bus)) < points.phase_count) & (points.bus != feeder.slack)
@@ -57,7 +56,7 @@ class UnbalancedNetwork:
 
     def flow(self, injection_kva: Floats, near: model.Flow) -> MarketFlow:
         assert isinstance(near, MarketFlow)
-        return self._for_market(self._grid.flow(injection_kva, near.positions, near.exact))
+        return self._for_market(self.grid.flow(injection_kva, near.positions, near.exact))
 
     def controlled_flow(
         self,
@@ -77,7 +76,7 @@ class UnbalancedNetwork:
     def voltage_risk(self, flow: model.Flow) -> Floats:
         """At no load, as in the paper's linear equations. A bus counts with the mean of its phases."""
         points, _, slots = flow.injection_kva.shape
-        unloaded = self._for_market(self._grid.flow(np.zeros((points, 2, slots)), flow.positions))
+        unloaded = self._for_market(self.grid.flow(np.zeros((points, 2, slots)), flow.positions))
         counted = np.nan_to_num(
             self.bus_means[np.arange(self._feeder.size) != self._feeder.slack].sum(axis=0)
         )
@@ -103,11 +102,8 @@ class UnbalancedNetwork:
 
         return model.Hessian(shared, exclusive, whole)
 
-    def linear_equations(self, positions: Positions, polygon_sides: int) -> LinearEquations:
-        return LinearEquations(self._grid, self.points, self.branches, self.limits, positions, polygon_sides)
-
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
-        flow = self._for_market(self._grid.flow(injection_kva, positions))
+        flow = self._for_market(self.grid.flow(injection_kva, positions))
         at = flow.extrapolate(flow.injection_kva)
         covered = (flow.injection_kva - injection_kva).sum(axis=0)[:, 0] - at.balance_kva[:, 0]
         return Delivery(
@@ -139,7 +135,7 @@ class UnbalancedNetwork:
 
     @cached_property
     def _own_impedances(self) -> tuple[Complexes, Complexes]:
-        return own_impedances(self._feeder, self._grid, self.points, self._buses)
+        return own_impedances(self._feeder, self.grid, self.points, self._buses)
 
 
 def _siblings(group: Ints) -> Ints:

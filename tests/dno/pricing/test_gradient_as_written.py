@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from feedermarket.dno.network.catalogue import build_network
-from feedermarket.dno.network.projection import Polygons, project
+from feedermarket.dno.pricing.gradient_as_written import Polygons, linear_equations, project
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
@@ -29,7 +29,7 @@ def linearised(request):
     )
     network = build_network(case.feeder, case.rules, case.buses, case.connections)
     flow = network.controlled_flow(np.zeros((network.shares.shape[0], 2, 2)), np.zeros(2), None)
-    return network, flow, network.linear_equations(flow.positions, SIDES)
+    return network, flow, linear_equations(network, flow.positions, SIDES)
 
 
 def test_the_steps_are_the_gradients_of_one_lagrangian(linearised):
