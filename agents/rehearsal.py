@@ -9,7 +9,7 @@ from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.records import Type, blank, encode
 
 
-def rehearse_agents(specs: Iterable[AgentSpec], horizon: Horizon) -> None:
+def precompile_agents(specs: Iterable[AgentSpec], horizon: Horizon) -> None:
     """Load or compile the kernels of these agents, and of no others. A user's own function is not called."""
     unlike = {_outline(spec): spec for spec in specs if not isinstance(spec, CustomSpec)}
     if not unlike:

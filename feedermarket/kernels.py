@@ -141,13 +141,13 @@ class _NotCached(BaseException):
     """Not an Exception, which numba or an agent's host would take for a failure."""
 
 
-def runs_from_cache(rehearsal: Callable[[], None]) -> bool:
+def runs_from_cache(precompile: Callable[[], None]) -> bool:
     """Run it as far as the first kernel that would have to be compiled, and say whether there was none."""
 
     def stop() -> None:
         raise _NotCached
 
     with contextlib.suppress(_NotCached), on_compiling(stop):
-        rehearsal()
+        precompile()
         return True
     return False

@@ -21,7 +21,7 @@ from feedermarket.results.rows import slot_rows
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.scenario.schema import Scenario
-from feedermarket.slot_records import DayState, Market
+from feedermarket.slot_records import Backend, RunState
 from feedermarket.store.checkpoint import Progress
 from feedermarket.store.run_store import TRACE_ROWS, Store, open_store
 
@@ -29,8 +29,8 @@ _log = logging.getLogger(__name__)
 
 
 def open_market(
-    case: Case, options: RunOptions, session: Session | None, state: DayState | None
-) -> tuple[Market, Layout]:
+    case: Case, options: RunOptions, session: Session | None, state: RunState | None
+) -> tuple[Backend, Layout]:
     """A market that is ready for the slot of `state`, or for the first."""
     if session is None:
         # Else only the actors need these modules.

@@ -25,7 +25,7 @@ class SlotRecord:
 
 
 @dataclass(frozen=True)
-class DayState:
+class RunState:
     """What the operator and the agents carry into a slot. It does not depend on the placement."""
 
     slot: int
@@ -34,12 +34,12 @@ class DayState:
     """By address."""
 
 
-class Market(Protocol):
+class Backend(Protocol):
     """The operator and the agents, wherever they live."""
 
     def run_slot(self, slot: int) -> SlotRecord: ...
 
-    def state(self) -> DayState:
+    def state(self) -> RunState:
         """After the last slot that was run."""
 
     def facts(self) -> dict[str, int]:

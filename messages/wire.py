@@ -11,7 +11,7 @@ from feedermarket.messages.links import LinkSettings, is_faultless, simulate_rou
 from feedermarket.messages.records import decode
 
 
-class Post(Protocol):
+class Transport(Protocol):
     """Carries messages to the agents' mailboxes, wherever they live, and brings back their packets."""
 
     def register(self) -> list[bytes]: ...
@@ -40,15 +40,17 @@ def _in_address_order(records: Records) -> Records:
 class Wire:
     """A Channel over the scenario's links. Set-up and settlement are reliable; the rounds need not be."""
 
-    def __init__(self, post: Post, kinds: Sequence[str], links: LinkSettings, trace: bool = False) -> None:
-        self._post = post
+    def __init__(
+        self, transport: Transport, kinds: Sequence[str], links: LinkSettings, trace: bool = False
+    ) -> None:
+        self._transport = transport
         self._links = links
         self._agents = len(kinds)
         self._ledger = Ledger(kinds, trace)
 
     def register(self, counted: bool = True) -> list[Records]:
         """Every agent's registration. A day that goes on from a checkpoint has counted them already."""
-        registrations = unpack(self._post.register())
+        registrations = unpack(self._transport.register())
         if counted:
             self._enter_reliable(SETUP, TO_OPERATOR, registrations)
         return registrations
@@ -60,12 +62,12 @@ class Wire:
         if is_faultless(self._links, slot):
             delay_ms, length_ms = self._links.delay_ms, 2 * self._links.delay_ms
             out, back = sure_passage(addresses, 0.0, delay_ms), sure_passage(addresses, delay_ms, length_ms)
-            offers = received = unpack(self._post.answer(signals))
+            offers = received = unpack(self._transport.answer(signals))
         else:
             out, back, length_ms = simulate_round(self._links, slot, round_number, addresses)
             # An agent answers every copy of a signal with the same bytes, so it is asked only once.
             arrived = signals[np.isin(addresses, out.reached())]
-            offers = unpack(self._post.answer(arrived)) if len(arrived) else []
+            offers = unpack(self._transport.answer(arrived)) if len(arrived) else []
             in_time = (records[np.isin(records["address"], back.reached())] for records in offers)
             received = [records for records in in_time if len(records)]
         self._ledger.enter(ROUNDS, TO_AGENT, out, self._sizes([signals]))
@@ -75,7 +77,7 @@ class Wire:
 
     def settle(self, awards: Records) -> tuple[Records, Traffic]:
         """End the slot: the meters' readings in address order, and the slot's accounts."""
-        (readings,) = unpack(self._post.close(awards))
+        (readings,) = unpack(self._transport.close(awards))
         self._enter_reliable(SETTLEMENT, TO_AGENT, [awards])
         self._enter_reliable(SETTLEMENT, TO_OPERATOR, [readings])
         return readings, self._ledger.close_slot()

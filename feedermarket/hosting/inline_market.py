@@ -5,24 +5,24 @@ from collections.abc import Callable
 
 from feedermarket.agents.books import Books
 from feedermarket.agents.host import Host
-from feedermarket.agents.rehearsal import rehearse_agents
+from feedermarket.agents.rehearsal import precompile_agents
 from feedermarket.dno.clearing import Clearing, Snapshot
-from feedermarket.hosting.operator_host import OperatorHost, PublicCase, rehearse_operator
+from feedermarket.hosting.operator_host import OperatorHost, PublicCase, precompile_operator
 from feedermarket.kernels import announced
 from feedermarket.messages.arrays import Records
 from feedermarket.messages.records import encode
 from feedermarket.scenario.case import Case
-from feedermarket.slot_records import DayState, SlotRecord
+from feedermarket.slot_records import RunState, SlotRecord
 
 
 def warm_up(case: Case) -> None:
     """Load or compile the case's kernels in this process, so that no slot's time includes that."""
     with announced("the market"):
-        rehearse_agents(case.agents, case.horizon)
-        rehearse_operator(PublicCase.of(case))
+        precompile_agents(case.agents, case.horizon)
+        precompile_operator(PublicCase.of(case))
 
 
-class _LocalPost:
+class _LocalTransport:
     books: Books
 
     def __init__(self, host: Host) -> None:
@@ -42,15 +42,15 @@ class _LocalPost:
 class InlineMarket:
     """The operator and all agents in one process. They still speak only over the wire."""
 
-    def __init__(self, case: Case, trace: bool = False, state: DayState | None = None) -> None:
+    def __init__(self, case: Case, trace: bool = False, state: RunState | None = None) -> None:
         self.host = Host(dict(enumerate(case.agents)), case.horizon)
         self._next_slot = 0
         if state is not None:
             self.host.restore(state.slot, state.agents)
             self._next_slot = state.slot
-        self._post = _LocalPost(self.host)
+        self._transport = _LocalTransport(self.host)
         self._operator_host = OperatorHost(
-            PublicCase.of(case), self._post, trace, state.operator if state else None
+            PublicCase.of(case), self._transport, trace, state.operator if state else None
         )
         self.operator = self._operator_host.operator
         self._rounds_seconds = 0.0
@@ -68,13 +68,13 @@ class InlineMarket:
         delivery, readings, traffic = self._operator_host.settle(clearing)
         seconds = self._rounds_seconds + time.perf_counter() - start
         self._next_slot = clearing.slot + 1
-        return SlotRecord(clearing, delivery, readings, self._post.books, traffic, seconds)
+        return SlotRecord(clearing, delivery, readings, self._transport.books, traffic, seconds)
 
     def run_slot(self, slot: int) -> SlotRecord:
         return self.close(self.clear(slot))
 
-    def state(self) -> DayState:
-        return DayState(self._next_slot, self.operator.state(), self.host.state())
+    def state(self) -> RunState:
+        return RunState(self._next_slot, self.operator.state(), self.host.state())
 
     def facts(self) -> dict[str, int]:
         return {**self.host.census(), "actors": 0, "nodes": 0, "restarts": 0}

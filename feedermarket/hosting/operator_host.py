@@ -26,7 +26,7 @@ from feedermarket.messages.arrays import Floats, Ints, Records
 from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.links import LinkSettings
 from feedermarket.messages.records import ACTIVE, REACTIVE, Type, blank, encode
-from feedermarket.messages.wire import Post, Wire
+from feedermarket.messages.wire import Transport, Wire
 
 if TYPE_CHECKING:
     from feedermarket.scenario.case import Case
@@ -71,8 +71,10 @@ class OperatorHost:
     BLAS runs on one thread here, since the order of a sum, and so its last bit, depends on their number.
     """
 
-    def __init__(self, case: PublicCase, post: Post, trace: bool, state: Columns | None = None) -> None:
-        self._wire = Wire(post, case.kinds, case.links, trace)
+    def __init__(
+        self, case: PublicCase, transport: Transport, trace: bool, state: Columns | None = None
+    ) -> None:
+        self._wire = Wire(transport, case.kinds, case.links, trace)
         with _one_blas_thread:
             network = build_network(case.feeder, case.rules, case.buses, case.connections)
             self.operator = Operator(
@@ -102,7 +104,7 @@ _ROUNDS = 3
 _SUPPLIER, _SCHEDULER = 0, 1
 
 
-def rehearse_operator(case: PublicCase) -> None:
+def precompile_operator(case: PublicCase) -> None:
     rules = replace(case.rules, round_limit=_ROUNDS)
     agents = [0, int(case.buses.argmax())]
     connections = tuple(case.connections[agent] for agent in agents) if case.connections else ()
@@ -123,7 +125,7 @@ def rehearse_operator(case: PublicCase) -> None:
 
 
 class _StandIns:
-    """A Post to a substation and an aggregator, whose power is linear in the price."""
+    """A Transport to a substation and an aggregator, whose power is linear in the price."""
 
     def __init__(self, nominal_kw: float) -> None:
         self._rated_kw, self._demand_kw = nominal_kw, nominal_kw * _DEMAND_SHARES

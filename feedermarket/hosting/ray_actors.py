@@ -60,15 +60,15 @@ class AgentActor:
 
     def load_kernels(self, parcel: bytes) -> bool:
         """Take the agents' specs, and say whether all their kernels were in the cache."""
-        from feedermarket.agents.rehearsal import rehearse_agents
+        from feedermarket.agents.rehearsal import precompile_agents
         from feedermarket.kernels import runs_from_cache
 
         self._specs, self._horizon = pickle.loads(parcel)
-        self._rehearse = partial(rehearse_agents, self._specs.values(), self._horizon)
-        return runs_from_cache(self._rehearse)
+        self._precompile = partial(precompile_agents, self._specs.values(), self._horizon)
+        return runs_from_cache(self._precompile)
 
     def compile_kernels(self) -> None:
-        self._rehearse()
+        self._precompile()
 
     def build(self, epoch: int, parcel: bytes) -> dict[str, int]:
         """Draw the agents' private data and, given a state, take up the day from it. Returns the census."""
@@ -118,8 +118,8 @@ class Stopwatch:
         return 0.0 if since is None else time.monotonic() - since
 
 
-class RayPost:
-    """A Post that makes one call to each actor with mail, all at once."""
+class RayTransport:
+    """A Transport that makes one call to each actor with mail, all at once."""
 
     def __init__(
         self, epoch: int, actors: Sequence[Any], groups: Sequence[Sequence[int]], timeout_s: float
@@ -166,33 +166,33 @@ class DNOActor:
     def __init__(
         self, epoch: int, actors: Sequence[Any], groups: Sequence[Sequence[int]], timeout_s: float
     ) -> None:
-        self._post = RayPost(epoch, actors, groups, timeout_s)
+        self._transport = RayTransport(epoch, actors, groups, timeout_s)
         set_up_actor()
 
     def load_kernels(self, parcel: bytes) -> bool:
         """Take the public case, and say whether all its kernels were in the cache."""
-        from feedermarket.hosting.operator_host import rehearse_operator
+        from feedermarket.hosting.operator_host import precompile_operator
         from feedermarket.kernels import runs_from_cache
 
         self._case = pickle.loads(parcel)
-        self._rehearse = partial(rehearse_operator, self._case)
-        return runs_from_cache(self._rehearse)
+        self._precompile = partial(precompile_operator, self._case)
+        return runs_from_cache(self._precompile)
 
     def compile_kernels(self) -> None:
-        self._rehearse()
+        self._precompile()
 
     def build(self, parcel: bytes) -> None:
         from feedermarket.hosting.operator_host import OperatorHost
 
         trace, state = pickle.loads(parcel)
-        self._operator_host = OperatorHost(self._case, self._post, trace, state)
+        self._operator_host = OperatorHost(self._case, self._transport, trace, state)
 
     def run_slot(self, slot: int) -> bytes:
         """The operator's part of the slot's record, and its state after the slot."""
         from feedermarket.kernels import on_compiling
 
-        start, clock = time.perf_counter(), self._post.clock
-        self._post.calls = 0
+        start, clock = time.perf_counter(), self._transport.clock
+        self._transport.calls = 0
         clock.restart()
         # No rehearsal is sure to reach every fallback of the operator, and compiling one is not hanging.
         with on_compiling(clock.stop, clock.restart):
@@ -204,10 +204,10 @@ class DNOActor:
             "readings": readings,
             "traffic": traffic,
             "seconds": time.perf_counter() - start,
-            "ray_calls": self._post.calls,
+            "ray_calls": self._transport.calls,
         }
         return pickle.dumps((public, self._operator_host.operator.state()), pickle.HIGHEST_PROTOCOL)
 
     def busy_seconds(self) -> float:
         """How long the operator has worked without turning to the agents."""
-        return self._post.clock.seconds()
+        return self._transport.clock.seconds()

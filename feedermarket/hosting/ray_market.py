@@ -19,7 +19,7 @@ from feedermarket.hosting.operator_host import PublicCase
 from feedermarket.kernels import announce_compiling
 from feedermarket.options import RunOptions
 from feedermarket.scenario.case import Case
-from feedermarket.slot_records import DayState, SlotRecord
+from feedermarket.slot_records import RunState, SlotRecord
 
 if TYPE_CHECKING:
     from feedermarket.hosting.driver import Driver
@@ -121,7 +121,7 @@ class RayMarket:
         groups: Sequence[Sequence[int]],
         nodes: Sequence[Node],
         options: RunOptions,
-        state: DayState | None,
+        state: RunState | None,
     ) -> None:
         self._driver, self._case, self._groups, self._nodes = driver, case, groups, nodes
         self._trace, self._timeout_s, self._state = options.trace, options.timeout_s, state
@@ -138,7 +138,7 @@ class RayMarket:
         record: SlotRecord = self._with_restarts(lambda: self._run_slot(slot))
         return record
 
-    def state(self) -> DayState:
+    def state(self) -> RunState:
         assert self._state is not None, "no slot has finished"
         return self._state
 
@@ -267,7 +267,7 @@ class RayMarket:
         public, operator_state = pickle.loads(outcome)
         books, states = zip(*map(pickle.loads, reports), strict=True)
         agents = {address: values for state in states for address, values in state.items()}
-        self._state = DayState(slot + 1, operator_state, agents)
+        self._state = RunState(slot + 1, operator_state, agents)
         return SlotRecord(books=Books.join(books), **public)
 
     def _describe(self, lost: ActorsLost) -> str:

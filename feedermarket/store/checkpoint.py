@@ -27,7 +27,7 @@ from feedermarket.results.saving import SCENARIO_FILE
 from feedermarket.scenario.loading import load_scenario, with_overrides
 from feedermarket.scenario.schema import Scenario
 from feedermarket.scenario.schema.faults import Key, dotted
-from feedermarket.slot_records import DayState
+from feedermarket.slot_records import RunState
 from feedermarket.store.array_file import (
     START_AFRESH,
     Extent,
@@ -87,7 +87,7 @@ class Progress:
     """By file, what holds the others."""
     totals: Columns = field(default_factory=dict)
     """Of those files."""
-    state: DayState | None = None
+    state: RunState | None = None
     """None before the first slot and after the last."""
     facts: dict[str, Any] = field(default_factory=dict)
     """For the summary."""
@@ -158,7 +158,7 @@ class Checkpoint:
                 )
                 progress.facts["notes"] = [*progress.facts.get("notes", ()), note]
             agents = {int(address): values for address, values in groups["agents"].items()}
-            progress.state = DayState(slots, groups["operator"], agents)
+            progress.state = RunState(slots, groups["operator"], agents)
         return progress
 
     def check_tables(self, progress: Progress) -> None:

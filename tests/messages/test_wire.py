@@ -18,7 +18,7 @@ OUTPUTS_BYTES = HEADER_BYTES + OUTPUTS * HORIZON * 8 + 8
 FATES = ["delivered", "lost", "late", "repeated"]
 
 
-class EchoPost:
+class EchoTransport:
     """Answers each signal with an empty offer, a packet an agent, last address first."""
 
     def __init__(self):
@@ -44,12 +44,12 @@ class EchoPost:
 
 def play(links, rounds=1, slot=0):
     """Who answered in each round, whom the signals reached, and the slot's traffic."""
-    post, everyone = EchoPost(), range(len(KINDS))
-    wire = Wire(post, KINDS, links, trace=True)
+    transport, everyone = EchoTransport(), range(len(KINDS))
+    wire = Wire(transport, KINDS, links, trace=True)
     wire.register()
     signals = [blank(Type.SIGNAL, everyone, slot, HORIZON, number + 1) for number in range(rounds)]
     heard = np.array([answered(wire.exchange(each), len(KINDS)) for each in signals])
-    return heard, post.reached, wire.settle(blank(Type.AWARD, everyone, slot, HORIZON))[1]
+    return heard, transport.reached, wire.settle(blank(Type.AWARD, everyone, slot, HORIZON))[1]
 
 
 def totals(traffic, *by):
