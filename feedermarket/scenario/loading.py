@@ -19,7 +19,7 @@ from feedermarket.scenario.schema.consistency import (
     missing_keys,
     past_limits,
 )
-from feedermarket.scenario.schema.faults import Findings, Origin, overlap
+from feedermarket.scenario.schema.faults import Faults, Origin, overlap
 from feedermarket.scenario.schema.scenario import version_1_defaults
 from feedermarket.scenario.schema.validation import validate
 from feedermarket.scenario.schema.values import LONGEST_NAME, as_number, nearest, shown
@@ -106,42 +106,42 @@ def _name_of(path: Path) -> str:
 
 def _finish(document: Document, origin: Origin, folder: Path, overrides: Overrides) -> Scenario:
     data = document.data
-    changed, faults = apply_overrides(data, overrides, origin.file)
-    findings = Findings(Origin(origin.file, origin.lines, (*origin.overridden, *changed)))
-    _refuse_later_format(data, findings)
-    findings.faults += [*document.faults, *faults]
-    scenario = validate(data, folder, findings)
+    changed, refused = apply_overrides(data, overrides, origin.file)
+    faults = Faults(Origin(origin.file, origin.lines, (*origin.overridden, *changed)))
+    _refuse_later_format(data, faults)
+    faults.found += [*document.faults, *refused]
+    scenario = validate(data, folder, faults)
     for idle in list(idle_settings(scenario)):
         # Switching to `ac` by an override should not fail for a setting of `linear` in the file.
         if any(overlap(cause, changed) for cause in idle.causes) and not overlap(idle.key, changed):
             assign(data, idle.key, None)
-    scenario = validate(data, folder, findings)
-    scenario._origin = findings.origin
-    check_consistency(scenario, findings)
-    if findings.faults:
+    scenario = validate(data, folder, faults)
+    scenario._origin = faults.origin
+    check_consistency(scenario, faults)
+    if faults.found:
         for key in missing_keys(scenario):  # The remaining checks need a stand-in, as for any required key.
-            findings.doubt(assign(data, key, 0))
-        raise _with_faults_of_files(validate(data, folder, findings), findings)
+            faults.doubt(assign(data, key, 0))
+        raise _with_faults_of_files(validate(data, folder, faults), faults)
     return scenario
 
 
-def _refuse_later_format(data: dict[str, Any], findings: Findings) -> None:
+def _refuse_later_format(data: dict[str, Any], faults: Faults) -> None:
     """A later format may have other keys, so its other faults would mislead."""
     version = as_number(data.get("version"))
     if version is not None and version > limits.FORMAT_VERSION:
         problem = f"the format's version is {version:g}, and this release reads up to {limits.FORMAT_VERSION}"
-        findings.add(("version",), problem, "upgrade feedermarket")
-        raise findings.error()
+        faults.add(("version",), problem, "upgrade feedermarket")
+        raise faults.error()
 
 
-def _with_faults_of_files(scenario: Scenario, findings: Findings) -> InputError:
+def _with_faults_of_files(scenario: Scenario, faults: Faults) -> InputError:
     from feedermarket.scenario.building.assembly import (
         assemble,  # A sound scenario loads without the power flow.
     )
 
     if not past_limits(scenario.horizon):
-        assemble(scenario, findings)
-    return findings.error()
+        assemble(scenario, faults)
+    return faults.error()
 
 
 LINE_WIDTH = 110

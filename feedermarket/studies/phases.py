@@ -38,11 +38,11 @@ from feedermarket.results.delivered import phase_outside
 from feedermarket.results.phase_check import CircuitControls, PhaseReplay
 from feedermarket.results.phrases import counted, number
 from feedermarket.results.settlement import PRICE_PARTS
-from feedermarket.scenario.building.naming import Roster
+from feedermarket.scenario.building.naming import AgentList
 from feedermarket.scenario.building.network import load_feeder, with_ratings
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.schema import Scenario
-from feedermarket.scenario.schema.faults import Findings
+from feedermarket.scenario.schema.faults import Faults
 from feedermarket.studies.accounts import ROUNDING, accounts, welfare
 from feedermarket.studies.context import StudyContext, StudyResult
 
@@ -56,13 +56,13 @@ class BalancedTwin:
 
 def balanced_twin(scenario: Scenario, unbalanced: Case) -> BalancedTwin:
     """Building the scenario as balanced would draw other households, and might widen the band otherwise."""
-    section, findings = scenario.feeder.model_copy(update={"phases": "balanced"}), Findings(scenario.origin)
-    feeder = load_feeder(section, None, findings)
+    section, faults = scenario.feeder.model_copy(update={"phases": "balanced"}), Faults(scenario.origin)
+    feeder = load_feeder(section, None, faults)
     if feeder is None:
-        raise findings.error()
+        raise faults.error()
     home = homes(feeder)
     # A rating on a branch that the balanced model lacks is no fault here, but one of the things it hides.
-    feeder = with_ratings(feeder, section, Roster(feeder, None, findings), findings)
+    feeder = with_ratings(feeder, section, AgentList(feeder, None, faults), faults)
     exact = unbalanced.feeder
     number = exact.bus_numbers()
     same = np.array([number.get(name, exact.slack) for name in feeder.buses.name])

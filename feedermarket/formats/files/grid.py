@@ -27,7 +27,7 @@ MAKE_SMALLER = "keep only the rows and columns that are needed"
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     file: str
     rows: list[list[str]]
     """Cells are trimmed, and blank rows are left out."""
@@ -40,10 +40,10 @@ class Grid:
     member: str = ""
     """Its name in an archive, and the keys that lead to it in JSON."""
     is_json: bool = False
-    parts: tuple[tuple[int, "Grid"], ...] = ()
+    parts: tuple[tuple[int, "CellGrid"], ...] = ()
     """The grids that were joined into this one, each with the number that was added to its lines."""
 
-    def source(self, line: int) -> "Grid":
+    def source(self, line: int) -> "CellGrid":
         return self._part(line)[1]
 
     def place(self, line: int) -> str:
@@ -58,7 +58,7 @@ class Grid:
             return start
         return f"{start} to {end.rpartition(' ')[2] if self._part(first) == self._part(last) else end}"
 
-    def _part(self, line: int) -> tuple[int, "Grid"]:
+    def _part(self, line: int) -> tuple[int, "CellGrid"]:
         if not self.parts:
             return 0, self
         return self.parts[bisect_right(self.parts, line, key=lambda part: part[0]) - 1]
@@ -100,7 +100,7 @@ _EXCEL_TEXT = re.compile(r'="(.*)"')
 _PADDING = " \t\n\u00a0\u202f\u200b\u3000\ufeff"
 
 
-def split_text(text: str, file: str, encoding: str, separator: str | None = None) -> Grid:
+def split_text(text: str, file: str, encoding: str, separator: str | None = None) -> CellGrid:
     """`separator` is a character or a name in SEPARATORS, and is detected if None."""
     if hint := _EXCEL_HINT.match(text):
         text = text[hint.end() - 1 :]
@@ -115,7 +115,7 @@ def split_text(text: str, file: str, encoding: str, separator: str | None = None
         raise refuse(file, "", f"{separator!r} cannot separate cells", fix)
     if separator and _too_many_cells(text, separator):
         raise refuse(file, "", TOO_LARGE, MAKE_SMALLER)
-    grid = Grid(file, [], [], separator, encoding)
+    grid = CellGrid(file, [], [], separator, encoding)
     line = 1
     try:
         for row, next_line in _rows(text, separator):
@@ -225,7 +225,7 @@ _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _Sheets = Iterator[tuple[str, Iterable[Iterable[object]]]]
 
 
-def read_sheets(content: bytes, file: str, sheet: str | None = None) -> list[Grid] | None:
+def read_sheets(content: bytes, file: str, sheet: str | None = None) -> list[CellGrid] | None:
     """The named sheet, or else every visible sheet that holds anything. None for a text file.
 
     Formulas give their saved values.
@@ -242,7 +242,7 @@ def read_sheets(content: bytes, file: str, sheet: str | None = None) -> list[Gri
                 names.append(name)
                 if sheet is not None and name.strip().casefold() != sheet.strip().casefold():
                     continue
-                grid = Grid(file, [], [], sheet=name)
+                grid = CellGrid(file, [], [], sheet=name)
                 for line, values in enumerate(rows, 1):
                     row = [_as_text(value) for value in values]
                     cells += len(row)

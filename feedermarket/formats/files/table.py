@@ -15,7 +15,7 @@ from feedermarket.formats.files.grid import (
     MAKE_SMALLER,
     MAX_CELLS,
     TOO_LARGE,
-    Grid,
+    CellGrid,
     read_sheets,
     restore,
     split_text,
@@ -45,10 +45,10 @@ def column_key(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
     """Columns are addressed by index, or by a name that is compared by `column_key`."""
 
-    grid: Grid
+    grid: CellGrid
     header: list[str]
     rows: list[list[str]]
     """Each is as long as the header."""
@@ -153,7 +153,7 @@ def _why_no_number(cell: str, decimal: Decimal) -> tuple[str, str]:
 
 def read_grids(
     path: str | Path, encoding: str | None = None, separator: str | None = None, sheet: str | None = None
-) -> list[Grid]:
+) -> list[CellGrid]:
     """The one grid of a text file, or one for each sheet of a workbook. The content decides which it is."""
     content = read_bytes(Path(path))
     grids = read_sheets(content, str(path), sheet)
@@ -174,7 +174,7 @@ def read_table(
     separator: str | None = None,
     decimal: Decimal | None = None,
     sheet: str | None = None,
-) -> Table:
+) -> InputTable:
     """The table under the first row that names all `required` columns.
 
     Titles above it, blank rows, repeats of the header, `#` comments and lines of prose below it are left out.
@@ -214,7 +214,7 @@ def _is_prose(row: list[str]) -> bool:
     return not any(row[1:]) and (" " in row[0] or row[0].startswith("#"))
 
 
-def cut_table(grid: Grid, header: Sequence[str], body: Sequence[int]) -> Table:
+def cut_table(grid: CellGrid, header: Sequence[str], body: Sequence[int]) -> InputTable:
     """The grid's rows at the indices `body`. A row with more cells than the header is a fault."""
     width = len(header)
     if width * len(body) > MAX_CELLS:  # Short rows are about to be filled up.
@@ -230,4 +230,4 @@ def cut_table(grid: Grid, header: Sequence[str], body: Sequence[int]) -> Table:
         rows.append(row if len(row) == width else row[:width] + [""] * (width - len(row)))
     if faults:
         raise InputError(faults)
-    return Table(grid, list(header), rows, [grid.lines[index] for index in body])
+    return InputTable(grid, list(header), rows, [grid.lines[index] for index in body])

@@ -12,7 +12,7 @@ import numpy as np
 
 from feedermarket.errors import InputError, refuse
 from feedermarket.formats.files.numbers import is_number
-from feedermarket.formats.files.table import Table, column_key
+from feedermarket.formats.files.table import InputTable, column_key
 from feedermarket.formats.files.text import FALLBACK_ENCODING
 from feedermarket.formats.series import names
 from feedermarket.formats.series.names import find_unit
@@ -35,7 +35,7 @@ _PART_OF_PRICE = re.compile(r"congestion|loss|component", re.IGNORECASE)
 _PLAINLY_OTHER = re.compile(r"price|preis|load|demand|temp|volume|humid|wind|solar", re.IGNORECASE)
 
 
-def sample(table: Table, column: int) -> list[str]:
+def sample(table: InputTable, column: int) -> list[str]:
     """Cells from all over the column, at a stride that does not keep in step with the hours of a day."""
     stride = 1 + len(table) // _SAMPLE_ROWS
     while stride > 1 and any(stride % factor == 0 for factor in (2, 3, 5)):
@@ -43,7 +43,7 @@ def sample(table: Table, column: int) -> list[str]:
     return [row[column] for row in table.rows[::stride]]
 
 
-def label(table: Table, column: int) -> str:
+def label(table: InputTable, column: int) -> str:
     return table.header[column] or f"column {column + 1}"
 
 
@@ -52,7 +52,7 @@ def listing(names: Collection[str], most: int = _LISTED) -> str:
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def find_column(table: Table, name: str, key: str) -> int:
+def find_column(table: InputTable, name: str, key: str) -> int:
     """A column by its name, with or without the unit, by a part of its name, or by its number."""
     wanted = column_key(name)
     names = [label(table, index) for index in range(len(table.header))]
@@ -78,12 +78,12 @@ def find_column(table: Table, name: str, key: str) -> int:
     raise refuse(table.grid.file, "", f"there is no column {name!r}", fix + _if_garbled(table, name))
 
 
-def _if_garbled(table: Table, wanted: str) -> str:
+def _if_garbled(table: InputTable, wanted: str) -> str:
     guessed = not wanted.isascii() and table.grid.encoding == FALLBACK_ENCODING
     return "; if these names look garbled, set `encoding`" if guessed else ""
 
 
-def keep_rows(table: Table, where: Mapping[str, str]) -> Table:
+def keep_rows(table: InputTable, where: Mapping[str, str]) -> InputTable:
     for name, text in where.items():
         column = find_column(table, name, "where")
         cells = table.cells(column)
@@ -100,7 +100,7 @@ def keep_rows(table: Table, where: Mapping[str, str]) -> Table:
     return table
 
 
-def value_columns(table: Table, time_columns: Collection[int]) -> list[int]:
+def value_columns(table: InputTable, time_columns: Collection[int]) -> list[int]:
     """The columns of numbers that are no times or labels."""
     return [
         index
@@ -112,7 +112,7 @@ def value_columns(table: Table, time_columns: Collection[int]) -> list[int]:
 
 
 def only_value_column(
-    table: Table, time_columns: Collection[int], hint: str | None, notes: list[str], lenient: bool
+    table: InputTable, time_columns: Collection[int], hint: str | None, notes: list[str], lenient: bool
 ) -> int:
     """The one column of values, or the one whose name fits the pattern `hint` and has no rival."""
     candidates = value_columns(table, time_columns)
@@ -147,7 +147,7 @@ def _is_rival(other: str, chosen: str) -> bool:
     return not (unit and own and unit.quantity != own.quantity)
 
 
-def counts_up(table: Table, column: int) -> bool:
+def counts_up(table: InputTable, column: int) -> bool:
     """Whether the column begins 0, 1, 2 or 1, 2, 3, and mostly goes on so."""
     cells = [row[column] for row in table.rows[:_SAMPLE_ROWS]]
     numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
@@ -158,7 +158,7 @@ def counts_up(table: Table, column: int) -> bool:
 _DAY = re.compile(r"(?:(?:day|tag|jour|d[ií]a) ?\d+|\d\d?[-/.]\d\d?\.?)")
 
 
-def choose_rows(table: Table, column: int, row: int = 0) -> str:
+def choose_rows(table: InputTable, column: int, row: int = 0) -> str:
     """The fix for rows that this column tells apart."""
     name, cell = (
         text if re.fullmatch(r"\w[\w ./()-]*", text) else json.dumps(text, ensure_ascii=False)
@@ -168,7 +168,7 @@ def choose_rows(table: Table, column: int, row: int = 0) -> str:
     return f"choose rows with `where`, such as {{{name}: {cell}}}; there are {choices}"
 
 
-def parting_column(table: Table, one: int, other: int, used: Collection[int]) -> int | None:
+def parting_column(table: InputTable, one: int, other: int, used: Collection[int]) -> int | None:
     """The first column of text, or else of identifying numbers, in which two rows differ."""
     cells = table.rows[one]
     differing = [at for at, cell in enumerate(cells) if cell != table.rows[other][at] and at not in used]
@@ -178,7 +178,7 @@ def parting_column(table: Table, one: int, other: int, used: Collection[int]) ->
     return next(iter([at for at in texts if cells[at]] + named + texts + labels), None)
 
 
-def how_to_part(table: Table, earlier: int, later: int, used: Collection[int]) -> str:
+def how_to_part(table: InputTable, earlier: int, later: int, used: Collection[int]) -> str:
     members = [table.grid.source(table.lines[row]).member for row in (earlier, later)]
     column = parting_column(table, earlier, later, used)
     fixes = [] if column is None else [choose_rows(table, column, earlier)]
@@ -191,7 +191,7 @@ def how_to_part(table: Table, earlier: int, later: int, used: Collection[int]) -
     )
 
 
-def refuse_positions(table: Table, clock: Ints) -> None:
+def refuse_positions(table: InputTable, clock: Ints) -> None:
     """Rows that count their positions from one start share a time, but are no rival series."""
     for column, name in enumerate(table.header):
         if name.lower() == "position" and counts_up(table, column) and clock[0] == clock[1]:
@@ -199,7 +199,9 @@ def refuse_positions(table: Table, clock: Ints) -> None:
             raise InputError([table.fault(1, column, problem, "give each value its own time")])
 
 
-def refuse_labelled_days(table: Table, used: Collection[int], clock: Ints, days: int, lenient: bool) -> None:
+def refuse_labelled_days(
+    table: InputTable, used: Collection[int], clock: Ints, days: int, lenient: bool
+) -> None:
     """Times of day that come again are later days only if no label says that they are something else.
 
     A `lenient` reading heeds only labels that are plainly places or quantities.
@@ -231,7 +233,7 @@ def refuse_labelled_days(table: Table, used: Collection[int], clock: Ints, days:
             raise InputError([table.fault(changes[column][1], column, problem, fix)])
 
 
-def check_subjects(table: Table, used: Collection[int], timed: bool, notes: list[str]) -> None:
+def check_subjects(table: InputTable, used: Collection[int], timed: bool, notes: list[str]) -> None:
     """Places that take turns, or share a list without times equally, are several series."""
     for column, cells in _labels(table, used, names.SUBJECT.search):
         counts = Counter(cells)
@@ -249,7 +251,7 @@ def check_subjects(table: Table, used: Collection[int], timed: bool, notes: list
 
 
 def _labels(
-    table: Table, used: Collection[int], named: Callable[[str], object]
+    table: InputTable, used: Collection[int], named: Callable[[str], object]
 ) -> Iterator[tuple[int, list[str]]]:
     """The columns of text or whole numbers that vary, with text first."""
     first = table.rows[0]
@@ -262,7 +264,7 @@ def _labels(
                 yield column, cells
 
 
-def _name_days(table: Table, column: int, labels: list[str]) -> bool:
+def _name_days(table: InputTable, column: int, labels: list[str]) -> bool:
     if all(map(str.isdecimal, labels)):
         name = names.words(table.header[column])
         counts_on = all(len(b) < 5 and a == str(int(b) - 1) for a, b in pairwise(labels))

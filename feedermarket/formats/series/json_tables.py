@@ -13,11 +13,18 @@ from collections.abc import Iterator
 from typing import Any
 
 from feedermarket.errors import InputError, refuse
-from feedermarket.formats.files.grid import MAKE_SMALLER, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, TOO_LARGE, Grid
+from feedermarket.formats.files.grid import (
+    MAKE_SMALLER,
+    MAX_CELLS,
+    MAX_COLUMNS,
+    MAX_ROWS,
+    TOO_LARGE,
+    CellGrid,
+)
 from feedermarket.formats.files.numbers import StoredNumber, is_number
-from feedermarket.formats.files.table import MAX_TITLE_ROWS, Table
+from feedermarket.formats.files.table import MAX_TITLE_ROWS, InputTable
 from feedermarket.formats.series import names
-from feedermarket.formats.series.table_shape import Page
+from feedermarket.formats.series.table_shape import TablePage
 from feedermarket.formats.series.timestamps import parse_stamp, unix_seconds
 
 Record = dict[str, str]
@@ -33,7 +40,7 @@ _HEADERS = ("columns", "fields", "header", "headers")
 _TIME_KEY = "time key"
 
 
-def json_pages(text: str, grid: Grid) -> list[Page] | None:
+def json_pages(text: str, grid: CellGrid) -> list[TablePage] | None:
     """None if the text is not JSON. `grid` has no rows, and says where the text is from."""
     if _BEHIND_REMARK.match(text):
         raise refuse(
@@ -64,11 +71,11 @@ def json_pages(text: str, grid: Grid) -> list[Page] | None:
     return [tables.page(path) for path in tables.records]
 
 
-def _too_large(grid: Grid) -> InputError:
+def _too_large(grid: CellGrid) -> InputError:
     return refuse(grid.file, grid.member, TOO_LARGE, MAKE_SMALLER)
 
 
-def _documents(text: str, grid: Grid) -> Iterator[Any]:
+def _documents(text: str, grid: CellGrid) -> Iterator[Any]:
     """Several may follow each other, as in JSON Lines."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -93,7 +100,7 @@ def _number(text: str) -> str:
 
 
 class _Tables:
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: CellGrid) -> None:
         self.grid = grid
         self.records: dict[str, list[Record]] = defaultdict(list)
         self.facts: dict[str, dict[tuple[str, str], None]] = defaultdict(dict)
@@ -168,7 +175,7 @@ class _Tables:
             self.facts[path] |= dict.fromkeys(facts.items())
         return labels
 
-    def page(self, path: str) -> Page:
+    def page(self, path: str) -> TablePage:
         records = self.records[path]
         header = list(dict.fromkeys(key for record in records for key in record))
         if len(records) > MAX_ROWS or len(header) > MAX_COLUMNS or len(records) * len(header) > MAX_CELLS:
@@ -176,10 +183,10 @@ class _Tables:
         rows = [[record.get(key, "") for key in header] for record in records]
         member = "/".join(filter(None, (self.grid.member, path)))
         # As between commas, a point in a quoted number is a decimal mark.
-        grid = Grid(self.grid.file, [], [], ",", self.grid.encoding, member=member, is_json=True)
+        grid = CellGrid(self.grid.file, [], [], ",", self.grid.encoding, member=member, is_json=True)
         facts = list(self.facts[path])[:MAX_TITLE_ROWS]
         remarks = (*_legend(header, facts), *(f"{key}: {cell}" for key, cell in facts))
-        return Page(Table(grid, header, rows, list(range(1, len(rows) + 1))), remarks)
+        return TablePage(InputTable(grid, header, rows, list(range(1, len(rows) + 1))), remarks)
 
 
 def _legend(header: list[str], facts: list[tuple[str, str]]) -> Iterator[str]:

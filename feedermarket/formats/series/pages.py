@@ -16,18 +16,18 @@ from feedermarket.formats.files.grid import (
     MAX_CELLS,
     MAX_ROWS,
     TOO_LARGE,
-    Grid,
+    CellGrid,
     read_sheets,
     split_text,
 )
 from feedermarket.formats.files.numbers import is_missing
-from feedermarket.formats.files.table import Table, column_key
+from feedermarket.formats.files.table import InputTable, column_key
 from feedermarket.formats.files.text import decode, fits, read_bytes, unpack
 from feedermarket.formats.series import names
 from feedermarket.formats.series.columns import keep_rows, label, listing, value_columns
 from feedermarket.formats.series.json_tables import json_pages
 from feedermarket.formats.series.options import SeriesOptions
-from feedermarket.formats.series.table_shape import FEWEST_HOURS, Page, date_in, find_pages, own_pages
+from feedermarket.formats.series.table_shape import FEWEST_HOURS, TablePage, date_in, find_pages, own_pages
 from feedermarket.formats.series.time_columns import TimeColumns
 from feedermarket.formats.series.timestamps import parse_stamp
 
@@ -40,7 +40,7 @@ _HOUR = re.compile(
 _SAMPLE_ROWS = 200
 
 
-def hour_columns(table: Table) -> dict[int, str]:
+def hour_columns(table: InputTable) -> dict[int, str]:
     """The number or time of each such column. Empty for a table of another kind."""
     hours = {}
     for index, name in enumerate(table.header):
@@ -56,7 +56,7 @@ def hour_columns(table: Table) -> dict[int, str]:
     return {} if any(stamp and stamp.second for stamp in map(parse_stamp, others)) else hours
 
 
-def hours_into_rows(table: Table, hours: dict[int, str]) -> Table:
+def hours_into_rows(table: InputTable, hours: dict[int, str]) -> InputTable:
     if len(table) * len(hours) > MAX_ROWS:
         raise refuse(table.grid.file, "", TOO_LARGE, f"choose rows with `where`, or {MAKE_SMALLER}")
     others = [index for index in range(len(table.header)) if index not in hours]
@@ -73,7 +73,7 @@ def hours_into_rows(table: Table, hours: dict[int, str]) -> Table:
     return replace(table, header=header, rows=rows, lines=lines)
 
 
-def dates_into_rows(table: Table) -> Table | None:
+def dates_into_rows(table: InputTable) -> InputTable | None:
     """None for a table of another kind."""
     dated = [index for index, name in enumerate(table.header) if (stamp := parse_stamp(name)) and stamp.date]
     if len(dated) < 2:
@@ -91,7 +91,7 @@ _ROWS_OF_CLOCK_CHANGE = (23, 25, 46, 50, 92, 100)
 """A day of so many hours, half hours or quarters cannot be read without its date."""
 
 
-def with_headings(page: Page, options: SeriesOptions, notes: list[str]) -> Page:
+def with_headings(page: TablePage, options: SeriesOptions, notes: list[str]) -> TablePage:
     """Adds a column of the sections' dates if the rows have none, and one of the headings if they differ."""
     table = page.table
     sections: dict[int, list[tuple[str, ...]]] = defaultdict(list)  # By their first rows.
@@ -139,7 +139,7 @@ def _dates(sections: dict[int, list[tuple[str, ...]]], members: dict[int, str]) 
     return dates
 
 
-def _with_column(table: Table, name: str, by_first_row: dict[int, str]) -> Table:
+def _with_column(table: InputTable, name: str, by_first_row: dict[int, str]) -> InputTable:
     counts = np.diff([*by_first_row, len(table)])
     cells = (cell for cell, count in zip(by_first_row.values(), counts, strict=True) for _ in range(count))
     # A column without a name is a row number only beside columns that the file itself names.
@@ -156,10 +156,10 @@ _MONTH = re.compile(
 )
 
 
-def read_page(path: Path, options: SeriesOptions, notes: list[str]) -> Page:
+def read_page(path: Path, options: SeriesOptions, notes: list[str]) -> TablePage:
     """Tables with the same columns are joined. The keys must leave one kind of them."""
     pages, unread = _all_pages(path, options)
-    layouts: dict[tuple[str, ...], list[Page]] = defaultdict(list)
+    layouts: dict[tuple[str, ...], list[TablePage]] = defaultdict(list)
     for page in _members(pages, path, options.member):
         layouts[_sheet_apart(page), *map(column_key, page.table.header)].append(page)
     chosen = _choose(list(layouts.values()), path, options)
@@ -173,7 +173,7 @@ def read_page(path: Path, options: SeriesOptions, notes: list[str]) -> Page:
     return replace(page, table=replace(page.table, decimal=options.decimal))
 
 
-def _sheet_apart(page: Page) -> str:
+def _sheet_apart(page: TablePage) -> str:
     """Sheets are different series, unless they are named for months and their rows have dates."""
     sheet = page.table.grid.sheet
     of_month = _MONTH.fullmatch(sheet)
@@ -181,7 +181,7 @@ def _sheet_apart(page: Page) -> str:
     return "" if dated else sheet
 
 
-def _unused(pages: list[Page], chosen: list[Page], unread: Iterable[str]) -> list[str]:
+def _unused(pages: list[TablePage], chosen: list[TablePage], unread: Iterable[str]) -> list[str]:
     """Without the lists that only hold the chosen ones, or a workbook's other sheets."""
     used, taken = {page.table.grid.member for page in chosen}, set(map(id, chosen))
     tables = [page.table for page in pages if id(page) not in taken and not page.table.grid.sheet]
@@ -195,14 +195,14 @@ def _unused(pages: list[Page], chosen: list[Page], unread: Iterable[str]) -> lis
     return [name for name in dict.fromkeys([*named, *unread]) if name and name not in outer]
 
 
-def _all_pages(path: Path, options: SeriesOptions) -> tuple[list[Page], dict[str, InputError]]:
+def _all_pages(path: Path, options: SeriesOptions) -> tuple[list[TablePage], dict[str, InputError]]:
     """Also the packed files that could not be read, as an archive may hold a licence or a picture."""
-    pages: list[Page] = []
+    pages: list[TablePage] = []
     unread: dict[str, InputError] = {}
     rows = cells = 0
     for name, content in unpack(read_bytes(path), str(path), options.member):
         try:
-            found = list(_pages_of(content, Grid(str(path), [], [], member=name), options))
+            found = list(_pages_of(content, CellGrid(str(path), [], [], member=name), options))
         except InputError as error:
             unread[name] = InputError(
                 fault
@@ -225,7 +225,7 @@ def _all_pages(path: Path, options: SeriesOptions) -> tuple[list[Page], dict[str
     return pages, unread
 
 
-def _pages_of(content: bytes, source: Grid, options: SeriesOptions) -> Iterator[Page]:
+def _pages_of(content: bytes, source: CellGrid, options: SeriesOptions) -> Iterator[TablePage]:
     file = source.file
     grids = read_sheets(content, file, options.sheet)
     if grids is None:
@@ -242,11 +242,11 @@ def _pages_of(content: bytes, source: Grid, options: SeriesOptions) -> Iterator[
         yield from own_pages(grid) or find_pages(grid, options.lenient)
 
 
-def _in_long_form(page: Page, options: SeriesOptions) -> Page:
+def _in_long_form(page: TablePage, options: SeriesOptions) -> TablePage:
     """With a row for each interval, and without the grid's cells, which are no longer needed."""
     table = replace(page.table, grid=replace(page.table.grid, rows=[], lines=[]))
     if options.column in (None, VALUES) and (long := dates_into_rows(table)):
-        return Page(long, page.remarks)
+        return TablePage(long, page.remarks)
     if not (hours := hour_columns(table)):
         return replace(page, table=table)
     with suppress(InputError):  # Only to save the memory of the other rows. A fault is reported later.
@@ -254,7 +254,7 @@ def _in_long_form(page: Page, options: SeriesOptions) -> Page:
     return replace(page, table=hours_into_rows(table, hours))
 
 
-def _members(pages: list[Page], path: Path, member: str | None) -> list[Page]:
+def _members(pages: list[TablePage], path: Path, member: str | None) -> list[TablePage]:
     if member is None:
         return pages
     held = dict.fromkeys(page.table.grid.member for page in pages)
@@ -265,14 +265,14 @@ def _members(pages: list[Page], path: Path, member: str | None) -> list[Page]:
     return [page for page in pages if page.table.grid.member in names]
 
 
-def _choose(layouts: list[list[Page]], path: Path, options: SeriesOptions) -> list[Page]:
-    def names(pages: list[Page]) -> list[str]:
+def _choose(layouts: list[list[TablePage]], path: Path, options: SeriesOptions) -> list[TablePage]:
+    def names(pages: list[TablePage]) -> list[str]:
         return [column_key(name) for name in pages[0].table.header]
 
-    def holds_values(pages: list[Page]) -> bool:
+    def holds_values(pages: list[TablePage]) -> bool:
         return bool(value_columns(pages[0].table, TimeColumns(pages[0].table, None).kinds))
 
-    def rows(pages: list[Page]) -> int:
+    def rows(pages: list[TablePage]) -> int:
         return sum(len(page.table) for page in pages)
 
     if options.column and len(layouts) > 1:
@@ -300,7 +300,7 @@ def _choose(layouts: list[list[Page]], path: Path, options: SeriesOptions) -> li
     raise refuse(path, tables[1].grid.place(tables[1].lines[0]), problem, fix)
 
 
-def _joined(pages: list[Page]) -> Page:
+def _joined(pages: list[TablePage]) -> TablePage:
     if len(pages) == 1:
         return pages[0]
     table = replace(pages[0].table, rows=[], lines=[])
@@ -312,7 +312,7 @@ def _joined(pages: list[Page]) -> Page:
         marks += [(before + line, row) for line, row in page.marks]
         before = table.lines[-1] + 1
     remarks = tuple(dict.fromkeys(remark for page in pages for remark in page.remarks))
-    return Page(replace(table, grid=replace(table.grid, parts=tuple(parts))), remarks, tuple(marks))
+    return TablePage(replace(table, grid=replace(table.grid, parts=tuple(parts))), remarks, tuple(marks))
 
 
 def _suffix(name: str) -> str:

@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 
 from feedermarket.errors import InputError, refuse
-from feedermarket.formats.files.grid import Grid
+from feedermarket.formats.files.grid import CellGrid
 from feedermarket.formats.files.numbers import is_number
-from feedermarket.formats.files.table import Table
+from feedermarket.formats.files.table import InputTable
 from feedermarket.formats.series import names, table_shape, timestamps
 from feedermarket.formats.series.columns import (
     choose_rows,
@@ -26,7 +26,7 @@ from feedermarket.formats.series.names import Unit, find_unit, unit_in_remarks
 from feedermarket.formats.series.options import SeriesOptions
 from feedermarket.formats.series.pages import HEADING, read_page
 from feedermarket.formats.series.slots import LocalTime, SlotClock
-from feedermarket.formats.series.table_shape import Page
+from feedermarket.formats.series.table_shape import TablePage
 from feedermarket.formats.series.time_columns import (
     EPOCH,
     STAND_IN_YEARS,
@@ -47,7 +47,7 @@ _UNIT_PAIR = re.compile(rf"\W*(?:\w+ ){{0,2}}{names.UNIT.pattern}[\s:=]+(\D{{1,2
 
 
 def column_unit(
-    table: Table, remarks: tuple[str, ...], column: int, options: SeriesOptions
+    table: InputTable, remarks: tuple[str, ...], column: int, options: SeriesOptions
 ) -> tuple[Unit | None, bool]:
     """The unit, and whether it surely is this column's. One that is stated for the table may be another's."""
     if options.unit is not None and find_unit(options.unit) is None:
@@ -62,7 +62,7 @@ def column_unit(
     return paired.pop() if len(paired) == 1 and not table.grid.is_json else None, False
 
 
-def _unit_beside(table: Table, remarks: tuple[str, ...], column: int, lenient: bool) -> Unit | None:
+def _unit_beside(table: InputTable, remarks: tuple[str, ...], column: int, lenient: bool) -> Unit | None:
     """From the rows, or else from the titles."""
     name, stated = table.header[column], _stated_in_rows(table, column, lenient)
     in_remarks = unit_in_remarks(name, remarks)
@@ -78,7 +78,7 @@ def _unit_beside(table: Table, remarks: tuple[str, ...], column: int, lenient: b
     return find_unit(f"{currency} {name} {stated}")
 
 
-def _stated_in_rows(table: Table, column: int, lenient: bool) -> str:
+def _stated_in_rows(table: InputTable, column: int, lenient: bool) -> str:
     """The unit in a column of units, or in the labels of values that have no name of their own."""
     name, own = table.header[column], names.words(table.header[column])
     plain = bool(_PLAIN_VALUES.fullmatch(own))
@@ -104,14 +104,14 @@ def _stated_in_rows(table: Table, column: int, lenient: bool) -> str:
     return ""
 
 
-def typical_clock(times: Times, page: Page) -> Ints | None:
+def typical_clock(times: Times, page: TablePage) -> Ints | None:
     """The times in a stand-in year, or None for real dates."""
     if times.typical:
         return times.clock
     return _as_one_year(times.clock, table_shape.names_typical_year(page.remarks)) if times.columns else None
 
 
-def typical_offset_s(times: Times, table: Table, options: SeriesOptions, notes: list[str]) -> int | None:
+def typical_offset_s(times: Times, table: InputTable, options: SeriesOptions, notes: list[str]) -> int | None:
     """A typical year is converted only from a clock without daylight saving, whose days vary by year."""
     notes.append("The dates are those of a typical year, and are read by month and day.")
     if times.offsets is not None and not np.ptp(times.offsets):
@@ -175,7 +175,7 @@ class Series:
     """How the file is written, in words."""
     remarks: tuple[str, ...]
     notes: tuple[str, ...]
-    grid: Grid
+    grid: CellGrid
     """Without rows. It names the place of a line."""
     where: tuple[tuple[str, str], ...] = ()
     utc_offset_s: int | None = None
@@ -279,7 +279,7 @@ def _read_series(
 
 
 def _columns(
-    table: Table, options: SeriesOptions, hint: str | None, notes: list[str]
+    table: InputTable, options: SeriesOptions, hint: str | None, notes: list[str]
 ) -> tuple[int, TimeColumns]:
     """The column of values, and those that may time it."""
     column = find_column(table, options.column, "column") if options.column else None
@@ -291,7 +291,7 @@ def _columns(
     return column, time_columns
 
 
-def _dated_by_length(times: Times, table: Table, options: SeriesOptions, notes: list[str]) -> Times:
+def _dated_by_length(times: Times, table: InputTable, options: SeriesOptions, notes: list[str]) -> Times:
     """An undated day of 23 or 25 hours is the run's own, if the clocks change on that."""
     spacings = np.diff(times.clock)
     step_s = int(np.median(spacings)) if len(spacings) else 0
@@ -310,7 +310,7 @@ def _dated_by_length(times: Times, table: Table, options: SeriesOptions, notes: 
     return times
 
 
-def _in_run_zone(times: Times, page: Page, options: SeriesOptions, notes: list[str]) -> SeriesOptions:
+def _in_run_zone(times: Times, page: TablePage, options: SeriesOptions, notes: list[str]) -> SeriesOptions:
     """The horizon's zone stands in for `timezone`, and for `file_timezone` if the file states none."""
     zone = options.run_timezone
     if options.timezone or not zone:
@@ -331,7 +331,7 @@ def _as_whole_year(timeline: Timeline) -> Timeline | None:
     return replace(timeline, starts=timeline.starts + new_year)
 
 
-def _with_remarks(times: Times, page: Page, options: SeriesOptions, notes: list[str]) -> Times:
+def _with_remarks(times: Times, page: TablePage, options: SeriesOptions, notes: list[str]) -> Times:
     """What the titles say of the times."""
     offset_s = table_shape.utc_offset_s(page)
     unstated = times.dated and times.offsets is None and not options.file_timezone
@@ -345,7 +345,9 @@ def _with_remarks(times: Times, page: Page, options: SeriesOptions, notes: list[
     return replace(times, doubt=f"a title says {said[0][:80]!r}") if said else times
 
 
-def _refuse_unread_times(table: Table, remarks: tuple[str, ...], column: int, options: SeriesOptions) -> None:
+def _refuse_unread_times(
+    table: InputTable, remarks: tuple[str, ...], column: int, options: SeriesOptions
+) -> None:
     """Values are placed by their order alone only if nothing in the file speaks against that."""
     for index in range(len(table.header)):
         cells = set(sample(table, index))
@@ -368,7 +370,7 @@ def _refuse_unread_times(table: Table, remarks: tuple[str, ...], column: int, op
         raise refuse(table.grid.file, place, problem, "remove the row, or write NaN for a missing value")
 
 
-def _implied_minutes(table: Table, clock: SlotClock | None) -> float:
+def _implied_minutes(table: InputTable, clock: SlotClock | None) -> float:
     if clock and clock.run_slots == len(table):
         return clock.slot_minutes
     for minutes in _USUAL_MINUTES:
@@ -383,7 +385,7 @@ def _implied_minutes(table: Table, clock: SlotClock | None) -> float:
     )
 
 
-def _implied_times(table: Table, options: SeriesOptions, notes: list[str]) -> tuple[Times, Calendar]:
+def _implied_times(table: InputTable, options: SeriesOptions, notes: list[str]) -> tuple[Times, Calendar]:
     assert options.step_minutes is not None
     elapsed = np.round(np.arange(len(table)) * options.step_minutes * 60).astype(np.int64)
     if not options.first_time:
@@ -398,7 +400,7 @@ def _implied_times(table: Table, options: SeriesOptions, notes: list[str]) -> tu
     return times, "dates" if first.date else "clock"
 
 
-def _form(table: Table, column: int) -> str:
+def _form(table: InputTable, column: int) -> str:
     grid = table.grid
     if grid.is_json:
         return "JSON"

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from feedermarket.errors import refuse
-from feedermarket.formats.files.grid import Grid
+from feedermarket.formats.files.grid import CellGrid
 from feedermarket.formats.files.numbers import is_missing, is_number
-from feedermarket.formats.files.table import MAX_TITLE_ROWS, Table, column_key, cut_table
+from feedermarket.formats.files.table import MAX_TITLE_ROWS, InputTable, column_key, cut_table
 from feedermarket.formats.series import names
 from feedermarket.formats.series.names import is_unit
 from feedermarket.formats.series.timestamps import DAY_S, HOUR_S, parse_stamp
@@ -33,15 +33,15 @@ _LIKE_A_VALUE = re.compile(r"#\S+[!?]|[-+]?inf(inity)?|\D{0,8}\d+[.,]\d+\D{0,8}"
 
 
 @dataclass(frozen=True)
-class Page:
-    table: Table
+class TablePage:
+    table: InputTable
     remarks: tuple[str, ...]
     """The lines above the header and below the rows."""
     marks: tuple[tuple[int, tuple[str, ...]], ...] = ()
     """The titles and the headings between the rows, each with its line."""
 
 
-def _row_as_column(grid: Grid) -> Grid:
+def _row_as_column(grid: CellGrid) -> CellGrid:
     """A file may hold its values in a single row."""
     if len(grid.rows) == 1 and len(grid.rows[0]) > 2 and all(map(is_number, grid.rows[0])):
         return replace(grid, rows=[[cell] for cell in grid.rows[0]], lines=grid.lines * len(grid.rows[0]))
@@ -83,7 +83,7 @@ class _Shape:
         return row[self.key] if self.key < len(row) else ""
 
 
-def _shape(grid: Grid) -> _Shape | None:
+def _shape(grid: CellGrid) -> _Shape | None:
     sample = [list(map(_cell_kind, row)) for row in grid.rows[:: 1 + len(grid.rows) // _SAMPLE_ROWS]]
     sample = [kinds for kinds in sample if "stamp" in kinds or "number" in kinds]
     if not sample:
@@ -102,12 +102,12 @@ def _shape(grid: Grid) -> _Shape | None:
     return _Shape(width, key, bool(timed), [index for index in numeric if index != key])
 
 
-def find_pages(grid: Grid, as_one: bool = False) -> list[Page]:
+def find_pages(grid: CellGrid, as_one: bool = False) -> list[TablePage]:
     """One for each table, where several with different headers stand below each other, unless `as_one`."""
     grid = _row_as_column(grid)
     if grid.rows and _are_dates(grid.rows[0]):
         body = list(range(1, len(grid.rows)))
-        return [Page(cut_table(grid, grid.rows[0], body), ())] if body else []
+        return [TablePage(cut_table(grid, grid.rows[0], body), ())] if body else []
     shape = _shape(grid)
     grid = _with_corner_dates_above(grid, shape) if shape else grid
     first = _first_row(grid, shape) if shape else None
@@ -127,11 +127,11 @@ def find_pages(grid: Grid, as_one: bool = False) -> list[Page]:
     )
     titles = [index for index in range(first) if index != top and any(grid.rows[index])][-MAX_TITLE_ROWS:]
     marks = tuple((grid.lines[index], tuple(grid.rows[index])) for index in titles + headings)
-    return [Page(cut_table(grid, header, body), remarks, marks)] if body else []
+    return [TablePage(cut_table(grid, header, body), remarks, marks)] if body else []
 
 
 def _sort_rows(
-    grid: Grid, shape: _Shape, header: list[str], top: int, span: range
+    grid: CellGrid, shape: _Shape, header: list[str], top: int, span: range
 ) -> tuple[list[int], list[int], list[int]]:
     """The rows of data, the headings between them, and the first rows of other tables.
 
@@ -160,7 +160,7 @@ def _are_dates(row: list[str]) -> bool:
     return sum(bool(stamp and stamp.date) for stamp in map(parse_stamp, row)) >= FEWEST_HOURS
 
 
-def _with_corner_dates_above(grid: Grid, shape: _Shape) -> Grid:
+def _with_corner_dates_above(grid: CellGrid, shape: _Shape) -> CellGrid:
     """A header with the day in its corner, above that day's hours, as a heading and a header."""
     top = next((at for at, row in enumerate(grid.rows) if len(row) >= shape.width and all(row[1:2])), 0)
     corner, *header = grid.rows[top]
@@ -189,7 +189,7 @@ def date_in(cell: str) -> str:
     return ""
 
 
-def _is_day_heading(grid: Grid, index: int, shape: _Shape) -> bool:
+def _is_day_heading(grid: CellGrid, index: int, shape: _Shape) -> bool:
     """Whether a row names a day or a month, and has neither a time of day nor a value."""
     row = grid.rows[index]
     filled = [cell for cell in row if cell]
@@ -205,7 +205,7 @@ def _is_day_heading(grid: Grid, index: int, shape: _Shape) -> bool:
     return any(map(date_in, row)) or bool(_DAY_OR_MONTH.match(shape.key_cell(row) or filled[0]))
 
 
-def _is_day_total(grid: Grid, index: int, shape: _Shape, header: list[str]) -> bool:
+def _is_day_total(grid: CellGrid, index: int, shape: _Shape, header: list[str]) -> bool:
     """Whether a day's last row has a word such as Total, or nothing, in place of its hour."""
     row, hour = grid.rows[index], shape.key + 1
     if hour >= min(len(row), len(header)) - 1 or not (row[hour] == "" or SUMMARY.match(row[hour])):
@@ -224,7 +224,7 @@ def _is_other_header(row: list[str], header: list[str]) -> bool:
     return len(its) > 1 and its != own and bool(set(its) & set(own))
 
 
-def _first_row(grid: Grid, shape: _Shape) -> int | None:
+def _first_row(grid: CellGrid, shape: _Shape) -> int | None:
     """The first whole row of data, or the damaged ones just above it, which must not pass for a header."""
     for first, row in enumerate(grid.rows):
         if (
@@ -250,7 +250,7 @@ def _is_damaged(row: list[str], shape: _Shape) -> bool:
     return all(map(is_missing, row)) or bool(_LIKE_A_VALUE.fullmatch(key))
 
 
-def _are_hours(grid: Grid, index: int) -> bool:
+def _are_hours(grid: CellGrid, index: int) -> bool:
     """Whether a row that holds numbers is a header of hours: 1, 2, ... 24. Below one, it is data."""
     numbers = [int(cell) for cell in grid.rows[index] if cell.isdecimal() and len(cell) < 4]
     counts_up = len(numbers) >= FEWEST_HOURS and numbers == list(range(numbers[0], numbers[-1] + 1))
@@ -281,7 +281,7 @@ def _is_aside(row: list[str], shape: _Shape) -> bool:
     )
 
 
-def _header(grid: Grid, shape: _Shape, first: int) -> tuple[list[str], int]:
+def _header(grid: CellGrid, shape: _Shape, first: int) -> tuple[list[str], int]:
     """The names of the columns, which are empty if the file has none, and the index of their first row."""
     for top in reversed(range(max(first - 3, 0), first)):
         cells = grid.rows[top]
@@ -351,12 +351,12 @@ _EPW_TITLES = 8
 _EPW_MISSING = {6: "99.9", 7: "99.9", 13: "9999", 14: "9999", 15: "9999"}
 
 
-def date_order(table: Table) -> str | None:
+def date_order(table: InputTable) -> str | None:
     header = " ".join(table.header).lower()
     return next((order for order, mark in _DATE_ORDERS.items() if mark.search(header)), None)
 
 
-def stamps_ends(table: Table, column: int, clock: Ints) -> bool:
+def stamps_ends(table: InputTable, column: int, clock: Ints) -> bool:
     """AEMO and the EIA stamp every interval at its end, and NYISO those of its real-time prices."""
     name, header = table.header[column], " ".join(table.header).lower()
     aemo = (name.lower() == "settlementdate" and name != "SettlementDate") or name == "INTERVAL_DATETIME"
@@ -364,7 +364,7 @@ def stamps_ends(table: Table, column: int, clock: Ints) -> bool:
     return bool(aemo or _is_aemo(table) or nyiso or _is_eia(table))
 
 
-def _is_aemo(table: Table) -> bool:
+def _is_aemo(table: InputTable) -> bool:
     """Its reports, its monthly files and its dashboard."""
     of_report = table.header[: len(_AEMO_COLUMNS)] == _AEMO_COLUMNS
     header = " ".join(table.header)
@@ -373,11 +373,11 @@ def _is_aemo(table: Table) -> bool:
     )
 
 
-def _is_eia(table: Table) -> bool:
+def _is_eia(table: InputTable) -> bool:
     return {"period", "value-units"} <= set(table.header)
 
 
-def utc_offset_s(page: Page) -> int | None:
+def utc_offset_s(page: TablePage) -> int | None:
     """Of times that state none. PVGIS and the EIA give UTC, AEMO and the IESO standard time, unsaid."""
     titles = [row for _, row in page.marks[:_TITLES_OF_WEATHER]]
     # NSRDB and Open-Meteo write a row of names above a row of facts.
@@ -402,7 +402,7 @@ def names_typical_year(remarks: Iterable[str]) -> bool:
     return any(map(_TYPICAL_YEAR.search, remarks))
 
 
-def own_pages(grid: Grid) -> list[Page]:
+def own_pages(grid: CellGrid) -> list[TablePage]:
     """The tables of the formats that do not put one header above their rows. Empty for any other."""
     if grid.rows and grid.rows[0][:2] in (["100", "NEM12"], ["100", "NEM13"]):
         problem = f"this is a {grid.rows[0][1]} meter file, which is not read"
@@ -410,7 +410,7 @@ def own_pages(grid: Grid) -> list[Page]:
     return _epw(grid) or _aemo(grid)
 
 
-def _epw(grid: Grid) -> list[Page]:
+def _epw(grid: CellGrid) -> list[TablePage]:
     """EnergyPlus weather has titles, and no header."""
     titles = [row[0].upper() for row in grid.rows[:_EPW_TITLES]]
     if titles[:1] != ["LOCATION"] or "DATA PERIODS" not in titles[: len(grid.rows) - 1]:
@@ -422,10 +422,10 @@ def _epw(grid: Grid) -> list[Page]:
     rows = [
         ["" if _EPW_MISSING.get(at) == cell else cell for at, cell in enumerate(row)] for row in table.rows
     ]
-    return [Page(replace(table, rows=rows), tuple(" ".join(row) for row in grid.rows[:first]))]
+    return [TablePage(replace(table, rows=rows), tuple(" ".join(row) for row in grid.rows[:first]))]
 
 
-def _aemo(grid: Grid) -> list[Page]:
+def _aemo(grid: CellGrid) -> list[TablePage]:
     """Each table of a report has a header that begins with I and its name, and rows that begin with D."""
     if not all(row[0] == "C" or (row[0] in ("I", "D") and len(row) > 4) for row in grid.rows):
         return []
@@ -440,5 +440,5 @@ def _aemo(grid: Grid) -> list[Page]:
         name = "/".join(filter(None, (grid.member, "_".join(filter(None, header[1:3])))))
         table = cut_table(replace(grid, member=name), [*_AEMO_COLUMNS, *header[4:]], body)
         if body:
-            pages.append(Page(table, ()))
+            pages.append(TablePage(table, ()))
     return pages

@@ -9,7 +9,7 @@ import numpy as np
 
 from feedermarket.errors import InputError, refuse
 from feedermarket.formats.files.numbers import is_number, parse_number
-from feedermarket.formats.files.table import Table
+from feedermarket.formats.files.table import InputTable
 from feedermarket.formats.series import names, table_shape
 from feedermarket.formats.series.columns import counts_up, label, sample
 from feedermarket.formats.series.names import CLOCK, ENDING, HOUR, end_named, find_unit, words
@@ -40,7 +40,7 @@ class AmbiguousDatesError(InputError):
 
 
 def day_numbers(
-    table: Table, column: int, dates: Sequence[WrittenDate], options: SeriesOptions, notes: list[str]
+    table: InputTable, column: int, dates: Sequence[WrittenDate], options: SeriesOptions, notes: list[str]
 ) -> Ints:
     """Each row's date in days after 1970-01-01, by the one order that fits the whole column."""
     distinct = list(dict.fromkeys(dates))
@@ -79,7 +79,7 @@ def _day_number(date: WrittenDate, order: str, stand_in_year: int) -> int | None
 
 
 def _settle(
-    readings: dict[str, list[int]], table: Table, column: int, options: SeriesOptions
+    readings: dict[str, list[int]], table: InputTable, column: int, options: SeriesOptions
 ) -> tuple[str, str]:
     form = _FORM_IN_NAME.search(table.header[column].lower())
     if form and (order := "".join(part[0] for part in form.groups())) in readings:
@@ -127,7 +127,7 @@ def time_number(cell: str) -> float | None:
     return number if number is not None and 0 <= number <= _LARGEST else None
 
 
-def time_numbers(table: Table, column: int) -> Floats:
+def time_numbers(table: InputTable, column: int) -> Floats:
     numbers = []
     for row, cell in enumerate(table.cells(column)):
         number = time_number(cell)
@@ -138,7 +138,7 @@ def time_numbers(table: Table, column: int) -> Floats:
 
 
 def numbered_times(
-    table: Table, column: int, part: int | None, days: Ints | None, options: SeriesOptions
+    table: InputTable, column: int, part: int | None, days: Ints | None, options: SeriesOptions
 ) -> tuple[Ints, StampedEnd]:
     """Each row's start in seconds after midnight, and which end its number names.
 
@@ -169,7 +169,7 @@ def numbered_times(
     return seconds, stamps
 
 
-def _period_s(table: Table, column: int, numbers: Floats, dated: bool, options: SeriesOptions) -> float:
+def _period_s(table: InputTable, column: int, numbers: Floats, dated: bool, options: SeriesOptions) -> float:
     name, highest = words(table.header[column]), numbers.max()
     if HOUR.fullmatch(name) and (highest <= 25 or not dated):
         return HOUR_S
@@ -185,7 +185,7 @@ def _period_s(table: Table, column: int, numbers: Floats, dated: bool, options: 
 
 
 def _counts_from_one(
-    table: Table, column: int, seconds: Floats, length_s: float, options: SeriesOptions
+    table: InputTable, column: int, seconds: Floats, length_s: float, options: SeriesOptions
 ) -> bool:
     name = words(table.header[column])
     if options.stamps:
@@ -263,7 +263,7 @@ class Times:
 class TimeColumns:
     """The columns that have to do with time, by what they hold."""
 
-    def __init__(self, table: Table, value_column: int | None) -> None:
+    def __init__(self, table: InputTable, value_column: int | None) -> None:
         self.table = table
         self.words = [names.words(name) for name in table.header]
         if _begins_with_calendar(table):
@@ -361,7 +361,7 @@ class TimeColumns:
         )
 
 
-def _begins_with_calendar(table: Table) -> bool:
+def _begins_with_calendar(table: InputTable) -> bool:
     """Whether unnamed columns hold year, month and day, as those of OMIE do."""
     ranges = (YEARS, range(1, 13), range(1, 32))
     unnamed = all(label(table, index) == f"column {index + 1}" for index in range(len(table.header))[:4])
@@ -376,7 +376,7 @@ def _begins_with_calendar(table: Table) -> bool:
     )
 
 
-def _holds_unix_times(table: Table, index: int) -> bool:
+def _holds_unix_times(table: InputTable, index: int) -> bool:
     """Under any name, since no measured quantity of that size is always a whole number of minutes."""
     if unix_seconds(table.rows[0][index]) is None:
         return False

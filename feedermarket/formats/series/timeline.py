@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from feedermarket.errors import Fault, InputError, refuse
-from feedermarket.formats.files.table import Table
+from feedermarket.formats.files.table import InputTable
 from feedermarket.formats.series import columns, timestamps
 from feedermarket.formats.series.columns import label
 from feedermarket.formats.series.options import SeriesOptions, StampedEnd
@@ -46,7 +46,7 @@ def clock_text(clock_s: float, dated: bool = True) -> str:
 
 
 def build_timeline(
-    table: Table, column: int, times: Times, values: Floats, options: SeriesOptions, notes: list[str]
+    table: InputTable, column: int, times: Times, values: Floats, options: SeriesOptions, notes: list[str]
 ) -> Timeline:
     columns.refuse_positions(table, times.clock)
     rows = np.arange(len(values))
@@ -107,7 +107,9 @@ def build_timeline(
     return Timeline(starts, lengths, offsets, rows[order], step_s, placed.zone_known, stamps, clashes)
 
 
-def market_offsets(utc: Ints, offsets: Ints, zone_known: bool, table: Table, options: SeriesOptions) -> Ints:
+def market_offsets(
+    utc: Ints, offsets: Ints, zone_known: bool, table: InputTable, options: SeriesOptions
+) -> Ints:
     """The offsets of `timezone` if that is set, or else the file's own."""
     if not options.timezone:
         return offsets
@@ -122,7 +124,7 @@ def _across_midnight(clock: Ints) -> Ints:
     return clock + DAY_S * np.cumsum(np.ediff1d(clock, to_begin=0) <= -DAY_S // 2)
 
 
-def _usual_step(clock: Ints, table: Table, options: SeriesOptions) -> int:
+def _usual_step(clock: Ints, table: InputTable, options: SeriesOptions) -> int:
     spacings = np.diff(np.unique(clock).astype(np.int64))
     if not len(spacings):
         if options.step_minutes:
@@ -139,7 +141,7 @@ def _usual_step(clock: Ints, table: Table, options: SeriesOptions) -> int:
 
 
 def _stamped_end(
-    times: Times, step_s: int, table: Table, options: SeriesOptions, notes: list[str]
+    times: Times, step_s: int, table: InputTable, options: SeriesOptions, notes: list[str]
 ) -> StampedEnd | None:
     stamps = times.stamps if times.numbered else options.stamps or times.stamps
     if stamps is None:
@@ -177,7 +179,7 @@ class _Placing:
 
 
 def _place(
-    times: Times, lead_s: int, has_value: Bools, step_s: int, table: Table, options: SeriesOptions
+    times: Times, lead_s: int, has_value: Bools, step_s: int, table: InputTable, options: SeriesOptions
 ) -> _Placing:
     """Each row's instant, with changes of the clock looked for `lead_s` before its time."""
     clock, none = times.clock - lead_s, np.zeros(len(times.clock), bool)
@@ -223,7 +225,7 @@ def _without_repeats(
     instants: Ints,
     rows: Ints,
     values: Floats,
-    table: Table,
+    table: InputTable,
     column: int,
     times: Times,
     notes: list[str],
@@ -261,7 +263,9 @@ def _without_repeats(
     return order[~again], clashes
 
 
-def _gaps_of_another(table: Table, rows: Ints, again: Bools, empty: Bools, used: tuple[int, ...]) -> Ints:
+def _gaps_of_another(
+    table: InputTable, rows: Ints, again: Bools, empty: Bools, used: tuple[int, ...]
+) -> Ints:
     """The first empty repeat under a label that has values at other times, whose gap a rival would fill."""
     valued: dict[int, set[str]] = {}
     for at in np.flatnonzero(again & empty & ~np.roll(empty, 1)):

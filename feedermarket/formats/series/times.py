@@ -9,11 +9,11 @@ from statistics import median_low
 import numpy as np
 
 from feedermarket.errors import InputError, refuse
-from feedermarket.formats.files.table import Table
+from feedermarket.formats.files.table import InputTable
 from feedermarket.formats.series import names, table_shape, timestamps
 from feedermarket.formats.series.columns import find_column, label
 from feedermarket.formats.series.options import SeriesOptions, StampedEnd
-from feedermarket.formats.series.table_shape import Page
+from feedermarket.formats.series.table_shape import TablePage
 from feedermarket.formats.series.time_columns import (
     STAND_IN_YEARS,
     TimeColumns,
@@ -71,7 +71,7 @@ def stated_offsets(
     return None
 
 
-def refuse_other_zone(times: Times, page: Page, zone_name: str) -> None:
+def refuse_other_zone(times: Times, page: TablePage, zone_name: str) -> None:
     """Times are taken to be in the run's zone only if neither their column nor a title names another."""
     table = page.table
     zone = timestamps.find_zone(zone_name, table.grid.file, "timezone")
@@ -95,7 +95,7 @@ def refuse_other_zone(times: Times, page: Page, zone_name: str) -> None:
             raise refuse(table.grid.file, "", problem, fix)
 
 
-def without_false_offsets(times: Times, table: Table, options: SeriesOptions, notes: list[str]) -> Times:
+def without_false_offsets(times: Times, table: InputTable, options: SeriesOptions, notes: list[str]) -> Times:
     """Offsets cannot be right if the rows are in order by the clock, and would not be in UTC."""
     if times.offsets is None:
         return times
@@ -113,7 +113,7 @@ def without_false_offsets(times: Times, table: Table, options: SeriesOptions, no
     return replace(times, offsets=None)
 
 
-def clock_offsets(starts: Ints, offsets: Ints, table: Table) -> Ints:
+def clock_offsets(starts: Ints, offsets: Ints, table: InputTable) -> Ints:
     """Those of the market's clock. An offset that holds for less than a day is only a way of writing."""
     firsts = np.flatnonzero(np.diff(offsets, prepend=offsets[0] - 1))
     counts = np.diff(firsts, append=len(offsets))

@@ -120,7 +120,7 @@ class Weather:
 
 
 @dataclass(frozen=True)
-class Day:
+class SlotValues:
     values: Floats
     """By slot."""
     notes: tuple[str, ...]
@@ -133,7 +133,7 @@ def _read(path: Path, options: SeriesOptions, clock: SlotClock, hint: str | None
     return replace(series, unit=None) if unsuited else series
 
 
-def read_prices(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
+def read_prices(path: Path, options: SeriesOptions, clock: SlotClock) -> SlotValues:
     """Prices per MWh."""
     series, notes = _read(path, options, clock, PRICE_NAMES, "price"), []
     values = _converted(series, series.values, "price", fix="set `unit` to one such as EUR/MWh or ct/kWh")
@@ -160,7 +160,7 @@ def _doubt_of_price_unit(series: Series, largest: float, lenient: bool) -> str:
     return "price services give cents per kWh as often as prices per MWh" if series.grid.is_json else ""
 
 
-def read_temperatures(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
+def read_temperatures(path: Path, options: SeriesOptions, clock: SlotClock) -> SlotValues:
     """Outdoor temperatures in degrees Celsius."""
     series = _read(path, options, clock, TEMPERATURE_NAMES, "temperature")
     values = _converted(series, _readings(series), "temperature", fix="set `unit` to C, F or K")
@@ -170,7 +170,7 @@ def read_temperatures(path: Path, options: SeriesOptions, clock: SlotClock) -> D
     return _day(series, values, options, clock, [], "°C")
 
 
-def read_load_shape(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
+def read_load_shape(path: Path, options: SeriesOptions, clock: SlotClock) -> SlotValues:
     """Multipliers of the nominal load: shares as they are written, and anything else over the file's peak."""
     series, notes = _read(path, options, clock, LOAD_NAMES, *_OF_POWER), []
     values = _as_power(series)
@@ -183,14 +183,14 @@ def read_load_shape(path: Path, options: SeriesOptions, clock: SlotClock) -> Day
     return _day(series, values, options, clock, notes)
 
 
-def read_power(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
+def read_power(path: Path, options: SeriesOptions, clock: SlotClock) -> SlotValues:
     """Power in kW."""
     series = _read(path, options, clock, None, "power", "energy")
     _converted(series, series.values, "power", "energy", fix="choose a `column` of power, or set `unit`")
     return _day(series, _as_power(series), options, clock, [], "kW")
 
 
-def read_reactive_power(path: Path, options: SeriesOptions, clock: SlotClock) -> Day:
+def read_reactive_power(path: Path, options: SeriesOptions, clock: SlotClock) -> SlotValues:
     """Reactive power in kvar. A `unit` of kW or MW stands for kvar or Mvar."""
     series = read_series(path, options, clock)
     values = _converted(series, _readings(series), "power", fix="choose a `column` of reactive power")
@@ -332,12 +332,12 @@ def _day(
     clock: SlotClock,
     notes: list[str],
     assumed: str = "",
-) -> Day:
+) -> SlotValues:
     """`assumed` is the unit of values that state none, which no title may speak against."""
     if series.unit is None and (usual := find_unit(assumed)):
         _refuse_titles(series, options, lambda unit, _: unit.quantity == usual.quantity and unit != usual)
     on_slots = day_on_slots(series, values, options, clock, notes)
-    return Day(on_slots, _named(series, options, clock, notes, assumed))
+    return SlotValues(on_slots, _named(series, options, clock, notes, assumed))
 
 
 def _named(

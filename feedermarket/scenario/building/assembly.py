@@ -21,7 +21,7 @@ from feedermarket.dno.rules import Rules
 from feedermarket.kernels import announced
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.links import LinkSettings, Outage
-from feedermarket.scenario.building.day_series import Day
+from feedermarket.scenario.building.day_series import RunInputs
 from feedermarket.scenario.building.demand import BUSES, HOUSEHOLDS, add_aggregators, check_sizes, peak_sag_pu
 from feedermarket.scenario.building.file_devices import (
     add_file_devices,
@@ -34,7 +34,7 @@ from feedermarket.scenario.building.household import (
     note_odd_prices,
     typical_household,
 )
-from feedermarket.scenario.building.naming import SUBSTATION, Directory, Roster
+from feedermarket.scenario.building.naming import SUBSTATION, AgentList, Directory
 from feedermarket.scenario.building.network import (
     SOURCE,
     check_own_flow,
@@ -53,7 +53,7 @@ from feedermarket.scenario.building.supply import (
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.schema import Scenario, limits
 from feedermarket.scenario.schema.consistency import LOOK_AHEAD
-from feedermarket.scenario.schema.faults import Findings, Key
+from feedermarket.scenario.schema.faults import Faults, Key
 from feedermarket.scenario.schema.values import read_connection
 
 LEAST_NOMINAL_KW = 1.0
@@ -68,109 +68,109 @@ def build_case(
     `extra_agents` pairs a bus name with a user's own agent. `feeder`, a pandapower network, takes the place
     of `feeder.source`.
     """
-    findings = Findings(scenario.origin)
+    faults = Faults(scenario.origin)
     with announced("the power flow"):
-        case = assemble(scenario, findings, extra_agents, feeder)
+        case = assemble(scenario, faults, extra_agents, feeder)
     if case is None:
-        raise findings.error()
+        raise faults.error()
     return case
 
 
 def assemble(
     scenario: Scenario,
-    findings: Findings,
+    faults: Faults,
     extra_agents: Sequence[tuple[str, CustomSpec]] = (),
     network: object | None = None,
 ) -> Case | None:
-    """The case, or None if `findings` ends up holding a fault."""
-    day = Day(scenario, findings)
+    """The case, or None if `faults` ends up holding a fault."""
+    run = RunInputs(scenario, faults)
     listed = len(scenario.generators) + len(scenario.storage) + len(scenario.aggregators.extra)
-    if not _agents_fit(day, listed):
+    if not _agents_fit(run, listed):
         return None
-    supply, feeder = wholesale_supply(day, load_feeder(scenario.feeder, network, findings))
+    supply, feeder = wholesale_supply(run, load_feeder(scenario.feeder, network, faults))
     if feeder:
-        feeder = with_chosen_devices(feeder, scenario.feeder, findings)
-        feeder = with_profiles_on_slots(feeder, day)
+        feeder = with_chosen_devices(feeder, scenario.feeder, faults)
+        feeder = with_profiles_on_slots(feeder, run)
     circuit = feeder.circuit if feeder and scenario.feeder.phases == "unbalanced" else None
     phases = Phases(Admittance(circuit)) if circuit else None
-    roster = Roster(feeder, phases, findings)
-    feeder = feeder and with_ratings(feeder, scenario.feeder, roster, findings)
+    agents = AgentList(feeder, phases, faults)
+    feeder = feeder and with_ratings(feeder, scenario.feeder, agents, faults)
     if feeder and not phases and not is_bundled(scenario.feeder, network):
-        check_own_flow(feeder, scenario.feeder, findings)
-    household = typical_household(day)
-    _reserve_names(scenario, extra_agents, roster)
-    extra_aggregators = add_aggregators(day, roster, household)
-    add_file_devices(day, roster, supply.cost_per_mwh)
-    add_generators(day, roster)
-    add_storage(day, roster)
+        check_own_flow(feeder, scenario.feeder, faults)
+    household = typical_household(run)
+    _reserve_names(scenario, extra_agents, agents)
+    extra_aggregators = add_aggregators(run, agents, household)
+    add_file_devices(run, agents, supply.cost_per_mwh)
+    add_generators(run, agents)
+    add_storage(run, agents)
     for index, (bus, agent) in enumerate(extra_agents):
-        _add_own_agent(agent, str(bus), ("agents", index), roster)
-        if fault := too_long_for(agent, day.horizon):
-            findings.add(("agents", index), *fault)
-    _agents_fit(day, len(roster.agents))
-    _check_households(day, roster.agents, household)
-    links = _links(scenario, [SUBSTATION, *(agent.name for agent in roster.agents)], findings)
-    if feeder is None or findings.faults:
+        _add_own_agent(agent, str(bus), ("agents", index), agents)
+        if fault := too_long_for(agent, run.horizon):
+            faults.add(("agents", index), *fault)
+    _agents_fit(run, len(agents.specs))
+    _check_households(run, agents.specs, household)
+    links = _links(scenario, [SUBSTATION, *(agent.name for agent in agents.specs)], faults)
+    if feeder is None or faults.found:
         return None
-    nominal_kw = _nominal_kw(feeder, roster.agents, household)
-    check_sizes(scenario, feeder, roster, nominal_kw)
-    sag_pu = peak_sag_pu(feeder, _sized_households(scenario, roster, feeder.size), household)
-    feeder = with_voltage_band(feeder, scenario.feeder, sag_pu, findings)
-    if findings.faults:
+    nominal_kw = _nominal_kw(feeder, agents.specs, household)
+    check_sizes(scenario, feeder, agents, nominal_kw)
+    sag_pu = peak_sag_pu(feeder, _sized_households(scenario, agents, feeder.size), household)
+    feeder = with_voltage_band(feeder, scenario.feeder, sag_pu, faults)
+    if faults.found:
         return None
     if feeder.circuit and feeder.circuit.capacitor_switches and not phases:
-        findings.notes.append(
+        faults.notes.append(
             "In a balanced run, switched capacitors follow the feeder's total demand, and not what their "
             "controls sense. Set feeder.phases: unbalanced to follow the controls."
         )
     if not trades(supply):
-        findings.notes.append(CLOSED_SUBSTATION_NOTE)
-    note_odd_prices(supply.cost_per_mwh if trades(supply) else None, roster.agents, findings)
-    note_end_effect(day, roster.agents, household)
+        faults.notes.append(CLOSED_SUBSTATION_NOTE)
+    note_odd_prices(supply.cost_per_mwh if trades(supply) else None, agents.specs, faults)
+    note_end_effect(run, agents.specs, household)
     return Case(
         name=scenario.name or feeder.name,
         seed=scenario.seed,
-        horizon=day.horizon,
-        start_minute=day.clock.start_minute,
+        horizon=run.horizon,
+        start_minute=run.clock.start_minute,
         feeder=feeder,
         rules=_rules(scenario, nominal_kw),
-        agents=(SubstationSpec(SUBSTATION, supply, nominal_kw), *roster.agents),
-        buses=np.array([feeder.slack, *roster.buses], np.int64),
+        agents=(SubstationSpec(SUBSTATION, supply, nominal_kw), *agents.specs),
+        buses=np.array([feeder.slack, *agents.buses], np.int64),
         links=links,
-        notes=tuple(dict.fromkeys(findings.notes)),
+        notes=tuple(dict.fromkeys(faults.notes)),
         phases=phases,
-        connections=(phases.of_bus[feeder.slack], *roster.connections) if phases else (),
-        local_time=day.clock.local,
+        connections=(phases.of_bus[feeder.slack], *agents.connections) if phases else (),
+        local_time=run.clock.local,
         extra_aggregators=extra_aggregators,
     )
 
 
-def _add_own_agent(agent: CustomSpec, bus_name: str, key: Key, roster: Roster) -> None:
-    bus, connection = roster.bus(bus_name, (*key, "bus")) or 0, None
-    if agent.connection is not None and roster.phases is None:
+def _add_own_agent(agent: CustomSpec, bus_name: str, key: Key, agents: AgentList) -> None:
+    bus, connection = agents.bus(bus_name, (*key, "bus")) or 0, None
+    if agent.connection is not None and agents.phases is None:
         fix = "remove it, or set feeder.phases to unbalanced"
-        roster.findings.add((*key, "connection"), "this has no effect in a balanced run", fix, [SOURCE])
+        agents.faults.add((*key, "connection"), "this has no effect in a balanced run", fix, [SOURCE])
     elif agent.connection is not None:
         try:
             connection = read_connection(agent.connection)
         except PydanticCustomError as error:
-            roster.findings.add((*key, "connection"), error.message(), (error.context or {})["fix"])
-    roster.add(agent, bus, roster.connection(bus, connection, key))
+            agents.faults.add((*key, "connection"), error.message(), (error.context or {})["fix"])
+    agents.add(agent, bus, agents.connection(bus, connection, key))
 
 
-def _sized_households(scenario: Scenario, roster: Roster, buses: int) -> Floats:
+def _sized_households(scenario: Scenario, agents: AgentList, buses: int) -> Floats:
     """By bus. A count that the user chose may be meant to strain the feeder, so no room is made for it."""
     counts = np.zeros(buses)
     if scenario.aggregators.households == "from_feeder":
-        for agent, bus, connection in zip(roster.agents, roster.buses, roster.connections, strict=True):
+        for agent, bus, connection in zip(agents.specs, agents.buses, agents.connections, strict=True):
             # On one phase of three, a household sags it three times as much, and a third of them are on each.
-            weight = len(roster.phases.of_bus[bus]) / len(connection) if roster.phases else 1
+            weight = len(agents.phases.of_bus[bus]) / len(connection) if agents.phases else 1
             counts[bus] += weight * agent.households if isinstance(agent, AggregatorSpec) else 0
     return counts
 
 
 def _reserve_names(
-    scenario: Scenario, extra_agents: Sequence[tuple[str, CustomSpec]], roster: Roster
+    scenario: Scenario, extra_agents: Sequence[tuple[str, CustomSpec]], agents: AgentList
 ) -> None:
     names: dict[Key, list[str | None]] = {
         ("aggregators", "extra"): [each.name for each in scenario.aggregators.extra],
@@ -181,53 +181,53 @@ def _reserve_names(
     for key, group in names.items():
         for index, name in enumerate(group):
             if name is not None:
-                roster.reserve(name, (*key, index, "name"))
+                agents.reserve(name, (*key, index, "name"))
 
 
-def _agents_fit(day: Day, count: int) -> bool:
+def _agents_fit(run: RunInputs, count: int) -> bool:
     most = limits.AGENTS
-    if day.scenario.market.algorithm == "newton":
-        most = min(most, limits.SLOPE_ENTRIES // day.scenario.horizon.steps**2)
+    if run.scenario.market.algorithm == "newton":
+        most = min(most, limits.SLOPE_ENTRIES // run.scenario.horizon.steps**2)
     if count > most:
-        steps, fewer = _window_in_words(day)
+        steps, fewer = _window_in_words(run)
         problem = f"there would be {count:,} agents or more, and the limit with {steps} is {most:,}"
         fix = f"use fewer agents, as with aggregators.count, or {fewer}"
-        key = ("horizon", "slots") if day.horizon.look_ahead_slots is None else LOOK_AHEAD
-        day.findings.add(key, problem, fix, [("market", "algorithm")])
-    return count <= most and _series_fit(day, count)
+        key = ("horizon", "slots") if run.horizon.look_ahead_slots is None else LOOK_AHEAD
+        run.faults.add(key, problem, fix, [("market", "algorithm")])
+    return count <= most and _series_fit(run, count)
 
 
-def _series_fit(day: Day, count: int) -> bool:
-    slots = day.horizon.slots
+def _series_fit(run: RunInputs, count: int) -> bool:
+    slots = run.horizon.slots
     if count > (most := limits.AGENT_SLOTS // slots):
         problem = f"there would be {count:,} agents or more, and the limit with {slots:,} slots is {most:,}"
         fix = "use fewer agents, fewer days, or longer slots"
-        day.findings.add(("horizon",), problem, fix)
+        run.faults.add(("horizon",), problem, fix)
     return count <= most
 
 
-def _window_in_words(day: Day) -> tuple[str, str]:
+def _window_in_words(run: RunInputs) -> tuple[str, str]:
     """Its size, and how to lessen that."""
-    steps = day.scenario.horizon.steps
-    if day.horizon.look_ahead_slots is None:
+    steps = run.scenario.horizon.steps
+    if run.horizon.look_ahead_slots is None:
         return f"{steps} slots", "fewer slots, or set horizon.look_ahead_hours"
     return f"{steps} steps in a window", "a shorter horizon.look_ahead_hours"
 
 
-def _check_households(day: Day, agents: list[AgentSpec], household: Household) -> None:
-    steps, fewer = _window_in_words(day)
+def _check_households(run: RunInputs, agents: list[AgentSpec], household: Household) -> None:
+    steps, fewer = _window_in_words(run)
     households = sum(agent.households for agent in agents if isinstance(agent, AggregatorSpec))
     owned = sum(kind.ownership for kind in household.appliances) + len(household.thermal)
-    most = min(limits.HOUSEHOLDS, int(limits.APPLIANCE_STEPS / (day.scenario.horizon.steps * max(owned, 1))))
+    most = min(limits.HOUSEHOLDS, int(limits.APPLIANCE_STEPS / (run.scenario.horizon.steps * max(owned, 1))))
     if households > most:
         problem = (
             f"there would be {households:,} households, and the limit is {most:,} with {steps} and "
             f"{owned:.0f} appliances in each home"
         )
         fix = f"lower the count, or use fewer aggregators or {fewer}"
-        if day.scenario.aggregators.households == "from_feeder":
+        if run.scenario.aggregators.households == "from_feeder":
             fix = "check the unit of the feeder's loads, or set aggregators.fixed_load to nominal"
-        day.findings.add(HOUSEHOLDS, problem, fix, [BUSES, ("horizon",), ("feeder", "capacity_scale")])
+        run.faults.add(HOUSEHOLDS, problem, fix, [BUSES, ("horizon",), ("feeder", "capacity_scale")])
 
 
 def _nominal_kw(feeder: Feeder, agents: list[AgentSpec], household: Household) -> float:
@@ -268,9 +268,9 @@ def _rules(scenario: Scenario, nominal_kw: float) -> Rules:
     )
 
 
-def _links(scenario: Scenario, names: list[str], findings: Findings) -> LinkSettings:
+def _links(scenario: Scenario, names: list[str], faults: Faults) -> LinkSettings:
     links = scenario.links
-    directory = Directory("agent", {name: address for address, name in enumerate(names)}, findings)
+    directory = Directory("agent", {name: address for address, name in enumerate(names)}, faults)
     named_by: list[Key] = [SOURCE, ("aggregators",), ("generators",), ("storage",)]
     outages = tuple(
         Outage(

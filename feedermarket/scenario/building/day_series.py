@@ -28,7 +28,7 @@ from feedermarket.messages.units import HOURS_A_DAY
 from feedermarket.scenario.building.forecast import Climate
 from feedermarket.scenario.schema import Scenario
 from feedermarket.scenario.schema.consistency import LOOK_AHEAD, RUN_LENGTH, check_below_cap
-from feedermarket.scenario.schema.faults import Findings, Key, dotted
+from feedermarket.scenario.schema.faults import Faults, Key, dotted
 from feedermarket.scenario.schema.scenario import HorizonSection
 from feedermarket.scenario.schema.series import (
     ClockSeries,
@@ -74,7 +74,7 @@ def read_by_version(
         raise
 
 
-def run_clock(scenario: Scenario, findings: Findings) -> SlotClock:
+def run_clock(scenario: Scenario, faults: Faults) -> SlotClock:
     """It covers the look-ahead past the end of the run too."""
     section, horizon = scenario.horizon, scenario.horizon.planned()
     look_ahead = (
@@ -85,7 +85,7 @@ def run_clock(scenario: Scenario, findings: Findings) -> SlotClock:
     )
     local = LocalTime(section.date, 0 if section.date else None)
     if not (section.date and section.zone):
-        local = _of_files(scenario, clock, findings) or local
+        local = _of_files(scenario, clock, faults) or local
     if section.zone and local.date:
         # A history's last day is whole, wherever the run ends.
         local = LocalTime.in_zone(
@@ -93,7 +93,7 @@ def run_clock(scenario: Scenario, findings: Findings) -> SlotClock:
         )
     elif section.zone and (files := [key for key, _ in series_files(scenario)]):
         problem = "this has no effect, since neither the horizon nor a file has a date"
-        findings.add(
+        faults.add(
             ("horizon", "timezone"),
             problem,
             "remove it, or set horizon.date",
@@ -102,18 +102,18 @@ def run_clock(scenario: Scenario, findings: Findings) -> SlotClock:
     return replace(clock, local=local)
 
 
-def _of_files(scenario: Scenario, clock: SlotClock, findings: Findings) -> LocalTime | None:
+def _of_files(scenario: Scenario, clock: SlotClock, faults: Faults) -> LocalTime | None:
     def local_time(key: Key, file: TableFile, options: SeriesOptions) -> LocalTime | None:
         series = read_series(Path(file.file), options, clock, _COLUMN_NAMES.get(str(key[-1])))
         return local_time_of(series, options, clock) if series.calendar == "dates" else None
 
     for key, file in series_files(scenario):
-        if findings.doubts(key):
+        if faults.doubts(key):
             continue
         try:
             local, _ = read_by_version(partial(local_time, key, file), file, scenario)
         except InputError:  # It is reported where the file is used, and may have held the date.
-            findings.doubt(RUN_DATE)
+            faults.doubt(RUN_DATE)
             continue
         if local and scenario.horizon.date in (None, local.date):
             return local
@@ -125,27 +125,27 @@ HORIZON: Key = ("horizon",)
 Reader = Callable[[Path, SeriesOptions, SlotClock], Any]
 
 
-class Day:
+class RunInputs:
     """A faulty series is recorded, marked as doubtful and read as zeros, so that the checks go on."""
 
-    def __init__(self, scenario: Scenario, findings: Findings) -> None:
+    def __init__(self, scenario: Scenario, faults: Faults) -> None:
         horizon = scenario.horizon
         self.horizon = horizon.planned()
-        self.clock = run_clock(scenario, findings)
+        self.clock = run_clock(scenario, faults)
         """It covers the look-ahead past the end of the run too."""
         self.scenario = scenario
-        self.findings = findings
+        self.faults = faults
         self.climates: dict[str, Climate] = {}
         self._arrays: dict[bytes, Floats] = {}
         self._constants: dict[str, Floats] = {}
         if horizon.hours > HOURS_A_DAY and horizon.days is None and horizon.look_ahead_hours is None:
-            findings.notes.append(
+            faults.notes.append(
                 f"The {horizon.slots} slots last {horizon.hours:g} hours, which is more than a day."
             )
         if horizon.date:
             by_date = self.clock.seasons_at(self.clock.local_starts_h, "calendar")
             if (by_date != self.seasons)[: horizon.slots].any():
-                findings.notes.append(
+                faults.notes.append(
                     f"The season is {scenario.season} throughout. Remove season to follow the dates."
                 )
 
@@ -188,7 +188,7 @@ class Day:
         slots, span = self.horizon.slots, self.clock.slots
         if slots <= len(value) <= span:
             if len(value) < span:
-                self.findings.notes.append(
+                self.faults.notes.append(
                     f"{dotted(key)}: The look-ahead passes the end of the list, whose last day repeats."
                 )
             return self.shared(with_last_day_repeated(np.array(value), self.clock))
@@ -197,15 +197,15 @@ class Day:
             fix += f", and at most {span - slots} more for the look-ahead"
         if len(value) == HOURS_A_DAY:
             fix += ", or write {by_hour: [...]} with the first value for midnight"
-        self.findings.add(
+        self.faults.add(
             key, f"there are {len(value)} values for {slots} slots", fix, [*RUN_LENGTH, LOOK_AHEAD]
         )
-        self.findings.doubt(key)
+        self.faults.doubt(key)
         return self.constant(0)
 
     def prices(self, value: SeriesValue, key: Key) -> Floats:
         prices = self.series(value, key, uses.read_prices)
-        check_below_cap(self.scenario, self.findings, key, prices[np.abs(prices).argmax()])
+        check_below_cap(self.scenario, self.faults, key, prices[np.abs(prices).argmax()])
         return prices
 
     def limit_kw(self, value: SeriesValue | None, key: Key) -> Floats:
@@ -215,8 +215,8 @@ class Day:
         limit_kw = self.series(value, key, uses.read_power)
         if (negative := np.flatnonzero(limit_kw < 0)).size:
             problem = f"{limit_kw[negative[0]]:g} kW in {self.slot_name(negative[0])} is negative"
-            self.findings.add(key, problem, "write a number that is at least 0")
-            self.findings.doubt(key)
+            self.faults.add(key, problem, "write a number that is at least 0")
+            self.faults.doubt(key)
         return limit_kw
 
     def check_order(self, lower: Floats, upper: Floats, key: Key, upper_key: Key, fix: str) -> None:
@@ -224,16 +224,16 @@ class Day:
             slot = crossed[0]
             problem = f"{lower[slot]:g} in {self.slot_name(slot)} is above {dotted(upper_key)}"
             problem += f", which is {upper[slot]:g}"
-            self.findings.add(key, problem, fix, [upper_key])
+            self.faults.add(key, problem, fix, [upper_key])
 
     def read(self, file: TableFile, key: Key, reader: Reader) -> Any:
         """What a reader makes of a file, whose notes are kept; None after a fault."""
-        if not self.findings.doubts(key):
-            with self.findings.reading(key, [HORIZON]):
+        if not self.faults.doubts(key):
+            with self.faults.reading(key, [HORIZON]):
                 content, doubts = read_by_version(
                     lambda options: reader(Path(file.file), options, self.clock), file, self.scenario
                 )
-                self.findings.notes += [*content.notes, *doubts]
+                self.faults.notes += [*content.notes, *doubts]
                 return content
-        self.findings.doubt(key)
+        self.faults.doubt(key)
         return None

@@ -11,10 +11,10 @@ from feedermarket.agents.specs import AgentSpec, AggregatorSpec, GeneratorSpec, 
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.formats.series import uses
 from feedermarket.messages.arrays import Bools, Floats, Ints
-from feedermarket.scenario.building.day_series import Day
+from feedermarket.scenario.building.day_series import RunInputs
 from feedermarket.scenario.building.file_devices import mean_shape, profiled_kva
 from feedermarket.scenario.building.household import CATALOGUE, Household, sizing_slots
-from feedermarket.scenario.building.naming import Roster, stream_of
+from feedermarket.scenario.building.naming import AgentList, stream_of
 from feedermarket.scenario.building.network import load_sites
 from feedermarket.scenario.schema import Scenario
 from feedermarket.scenario.schema.faults import Key
@@ -107,9 +107,9 @@ def peak_sag_pu(feeder: Feeder, counts: Floats, household: Household) -> Floats:
     return PEAK_DEVIATIONS * household.deviation_kw / BASE_KVA * np.sqrt(squares)
 
 
-def check_sizes(scenario: Scenario, feeder: Feeder, roster: Roster, nominal_kw: float) -> None:
+def check_sizes(scenario: Scenario, feeder: Feeder, agents: AgentList, nominal_kw: float) -> None:
     """Refuses sizes that can only be a slip of the unit. A limit that is merely never reached may be huge."""
-    branches, findings = feeder.branches, roster.findings
+    branches, faults = feeder.branches, agents.faults
     graph = coo_array(
         (np.hypot(branches.r_pu, branches.x_pu), (branches.start, branches.end)), (feeder.size,) * 2
     )
@@ -120,10 +120,10 @@ def check_sizes(scenario: Scenario, feeder: Feeder, roster: Roster, nominal_kw: 
             problem = (
                 f"this allows at most {size:.3g} kVA, which is nothing beside a load of {nominal_kw:,.0f} kW"
             )
-            findings.add(key, problem, "check its unit: powers are in kW or kVA, and currents in A")
+            faults.add(key, problem, "check its unit: powers are in kW or kVA, and currents in A")
 
-    for agent, bus in zip(roster.agents, roster.buses, strict=True):
-        if (key := roster.keys.get(agent.name)) is None:
+    for agent, bus in zip(agents.specs, agents.buses, strict=True):
+        if (key := agents.keys.get(agent.name)) is None:
             continue
         for place, power in _imposed(agent):
             if (size := float(np.max(power))) * impedance_pu[bus] > MOST_SHORT_CIRCUITS * BASE_KVA:
@@ -131,7 +131,7 @@ def check_sizes(scenario: Scenario, feeder: Feeder, roster: Roster, nominal_kw: 
                     f"a power of {size:,.0f} is far more than bus {feeder.buses.name[bus]} can carry, as its "
                     f"short-circuit power is about {BASE_KVA / impedance_pu[bus]:,.0f} kVA"
                 )
-                findings.add((*key, *place), problem, "check its unit: powers are in kW and kvar")
+                faults.add((*key, *place), problem, "check its unit: powers are in kW and kvar")
         if isinstance(agent, StorageSpec) and agent.inverter_kva is not None:
             for name in "power_kw", "inverter_kva":
                 check_least((*key, name), getattr(agent, name), LEAST_BATTERY_SHARE)
@@ -167,9 +167,9 @@ LARGEST_LOAD_SHAPE = 20
 """A multiplier above this is in kW or per cent."""
 
 
-def add_aggregators(day: Day, roster: Roster, household: Household) -> frozenset[str]:
+def add_aggregators(run: RunInputs, agents: AgentList, household: Household) -> frozenset[str]:
     """Returns the names of the extra ones."""
-    demand, market = day.scenario.aggregators, day.scenario.market
+    demand, market = run.scenario.aggregators, run.scenario.market
     template = AggregatorSpec(
         name="",
         seed=(),
@@ -183,65 +183,70 @@ def add_aggregators(day: Day, roster: Roster, household: Household) -> frozenset
         demand_response=demand.demand_response,
         foresight=market.foresight,
         solver=market.solver,
-        tariff_per_mwh=None if demand.tariff_per_mwh is None else day.prices(demand.tariff_per_mwh, TARIFF),
+        tariff_per_mwh=None if demand.tariff_per_mwh is None else run.prices(demand.tariff_per_mwh, TARIFF),
         participation=demand.participation,
     )
-    shape = _load_shape(day, demand.fixed_load, FIXED_LOAD)
+    shape = _load_shape(run, demand.fixed_load, FIXED_LOAD)
     power_factors = np.ones(1)
-    if feeder := roster.feeder:
+    if feeder := agents.feeder:
         power_factors = _power_factors(feeder.buses.load_kw, feeder.buses.load_kvar, demand.power_factor)
-        _add_at_sites(day, roster, feeder, template, household, shape)
+        _add_at_sites(run, agents, feeder, template, household, shape)
     shapes: dict[str, Floats] = {}
-    first_extra = len(roster.agents)
+    first_extra = len(agents.specs)
     for index, extra in enumerate(demand.extra):
         key = ("aggregators", "extra", index)
-        name, bus = roster.place("aggregator", extra.name, extra.bus, key)
+        name, bus = agents.place("aggregator", extra.name, extra.bus, key)
         if (stated := repr(extra.fixed_shape)) not in shapes:
-            shapes[stated] = _load_shape(day, extra.fixed_shape, (*key, "fixed_shape"))
+            shapes[stated] = _load_shape(run, extra.fixed_shape, (*key, "fixed_shape"))
         spec = replace(
-            _named(template, name, day.scenario.seed, extra.households),
+            _named(template, name, run.scenario.seed, extra.households),
             power_factor=extra.power_factor or float(power_factors[bus]),
             demand_response=demand.demand_response
             if extra.demand_response is None
             else extra.demand_response,
-            fixed_kw=_load(day, extra.fixed_kw, (*key, "fixed_kw")),
-            fixed_kvar=_load(day, extra.fixed_kvar, (*key, "fixed_kvar")),
+            fixed_kw=_load(run, extra.fixed_kw, (*key, "fixed_kw")),
+            fixed_kvar=_load(run, extra.fixed_kvar, (*key, "fixed_kvar")),
             fixed_share=shapes[stated],
         )
         # Its shape may be zero throughout a short run, which is no fault of the scenario.
         if extra.households in (0, (0, 0)) and not (np.any(spec.fixed_kw) or np.any(spec.fixed_kvar)):
-            day.findings.add(key, "this aggregator has no demand", "set households or fixed_kw")
-        roster.add(spec, bus, roster.connection(bus, extra.connection, key))
-    nobody = not any(isinstance(agent, AggregatorSpec) for agent in roster.agents)
-    if nobody and demand.tariff_per_mwh is not None and not day.findings.faults:
+            run.faults.add(key, "this aggregator has no demand", "set households or fixed_kw")
+        agents.add(spec, bus, agents.connection(bus, extra.connection, key))
+    nobody = not any(isinstance(agent, AggregatorSpec) for agent in agents.specs)
+    if nobody and demand.tariff_per_mwh is not None and not run.faults.found:
         fix = "remove it, or add households or a fixed load"
-        day.findings.add(TARIFF, "this has no effect without aggregators", fix, [BUSES, HOUSEHOLDS])
-    return frozenset(agent.name for agent in roster.agents[first_extra:])
+        run.faults.add(TARIFF, "this has no effect without aggregators", fix, [BUSES, HOUSEHOLDS])
+    return frozenset(agent.name for agent in agents.specs[first_extra:])
 
 
 def _add_at_sites(
-    day: Day, roster: Roster, feeder: Feeder, template: AggregatorSpec, household: Household, shape: Floats
+    run: RunInputs,
+    agents: AgentList,
+    feeder: Feeder,
+    template: AggregatorSpec,
+    household: Household,
+    shape: Floats,
 ) -> None:
-    households = day.scenario.aggregators.households
-    sites = load_sites(feeder, roster.phases)
+    households = run.scenario.aggregators.households
+    sites = load_sites(feeder, agents.phases)
     load_kw, load_kvar = sites.load_kw, sites.load_kvar
-    power_factors = _power_factors(load_kw, load_kvar, day.scenario.aggregators.power_factor)
+    power_factors = _power_factors(load_kw, load_kvar, run.scenario.aggregators.power_factor)
     # Where a bus has a load to size them by, its other sites get no households.
     loaded = np.bincount(sites.bus, load_kw > 0, feeder.size) > 0
-    chosen = _chosen_buses(day, roster, feeder, loaded)[sites.bus] & ((load_kw > 0) | ~loaded[sites.bus])
-    sized, shaped, profiled = None, bool(shape.any()), profiled_kva(feeder, sites, roster.phases)
+    chosen = _chosen_buses(run, agents, feeder, loaded)[sites.bus] & ((load_kw > 0) | ~loaded[sites.bus])
+    sized, shaped, profiled = None, bool(shape.any()), profiled_kva(feeder, sites, agents.phases)
     if households == "from_feeder":
-        sizing = (mean_shape(sites, profiled, day) if profiled else shape)[sizing_slots(day)]
-        wanted = _sized_to_loads(day, load_kw, chosen, household, sizing) * chosen
+        sizing = (mean_shape(sites, profiled, run) if profiled else shape)[sizing_slots(run)]
+        wanted = _sized_to_loads(run, load_kw, chosen, household, sizing) * chosen
         sized = within_ratings(feeder, sites.bus, wanted, household, power_factors, float(sizing.max()))
         if (sized < wanted).any():
-            day.findings.notes.append(
+            run.faults.notes.append(
                 f"Households left out so that their likely peak fits the file's ratings: "
                 f"{(wanted - sized).sum():,} of {wanted.sum():,}. Set aggregators.households to a count, or "
                 "feeder.file_ratings to false, to choose otherwise."
             )
         if chosen.any() and not wanted.any() and not shaped:
-            day.findings.notes.append(
+            run.faults.notes.append(
                 f"The load of {load_kw[chosen].sum():g} kW gives no household, since one peaks at "
                 f"{household.peak_kw:.1f} kW. Check that the feeder's loads are not in MW."
             )
@@ -250,24 +255,24 @@ def _add_at_sites(
     kept = ((load_kw < 0) | ((load_kw == 0) & (load_kvar != 0))) & ~follows
     if kept.any():
         note = f"Buses whose negative or purely reactive load stays as in the file: {kept.sum()}."
-        day.findings.notes.append(note)
+        run.faults.notes.append(note)
     housed = chosen & (households not in (0, (0, 0)))
     for site in np.flatnonzero(housed | kept | follows | ((load_kw > 0) & shaped)).tolist():
         count = (
             households if not isinstance(households, str) else int(sized[site]) if sized is not None else 0
         )
-        name = roster.free_name(f"aggregator-{sites.name[site]}")
+        name = agents.free_name(f"aggregator-{sites.name[site]}")
         spec = replace(
-            _named(template, name, day.scenario.seed, count if housed[site] else 0),
+            _named(template, name, run.scenario.seed, count if housed[site] else 0),
             power_factor=float(power_factors[site]),
         )
         if follows[site]:
             kva = profiled[site]
-            spec = replace(spec, fixed_kw=day.shared(kva.real.copy()), fixed_kvar=day.shared(kva.imag.copy()))
+            spec = replace(spec, fixed_kw=run.shared(kva.real.copy()), fixed_kvar=run.shared(kva.imag.copy()))
         elif kept[site] or shaped:
             kw, kvar, share = float(load_kw[site]), float(load_kvar[site]), 1.0 if kept[site] else shape
             spec = replace(spec, fixed_kw=kw, fixed_kvar=kvar, fixed_share=share)
-        roster.add(spec, int(sites.bus[site]), sites.connection[site])
+        agents.add(spec, int(sites.bus[site]), sites.connection[site])
 
 
 def _named(
@@ -279,17 +284,17 @@ def _named(
     return replace(template, name=name, seed=stream_of(seed, name), households=households)
 
 
-def _load(day: Day, value: InlineValue, key: Key) -> Floats | float:
-    return float(value) if isinstance(value, int | float) else day.inline(value, key)
+def _load(run: RunInputs, value: InlineValue, key: Key) -> Floats | float:
+    return float(value) if isinstance(value, int | float) else run.inline(value, key)
 
 
-def _load_shape(day: Day, value: SeriesValue | str, key: Key) -> Floats:
+def _load_shape(run: RunInputs, value: SeriesValue | str, key: Key) -> Floats:
     if isinstance(value, str):
-        return day.constant(value != "none")
-    shape = day.series(value, key, uses.read_load_shape)
+        return run.constant(value != "none")
+    shape = run.series(value, key, uses.read_load_shape)
     if np.abs(shape).max() > LARGEST_LOAD_SHAPE:
         problem = f"this would multiply the load by {np.abs(shape).max():g}"
-        day.findings.add(key, problem, "give shares of the load, such as 0.6, not kW or per cent")
+        run.faults.add(key, problem, "give shares of the load, such as 0.6, not kW or per cent")
     return shape
 
 
@@ -304,27 +309,27 @@ def _power_factors(load_kw: Floats, load_kvar: Floats, stated: float | None) -> 
     return np.maximum(kw / np.hypot(kw, np.maximum(kvar, 0)), LEAST_POWER_FACTOR)
 
 
-def _chosen_buses(day: Day, roster: Roster, feeder: Feeder, loaded: Bools) -> Bools:
+def _chosen_buses(run: RunInputs, agents: AgentList, feeder: Feeder, loaded: Bools) -> Bools:
     """A mask of the buses that get households."""
-    demand, findings, load_kw = day.scenario.aggregators, day.findings, feeder.buses.load_kw
+    demand, faults, load_kw = run.scenario.aggregators, run.faults, feeder.buses.load_kw
     chosen, priced_loads = loaded.copy(), any(one.kind == "load" for one in feeder.generators)
     if demand.buses == "all":
         chosen |= np.arange(feeder.size) != feeder.slack
     elif isinstance(demand.buses, tuple):
         chosen = np.zeros(feeder.size, bool)
         for index, name in enumerate(demand.buses):
-            if (bus := roster.bus(name, (*BUSES, index))) is None:
+            if (bus := agents.bus(name, (*BUSES, index))) is None:
                 continue
             if chosen[bus]:
                 problem = f"bus {shown(feeder.buses.name[bus])} is listed twice, perhaps under two names"
-                findings.add((*BUSES, index), problem, "list it once; aggregators.extra adds more at a bus")
+                faults.add((*BUSES, index), problem, "list it once; aggregators.extra adds more at a bus")
             chosen[bus] = True
     elif not (chosen.any() or demand.extra or priced_loads or demand.households == 0):
         fix = "set aggregators.buses to `all` or a list, and aggregators.households to a count"
-        findings.add(BUSES, "the feeder's file has no loads to place households at", fix, [HOUSEHOLDS])
+        faults.add(BUSES, "the feeder's file has no loads to place households at", fix, [HOUSEHOLDS])
     if demand.count is not None and demand.count > chosen.sum():
         problem = f"aggregators.buses gives only {chosen.sum()} buses"
-        findings.add(("aggregators", "count"), problem, "lower it, or choose more buses", [BUSES])
+        faults.add(("aggregators", "count"), problem, "lower it, or choose more buses", [BUSES])
     elif demand.count is not None:
         chosen = np.isin(np.arange(feeder.size), _most_loaded(np.flatnonzero(chosen), load_kw, demand.count))
     return chosen
@@ -340,16 +345,16 @@ def _most_loaded(buses: Ints, load_kw: Floats, count: int) -> Ints:
 
 
 def _sized_to_loads(
-    day: Day, load_kw: Floats, chosen: np.ndarray, household: Household, shape: Floats
+    run: RunInputs, load_kw: Floats, chosen: np.ndarray, household: Household, shape: Floats
 ) -> Ints:
     """Households by site, such that their expected peak, with the fixed load, is the site's own load."""
-    findings = day.findings
+    faults = run.faults
     if (unloaded := chosen & (load_kw <= 0)).any():
         problem = f"{unloaded.sum()} of these buses have no load to size households by"
-        findings.add(BUSES, problem, "set aggregators.households to a count or a range", [HOUSEHOLDS])
+        faults.add(BUSES, problem, "set aggregators.households to a count or a range", [HOUSEHOLDS])
     if household.peak_kw == 0:
         given = [CATALOGUE, ("aggregators", "appliances"), ("season",)]
-        findings.add(
+        faults.add(
             HOUSEHOLDS, "no appliance is in use", "add a kind for this season, or set this to 0", given
         )
         return np.zeros(load_kw.size, np.int64)
@@ -357,11 +362,11 @@ def _sized_to_loads(
     room = np.maximum(1 - shape, 0)[drawing] / household.demand_kw[drawing]
     per_kw = float(room.min(initial=1 / household.peak_kw))
     if shape.any() and chosen.any() and per_kw < 1 / household.peak_kw:
-        findings.notes.append(
+        faults.notes.append(
             f"Beside the fixed load, households fill {per_kw * household.peak_kw:.0%} of the feeder's own "
             "load. Set aggregators.households to a count for more."
         )
-    offset = np.random.default_rng(stream_of(day.scenario.seed, "rounding\n")).random()
+    offset = np.random.default_rng(stream_of(run.scenario.seed, "rounding\n")).random()
     return rounded_in_turn(per_kw * np.maximum(load_kw, 0), offset)
 
 

@@ -21,11 +21,11 @@ from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.series.slots import SEASONS
 from feedermarket.messages.arrays import Complexes, Floats
 from feedermarket.messages.units import HOURS_A_DAY, KW_PER_MW, MINUTES_A_DAY
-from feedermarket.scenario.building.day_series import Day
-from feedermarket.scenario.building.naming import Directory, Roster
+from feedermarket.scenario.building.day_series import RunInputs
+from feedermarket.scenario.building.naming import AgentList, Directory
 from feedermarket.scenario.building.network import SOURCE, LoadSites
 from feedermarket.scenario.building.supply import bundled_climate, file_blocks, generator_spec, plant_in
-from feedermarket.scenario.schema.faults import Findings, Key
+from feedermarket.scenario.schema.faults import Faults, Key
 from feedermarket.scenario.schema.supply import DeviceSection, FeederSection
 from feedermarket.scenario.schema.values import shown
 
@@ -34,23 +34,23 @@ _DIGITS = 10
 """A mean is a difference of two long sums, whose last digits are rounding."""
 
 
-def with_profiles_on_slots(feeder: Feeder, day: Day) -> Feeder:
+def with_profiles_on_slots(feeder: Feeder, run: RunInputs) -> Feeder:
     """Only the profiles that the scenario uses stay, each with one value a slot."""
-    scenario, findings = day.scenario, day.findings
+    scenario, faults = run.scenario, run.faults
     loads, devices = feeder.profiled_loads, feeder.generators
     if scenario.aggregators.fixed_load != "file":
         if loads:
-            findings.notes.append(
+            faults.notes.append(
                 f"Not used: the file's profiles of loads {listed(one.name for one in loads)}. To follow them "
                 "alone, set aggregators.fixed_load to file and aggregators.households to 0."
             )
         loads = ()
     elif not loads:
         problem = "no load of the feeder's file has a profile"
-        findings.add(("aggregators", "fixed_load"), problem, "write nominal, or give a series", [SOURCE])
+        faults.add(("aggregators", "fixed_load"), problem, "write nominal, or give a series", [SOURCE])
     if not scenario.feeder.file_profiles:
         if names := [one.name for one in devices if one.follows]:
-            findings.notes.append(
+            faults.notes.append(
                 f"Not used: the file's profiles of generators {listed(names)}. Set feeder.file_profiles to "
                 "true to follow them."
             )
@@ -58,28 +58,28 @@ def with_profiles_on_slots(feeder: Feeder, day: Day) -> Feeder:
     wanted = {one.follows.profile for one in loads} | {one.follows.profile for one in devices if one.follows}
     taken, profiles = defaultdict[str, list[str]](list), []
     for profile in (each for each in feeder.profiles if each.name in wanted):
-        starts_min, words = _placed(profile, day)
+        starts_min, words = _placed(profile, run)
         taken[words].append(profile.name)
-        of_kw = _means(profile.of_kw, profile.step_minutes, starts_min, day)
+        of_kw = _means(profile.of_kw, profile.step_minutes, starts_min, run)
         of_kvar = of_kw
         if profile.of_kvar is not None:
-            of_kvar = _means(profile.of_kvar, profile.step_minutes, starts_min, day)
-        profiles.append(Profile(profile.name, day.clock.slot_minutes, of_kw, of_kvar))
-    findings.notes += [f"The file's profiles {listed(names)} {words}" for words, names in taken.items()]
+            of_kvar = _means(profile.of_kvar, profile.step_minutes, starts_min, run)
+        profiles.append(Profile(profile.name, run.clock.slot_minutes, of_kw, of_kvar))
+    faults.notes += [f"The file's profiles {listed(names)} {words}" for words, names in taken.items()]
     return replace(feeder, generators=devices, profiles=tuple(profiles), profiled_loads=loads)
 
 
-def _placed(profile: Profile, day: Day) -> tuple[Floats, str]:
+def _placed(profile: Profile, run: RunInputs) -> tuple[Floats, str]:
     """Each slot's start in minutes after the profile's, and that in words."""
-    local_h, step = day.clock.local_starts_h, f"in steps of {profile.step_minutes:g} min"
+    local_h, step = run.clock.local_starts_h, f"in steps of {profile.step_minutes:g} min"
     if not profile.start:
         return 60 * local_h, f"run from midnight of the first day, {step}, and repeat."
     start = datetime.datetime.fromisoformat(profile.start)
     length_min = len(profile.of_kw) * profile.step_minutes
-    first, advice = day.clock.local.date, ""
+    first, advice = run.clock.local.date, ""
     if first is None:
-        first = datetime.date(start.year, 1 + 3 * SEASONS.index(day.season), _MID_MONTH)
-        advice = f" That stands for {day.season}: set horizon.date for another day."
+        first = datetime.date(start.year, 1 + 3 * SEASONS.index(run.season), _MID_MONTH)
+        advice = f" That stands for {run.season}: set horizon.date for another day."
         if _minutes_into(first, start, length_min) >= length_min:
             first, advice = start.date(), " Set horizon.date for another day."
     days, hours = np.divmod(local_h, HOURS_A_DAY)
@@ -104,14 +104,14 @@ def _minutes_into(date: datetime.date, start: datetime.datetime, length_min: flo
     return minutes(start.year + (minutes(start.year) <= -MINUTES_A_DAY))
 
 
-def _means(values: Floats, step_minutes: float, starts_min: Floats, day: Day) -> Floats:
+def _means(values: Floats, step_minutes: float, starts_min: Floats, run: RunInputs) -> Floats:
     """Over each slot, of a step function that repeats."""
     sums = np.append(0, np.cumsum(values))
-    edges = np.array([starts_min, starts_min + day.clock.slot_minutes]) / step_minutes
+    edges = np.array([starts_min, starts_min + run.clock.slot_minutes]) / step_minutes
     laps, within = np.divmod(edges, len(values))
     before, after = np.interp(within, np.arange(len(sums)), sums)
     total = (laps[1] - laps[0]) * sums[-1] + after - before
-    return day.shared((total * step_minutes / day.clock.slot_minutes).round(_DIGITS) + 0.0)
+    return run.shared((total * step_minutes / run.clock.slot_minutes).round(_DIGITS) + 0.0)
 
 
 def profiled_kva(feeder: Feeder, sites: LoadSites, phases: Phases | None) -> dict[int, Complexes]:
@@ -146,11 +146,11 @@ def _node_numbers(connection: Connection, phases: Phases) -> set[frozenset[str]]
     return {frozenset(str(numbers[node]) if node >= 0 else "0" for node in pair) for pair in connection}
 
 
-def mean_shape(sites: LoadSites, drawn_kva: dict[int, Complexes], day: Day) -> Floats:
+def mean_shape(sites: LoadSites, drawn_kva: dict[int, Complexes], run: RunInputs) -> Floats:
     """All fixed load as a share of the nominal, by which households are sized beside it."""
     loaded = sites.load_kw > 0
     changes_kw = [kva.real - sites.load_kw[site] for site, kva in drawn_kva.items() if loaded[site]]
-    return day.constant(1) + sum(changes_kw) / (sites.load_kw[loaded].sum() or 1.0)
+    return run.constant(1) + sum(changes_kw) / (sites.load_kw[loaded].sum() or 1.0)
 
 
 ASSUMED_COST_SPAN = 0.2
@@ -158,29 +158,29 @@ ASSUMED_COST_SPAN = 0.2
 DEVICES: Key = ("feeder", "devices")
 
 
-def with_chosen_devices(feeder: Feeder, section: FeederSection, findings: Findings) -> Feeder:
+def with_chosen_devices(feeder: Feeder, section: FeederSection, faults: Faults) -> Feeder:
     """As the scenario overrules them. A later item wins over an earlier one."""
     devices = [one for one in feeder.generators if section.file_generators or one.kind == "load"]
     names = [one.name for one in devices]
     for index, choice in enumerate(section.devices):
-        for row in _named(names, choice.name, (*DEVICES, index, "name"), findings):
-            devices[row] = _overruled(devices[row], choice, (*DEVICES, index), findings)
+        for row in _named(names, choice.name, (*DEVICES, index, "name"), faults):
+            devices[row] = _overruled(devices[row], choice, (*DEVICES, index), faults)
     return replace(feeder, generators=tuple(one for one in devices if one.kind != "none"))
 
 
-def _named(names: list[str], name: str, key: Key, findings: Findings) -> list[int]:
+def _named(names: list[str], name: str, key: Key, faults: Faults) -> list[int]:
     if not names:
-        findings.add(key, "no device of the feeder's file takes part", "remove this item", [SOURCE])
+        faults.add(key, "no device of the feeder's file takes part", "remove this item", [SOURCE])
         return []
     pattern = re.compile(".*?".join(map(re.escape, re.split(r"\*+", name))), re.IGNORECASE)
     if "*" in name and (rows := [row for row, each in enumerate(names) if pattern.fullmatch(each)]):
         return rows
-    row = Directory("device", {each: row for row, each in enumerate(names)}, findings).find(name, key)
+    row = Directory("device", {each: row for row, each in enumerate(names)}, faults).find(name, key)
     return [] if row is None else [row]
 
 
 def _overruled(
-    device: ExistingGenerator, choice: DeviceSection, key: Key, findings: Findings
+    device: ExistingGenerator, choice: DeviceSection, key: Key, faults: Faults
 ) -> ExistingGenerator:
     if choice.kind not in (None, device.kind):
         least_kw = max(device.p_min_kw, 0) if device.kind == "battery" else device.p_min_kw
@@ -188,20 +188,20 @@ def _overruled(
     battery, name = device.kind == "battery", shown(device.name)
     if choice.dispatchable is not None and not (battery and "*" in choice.name):
         if battery and not choice.dispatchable:
-            findings.add(
+            faults.add(
                 (*key, "dispatchable"), f"{name} is a battery, and so has no fixed output", "remove it"
             )
         if device.dispatchable and not choice.dispatchable:
             device = _at_its_power_factor(device)
         device = replace(device, dispatchable=choice.dispatchable)
     if choice.capacity_kwh is not None and not battery:
-        findings.add((*key, "capacity_kwh"), f"{name} is no battery", "remove it, or set kind to battery")
+        faults.add((*key, "capacity_kwh"), f"{name} is no battery", "remove it, or set kind to battery")
     elif choice.capacity_kwh is not None:
         store = device.store or EnergyStore(choice.capacity_kwh)
         share = choice.capacity_kwh / store.capacity_kwh
         device = replace(device, store=store.resized(share, inverter=False))
     elif choice.kind == "battery" and device.store is None:
-        findings.add(key, f"the file gives {name} no capacity", "set capacity_kwh")
+        faults.add(key, f"the file gives {name} no capacity", "set capacity_kwh")
     return device
 
 
@@ -213,33 +213,33 @@ def _at_its_power_factor(device: ExistingGenerator) -> ExistingGenerator:
     return replace(device, kvar_per_kw=kvar_per_kw, q_min_kvar=device.q_kvar, q_max_kvar=device.q_kvar)
 
 
-def add_file_devices(day: Day, roster: Roster, wholesale_per_mwh: Floats) -> None:
+def add_file_devices(run: RunInputs, agents: AgentList, wholesale_per_mwh: Floats) -> None:
     """The feeder's profiles are on the run's slots."""
-    if roster.feeder is None or not (devices := roster.feeder.generators):
+    if agents.feeder is None or not (devices := agents.feeder.generators):
         return
-    size_kva = float(np.hypot(roster.feeder.buses.load_kw, roster.feeder.buses.load_kvar).sum())
-    stated = dict(roster.phases.circuit.generator_connections) if roster.phases else {}
-    shapes = {profile.name: profile.of_kw for profile in roster.feeder.profiles}
+    size_kva = float(np.hypot(agents.feeder.buses.load_kw, agents.feeder.buses.load_kvar).sum())
+    stated = dict(agents.phases.circuit.generator_connections) if agents.phases else {}
+    shapes = {profile.name: profile.of_kw for profile in agents.feeder.profiles}
     # The first window's, so that a longer run begins as a shorter one does.
-    price_per_mwh = float(wholesale_per_mwh[day.horizon.window(0).slots].mean())
+    price_per_mwh = float(wholesale_per_mwh[run.horizon.window(0).slots].mean())
     # A network whose generators hold its voltage may have no flow while they are idle.
-    held = held_voltages(roster.feeder) and not (roster.phases or day.findings.faults)
-    openings = nominal_flow(roster.feeder).generator_kva if held else np.zeros((len(devices), 2))
+    held = held_voltages(agents.feeder) and not (agents.phases or run.faults.found)
+    openings = nominal_flow(agents.feeder).generator_kva if held else np.zeros((len(devices), 2))
     for device, (p_kw, q_kvar) in zip(devices, openings.tolist(), strict=True):
         spec: AgentSpec
         if device.kind != "battery":
-            unit, plant = _units(day, _bounded(device, size_kva), shapes, price_per_mwh)
+            unit, plant = _units(run, _bounded(device, size_kva), shapes, price_per_mwh)
             unit = unit and replace(unit, opening_kva=(p_kw, q_kvar))
-            spec = generator_spec(day, roster.free_name(device.name), unit, plant)
+            spec = generator_spec(run, agents.free_name(device.name), unit, plant)
         elif store := usable_store(device):
-            spec = _storage(day, roster.free_name(device.name), device, store)
+            spec = _storage(run, agents.free_name(device.name), device, store)
         else:
             continue
-        roster.add(spec, device.bus, stated.get(device.name) or roster.connection(device.bus, None, SOURCE))
-    day.findings.notes += _notes(day, devices)
+        agents.add(spec, device.bus, stated.get(device.name) or agents.connection(device.bus, None, SOURCE))
+    run.faults.notes += _notes(run, devices)
 
 
-def _notes(day: Day, devices: tuple[ExistingGenerator, ...]) -> list[str]:
+def _notes(run: RunInputs, devices: tuple[ExistingGenerator, ...]) -> list[str]:
     roles = "; ".join(
         f"{len(names):,} {words} ({listed(names)})" for words, names in by_role(devices).items()
     )
@@ -247,7 +247,7 @@ def _notes(day: Day, devices: tuple[ExistingGenerator, ...]) -> list[str]:
     chosen = [one for one in devices if one.kind in ("conventional", "load") and one.dispatchable]
     if any(one.cost_per_mwh is None and not one.follows for one in chosen):
         note += " Those without a cost give the file's output at the mean wholesale price"
-        note += "." if day.horizon.look_ahead_slots is None else " of the first look-ahead."
+        note += "." if run.horizon.look_ahead_slots is None else " of the first look-ahead."
     notes = [
         f"{note} Set feeder.devices to change one, or feeder.file_generators to false to keep only loads."
     ]
@@ -262,7 +262,7 @@ def _notes(day: Day, devices: tuple[ExistingGenerator, ...]) -> list[str]:
     return notes
 
 
-def _storage(day: Day, name: str, device: ExistingGenerator, store: EnergyStore) -> StorageSpec:
+def _storage(run: RunInputs, name: str, device: ExistingGenerator, store: EnergyStore) -> StorageSpec:
     return StorageSpec(
         name,
         store.capacity_kwh,
@@ -270,7 +270,7 @@ def _storage(day: Day, name: str, device: ExistingGenerator, store: EnergyStore)
         store.round_trip_efficiency,
         store.initial_kwh,
         wear_per_mwh=abs(device.cost_per_mwh or 0.0),
-        solver=day.scenario.market.solver,
+        solver=run.scenario.market.solver,
         min_kwh=store.min_kwh,
         inverter_kva=store.inverter_kva,
     )
@@ -287,49 +287,49 @@ def _bounded(device: ExistingGenerator, feeder_kva: float) -> ExistingGenerator:
 
 
 def _units(
-    day: Day, device: ExistingGenerator, shapes: dict[str, Floats], price_per_mwh: float
+    run: RunInputs, device: ExistingGenerator, shapes: dict[str, Floats], price_per_mwh: float
 ) -> tuple[Conventional | None, Renewable | None]:
     reactive = (device.q_min_kvar, device.q_max_kvar) if device.kvar_per_kw is None else (0.0, 0.0)
     most_kw: Floats | float = device.p_max_kw if device.dispatchable else device.p_kw
     if device.follows:
         most_kw = device.follows.kw * shapes[device.follows.profile]
     if device.kind in ("pv", "wind"):
-        plant = _plant(day, device, most_kw)
+        plant = _plant(run, device, most_kw)
         if offers_a_band(device):
-            beside = Conventional(0.0, 0.0, *reactive, day.constant(0), 0.0, device.fixed_cost_per_h)
+            beside = Conventional(0.0, 0.0, *reactive, run.constant(0), 0.0, device.fixed_cost_per_h)
             return beside if any(reactive) or device.fixed_cost_per_h else None, plant
         most_kw = plant.actual_kw
     least_kw = np.minimum(device.p_min_kw, most_kw) if device.dispatchable else most_kw
     least_kw, most_kw = (
-        day.shared(np.asarray(kw)) if np.ndim(kw) else float(kw) for kw in (least_kw, most_kw)
+        run.shared(np.asarray(kw)) if np.ndim(kw) else float(kw) for kw in (least_kw, most_kw)
     )
-    linear, quadratic, blocks = _cost(day, device, price_per_mwh)
+    linear, quadratic, blocks = _cost(run, device, price_per_mwh)
     unit = Conventional(
-        least_kw, most_kw, *reactive, day.constant(linear), quadratic, device.fixed_cost_per_h
+        least_kw, most_kw, *reactive, run.constant(linear), quadratic, device.fixed_cost_per_h
     )
     return replace(unit, blocks=blocks, kvar_per_kw=device.kvar_per_kw or 0.0), None
 
 
-def _plant(day: Day, device: ExistingGenerator, profiled_kw: Floats | float) -> Renewable:
+def _plant(run: RunInputs, device: ExistingGenerator, profiled_kw: Floats | float) -> Renewable:
     """A profile is a forecast that comes true."""
-    curtail, forecast = day.scenario.renewable_defaults
+    curtail, forecast = run.scenario.renewable_defaults
     capacity_kw = max(device.p_max_kw, 0.0)
     if device.follows:
-        actual_kw = day.shared(np.asarray(profiled_kw).clip(0))
+        actual_kw = run.shared(np.asarray(profiled_kw).clip(0))
         plant = Renewable(max(capacity_kw, float(actual_kw.max())), actual_kw, actual_kw, actual_kw)
     else:
         plant = plant_in(
-            day, capacity_kw, bundled_climate(day, "pv" if device.kind == "pv" else "wind"), forecast
+            run, capacity_kw, bundled_climate(run, "pv" if device.kind == "pv" else "wind"), forecast
         )
     return replace(plant, curtail=curtail and device.dispatchable)
 
 
 def _cost(
-    day: Day, device: ExistingGenerator, price_per_mwh: float
+    run: RunInputs, device: ExistingGenerator, price_per_mwh: float
 ) -> tuple[float, float, tuple[Block, ...]]:
     """Linear, quadratic, and in blocks."""
     if device.cost_per_mwh is not None:
-        return device.cost_per_mwh, device.cost_per_mw2h, file_blocks(day, device)
+        return device.cost_per_mwh, device.cost_per_mw2h, file_blocks(run, device)
     if device.kind in ("pv", "wind") or not device.dispatchable or device.follows:
         return 0.0, device.cost_per_mw2h, ()
     range_mw = (device.p_max_kw - device.p_min_kw) / KW_PER_MW

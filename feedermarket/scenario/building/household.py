@@ -17,9 +17,9 @@ from feedermarket.formats.series.options import SeriesOptions
 from feedermarket.formats.series.slots import SEASONS, SlotClock, hours_on_slots, interval_means
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.units import HOURS_A_DAY
-from feedermarket.scenario.building.day_series import Day, options_of
+from feedermarket.scenario.building.day_series import RunInputs, options_of
 from feedermarket.scenario.households.catalogue import Appliance, load_catalogue, read_start_log
-from feedermarket.scenario.schema.faults import Findings, Key
+from feedermarket.scenario.schema.faults import Faults, Key
 from feedermarket.scenario.schema.series import StartLogFile
 
 _POWER_SHARE = {1: (0.0, 1.0), 2: (0.0, 1.0), 3: (0.8, 1.05)}
@@ -164,28 +164,28 @@ class Household:
     """The greatest standard deviation of one household's hourly demand."""
 
 
-def sizing_slots(day: Day) -> slice:
+def sizing_slots(run: RunInputs) -> slice:
     """Those that households are sized by. With a look-ahead it is the first day, whatever follows it."""
-    rolls = day.horizon.look_ahead_slots is not None
-    return slice(math.ceil(60 * HOURS_A_DAY / day.clock.slot_minutes) if rolls else None)
+    rolls = run.horizon.look_ahead_slots is not None
+    return slice(math.ceil(60 * HOURS_A_DAY / run.clock.slot_minutes) if rolls else None)
 
 
-def typical_household(day: Day) -> Household:
+def typical_household(run: RunInputs) -> Household:
     """Its figures are those of the season in which the run begins."""
-    thermal = _thermal_kinds(day)
+    thermal = _thermal_kinds(run)
     replaced = {column_key(kind.name) for kind in thermal}
-    rows = [row for row in _catalogue(day) if column_key(row.name) not in replaced]
+    rows = [row for row in _catalogue(run) if column_key(row.name) not in replaced]
     # Sizing on clock hours gives the same households whatever the slots.
     two_days = SlotClock(0, 2 * HOURS_A_DAY, 60)
-    seasons, sizing = day.seasons, sizing_slots(day)
+    seasons, sizing = run.seasons, sizing_slots(run)
     hourly_kinds = appliance_kinds([row for row in rows if SEASONS[seasons[0]] in row.seasons], two_days)
     hourly_kw = expected_demand_kw(hourly_kinds, two_days)[HOURS_A_DAY:]
-    holding_kw = sum(map(_holding_power_kw, thermal), day.constant(0))[sizing]
-    demand_kw = hours_on_slots(hourly_kw, day.clock)[sizing] + holding_kw
+    holding_kw = sum(map(_holding_power_kw, thermal), run.constant(0))[sizing]
+    demand_kw = hours_on_slots(hourly_kw, run.clock)[sizing] + holding_kw
     peak_kw = float(max(hourly_kw.max(), demand_kw.max()))
     least_peak_kw = float(least_demand_kw(hourly_kinds, two_days).max() + holding_kw.max())
     deviation_kw = float(demand_deviation_kw(hourly_kinds, two_days).max())
-    kinds = appliance_kinds(rows, day.clock, seasons, daily=day.horizon.look_ahead_slots is not None)
+    kinds = appliance_kinds(rows, run.clock, seasons, daily=run.horizon.look_ahead_slots is not None)
     return Household(kinds, thermal, demand_kw, peak_kw, least_peak_kw, deviation_kw)
 
 
@@ -195,13 +195,13 @@ def _holding_power_kw(kind: ThermalKind) -> Floats:
     return kind.ownership * np.clip(gap_c / (kind.resistance_c_per_kw * kind.cop), 0, kind.power_kw)
 
 
-def _thermal_kinds(day: Day) -> tuple[ThermalKind, ...]:
-    demand, key = day.scenario.aggregators, ("aggregators", "outdoor_c")
+def _thermal_kinds(run: RunInputs) -> tuple[ThermalKind, ...]:
+    demand, key = run.scenario.aggregators, ("aggregators", "outdoor_c")
     if demand.outdoor_c is None:
         return ()
-    outdoor_c = day.series(demand.outdoor_c, key, uses.read_temperatures)
+    outdoor_c = run.series(demand.outdoor_c, key, uses.read_temperatures)
     if (odd := outdoor_c[(outdoor_c < OUTDOOR_RANGE_C[0]) | (outdoor_c > OUTDOOR_RANGE_C[1])]).size:
-        day.findings.add(key, f"{odd[0]:g} °C is no outdoor temperature", "give degrees Celsius")
+        run.faults.add(key, f"{odd[0]:g} °C is no outdoor temperature", "give degrees Celsius")
     modes: dict[str, Literal["heating", "cooling"]] = {"heat_pump": "heating", "air_conditioner": "cooling"}
     kinds = []
     for name, mode in modes.items():
@@ -209,42 +209,42 @@ def _thermal_kinds(day: Day) -> tuple[ThermalKind, ...]:
             kinds.append(ThermalKind(name=name, mode=mode, outdoor_c=outdoor_c, **dict(section)))
             if name in demand.appliances:
                 problem = f"this has no effect, since aggregators.{name}s replace this kind"
-                day.findings.add((*APPLIANCES, name), problem, "remove it, or give the kind another name")
+                run.faults.add((*APPLIANCES, name), problem, "remove it, or give the kind another name")
     return tuple(kinds)
 
 
-def _catalogue(day: Day) -> tuple[Appliance, ...]:
-    file, findings = day.scenario.aggregators.catalogue, day.findings
-    changes = _changes(day)
-    if findings.doubts(CATALOGUE):
+def _catalogue(run: RunInputs) -> tuple[Appliance, ...]:
+    file, faults = run.scenario.aggregators.catalogue, run.faults
+    changes = _changes(run)
+    if faults.doubts(CATALOGUE):
         return ()
     path, options = (Path(file.file), options_of(file)) if file else (None, None)
-    seasons = [SEASONS[index] for index in np.unique(day.seasons)]
+    seasons = [SEASONS[index] for index in np.unique(run.seasons)]
     try:
         catalogue = load_catalogue(seasons, changes, path, options, origin=("", ""))
     except InputError as error:
-        with findings.reading(CATALOGUE):
+        with faults.reading(CATALOGUE):
             raise InputError(fault for fault in error.faults if fault.file) from None
         for fault in (fault for fault in error.faults if not fault.file):
             name, _, field = fault.place[1:].rpartition(".")
-            if name in day.scenario.aggregators.appliances:
-                findings.add((*APPLIANCES, name, field), fault.problem, fault.fix)
+            if name in run.scenario.aggregators.appliances:
+                faults.add((*APPLIANCES, name, field), fault.problem, fault.fix)
             else:
-                findings.add(("aggregators", "ev_share"), "the catalogue has no kind `ev`", "remove this key")
-        findings.doubt(CATALOGUE)
+                faults.add(("aggregators", "ev_share"), "the catalogue has no kind `ev`", "remove this key")
+        faults.doubt(CATALOGUE)
         return ()
-    findings.notes += catalogue.notes
+    faults.notes += catalogue.notes
     return catalogue.appliances
 
 
-def _changes(day: Day) -> dict[str, dict[str, Any]]:
-    demand = day.scenario.aggregators
+def _changes(run: RunInputs) -> dict[str, dict[str, Any]]:
+    demand = run.scenario.aggregators
     changes = {}
     for name, section in demand.appliances.items():
         changes[name] = section.model_dump(exclude_none=True, exclude={"start_log"})
         if section.start_log:
             reader = partial(_read_log, name, section.start_log)
-            if log := day.read(section.start_log, (*APPLIANCES, name, "start_log"), reader):
+            if log := run.read(section.start_log, (*APPLIANCES, name, "start_log"), reader):
                 changes[name] |= log.changes
     if demand.ev_share is not None:
         changes.setdefault("ev", {})["ownership"] = demand.ev_share
@@ -260,34 +260,34 @@ VISIBLE_HOURS = 0.5
 _WINDOW_SAMPLES = 8
 
 
-def note_end_effect(day: Day, agents: list[AgentSpec], household: Household) -> None:
+def note_end_effect(run: RunInputs, agents: list[AgentSpec], household: Household) -> None:
     aggregators = [agent for agent in agents if isinstance(agent, AggregatorSpec)]
-    if day.horizon.look_ahead_slots is not None:
+    if run.horizon.look_ahead_slots is not None:
         if any(agent.households for agent in aggregators):
-            day.findings.notes.append(
+            run.faults.notes.append(
                 "No appliance is waiting when the run starts, so its first day draws less than later ones. "
                 "To study a period, start a day before it."
             )
         return
     waiting = sum(agent.households * agent.participation for agent in aggregators if agent.demand_response)
-    cut_kwh = waiting * sum(_cut_kwh(kind, day) for kind in household.appliances)
+    cut_kwh = waiting * sum(_cut_kwh(kind, run) for kind in household.appliances)
     peak_kw = sum(
         agent.households * household.peak_kw + np.max(agent.fixed_kw * agent.fixed_share, initial=0)
         for agent in aggregators
     )
     if cut_kwh > VISIBLE_HOURS * peak_kw:
-        day.findings.notes.append(
+        run.faults.notes.append(
             f"The run's end cuts short the windows of appliances. About {cut_kwh:,.0f} kWh that could wait "
             "until after it are bought before it or not at all, which distorts the last slots. Set "
             "horizon.look_ahead_hours to 24 to plan past the end."
         )
 
 
-def _cut_kwh(kind: ApplianceKind, day: Day) -> float:
+def _cut_kwh(kind: ApplianceKind, run: RunInputs) -> float:
     """A household's expected energy after the end, if each use were spread evenly over its window."""
     if kind.type == 3 or kind.energy_kwh is None:
         return 0.0
-    left_h = day.horizon.slot_hours * np.arange(day.horizon.slots, 0, -1)
+    left_h = run.horizon.slot_hours * np.arange(run.horizon.slots, 0, -1)
     windows_h = np.linspace(*kind.window_hours, _WINDOW_SAMPLES)[:, None]
     cut = np.maximum(1 - left_h / windows_h, 0).mean(axis=0)
     return float(kind.ownership * kind.energy_kwh * (kind.wake_probability @ cut))
@@ -297,7 +297,7 @@ LEAST_TARIFF_SHARE = 0.01
 """A tariff below this share of the appliances' value is likely to be per kWh."""
 
 
-def note_odd_prices(wholesale_per_mwh: Floats | None, agents: list[AgentSpec], findings: Findings) -> None:
+def note_odd_prices(wholesale_per_mwh: Floats | None, agents: list[AgentSpec], faults: Faults) -> None:
     """Prices in a small currency would silently push households down to their least demand."""
     home = next((agent for agent in agents if isinstance(agent, AggregatorSpec) and agent.households), None)
     if home is None or not home.appliances:
@@ -306,9 +306,9 @@ def note_odd_prices(wholesale_per_mwh: Floats | None, agents: list[AgentSpec], f
     name, prices = ("wholesale price", wholesale_per_mwh) if tariff is None else ("tariff", tariff)
     if prices is not None and np.median(prices) > value:
         when = "In another currency than euros or dollars" if tariff is None else "If that is not meant"
-        findings.notes.append(
+        faults.notes.append(
             f"The {name} is mostly above the {value:g} per MWh at which appliances are typically valued, so "
             f"households will draw little. {when}, set value_per_mwh under aggregators.appliances."
         )
     if tariff is not None and 0 < (highest := np.abs(tariff).max()) < LEAST_TARIFF_SHARE * value:
-        findings.notes.append(f"The tariff is at most {highest:g} per MWh. Check that it is not per kWh.")
+        faults.notes.append(f"The tariff is at most {highest:g} per MWh. Check that it is not per kWh.")

@@ -9,7 +9,7 @@ from feedermarket.agents.specs import AgentSpec
 from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.unbalanced.phases import Phases
-from feedermarket.scenario.schema.faults import Findings, Key
+from feedermarket.scenario.schema.faults import Faults, Key
 from feedermarket.scenario.schema.values import nearest, shown
 
 SUBSTATION = "substation"
@@ -21,10 +21,10 @@ _SEARCHED_FAULTS = 20
 class Directory:
     """Finds things by name: as written, or else in any letter case if that is unambiguous."""
 
-    def __init__(self, what: str, indices: Mapping[str, int], findings: Findings) -> None:
+    def __init__(self, what: str, indices: Mapping[str, int], faults: Faults) -> None:
         self.what = what
         self.indices = indices
-        self.findings = findings
+        self.faults = faults
         self.misses = 0
         self.folded: dict[str, set[int]] = defaultdict(set)
         for name, index in indices.items():
@@ -36,7 +36,7 @@ class Directory:
         matches = self.folded.get(name.casefold(), set())
         if len(matches) == 1:
             return min(matches)
-        self.findings.add(key, f"there is no {self.what} {shown(name)}", self._fix(name), given)
+        self.faults.add(key, f"there is no {self.what} {shown(name)}", self._fix(name), given)
         return None
 
     def _fix(self, name: str) -> str:
@@ -58,13 +58,13 @@ def stream_of(seed: int, name: str) -> tuple[int, ...]:
     return (seed, *(int.from_bytes(digest[start : start + 4]) for start in range(0, 16, 4)))
 
 
-class Roster:
+class AgentList:
     """Where the feeder could not be read, every bus is taken as found, so that other checks go on."""
 
-    def __init__(self, feeder: Feeder | None, phases: Phases | None, findings: Findings) -> None:
+    def __init__(self, feeder: Feeder | None, phases: Phases | None, faults: Faults) -> None:
         self.feeder, self.phases = feeder, phases
-        self.findings = findings
-        self.agents: list[AgentSpec] = []
+        self.faults = faults
+        self.specs: list[AgentSpec] = []
         self.buses: list[int] = []
         self.connections: list[Connection] = []
         """Each is empty in a balanced case."""
@@ -75,7 +75,7 @@ class Roster:
         self._numbers: dict[str, int] = {}
         names = {name: bus for bus, name in enumerate(feeder.buses.name)} if feeder else {}
         aliases = {name: bus for name, bus in feeder.aliases.items() if name not in names} if feeder else {}
-        self._directory = Directory("bus", names | aliases, findings)
+        self._directory = Directory("bus", names | aliases, faults)
 
     def bus(self, name: str, key: Key) -> int | None:
         bus = self._directory.find(name, key) if self.feeder else None
@@ -86,7 +86,7 @@ class Roster:
     def reserve(self, name: str, key: Key) -> None:
         """Claims a name that the user chose, before default names are given out."""
         if name.casefold() in self._taken:
-            self.findings.add(key, f"another agent is named {shown(name)}", "give each a name of its own")
+            self.faults.add(key, f"another agent is named {shown(name)}", "give each a name of its own")
         self._taken.add(name.casefold())
 
     def free_name(self, stem: str) -> str:
@@ -112,19 +112,19 @@ class Roster:
             return ()
         choices, where = self.phases.choices(bus), f"bus {shown(self.feeder.buses.name[bus])}"
         if not self.phases.of_bus[bus]:
-            self.findings.add((*key, "bus"), f"no phase of {where} has a supply", "choose another bus")
+            self.faults.add((*key, "bus"), f"no phase of {where} has a supply", "choose another bus")
         elif name is None:
             return self.phases.of_bus[bus]
         elif missing := [pair for pair in name.split("+") if pair not in choices]:
             problem = f"{where} has no {missing[0]}"
             if self.phases.floating[bus] and len(missing[0]) == 1:
                 problem = f"{where} has neither a neutral nor an earth to connect phase {missing[0]} to"
-            self.findings.add((*key, "connection"), problem, f"choose from {', '.join(choices)}")
+            self.faults.add((*key, "connection"), problem, f"choose from {', '.join(choices)}")
         else:
             return tuple(choices[pair] for pair in name.split("+"))
         return ()
 
     def add(self, agent: AgentSpec, bus: int, connection: Connection) -> None:
-        self.agents.append(agent)
+        self.specs.append(agent)
         self.buses.append(bus)
         self.connections.append(connection)

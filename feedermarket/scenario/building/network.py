@@ -22,9 +22,9 @@ from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.outline import outline
 from feedermarket.formats.feeders.summary import overloads
 from feedermarket.messages.arrays import Floats, Ints
-from feedermarket.scenario.building.naming import Directory, Roster
+from feedermarket.scenario.building.naming import AgentList, Directory
 from feedermarket.scenario.schema.consistency import PHASES
-from feedermarket.scenario.schema.faults import Findings, Key
+from feedermarket.scenario.schema.faults import Faults, Key
 from feedermarket.scenario.schema.supply import FeederSection, RatingSection
 from feedermarket.scenario.schema.values import shown
 
@@ -37,21 +37,19 @@ def is_bundled(section: FeederSection, network: object | None) -> bool:
     return network is None and section.source in BUNDLED
 
 
-def load_feeder(section: FeederSection, network: object | None, findings: Findings) -> Feeder | None:
+def load_feeder(section: FeederSection, network: object | None, faults: Faults) -> Feeder | None:
     """The scaled feeder, from `network` if one is given; None if it cannot be read."""
-    if findings.doubts(SOURCE):
+    if faults.doubts(SOURCE):
         return None
-    with findings.reading(SOURCE):
+    with faults.reading(SOURCE):
         imported = read_feeder(section.source if network is None else network)
         feeder = imported.feeder
         if not is_bundled(section, network):
-            findings.notes += imported.notes_for(section.phases)
+            faults.notes += imported.notes_for(section.phases)
         if section.phases == "unbalanced":
             if feeder.circuit is None:
-                findings.add(
-                    PHASES, feeder.no_circuit.problem, f"{feeder.no_circuit.fix}, or choose balanced"
-                )
-                findings.doubt(SOURCE)
+                faults.add(PHASES, feeder.no_circuit.problem, f"{feeder.no_circuit.fix}, or choose balanced")
+                faults.doubt(SOURCE)
                 return None
             feeder = outline(feeder)
         if section.slack_voltage_pu is not None:
@@ -66,20 +64,20 @@ def load_feeder(section: FeederSection, network: object | None, findings: Findin
                     feeder, circuit=with_amperes(circuit, np.full(len(circuit.conductors.node), np.inf))
                 )
         return scaled(feeder, section.capacity_scale)
-    findings.doubt(SOURCE)
+    faults.doubt(SOURCE)
     return None
 
 
-def check_own_flow(feeder: Feeder, section: FeederSection, findings: Findings) -> None:
+def check_own_flow(feeder: Feeder, section: FeederSection, faults: Faults) -> None:
     """Refuse a balanced feeder with no flow. Ratings that the flow breaks stay, for the market to relieve."""
     try:
         over = overloads(feeder, nominal_flow(feeder))
     except NoPowerFlow:
         fix = f"{CHECK_UNITS}, and keep any generators that hold its voltage"
-        findings.add(SOURCE, "the feeder has no power flow, even without load", fix)
+        faults.add(SOURCE, "the feeder has no power flow, even without load", fix)
         return
     if over and not section.ratings:
-        findings.notes.append(
+        faults.notes.append(
             f"The feeder's own power flow overloads {listed(over)}. Their ratings hold: change them under "
             "feeder.ratings, or set feeder.file_ratings to false."
         )
@@ -146,23 +144,23 @@ def _scaled_following(follows: Following, scale: float) -> Following:
     return replace(follows, kw=follows.kw * scale, kvar=follows.kvar * scale)
 
 
-def with_ratings(feeder: Feeder, section: FeederSection, roster: Roster, findings: Findings) -> Feeder:
+def with_ratings(feeder: Feeder, section: FeederSection, agents: AgentList, faults: Faults) -> Feeder:
     if not section.ratings:
         return feeder
-    branches, rated = feeder.branches, _rated_branches(feeder, section, roster, findings)
+    branches, rated = feeder.branches, _rated_branches(feeder, section, agents, faults)
     kva = {branches.name[at]: each.rating_kva for at, (_, each) in rated.items() if each.rating_kva}
     amperes = {branches.name[at]: each.rating_a for at, (_, each) in rated.items() if each.rating_a}
     by_phase = None
-    if roster.phases:
+    if agents.phases:
         by_phase = _rated_by_phase(feeder, kva, amperes)
     elif feeder.circuit:
         with suppress(ArithmeticError, RuntimeError):  # A balanced run can do without a singular circuit.
             by_phase = _rated_by_phase(outline(feeder), kva, amperes)
     rating_kva, is_current = branches.rating_kva.copy(), branches.rating_is_current.copy()
     for at, (key, rating) in rated.items():
-        is_current[at] = bool(rating.rating_a or roster.phases)
+        is_current[at] = bool(rating.rating_a or agents.phases)
         if rating.rating_a:
-            rating_kva[at] = _kva_of_current(feeder, by_phase, at, rating.rating_a, key, findings)
+            rating_kva[at] = _kva_of_current(feeder, by_phase, at, rating.rating_a, key, faults)
         elif rating.rating_kva:
             rating_kva[at] = rating.rating_kva
     branches = replace(branches, rating_kva=rating_kva, rating_is_current=is_current)
@@ -178,7 +176,7 @@ def _rated_by_phase(outlined: Feeder, rating_kva: dict[str, float], rating_a: di
 
 
 def _kva_of_current(
-    feeder: Feeder, by_phase: Feeder | None, branch: int, rating_a: float, key: Key, findings: Findings
+    feeder: Feeder, by_phase: Feeder | None, branch: int, rating_a: float, key: Key, faults: Faults
 ) -> float:
     """At 1 p.u. A branch has three phases unless the circuit says otherwise."""
     branches, name = feeder.branches, feeder.branches.name[branch]
@@ -191,15 +189,15 @@ def _kva_of_current(
         return float(by_phase.branches.rating_kva[by_phase.branches.name.index(name)])
     else:
         problem = "is in the balanced model alone, and has no conductors in the feeder's circuit"
-    findings.add((*key, "rating_a"), f"branch {shown(name)} {problem}", "give rating_kva instead")
+    faults.add((*key, "rating_a"), f"branch {shown(name)} {problem}", "give rating_kva instead")
     return math.inf
 
 
 def _rated_branches(
-    feeder: Feeder, section: FeederSection, roster: Roster, findings: Findings
+    feeder: Feeder, section: FeederSection, agents: AgentList, faults: Faults
 ) -> dict[int, tuple[Key, RatingSection]]:
     branches = feeder.branches
-    directory = Directory("branch", {name: index for index, name in enumerate(branches.name)}, findings)
+    directory = Directory("branch", {name: index for index, name in enumerate(branches.name)}, faults)
     joining: dict[frozenset[int | None], list[int]] = defaultdict(list)
     for index, ends in enumerate(zip(branches.start.tolist(), branches.end.tolist(), strict=True)):
         joining[frozenset(ends)].append(index)
@@ -210,24 +208,24 @@ def _rated_branches(
         if rating.branch is not None:
             branch = directory.find(rating.branch, (*key, "branch"))
         elif rating.between is not None:
-            buses = [roster.bus(name, (*key, "between")) for name in rating.between]
-            branch = _only_branch(feeder, buses, joining[frozenset(buses)], (*key, "between"), findings)
+            buses = [agents.bus(name, (*key, "between")) for name in rating.between]
+            branch = _only_branch(feeder, buses, joining[frozenset(buses)], (*key, "between"), faults)
         if branch in rated:
-            findings.add(key, f"branch {shown(branches.name[branch])} is rated twice", "keep one rating")
+            faults.add(key, f"branch {shown(branches.name[branch])} is rated twice", "keep one rating")
         elif branch is not None:
             rated[branch] = key, rating
     return rated
 
 
 def _only_branch(
-    feeder: Feeder, buses: list[int | None], found: list[int], key: Key, findings: Findings
+    feeder: Feeder, buses: list[int | None], found: list[int], key: Key, faults: Faults
 ) -> int | None:
     branches, names = feeder.branches, feeder.buses.name
     if len(found) == 1:
         return found[0]
     if found:
         choices = " or ".join(shown(branches.name[index]) for index in found)
-        findings.add(key, f"{len(found)} branches join these buses", f"set `branch` to {choices} instead")
+        faults.add(key, f"{len(found)} branches join these buses", f"set `branch` to {choices} instead")
     elif buses[0] is not None and buses[1] is not None:
         near = [*branches.end[branches.start == buses[0]], *branches.start[branches.end == buses[0]]]
         problem = "no closed branch joins these buses"
@@ -235,7 +233,7 @@ def _only_branch(
             problem = "these are one bus, or are joined by a switch that has no impedance"
         neighbours = ", ".join(shown(names[bus]) for bus in sorted(near))
         fix = f"the neighbours of {shown(names[buses[0]])} are {neighbours}"
-        findings.add(key, problem, fix)
+        faults.add(key, problem, fix)
     return None
 
 
@@ -250,11 +248,11 @@ LOAD_LEVELS = (0.1, 0.4, 0.7, 1.0)
 """Shares of nominal load, from night to peak. Switched devices can put an extreme voltage between the two."""
 
 
-def with_voltage_band(feeder: Feeder, section: FeederSection, sag_pu: Floats, findings: Findings) -> Feeder:
+def with_voltage_band(feeder: Feeder, section: FeederSection, sag_pu: Floats, faults: Faults) -> Feeder:
     """`sag_pu` is how far chance peaks of demand may lower each voltage, which a default band allows for."""
-    band, notes = section.voltage_pu, findings.notes
+    band, notes = section.voltage_pu, faults.notes
     if band == "file":
-        return _with_file_limits(feeder, findings)
+        return _with_file_limits(feeder, faults)
     if band is not None:
         lowest, highest = np.full(feeder.size, band[0]), np.full(feeder.size, band[1])
         return feeder.with_voltage_limits(lowest, highest)
@@ -278,24 +276,24 @@ def with_voltage_band(feeder: Feeder, section: FeederSection, sag_pu: Floats, fi
     return _widened(feeder, [each for flow in flows for each in flow], sag_pu, stated, notes)
 
 
-def _with_file_limits(feeder: Feeder, findings: Findings) -> Feeder:
+def _with_file_limits(feeder: Feeder, faults: Faults) -> Feeder:
     """A missing limit is the loosest of the others, so that a star point or the like adds none of its own."""
     buses, limited = feeder.buses, np.arange(feeder.size) != feeder.slack
     limits = np.where(limited, [buses.voltage_min_pu, buses.voltage_max_pu], np.nan)
     missing, choose = np.isnan(limits), "give a band such as [0.95, 1.05]"
     if missing.all():
         problem = "the feeder's file states no voltage limits, the substation's bus apart"
-        findings.add(VOLTAGE, problem, f"state them in the file, {choose}, or leave the key out")
+        faults.add(VOLTAGE, problem, f"state them in the file, {choose}, or leave the key out")
         return feeder
     loosest = np.array([np.fmin.reduce(limits[0]), np.fmax.reduce(limits[1])])
     loosest = np.where(np.isnan(loosest), USUAL_BAND_PU, loosest)
     lowest, highest = np.where(missing, loosest[:, None], limits)
     if names := [buses.name[bus] for bus in np.flatnonzero(limited & (lowest >= highest))]:
         problem = f"the file's limits leave no room between them at buses {listed(names)}"
-        findings.add(VOLTAGE, problem, f"give these buses two limits that lie apart, or {choose}")
+        faults.add(VOLTAGE, problem, f"give these buses two limits that lie apart, or {choose}")
     for side, absent, limit in zip(("lower", "upper"), missing & limited, loosest, strict=True):
         if names := [buses.name[bus] for bus in np.flatnonzero(absent)]:
-            findings.notes.append(
+            faults.notes.append(
                 f"Buses {listed(names)} have no {side} voltage limit in the file, and get {limit:g} p.u."
             )
     return feeder.with_voltage_limits(lowest, highest)

@@ -19,9 +19,9 @@ from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.series import uses
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import KW_PER_MW
-from feedermarket.scenario.building.day_series import Day
+from feedermarket.scenario.building.day_series import RunInputs
 from feedermarket.scenario.building.forecast import Climate
-from feedermarket.scenario.building.naming import Roster
+from feedermarket.scenario.building.naming import AgentList
 from feedermarket.scenario.schema import limits
 from feedermarket.scenario.schema.consistency import check_below_cap
 from feedermarket.scenario.schema.faults import Key, dotted
@@ -54,41 +54,41 @@ def trades(supply: Conventional) -> bool:
     return bool(np.any(supply.p_max_kw) or (np.any(supply.p_min_kw) and not supply.blocks))
 
 
-def wholesale_supply(day: Day, feeder: Feeder | None) -> tuple[Conventional, Feeder | None]:
+def wholesale_supply(run: RunInputs, feeder: Feeder | None) -> tuple[Conventional, Feeder | None]:
     """The substation's supply, and the feeder with only those terms of its grid that hold in this run."""
-    section, key = day.scenario.substation, ("substation", "price_per_mwh")
+    section, key = run.scenario.substation, ("substation", "price_per_mwh")
     stated: dict[str, Any] = {}
     if section.export_max_kw is not None:
-        stated["p_min_kw"] = 0.0 - day.limit_kw(section.export_max_kw, ("substation", "export_max_kw"))
+        stated["p_min_kw"] = 0.0 - run.limit_kw(section.export_max_kw, ("substation", "export_max_kw"))
     if section.import_max_kw is not None:
-        stated["p_max_kw"] = day.limit_kw(section.import_max_kw, ("substation", "import_max_kw"))
+        stated["p_max_kw"] = run.limit_kw(section.import_max_kw, ("substation", "import_max_kw"))
     if section.q_max_kvar is not None:
         stated |= {"q_min_kvar": 0.0 - section.q_max_kvar, "q_max_kvar": section.q_max_kvar}
     if section.q_min_kvar is not None:
         stated["q_min_kvar"] = section.q_min_kvar
-    feeder = feeder and _with_file_terms(day, feeder, [*stated, *_COST_NAMES * section.states_price])
+    feeder = feeder and _with_file_terms(run, feeder, [*stated, *_COST_NAMES * section.states_price])
     grid = (feeder.grid if feeder else None) or unstated_grid(0)
     blocks: tuple[Block, ...] = ()
     if grid.cost_per_mwh is None:
         price = section.price_per_mwh
         if isinstance(price, str):
-            price = tuple(typical_prices(day.clock, day.season).tolist())
-        import_per_mwh = day.prices(price, key)
+            price = tuple(typical_prices(run.clock, run.season).tolist())
+        import_per_mwh = run.prices(price, key)
     else:
-        import_per_mwh, blocks = day.constant(grid.cost_per_mwh), file_blocks(day, grid)
-    least_kw, most_kw = (stated.get(name, day.constant(getattr(grid, name))) for name in LIMIT_NAMES[:2])
+        import_per_mwh, blocks = run.constant(grid.cost_per_mwh), file_blocks(run, grid)
+    least_kw, most_kw = (stated.get(name, run.constant(getattr(grid, name))) for name in LIMIT_NAMES[:2])
     q_min, q_max = (stated.get(name, getattr(grid, name)) for name in LIMIT_NAMES[2:])
     if section.export_price_per_mwh is not None:
         export_key = ("substation", "export_price_per_mwh")
         blocks = tuple(block for block in blocks if block.up_to_kw > 0)
         cheapest_per_mwh = blocks[0].cost_per_mwh if blocks else import_per_mwh
-        blocks = (Block(0.0, day.prices(section.export_price_per_mwh, export_key)), *blocks)
+        blocks = (Block(0.0, run.prices(section.export_price_per_mwh, export_key)), *blocks)
         fix = "lower it: buying to sell back would pay without limit"
         resold_per_mwh = np.where(most_kw > 0, blocks[0].cost_per_mwh, -np.inf)
-        day.check_order(resold_per_mwh, cheapest_per_mwh, export_key, key, fix)
+        run.check_order(resold_per_mwh, cheapest_per_mwh, export_key, key, fix)
     if grid_terms(grid) and ((least_kw > most_kw).any() or q_min > q_max):
         problem = "a limit here lies beyond the opposite one of the feeder's file"
-        day.findings.add(("substation",), problem, "state both, or set feeder.file_substation to false")
+        run.faults.add(("substation",), problem, "state both, or set feeder.file_substation to false")
     quadratic = section.cost_per_mw2h or grid.cost_per_mw2h
     supply = Conventional(
         least_kw, most_kw, q_min, q_max, import_per_mwh, quadratic, grid.fixed_cost_per_h, blocks
@@ -100,15 +100,15 @@ def _without(grid: ExistingGenerator, names: Iterable[str]) -> ExistingGenerator
     return replace(grid, **{name: getattr(unstated_grid(grid.bus), name) for name in names})
 
 
-def _with_file_terms(day: Day, feeder: Feeder, overruled: list[str]) -> Feeder:
+def _with_file_terms(run: RunInputs, feeder: Feeder, overruled: list[str]) -> Feeder:
     """The feeder without the `overruled` limits and cost of its grid connection, or those out of reach."""
     if feeder.grid is None:
         return feeder
     grid = _without(feeder.grid, overruled)
-    used, notes = day.scenario.feeder.file_substation, day.findings.notes
+    used, notes = run.scenario.feeder.file_substation, run.faults.notes
     if used and grid_terms(grid):
         with suppress(NoPowerFlow):
-            grid, devices = _within_reach(day, feeder, grid)
+            grid, devices = _within_reach(run, feeder, grid)
             feeder = replace(feeder, generators=devices)
     if (terms := ", ".join(grid_terms(grid))) and used:
         notes.append(
@@ -124,22 +124,22 @@ def _with_file_terms(day: Day, feeder: Feeder, overruled: list[str]) -> Feeder:
 
 
 def _within_reach(
-    day: Day, feeder: Feeder, grid: ExistingGenerator
+    run: RunInputs, feeder: Feeder, grid: ExistingGenerator
 ) -> tuple[ExistingGenerator, tuple[ExistingGenerator, ...]]:
     """The grid and the devices without the terms that the file's own flow breaks and no dispatch can keep.
 
     Those are left over from a template. A limit that another dispatch keeps is part of an OPF, and stays.
     """
-    scenario, flow, devices = day.scenario, nominal_flow(feeder), list(feeder.generators)
+    scenario, flow, devices = run.scenario, nominal_flow(feeder), list(feeder.generators)
     if not flow.solved:
         return grid, feeder.generators
     free = np.array([one.dispatchable or bool(scenario.feeder.devices) for one in devices], bool)
     may_need_less = bool(scenario.generators or scenario.storage or feeder.profiled_loads)
-    loads, notes = (feeder.buses.load_kw.sum(), feeder.buses.load_kvar.sum()), day.findings.notes
+    loads, notes = (feeder.buses.load_kw.sum(), feeder.buses.load_kvar.sum()), run.faults.notes
     shares: Floats = np.ones(1)
     if not isinstance(fixed_load := scenario.aggregators.fixed_load, str):
         shares = np.append(
-            shares, day.series(fixed_load, ("aggregators", "fixed_load"), uses.read_load_shape)
+            shares, run.series(fixed_load, ("aggregators", "fixed_load"), uses.read_load_shape)
         )
     for name, (axis, sign, words, unit) in zip(LIMIT_NAMES, _LIMIT_KINDS, strict=True):
         if sign > 0 and may_need_less:
@@ -172,48 +172,50 @@ def _within_reach(
     return grid, tuple(devices)
 
 
-def file_blocks(day: Day, device: ExistingGenerator) -> tuple[Block, ...]:
+def file_blocks(run: RunInputs, device: ExistingGenerator) -> tuple[Block, ...]:
     """Its costs are checked on the way."""
     dearest = max([device.cost_per_mwh or 0.0, *(cost for _, cost in device.blocks)], key=abs)
     what = f"generator {device.name} of the feeder's file: "
-    check_below_cap(day.scenario, day.findings, ("feeder", "source"), dearest, what)
+    check_below_cap(run.scenario, run.faults, ("feeder", "source"), dearest, what)
     if len(device.blocks) >= limits.BLOCKS:
         problem = f"the cost of generator {device.name} has more than {limits.BLOCKS} segments"
-        day.findings.add(("feeder", "source"), problem, "join some of them")
-    return tuple(Block(up_to_kw, day.constant(cost)) for up_to_kw, cost in device.blocks)
+        run.faults.add(("feeder", "source"), problem, "join some of them")
+    return tuple(Block(up_to_kw, run.constant(cost)) for up_to_kw, cost in device.blocks)
 
 
-def add_generators(day: Day, roster: Roster) -> None:
-    for index, section in enumerate(day.scenario.generators):
+def add_generators(run: RunInputs, agents: AgentList) -> None:
+    for index, section in enumerate(run.scenario.generators):
         key = ("generators", index)
-        name, bus = roster.place("generator", section.name, section.bus, key)
+        name, bus = agents.place("generator", section.name, section.bus, key)
         unit = (
-            _conventional(day, section.conventional, (*key, "conventional")) if section.conventional else None
+            _conventional(run, section.conventional, (*key, "conventional")) if section.conventional else None
         )
-        plant = _renewable(day, section.renewable, (*key, "renewable")) if section.renewable else None
-        roster.add(
-            generator_spec(day, name, unit, plant), bus, roster.connection(bus, section.connection, key)
+        plant = _renewable(run, section.renewable, (*key, "renewable")) if section.renewable else None
+        agents.add(
+            generator_spec(run, name, unit, plant), bus, agents.connection(bus, section.connection, key)
         )
 
 
-def generator_spec(day: Day, name: str, unit: Conventional | None, plant: Renewable | None) -> GeneratorSpec:
-    market = day.scenario.market
+def generator_spec(
+    run: RunInputs, name: str, unit: Conventional | None, plant: Renewable | None
+) -> GeneratorSpec:
+    market = run.scenario.market
     return GeneratorSpec(name, unit, plant, market.foresight, market.solver, market.renewables == "secure")
 
 
-def _conventional(day: Day, section: ConventionalSection, key: Key) -> Conventional:
-    blocks = _blocks(day, section, key)
+def _conventional(run: RunInputs, section: ConventionalSection, key: Key) -> Conventional:
+    blocks = _blocks(run, section, key)
     least_kw, most_kw = (
-        day.limit_kw(getattr(section, name), (*key, name)) for name in ("p_min_kw", "p_max_kw")
+        run.limit_kw(getattr(section, name), (*key, name)) for name in ("p_min_kw", "p_max_kw")
     )
-    most_kw = day.shared(np.minimum(most_kw, blocks[-1].up_to_kw))
+    most_kw = run.shared(np.minimum(most_kw, blocks[-1].up_to_kw))
     most = (*key, "blocks" if section.p_max_kw is None else "p_max_kw")
-    day.check_order(least_kw, most_kw, (*key, "p_min_kw"), most, f"lower it, or raise {most[-1]}")
-    least_kvar, most_kvar = _reactive_range(day, section, key)
+    run.check_order(least_kw, most_kw, (*key, "p_min_kw"), most, f"lower it, or raise {most[-1]}")
+    least_kvar, most_kvar = _reactive_range(run, section, key)
     condensing = np.flatnonzero((most_kw == 0) & ((least_kvar != 0) | (most_kvar != 0)))
     if condensing.size and most_kw.any():
-        day.findings.notes.append(
-            f"{dotted(key)}: p_max_kw is 0 in {day.slot_name(condensing[0])}, where the unit can still sell "
+        run.faults.notes.append(
+            f"{dotted(key)}: p_max_kw is 0 in {run.slot_name(condensing[0])}, where the unit can still sell "
             "reactive power at zero output. For an outage, set q_max_kvar and q_min_kvar to 0 there too."
         )
     return Conventional(
@@ -229,43 +231,43 @@ def _conventional(day: Day, section: ConventionalSection, key: Key) -> Conventio
 
 
 def _reactive_range(
-    day: Day, section: ConventionalSection, key: Key
+    run: RunInputs, section: ConventionalSection, key: Key
 ) -> tuple[Floats | float, Floats | float]:
     """The least and the greatest kvar. Two plain numbers stay numbers, and the schema has compared them."""
     least, most = section.q_min_kvar, section.q_max_kvar
     if isinstance(most, float) and isinstance(least, float | None):
         return 0.0 - most if least is None else least, most
     least_key, most_key = (*key, "q_min_kvar"), (*key, "q_max_kvar")
-    most_kvar = day.series(most, most_key, uses.read_reactive_power)
+    most_kvar = run.series(most, most_key, uses.read_reactive_power)
     if least is None:
-        least_kvar, fix = day.shared(0.0 - most_kvar), "drop the sign of q_max_kvar, or set q_min_kvar"
+        least_kvar, fix = run.shared(0.0 - most_kvar), "drop the sign of q_max_kvar, or set q_min_kvar"
     else:
-        least_kvar = day.series(least, least_key, uses.read_reactive_power)
+        least_kvar = run.series(least, least_key, uses.read_reactive_power)
         fix = "lower it, or raise q_max_kvar"
-    day.check_order(least_kvar, most_kvar, least_key, most_key, fix)
+    run.check_order(least_kvar, most_kvar, least_key, most_key, fix)
     return least_kvar, most_kvar
 
 
-def _blocks(day: Day, section: ConventionalSection, key: Key) -> list[Block]:
+def _blocks(run: RunInputs, section: ConventionalSection, key: Key) -> list[Block]:
     """A unit with one cost has one block, with no end."""
     if not section.blocks:
-        return [Block(math.inf, day.prices(section.cost_per_mwh or 0.0, (*key, "cost_per_mwh")))]
+        return [Block(math.inf, run.prices(section.cost_per_mwh or 0.0, (*key, "cost_per_mwh")))]
     keys = [(*key, "blocks", index, "cost_per_mwh") for index in range(len(section.blocks))]
-    costs = [day.prices(block.cost_per_mwh, at) for block, at in zip(section.blocks, keys, strict=True)]
+    costs = [run.prices(block.cost_per_mwh, at) for block, at in zip(section.blocks, keys, strict=True)]
     for cheaper, dearer in pairwise(range(len(costs))):
         fix = "list the blocks from the cheapest to the dearest"
-        day.check_order(costs[cheaper], costs[dearer], keys[cheaper], keys[dearer], fix)
+        run.check_order(costs[cheaper], costs[dearer], keys[cheaper], keys[dearer], fix)
     return list(map(Block, accumulate(block.p_kw for block in section.blocks), costs))
 
 
-def _renewable(day: Day, section: RenewableSection, key: Key) -> Renewable:
+def _renewable(run: RunInputs, section: RenewableSection, key: Key) -> Renewable:
     if section.band:
-        plant = Renewable(section.capacity_kw, *_given_band(day, section.band, section.capacity_kw, key))
+        plant = Renewable(section.capacity_kw, *_given_band(run, section.band, section.capacity_kw, key))
     else:
-        measured = section.history and _measured(day, section.history, (*key, "history"))
+        measured = section.history and _measured(run, section.history, (*key, "history"))
         # After a fault, any band will do for the remaining checks.
-        climate = measured or bundled_climate(day, section.kind or "pv")
-        plant = plant_in(day, section.capacity_kw, climate, section.forecast)
+        climate = measured or bundled_climate(run, section.kind or "pv")
+        plant = plant_in(run, section.capacity_kw, climate, section.forecast)
     return replace(
         plant,
         confidence_cap=section.confidence_cap,
@@ -274,47 +276,49 @@ def _renewable(day: Day, section: RenewableSection, key: Key) -> Renewable:
     )
 
 
-def _measured(day: Day, history: HistoryFile, key: Key) -> Climate | None:
+def _measured(run: RunInputs, history: HistoryFile, key: Key) -> Climate | None:
     name = history.model_dump_json()
-    if name not in day.climates:
-        if not (weather := day.read(history, key, partial(uses.read_weather, rated_kw=history.rated_kw))):
+    if name not in run.climates:
+        if not (weather := run.read(history, key, partial(uses.read_weather, rated_kw=history.rated_kw))):
             return None
-        day.climates[name] = Climate(weather)
-    return day.climates[name]
+        run.climates[name] = Climate(weather)
+    return run.climates[name]
 
 
-def bundled_climate(day: Day, kind: RenewableKind) -> Climate:
-    if kind not in day.climates:
-        day.climates[kind] = Climate(bundled_weather(kind, day.season, day.clock, (day.scenario.seed,)))
-    return day.climates[kind]
+def bundled_climate(run: RunInputs, kind: RenewableKind) -> Climate:
+    if kind not in run.climates:
+        run.climates[kind] = Climate(bundled_weather(kind, run.season, run.clock, (run.scenario.seed,)))
+    return run.climates[kind]
 
 
-def plant_in(day: Day, capacity_kw: float, climate: Climate, forecast: ForecastKind) -> Renewable:
+def plant_in(run: RunInputs, capacity_kw: float, climate: Climate, forecast: ForecastKind) -> Renewable:
     weather = climate.weather
     lowest, highest, actual = (
-        day.shared(capacity_kw * share) for share in (weather.lowest, weather.highest, weather.actual)
+        run.shared(capacity_kw * share) for share in (weather.lowest, weather.highest, weather.actual)
     )
     return Renewable(
         capacity_kw, lowest, highest, actual, forecast=climate.forecast if forecast == "rolling" else None
     )
 
 
-def _given_band(day: Day, band: BandSection, capacity_kw: float, plant: Key) -> tuple[Floats, Floats, Floats]:
+def _given_band(
+    run: RunInputs, band: BandSection, capacity_kw: float, plant: Key
+) -> tuple[Floats, Floats, Floats]:
     key = (*plant, "band")
-    outputs = {name: day.inline(value, (*key, name)) for name, value in band}
+    outputs = {name: run.inline(value, (*key, name)) for name, value in band}
     for name, output in outputs.items():
         if (outside := np.flatnonzero((output < 0) | (output > capacity_kw))).size:
-            problem = f"{output[outside[0]]:g} kW in {day.slot_name(outside[0])} is outside 0 to capacity_kw"
-            day.findings.add((*key, name), problem, "correct it or the capacity", [(*plant, "capacity_kw")])
+            problem = f"{output[outside[0]]:g} kW in {run.slot_name(outside[0])} is outside 0 to capacity_kw"
+            run.faults.add((*key, name), problem, "correct it or the capacity", [(*plant, "capacity_kw")])
     edges = (*key, "lowest_kw"), (*key, "highest_kw")
-    day.check_order(outputs["lowest_kw"], outputs["highest_kw"], *edges, "lower it, or raise highest_kw")
+    run.check_order(outputs["lowest_kw"], outputs["highest_kw"], *edges, "lower it, or raise highest_kw")
     return outputs["lowest_kw"], outputs["highest_kw"], outputs["actual_kw"]
 
 
-def add_storage(day: Day, roster: Roster) -> None:
-    for index, section in enumerate(day.scenario.storage):
+def add_storage(run: RunInputs, agents: AgentList) -> None:
+    for index, section in enumerate(run.scenario.storage):
         key = ("storage", index)
-        name, bus = roster.place("storage", section.name, section.bus, key)
+        name, bus = agents.place("storage", section.name, section.bus, key)
         spec = StorageSpec(
             name,
             capacity_kwh=section.capacity_kwh,
@@ -325,6 +329,6 @@ def add_storage(day: Day, roster: Roster) -> None:
             min_kwh=section.min_kwh,
             final_kwh=section.final_kwh,
             inverter_kva=section.inverter_kva,
-            solver=day.scenario.market.solver,
+            solver=run.scenario.market.solver,
         )
-        roster.add(spec, bus, roster.connection(bus, section.connection, key))
+        agents.add(spec, bus, agents.connection(bus, section.connection, key))

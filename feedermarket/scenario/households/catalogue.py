@@ -13,7 +13,7 @@ import numpy as np
 
 from feedermarket import bundled
 from feedermarket.errors import Fault, InputError, refuse
-from feedermarket.formats.files.table import Table, column_key, read_table
+from feedermarket.formats.files.table import InputTable, column_key, read_table
 from feedermarket.formats.series import timestamps
 from feedermarket.formats.series.columns import keep_rows, label
 from feedermarket.formats.series.options import SeriesOptions
@@ -142,7 +142,7 @@ _MAX_KINDS = 1000
 """Far more than any survey tells apart."""
 
 
-def read_rows(path: Path, options: SeriesOptions) -> tuple[Table, list[dict[str, Any]], list[str]]:
+def read_rows(path: Path, options: SeriesOptions) -> tuple[InputTable, list[dict[str, Any]], list[str]]:
     """The table, the fields that each row fills in, and the columns that mean nothing here."""
     table = read_table(
         path,
@@ -176,7 +176,7 @@ def read_rows(path: Path, options: SeriesOptions) -> tuple[Table, list[dict[str,
     return table, rows, strangers
 
 
-def _filled_cells(table: Table, key: str) -> Iterator[tuple[int, Any]]:
+def _filled_cells(table: InputTable, key: str) -> Iterator[tuple[int, Any]]:
     if key in ("name", "seasons", "all_day"):
         for row, text in enumerate(table.texts(key) if key in table else ()):
             if text:
@@ -192,7 +192,7 @@ def _filled_cells(table: Table, key: str) -> Iterator[tuple[int, Any]]:
             yield row, tuple(values.tolist()) if len(columns) > 1 else values.item()
 
 
-def _from_text(table: Table, row: int, key: str, text: str) -> object:
+def _from_text(table: InputTable, row: int, key: str, text: str) -> object:
     if key == "seasons":
         return tuple(re.findall(r"\w+", text.lower()))
     if key == "name":
@@ -363,7 +363,7 @@ def read_start_log(
     return StartLog(changes, tuple(f"{path.name}: {note}" for note in notes))
 
 
-def _rows_named(table: Table, name: str) -> dict[str, str]:
+def _rows_named(table: InputTable, name: str) -> dict[str, str]:
     """A log of several kinds is narrowed to this one."""
     for column in _NAME_COLUMNS:
         if column in table:
@@ -373,7 +373,7 @@ def _rows_named(table: Table, name: str) -> dict[str, str]:
     return {}
 
 
-def _market_clock(times: Times, table: Table, options: SeriesOptions, notes: list[str]) -> Ints:
+def _market_clock(times: Times, table: InputTable, options: SeriesOptions, notes: list[str]) -> Ints:
     offsets = times.offsets
     if offsets is None and options.file_timezone:
         zone = timestamps.find_zone(options.file_timezone, table.grid.file, "file_timezone")

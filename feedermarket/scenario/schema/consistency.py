@@ -7,7 +7,7 @@ from typing import Any
 
 from feedermarket.messages.units import HOURS_A_DAY
 from feedermarket.scenario.schema import limits
-from feedermarket.scenario.schema.faults import Findings, Key, dotted
+from feedermarket.scenario.schema.faults import Faults, Key, dotted
 from feedermarket.scenario.schema.scenario import HorizonSection, Scenario
 from feedermarket.scenario.schema.series import series_files
 from feedermarket.scenario.schema.supply import ConventionalSection, StorageSection, SubstationSection
@@ -100,40 +100,38 @@ def _idle_in_horizon(scenario: Scenario) -> Iterator[Idle]:
         yield Idle(("season",), (DATE,), "without a date", f"set {dotted(DATE)}")
 
 
-def check_consistency(scenario: Scenario, findings: Findings) -> None:
+def check_consistency(scenario: Scenario, faults: Faults) -> None:
     for idle in idle_settings(scenario):
-        findings.add(idle.key, f"this has no effect {idle.why}", f"remove it, or {idle.remedy}", idle.causes)
-    _check_horizon(scenario, findings)
-    _check_network(scenario, findings)
-    _check_demand(scenario, findings)
-    _check_resources(scenario, findings)
-    _check_links(scenario, findings)
+        faults.add(idle.key, f"this has no effect {idle.why}", f"remove it, or {idle.remedy}", idle.causes)
+    _check_horizon(scenario, faults)
+    _check_network(scenario, faults)
+    _check_demand(scenario, faults)
+    _check_resources(scenario, faults)
+    _check_links(scenario, faults)
 
 
-def _check_order(findings: Findings, key: Key, section: Any, lower: str, upper: str) -> None:
+def _check_order(faults: Faults, key: Key, section: Any, lower: str, upper: str) -> None:
     """Of plain numbers. Series are compared slot by slot when the case is built."""
     low, high = getattr(section, lower), getattr(section, upper)
     if isinstance(low, int | float) and isinstance(high, int | float) and low > high:
         problem = f"{low:g} is above {upper}, which is {high:g}"
-        findings.add((*key, lower), problem, f"lower it, or raise {upper}", [(*key, upper)])
-        findings.doubt((*key, lower))
+        faults.add((*key, lower), problem, f"lower it, or raise {upper}", [(*key, upper)])
+        faults.doubt((*key, lower))
 
 
-def _check_reactive(findings: Findings, key: Key, unit: ConventionalSection | SubstationSection) -> None:
-    _check_order(findings, key, unit, "q_min_kvar", "q_max_kvar")
+def _check_reactive(faults: Faults, key: Key, unit: ConventionalSection | SubstationSection) -> None:
+    _check_order(faults, key, unit, "q_min_kvar", "q_max_kvar")
     if unit.q_min_kvar is None and isinstance(unit.q_max_kvar, float) and unit.q_max_kvar < 0:
         problem = "it is negative, so the minimum, which is minus it, lies above it"
-        findings.add(
-            (*key, "q_max_kvar"), problem, "drop the sign, or set q_min_kvar", [(*key, "q_min_kvar")]
-        )
+        faults.add((*key, "q_max_kvar"), problem, "drop the sign, or set q_min_kvar", [(*key, "q_min_kvar")])
 
 
-def _check_horizon(scenario: Scenario, findings: Findings) -> None:
+def _check_horizon(scenario: Scenario, faults: Faults) -> None:
     if scenario.horizon.days is not None and "slots" in scenario.horizon.model_fields_set:
-        findings.add(("horizon", "days"), "slots sets the same", "keep one of them")
-        findings.doubt(("horizon", "slots"))
+        faults.add(("horizon", "days"), "slots sets the same", "keep one of them")
+        faults.doubt(("horizon", "slots"))
     if excess := past_limits(scenario.horizon):
-        findings.add(("horizon",), *excess)
+        faults.add(("horizon",), *excess)
 
 
 def past_limits(horizon: HorizonSection) -> tuple[str, str] | None:
@@ -157,62 +155,62 @@ def past_limits(horizon: HorizonSection) -> tuple[str, str] | None:
     return None
 
 
-def _check_network(scenario: Scenario, findings: Findings) -> None:
-    _check_reactive(findings, ("substation",), scenario.substation)
+def _check_network(scenario: Scenario, faults: Faults) -> None:
+    _check_reactive(faults, ("substation",), scenario.substation)
     if scenario.feeder.phases == "unbalanced" and scenario.feeder.model == "linear":
         problem = "the linear model is the paper's, which has one phase, and feeder.phases is unbalanced"
-        findings.add(("feeder", "model"), problem, "choose ac, or set feeder.phases to balanced", [PHASES])
+        faults.add(("feeder", "model"), problem, "choose ac, or set feeder.phases to balanced", [PHASES])
     for index, device in enumerate(scenario.feeder.devices):
         if (device.kind, device.dispatchable, device.capacity_kwh) == (None, None, None):
             fix = "set kind, dispatchable or capacity_kwh"
-            findings.add(("feeder", "devices", index), "this changes nothing", fix)
+            faults.add(("feeder", "devices", index), "this changes nothing", fix)
     for index, rating in enumerate(scenario.feeder.ratings):
         if (rating.branch is None) == (rating.between is None):
             fix = "give either `branch: NAME` or `between: [BUS, BUS]`"
-            findings.add(("feeder", "ratings", index), "this does not name one branch", fix)
+            faults.add(("feeder", "ratings", index), "this does not name one branch", fix)
         if (rating.rating_kva is None) == (rating.rating_a is None):
             fix = "give either `rating_kva` or `rating_a`"
-            findings.add(("feeder", "ratings", index), "this does not give one rating", fix)
+            faults.add(("feeder", "ratings", index), "this does not give one rating", fix)
 
 
-def _check_demand(scenario: Scenario, findings: Findings) -> None:
+def _check_demand(scenario: Scenario, faults: Faults) -> None:
     demand = scenario.aggregators
     for name in _THERMAL_KEYS:
         if getattr(demand, name) and demand.outdoor_c is None:
             fix = "set aggregators.outdoor_c to a number, a list or a file"
-            findings.add(("aggregators", "outdoor_c"), f"{name} need an outdoor temperature", fix)
+            faults.add(("aggregators", "outdoor_c"), f"{name} need an outdoor temperature", fix)
     if demand.ev_share is not None and getattr(demand.appliances.get("ev"), "ownership", None) is not None:
-        findings.add(("aggregators", "ev_share"), "appliances.ev.ownership sets the same", "keep one of them")
+        faults.add(("aggregators", "ev_share"), "appliances.ev.ownership sets the same", "keep one of them")
     for name, kind in demand.appliances.items():
         if kind.start_log and kind.hourly_shares:
             key = ("aggregators", "appliances", name, "hourly_shares")
-            findings.add(key, "start_log sets the same", "keep one of them")
+            faults.add(key, "start_log sets the same", "keep one of them")
         if kind.start_log and kind.start_log.logged_appliances and kind.uses_per_day is not None:
             key = ("aggregators", "appliances", name, "uses_per_day")
-            findings.add(key, "start_log.logged_appliances sets the same", "keep one of them")
+            faults.add(key, "start_log.logged_appliances sets the same", "keep one of them")
 
 
-def _check_resources(scenario: Scenario, findings: Findings) -> None:
+def _check_resources(scenario: Scenario, faults: Faults) -> None:
     for missing in missing_keys(scenario):
         fix = f"add it, as in `{missing[-1]}: {_WITHOUT_BLOCKS[str(missing[-1])]}`, or give blocks"
-        findings.add(missing, "this key is missing", fix, [(*missing[:-1], "blocks")])
+        faults.add(missing, "this key is missing", fix, [(*missing[:-1], "blocks")])
     for index, generator in enumerate(scenario.generators):
         key = ("generators", index)
         if generator.conventional:
-            _check_conventional(findings, (*key, "conventional"), generator.conventional)
+            _check_conventional(faults, (*key, "conventional"), generator.conventional)
         elif not generator.renewable:
-            findings.add(key, "the generator has no unit", "add `conventional`, `renewable` or both")
+            faults.add(key, "the generator has no unit", "add `conventional`, `renewable` or both")
         plant = generator.renewable
         if plant and plant.history and plant.band:
-            findings.add((*key, "renewable", "band"), "history sets the same", "keep one of them")
+            faults.add((*key, "renewable", "band"), "history sets the same", "keep one of them")
         if plant and not (plant.kind or plant.history or plant.band):
             fix = "set kind to pv or wind, or give history or band"
-            findings.add((*key, "renewable"), "nothing says what this plant puts out", fix)
+            faults.add((*key, "renewable"), "nothing says what this plant puts out", fix)
         if plant and plant.confidence_cap is not None and plant.inverter_kva is not None:
             problem = "a unit with inverter_kva cannot also cap its confidence level"
-            findings.add((*key, "renewable", "confidence_cap"), problem, "keep one of them")
+            faults.add((*key, "renewable", "confidence_cap"), problem, "keep one of them")
     for index, battery in enumerate(scenario.storage):
-        _check_battery(scenario, findings, ("storage", index), battery)
+        _check_battery(scenario, faults, ("storage", index), battery)
 
 
 def missing_keys(scenario: Scenario) -> Iterator[Key]:
@@ -223,25 +221,25 @@ def missing_keys(scenario: Scenario) -> Iterator[Key]:
             yield from (("generators", index, "conventional", name) for name in lacking)
 
 
-def _check_conventional(findings: Findings, key: Key, unit: ConventionalSection) -> None:
-    _check_order(findings, key, unit, "p_min_kw", "p_max_kw")
-    _check_reactive(findings, key, unit)
+def _check_conventional(faults: Faults, key: Key, unit: ConventionalSection) -> None:
+    _check_order(faults, key, unit, "p_min_kw", "p_max_kw")
+    _check_reactive(faults, key, unit)
     if not unit.blocks:
         return
     if unit.cost_per_mwh is not None:
-        findings.add((*key, "cost_per_mwh"), "blocks sets the same", "keep one of them", [(*key, "blocks")])
+        faults.add((*key, "cost_per_mwh"), "blocks sets the same", "keep one of them", [(*key, "blocks")])
     size_kw = math.fsum(block.p_kw for block in unit.blocks)
     if isinstance(unit.p_min_kw, float) and unit.p_min_kw > size_kw:
         problem = f"{unit.p_min_kw:g} is above the {size_kw:g} kW of all blocks together"
-        findings.add((*key, "p_min_kw"), problem, "lower it, or add a block", [(*key, "blocks")])
-        findings.doubt((*key, "p_min_kw"))
+        faults.add((*key, "p_min_kw"), problem, "lower it, or add a block", [(*key, "blocks")])
+        faults.doubt((*key, "p_min_kw"))
 
 
-def _check_battery(scenario: Scenario, findings: Findings, key: Key, battery: StorageSection) -> None:
-    _check_order(findings, key, battery, "initial_kwh", "capacity_kwh")
-    _check_order(findings, key, battery, "min_kwh", "initial_kwh")
-    _check_order(findings, key, battery, "final_kwh", "capacity_kwh")
-    check_below_cap(scenario, findings, (*key, "wear_per_mwh"), battery.wear_per_mwh)
+def _check_battery(scenario: Scenario, faults: Faults, key: Key, battery: StorageSection) -> None:
+    _check_order(faults, key, battery, "initial_kwh", "capacity_kwh")
+    _check_order(faults, key, battery, "min_kwh", "initial_kwh")
+    _check_order(faults, key, battery, "final_kwh", "capacity_kwh")
+    check_below_cap(scenario, faults, (*key, "wear_per_mwh"), battery.wear_per_mwh)
     # Every window ends on that charge, and the first begins on the initial one.
     hours = min(scenario.horizon.hours, scenario.horizon.look_ahead_hours or math.inf)
     power_kw = min(battery.power_kw, battery.inverter_kva or math.inf)
@@ -250,30 +248,30 @@ def _check_battery(scenario: Scenario, findings: Findings, key: Key, battery: St
         problem = f"charging at {power_kw:g} kW for the whole {hours:g} h reaches only {reach_kwh:g} kWh"
         given = [(*key, name) for name in ("initial_kwh", "power_kw", "round_trip_efficiency")]
         fix = "lower it, or raise initial_kwh or the power"
-        findings.add((*key, "final_kwh"), problem, fix, [("horizon",), *given])
+        faults.add((*key, "final_kwh"), problem, fix, [("horizon",), *given])
 
 
-def check_below_cap(scenario: Scenario, findings: Findings, key: Key, price: float, what: str = "") -> None:
+def check_below_cap(scenario: Scenario, faults: Faults, key: Key, price: float, what: str = "") -> None:
     cap = scenario.market.price_cap_per_mwh
     if abs(price) >= cap:
         problem = f"{what}{price:,g} per MWh is not within the price cap of ±{cap:,g}"
         fix = f"check its unit, or raise {dotted(PRICE_CAP)} well above {abs(price):,g}"
-        findings.add(key, problem, fix, [PRICE_CAP])
+        faults.add(key, problem, fix, [PRICE_CAP])
 
 
-def _check_links(scenario: Scenario, findings: Findings) -> None:
+def _check_links(scenario: Scenario, faults: Faults) -> None:
     links, slots = scenario.links, scenario.horizon.slots
     deadline: Key = ("links", "deadline_ms")
     if 2 * links.delay_ms >= links.deadline_ms:
         problem = f"a signal and its answer take {2 * links.delay_ms:g} ms, so none arrives by the deadline"
-        findings.add(("links", "delay_ms"), problem, "lower it, or raise links.deadline_ms", [deadline])
+        faults.add(("links", "delay_ms"), problem, "lower it, or raise links.deadline_ms", [deadline])
     if links.deadline_ms > limits.RETRIES * links.retry_ms:
         problem = f"a signal could be repeated more than {limits.RETRIES:,} times in a round"
-        findings.add(("links", "retry_ms"), problem, "raise it, or lower links.deadline_ms", [deadline])
+        faults.add(("links", "retry_ms"), problem, "raise it, or lower links.deadline_ms", [deadline])
     for index, outage in enumerate(links.outages):
         key = ("links", "outages", index)
-        _check_order(findings, key, outage, "first_slot", "last_slot")
+        _check_order(faults, key, outage, "first_slot", "last_slot")
         for name in ("first_slot", "last_slot"):
             if (getattr(outage, name) or 0) >= slots:
                 problem = f"there is no slot {getattr(outage, name)}"
-                findings.add((*key, name), problem, f"slots count from 0 to {slots - 1}", RUN_LENGTH)
+                faults.add((*key, name), problem, f"slots count from 0 to {slots - 1}", RUN_LENGTH)

@@ -44,12 +44,12 @@ class Origin:
         return dotted(key)
 
 
-class Findings:
+class Faults:
     """Collects faults so that all are reported at once, and notes on what was assumed."""
 
     def __init__(self, origin: Origin) -> None:
         self.origin = origin
-        self.faults: list[Fault] = []
+        self.found: list[Fault] = []
         self.notes: list[str] = []
         self._doubtful: set[Key] = set()
         self._around_doubtful: set[Key] = set()
@@ -68,8 +68,8 @@ class Findings:
 
     def add(self, key: Key, problem: str, fix: str, given: Iterable[Key] = ()) -> None:
         """Records a fault at a key, unless that key or one that the fault follows from is in doubt."""
-        if len(self.faults) <= MOST_FAULTS_LISTED and not self.doubts(key, *given):
-            self.faults.append(Fault(self.origin.file, self.origin.place(key), problem, fix))
+        if len(self.found) <= MOST_FAULTS_LISTED and not self.doubts(key, *given):
+            self.found.append(Fault(self.origin.file, self.origin.place(key), problem, fix))
 
     @contextmanager
     def reading(self, key: Key, given: Iterable[Key] = ()) -> Iterator[None]:
@@ -83,8 +83,8 @@ class Findings:
                     self.add(key, f"{where}: {fault.problem}" if where else fault.problem, fault.fix)
 
     def error(self) -> InputError:
-        faults = sorted(dict.fromkeys(self.faults), key=_line)
-        if len(self.faults) > MOST_FAULTS_LISTED:
+        faults = sorted(dict.fromkeys(self.found), key=_line)
+        if len(self.found) > MOST_FAULTS_LISTED:
             rest = f"there are more faults than these {MOST_FAULTS_LISTED}"
             faults[MOST_FAULTS_LISTED:] = [Fault(self.origin.file, "", rest, "mend the ones above first")]
         return InputError(faults)

@@ -23,7 +23,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from feedermarket.scenario.schema import Scenario
-from feedermarket.scenario.schema.faults import MOST_FAULTS_LISTED, Findings, Key, dotted, within
+from feedermarket.scenario.schema.faults import MOST_FAULTS_LISTED, Faults, Key, dotted, within
 from feedermarket.scenario.schema.values import Section, is_form, sections_in, shown
 
 Words = tuple[str, ...]
@@ -126,16 +126,16 @@ _BOUNDS = {
 }
 
 
-def validate(data: dict[str, Any], folder: Path, findings: Findings) -> Scenario:
-    """The scenario, with stand-ins for the values that `findings` then holds faults of."""
+def validate(data: dict[str, Any], folder: Path, faults: Faults) -> Scenario:
+    """The scenario, with stand-ins for the values that `faults` then holds faults of."""
     outcome = _attempt(data, folder)
     if isinstance(outcome, list):
-        _report(outcome[: 2 * MOST_FAULTS_LISTED], findings)
+        _report(outcome[: 2 * MOST_FAULTS_LISTED], faults)
         if len(outcome) > 2 * MOST_FAULTS_LISTED:
-            raise findings.error()
+            raise faults.error()
     while isinstance(outcome, list):
         for error in outcome:
-            findings.doubt(_replace(data, error))
+            faults.doubt(_replace(data, error))
         outcome = _attempt(data, folder)
     return outcome
 
@@ -147,19 +147,19 @@ def _attempt(data: dict[str, Any], folder: Path) -> Scenario | list[ErrorDetails
         return error.errors(include_url=False)
 
 
-def _report(errors: list[ErrorDetails], findings: Findings) -> None:
+def _report(errors: list[ErrorDetails], faults: Faults) -> None:
     meant: list[Key] = []
     for error in errors:
         if error["type"] == "extra_forbidden":
             key, section = _key(error), _section_holding(error["loc"])
             guess = guess_key(str(key[-1]), section.model_fields, {str(each[-1]) for each in _all_keys()})
             meant += [(*key[:-1], guess.key)] if guess else []
-            findings.add(key, "this key is unknown", _fix_for_unknown(key, error["input"], section, guess))
+            faults.add(key, "this key is unknown", _fix_for_unknown(key, error["input"], section, guess))
     for error in errors:
         if error["type"] != "extra_forbidden" and not (error["type"] == "missing" and _key(error) in meant):
-            findings.add(_key(error), *_wording(error))
+            faults.add(_key(error), *_wording(error))
     for key in meant:
-        findings.doubt(key)
+        faults.doubt(key)
 
 
 def _key(error: ErrorDetails) -> Key:

@@ -10,7 +10,7 @@ import numpy as np
 
 from feedermarket.errors import Fault, InputError
 from feedermarket.formats.files.numbers import is_missing
-from feedermarket.formats.files.table import MAX_FAULTS, Table
+from feedermarket.formats.files.table import MAX_FAULTS, InputTable
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 _FLAGS = {
@@ -31,7 +31,7 @@ def _fold(name: str) -> str:
 class Cells:
     """A table whose faults are gathered, so that one reading reports them all."""
 
-    def __init__(self, table: Table, faults: list[Fault]) -> None:
+    def __init__(self, table: InputTable, faults: list[Fault]) -> None:
         self.table, self.faults = table, faults
 
     def numbers(self, column: str, default: float | None = None, infinite: bool = False) -> Floats:

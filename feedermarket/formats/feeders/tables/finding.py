@@ -9,7 +9,7 @@ from feedermarket.formats.feeders.checks import check_size
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.tables.columns import ABOUT_FILE, BALANCED, FORMAT_VERSIONS, TableSet
 from feedermarket.formats.feeders.tables.phases.columns import WITH_PHASES
-from feedermarket.formats.files.table import Table, column_key, read_table
+from feedermarket.formats.files.table import InputTable, column_key, read_table
 from feedermarket.formats.files.text import read_text
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
@@ -45,7 +45,7 @@ def carries_phases(folder: Path, notes: list[str]) -> bool:
     return True
 
 
-def open_tables(folder: Path, layout: TableSet, notes: list[str]) -> dict[str, Table]:
+def open_tables(folder: Path, layout: TableSet, notes: list[str]) -> dict[str, InputTable]:
     models = [path.name for path in sorted(folder.glob("*")) if path.suffix.lower() in (".dss", ".m")]
     if models and not table_files(folder, layout)["buses"]:
         fix = f"name the model's main file, among {listed(models)}"
@@ -71,7 +71,7 @@ def open_tables(folder: Path, layout: TableSet, notes: list[str]) -> dict[str, T
     return tables
 
 
-def _check_columns(name: str, table: Table, layout: TableSet, notes: list[str]) -> list[Fault]:
+def _check_columns(name: str, table: InputTable, layout: TableSet, notes: list[str]) -> list[Fault]:
     """A misspelt column would silently take its default, so it is a fault. Other strangers are noted."""
     known = (*layout.columns[name], *layout.also_read.get(name, ()))
     absent = [column for column in known if column not in table]

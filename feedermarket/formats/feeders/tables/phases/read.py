@@ -27,7 +27,7 @@ from feedermarket.formats.feeders.tables.phases.read_controls import (
     read_regulators,
 )
 from feedermarket.formats.feeders.tables.phases.site import Row, Site
-from feedermarket.formats.files.table import Table
+from feedermarket.formats.files.table import InputTable
 from feedermarket.messages.arrays import Bools
 
 _NAME_COLUMNS = ("line", "transformer", "capacitor", "source", "element")
@@ -152,7 +152,7 @@ def _read_elements(cells: dict[str, Cells], site: Site, notes: list[str]) -> Non
     buses = cells["buses"]
     if "sources" not in cells and not any(part.kind == "source" for part in site.parts):
         notes.append(f"There is no sources.csv, so the first bus, {site.names[0]}, is the source, at 1 p.u.")
-        first = Table(buses.table.grid, ["bus"], [[buses.table.cells("bus")[0]]], buses.table.lines[:1])
+        first = InputTable(buses.table.grid, ["bus"], [[buses.table.cells("bus")[0]]], buses.table.lines[:1])
         read_elements.read_sources(Cells(first, buses.faults), site)
     for place in np.flatnonzero(repeated([part.name for part in site.parts])).tolist():
         origin, row, _ = site.origins[place]
