@@ -27,11 +27,11 @@ class Prices:
     active: Floats
     reactive: Floats
     penalty: Floats
-    stiffness: Floats
+    proximal_weight: Floats
 
     def rows(self, chosen: Ints) -> "Prices":
         return Prices(
-            self.active[chosen], self.reactive[chosen], self.penalty[chosen], self.stiffness[chosen]
+            self.active[chosen], self.reactive[chosen], self.penalty[chosen], self.proximal_weight[chosen]
         )
 
 
@@ -41,7 +41,7 @@ class Response:
 
     p_kw: Floats
     q_kvar: Floats
-    distance: Floats
+    dual_residual: Floats
     """The largest `stiffness * |x - anchor| / rated_kw` over the member's anchored devices and slots."""
     steepest: Floats | None = None
     """(members, T): the diagonal slope if no anchored device were at a bound."""
@@ -49,7 +49,7 @@ class Response:
     """d p_kw[h] / d ρ[k] times √(hours[h] / hours[k]), which makes it symmetric and positive semidefinite,
     as `upper_triangle` packs it."""
     drift: Floats | None = None
-    """(members, T): how p_kw would move, to first order, at the same prices after a `settle`."""
+    """(members, T): how p_kw would move, to first order, at the same prices after a `move_anchor`."""
     turn_rad: Floats | None = None
     """(members, T), only from a scheduler that also moves reactive power. It has two ports, and so the three
     fields above are (members, 2, ...). In each step the ports point along (cos, sin) and (-sin, cos) of this
@@ -61,7 +61,7 @@ class Outputs:
     """A supplier's offers, with the fields of the message of the same name."""
 
     output: Floats
-    distance: Floats
+    dual_residual: Floats
     slope: Floats | None = None
     unbounded: Floats | None = None
     lowest: Floats | None = None
@@ -124,7 +124,7 @@ class Fleet(Protocol):
     def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Response | Outputs:
         """Make the best answer the latest plan. It depends on the anchor and the prices alone."""
 
-    def settle(self, members: Ints) -> None:
+    def move_anchor(self, members: Ints) -> None:
         """Move the anchor to the latest plan."""
 
     def recall(self, members: Ints) -> None:

@@ -28,10 +28,10 @@ class Mailboxes:
         confirmed = members[heard == self._latest["round"][members]]
         _whole(self._heard)[confirmed] = _whole(self._latest)[confirmed]
 
-        settling = signals["settle"] & (heard > self._anchor_round[members])
+        settling = signals["move_anchor"] & (heard > self._anchor_round[members])
         if settling.any():
             self.return_to(members[settling], heard[settling])
-            self._fleet.settle(members[settling])
+            self._fleet.move_anchor(members[settling])
             self._anchor_round[members[settling]] = heard[settling]
 
         _whole(self._latest)[members] = _whole(signals)
@@ -76,4 +76,4 @@ def _whole(records: Records) -> Records:
 
 
 def _prices(signals: Records) -> Prices:
-    return Prices(*(signals[field].copy() for field in ("active", "reactive", "penalty", "stiffness")))
+    return Prices(*(signals[field].copy() for field in ("active", "reactive", "penalty", "proximal_weight")))

@@ -17,7 +17,7 @@ def precompile_agents(specs: Iterable[AgentSpec], horizon: Horizon) -> None:
     host = Host(dict(enumerate(map(_shrunk, unlike.values()))), horizon)
     steps = len(horizon.window(0))
     signals = blank(Type.SIGNAL, host.addresses, 0, steps, 1)
-    signals["active"], signals["stiffness"], signals["wants_slope"] = 1.0, 1.0, True
+    signals["active"], signals["proximal_weight"], signals["wants_slope"] = 1.0, 1.0, True
     host.answer(encode(signals))
     host.close(encode(blank(Type.AWARD, host.addresses, 0, steps, 1)))
 

@@ -52,7 +52,7 @@ class Residuals:
     imbalance_kvar: float
     limit_error_kw: float
     """The power that would have to move to meet a priced or broken limit exactly."""
-    distance_per_mwh: float
+    dual_residual_per_mwh: float
     """How far the agents' plans are from their anchors."""
     price_error_per_mwh: float
     """Under `ac`, how far the prices are from the marginal values at the offers' own flow."""

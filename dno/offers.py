@@ -15,7 +15,7 @@ SUBSTATION = 0
 """Its address."""
 
 
-class Roster:
+class PortMap:
     """The agents, and their *ports*: the directions in which they can move power, each with its own price.
 
     A scheduler has a port at its power factor, and a reactive one if it has an inverter. A supplier has an
@@ -168,7 +168,7 @@ class Offers:
     q_kvar: Floats
     risky_kw: Floats
     """The part of `p_kw` above the bottom of a renewable band."""
-    distance: Floats
+    dual_residual: Floats
     heard: Ints
     """The round that the offer answers."""
     missed: Ints
@@ -197,45 +197,45 @@ class Offers:
         """The agents that missed the latest prices, but may still answer."""
         return (self.missed > 0) & (self.missed < self.patience)
 
-    def expected_kw(self, roster: Roster) -> Floats:
+    def expected_kw(self, port_map: PortMap) -> Floats:
         """Agents by steps: the power at which the market is balanced."""
-        return self.p_kw - (self.risky_kw - roster.states.expected(self.risky_kw))
+        return self.p_kw - (self.risky_kw - port_map.states.expected(self.risky_kw))
 
-    def at_ports(self, roster: Roster) -> Floats:
-        return roster.port_power(self.p_kw, self.q_kvar, self.risky_kw)
+    def at_ports(self, port_map: PortMap) -> Floats:
+        return port_map.port_power(self.p_kw, self.q_kvar, self.risky_kw)
 
-    def updated(self, roster: Roster, asked: Bools, arrived: list[Records], price: Floats) -> "Offers":
-        fresh = answered(arrived, roster.size)
+    def updated(self, port_map: PortMap, asked: Bools, arrived: list[Records], price: Floats) -> "Offers":
+        fresh = answered(arrived, port_map.size)
         p_kw, q_kvar, risky_kw = self.p_kw.copy(), self.q_kvar.copy(), self.risky_kw.copy()
-        distance, heard = self.distance.copy(), self.heard.copy()
+        dual_residual, heard = self.dual_residual.copy(), self.heard.copy()
         schedules, outputs = (
             {} if fresh.all() else {name: values.copy() for name, values in before.items()}
             for before in (self.schedules, self.outputs)
         )
         for records in arrived:
             address = records["address"].astype(np.int64)
-            places = roster.first_place[address, None] + np.arange(records["width"][0])
-            distance[address], heard[address] = records["distance"], records["round"]
+            places = port_map.first_place[address, None] + np.arange(records["width"][0])
+            dual_residual[address], heard[address] = records["dual_residual"], records["round"]
             if "output" in (records.dtype.names or ()):
-                role = roster.output_role[places, None]
+                role = port_map.output_role[places, None]
                 p_kw[address], q_kvar[address], risky_kw[address] = (
                     (records["output"] * counts).sum(axis=1)
                     for counts in (role != REACTIVE, role == REACTIVE, role == RISKY)
                 )
-                q_kvar[address] += roster.agent_kvar_per_kw[address, None] * p_kw[address]
-                _enter(records, _OF_OUTPUTS, places, outputs, len(roster.output_agent))
+                q_kvar[address] += port_map.agent_kvar_per_kw[address, None] * p_kw[address]
+                _enter(records, _OF_OUTPUTS, places, outputs, len(port_map.output_agent))
             else:
                 p_kw[address], q_kvar[address] = records["p_kw"], records["q_kvar"]
-                _enter(records, _OF_PORTS, places, schedules, len(roster.schedulers))
+                _enter(records, _OF_PORTS, places, schedules, len(port_map.schedulers))
         return replace(
             self,
             p_kw=p_kw,
             q_kvar=q_kvar,
             risky_kw=risky_kw,
-            distance=distance,
+            dual_residual=dual_residual,
             heard=heard,
             missed=np.where(fresh, 0, self.missed + asked),
-            price=np.where(fresh[roster.port_agent], price, self.price),
+            price=np.where(fresh[port_map.port_agent], price, self.price),
             schedules=schedules,
             outputs=outputs,
             patience=max(self.patience, PATIENCE * int(self.missed[fresh].max(initial=0))),

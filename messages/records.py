@@ -48,8 +48,8 @@ _HEADER: list[Any] = [
 
 def _body(kind: Type, width: int, horizon: int) -> list[Any]:
     series, outputs, ports = (horizon,), (width, horizon), (width,) * (width > 1)
-    profile = [("p_kw", "<f8", series), ("q_kvar", "<f8", series), ("distance", "<f8")]
-    supply = [("output", "<f8", outputs), ("distance", "<f8")]
+    profile = [("p_kw", "<f8", series), ("q_kvar", "<f8", series), ("dual_residual", "<f8")]
+    supply = [("output", "<f8", outputs), ("dual_residual", "<f8")]
     bodies: dict[Type, list[Any]] = {
         # Sent once, before the first slot.
         Type.REGISTRATION: [
@@ -64,18 +64,21 @@ def _body(kind: Type, width: int, horizon: int) -> list[Any]:
         ],
         Type.SIGNAL: [
             ("heard", "<u4"),  # the round of this agent's last offer that reached the operator
-            ("settle", "?"),  # move the anchor to the plan of round `heard`; doing so twice changes nothing
+            (
+                "move_anchor",
+                "?",
+            ),  # move the anchor to the plan of round `heard`; doing so twice changes nothing
             ("wants_slope", "?"),
-            ("stiffness", "<f8"),  # the price that holds a device its rated power away from its anchor
+            ("proximal_weight", "<f8"),  # the price that holds a device its rated power away from its anchor
             ("active", "<f8", series),  # ρ
             ("reactive", "<f8", series),  # ϱ
             ("penalty", "<f8", series),  # β
         ],
-        # `distance` is the largest pull of the anchor on any device in any slot, per MWh.
+        # `dual_residual` is the largest pull of the anchor on any device in any slot, per MWh.
         Type.PROFILE: profile,
         Type.PROFILE_WITH_SLOPE: [
             *profile,
-            ("drift", "<f4", (*ports, horizon)),  # how it would move, to first order, after a `settle`
+            ("drift", "<f4", (*ports, horizon)),  # how it would move, to first order, after a `move_anchor`
             ("steepest", "<f4", (*ports, horizon)),  # the diagonal slope if no device were at a bound
             ("slope", "<f4", (*ports, horizon * (horizon + 1) // 2)),  # d p / d ρ, as np.triu_indices
             *[("turn_rad", "<f4", series)] * (width > 1),  # of the ports in the (p, q) plane

@@ -32,7 +32,7 @@ class Sums:
     """What the kernels add up, with a row for each member that is asked."""
 
     load_kw: Floats
-    distance: Floats
+    dual_residual: Floats
     steepest: Floats
     slope: Floats
     drift: Floats
@@ -133,7 +133,7 @@ class Appliances:
         cells, powers = self._arrays[0]
         return cells[:count], powers[0, :count], powers[1, :count]
 
-    def settle(self, members: Ints) -> None:
+    def move_anchor(self, members: Ints) -> None:
         np.copyto(self.anchor_kw, self.plan_kw, where=self._cells_of(members))
 
     def recall(self, members: Ints) -> None:
@@ -196,12 +196,12 @@ class Shiftable(Appliances):
     """Type 1."""
 
     def answer(
-        self, members: Ints, prices: Floats, priced_until: Ints, stiffness: Floats, sums: Sums
+        self, members: Ints, prices: Floats, priced_until: Ints, proximal_weight: Floats, sums: Sums
     ) -> None:
         plans = self.uses, self.cells, self.spans[members], self.anchor_kw, self.plan_kw
-        into = sums.load_kw, sums.distance, sums.steepest, sums.slope, sums.drift
+        into = sums.load_kw, sums.dual_residual, sums.steepest, sums.slope, sums.drift
         answer_shiftable(
-            *plans, self.lengths, self._roots, self.hours, prices, priced_until, stiffness, *into
+            *plans, self.lengths, self._roots, self.hours, prices, priced_until, proximal_weight, *into
         )
 
     def answer_tariffs(self, tariffs: Floats, priced_until: Ints) -> None:

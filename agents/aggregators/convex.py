@@ -97,12 +97,14 @@ def later_by_cvxpy(
 
 
 def answer_by_cvxpy(
-    shiftable: Shiftable, elastic: Elastic, member: int, name: str, prices: Floats, stiffness: float
+    shiftable: Shiftable, elastic: Elastic, member: int, name: str, prices: Floats, proximal_weight: float
 ) -> tuple[Floats, float]:
     """Store one member's best plans inside the windows. Returns their load, and its distance."""
 
     def pull(cells: Cells) -> cp.Expression:
-        weight = stiffness * shiftable.lengths[cells.step] / (2 * shiftable.of_kind("rated_kw", cells.row))
+        weight = (
+            proximal_weight * shiftable.lengths[cells.step] / (2 * shiftable.of_kind("rated_kw", cells.row))
+        )
         return cells.powers.squared_distance(
             shiftable.anchor_kw[_stored(shiftable, cells.row, cells.step)], weight
         )
@@ -125,7 +127,7 @@ def answer_by_cvxpy(
     )
     elastic.plan_kw[_stored(elastic, row, elastic_step)] = elastic_kw
     load_kw = totals(np.append(step, elastic_step), np.append(plan_kw, elastic_kw), len(prices))
-    return load_kw, stiffness * float(moved.max(initial=0.0))
+    return load_kw, proximal_weight * float(moved.max(initial=0.0))
 
 
 def _stored(group: Appliances, row: Ints, step: Ints) -> Ints:

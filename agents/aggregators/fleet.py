@@ -140,26 +140,26 @@ class AggregatorFleet:
         self._plan_prices[members], self._plan_until[members] = prices.active, priced_until
         steps = len(self.window)
         sums = Sums.zeros(len(members), steps, wants_slope)
-        self.shiftable.answer(members, prices.active, priced_until, prices.stiffness, sums)
+        self.shiftable.answer(members, prices.active, priced_until, prices.proximal_weight, sums)
         self.elastic.answer(members, prices.active, priced_until, sums)
         for row in np.flatnonzero(self._by_cvxpy[members]):
             from feedermarket.agents.aggregators.convex import answer_by_cvxpy
 
-            member, signal = members[row], (prices.active[row], prices.stiffness[row])
-            sums.load_kw[row], sums.distance[row] = answer_by_cvxpy(
+            member, signal = members[row], (prices.active[row], prices.proximal_weight[row])
+            sums.load_kw[row], sums.dual_residual[row] = answer_by_cvxpy(
                 self.shiftable, self.elastic, member, self.specs[member].name, *signal
             )
         load_kw, falling, _ = self._uncoupled(members, steps)
         p_kw, q_kvar = self._injection(members, self.forecast_kw[members] + sums.load_kw + load_kw)
         if not wants_slope:
-            return Response(p_kw, q_kvar, sums.distance)
+            return Response(p_kw, q_kvar, sums.dual_residual)
         step = np.arange(steps)
         sums.slope[:, step * steps - step * (step - 1) // 2] += falling
-        return Response(p_kw, q_kvar, sums.distance, sums.steepest + falling, sums.slope, sums.drift)
+        return Response(p_kw, q_kvar, sums.dual_residual, sums.steepest + falling, sums.slope, sums.drift)
 
-    def settle(self, members: Ints) -> None:
-        self.shiftable.settle(members)
-        self.elastic.settle(members)
+    def move_anchor(self, members: Ints) -> None:
+        self.shiftable.move_anchor(members)
+        self.elastic.move_anchor(members)
         self._anchor_prices[members] = self._plan_prices[members]
         self._anchor_until[members] = self._plan_until[members]
 
@@ -219,8 +219,8 @@ class AggregatorFleet:
             counts, cells = saved.planned(self.elastic, self._plan_until)
             self.elastic.plan_kw[cells] = reader.read(counts)
         reader.finish()
-        self.shiftable.settle(self._all)
-        self.elastic.settle(self._all)
+        self.shiftable.move_anchor(self._all)
+        self.elastic.move_anchor(self._all)
 
     def planned_welfare(self) -> tuple[float, float]:
         uncoupled = self._uncoupled(self._all, len(self.window), True).utility @ self.window.hours / KW_PER_MW

@@ -47,16 +47,16 @@ class HeatedFleet:
         part = self.thermal.respond(thermal_members, prices.rows(rows), wants_slope)
         whole.p_kw[rows] += part.p_kw
         whole.q_kvar[rows] += self.aggregators.kvar_per_kw[members[rows], None] * part.p_kw
-        whole.distance[rows] = np.maximum(whole.distance[rows], part.distance)
+        whole.dual_residual[rows] = np.maximum(whole.dual_residual[rows], part.dual_residual)
         for field in ("steepest", "slope", "drift"):
             total, added = getattr(whole, field), getattr(part, field)
             if total is not None and added is not None:
                 total[rows] += added
         return whole
 
-    def settle(self, members: Ints) -> None:
-        self.aggregators.settle(members)
-        self.thermal.settle(self._among(members)[1])
+    def move_anchor(self, members: Ints) -> None:
+        self.aggregators.move_anchor(members)
+        self.thermal.move_anchor(self._among(members)[1])
 
     def recall(self, members: Ints) -> None:
         self.aggregators.recall(members)

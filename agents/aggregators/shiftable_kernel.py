@@ -87,9 +87,9 @@ def answer_shiftable(
     hours: float,
     prices: Floats,
     priced_until: Ints,
-    stiffness: Floats,
+    proximal_weight: Floats,
     load_kw: Floats,
-    distance: Floats,
+    dual_residual: Floats,
     steepest: Floats,
     slope: Floats,
     drift: Floats,
@@ -123,7 +123,7 @@ def answer_shiftable(
                 if (anchor_kw[stored + cell] > bounds["least_kw"]) & (price > dearest):
                     guess, dearest = cell, price
 
-            reach, reference = use["rated_kw"] / stiffness[row], work[guess]["price"]
+            reach, reference = use["rated_kw"] / proximal_weight[row], work[guess]["price"]
             for _ in range(2):
                 level, free, slack = _find_level(work, use, guess, reference, reach, hours, inside)
                 if free == 0 or abs(level) <= FAR_LEVEL * use["rated_kw"]:
@@ -139,7 +139,7 @@ def answer_shiftable(
                 moved_kw = max(moved_kw, abs(power - work[cell]["anchor"]))
             if use["cells"] > count:
                 plan_kw[stored + count] = use["tail_kw"]
-            distance[row] = max(distance[row], moved_kw / reach)
+            dual_residual[row] = max(dual_residual[row], moved_kw / reach)
             # One free step at an energy bound can move neither with the price nor with the anchor.
             if len(member_slope) > 0 and free > (slack == 0):
                 moved, free_slots = 0.0, slack / reach

@@ -31,12 +31,12 @@ class TariffFleet(AggregatorFleet):
         self._plan_prices[members] = prices.active
         none = Sums.zeros(len(members), len(self.window), wants_slope)
         slopes = (none.steepest, none.slope, none.drift) if wants_slope else ()
-        return Response(self._offer_kw[members], self._offer_kvar[members], none.distance, *slopes)
+        return Response(self._offer_kw[members], self._offer_kvar[members], none.dual_residual, *slopes)
 
     def _rated_kw(self) -> Floats:
         return np.zeros(len(self._all))
 
-    def settle(self, members: Ints) -> None:
+    def move_anchor(self, members: Ints) -> None:
         self._anchor_prices[members] = self._plan_prices[members]
 
     def recall(self, members: Ints) -> None:

@@ -22,7 +22,7 @@ import numpy as np
 from feedermarket.kernels import inlined_kernel, kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
-LEAST_STIFFNESS = 1e-9
+LEAST_WEIGHT = 1e-9
 """As a share of the largest price, or of 1 per MWh. Below it, rounding would decide the controls."""
 
 SCRATCH_ROWS = 7
@@ -78,7 +78,7 @@ def answer_chains(
     chains: Chains,
     lengths: Floats,
     price: Floats,
-    stiffness: Floats,
+    proximal_weight: Floats,
     anchor: Floats,
     heard: Ints,
     wants_slope: bool,
@@ -91,7 +91,7 @@ def answer_chains(
     owners, steps = price.shape
     controls = anchor.shape[1]
     plans = np.empty((len(heard), controls, steps))
-    power_kw, drift, distance = np.zeros((owners, steps)), np.zeros((owners, steps)), np.zeros(owners)
+    power_kw, drift, dual_residual = np.zeros((owners, steps)), np.zeros((owners, steps)), np.zeros(owners)
     slope = np.zeros((owners, steps * (steps + 1) // 2 if wants_slope else 0))
     count = SWAP + 1 if controls == 2 else controls
     ramps, moves = np.empty((steps, count, 4)), np.empty((count, steps))
@@ -101,7 +101,7 @@ def answer_chains(
     pinned, scratch = np.empty(steps, np.bool_), np.empty((SCRATCH_ROWS, steps))
     for row, device in enumerate(heard):
         owner, plan = chains.owner[device], plans[row]
-        pull = usable_stiffness(stiffness[owner], price[owner]) / chains.rated_kw[device]
+        pull = usable_weight(proximal_weight[owner], price[owner]) / chains.rated_kw[device]
         _place_ramps(chains, device, lengths, price[owner], pull, anchor[device], ramps)
         _forward(chains, device, lengths, ramps, corners, span, clamp)
         _backward(chains, device, lengths, ramps, corners, span, clamp, moves, pinned)
@@ -111,7 +111,7 @@ def answer_chains(
                 plan[control, step] = moves[control, step] + chains.sign[device, control] * swapped_kw
                 power_kw[owner, step] += chains.sign[device, control] * plan[control, step]
                 moved_kw = abs(plan[control, step] - anchor[device, control, step])
-                distance[owner] = max(distance[owner], pull * moved_kw)
+                dual_residual[owner] = max(dual_residual[owner], pull * moved_kw)
         if wants_slope:
             _add_slope(
                 chains,
@@ -126,12 +126,12 @@ def answer_chains(
                 slope[owner],
                 drift[owner],
             )
-    return plans, power_kw, distance, slope, drift
+    return plans, power_kw, dual_residual, slope, drift
 
 
 @kernel
-def usable_stiffness(stiffness: float, price: Floats) -> float:
-    return max(stiffness, LEAST_STIFFNESS * max(1.0, price.max(), -price.min()))
+def usable_weight(proximal_weight: float, price: Floats) -> float:
+    return max(proximal_weight, LEAST_WEIGHT * max(1.0, price.max(), -price.min()))
 
 
 @kernel

@@ -72,14 +72,14 @@ def best_plans(
     lengths: Floats,
     active: Floats,
     reactive: Floats,
-    stiffness: float,
+    proximal_weight: float,
     anchor: Floats,
     name: str,
 ) -> Floats:
     """The kernel's plans at these prices, for the devices of the agent of that name."""
     devices, rated_kw = _state(chains, lengths), chains.rated_kw[:, None]
     pull = sum(
-        stiffness * chains.rated_kw / 2 @ cp.square(share - anchor[:, index] / rated_kw) @ lengths
+        proximal_weight * chains.rated_kw / 2 @ cp.square(share - anchor[:, index] / rated_kw) @ lengths
         for index, share in enumerate(devices.shares)
     )
     income = cp.sum(devices.p_kw @ (lengths * active) + devices.q_kvar @ (lengths * reactive))

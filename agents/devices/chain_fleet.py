@@ -78,21 +78,21 @@ class ChainFleet(ABC):
         return Opening(self._rated_kw[:, None], p_kw, np.zeros_like(p_kw))
 
     def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Response:
-        price, stiffness = np.zeros_like(self._fixed_kw), np.ones(len(self.addresses))
-        price[members], stiffness[members] = prices.active, prices.stiffness
+        price, proximal_weight = np.zeros_like(self._fixed_kw), np.ones(len(self.addresses))
+        price[members], proximal_weight[members] = prices.active, prices.proximal_weight
         heard = self._devices_of(members)
         self._note_prices(members, prices)
-        self._latest[heard], p_kw, distance, slope, drift = answer_chains(
-            self._chains, self._lengths, price, stiffness, self._anchor, heard, wants_slope
+        self._latest[heard], p_kw, dual_residual, slope, drift = answer_chains(
+            self._chains, self._lengths, price, proximal_weight, self._anchor, heard, wants_slope
         )
         for row in np.flatnonzero(self._uses_cvxpy[members] & (self._rated_kw[members] > 0)).tolist():
-            p_kw[members[row]], distance[members[row]] = self._answer_in_cvxpy(members, prices, row)
+            p_kw[members[row]], dual_residual[members[row]] = self._answer_in_cvxpy(members, prices, row)
         p_kw = (p_kw + self._fixed_kw)[members]
-        steepest = np.repeat((self._rated_kw / stiffness)[members, None], price.shape[1], axis=1)
+        steepest = np.repeat((self._rated_kw / proximal_weight)[members, None], price.shape[1], axis=1)
         slopes = (steepest, slope[members], drift[members]) if wants_slope else ()
-        return Response(p_kw, np.zeros_like(p_kw), distance[members], *slopes)
+        return Response(p_kw, np.zeros_like(p_kw), dual_residual[members], *slopes)
 
-    def settle(self, members: Ints) -> None:
+    def move_anchor(self, members: Ints) -> None:
         devices = self._owned_by(members)
         self._anchor[devices], self._anchor_price[devices] = self._latest[devices], self._price[devices]
 
@@ -160,12 +160,16 @@ class ChainFleet(ABC):
 
         devices, name = self._devices_of(members[[row]]), self._names[members[row]]
         chains, anchor = self._chains.take(devices), self._anchor[devices]
-        active, reactive, stiffness = prices.active[row], prices.reactive[row], prices.stiffness[row]
+        active, reactive, proximal_weight = (
+            prices.active[row],
+            prices.reactive[row],
+            prices.proximal_weight[row],
+        )
         self._latest[devices] = plans = best_plans(
-            chains, self._lengths, active, reactive, stiffness, anchor, name
+            chains, self._lengths, active, reactive, proximal_weight, anchor, name
         )
         moved = np.abs(plans - anchor) / chains.rated_kw[:, None, None]
-        return (chains.sign[:, :, None] * plans).sum(axis=(0, 1)), stiffness * moved.max()
+        return (chains.sign[:, :, None] * plans).sum(axis=(0, 1)), proximal_weight * moved.max()
 
     def _next_state(self) -> Floats:
         return trajectory(self._chains, self._latest[:, :, :1].copy())[:, 0]

@@ -33,24 +33,24 @@ class CustomFleet:
         anchors_kw = np.array([self._anchor[member].offer_kw for member in members])
         p_kw, slopes = np.empty_like(anchors_kw), []
         for row, member in enumerate(members):
-            signal = prices.active[row], prices.stiffness[row], anchors_kw[row]
+            signal = prices.active[row], prices.proximal_weight[row], anchors_kw[row]
             self._latest[member] = self._problems[member].best(*signal)
             p_kw[row] = self._latest[member].offer_kw
             if wants_slope:
                 slopes.append(self._problems[member].slope(*signal, p_kw[row]))
-        kw_per_price = self._rated_kw[members] / prices.stiffness
+        kw_per_price = self._rated_kw[members] / prices.proximal_weight
         pull = (p_kw - anchors_kw) / kw_per_price[:, None]
-        distance = np.abs(pull).max(axis=1)
+        dual_residual = np.abs(pull).max(axis=1)
         if not wants_slope:
-            return Response(p_kw, np.zeros_like(p_kw), distance)
+            return Response(p_kw, np.zeros_like(p_kw), dual_residual)
         steepest = np.repeat(kw_per_price[:, None], p_kw.shape[1], axis=1)
         scale = np.sqrt(self._horizon.window(self._slot).lengths)
         drift = np.array([slope @ (scale * row) / scale for slope, row in zip(slopes, pull, strict=True)])
         return Response(
-            p_kw, np.zeros_like(p_kw), distance, steepest, upper_triangle(np.array(slopes)), drift
+            p_kw, np.zeros_like(p_kw), dual_residual, steepest, upper_triangle(np.array(slopes)), drift
         )
 
-    def settle(self, members: Ints) -> None:
+    def move_anchor(self, members: Ints) -> None:
         for member in members:
             self._anchor[member] = self._latest[member]
 

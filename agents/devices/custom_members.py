@@ -13,7 +13,7 @@ from feedermarket.messages.arrays import Floats
 from feedermarket.messages.horizon import Horizon, Window
 from feedermarket.messages.units import KW_PER_MW
 
-OPENING_STIFFNESS = 1000.0
+OPENING_WEIGHT = 1000.0
 """Per MWh. It is far above usual prices, so the run opens with a feasible plan that is nearly idle."""
 
 HOLD_PER_MWH = 10_000.0
@@ -112,7 +112,7 @@ def _as_stated(call: Call) -> Statement:
 
 def _opening(problem: CustomProblem) -> Plan:
     zeros = np.zeros(problem.statement.share.size)
-    return problem.best(zeros, OPENING_STIFFNESS, zeros)
+    return problem.best(zeros, OPENING_WEIGHT, zeros)
 
 
 def _held(statement: Statement, part: slice, plan_kw: Floats, hours: Floats) -> Statement:

@@ -66,20 +66,20 @@ class CustomProblem:
         self._data, self._chain, self._inverse = self._compile()
         self._columns = np.argsort(self._data["c"] - marked)[-price.size :]
 
-    def best(self, price: Floats, stiffness: float, anchor_kw: Floats) -> Plan:
+    def best(self, price: Floats, proximal_weight: float, anchor_kw: Floats) -> Plan:
         """The plan with the greatest profit less the anchor's pull."""
-        data = self._anchored(stiffness)
-        solution = self._solve(data, price + stiffness * anchor_kw / self._spec.rated_kw)
+        data = self._anchored(proximal_weight)
+        solution = self._solve(data, price + proximal_weight * anchor_kw / self._spec.rated_kw)
         with self._blamed("its solution cannot be read"):
             self._problem.unpack_results(solution, self._chain, self._inverse)
         call, share, welfare, _ = self.statement
         offer_kw = self._spec.rated_kw * np.asarray(share.value).clip(-1, 1)
         return Plan(offer_kw, *call.values(), float(np.asarray(welfare.value)))
 
-    def slope(self, price: Floats, stiffness: float, anchor_kw: Floats, plan_kw: Floats) -> Floats:
+    def slope(self, price: Floats, proximal_weight: float, anchor_kw: Floats, plan_kw: Floats) -> Floats:
         """A `Response`'s at the best plan, by finite differences, held to what a convex agent can have."""
-        data, rated_kw = self._anchored(stiffness), self._spec.rated_kw
-        pulled, steepest = price + stiffness * anchor_kw / rated_kw, rated_kw / stiffness
+        data, rated_kw = self._anchored(proximal_weight), self._spec.rated_kw
+        pulled, steepest = price + proximal_weight * anchor_kw / rated_kw, rated_kw / proximal_weight
 
         def difference(direction: Floats, step: float) -> Floats:
             shares = np.array(self._solve(data, pulled + step * direction).x)[self._columns]
@@ -87,8 +87,8 @@ class CustomProblem:
 
         level, slope = np.abs(price).max(), np.empty((len(price), len(price)))
         for row, direction in enumerate(np.eye(len(price))):
-            slope[row] = difference(direction, PROBE_SHARE * stiffness)
-            if slope[row, row] < GENTLE_SHARE * steepest and stiffness < level:
+            slope[row] = difference(direction, PROBE_SHARE * proximal_weight)
+            if slope[row, row] < GENTLE_SHARE * steepest and proximal_weight < level:
                 longer = difference(direction, PROBE_SHARE * level)
                 if longer[row] < GENTLE_SHARE * steepest:
                     slope[row] = longer
@@ -100,9 +100,9 @@ class CustomProblem:
         with self._blamed("cvxpy cannot compile its problem"):
             return self._problem.get_problem_data(cp.CLARABEL, solver_opts={})
 
-    def _anchored(self, stiffness: float) -> dict[str, Any]:
+    def _anchored(self, proximal_weight: float) -> dict[str, Any]:
         pull = np.zeros(len(self._data["c"]))
-        pull[self._columns] = stiffness * self._lengths
+        pull[self._columns] = proximal_weight * self._lengths
         curvature = sparse.diags_array(pull, format="csc")
         return self._data | {"P": curvature + self._data["P"] if "P" in self._data else curvature}
 

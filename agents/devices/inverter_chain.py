@@ -22,7 +22,7 @@ from feedermarket.agents.devices.chain import (
     Chains,
     diagonal_place,
     take_back,
-    usable_stiffness,
+    usable_weight,
 )
 from feedermarket.agents.devices.inverter_slot import Projection, project
 from feedermarket.kernels import inlined_kernel, kernel
@@ -63,7 +63,7 @@ def answer_inverters(
     lengths: Floats,
     active: Floats,
     reactive: Floats,
-    stiffness: Floats,
+    proximal_weight: Floats,
     anchor: Floats,
     heard: Ints,
     wants_slope: bool,
@@ -75,7 +75,7 @@ def answer_inverters(
     answer each other's prices a little, which a `Response` cannot state.
     """
     count, steps = active.shape
-    plans, distance = np.empty((count, 3, steps)), np.zeros(count)
+    plans, dual_residual = np.empty((count, 3, steps)), np.zeros(count)
     slope = np.zeros((count, 2, steps * (steps + 1) // 2 if wants_slope else 0))
     drift, turn_rad = np.zeros((count, 2, steps)), np.zeros((count, steps))
     costates, pinned, scratch = (
@@ -98,7 +98,7 @@ def answer_inverters(
             active[row],
             reactive[row],
             anchor[device],
-            chains.rated_kw[device] / usable_stiffness(stiffness[row], active[row]),
+            chains.rated_kw[device] / usable_weight(proximal_weight[row], active[row]),
         )
         _backward(battery, costates, pinned)
         for step in range(steps):
@@ -106,7 +106,7 @@ def answer_inverters(
             for control, value in enumerate((best.charge, best.discharge, best.reactive)):
                 plans[row, control, step] = value
                 moved = abs(value - anchor[device, control, step])
-                distance[row] = max(distance[row], moved / battery.kw_per_price)
+                dual_residual[row] = max(dual_residual[row], moved / battery.kw_per_price)
             if wants_slope:
                 turn_rad[row, step] = _own_slope(
                     battery, step, best, coupling, scratch, slope[row], drift[row]
@@ -117,7 +117,7 @@ def answer_inverters(
                     scratch[0, step] = coupling[port, step]
                 retention = chains.retention[device]
                 take_back(retention, 0.0, lengths, pinned, scratch, slope[row, port], drift[row, port])
-    return plans, distance, slope, drift, turn_rad
+    return plans, dual_residual, slope, drift, turn_rad
 
 
 @inlined_kernel

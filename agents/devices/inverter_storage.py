@@ -37,15 +37,16 @@ class InverterStorageFleet(StorageFleet):
         self._note_prices(members, prices)
         # One layout and type of array, so that the kernel is compiled once.
         signal = (
-            np.array(part, float, order="C") for part in (prices.active, prices.reactive, prices.stiffness)
+            np.array(part, float, order="C")
+            for part in (prices.active, prices.reactive, prices.proximal_weight)
         )
-        self._latest[members], distance, slope, drift, turn_rad = answer_inverters(
+        self._latest[members], dual_residual, slope, drift, turn_rad = answer_inverters(
             self._chains, self._lengths, *signal, self._anchor, self._devices_of(members), wants_slope
         )
         for row in np.flatnonzero(self._uses_cvxpy[members]).tolist():
-            _, distance[row] = self._answer_in_cvxpy(members, prices, row)
+            _, dual_residual[row] = self._answer_in_cvxpy(members, prices, row)
         charge, discharge, q_kvar = self._latest[members].swapaxes(0, 1)
-        steepest = np.outer(self._chains.rated_kw[members] / prices.stiffness, CONTROLS_BY_PORT)
+        steepest = np.outer(self._chains.rated_kw[members] / prices.proximal_weight, CONTROLS_BY_PORT)
         steepest = np.repeat(steepest[:, :, None], q_kvar.shape[1], axis=2)
         slopes = (steepest, slope, drift, turn_rad) if wants_slope else ()
-        return Response(discharge - charge, q_kvar, distance, *slopes)
+        return Response(discharge - charge, q_kvar, dual_residual, *slopes)

@@ -35,7 +35,7 @@ With no margin, a house would have to heat all day at any price to be a milliont
 COMFORT_ROUNDING_C = 1e-6
 """A temperature this near to its band is on it."""
 
-TIE_STIFFNESS = 1e-7
+TIE_WEIGHT = 1e-7
 """As a share of the highest tariff. Of plans that tie, it picks the one nearest to a thermostat's."""
 
 
@@ -107,9 +107,9 @@ class ThermalFleet(ChainFleet):
         plans = thermostat(self._chains, carried, carried.shape[2] * self._flexible)[0]
         if len(self._on_tariff):
             tariffs = tariffs_over(self._aggregators, self._horizon.window(self._slot))
-            stiffness = TIE_STIFFNESS * np.abs(tariffs).max(axis=1, initial=1.0)
+            proximal_weight = TIE_WEIGHT * np.abs(tariffs).max(axis=1, initial=1.0)
             plans[self._on_tariff] = answer_chains(
-                self._chains, self._lengths, tariffs, stiffness, plans, self._on_tariff, False
+                self._chains, self._lengths, tariffs, proximal_weight, plans, self._on_tariff, False
             )[0]
         return plans
 

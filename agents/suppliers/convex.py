@@ -68,7 +68,7 @@ def answer_by_cvxpy(units: Units, outlook: Outlook, member: int, anchor: Floats,
     """The best outputs of one member, for its own row of prices."""
     problem, powers = _problem(units, outlook, np.array([member]))
     rated_kw = np.repeat(units.rated_kw[member], anchor.shape[1])
-    pull = np.divide(prices.stiffness, rated_kw, out=np.zeros_like(rated_kw), where=rated_kw > 0)
+    pull = np.divide(prices.proximal_weight, rated_kw, out=np.zeros_like(rated_kw), where=rated_kw > 0)
     income = (
         cp.multiply(prices.active, problem.p_kw)
         + cp.multiply(prices.reactive, problem.q_kvar)

@@ -58,7 +58,7 @@ class SupplierFleet:
         by_role = np.stack([prices.active, prices.reactive, prices.active - prices.penalty], axis=1)
         rise_per_kw = 2 * units.cost_per_mw2h[members, :, None] / KW_PER_MW
         margin = by_role[:, units.role] - outlook.cost_per_mwh[members] - rise_per_kw * anchor
-        reach = (units.rated_kw[members] / prices.stiffness[:, None])[:, :, None]
+        reach = (units.rated_kw[members] / prices.proximal_weight[:, None])[:, :, None]
         slope = reach / (1 + rise_per_kw * reach)
         unbounded = anchor + slope * margin
         lifted = self._lifted_to_caps(members, unbounded, lowest, highest)
@@ -75,13 +75,13 @@ class SupplierFleet:
         self._plan[members] = output
 
         moved_kw = np.abs(output - anchor).max(axis=2, keepdims=True)
-        distance = np.divide(moved_kw, reach, out=np.zeros_like(reach), where=reach > 0).max(axis=(1, 2))
+        dual_residual = np.divide(moved_kw, reach, out=np.zeros_like(reach), where=reach > 0).max(axis=(1, 2))
         if wants_slope:
             # A cap that binds is a floor under each renewable output, as far as one step's price can tell.
             return Outputs(
-                output, distance, slope, unbounded, np.where(lifted > unbounded, output, lowest), highest
+                output, dual_residual, slope, unbounded, np.where(lifted > unbounded, output, lowest), highest
             )
-        return Outputs(output, distance)
+        return Outputs(output, dual_residual)
 
     def _lifted_to_caps(self, members: Ints, unbounded: Floats, lowest: Floats, highest: Floats) -> Floats:
         lifted = unbounded.copy()
@@ -94,7 +94,7 @@ class SupplierFleet:
             lifted[:, both] = cells[0].reshape(len(caps), 2, -1)
         return lifted
 
-    def settle(self, members: Ints) -> None:
+    def move_anchor(self, members: Ints) -> None:
         self.anchor[members] = self._plan[members]
 
     def recall(self, members: Ints) -> None:

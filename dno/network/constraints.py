@@ -41,7 +41,7 @@ could bear the whole multiplier, and a balanced feeder would get prices that dif
 class Rows:
     """Constraints, each of one slot."""
 
-    slot: Ints
+    column: Ints
     kind: Ints
     element: Ints
     """A point, a line, or one of the substation's limits."""
@@ -51,10 +51,10 @@ class Rows:
     """Of a line: the direction in the (P, Q) plane along which its flow is limited."""
 
     def __len__(self) -> int:
-        return len(self.slot)
+        return len(self.column)
 
     def __getitem__(self, chosen: object) -> "Rows":
-        return Rows(*(column[chosen] for column in vars(self).values()))
+        return Rows(*(values[chosen] for values in vars(self).values()))
 
     def __add__(self, other: "Rows") -> "Rows":
         return Rows(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -62,7 +62,7 @@ class Rows:
     @property
     def step(self) -> Ints:
         """Each row's step in the window. The outer states belong to the applied slot."""
-        return self.slot.clip(min=0)
+        return self.column.clip(min=0)
 
     @property
     def is_limit(self) -> Bools:
@@ -77,9 +77,11 @@ class Rows:
         return self.is_limit & (self.kind < Kind.LINE)
 
     @staticmethod
-    def balances(slots: int) -> "Rows":
-        zeros = np.zeros(2 * slots, np.int64)
-        return Rows(np.repeat(np.arange(slots), 2), np.tile([0, 1], slots), zeros, zeros, zeros.astype(float))
+    def balances(columns: int) -> "Rows":
+        zeros = np.zeros(2 * columns, np.int64)
+        return Rows(
+            np.repeat(np.arange(columns), 2), np.tile([0, 1], columns), zeros, zeros, zeros.astype(float)
+        )
 
 
 @dataclass(frozen=True)
@@ -92,11 +94,11 @@ class Margins:
 
     def of(self, rows: Rows) -> Floats:
         limits = self.linearisation.limits
-        values = self.at.balance_kva[np.minimum(rows.kind, 1), rows.slot]
+        values = self.at.balance_kva[np.minimum(rows.kind, 1), rows.column]
         if (chosen := rows.is_voltage).any():
             point = rows.element[chosen]
             members = self.linearisation.members(rows[chosen], limits.point_siblings)
-            voltage = self.at.voltage_pu[members, rows.slot[chosen, None]].mean(axis=1)
+            voltage = self.at.voltage_pu[members, rows.column[chosen, None]].mean(axis=1)
             values[chosen] = np.where(
                 rows.kind[chosen] == Kind.UNDERVOLTAGE,
                 voltage - limits.voltage_min_pu[point],
@@ -106,13 +108,13 @@ class Margins:
             along = (self.line_flow(rows[chosen]) * np.exp(-1j * rows.angle[chosen])).real
             values[chosen] = limits.rating_kva[rows.element[chosen]] - along
         if (chosen := rows.kind == Kind.SUBSTATION).any():
-            values[chosen] = -self.excess(Kind.SUBSTATION)[rows.element[chosen], rows.slot[chosen]]
+            values[chosen] = -self.excess(Kind.SUBSTATION)[rows.element[chosen], rows.column[chosen]]
         return values
 
     def line_flow(self, lines: Rows) -> Complexes:
         around = self.linearisation
         members = around.members(lines, around.limits.line_siblings)
-        return self.at.flow_kva[members, around.end(lines)[:, None], lines.slot[:, None]].mean(axis=1)
+        return self.at.flow_kva[members, around.end(lines)[:, None], lines.column[:, None]].mean(axis=1)
 
     def aimed(self, rows: Rows) -> Rows:
         """With the row of each circle turned to the direction of its flow."""
@@ -130,7 +132,7 @@ class Margins:
         if kind == Kind.OVERVOLTAGE:
             return self.at.voltage_pu - limits.voltage_max_pu[:, None]
         if kind == Kind.SUBSTATION:
-            excess = np.full((len(SUBSTATION_SIDES), self.linearisation.slots), -np.inf)
+            excess = np.full((len(SUBSTATION_SIDES), self.linearisation.columns), -np.inf)
             if limits.substation_kva is not None:
                 outer = self.linearisation.states.outer
                 supplied = -SUBSTATION_SIDES @ self.at.balance_kva[:, outer]
@@ -144,17 +146,17 @@ class Margins:
             size = (flow * np.exp(-1j * _nearest_side(flow, limits.polygon_sides)[1])).real
         return size / limits.rating_kva[:, None] - 1
 
-    def rows(self, kind: Kind, element: Ints, slot: Ints) -> Rows:
+    def rows(self, kind: Kind, element: Ints, column: Ints) -> Rows:
         """The rows that limit these elements where they now stand."""
-        side, angle = np.zeros(len(slot), np.int64), np.zeros(len(slot))
+        side, angle = np.zeros(len(column), np.int64), np.zeros(len(column))
         if kind == Kind.LINE:
-            flow, sides = self.at.flow_kva[element, :, slot], self.linearisation.limits.polygon_sides
+            flow, sides = self.at.flow_kva[element, :, column], self.linearisation.limits.polygon_sides
             if sides:
                 side, angle = _nearest_side(flow[:, 0], sides)
             else:
                 side = np.abs(flow).argmax(axis=1)
-                angle = np.angle(flow[np.arange(len(slot)), side])
-        return Rows(slot, np.full(len(slot), int(kind)), element, side, angle)
+                angle = np.angle(flow[np.arange(len(column)), side])
+        return Rows(column, np.full(len(column), int(kind)), element, side, angle)
 
 
 def _nearest_side(flow: Complexes, sides: int) -> tuple[Ints, Floats]:
@@ -166,7 +168,7 @@ class Linearisation:
     """The constraints to first order around a flow."""
 
     def __init__(self, flow: Flow, limits: Limits) -> None:
-        self.flow, self.limits, self.slots = flow, limits, len(flow.solved)
+        self.flow, self.limits, self.columns = flow, limits, len(flow.solved)
         self.states = States(secure=limits.substation_kva is not None)
         self._solved_rows: dict[tuple[int, ...], Floats] = {}
 
@@ -192,43 +194,44 @@ class Linearisation:
 
     def voltage_weights(self, rows: Rows, multipliers: Floats) -> Floats:
         """Points by slots: the sum of multipliers times these rows' gradients by voltage."""
-        weights, voltages = np.zeros((len(self.limits.voltage_min_pu), self.slots)), rows[rows.is_voltage]
+        weights, voltages = np.zeros((len(self.limits.voltage_min_pu), self.columns)), rows[rows.is_voltage]
         members = self.members(voltages, self.limits.point_siblings)
         signed = np.where(voltages.kind == Kind.UNDERVOLTAGE, 1, -1) * multipliers[rows.is_voltage]
-        np.add.at(weights, (members, voltages.slot[:, None]), signed[:, None] / members.shape[1])
+        np.add.at(weights, (members, voltages.column[:, None]), signed[:, None] / members.shape[1])
         return weights
 
     def gradients(self, rows: Rows) -> Floats:
         """Rows by points by (kW, kvar)."""
-        gradients = self._balance_gradients[2 * rows.slot + np.minimum(rows.kind, 1)]
+        gradients = self._balance_gradients[2 * rows.column + np.minimum(rows.kind, 1)]
         if (limits := rows.is_limit).any():
             gradients[limits] = self._limit_gradients(rows[limits])
         return gradients
 
     def prices(self, rows: Rows, gradients: Floats, multipliers: Floats) -> Floats:
         weights = csc_array(
-            (multipliers, rows.slot % self.slots, np.arange(len(rows) + 1)), shape=(self.slots, len(rows))
+            (multipliers, rows.column % self.columns, np.arange(len(rows) + 1)),
+            shape=(self.columns, len(rows)),
         )
         by_slot = weights @ gradients.reshape(len(rows), -1)
-        return np.ascontiguousarray(by_slot.T).reshape(-1, 2, self.slots)
+        return np.ascontiguousarray(by_slot.T).reshape(-1, 2, self.columns)
 
     @cached_property
     def _balance_gradients(self) -> Floats:
-        return self._solve(Rows.balances(self.slots))
+        return self._solve(Rows.balances(self.columns))
 
     def _limit_gradients(self, rows: Rows) -> Floats:
         """A line's gradient in any direction mixes those of P and Q, so each limit is solved only once."""
         lines = rows.is_line
         parts = replace(rows, angle=np.zeros(len(rows)))
         parts += replace(parts[lines], angle=np.full(lines.sum(), np.pi / 2))
-        columns = (
-            parts.slot,
+        fields = (
+            parts.column,
             parts.kind,
             parts.element,
             np.minimum(parts.side, self.end(parts)),
             parts.angle > 0,
         )
-        keys = list(zip(*(each.tolist() for each in columns), strict=True))
+        keys = list(zip(*(each.tolist() for each in fields), strict=True))
         if new := [place for place, key in enumerate(keys) if key not in self._solved_rows]:
             self._solved_rows.update(
                 zip((keys[place] for place in new), self._solve(parts[new]), strict=True)
@@ -243,20 +246,20 @@ class Linearisation:
         points, lines = len(self.limits.voltage_min_pu), len(self.limits.rating_kva)
         gradients, waiting = np.empty((len(rows), points, 2)), np.arange(len(rows))
         while len(waiting):
-            firsts = np.unique(rows.slot[waiting], return_index=True)[1]
+            firsts = np.unique(rows.column[waiting], return_index=True)[1]
             batch = rows[waiting[firsts]]
-            balance, voltage = np.zeros((2, self.slots)), self.voltage_weights(batch, np.ones(len(batch)))
-            flow = np.zeros((lines, 2, self.slots), complex)
+            balance, voltage = np.zeros((2, self.columns)), self.voltage_weights(batch, np.ones(len(batch)))
+            flow = np.zeros((lines, 2, self.columns), complex)
             each = batch[~batch.is_limit]
-            balance[each.kind, each.slot] = 1.0
+            balance[each.kind, each.column] = 1.0
             each = batch[batch.kind == Kind.SUBSTATION]
-            balance[:, each.slot] = SUBSTATION_SIDES[each.element].T
+            balance[:, each.column] = SUBSTATION_SIDES[each.element].T
             each = batch[batch.is_line]
             members = self.members(each, self.limits.line_siblings)
-            places = (members, self.end(each)[:, None], each.slot[:, None])
+            places = (members, self.end(each)[:, None], each.column[:, None])
             np.add.at(flow, places, -np.exp(1j * each.angle)[:, None] / members.shape[1])
             gradients[waiting[firsts]] = self.flow.sensitivity(balance, voltage, flow).transpose(2, 0, 1)[
-                batch.slot
+                batch.column
             ]
             waiting = np.delete(waiting, firsts)
         return gradients

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from feedermarket.dno.pricing.gradient import Gradient, stiffnesses
-from feedermarket.dno.pricing.gradient_as_written import NO_STIFFNESS, GradientAsWritten
+from feedermarket.dno.pricing.gradient import Gradient, proximal_weights
+from feedermarket.dno.pricing.gradient_as_written import NO_WEIGHT, GradientAsWritten
 from feedermarket.dno.pricing.newton import Newton
 from feedermarket.dno.pricing.proximal import Proximal
-from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Update, Verdict
+from feedermarket.dno.pricing.update import KktCheck, MarketData, PriceSignal, Round, Start, Update
 from feedermarket.messages.arrays import Floats
 
 
@@ -16,15 +16,15 @@ class StepInVoltages(GradientAsWritten):
 
     _last_price: Floats | None = None
 
-    def judge(self, latest: Round) -> Verdict:
-        verdict = super().judge(latest)
-        return replace(verdict, stop=verdict.in_equilibrium)
+    def check_kkt(self, latest: Round) -> KktCheck:
+        kkt = super().check_kkt(latest)
+        return replace(kkt, stop=kkt.in_equilibrium)
 
-    def _quote(self) -> Quote:
-        price, last = super()._quote().price, self._last_price
+    def _signal(self) -> PriceSignal:
+        price, last = super()._signal().price, self._last_price
         self._last_price = price
         sent = price if last is None else 2 * price - last
-        return Quote(sent, stiffnesses(self._market, self._level), settle=True)
+        return PriceSignal(sent, proximal_weights(self._market, self._level), move_anchor=True)
 
 
 class PlainPrice(Gradient):
@@ -32,11 +32,11 @@ class PlainPrice(Gradient):
 
 
 class NoAnchors(Gradient):
-    def _quote(self) -> Quote:
-        quote = super()._quote()
+    def _signal(self) -> PriceSignal:
+        signal = super()._signal()
         # The substation keeps its anchor: without limits, it would have no answer.
-        quote.stiffness[1:] = NO_STIFFNESS * self._level
-        return quote
+        signal.proximal_weight[1:] = NO_WEIGHT * self._level
+        return signal
 
 
 class FixedSteps(Gradient):
@@ -44,12 +44,12 @@ class FixedSteps(Gradient):
 
 
 class VoltageStop(Gradient):
-    def judge(self, latest: Round) -> Verdict:
+    def check_kkt(self, latest: Round) -> KktCheck:
         still = self._rounds > 0 and latest.voltage_change_pu <= self._market.rules.voltage_tolerance_pu
-        return replace(super().judge(latest), stop=still)
+        return replace(super().check_kkt(latest), stop=still)
 
 
-ABLATIONS: dict[str, Callable[[Market, Start], Update]] = {
+ABLATIONS: dict[str, Callable[[MarketData, Start], Update]] = {
     "gradient-step-in-voltages": StepInVoltages,
     "gradient-plain-price": PlainPrice,
     "gradient-no-anchors": NoAnchors,
@@ -59,7 +59,7 @@ ABLATIONS: dict[str, Callable[[Market, Start], Update]] = {
 """No scenario can name them."""
 
 
-UPDATES: dict[str, Callable[[Market, Start], Update]] = {
+UPDATES: dict[str, Callable[[MarketData, Start], Update]] = {
     "newton": Newton,
     "proximal": Proximal,
     "gradient": Gradient,

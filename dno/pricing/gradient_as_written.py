@@ -31,7 +31,15 @@ from feedermarket.dno.network.unbalanced.branches import BranchFlows
 from feedermarket.dno.network.unbalanced.flow import as_complex, as_parts, as_power
 from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
 from feedermarket.dno.network.unbalanced.phases import LIVE_PU
-from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict, judge, price_level
+from feedermarket.dno.pricing.update import (
+    KktCheck,
+    MarketData,
+    PriceSignal,
+    Round,
+    Start,
+    check_kkt,
+    price_level,
+)
 from feedermarket.dno.pricing.working_set import WorkingSet
 from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Complexes, Floats, Ints
@@ -259,7 +267,7 @@ PRICE_STEP = 3.0
 STATE_STEP = 0.01
 """The first step of θ and |v|, as a share of the largest that is stable beside that price step."""
 
-NO_STIFFNESS = 1e-7
+NO_WEIGHT = 1e-7
 """In price levels. It only breaks ties, so agents solve the paper's own problems."""
 
 
@@ -293,10 +301,10 @@ def linear_equations(network: Network, positions: Positions, polygon_sides: int)
 
 
 class GradientAsWritten:
-    def __init__(self, market: Market, start: Start) -> None:
+    def __init__(self, market: MarketData, start: Start) -> None:
         self._market = market
-        self._positions = start.positions.at(market.roster.states.widened(start.positions.stacked()))
-        self._level = price_level(market.roster.wholesale_per_mwh[None], market.rules)
+        self._positions = start.positions.at(market.port_map.states.widened(start.positions.stacked()))
+        self._level = price_level(market.port_map.wholesale_per_mwh[None], market.rules)
         self._equations = linear_equations(market.network, self._positions, market.rules.polygon_sides)
         self.memory = self._equations.flat_state if start.memory is None else start.memory
         """θ and |v|."""
@@ -304,18 +312,18 @@ class GradientAsWritten:
         self._prices = np.zeros(start.prices.shape) if from_zero else start.prices
         self._multipliers = self._equations.multipliers(self._prices)
         self._round, self._moved = 1, np.inf
-        self.quote = self._quote()
+        self.signal = self._signal()
 
-    def judge(self, latest: Round) -> Verdict:
+    def check_kkt(self, latest: Round) -> KktCheck:
         rows = Rows.balances(len(latest.offers.price))
-        working = WorkingSet.of(rows, self._prices[self._market.network.substation, rows.kind, rows.slot])
-        verdict = judge(self._market, working, replace(latest, voltage_change_pu=min(self._moved, 1.0)))
+        working = WorkingSet.of(rows, self._prices[self._market.network.substation, rows.kind, rows.column])
+        kkt = check_kkt(self._market, working, replace(latest, voltage_change_pu=min(self._moved, 1.0)))
         stop = self._moved <= self._market.rules.voltage_tolerance_pu
         return replace(
-            verdict, prices=self._prices, nodal=self._market.roster.states.summed(self._prices), stop=stop
+            kkt, prices=self._prices, nodal=self._market.port_map.states.summed(self._prices), stop=stop
         )
 
-    def advance(self, latest: Round, verdict: Verdict) -> None:
+    def advance(self, latest: Round, kkt: KktCheck) -> None:
         rules, positions = self._market.rules, latest.margins.linearisation.flow.positions
         if positions is not self._positions:
             self._positions = positions
@@ -335,7 +343,7 @@ class GradientAsWritten:
         # From equal prices the first step cannot move a voltage, so it does not count as standing still.
         self._moved = float(np.abs(moved - state).max()) if self._round > 1 else np.inf
         self.memory, self._round = moved, self._round + 1
-        self.quote = self._quote()
+        self.signal = self._signal()
 
     def _covered(self, margins: Margins, price_step: float) -> Floats:
         """The injection. In an outer state the substation gives what would bring its price there to zero."""
@@ -347,8 +355,10 @@ class GradientAsWritten:
                 injection[substation, :, state] += np.clip(wanted, -most[:1:-1], most[:2])
         return injection
 
-    def _quote(self) -> Quote:
-        roster = self._market.roster
-        stiffness = np.full(roster.size, NO_STIFFNESS)
-        stiffness[0] = 1.0  # The substation may have no limits, and then its own problem has no answer.
-        return Quote(roster.port_prices(self._prices), stiffness * self._level, settle=True)
+    def _signal(self) -> PriceSignal:
+        port_map = self._market.port_map
+        proximal_weight = np.full(port_map.size, NO_WEIGHT)
+        proximal_weight[0] = 1.0  # The substation may have no limits, and then its own problem has no answer.
+        return PriceSignal(
+            port_map.port_prices(self._prices), proximal_weight * self._level, move_anchor=True
+        )

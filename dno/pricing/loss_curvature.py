@@ -12,7 +12,7 @@ the step gets three parts of it:
 import numpy as np
 
 from feedermarket.dno.network.model import Hessian
-from feedermarket.dno.pricing.update import Market, Round, Verdict
+from feedermarket.dno.pricing.update import KktCheck, MarketData, Round
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.records import ACTIVE, RISKY
 
@@ -42,16 +42,16 @@ it. They stiffen by this share in each such round."""
 class Curvature:
     """H in each slot of one horizon. In a lossless model it stays zero."""
 
-    def __init__(self, market: Market, slots: int) -> None:
-        self._network, self._roster = network, roster = market.network, market.roster
-        largest = np.isin(roster.port_agent, roster.suppliers[:CURVED_SUPPLIERS])
-        count, curved = len(roster.schedulers), int(largest.sum()) * (not network.lossless)
+    def __init__(self, market: MarketData, slots: int) -> None:
+        self._network, self._port_map = network, port_map = market.network, market.port_map
+        largest = np.isin(port_map.port_agent, port_map.suppliers[:CURVED_SUPPLIERS])
+        count, curved = len(port_map.schedulers), int(largest.sum()) * (not network.lossless)
         self.ports = slice(count, count + curved)
         """Those of the largest suppliers."""
         self.stiffening = 1.0
         """The factor on the anchors of an update that settles in every round."""
         self._counts = np.zeros(slots, np.int64)
-        self._modes = np.zeros((slots, MOST_MODES, roster.ports))
+        self._modes = np.zeros((slots, MOST_MODES, port_map.ports))
         self._formed_at: tuple[Floats, Floats] | None = None
         self.suppliers = np.zeros((slots, curved, curved))
         self.diagonal, self.exclusive = np.zeros((2, slots, count))
@@ -62,30 +62,30 @@ class Curvature:
         """Slots by modes by ports."""
         return self._modes[:, : self._counts.max()]
 
-    def refresh(self, verdict: Verdict, latest: Round) -> None:
-        roster, prices, voltage_pu = (
-            self._roster,
-            verdict.prices * ~latest.frozen,
+    def refresh(self, kkt: KktCheck, latest: Round) -> None:
+        port_map, prices, voltage_pu = (
+            self._port_map,
+            kkt.prices * ~latest.frozen,
             latest.margins.at.voltage_pu,
         )
         if self._network.lossless:
             return
-        if verdict.nodal[self._network.substation, 0].min() < 0:
+        if kkt.nodal[self._network.substation, 0].min() < 0:
             self.stiffening += STIFFENING
         if not self._is_stale(prices, voltage_pu):
             return
         self._formed_at = prices, voltage_pu
-        around, working = latest.margins.linearisation, verdict.working
+        around, working = latest.margins.linearisation, kkt.working
         multipliers = around.voltage_weights(working.rows, working.multipliers) * ~latest.frozen
         shared, *own = self._network.hessian(around.flow, prices, multipliers)
-        self._hessian = hessian = Hessian(shared, *map(roster.states.summed, own))
+        self._hessian = hessian = Hessian(shared, *map(port_map.states.summed, own))
         self.diagonal, self.exclusive = (
-            each[roster.schedulers].T * (1 + roster.kvar_per_kw[roster.scheduler_ports] ** 2)
+            each[port_map.schedulers].T * (1 + port_map.kvar_per_kw[port_map.scheduler_ports] ** 2)
             for each in (hessian.diagonal, hessian.exclusive)
         )
         self.modes[:], self._counts[:] = 0.0, 0
-        for number in np.flatnonzero(roster.movable[self.ports]):
-            unit = np.zeros((len(self._counts), roster.ports))
+        for number in np.flatnonzero(port_map.movable[self.ports]):
+            unit = np.zeros((len(self._counts), port_map.ports))
             unit[:, self.ports.start + number] = 1.0
             self.suppliers[:, number] = self._times(unit)[:, self.ports]
 
@@ -113,14 +113,14 @@ class Curvature:
 
     def _times(self, change: Floats) -> Floats:
         """H without the schedulers' exclusive part, on slots by ports."""
-        roster, first = self._roster, self.ports.start
-        product = roster.port_prices(self._hessian.shared(roster.port_injection(change)))
-        own, risky = change.copy(), np.flatnonzero(roster.port_role == RISKY)
+        port_map, first = self._port_map, self.ports.start
+        product = port_map.port_prices(self._hessian.shared(port_map.port_injection(change)))
+        own, risky = change.copy(), np.flatnonzero(port_map.port_role == RISKY)
         firm = risky - RISKY + ACTIVE  # The same supplier's other active port.
-        own[:, firm] += roster.states.expected(change[:, risky].T).T
-        own[:, risky] = roster.states.expected(own[:, firm].T).T
-        product[:, first:] += self._hessian.exclusive[roster.port_agent[first:]].T * own[:, first:]
-        return product * roster.movable
+        own[:, firm] += port_map.states.expected(change[:, risky].T).T
+        own[:, risky] = port_map.states.expected(own[:, firm].T).T
+        product[:, first:] += self._hessian.exclusive[port_map.port_agent[first:]].T * own[:, first:]
+        return product * port_map.movable
 
     def _is_stale(self, prices: Floats, voltage_pu: Floats) -> bool:
         if self._formed_at is None:

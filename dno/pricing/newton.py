@@ -23,11 +23,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket.dno.offers import Offers, Roster
+from feedermarket.dno.offers import Offers, PortMap
 from feedermarket.dno.pricing.loss_curvature import CURVED_SUPPLIERS, Curvature
-from feedermarket.dno.pricing.response import Response, Slopes, SupplyCurves, Turns
+from feedermarket.dno.pricing.response import ResponseModel, Slopes, SupplyCurves, Turns
 from feedermarket.dno.pricing.step import Proposal, propose
-from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict, judge, price_level
+from feedermarket.dno.pricing.update import (
+    KktCheck,
+    MarketData,
+    PriceSignal,
+    Round,
+    Start,
+    check_kkt,
+    price_level,
+)
 from feedermarket.messages.arrays import Bools, Floats
 from feedermarket.messages.records import REACTIVE
 
@@ -62,38 +70,38 @@ class Stages:
     def __init__(self, level: float, price: Floats, tolerance: float, cold: bool) -> None:
         self._tolerance = tolerance
         self._begin(level, price)
-        self.stiffness = (COLD if cold else WARM) * self._own
+        self.proximal_weight = (COLD if cold else WARM) * self._own
 
-    def stiffen(self, verdict: Verdict, price: Floats) -> bool:
+    def stiffen(self, kkt: KktCheck, price: Floats) -> bool:
         """Begin a stiffer stage if some prices have risen far or this one has stalled, and say if so."""
         self._since_progress += 1
-        if verdict.misfit < self._best / 2:
-            self._best, self._since_progress = verdict.misfit, 0
-        own = _own_levels(verdict.level, price)
+        if kkt.primal_residual < self._best / 2:
+            self._best, self._since_progress = kkt.primal_residual, 0
+        own = _own_levels(kkt.level, price)
         if (risen := own > RISE * self._own).any():
             wanted = risen * WARM * own
         elif self._since_progress >= STALL_ROUNDS:
-            wanted = np.minimum(SOFTENING * self.stiffness, own)
+            wanted = np.minimum(SOFTENING * self.proximal_weight, own)
         else:
             return False
-        self.stiffness = np.maximum(self.stiffness, wanted)
-        self._begin(verdict.level, price)
+        self.proximal_weight = np.maximum(self.proximal_weight, wanted)
+        self._begin(kkt.level, price)
         return True
 
-    def is_solved(self, verdict: Verdict, next_step: Floats) -> bool:
-        pull, remaining = verdict.residuals.distance_per_mwh, np.abs(next_step).max(initial=0.0)
-        return bool(pull > self._tolerance * verdict.level and remaining <= RELATIVE_ERROR * pull)
+    def is_solved(self, kkt: KktCheck, next_step: Floats) -> bool:
+        pull, remaining = kkt.residuals.dual_residual_per_mwh, np.abs(next_step).max(initial=0.0)
+        return bool(pull > self._tolerance * kkt.level and remaining <= RELATIVE_ERROR * pull)
 
     def soften(self, level: float, price: Floats, feedback: Floats) -> Floats:
         """Begin a softer stage, and return the factor by which each stiffness falls.
 
         `feedback` is each scheduler's steepest slope times the curvature of its own losses.
         """
-        before = self.stiffness
+        before = self.proximal_weight
         softest = np.maximum(SOFTEST * self._tolerance * level, CURVATURE_SHARE * feedback * before)
-        self.stiffness = np.maximum(before / SOFTENING, np.minimum(softest, before))
+        self.proximal_weight = np.maximum(before / SOFTENING, np.minimum(softest, before))
         self._begin(level, price)
-        return before / self.stiffness
+        return before / self.proximal_weight
 
     def _begin(self, level: float, price: Floats) -> None:
         self.level, self._own = level, _own_levels(level, price)
@@ -150,7 +158,7 @@ class Secants:
                 slopes.add_outer(surprise * np.sqrt(answer.weight * clear / np.where(clear, along, 1.0)))
 
 
-SUPPLIER_STIFFNESS = 1e-6
+SUPPLIER_WEIGHT = 1e-6
 """In price levels. Suppliers say how far their slopes hold, so their anchors need only break ties."""
 RETUNING = 10.0
 """Their stiffness follows only a level that has changed by this factor, since each change misleads a step."""
@@ -175,28 +183,28 @@ class _Base:
     """The last accepted round, from which steps are taken."""
 
     latest: Round
-    verdict: Verdict
+    kkt: KktCheck
 
 
 class Newton:
     memory = np.zeros(0)
 
-    def __init__(self, market: Market, start: Start) -> None:
+    def __init__(self, market: MarketData, start: Start) -> None:
         self._market, self._working = market, start.working
-        self._schedulers, price = market.roster.schedulers, start.offers.price
-        level, cold = price_level(market.roster.states.summed(start.prices[:, 0]), market.rules), start.cold
+        self._schedulers, price = market.port_map.schedulers, start.offers.price
+        level, cold = price_level(market.port_map.states.summed(start.prices[:, 0]), market.rules), start.cold
         self._stages = Stages(level, self._own_prices(price), market.rules.price_tolerance, cold)
         self._supplier_level = level
         self._damping, self._secants = DAMPING, Secants()
         self._curvature = Curvature(market, len(price))
         self._positions = start.positions
         self._last_step: tuple[_Base, Proposal] | None = None
-        self.quote = self._quote(price, settle=False)
+        self.signal = self._signal(price, move_anchor=False)
 
-    def judge(self, latest: Round) -> Verdict:
-        return judge(self._market, self._working, latest)
+    def check_kkt(self, latest: Round) -> KktCheck:
+        return check_kkt(self._market, self._working, latest)
 
-    def advance(self, latest: Round, verdict: Verdict) -> None:
+    def advance(self, latest: Round, kkt: KktCheck) -> None:
         if latest.positions is not self._positions:  # A new problem, with a new dual.
             self._positions, self._last_step = latest.positions, None
             self._stages.note_progress()
@@ -204,22 +212,22 @@ class Newton:
             assert self._last_step is not None
             self._send(base := self._last_step[0], self._step(base))
             return
-        self._curvature.refresh(verdict, latest)
-        base, stages, price = _Base(latest, verdict), self._stages, self._own_prices(latest.offers.price)
+        self._curvature.refresh(kkt, latest)
+        base, stages, price = _Base(latest, kkt), self._stages, self._own_prices(latest.offers.price)
         proposal = self._step(base)
-        if stages.stiffen(verdict, price):
+        if stages.stiffen(kkt, price):
             self._send(None, proposal)
-        elif stages.is_solved(verdict, self._price_step(latest.offers, proposal.price)):
-            steepest = _schedule_field(self._market.roster, latest.offers, "steepest", len(price))
-            softening = stages.soften(verdict.level, price, (steepest * self._curvature.diagonal).max(axis=0))
-            self._send(None, self._step(base, softening), settle=True)
+        elif stages.is_solved(kkt, self._price_step(latest.offers, proposal.price)):
+            steepest = _schedule_field(self._market.port_map, latest.offers, "steepest", len(price))
+            softening = stages.soften(kkt.level, price, (steepest * self._curvature.diagonal).max(axis=0))
+            self._send(None, self._step(base, softening), move_anchor=True)
         else:
             self._send(base, proposal)
 
-    def _send(self, base: _Base | None, proposal: Proposal, settle: bool = False) -> None:
+    def _send(self, base: _Base | None, proposal: Proposal, move_anchor: bool = False) -> None:
         """`base` is where the step starts, or None if it begins a stage, whose dual is a new function."""
         self._last_step = None if base is None else (base, proposal)
-        self._working, self.quote = proposal.working, self._quote(proposal.price, settle)
+        self._working, self.signal = proposal.working, self._signal(proposal.price, move_anchor)
 
     def _rejects(self, latest: Round) -> bool:
         """Learn from how the last step turned out, and say whether it overshot too far to build on."""
@@ -241,14 +249,14 @@ class Newton:
         moved = self._power(offers) - self._power(base.latest.offers)
         surprise = (moved - expected) * (offers.missed[self._schedulers] == 0)
         step = self._price_step(base.latest.offers, proposal.price) * base.latest.window.lengths[:, None]
-        rounding = LEAST_DESCENT * base.verdict.level * self._market.rules.nominal_kw
+        rounding = LEAST_DESCENT * base.kkt.level * self._market.rules.nominal_kw
         return float(np.vdot(step, surprise) / max(float(np.vdot(step, expected)), rounding))
 
     def _step(self, base: _Base, softening: Floats | None = None) -> Proposal:
         """With `softening`, the step that goes with a settle: offers will drift, and be that much steeper."""
-        roster, offers, level = self._market.roster, base.latest.offers, base.verdict.level
+        port_map, offers, level = self._market.port_map, base.latest.offers, base.kkt.level
         slopes, drift = (
-            _damped_slopes(roster, base.latest, self._damping, level),
+            _damped_slopes(port_map, base.latest, self._damping, level),
             np.zeros(offers.price.shape),
         )
         if softening is None:
@@ -256,15 +264,15 @@ class Newton:
             self._secants.correct(slopes, price, self._power(offers), responsive)
         else:
             slopes.packed[:] *= softening
-            turned = softening * _schedule_field(roster, offers, "drift", len(drift))
+            turned = softening * _schedule_field(port_map, offers, "drift", len(drift))
             drift[:, : len(softening)] = slopes.turns.turned(turned, back=True)
-        response = Response(offers.price, slopes, _supply_curves(roster, offers), drift, base.latest.beyond)
-        return propose(
-            self._market, level, base.verdict.working, base.latest.margins, response, self._curvature
+        response = ResponseModel(
+            offers.price, slopes, _supply_curves(port_map, offers), drift, base.latest.outside_trust_region
         )
+        return propose(self._market, level, base.kkt.working, base.latest.margins, response, self._curvature)
 
     def _of_schedulers(self, by_port: Floats) -> Floats:
-        return by_port[:, self._market.roster.scheduler_ports]
+        return by_port[:, self._market.port_map.scheduler_ports]
 
     def _price_step(self, offers: Offers, price: Floats) -> Floats:
         """From the prices that the schedulers answered. A silent one's never moves, so it does not count."""
@@ -272,54 +280,60 @@ class Newton:
 
     def _own_prices(self, by_port: Floats) -> Floats:
         """A scheduler has one stiffness, so both its ports go by its active price."""
-        return by_port[:, self._market.roster.first_place[self._schedulers]]
+        return by_port[:, self._market.port_map.first_place[self._schedulers]]
 
     def _power(self, offers: Offers) -> Floats:
-        return self._of_schedulers(offers.at_ports(self._market.roster))
+        return self._of_schedulers(offers.at_ports(self._market.port_map))
 
-    def _quote(self, price: Floats, settle: bool) -> Quote:
+    def _signal(self, price: Floats, move_anchor: bool) -> PriceSignal:
         """A supplier that settled would make its last move again, so as a rule none does."""
-        market, roster = self._market, self._market.roster
+        market, port_map = self._market, self._market.port_map
         if not 1 / RETUNING < self._stages.level / self._supplier_level < RETUNING:
             self._supplier_level = self._stages.level
-        stiffness, settles = (
-            np.full(roster.size, SUPPLIER_STIFFNESS * self._supplier_level),
-            np.zeros(roster.size, bool),
+        proximal_weight, moves_anchor = (
+            np.full(port_map.size, SUPPLIER_WEIGHT * self._supplier_level),
+            np.zeros(port_map.size, bool),
         )
-        stiffness[self._schedulers], settles[self._schedulers] = self._stages.stiffness, settle
+        proximal_weight[self._schedulers], moves_anchor[self._schedulers] = (
+            self._stages.proximal_weight,
+            move_anchor,
+        )
         if not market.network.lossless:  # Their anchors stand in for the curvature that they do not get.
-            small = roster.suppliers[CURVED_SUPPLIERS:]
-            stiffness[small], settles[small] = market.rules.price_tolerance * self._stages.level, settle
-        return Quote(price, stiffness, settles, wants_slope=True)
+            small = port_map.suppliers[CURVED_SUPPLIERS:]
+            proximal_weight[small], moves_anchor[small] = (
+                market.rules.price_tolerance * self._stages.level,
+                move_anchor,
+            )
+        return PriceSignal(price, proximal_weight, moves_anchor, wants_slope=True)
 
 
-def _schedule_field(roster: Roster, offers: Offers, name: str, length: int) -> Floats:
+def _schedule_field(port_map: PortMap, offers: Offers, name: str, length: int) -> Floats:
     """A field of the schedulers' offers, with their ports last; zero for one that does not answer."""
-    values = np.zeros((length, len(roster.schedulers)))
+    values = np.zeros((length, len(port_map.schedulers)))
     if name in offers.schedules:
-        np.multiply(offers.schedules[name].T, offers.responsive[roster.schedulers], out=values)
+        np.multiply(offers.schedules[name].T, offers.responsive[port_map.schedulers], out=values)
     return values
 
 
-def _damped_slopes(roster: Roster, latest: Round, damping: float, level: float) -> Slopes:
+def _damped_slopes(port_map: PortMap, latest: Round, damping: float, level: float) -> Slopes:
     offers, slots, root = latest.offers, len(latest.window), np.sqrt(latest.window.lengths)[:, None]
-    packed = _schedule_field(roster, offers, "slope", slots * (slots + 1) // 2)
+    packed = _schedule_field(port_map, offers, "slope", slots * (slots + 1) // 2)
     # A few households can have no slope at all in a slot, so unit elasticity is added to what is damped.
-    elastic = (np.abs(offers.p_kw).max(axis=1) * offers.responsive / level)[roster.schedulers]
-    reactive = np.flatnonzero(roster.port_role[roster.scheduler_ports] == REACTIVE)
-    turns = Turns(reactive, _schedule_field(roster, offers, "turn_rad", slots)[:, reactive])
+    elastic = (np.abs(offers.p_kw).max(axis=1) * offers.responsive / level)[port_map.schedulers]
+    reactive = np.flatnonzero(port_map.port_role[port_map.scheduler_ports] == REACTIVE)
+    turns = Turns(reactive, _schedule_field(port_map, offers, "turn_rad", slots)[:, reactive])
     slopes = Slopes(
-        packed, damping * (_schedule_field(roster, offers, "steepest", slots) + elastic), root, turns
+        packed, damping * (_schedule_field(port_map, offers, "steepest", slots) + elastic), root, turns
     )
-    slopes.diagonal[:] += ROUNDING * SOFTENING * slopes.own_slot()
+    slopes.diagonal[:] += ROUNDING * SOFTENING * slopes.own_step()
     return slopes
 
 
-def _supply_curves(roster: Roster, offers: Offers) -> SupplyCurves:
+def _supply_curves(port_map: PortMap, offers: Offers) -> SupplyCurves:
     if not (fields := offers.outputs):
-        return SupplyCurves(*np.zeros((4, len(offers.price), len(roster.output_agent))))
-    answering, output = offers.responsive[roster.output_agent], fields["output"].T
+        return SupplyCurves(*np.zeros((4, len(offers.price), len(port_map.output_agent))))
+    answering, output = offers.responsive[port_map.output_agent], fields["output"].T
     lead, down, up = (
         np.where(answering, fields[name].T - output, 0.0) for name in ("unbounded", "lowest", "highest")
     )
-    return SupplyCurves(fields["slope"].T * answering, lead, down, up, output[:, roster.inverter_outputs])
+    return SupplyCurves(fields["slope"].T * answering, lead, down, up, output[:, port_map.inverter_outputs])

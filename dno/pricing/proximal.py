@@ -10,15 +10,23 @@ from collections import deque
 
 import numpy as np
 
-from feedermarket.dno.offers import Offers, Roster
+from feedermarket.dno.offers import Offers, PortMap
 from feedermarket.dno.pricing.loss_curvature import Curvature
-from feedermarket.dno.pricing.response import Response, Slopes, SupplyCurves
+from feedermarket.dno.pricing.response import ResponseModel, Slopes, SupplyCurves
 from feedermarket.dno.pricing.step import propose
-from feedermarket.dno.pricing.update import Market, Quote, Round, Start, Verdict, judge, price_level
+from feedermarket.dno.pricing.update import (
+    KktCheck,
+    MarketData,
+    PriceSignal,
+    Round,
+    Start,
+    check_kkt,
+    price_level,
+)
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.records import NO_OFFER
 
-STIFFNESS, SOFTEST, STIFFEST = 0.1, 0.02, 1.0
+WEIGHT, SOFTEST, STIFFEST = 0.1, 0.02, 1.0
 """Of schedulers, in price levels. It falls while they are unsettled, and rises to close the balance."""
 STEADY, NARROWING = 0.1, 20
 """Over about this many rounds the upper bound falls to STEADY, as wide swings can cycle."""
@@ -26,7 +34,7 @@ SOFTENING, STIFFENING = 1.3, 2.0
 """Each round. It falls more slowly than it rises, since the slopes' estimates lag behind it."""
 SETTLED = 0.8
 """Of the price tolerance. The margin lets prices move while the balance closes."""
-SUPPLIER_STIFFNESS = 0.01
+SUPPLIER_WEIGHT = 0.01
 """In price levels. Suppliers do not say where their bounds are, so an anchor must keep them from jumping."""
 
 FREE_SHARE, LEAST_FREE_SHARE = 0.1, 3e-4
@@ -51,61 +59,61 @@ HASTENING, RELAXING = 1.5, 2.0
 class Proximal:
     memory = np.zeros(0)
 
-    def __init__(self, market: Market, start: Start) -> None:
-        roster, offers, slots = market.roster, start.offers, len(start.offers.price)
+    def __init__(self, market: MarketData, start: Start) -> None:
+        port_map, offers, slots = market.port_map, start.offers, len(start.offers.price)
         self._market, self._working, self._before = market, start.working, offers
         self._curvature = Curvature(market, slots)
-        self._level = price_level(roster.states.summed(start.prices[:, 0]), market.rules)
-        self._stiffness, self._rounds = STIFFNESS * self._level, 0
-        self._free = np.full((slots, len(roster.schedulers)), FREE_SHARE)
+        self._level = price_level(port_map.states.summed(start.prices[:, 0]), market.rules)
+        self._weight, self._rounds = WEIGHT * self._level, 0
+        self._free = np.full((slots, len(port_map.schedulers)), FREE_SHARE)
         self._recent: deque[Floats] = deque(maxlen=TREND_ROUNDS + 1)
         self._drift = np.zeros(offers.price.shape)
-        self._suppliers = _SupplierEstimates(roster, slots)
-        self.quote = self._quote(offers.price)
+        self._suppliers = _SupplierEstimates(port_map, slots)
+        self.signal = self._signal(offers.price)
 
-    def judge(self, latest: Round) -> Verdict:
-        return judge(self._market, self._working, latest)
+    def check_kkt(self, latest: Round) -> KktCheck:
+        return check_kkt(self._market, self._working, latest)
 
-    def advance(self, latest: Round, verdict: Verdict) -> None:
-        roster, offers, margins = self._market.roster, latest.offers, latest.margins
+    def advance(self, latest: Round, kkt: KktCheck) -> None:
+        port_map, offers, margins = self._market.port_map, latest.offers, latest.margins
         self._rounds += 1
         fading = FADING ** (1 / (1 + self._rounds / CAUTIOUS_AFTER))
-        self._curvature.refresh(verdict, latest)
+        self._curvature.refresh(kkt, latest)
         # An idle supplier's slope would otherwise hold back a price that travels.
-        least = LEAST_ACTIVITY * min(self._level / self._stiffness, 1.0)
-        supply = self._suppliers.curves(self._before, offers, SUPPLIER_STIFFNESS * self._level, fading, least)
-        moved = (offers.at_ports(roster) - self._before.at_ports(roster))[:, roster.scheduler_ports]
+        least = LEAST_ACTIVITY * min(self._level / self._weight, 1.0)
+        supply = self._suppliers.curves(self._before, offers, SUPPLIER_WEIGHT * self._level, fading, least)
+        moved = (offers.at_ports(port_map) - self._before.at_ports(port_map))[:, port_map.scheduler_ports]
         self._learn(offers, moved, fading)
 
-        stiffness, self._level = self._stiffness, verdict.level
-        self._recent.append(offers.price[:, roster.scheduler_ports])
-        self._stiffness = self._next_stiffness(verdict.residuals.distance_per_mwh)
+        proximal_weight, self._level = self._weight, kkt.level
+        self._recent.append(offers.price[:, port_map.scheduler_ports])
+        self._weight = self._next_weight(kkt.residuals.dual_residual_per_mwh)
 
         # A device that moved in this round is taken to move on, until the price stops it. Without
         # that, congested slots take ten times the rounds.
-        self._drift[:, : moved.shape[1]] = stiffness / self._stiffness * moved
-        diagonal = self._free * self._steepest(offers) * offers.responsive[roster.schedulers]
+        self._drift[:, : moved.shape[1]] = proximal_weight / self._weight * moved
+        diagonal = self._free * self._steepest(offers) * offers.responsive[port_map.schedulers]
         root = np.sqrt(latest.window.lengths)[:, None]
         slopes = Slopes(np.zeros((0, moved.shape[1])), np.ascontiguousarray(diagonal), root)
-        response = Response(offers.price, slopes, supply, self._drift, latest.beyond)
-        proposal = propose(self._market, self._level, verdict.working, margins, response, self._curvature)
-        self._before, self._working, self.quote = offers, proposal.working, self._quote(proposal.price)
+        response = ResponseModel(offers.price, slopes, supply, self._drift, latest.outside_trust_region)
+        proposal = propose(self._market, self._level, kkt.working, margins, response, self._curvature)
+        self._before, self._working, self.signal = offers, proposal.working, self._signal(proposal.price)
 
-    def _next_stiffness(self, distance_per_mwh: float) -> float:
+    def _next_weight(self, dual_residual_per_mwh: float) -> float:
         """A price *travels* if it heads one way by more in a round than any anchor pulls.
 
         Devices shift energy between slots far more readily than they give it up. So where a limit moves the
         prices of several slots together, the slopes expect a large answer, and the prices would crawl. Stiff
         anchors make those slopes small. This is residual balancing (Boyd et al., section 3.4.1).
         """
-        rules, level, stiffness = self._market.rules, self._level, self._stiffness
-        settled = distance_per_mwh < SETTLED * rules.price_tolerance * level
-        wanted = stiffness * STIFFENING if settled else stiffness / SOFTENING
+        rules, level, proximal_weight = self._market.rules, self._level, self._weight
+        settled = dual_residual_per_mwh < SETTLED * rules.price_tolerance * level
+        wanted = proximal_weight * STIFFENING if settled else proximal_weight / SOFTENING
         stiffest = (STEADY + STIFFEST / (1 + (self._rounds / NARROWING) ** 2)) * level
         usual = float(np.clip(wanted, *self._curvature.stiffening * np.array([SOFTEST * level, stiffest])))
-        if self._pace() > distance_per_mwh:
-            return max(usual, min(stiffness * HASTENING, rules.price_cap_per_mwh))
-        return max(usual, stiffness / RELAXING)
+        if self._pace() > dual_residual_per_mwh:
+            return max(usual, min(proximal_weight * HASTENING, rules.price_cap_per_mwh))
+        return max(usual, proximal_weight / RELAXING)
 
     def _pace(self) -> float:
         """The largest step per round among the prices that head one way."""
@@ -128,16 +136,16 @@ class Proximal:
 
     def _steepest(self, offers: Offers) -> Floats:
         """If every anchored device were free, and other demand had unit elasticity at its own price."""
-        roster = self._market.roster
-        anchored = roster.scheduler_rated_kw / self._stiffness
-        price = np.maximum(np.abs(offers.price[:, roster.scheduler_ports]), self._level)
-        return anchored + np.abs(offers.p_kw[roster.schedulers].T) / price
+        port_map = self._market.port_map
+        anchored = port_map.scheduler_rated_kw / self._weight
+        price = np.maximum(np.abs(offers.price[:, port_map.scheduler_ports]), self._level)
+        return anchored + np.abs(offers.p_kw[port_map.schedulers].T) / price
 
-    def _quote(self, price: Floats) -> Quote:
-        roster = self._market.roster
-        stiffness = np.full(roster.size, self._stiffness)
-        stiffness[roster.suppliers] = SUPPLIER_STIFFNESS * self._level
-        return Quote(price, stiffness, settle=True)
+    def _signal(self, price: Floats) -> PriceSignal:
+        port_map = self._market.port_map
+        proximal_weight = np.full(port_map.size, self._weight)
+        proximal_weight[port_map.suppliers] = SUPPLIER_WEIGHT * self._level
+        return PriceSignal(price, proximal_weight, move_anchor=True)
 
 
 class _SupplierEstimates:
@@ -145,27 +153,27 @@ class _SupplierEstimates:
 
     Arrays are slots by outputs."""
 
-    def __init__(self, roster: Roster, slots: int) -> None:
-        self._roster = roster
-        self._rated = roster.output_rated_kw
+    def __init__(self, port_map: PortMap, slots: int) -> None:
+        self._port_map = port_map
+        self._rated = port_map.output_rated_kw
         self._cost_slope = np.full(len(self._rated), np.inf)
         self._activity = np.ones((slots, len(self._rated)))
         self._marginal: Floats | None = None
 
     def curves(
-        self, before: Offers, offers: Offers, stiffness: float, fading: float, least: float
+        self, before: Offers, offers: Offers, proximal_weight: float, fading: float, least: float
     ) -> SupplyCurves:
-        roster, rated = self._roster, self._rated
-        per_kw = stiffness / np.where(rated > 0, rated, 1.0)
+        port_map, rated = self._port_map, self._rated
+        per_kw = proximal_weight / np.where(rated > 0, rated, 1.0)
         output = offers.outputs["output"].T if offers.outputs else np.zeros(self._activity.shape)
         moved = np.zeros(output.shape)
         if before.outputs:
-            known = before.heard[roster.output_agent] != NO_OFFER
+            known = before.heard[port_map.output_agent] != NO_OFFER
             moved = (output - before.outputs["output"].T) * known
-        price, circled = offers.price[:, roster.output_port], roster.inverter_outputs.astype(np.int64)
+        price, circled = offers.price[:, port_map.output_port], port_map.inverter_outputs.astype(np.int64)
         marginal = price - per_kw * moved
         marginal[:, circled] -= _circle_prices(
-            marginal[:, circled[:, 2]], output[:, circled], roster.inverter_kva
+            marginal[:, circled[:, 2]], output[:, circled], port_map.inverter_kva
         )
         moving = np.abs(moved) > 1e-6 * rated
         if self._marginal is not None:
@@ -175,14 +183,14 @@ class _SupplierEstimates:
         self._marginal = marginal if before.outputs else None
         self._activity = np.maximum(np.maximum(moved != 0, self._activity * fading**3), least)
         self._activity[:, circled[:, 2]] = 1.0  # Its only bound is the circle.
-        answering = (rated > 0) & offers.responsive[roster.output_agent]
+        answering = (rated > 0) & offers.responsive[port_map.output_agent]
         slope = answering / (per_kw + np.where(np.isfinite(self._cost_slope), self._cost_slope, 0.0))
         slope, lead = slope * self._activity, slope * per_kw * moved
         # The step takes the circles as they are, so it needs their outputs' own costs.
         lead[:, circled] = (slope * (price - marginal))[:, circled]
         down, up = np.full(moved.shape, -np.inf), np.full(moved.shape, np.inf)
-        down[:, circled] = roster.inverter_kva[:, None] * [0, 0, -1] - output[:, circled]
-        up[:, circled] = roster.inverter_kva[:, None] - output[:, circled]
+        down[:, circled] = port_map.inverter_kva[:, None] * [0, 0, -1] - output[:, circled]
+        up[:, circled] = port_map.inverter_kva[:, None] - output[:, circled]
         down, up = np.where(answering, [down, up], 0.0)
         return SupplyCurves(slope, lead, down, up, output[:, circled])
 

@@ -76,7 +76,7 @@ class Slopes:
         packed[:, chosen], diagonal[:, chosen] = outer[:, rows, columns].T, 0.0
         return replace(self, packed=packed, diagonal=diagonal)
 
-    def own_slot(self) -> Floats:
+    def own_step(self) -> Floats:
         """Slots by schedulers: the answer to a slot's own price. Two ports both get the steeper one's."""
         if not len(self.packed):
             return self.diagonal
@@ -106,17 +106,17 @@ class SupplyCurves:
 
 
 @dataclass(frozen=True)
-class Response:
+class ResponseModel:
     price: Floats
     """Slots by ports: the prices from which changes count."""
     slopes: Slopes
     supply: SupplyCurves
     drift: Floats
     """Slots by ports: how the schedulers would move even at those prices."""
-    beyond: Floats
+    outside_trust_region: Floats
     """That of the round, which the curvature counts as a move already made."""
 
-    def with_own_losses(self, curvature: Floats) -> "Response":
+    def with_own_losses(self, curvature: Floats) -> "ResponseModel":
         """Against an outer price, if a scheduler's own falls by `curvature` times its change."""
         price, count = self.price.copy(), curvature.shape[1]
         price[:, :count] += curvature * self.drift[:, :count]

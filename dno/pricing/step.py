@@ -32,8 +32,8 @@ from feedermarket.dno.network.model import made_convex
 from feedermarket.dno.pricing import qp
 from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
 from feedermarket.dno.pricing.qp import NO_DISCS, Discs, solve_within
-from feedermarket.dno.pricing.response import Response
-from feedermarket.dno.pricing.update import SUPPLIER_SHARE, Market
+from feedermarket.dno.pricing.response import ResponseModel
+from feedermarket.dno.pricing.update import SUPPLIER_SHARE, MarketData
 from feedermarket.dno.pricing.working_set import WorkingSet, row_scales
 from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Floats, Ints
@@ -82,15 +82,17 @@ class _Rows(NamedTuple):
 class DualProgramme:
     """One response, against which the rows and the curvature may change from solve to solve."""
 
-    def __init__(self, market: Market, level: float, response: Response, imbalance_kw: float) -> None:
-        self._roster, self._rules = roster, rules = market.roster, market.rules
+    def __init__(
+        self, market: MarketData, level: float, response: ResponseModel, imbalance_kw: float
+    ) -> None:
+        self._port_map, self._rules = port_map, rules = market.port_map, market.rules
         self._level, self._response, self._slots = level, response, len(response.price)
         self._far = far = FAR + 2 * imbalance_kw / rules.nominal_kw
 
-        supply, price = response.supply, response.price[:, roster.output_port]
-        self._caps = np.where(roster.capped_ports, rules.price_cap_per_mwh, np.inf)
+        supply, price = response.supply, response.price[:, port_map.output_port]
+        self._caps = np.where(port_map.capped_ports, rules.price_cap_per_mwh, np.inf)
         # No supplier is sent more than the cap, so none moves beyond its answer to the cap.
-        most = np.minimum(self._caps[roster.output_port], FAR * rules.price_cap_per_mwh)
+        most = np.minimum(self._caps[port_map.output_port], FAR * rules.price_cap_per_mwh)
         down, up = (
             np.clip(supply.lead + supply.slope * (cap - price), supply.down, supply.up)
             for cap in (-most, most)
@@ -99,7 +101,7 @@ class DualProgramme:
         cost_slope = 1 / np.where(supply.slope > 0, supply.slope, 1.0)
         self._cost_slope = np.broadcast_to(cost_slope * rules.nominal_kw / level, price.shape).flatten()
         self._marginal_cost = ((price - cost_slope * supply.lead) / level).ravel()
-        self._at_zero_price = -response.slopes.times(response.price[:, roster.scheduler_ports])
+        self._at_zero_price = -response.slopes.times(response.price[:, port_map.scheduler_ports])
         self._moves = np.zeros(price.size)
         """The last solution's d, from which the next starts."""
 
@@ -113,7 +115,7 @@ class DualProgramme:
     ) -> Proposal:
         values, scales = margins.of(working.rows), row_scales(working.rows, gradients, margins.linearisation)
         tolerances = working.tolerances(margins.linearisation.limits, self._rules)
-        values += OUTER_SLACK * tolerances * (working.rows.slot < 0)
+        values += OUTER_SLACK * tolerances * (working.rows.column < 0)
         modes, among_suppliers = self._split(curvature)
         parts = self._constraints(working, gradients, values, scales), self._soft(modes), self._soft(circles)
         order = np.argsort(np.concatenate([each.slot for each in parts]), kind="stable")
@@ -133,7 +135,7 @@ class DualProgramme:
     def _solved(self, programme: qp.Programme, slot: Ints, start: Floats) -> tuple[Floats, Floats]:
         """A long step weighs more. In unknowns that are scaled as the slopes are, no matrix changes."""
         root = self._response.slopes.root[:, 0]
-        scale = np.concatenate([root[slot], root.repeat(len(self._roster.output_agent))])
+        scale = np.concatenate([root[slot], root.repeat(len(self._port_map.output_agent))])
         offset, lowest, highest = (
             scale * each for each in (programme.offset, programme.lowest, programme.highest)
         )
@@ -145,28 +147,30 @@ class DualProgramme:
         )
 
     def _discs(self, rows: int) -> Discs:
-        roster, now_kva = self._roster, self._response.supply.inverters
+        port_map, now_kva = self._port_map, self._response.supply.inverters
         if now_kva is None:
             return NO_DISCS
-        first_of_slot = rows + len(roster.output_agent) * np.arange(self._slots)[:, None]
+        first_of_slot = rows + len(port_map.output_agent) * np.arange(self._slots)[:, None]
         unit = self._response.slopes.root / self._rules.nominal_kw
-        sizes = now_kva[:, :, 0] + now_kva[:, :, 1], now_kva[:, :, 2], roster.inverter_kva
+        sizes = now_kva[:, :, 0] + now_kva[:, :, 1], now_kva[:, :, 2], port_map.inverter_kva
         return Discs(
-            (first_of_slot + roster.inverter_outputs[:, 0]).ravel(),
+            (first_of_slot + port_map.inverter_outputs[:, 0]).ravel(),
             *((unit * each).ravel() for each in sizes),
         )
 
     def _split(self, curvature: Curvature) -> tuple[SoftRows, Floats]:
         """The modes that matter as rows, and the rest of H among the leading suppliers' ports."""
-        roster, response, modes = self._roster, self._response, curvature.modes
-        feedback = modes[:, :, roster.scheduler_ports] ** 2 @ response.slopes.own_slot()[:, :, None]
+        port_map, response, modes = self._port_map, self._response, curvature.modes
+        feedback = modes[:, :, port_map.scheduler_ports] ** 2 @ response.slopes.own_step()[:, :, None]
         chosen = feedback[:, :, 0] > LEAST_FEEDBACK
         slot = np.nonzero(chosen)[0]
         taken = modes[:, :, curvature.ports] * chosen[:, :, None]
         rest = _convex(curvature.suppliers - taken.transpose(0, 2, 1) @ taken)
         return (
             SoftRows(
-                slot, modes[chosen], (modes[chosen] * (response.drift + response.beyond)[slot]).sum(axis=1)
+                slot,
+                modes[chosen],
+                (modes[chosen] * (response.drift + response.outside_trust_region)[slot]).sum(axis=1),
             ),
             self._rules.nominal_kw / self._level * rest,
         )
@@ -177,7 +181,7 @@ class DualProgramme:
         start = working.multipliers * scales / self._level
         return _Rows(
             working.rows.step,
-            self._roster.port_gradients(gradients, working.rows.slot) / scales[:, None],
+            self._port_map.port_gradients(gradients, working.rows.column) / scales[:, None],
             values / scales,
             np.where(working.capped, np.sign(start) * cap, start),
             RIDGE * ones,
@@ -192,16 +196,16 @@ class DualProgramme:
 
     def _programme(self, rows: _Rows, among_suppliers: Floats) -> qp.Programme:
         nominal_kw = self._rules.nominal_kw
-        schedulers = np.ascontiguousarray(rows.at_ports[:, self._roster.scheduler_ports])
+        schedulers = np.ascontiguousarray(rows.at_ports[:, self._port_map.scheduler_ports])
         coupling = self._response.slopes.coupling(schedulers, rows.slot) * (self._level / nominal_kw)
         offset = np.clip(rows.value / nominal_kw, -self._far, self._far) - RIDGE * rows.start
         offset += np.einsum("ra,ra->r", schedulers, self._at_zero_price[rows.slot]) / nominal_kw
-        fallen = self._fall(among_suppliers, self._response.beyond / nominal_kw)
-        marginal_cost = self._marginal_cost + fallen[:, self._roster.output_port].ravel()
+        fallen = self._fall(among_suppliers, self._response.outside_trust_region / nominal_kw)
+        marginal_cost = self._marginal_cost + fallen[:, self._port_map.output_port].ravel()
         return qp.Programme(
             coupling=coupling + np.diag(rows.ridge),
             first_row=np.searchsorted(rows.slot, np.arange(self._slots + 1)),
-            output_rows=rows.at_ports.take(self._roster.output_port, axis=1),
+            output_rows=rows.at_ports.take(self._port_map.output_port, axis=1),
             cost_slope=self._cost_slope,
             curvature=self._among_outputs(among_suppliers),
             offset=np.concatenate([offset, marginal_cost]),
@@ -210,27 +214,29 @@ class DualProgramme:
         )
 
     def _among_outputs(self, among_ports: Floats) -> Floats:
-        ports = self._roster.output_port - self._roster.supplier_ports.start
+        ports = self._port_map.output_port - self._port_map.supplier_ports.start
         leading = ports[ports < among_ports.shape[1]]
         return among_ports.take(leading, axis=1).take(leading, axis=2)
 
     def _fall(self, among_suppliers: Floats, change: Floats) -> Floats:
         """Slots by ports: how far the leading suppliers' change lowers their own prices."""
-        first, fall = self._roster.supplier_ports.start, np.zeros(change.shape)
+        first, fall = self._port_map.supplier_ports.start, np.zeros(change.shape)
         curved = slice(first, first + among_suppliers.shape[1])
         fall[:, curved] = (among_suppliers @ change[:, curved, None])[:, :, 0]
         return fall
 
     def _answers(self, price: Floats, moves: Floats, among_suppliers: Floats) -> tuple[Floats, Floats]:
         """The prices to send, with the suppliers' own curvature in them, and the expected changes."""
-        roster, response = self._roster, self._response
+        port_map, response = self._port_map, self._response
         change = np.zeros(price.shape)
-        np.add.at(change.T, roster.output_port, moves.T)
-        price -= self._level * self._fall(among_suppliers, change + response.beyond / self._rules.nominal_kw)
+        np.add.at(change.T, port_map.output_port, moves.T)
+        price -= self._level * self._fall(
+            among_suppliers, change + response.outside_trust_region / self._rules.nominal_kw
+        )
         price = price.clip(-self._caps, self._caps)
 
         change *= self._rules.nominal_kw
-        schedulers = roster.scheduler_ports
+        schedulers = port_map.scheduler_ports
         change[:, schedulers] = self._at_zero_price + response.slopes.times(price[:, schedulers])
         return price, change
 
@@ -253,19 +259,19 @@ MOST_NEW_LINES = 32
 
 
 def propose(
-    market: Market,
+    market: MarketData,
     level: float,
     working: WorkingSet,
     margins: Margins,
-    response: Response,
+    response: ResponseModel,
     curvature: Curvature,
 ) -> Proposal:
     """`margins` are those of the offers from which `response` extrapolates."""
     if response.drift.any():
-        drifted = margins.injection_kva + market.roster.port_injection(response.drift)
+        drifted = margins.injection_kva + market.port_map.port_injection(response.drift)
         margins = margins.linearisation.margins(drifted)
-    matters = (curvature.exclusive * response.slopes.own_slot()).max(axis=0) > LEAST_FEEDBACK
-    exclusive, schedulers = curvature.exclusive * matters, market.roster.scheduler_ports
+    matters = (curvature.exclusive * response.slopes.own_step()).max(axis=0) > LEAST_FEEDBACK
+    exclusive, schedulers = curvature.exclusive * matters, market.port_map.scheduler_ports
     outer = _generate_constraints(
         market, level, working, margins, response.with_own_losses(exclusive), curvature
     )
@@ -275,11 +281,11 @@ def propose(
 
 
 def _generate_constraints(
-    market: Market,
+    market: MarketData,
     level: float,
     working: WorkingSet,
     margins: Margins,
-    response: Response,
+    response: ResponseModel,
     curvature: Curvature,
 ) -> Proposal:
     """Solve until the expected offers break no limit, and the curvature is good enough along their change."""
@@ -290,13 +296,13 @@ def _generate_constraints(
         circles = _circle_curvature(market, working, margins, expected)
         proposal = programme.solve(working, gradients, margins, curvature, circles)
         expected = linearisation.margins(
-            margins.injection_kva + market.roster.port_injection(proposal.change)
+            margins.injection_kva + market.port_map.port_injection(proposal.change)
         )
 
         prices = linearisation.prices(working.rows, gradients, proposal.working.multipliers)
         before, working = working, proposal.working.aimed(expected)
         broken = working.most_broken(expected, prices, rules, lines=min(max(number, 1) ** 2, MOST_NEW_LINES))
-        change, slopes = proposal.change + response.drift, response.slopes.own_slot()
+        change, slopes = proposal.change + response.drift, response.slopes.own_step()
         refined = curvature.refine(change, slopes, rules.price_tolerance * level)
         if not (len(broken) or refined or _lines_turned(before, working, rules, level)):
             break
@@ -316,14 +322,16 @@ def _lines_turned(before: WorkingSet, after: WorkingSet, rules: Rules, level: fl
     return bool(breaks.any() or price_error.max() > SUPPLIER_SHARE * rules.price_tolerance * level)
 
 
-def _circle_curvature(market: Market, working: WorkingSet, margins: Margins, expected: Margins) -> SoftRows:
+def _circle_curvature(
+    market: MarketData, working: WorkingSet, margins: Margins, expected: Margins
+) -> SoftRows:
     """A rating's circle curves across the flow, in proportion to its multiplier. A tangent alone would let
     reactive power swing freely."""
     limits, lines = market.network.limits, working[working.rows.is_line & (working.multipliers > 0)]
     if limits.polygon_sides or not len(rows := lines.rows):
-        return SoftRows(np.zeros(0, np.int64), np.zeros((0, market.roster.ports)), np.zeros(0))
+        return SoftRows(np.zeros(0, np.int64), np.zeros((0, market.port_map.ports)), np.zeros(0))
     ratings = limits.rating_kva[rows.element]
     strength = np.sqrt(lines.multipliers / np.maximum(np.abs(expected.line_flow(rows)), ratings))
     across = replace(rows, angle=rows.angle + np.pi / 2)
-    at_ports = market.roster.port_gradients(margins.linearisation.gradients(across), rows.slot)
+    at_ports = market.port_map.port_gradients(margins.linearisation.gradients(across), rows.column)
     return SoftRows(rows.step, strength[:, None] * at_ports, strength * (margins.of(across) - ratings))

@@ -13,7 +13,7 @@ import numpy as np
 from feedermarket.dno.clearing import Positions, Residuals
 from feedermarket.dno.network.constraints import Kind, Margins
 from feedermarket.dno.network.model import Network
-from feedermarket.dno.offers import Offers, Roster
+from feedermarket.dno.offers import Offers, PortMap
 from feedermarket.dno.pricing.working_set import WorkingSet, row_scales
 from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Bools, Floats
@@ -21,12 +21,12 @@ from feedermarket.messages.horizon import Horizon, Window
 
 
 @dataclass(frozen=True)
-class Market:
+class MarketData:
     """What stays the same through the run."""
 
     rules: Rules
     network: Network
-    roster: Roster
+    port_map: PortMap
     horizon: Horizon
     substation_kva: Floats
     """By slot, the most kW and kvar that the substation supplies, then the most kvar and kW that it takes."""
@@ -51,14 +51,14 @@ class Start:
 
 
 @dataclass(frozen=True)
-class Quote:
+class PriceSignal:
     """The next round's signals."""
 
     price: Floats
     """Slots by ports."""
-    stiffness: Floats
+    proximal_weight: Floats
     """By agent."""
-    settle: Bools | bool = False
+    move_anchor: Bools | bool = False
     """By agent, or for all."""
     wants_slope: bool = False
 
@@ -72,7 +72,7 @@ class Round:
     margins: Margins
     frozen: Bools
     """The slots whose linearisation no longer follows the offers, and so has no curvature."""
-    beyond: Floats
+    outside_trust_region: Floats
     """Slots by ports: how far suppliers' offers lie from where the network is linearised. As a rule, zero."""
     voltage_change_pu: float
 
@@ -83,7 +83,7 @@ class Round:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class KktCheck:
     residuals: Residuals
     prices: Floats
     """Points by (λ, γ) by the flow's columns."""
@@ -93,7 +93,7 @@ class Verdict:
     """The constraints that explain those prices."""
     in_equilibrium: bool
     stop: bool
-    misfit: float
+    primal_residual: float
     """The worst error of a balance or a limit that a price could mend, in nominal loads."""
     level: float
     """The price level of these prices."""
@@ -104,16 +104,16 @@ class Verdict:
 
 
 class Update(Protocol):
-    """Built anew in each slot, from the `Market` and a `Start`."""
+    """Built anew in each slot, from the `MarketData` and a `Start`."""
 
-    quote: Quote
+    signal: PriceSignal
     memory: Floats
     """What the update takes into the next slot, with the slots as its last axis."""
 
-    def judge(self, latest: Round) -> Verdict: ...
+    def check_kkt(self, latest: Round) -> KktCheck: ...
 
-    def advance(self, latest: Round, verdict: Verdict) -> None:
-        """Set the next `quote`. `latest` may be newer than the verdict, if the controls have just moved."""
+    def advance(self, latest: Round, kkt: KktCheck) -> None:
+        """Set the next `signal`. `latest` may be newer than the verdict, if the controls have just moved."""
 
 
 LEAST_LEVEL = 2e-4
@@ -138,25 +138,25 @@ def price_level(active_per_mwh: Floats, rules: Rules) -> float:
     return float(max(np.median(by_slot), by_slot.mean() / 4, LEAST_LEVEL * rules.price_cap_per_mwh))
 
 
-def judge(market: Market, working: WorkingSet, latest: Round) -> Verdict:
+def check_kkt(market: MarketData, working: WorkingSet, latest: Round) -> KktCheck:
     """Whether the offers and these multipliers are optimal, over the whole horizon."""
     rules, offers, margins = market.rules, latest.offers, latest.margins
     working = working.aimed(margins)
     gradients = margins.linearisation.gradients(working.rows)
     prices = margins.linearisation.prices(working.rows, gradients, working.multipliers)
-    nodal = market.roster.states.summed(prices)
+    nodal = market.port_map.states.summed(prices)
     level = price_level(nodal[:, 0], rules)
 
     complementary, balance_error_kw, limit_error_kw = _complementarity(
         rules, working, margins, gradients, prices
     )
     stationary, price_error = _stationarity(market, offers, prices, level)
-    imbalance_kw, imbalance_kvar = np.abs(market.roster.states.steps(margins.at.balance_kva)).max(axis=1)
+    imbalance_kw, imbalance_kvar = np.abs(market.port_map.states.steps(margins.at.balance_kva)).max(axis=1)
     residuals = Residuals(
         imbalance_kw=float(imbalance_kw),
         imbalance_kvar=float(imbalance_kvar),
         limit_error_kw=limit_error_kw,
-        distance_per_mwh=float(offers.distance[offers.responsive].max(initial=0.0)),
+        dual_residual_per_mwh=float(offers.dual_residual[offers.responsive].max(initial=0.0)),
         price_error_per_mwh=price_error,
         voltage_change_pu=latest.voltage_change_pu,
     )
@@ -164,12 +164,12 @@ def judge(market: Market, working: WorkingSet, latest: Round) -> Verdict:
     done = (
         complementary
         and stationary
-        and residuals.distance_per_mwh <= rules.price_tolerance * level
+        and residuals.dual_residual_per_mwh <= rules.price_tolerance * level
         and latest.voltage_change_pu <= still_pu
         and _imbalances_cancel(rules, working, latest, level)
     )
-    misfit = max(balance_error_kw, limit_error_kw) / rules.nominal_kw
-    return Verdict(residuals, prices, nodal, working, done, done, misfit, level)
+    primal_residual = max(balance_error_kw, limit_error_kw) / rules.nominal_kw
+    return KktCheck(residuals, prices, nodal, working, done, done, primal_residual, level)
 
 
 def _complementarity(
@@ -189,13 +189,13 @@ def _complementarity(
     return bool(holds), float(errors_kw[~rows.is_limit].max()), float(limit_error_kw)
 
 
-def _stationarity(market: Market, offers: Offers, prices: Floats, level: float) -> tuple[bool, float]:
+def _stationarity(market: MarketData, offers: Offers, prices: Floats, level: float) -> tuple[bool, float]:
     """Whether the offers answer the marginal values at their own flow; and the worst difference."""
-    roster, cap = market.roster, market.rules.price_cap_per_mwh
-    gaps = np.abs(np.clip(roster.port_prices(prices), -cap, cap) - np.clip(offers.price, -cap, cap))
-    gaps *= offers.responsive[roster.port_agent] & roster.movable
-    shares = np.where(np.arange(roster.ports) < len(roster.schedulers), SCHEDULER_SHARE, SUPPLIER_SHARE)
-    by_slot = np.maximum(level, roster.states.summed(np.abs(prices[:, 0]).max(axis=0)))
+    port_map, cap = market.port_map, market.rules.price_cap_per_mwh
+    gaps = np.abs(np.clip(port_map.port_prices(prices), -cap, cap) - np.clip(offers.price, -cap, cap))
+    gaps *= offers.responsive[port_map.port_agent] & port_map.movable
+    shares = np.where(np.arange(port_map.ports) < len(port_map.schedulers), SCHEDULER_SHARE, SUPPLIER_SHARE)
+    by_slot = np.maximum(level, port_map.states.summed(np.abs(prices[:, 0]).max(axis=0)))
     within = gaps <= shares * market.rules.price_tolerance * by_slot[:, None]
     return bool(within.all()), float(gaps.max(initial=0.0))
 
@@ -206,6 +206,6 @@ def _imbalances_cancel(rules: Rules, working: WorkingSet, latest: Round, level: 
     demand_kwh = max(demand_kw @ hours, LEAST_DEMAND * rules.nominal_kw * hours.sum())
     active = working[(working.rows.kind == Kind.ACTIVE_BALANCE) & ~working.capped]
     worth = np.clip(active.multipliers, -level, level) @ (
-        latest.margins.of(active.rows) * hours[active.rows.slot]
+        latest.margins.of(active.rows) * hours[active.rows.column]
     )
     return bool(abs(worth) <= VALUE_SHARE * rules.balance_tolerance * level * demand_kwh)

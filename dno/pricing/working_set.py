@@ -81,14 +81,14 @@ class WorkingSet:
 
     def carried(self, sources: Ints) -> "WorkingSet":
         """For a window whose steps start from these of the last one."""
-        row, step = np.nonzero(self.rows.slot[:, None] == sources)
-        return replace(later := self[row], rows=replace(later.rows, slot=step))
+        row, step = np.nonzero(self.rows.column[:, None] == sources)
+        return replace(later := self[row], rows=replace(later.rows, column=step))
 
     def aimed(self, margins: Margins) -> "WorkingSet":
         return replace(self, rows=margins.aimed(self.rows))
 
-    def scarce(self, slots: int) -> Bools:
-        return np.bincount(self.rows.slot[self.capped] % slots, minlength=slots) > 0
+    def scarce(self, columns: int) -> Bools:
+        return np.bincount(self.rows.column[self.capped] % columns, minlength=columns) > 0
 
     def tolerances(self, limits: Limits, rules: Rules) -> Floats:
         """By row, in the row's own unit."""
@@ -102,20 +102,20 @@ class WorkingSet:
 
         A slot that is not scarce gives up to this many `lines`: unlike voltages, they are often independent.
         """
-        found, slots = self.rows[:0], prices.shape[2]
-        capped = np.bincount(self.rows.slot[self.capped & self.rows.is_limit] % slots, minlength=slots)
+        found, columns = self.rows[:0], prices.shape[2]
+        capped = np.bincount(self.rows.column[self.capped & self.rows.is_limit] % columns, minlength=columns)
         for kind in LIMITS:
             excess, tolerance = margins.excess(kind), limit_tolerance(kind, rules)
             if excess.max(initial=-np.inf) <= tolerance:
                 continue
             held = self.rows[self.rows.kind == kind]
-            same = margins.rows(kind, held.element, held.slot).side == held.side
+            same = margins.rows(kind, held.element, held.column).side == held.side
             limits, shared = margins.linearisation.limits, held[held.side == ALL_PHASES]
             siblings = _siblings(limits, kind)
             shared = shared[_stands_for_all(shared, margins, excess, siblings, tolerance)]
             open_excess = excess.copy()
-            open_excess[held.element[same], held.slot[same]] = 0.0
-            open_excess[siblings[shared.element], shared.slot[:, None]] = 0.0
+            open_excess[held.element[same], held.column[same]] = 0.0
+            open_excess[siblings[shared.element], shared.column[:, None]] = 0.0
             if capped.any():
                 near_cap = np.abs(prices).max(axis=1) >= rules.price_cap_per_mwh / 2
                 if kind == Kind.LINE:
@@ -123,18 +123,18 @@ class WorkingSet:
                 elif kind == Kind.SUBSTATION:
                     near_cap = np.broadcast_to(near_cap.all(axis=0), excess.shape)
                 open_excess[(near_cap & (capped > 0)) | (capped >= CAPPED_LIMITS)] = 0.0
-            slot = np.flatnonzero(open_excess.max(axis=0) > tolerance)
+            column = np.flatnonzero(open_excess.max(axis=0) > tolerance)
             for _ in range(lines if kind == Kind.LINE else 1):
-                element = open_excess[:, slot].argmax(axis=0)
-                rows = margins.rows(kind, element, slot)
+                element = open_excess[:, column].argmax(axis=0)
+                rows = margins.rows(kind, element, column)
                 shared = replace(rows, side=np.full(len(rows), ALL_PHASES))
                 tied = _stands_for_all(shared, margins, excess, siblings, tolerance)
                 rows = replace(rows, side=np.where(tied, ALL_PHASES, rows.side))
                 found = found + rows
-                open_excess[margins.linearisation.members(rows, siblings), slot[:, None]] = 0.0
-                slot = slot[(open_excess[:, slot].max(axis=0) > tolerance) & (capped[slot] == 0)]
+                open_excess[margins.linearisation.members(rows, siblings), column[:, None]] = 0.0
+                column = column[(open_excess[:, column].max(axis=0) > tolerance) & (capped[column] == 0)]
         states = margins.linearisation.states
-        return replace(found, slot=states.columns(slots - len(states.outer))[found.slot])
+        return replace(found, column=states.columns(columns - len(states.outer))[found.column])
 
 
 def _siblings(limits: Limits, kind: Kind) -> Ints:
@@ -152,5 +152,5 @@ def _stands_for_all(
         return np.zeros(len(shared), bool)
     mean = -margins.of(shared)
     mean[shared.is_line] /= margins.linearisation.limits.rating_kva[shared.element[shared.is_line]]
-    apart = np.abs(excess[members, shared.slot[:, None]] - mean[:, None]).max(axis=1)
+    apart = np.abs(excess[members, shared.column[:, None]] - mean[:, None]).max(axis=1)
     return (np.ptp(members, axis=1) > 0) & (apart <= tolerance / 4)

@@ -23,7 +23,7 @@ from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.constraints import Linearisation
 from feedermarket.dno.network.model import Flow, Network
 from feedermarket.dno.offers import SUBSTATION, Offers
-from feedermarket.dno.pricing.update import Market, Round, Start, Verdict, price_level
+from feedermarket.dno.pricing.update import KktCheck, MarketData, Round, Start, price_level
 from feedermarket.dno.pricing.working_set import WorkingSet
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.units import KW_PER_MW
@@ -46,7 +46,7 @@ _SIDES = np.array([-1.0, 1.0])[:, None]
 
 
 @dataclass(frozen=True)
-class Plan:
+class ControlProblem:
     """What the controls act on. The slots are the last axis of each."""
 
     injection_kva: Floats
@@ -54,15 +54,15 @@ class Plan:
     lowest_pu: Floats
     """By point. This and the next are narrower than the limits where another state must keep them too."""
     highest_pu: Floats
-    worth: Floats
+    welfare_gain: Floats
     """By point, that of a higher voltage: the multipliers of its limits."""
-    least_worth: Floats
+    least_gain: Floats
     """Of a step that breaks a limit."""
     reach_mw: Floats
     """It may break a limit that has no price only by what this much power at every bus would mend."""
 
-    def of_slots(self, slots: Ints) -> "Plan":
-        return Plan(*(values.take(slots, axis=-1) for values in vars(self).values()))
+    def of_slots(self, slots: Ints) -> "ControlProblem":
+        return ControlProblem(*(values.take(slots, axis=-1) for values in vars(self).values()))
 
     def excess(self, flow: Flow) -> Floats:
         """Over the lower and the upper limit, by points by slots."""
@@ -70,15 +70,15 @@ class Plan:
         return np.stack([self.lowest_pu - voltage_pu, voltage_pu - self.highest_pu])
 
 
-def coordinate(network: Network, plan: Plan, start: Positions, with_capacitors: bool) -> Ints:
+def coordinate(network: Network, problem: ControlProblem, start: Positions, with_capacitors: bool) -> Ints:
     """Controls by slots: where they come to rest from `start`."""
     steps, regulators = start.stacked(), len(start.taps)
     free = np.arange(len(steps)) < (len(steps) if with_capacitors else regulators)
-    priced = np.stack([plan.worth > 0, plan.worth < 0])
-    flow = network.controlled_flow(plan.injection_kva, plan.demand_kw, start, np.stack([steps, steps]))
+    priced = np.stack([problem.welfare_gain > 0, problem.welfare_gain < 0])
+    flow = network.controlled_flow(problem.injection_kva, problem.demand_kw, start, np.stack([steps, steps]))
     responses = network.control_responses(flow) * free[:, None, None]
     for number in range(PASSES):
-        excess = plan.excess(flow) - TOLERANCE_PU
+        excess = problem.excess(flow) - TOLERANCE_PU
         if number == 0:
             excess[priced] = np.maximum(excess[priced], TRACE)
         before, span = steps.copy(), np.empty((2, *steps.shape), np.int64)
@@ -88,17 +88,17 @@ def coordinate(network: Network, plan: Plan, start: Positions, with_capacitors: 
             )
             at.relieve()
             steps[:, slot], span[:, :, slot] = at.steps, at.span()
-        flow = network.controlled_flow(plan.injection_kva, plan.demand_kw, start.at(steps), span)
+        flow = network.controlled_flow(problem.injection_kva, problem.demand_kw, start.at(steps), span)
         if np.array_equal(steps := flow.positions.stacked(), before):
             break
-    if (resting := (steps == start.stacked()).all(axis=0) & plan.worth.any(axis=0)).any():
-        mendable_pu = np.where(priced, np.inf, plan.reach_mw * np.abs(network.voltage_risk(flow)))
-        excess = plan.excess(flow) - TOLERANCE_PU - mendable_pu
+    if (resting := (steps == start.stacked()).all(axis=0) & problem.welfare_gain.any(axis=0)).any():
+        mendable_pu = np.where(priced, np.inf, problem.reach_mw * np.abs(network.voltage_risk(flow)))
+        excess = problem.excess(flow) - TOLERANCE_PU - mendable_pu
         for slot in np.flatnonzero(resting).tolist():
             at = _Slot(
                 steps[:, slot], regulators, network.control_range, responses[:, :, slot], excess[:, :, slot]
             )
-            steps[:, slot] += at.best_trial(plan.worth[:, slot], plan.least_worth[slot])
+            steps[:, slot] += at.best_trial(problem.welfare_gain[:, slot], problem.least_gain[slot])
     return steps
 
 
@@ -120,10 +120,10 @@ class _Slot:
             self.steps += (move := moves[mended.argmax()])
             self._excess += move @ self._responses * _SIDES
 
-    def best_trial(self, worth: Floats, least_worth: float) -> Ints:
+    def best_trial(self, welfare_gain: Floats, least_gain: float) -> Ints:
         moves = self._harmless_moves()[0]
-        gain = moves @ (self._responses @ worth)
-        return moves[gain.argmax()] if gain.max(initial=0.0) > least_worth else 0 * self.steps
+        gain = moves @ (self._responses @ welfare_gain)
+        return moves[gain.argmax()] if gain.max(initial=0.0) > least_gain else 0 * self.steps
 
     def _harmless_moves(self) -> tuple[Ints, Floats]:
         """Those that leave no excess where they add to it, and the worst excess that each lessens."""
@@ -161,79 +161,98 @@ def _noticeable(changes: Floats) -> Floats:
     return np.where(size >= NOTICEABLE * size.max(axis=1, keepdims=True, initial=0.0), changes, 0.0)
 
 
-TRIAL_WORTH = 1e-3
+TRIAL_GAIN = 1e-3
 """A step that breaks a limit costs rounds, so it must be worth this share of the nominal load's cost."""
 
 
 class Positioning:
     """Sets the controls for the expected power. Outer states copy the applied slot's positions and power."""
 
-    def __init__(self, market: Market, level: float) -> None:
-        self._network, self._roster, self._nominal_kw = market.network, market.roster, market.rules.nominal_kw
+    def __init__(self, market: MarketData, level: float) -> None:
+        self._network, self._port_map, self._nominal_kw = (
+            market.network,
+            market.port_map,
+            market.rules.nominal_kw,
+        )
         self._coordinated = market.rules.controls == "coordinated"
-        self.trial_worth = TRIAL_WORTH * level * self._nominal_kw
+        self.trial_gain = TRIAL_GAIN * level * self._nominal_kw
 
     def at_rest(
-        self, offers: Offers, before: Positions | None, working: WorkingSet | None, at_cap: Bools, bold: bool
+        self,
+        offers: Offers,
+        before: Positions | None,
+        working: WorkingSet | None,
+        at_cap: Bools,
+        allow_trial_step: bool,
     ) -> Flow:
-        """Even local regulators mind the limits in the slots `at_cap`. With `bold`, the applied slot may try
-        a step towards limits that have no price yet."""
-        network, roster = self._network, self._roster
-        start = before and before.at(roster.states.widened(before.stacked()))
+        """Find the flow at which the controls rest. Even local regulators mind the limits in steps `at_cap`.
+
+        With `allow_trial_step`, the applied slot may try a step towards limits that have no price yet.
+        """
+        network, port_map = self._network, self._port_map
+        start = before and before.at(port_map.states.widened(before.stacked()))
         flow = network.controlled_flow(*self._sensed(offers), start)
-        steps, minded = roster.states.steps(flow.positions.stacked()), at_cap | self._coordinated
+        steps, minded = port_map.states.steps(flow.positions.stacked()), at_cap | self._coordinated
         if len(steps) and minded.any():
-            plan, first = self._plan(offers, flow, working, bold), before.stacked() if before else steps
-            excess = roster.states.steps(plan.excess(flow).max(axis=(0, 1)))
-            priced = roster.states.steps(np.count_nonzero(plan.worth, axis=0) > 0)
+            problem, first = (
+                self._problem(offers, flow, working, allow_trial_step),
+                before.stacked() if before else steps,
+            )
+            excess = port_map.states.steps(problem.excess(flow).max(axis=(0, 1)))
+            priced = port_map.states.steps(np.count_nonzero(problem.welfare_gain, axis=0) > 0)
             minded &= (excess > TOLERANCE_PU) | (
                 (excess > -NEAR_PU) & (priced | (steps != first).any(axis=0))
             )
             if len(slots := np.flatnonzero(minded)):
                 origin = flow.positions.at(first[:, slots])
-                steps[:, slots] = coordinate(network, plan.of_slots(slots), origin, self._coordinated)
+                steps[:, slots] = coordinate(network, problem.of_slots(slots), origin, self._coordinated)
         return self.held_at(offers, flow, steps)
 
     def held_at(self, offers: Offers, flow: Flow, steps: Ints) -> Flow:
-        if np.array_equal(self._roster.states.widened(steps), flow.positions.stacked()):
+        if np.array_equal(self._port_map.states.widened(steps), flow.positions.stacked()):
             return flow
         return self.fixed_at(offers, flow.positions.at(steps))
 
     def fixed_at(self, offers: Offers, positions: Positions) -> Flow:
-        steps = self._roster.states.widened(positions.stacked())
+        steps = self._port_map.states.widened(positions.stacked())
         return self._network.controlled_flow(
             *self._sensed(offers), positions.at(steps), np.stack([steps] * 2)
         )
 
     def _sensed(self, offers: Offers) -> tuple[Floats, Floats]:
         """The injection and the demand."""
-        roster = self._roster
-        demand_kw = -offers.p_kw[np.unique(roster.schedulers)].sum(axis=0)
-        injection = roster.injection(offers.expected_kw(roster), offers.q_kvar)
-        return roster.states.widened(injection), roster.states.widened(demand_kw)
+        port_map = self._port_map
+        demand_kw = -offers.p_kw[np.unique(port_map.schedulers)].sum(axis=0)
+        injection = port_map.injection(offers.expected_kw(port_map), offers.q_kvar)
+        return port_map.states.widened(injection), port_map.states.widened(demand_kw)
 
-    def _plan(self, offers: Offers, flow: Flow, working: WorkingSet | None, bold: bool) -> Plan:
+    def _problem(
+        self, offers: Offers, flow: Flow, working: WorkingSet | None, allow_trial_step: bool
+    ) -> ControlProblem:
         limits, columns = self._network.limits, len(flow.solved)
         lowest, highest = (
             np.tile(each[:, None], columns) for each in (limits.voltage_min_pu, limits.voltage_max_pu)
         )
-        worth: Floats = np.zeros(lowest.shape)
+        welfare_gain: Floats = np.zeros(lowest.shape)
         if working is not None:
-            worth = Linearisation(flow, limits).voltage_weights(working.rows, working.multipliers)
-        if outer := self._roster.states.outer:  # The applied slot's limits allow for those too.
-            injection = self._roster.state_injection(offers.p_kw, offers.q_kvar, offers.risky_kw)
+            welfare_gain = Linearisation(flow, limits).voltage_weights(working.rows, working.multipliers)
+        if outer := self._port_map.states.outer:  # The applied slot's limits allow for those too.
+            injection = self._port_map.state_injection(offers.p_kw, offers.q_kvar, offers.risky_kw)
             voltage_pu = flow.extrapolate(injection).voltage_pu
             fall_pu = voltage_pu[:, :1] - voltage_pu[:, outer]
             lowest[:, 0] += fall_pu.max(axis=1, initial=0.0)
             highest[:, 0] += fall_pu.min(axis=1, initial=0.0)
-            worth[:, 0] += worth[:, outer].sum(axis=1)
+            welfare_gain[:, 0] += welfare_gain[:, outer].sum(axis=1)
         reach_mw = np.zeros(columns)
         generation_kw = np.delete(offers.p_kw[:, 0], SUBSTATION).clip(min=0).sum()
         reach_mw[0] = (
-            bold * max(self._nominal_kw, generation_kw) / KW_PER_MW / self._network.bus_means.shape[0]
+            allow_trial_step
+            * max(self._nominal_kw, generation_kw)
+            / KW_PER_MW
+            / self._network.bus_means.shape[0]
         )
-        return Plan(
-            *self._sensed(offers), lowest, highest, worth, np.full(columns, self.trial_worth), reach_mw
+        return ControlProblem(
+            *self._sensed(offers), lowest, highest, welfare_gain, np.full(columns, self.trial_gain), reach_mw
         )
 
 
@@ -241,16 +260,16 @@ MOST_MOVES = 200
 """Enough for several regulators in turn to cross their whole range, one tap at a time."""
 MOST_MOVES_AHEAD = 12
 """For the sake of later slots alone. They will have their own turn, but their scarcity sways the plans."""
-ROUGH_MISFIT = 0.03
+ROUGH_RESIDUAL = 0.03
 """Offers that fit this well, with a voltage limit at the price cap, show that prices cannot mend it."""
 
 
 class Controls:
     def __init__(
-        self, market: Market, offers: Offers, start: Start | None, fixed: Positions | None = None
+        self, market: MarketData, offers: Offers, start: Start | None, fixed: Positions | None = None
     ) -> None:
-        self._roster = roster = market.roster
-        prices = roster.states.summed(start.prices[:, 0]) if start else roster.wholesale_per_mwh[None]
+        self._port_map = port_map = market.port_map
+        prices = port_map.states.summed(start.prices[:, 0]) if start else port_map.wholesale_per_mwh[None]
         self._positioning = Positioning(market, price_level(prices, market.rules))
         self._at_cap = np.zeros(offers.p_kw.shape[1], bool)
         """The slots in which a voltage limit has stood at the price cap."""
@@ -267,29 +286,34 @@ class Controls:
         self.flow = (
             self._positioning.fixed_at(offers, fixed)
             if fixed
-            else self._positioning.at_rest(offers, before, working, self._at_cap, bold=False)
+            else self._positioning.at_rest(offers, before, working, self._at_cap, allow_trial_step=False)
         )
         """At their positions, which the outer states share with the applied slot."""
 
-    def act(self, latest: Round, verdict: Verdict) -> bool:
+    def act(self, latest: Round, kkt: KktCheck) -> bool:
         """Whether any control moved."""
-        now, working = self._roster.states.steps(latest.positions.stacked()), verdict.working
-        if self._fixed or not len(now) or verdict.misfit > ROUGH_MISFIT or latest.beyond.any():
+        now, working = self._port_map.states.steps(latest.positions.stacked()), kkt.working
+        if (
+            self._fixed
+            or not len(now)
+            or kkt.primal_residual > ROUGH_RESIDUAL
+            or latest.outside_trust_region.any()
+        ):
             return False
-        at_cap = self._roster.states.summed(working[working.rows.is_voltage].scarce(len(verdict.scarce)))
-        if not (verdict.stop or (at_cap & ~self._at_cap).any()):
+        at_cap = self._port_map.states.summed(working[working.rows.is_voltage].scarce(len(kkt.scarce)))
+        if not (kkt.stop or (at_cap & ~self._at_cap).any()):
             return False
         self._at_cap |= at_cap
         due = (at_cap | self._provisional) & (self._moves < MOST_MOVES_AHEAD)
         due[0], self._provisional, before = True, False, latest.positions.at(now)
-        if not due[1:].any() and self._rests(latest.offers, before, working, verdict.stop):
+        if not due[1:].any() and self._rests(latest.offers, before, working, kkt.stop):
             return False
-        flow = self._positioning.at_rest(latest.offers, before, working, self._at_cap, verdict.stop)
-        wanted = self._roster.states.steps(flow.positions.stacked())
+        flow = self._positioning.at_rest(latest.offers, before, working, self._at_cap, kkt.stop)
+        wanted = self._port_map.states.steps(flow.positions.stacked())
         weights = latest.margins.linearisation.voltage_weights(working.rows, working.multipliers)
         rise_pu = flow.extrapolate(latest.margins.injection_kva).voltage_pu - latest.margins.at.voltage_pu
-        worth = float(self._roster.states.summed((weights * rise_pu).sum(axis=0))[0])
-        applied = self._unless_back(now[:, 0], wanted[:, 0], verdict, worth)
+        welfare_gain = float(self._port_map.states.summed((weights * rise_pu).sum(axis=0))[0])
+        applied = self._unless_back(now[:, 0], wanted[:, 0], kkt, welfare_gain)
         if not np.array_equal(applied, wanted[:, 0]):
             wanted[:, 0] = applied
             flow = self._positioning.held_at(latest.offers, flow, wanted)
@@ -298,15 +322,15 @@ class Controls:
         self.flow, self._moves = flow, self._moves + 1
         return True
 
-    def _unless_back(self, now: Ints, wanted: Ints, verdict: Verdict, worth: float) -> Ints:
+    def _unless_back(self, now: Ints, wanted: Ints, kkt: KktCheck, welfare_gain: float) -> Ints:
         """Controls that come back to where they were are held where a move is worth least.
 
         Welfare is concave in a position, so of two neighbours that is the better.
         """
-        if self._held or not verdict.stop or np.array_equal(now, wanted):
+        if self._held or not kkt.stop or np.array_equal(now, wanted):
             return now if self._held else wanted
-        worth = worth if worth > self._positioning.trial_worth / 2 else 0.0
-        self._tried[tuple(now)] = bool(self._roster.states.summed(verdict.scarce)[0]), worth
+        welfare_gain = welfare_gain if welfare_gain > self._positioning.trial_gain / 2 else 0.0
+        self._tried[tuple(now)] = bool(self._port_map.states.summed(kkt.scarce)[0]), welfare_gain
         tried = list(self._tried)
         self._held = tuple(wanted) in tried or self._moves >= MOST_MOVES
         if not self._held:
@@ -315,11 +339,11 @@ class Controls:
         self.hunting = not any(self._tried[steps][1] for steps in cycle)
         return np.array(min(cycle, key=lambda steps: (self._tried[steps], steps)))
 
-    def _rests(self, offers: Offers, before: Positions, working: WorkingSet, bold: bool) -> bool:
+    def _rests(self, offers: Offers, before: Positions, working: WorkingSet, allow_trial_step: bool) -> bool:
         """Whether the applied slot does, which takes the flow of that slot alone."""
         applied = replace(
             offers, p_kw=offers.p_kw[:, :1], q_kvar=offers.q_kvar[:, :1], risky_kw=offers.risky_kw[:, :1]
         )
         now, rows = before.stacked()[:, :1], working[working.rows.step == 0]
-        flow = self._positioning.at_rest(applied, before.at(now), rows, self._at_cap[:1], bold)
+        flow = self._positioning.at_rest(applied, before.at(now), rows, self._at_cap[:1], allow_trial_step)
         return np.array_equal(flow.positions.stacked()[:, :1], now)

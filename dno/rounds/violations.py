@@ -26,7 +26,7 @@ def find_violations(
     """The applied slot's violations. An imbalance counts only where its price stands at the cap."""
     silent = int((~offers.responsive).sum())
     bound_kw = float(offers.p_kw[0, 0]) if offers.responsive[0] else 0.0
-    capped, tolerance = working.rows[working.capped & (working.rows.slot == 0)], rules.balance_tolerance
+    capped, tolerance = working.rows[working.capped & (working.rows.column == 0)], rules.balance_tolerance
     found = [
         _imbalance(network, kind, excess, bound_kw)
         for kind, excess in enumerate(margins.at.balance_kva[:, 0].tolist())

@@ -137,7 +137,7 @@ def _rounds(record: "SlotRecord") -> Columns:
         "imbalance_kw": np.array([each.imbalance_kw for each in rounds], float),
         "imbalance_kvar": np.array([each.imbalance_kvar for each in rounds], float),
         "limit_error_kw": np.array([each.limit_error_kw for each in rounds], float),
-        "distance_per_mwh": np.array([each.distance_per_mwh for each in rounds], float),
+        "distance_per_mwh": np.array([each.dual_residual_per_mwh for each in rounds], float),
         "price_error_per_mwh": np.array([each.price_error_per_mwh for each in rounds], float),
         "voltage_change_pu": np.array([each.voltage_change_pu for each in rounds], float),
         "messages": traffic.messages,

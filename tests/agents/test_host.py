@@ -51,7 +51,7 @@ def play(market, slots):
     log = {}
     for slot in slots:
         for round in range(1, 1 if slot == 3 else 4):
-            offers = market.ask(prices(slot, round), 300.0 / 10**round, settle=round == 3, penalty=60.0)
+            offers = market.ask(prices(slot, round), 300.0 / 10**round, move_anchor=round == 3, penalty=60.0)
             log |= {(slot, round, address): offer for address, offer in as_bytes(offers).items()}
         log |= {(slot, "end", address): end for address, end in ending(market).items()}
     return log
@@ -102,7 +102,7 @@ def test_repeated_and_stale_signals_change_nothing(make, specs):
     earlier = []
     for slot in range(2):
         for round in range(1, 4):
-            packet = clean.signals(prices(slot, round), 50.0, settle=True)
+            packet = clean.signals(prices(slot, round), 50.0, move_anchor=True)
             expected = as_bytes(clean.send(packet))
             assert as_bytes(noisy.send(packet)) == expected
             assert all(noisy.send(stale) == {} for stale in earlier)
@@ -117,21 +117,21 @@ def test_settling_goes_to_the_plan_that_was_heard_and_only_once(make, specs):
     for market in (clean, lossy):
         market.ask(prices(0, 1), 50.0)
     lossy.ask(prices(0, 2), 9.0, heard=1)
-    lossy.ask(prices(0, 3), 7.0, heard=1, settle=True)
-    last = {"round": 5, "heard": 1, "settle": True}
+    lossy.ask(prices(0, 3), 7.0, heard=1, move_anchor=True)
+    last = {"round": 5, "heard": 1, "move_anchor": True}
     assert as_bytes(lossy.ask(prices(0, 5), 50.0, **last)) == as_bytes(clean.ask(prices(0, 5), 50.0, **last))
 
 
-@pytest.mark.parametrize("settle", [False, True])
+@pytest.mark.parametrize("move_anchor", [False, True])
 @pytest.mark.parametrize("awarded", [NO_OFFER, 1])
-def test_an_award_applies_its_own_round_after_later_signals(make, specs, awarded, settle):
+def test_an_award_applies_its_own_round_after_later_signals(make, specs, awarded, move_anchor):
     clean, lossy = make.driver(specs, HORIZON), make.driver(specs, HORIZON)
     for market in (clean, lossy):
         play(market, range(2))
         if awarded != NO_OFFER:
             market.ask(prices(2, 1), 50.0)
     for round in (2, 3):
-        lossy.ask(prices(2, round), 9.0, round=round, heard=awarded, settle=settle)
+        lossy.ask(prices(2, round), 9.0, round=round, heard=awarded, move_anchor=move_anchor)
     assert ending(lossy, awarded) == ending(clean, awarded)
 
 

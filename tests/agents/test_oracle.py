@@ -45,13 +45,15 @@ def dense_slope(offer):
     st.sampled_from([0.25, 1.0]),
     st.sampled_from([3.0, 300.0]),
 )
-def test_appliances_answer_as_cvxpy_does(make, fields, prices, utility, hours, stiffness):
+def test_appliances_answer_as_cvxpy_does(make, fields, prices, utility, hours, proximal_weight):
     spec = make.aggregator(make.kind(SLOTS, **fields), households=3, utility=utility)
     market = make.driver([spec, replace(spec, solver="cvxpy")], Horizon(SLOTS, hours))
     for slot in range(2):
-        offers = market.ask(prices[slot:], stiffness)
+        offers = market.ask(prices[slot:], proximal_weight)
         assert offers[0]["p_kw"] == pytest.approx(offers[1]["p_kw"], abs=2e-3)
-        assert offers[0]["distance"] == pytest.approx(offers[1]["distance"], abs=2e-3 * stiffness)
+        assert offers[0]["dual_residual"] == pytest.approx(
+            offers[1]["dual_residual"], abs=2e-3 * proximal_weight
+        )
         readings, books = market.close()
         assert readings["p_kw"] == pytest.approx([offers[0]["p_kw"][0], offers[1]["p_kw"][0]], abs=1e-12)
         assert books.utility[0] == pytest.approx(books.utility[1], abs=1e-3)
@@ -66,11 +68,13 @@ def test_cvxpy_answers_for_more_appliances_than_clarabel_takes_at_once(make):
 
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(PRICES, PRICES, st.sampled_from([None, 0.0, 0.4, 1.7, 9.0]), st.sampled_from([1.0, 100.0]))
-def test_generators_answer_as_cvxpy_does(make, active, other, cap, stiffness):
+def test_generators_answer_as_cvxpy_does(make, active, other, cap, proximal_weight):
     spec = make.generator(SLOTS, cap)
     market = make.driver([spec, replace(spec, solver="cvxpy")], Horizon(SLOTS, 0.5))
-    for settle in (False, True):
-        offers = market.ask(active, stiffness, reactive=other, penalty=np.abs(other[::-1]), settle=settle)
+    for move_anchor in (False, True):
+        offers = market.ask(
+            active, proximal_weight, reactive=other, penalty=np.abs(other[::-1]), move_anchor=move_anchor
+        )
         assert offers[0]["output"] == pytest.approx(offers[1]["output"], abs=0.02)
 
 
@@ -101,8 +105,8 @@ def test_the_convex_problems_have_the_welfare_of_the_best_answers(make, slot):
 
 
 @pytest.mark.parametrize("utility", ["log", "quadratic"])
-@pytest.mark.parametrize("stiffness", [0.5, 40.0, 3000.0])
-def test_an_aggregators_slope_is_the_derivative_of_its_profile(make, utility, stiffness):
+@pytest.mark.parametrize("proximal_weight", [0.5, 40.0, 3000.0])
+def test_an_aggregators_slope_is_the_derivative_of_its_profile(make, utility, proximal_weight):
     horizon = Horizon(10, 0.5)
     spec = make.aggregator(*make.catalogue(horizon), households=40, utility=utility)
     market, random = make.driver([spec], horizon), np.random.default_rng(3)
@@ -110,15 +114,18 @@ def test_an_aggregators_slope_is_the_derivative_of_its_profile(make, utility, st
         market.ask(random.uniform(60, 100, 10 - slot), 30.0)
         market.close()
     prices, step = np.array([81.3, 9.1, 82.2, 77.7, 140.1]), 1e-5
-    offer = market.ask(prices, stiffness)[0]
+    offer = market.ask(prices, proximal_weight)[0]
     differences = [
-        (market.ask(prices + nudge, stiffness)[0]["p_kw"] - market.ask(prices - nudge, stiffness)[0]["p_kw"])
+        (
+            market.ask(prices + nudge, proximal_weight)[0]["p_kw"]
+            - market.ask(prices - nudge, proximal_weight)[0]["p_kw"]
+        )
         / (2 * step)
         for nudge in step * np.eye(5)
     ]
     slope = dense_slope(offer)
     assert slope == pytest.approx(np.array(differences), rel=1e-4, abs=1e-7)
-    assert np.triu(slope, 1).min() < 0 or stiffness < 1
+    assert np.triu(slope, 1).min() < 0 or proximal_weight < 1
     assert np.linalg.eigvalsh(slope).min() > -1e-6 * slope.max()
     assert (offer["steepest"] >= slope.diagonal()).all()
 
@@ -132,7 +139,7 @@ def test_the_drift_is_how_the_profile_moves_after_a_settle(make, utility):
     )
     prices = np.linspace(110, 80, 8)
     market.ask(prices, 100.0)
-    before, after = (market.ask(prices, 1e5, settle=True)[0] for _ in range(2))
+    before, after = (market.ask(prices, 1e5, move_anchor=True)[0] for _ in range(2))
     assert np.abs(before["drift"]).max() > 1e-3
     assert after["p_kw"] - before["p_kw"] == pytest.approx(before["drift"], rel=1e-3, abs=1e-7)
 
@@ -148,10 +155,10 @@ def test_a_suppliers_ramp_predicts_its_answer_to_other_prices(make, change):
         assert after[address]["output"] == pytest.approx(ramp.clip(offer["lowest"], offer["highest"]))
 
 
-@pytest.mark.parametrize("stiffness", [1e-6, 1.0])
-def test_a_binding_cap_is_met_exactly_and_folded_into_the_ramp(make, stiffness):
+@pytest.mark.parametrize("proximal_weight", [1e-6, 1.0])
+def test_a_binding_cap_is_met_exactly_and_folded_into_the_ramp(make, proximal_weight):
     market = make.driver([make.generator(SLOTS, 1.3)], Horizon(SLOTS, 1.0))
-    offer = market.ask(50.0, stiffness, penalty=np.linspace(60, 90, SLOTS))[0]
+    offer = market.ask(50.0, proximal_weight, penalty=np.linspace(60, 90, SLOTS))[0]
     ramp = offer["unbounded"].clip(offer["lowest"], offer["highest"])
     assert offer["output"].tolist() == ramp.tolist()
     assert market.close()[1].confidence[0] == pytest.approx(1.3, abs=1e-12)

@@ -132,11 +132,16 @@ class Driver:
         """The registrations by address."""
         return {int(each["address"]): each for part in self.host.register() for each in decode(part)}
 
-    def signals(self, active, stiffness=1e-5, addresses=None, **fields):
+    def signals(self, active, proximal_weight=1e-5, addresses=None, **fields):
         self.round = fields.pop("round", self.round + 1)
         addresses = list(self.specs) if addresses is None else addresses
         records = blank(Type.SIGNAL, addresses, self.slot, self.horizon.slots - self.slot, self.round)
-        defaults = {"active": active, "stiffness": stiffness, "wants_slope": True, "heard": self.round - 1}
+        defaults = {
+            "active": active,
+            "proximal_weight": proximal_weight,
+            "wants_slope": True,
+            "heard": self.round - 1,
+        }
         for name, value in (defaults | fields).items():
             records[name] = value
         return encode(records)
@@ -145,8 +150,8 @@ class Driver:
         """The offers by address."""
         return {int(offer["address"]): offer for part in self.host.answer(packet) for offer in decode(part)}
 
-    def ask(self, active, stiffness=1e-5, **fields):
-        return self.send(self.signals(active, stiffness, **fields))
+    def ask(self, active, proximal_weight=1e-5, **fields):
+        return self.send(self.signals(active, proximal_weight, **fields))
 
     def close(self, round=None):
         left = self.horizon.slots - self.slot

@@ -13,8 +13,8 @@ from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.records import ACTIVE, NO_OFFER
 
 
-def load_kw(market, prices, stiffness=1e-6):
-    return -market.ask(prices, stiffness)[0]["p_kw"]
+def load_kw(market, prices, proximal_weight=1e-6):
+    return -market.ask(prices, proximal_weight)[0]["p_kw"]
 
 
 def test_type_1_fills_the_cheapest_slots_of_its_window(make):
@@ -38,7 +38,7 @@ def test_the_anchor_holds_type_1_by_its_stiffness(make):
     market = make.driver([make.aggregator(make.kind(2, energy_kwh=2.0))])
     offer = market.ask([80.0, 70.0], 20.0)[0]
     assert -offer["p_kw"] == pytest.approx([1.5, 0.5])
-    assert offer["distance"] == pytest.approx(5.0)
+    assert offer["dual_residual"] == pytest.approx(5.0)
     assert offer["steepest"] == pytest.approx([0.1, 0.1])
     assert offer["slope"] == pytest.approx([0.05, -0.05, 0.05])
 
@@ -178,7 +178,7 @@ def test_every_appliance_ends_the_day_within_its_bounds(make, seed):
         for _ in range(random.integers(4)):
             levels = random.choice([-30.0, 0.0, 70.0, 70.0, 70.0, 5000.0], (1, 16 - slot))
             active = levels + random.normal(size=levels.shape) * random.choice([0, 1e-13, 1e-6, 20])
-            fleet.settle(member)
+            fleet.move_anchor(member)
             fleet.respond(
                 member, Prices(active, active, active, random.choice([1e-7, 1e-5, 1.0, 1e5], 1)), True
             )

@@ -41,10 +41,12 @@ def fleet_of(horizon, *specs):
     return fleet
 
 
-def ask(fleet, prices, stiffness=1e-6):
+def ask(fleet, prices, proximal_weight=1e-6):
     members = np.arange(len(fleet.specs))
     active = np.ones((len(members), len(fleet.window))) * prices
-    return fleet.respond(members, Prices(active, active, active, np.full(len(members), stiffness)), True)
+    return fleet.respond(
+        members, Prices(active, active, active, np.full(len(members), proximal_weight)), True
+    )
 
 
 def advance(fleet):
@@ -107,7 +109,7 @@ def test_answers_and_books_agree_with_cvxpy(make, mode):
     for _ in range(3):
         offers = ask(both, wild_prices(both), 30.0)
         assert offers.p_kw[0] == pytest.approx(offers.p_kw[1], abs=3e-3)
-        assert offers.distance[0] == pytest.approx(offers.distance[1], abs=0.05)
+        assert offers.dual_residual[0] == pytest.approx(offers.dual_residual[1], abs=0.05)
         applied = advance(both)
         assert applied.p_kw == pytest.approx(offers.p_kw[:, 0], abs=1e-12)
         assert applied.books.utility[0] == pytest.approx(applied.books.utility[1], abs=1e-3)
@@ -128,17 +130,20 @@ def test_the_convex_problem_has_the_welfare_of_the_best_answers(make, slot):
 
 
 @pytest.mark.parametrize("utility", ["log", "quadratic"])
-@pytest.mark.parametrize("stiffness", [0.5, 40.0, 3000.0])
-def test_the_slope_is_the_derivative_scaled_to_be_symmetric(make, utility, stiffness):
+@pytest.mark.parametrize("proximal_weight", [0.5, 40.0, 3000.0])
+def test_the_slope_is_the_derivative_scaled_to_be_symmetric(make, utility, proximal_weight):
     horizon = Horizon(60, 0.25, 24, 4, 1)
     fleet = fleet_of(horizon, homes(*daily_kinds(make, horizon), households=150, utility=utility))
     run(fleet, 31)
     steps, root = len(fleet.window), np.sqrt(fleet.window.hours)
     prices = np.random.default_rng(1).uniform(75, 90, steps)
     prices[[1, -2]] = 9.1, 9.3
-    offer = ask(fleet, prices, stiffness)
+    offer = ask(fleet, prices, proximal_weight)
     columns = [
-        (ask(fleet, prices + nudge, stiffness).p_kw - ask(fleet, prices - nudge, stiffness).p_kw)[0] / 2e-5
+        (ask(fleet, prices + nudge, proximal_weight).p_kw - ask(fleet, prices - nudge, proximal_weight).p_kw)[
+            0
+        ]
+        / 2e-5
         for nudge in 1e-5 * np.eye(steps)
     ]
     scaled = np.transpose(columns) * np.outer(root, 1 / root)
@@ -151,9 +156,9 @@ def test_the_drift_is_how_the_profile_moves_after_a_settle(make):
     fleet = fleet_of(GRADED, homes(*daily_kinds(make, GRADED), households=100))
     run(fleet, 20)
     prices, offers = np.linspace(110, 80, len(fleet.window)), []
-    for stiffness in (100.0, 1e5, 1e5):
-        fleet.settle(np.arange(1))
-        offers.append(ask(fleet, prices, stiffness))
+    for proximal_weight in (100.0, 1e5, 1e5):
+        fleet.move_anchor(np.arange(1))
+        offers.append(ask(fleet, prices, proximal_weight))
     assert np.abs(offers[1].drift).max() > 1e-3
     assert offers[2].p_kw - offers[1].p_kw == pytest.approx(offers[1].drift, rel=1e-3, abs=1e-7)
 
@@ -184,7 +189,7 @@ def test_every_appliance_ends_its_window_within_its_bounds(make, horizon, mode):
     random, ended = np.random.default_rng(0), 0
     for slot in range(horizon.slots - 1):
         for number in range(random.choice([0, 0, 1, 2])):
-            fleet.settle(np.arange(1))
+            fleet.move_anchor(np.arange(1))
             ask(fleet, wild_prices(fleet, number), random.choice([1e-7, 1.0, 1e5]))
         for group in (fleet.shiftable, fleet.elastic):
             assert (group.plan_kw >= group.cells["least_kw"] - 1e-9).all()

@@ -34,19 +34,19 @@ def fleet_of(spec, horizon):
     return Host({0: spec}, horizon).fleets[0]
 
 
-def ask(fleet, prices, stiffness=1e-5):
+def ask(fleet, prices, proximal_weight=1e-5):
     prices = np.array([prices], float)
-    return fleet.respond(np.arange(1), Prices(prices, prices, prices, np.array([stiffness])), True)
+    return fleet.respond(np.arange(1), Prices(prices, prices, prices, np.array([proximal_weight])), True)
 
 
-def day(spec, horizon, prices=None, stiffness=1e-5):
+def day(spec, horizon, prices=None, proximal_weight=1e-5):
     """Each slot's load and books. With no prices, no signal arrives."""
     fleet, applied = fleet_of(spec, horizon), []
     for slot in range(horizon.slots):
         if slot:
             fleet.begin(slot)
         if prices is not None:
-            ask(fleet, horizon.window(slot).of(np.ones(horizon.span) * prices), stiffness)
+            ask(fleet, horizon.window(slot).of(np.ones(horizon.span) * prices), proximal_weight)
         applied.append(fleet.close())
     return -np.concatenate([each.p_kw for each in applied]), [each.books for each in applied]
 
@@ -72,12 +72,12 @@ def test_on_a_flat_tariff_type_1_runs_on_waking(make, horizon, tariff, load_kw):
 def test_nothing_that_the_market_sends_changes_the_load_on_a_tariff(make, horizon, discomfort):
     spec = village(make, horizon, discomfort, tariff_per_mwh=wild(horizon).round(-2), participation=0.8)
     in_silence, books = day(spec, horizon)
-    for solver, stiffness in (("fast", 1e-5), ("cvxpy", 1e3)):
-        load_kw, _ = day(replace(spec, solver=solver), horizon, wild(horizon, 1), stiffness)
+    for solver, proximal_weight in (("fast", 1e-5), ("cvxpy", 1e3)):
+        load_kw, _ = day(replace(spec, solver=solver), horizon, wild(horizon, 1), proximal_weight)
         assert load_kw == approx(in_silence, abs=1e-12)
     assert total(books, "comfort_miss_c") == 0
     offer = ask(fleet := fleet_of(spec, horizon), horizon.window(0).of(wild(horizon)))
-    assert not any(each.any() for each in (offer.slope, offer.steepest, offer.drift, offer.distance))
+    assert not any(each.any() for each in (offer.slope, offer.steepest, offer.drift, offer.dual_residual))
     assert not fleet.opening().rated_kw.any()
 
 

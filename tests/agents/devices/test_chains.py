@@ -18,9 +18,9 @@ SLACK = 1e-5  # A stiffness that leaves a device all but free of its anchor.
 BATTERY = StorageSpec("battery", capacity_kwh=90, power_kw=100, round_trip_efficiency=0.81, initial_kwh=0)
 
 
-def prices(active, stiffness, members=1):
+def prices(active, proximal_weight, members=1):
     active = np.tile(np.asarray(active, float), (members, 1))
-    return Prices(active, 0 * active, 0 * active, np.full(members, stiffness))
+    return Prices(active, 0 * active, 0 * active, np.full(members, proximal_weight))
 
 
 def houses(outdoor_c, households=1, seed=1, **changes):
@@ -74,7 +74,7 @@ def random_situation(seed):
     def fleet(solver):
         made = begun([replace(spec, solver=solver)], horizon)
         made.respond(ONLY, prices(earlier, 50), False)
-        made.settle(ONLY)
+        made.move_anchor(ONLY)
         return made
 
     return fleet, active, random.choice([30, 1]), horizon
@@ -82,13 +82,13 @@ def random_situation(seed):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_the_kernel_gives_the_plan_of_cvxpy(seed):
-    fleet, active, stiffness, _ = random_situation(seed)
+    fleet, active, proximal_weight, _ = random_situation(seed)
     fast, oracle = (
-        fleet(solver).respond(ONLY, prices(active, stiffness), True) for solver in ("fast", "cvxpy")
+        fleet(solver).respond(ONLY, prices(active, proximal_weight), True) for solver in ("fast", "cvxpy")
     )
-    rated_kw = fast.steepest[0, 0] * stiffness
+    rated_kw = fast.steepest[0, 0] * proximal_weight
     assert fast.p_kw == pytest.approx(oracle.p_kw, abs=2e-4 * rated_kw)
-    assert fast.distance == pytest.approx(oracle.distance, abs=2e-4 * stiffness)
+    assert fast.dual_residual == pytest.approx(oracle.dual_residual, abs=2e-4 * proximal_weight)
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -103,10 +103,12 @@ def test_with_next_to_no_stiffness_profit_is_the_unanchored_optimum(seed):
 
 @pytest.mark.parametrize("seed", range(100))
 def test_the_slope_is_the_derivative_of_the_offer(seed):
-    make, active, stiffness, horizon = random_situation(seed)
-    fleet, step = make("fast"), 1e-6 * stiffness
-    offer = fleet.respond(ONLY, prices(active, stiffness), True)
-    moved = [fleet.respond(ONLY, prices(active + step * e, stiffness), False) for e in np.eye(horizon.slots)]
+    make, active, proximal_weight, horizon = random_situation(seed)
+    fleet, step = make("fast"), 1e-6 * proximal_weight
+    offer = fleet.respond(ONLY, prices(active, proximal_weight), True)
+    moved = [
+        fleet.respond(ONLY, prices(active + step * e, proximal_weight), False) for e in np.eye(horizon.slots)
+    ]
     differences = np.array([(each.p_kw[0] - offer.p_kw[0]) / step for each in moved])
     steepest = offer.steepest[0, 0]
     assert offer.slope[0] == pytest.approx(differences[np.triu_indices(horizon.slots)], abs=1e-4 * steepest)
@@ -115,12 +117,12 @@ def test_the_slope_is_the_derivative_of_the_offer(seed):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_the_drift_is_the_derivative_of_the_offer_as_the_anchor_moves_to_the_plan(seed):
-    make, active, stiffness, _ = random_situation(seed)
+    make, active, proximal_weight, _ = random_situation(seed)
     fleet, step = make("fast"), 1e-6
-    offer = fleet.respond(ONLY, prices(active, stiffness), True)
+    offer = fleet.respond(ONLY, prices(active, proximal_weight), True)
     fleet._anchor += step * (fleet._latest - fleet._anchor)
-    moved = fleet.respond(ONLY, prices(active, stiffness), False)
-    rated_kw = offer.steepest[0, 0] * stiffness
+    moved = fleet.respond(ONLY, prices(active, proximal_weight), False)
+    rated_kw = offer.steepest[0, 0] * proximal_weight
     assert offer.drift == pytest.approx((moved.p_kw - offer.p_kw) / step, abs=1e-4 * rated_kw)
 
 
@@ -144,7 +146,7 @@ def test_grouping_and_restoring_change_no_bit(battery):
 def test_recall_returns_to_the_settled_plan():
     fleet = begun([BATTERY], Horizon(2, 1.0))
     fleet.respond(ONLY, prices([10, 100], SLACK), False)
-    fleet.settle(ONLY)
+    fleet.move_anchor(ONLY)
     fleet.respond(ONLY, prices([100, 10], SLACK), False)
     fleet.recall(ONLY)
     assert fleet.close().p_kw == pytest.approx([-100])

@@ -19,9 +19,9 @@ def begun(problem, slots=4, slot_hours=0.5):
     return fleet
 
 
-def ask(fleet, active, stiffness):
+def ask(fleet, active, proximal_weight):
     active = np.array([active], float)
-    return fleet.respond(ONLY, Prices(active, 0 * active, 0 * active, np.array([stiffness])), True)
+    return fleet.respond(ONLY, Prices(active, 0 * active, 0 * active, np.array([proximal_weight])), True)
 
 
 def charger(p_kw, slot, applied_kw, slot_hours):
@@ -32,20 +32,20 @@ def charger(p_kw, slot, applied_kw, slot_hours):
 def test_a_quadratic_cost_gives_its_own_plan_slope_and_books():
     fleet = begun(lambda p_kw, slot, applied_kw, hours: (-hours * 5e-4 * cp.square(p_kw), []))
     # The marginal cost is 1 per MWh for each kW, and the anchor adds 25/100.
-    offer = ask(fleet, [50, -25, 0, 500], stiffness=25)
+    offer = ask(fleet, [50, -25, 0, 500], proximal_weight=25)
     assert offer.p_kw[0] == pytest.approx([40, -20, 0, 100], abs=1e-4)
     assert offer.slope[0] == pytest.approx(np.diag([0.8, 0.8, 0.8, 0])[np.triu_indices(4)], abs=1e-4)
-    assert offer.distance == pytest.approx([25])
+    assert offer.dual_residual == pytest.approx([25])
     assert offer.drift[0] == pytest.approx([8, -4, 0, 0], abs=1e-2)
     assert fleet.close().books.utility == pytest.approx([-0.5 * 5e-4 * 40**2], abs=1e-5)
 
 
-@pytest.mark.parametrize("stiffness", [30, 0.1])
-def test_an_energy_total_couples_the_slots_in_the_slope(stiffness):
-    offer = ask(begun(charger), [60, 60 + stiffness / 10, 60, 500], stiffness)
+@pytest.mark.parametrize("proximal_weight", [30, 0.1])
+def test_an_energy_total_couples_the_slots_in_the_slope(proximal_weight):
+    offer = ask(begun(charger), [60, 60 + proximal_weight / 10, 60, 500], proximal_weight)
     expected = np.zeros((4, 4))
     expected[:3, :3] = np.eye(3) - 1 / 3
-    assert offer.slope[0] * stiffness / 100 == pytest.approx(expected[np.triu_indices(4)], abs=1e-3)
+    assert offer.slope[0] * proximal_weight / 100 == pytest.approx(expected[np.triu_indices(4)], abs=1e-3)
 
 
 def test_a_logarithm_and_own_variables_are_solved_accurately():
@@ -55,8 +55,8 @@ def test_a_logarithm_and_own_variables_are_solved_accurately():
 
     fleet = begun(heater)
     for _ in range(4):
-        offer = ask(fleet, [50, 100, 150, 400], stiffness=1)
-        fleet.settle(ONLY)
+        offer = ask(fleet, [50, 100, 150, 400], proximal_weight=1)
+        fleet.move_anchor(ONLY)
     # The marginal utility is 3000 / (10 + x) per MWh.
     assert offer.p_kw[0] == pytest.approx([-50, -20, -10, 0], abs=1e-3)
     expected = np.diag([*(1 / (3000 / np.array([60, 30, 20]) ** 2 + 0.01)), 0])
@@ -65,20 +65,20 @@ def test_a_logarithm_and_own_variables_are_solved_accurately():
 
 def test_a_square_root_may_be_held_at_zero():
     fleet = begun(lambda p_kw, *_: (cp.sqrt(-p_kw), [p_kw[0] == 0]))
-    ask(fleet, [50] * 4, stiffness=1)
+    ask(fleet, [50] * 4, proximal_weight=1)
     assert fleet.close().books.utility == pytest.approx([0], abs=1e-3)
 
 
 def test_what_was_applied_is_remembered_across_a_restore():
     fleet = begun(charger)
-    ask(fleet, [10, 50, 20, 90], stiffness=1e-5)
+    ask(fleet, [10, 50, 20, 90], proximal_weight=1e-5)
     assert fleet.close().p_kw == pytest.approx([-100], abs=1e-4)
     restored = CustomFleet({0: CustomSpec("mine", 100, charger)}, Horizon(4, 0.5))
     restored.restore(1, fleet.state())
     offers = []
     for each in (fleet, restored):
         each.begin(1)
-        offers.append(ask(each, [50, 20, 10], stiffness=1e-5))
+        offers.append(ask(each, [50, 20, 10], proximal_weight=1e-5))
     assert offers[0].p_kw[0] == pytest.approx([0, 0, -100], abs=1e-4)
     assert (offers[0].p_kw == offers[1].p_kw).all() and (offers[0].slope == offers[1].slope).all()
 

@@ -24,12 +24,12 @@ def begun(specs, horizon):
     return fleet
 
 
-def ask(fleet, price, stiffness):
+def ask(fleet, price, proximal_weight):
     """`price` is (2, T): active and reactive."""
     members = np.arange(len(fleet.addresses))
     active, reactive = (np.tile(np.asarray(part, float), (len(members), 1)) for part in price)
     return fleet.respond(
-        members, Prices(active, reactive, 0 * active, np.full(len(members), stiffness)), True
+        members, Prices(active, reactive, 0 * active, np.full(len(members), proximal_weight)), True
     )
 
 
@@ -37,14 +37,14 @@ def powers(offer):
     return np.array([offer.p_kw[0], offer.q_kvar[0]])
 
 
-def day(spec, price, stiffness=SLACK, slot_hours=1.0):
+def day(spec, price, proximal_weight=SLACK, slot_hours=1.0):
     """Each slot's p, q, stored energy and cycled power. With no stiffness, the battery hears no price."""
     price = np.asarray(price)
     fleet, rows = begun([spec], Horizon(price.shape[1], slot_hours)), []
     for slot in range(price.shape[1]):
         fleet.begin(slot)
-        if stiffness:
-            ask(fleet, price[:, slot:], stiffness)
+        if proximal_weight:
+            ask(fleet, price[:, slot:], proximal_weight)
         applied = fleet.close()
         rows.append([applied.p_kw, applied.q_kvar, applied.books.stored_kwh, applied.books.storage_cycled_kw])
     return np.array(rows)[:, :, 0].T
@@ -79,7 +79,7 @@ def random_situation(seed):
 def anchored(spec, horizon, earlier):
     fleet = begun([spec], horizon)
     ask(fleet, earlier, 50)
-    fleet.settle(ONLY)
+    fleet.move_anchor(ONLY)
     return fleet
 
 
@@ -92,14 +92,14 @@ def ports(offer):
 @pytest.mark.parametrize("inverter", [True, False])
 @pytest.mark.parametrize("seed", range(20))
 def test_the_kernel_gives_the_plan_of_cvxpy(seed, inverter):
-    spec, horizon, earlier, price, stiffness = random_situation(seed)
+    spec, horizon, earlier, price, proximal_weight = random_situation(seed)
     spec = spec if inverter else replace(spec, inverter_kva=None)
     fast, oracle = (
-        ask(anchored(replace(spec, solver=solver), horizon, earlier), price, stiffness)
+        ask(anchored(replace(spec, solver=solver), horizon, earlier), price, proximal_weight)
         for solver in ("fast", "cvxpy")
     )
     assert powers(fast) == pytest.approx(powers(oracle), abs=2e-4 * spec.power_kw)
-    assert fast.distance == pytest.approx(oracle.distance, abs=2e-4 * stiffness)
+    assert fast.dual_residual == pytest.approx(oracle.dual_residual, abs=2e-4 * proximal_weight)
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -115,11 +115,11 @@ def test_with_next_to_no_stiffness_profit_is_the_unanchored_optimum(seed):
 
 @pytest.mark.parametrize("seed", range(60))
 def test_the_ports_slopes_make_up_the_derivative_of_the_offer(seed):
-    spec, horizon, earlier, price, stiffness = random_situation(seed)
-    fleet, slots, step = anchored(spec, horizon, earlier), horizon.slots, 1e-7 * stiffness
-    offer = ask(fleet, price, stiffness)
+    spec, horizon, earlier, price, proximal_weight = random_situation(seed)
+    fleet, slots, step = anchored(spec, horizon, earlier), horizon.slots, 1e-7 * proximal_weight
+    offer = ask(fleet, price, proximal_weight)
     nudges = step * np.eye(2 * slots).reshape(-1, 2, slots)
-    moved = np.array([powers(ask(fleet, price + nudge, stiffness)) for nudge in nudges])
+    moved = np.array([powers(ask(fleet, price + nudge, proximal_weight)) for nudge in nudges])
     differences = (moved - powers(offer)).reshape(2, slots, 2, slots) / step
     slopes, (rows, columns) = np.zeros((2, slots, slots)), np.triu_indices(slots)
     slopes[:, rows, columns] = slopes[:, columns, rows] = offer.slope[0]
@@ -133,23 +133,23 @@ def test_the_ports_slopes_make_up_the_derivative_of_the_offer(seed):
 
 @pytest.mark.parametrize("seed", range(60))
 def test_the_drift_is_the_derivative_of_the_offer_as_the_anchor_moves_to_the_plan(seed):
-    spec, horizon, earlier, price, stiffness = random_situation(seed)
+    spec, horizon, earlier, price, proximal_weight = random_situation(seed)
     fleet, step = anchored(spec, horizon, earlier), 1e-6
-    offer = ask(fleet, price, stiffness)
+    offer = ask(fleet, price, proximal_weight)
     fleet._anchor += step * (fleet._latest - fleet._anchor)
-    differences = (powers(ask(fleet, price, stiffness)) - powers(offer)) / step
+    differences = (powers(ask(fleet, price, proximal_weight)) - powers(offer)) / step
     drift = np.einsum("kat,kt->at", ports(offer), offer.drift[0])
     assert drift == pytest.approx(differences, abs=1e-4 * spec.power_kw)
 
 
-@pytest.mark.parametrize("stiffness", [1e-7, 1e-4, 1, 1e5])
+@pytest.mark.parametrize("proximal_weight", [1e-7, 1e-4, 1, 1e5])
 @pytest.mark.parametrize("seed", range(12))
-def test_a_whole_day_keeps_its_limits_and_its_energy_to_rounding(seed, stiffness):
+def test_a_whole_day_keeps_its_limits_and_its_energy_to_rounding(seed, proximal_weight):
     random = np.random.default_rng(seed)
     horizon = Horizon(random.choice([24, 96]), random.choice([0.25, 1]))
     spec, price = random_battery(random, horizon), random_prices(random, horizon.slots)
     price = price.round(-1) if seed % 2 else price  # Ties leave the most to rounding.
-    p_kw, q_kvar, stored_kwh, cycled_kw = day(spec, price, stiffness, horizon.slot_hours)
+    p_kw, q_kvar, stored_kwh, cycled_kw = day(spec, price, proximal_weight, horizon.slot_hours)
     both_kw = abs(p_kw) + 2 * cycled_kw
     assert np.hypot(both_kw, q_kvar).max() <= spec.inverter_kva + 1e-9
     assert abs(p_kw).max() <= spec.power_kw and both_kw.max() <= spec.power_kw + 1e-9
@@ -161,10 +161,12 @@ def test_a_whole_day_keeps_its_limits_and_its_energy_to_rounding(seed, stiffness
 
 @pytest.mark.parametrize("seed", range(40))
 def test_with_no_reactive_price_it_is_a_plain_battery_of_the_lesser_rating(seed):
-    spec, horizon, earlier, price, stiffness = random_situation(seed)
+    spec, horizon, earlier, price, proximal_weight = random_situation(seed)
     earlier[1] = price[1] = 0
     plain = replace(spec, inverter_kva=None, power_kw=min(spec.power_kw, spec.inverter_kva))
-    ours, theirs = (powers(ask(anchored(each, horizon, earlier), price, stiffness)) for each in (spec, plain))
+    ours, theirs = (
+        powers(ask(anchored(each, horizon, earlier), price, proximal_weight)) for each in (spec, plain)
+    )
     assert ours == pytest.approx(theirs, abs=1e-9)
 
 
@@ -221,7 +223,7 @@ def test_a_battery_keeps_its_least_charge_and_ends_with_its_final_one(inverter_k
 @pytest.mark.parametrize("inverter_kva", [None, 100])
 def test_a_battery_that_hears_no_price_charges_steadily_to_its_final_charge(inverter_kva):
     spec = replace(BATTERY, final_kwh=54, inverter_kva=inverter_kva)
-    p_kw, _, stored_kwh, _ = day(spec, np.zeros((2, 3)), stiffness=None)
+    p_kw, _, stored_kwh, _ = day(spec, np.zeros((2, 3)), proximal_weight=None)
     assert p_kw == pytest.approx([-20] * 3) and stored_kwh == pytest.approx([18, 36, 54])
 
 

@@ -39,9 +39,11 @@ def begun(spec, horizon=HALVES):
     return fleet
 
 
-def ask(fleet, active, stiffness, wants_slope=False):
+def ask(fleet, active, proximal_weight, wants_slope=False):
     active = np.array([active], float)
-    return fleet.respond(ONLY, Prices(active, 0 * active, 0 * active, np.array([stiffness])), wants_slope)
+    return fleet.respond(
+        ONLY, Prices(active, 0 * active, 0 * active, np.array([proximal_weight])), wants_slope
+    )
 
 
 @pytest.mark.parametrize("spec", [TANK, CHARGER])
@@ -52,7 +54,7 @@ def test_slope_drift_and_welfare_follow_the_hours_of_the_steps(spec):
     slope = (moved - offer.p_kw).T / 0.01 * np.sqrt(hours[:, None] / hours)
     assert offer.slope[0] == pytest.approx(slope[np.triu_indices(6)], abs=1e-3)
     ask(fleet, active, 30)
-    fleet.settle(ONLY)
+    fleet.move_anchor(ONLY)
     assert offer.drift == pytest.approx(ask(fleet, active, 30).p_kw - offer.p_kw, abs=1e-2)
 
     paid, convex = active * hours / 1000, fleet.convex()

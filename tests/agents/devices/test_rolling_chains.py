@@ -36,12 +36,12 @@ def built(specs, horizon):
     return (InverterStorageFleet if specs[0].inverter_kva else StorageFleet)(dict(enumerate(specs)), horizon)
 
 
-def ask(fleet, price, stiffness):
+def ask(fleet, price, proximal_weight):
     """`price` is (2, T): active and reactive."""
     members = np.arange(len(fleet.addresses))
     active, reactive = (np.tile(part, (len(members), 1)) for part in price)
     return fleet.respond(
-        members, Prices(active, reactive, 0 * active, np.full(len(members), stiffness)), True
+        members, Prices(active, reactive, 0 * active, np.full(len(members), proximal_weight)), True
     )
 
 
@@ -106,7 +106,7 @@ def situation(kind, seed):
         for slot, price in enumerate(earlier):
             fleet.begin(slot)
             ask(fleet, price, 50)
-            fleet.settle(ONLY) if slot == 2 else fleet.close()
+            fleet.move_anchor(ONLY) if slot == 2 else fleet.close()
         fleet._uses_cvxpy[:] = solver == "cvxpy"
         return fleet
 
@@ -124,10 +124,10 @@ def ports(offer):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(10))
 def test_plans_and_welfare_are_those_of_cvxpy(kind, seed):
-    make, price, stiffness, window = situation(kind, seed)
+    make, price, proximal_weight, window = situation(kind, seed)
     fleet = make()
-    fast, oracle = ask(fleet, price, stiffness), ask(make("cvxpy"), price, stiffness)
-    assert powers(fast) == pytest.approx(powers(oracle), abs=2e-4 * fast.steepest.max() * stiffness)
+    fast, oracle = ask(fleet, price, proximal_weight), ask(make("cvxpy"), price, proximal_weight)
+    assert powers(fast) == pytest.approx(powers(oracle), abs=2e-4 * fast.steepest.max() * proximal_weight)
     paid, convex = price * window.hours / 1000, fleet.convex()
     income = (powers(ask(fleet, price, SLACK)) * paid).sum()
     profit = convex.welfare + convex.p_kw[0] @ paid[0] + convex.q_kvar[0] @ paid[1]
@@ -138,15 +138,15 @@ def test_plans_and_welfare_are_those_of_cvxpy(kind, seed):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(30))
 def test_slope_and_drift_are_derivatives_of_the_offer(kind, seed):
-    make, price, stiffness, window = situation(kind, seed)
-    fleet, steps, step = make(), len(window), 1e-6 * stiffness
-    offer = ask(fleet, price, stiffness)
+    make, price, proximal_weight, window = situation(kind, seed)
+    fleet, steps, step = make(), len(window), 1e-6 * proximal_weight
+    offer = ask(fleet, price, proximal_weight)
     along, steepest = ports(offer), offer.steepest.max()
     slopes, (rows, columns) = np.zeros((len(along), steps, steps)), np.triu_indices(steps)
     slopes[:, rows, columns] = slopes[:, columns, rows] = offer.slope[0]
     slopes *= np.sqrt(window.hours / window.hours[:, None])
     nudges = step * np.eye(2 * steps).reshape(-1, 2, steps)
-    moved = np.array([powers(ask(fleet, price + nudge, stiffness)) for nudge in nudges])
+    moved = np.array([powers(ask(fleet, price + nudge, proximal_weight)) for nudge in nudges])
     differences = (moved - powers(offer)).reshape(2, steps, 2, steps) / step
     if kind == "inverter":
         differences = stated_part(differences, along, fleet)
@@ -154,11 +154,11 @@ def test_slope_and_drift_are_derivatives_of_the_offer(kind, seed):
         differences, abs=1e-4 * steepest
     )
 
-    ask(fleet, price, stiffness)
+    ask(fleet, price, proximal_weight)
     fleet._anchor += 1e-6 * (fleet._latest - fleet._anchor)
-    differences = (powers(ask(fleet, price, stiffness)) - powers(offer)) / 1e-6
+    differences = (powers(ask(fleet, price, proximal_weight)) - powers(offer)) / 1e-6
     drift = np.einsum("kat,kt->at", along, offer.drift.reshape(-1, steps))
-    assert drift == pytest.approx(differences, abs=1e-4 * steepest * stiffness)
+    assert drift == pytest.approx(differences, abs=1e-4 * steepest * proximal_weight)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -183,9 +183,9 @@ def test_grouping_and_restoring_change_no_bit(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_silent_device_follows_its_plan(kind):
-    make, price, stiffness, window = situation(kind, 3)
+    make, price, proximal_weight, window = situation(kind, 3)
     fleet = make()
-    planned = powers(ask(fleet, price, stiffness))
+    planned = powers(ask(fleet, price, proximal_weight))
     for step in range(4):
         applied = fleet.close()
         assert [applied.p_kw[0], applied.q_kvar[0]] == pytest.approx(planned[:, step], abs=1e-9)

@@ -33,12 +33,12 @@ def random_prices(seed):
     return {name: random.uniform(*ends, SLOTS) for name, ends in ranges.items()}
 
 
-@pytest.mark.parametrize("stiffness", [3.0, 200.0])
+@pytest.mark.parametrize("proximal_weight", [3.0, 200.0])
 @pytest.mark.parametrize("name", SUPPLIERS)
-def test_it_answers_as_cvxpy_does(name, stiffness):
+def test_it_answers_as_cvxpy_does(name, proximal_weight):
     market = Driver([SUPPLIERS[name], replace(SUPPLIERS[name], solver="cvxpy")], HORIZON)
     for seed in range(3):
-        offers = market.ask(stiffness=stiffness, settle=seed > 0, **random_prices(seed))
+        offers = market.ask(proximal_weight=proximal_weight, move_anchor=seed > 0, **random_prices(seed))
         assert offers[0]["output"] == approx(offers[1]["output"], abs=0.02)
 
 
@@ -49,8 +49,8 @@ def test_its_ramps_are_the_derivatives_of_its_answer(name, price):
     role = market.registered()[0]["role"][:, None]
     for seed in range(6):
         prices = random_prices(seed)
-        offer = market.ask(stiffness=200.0, **prices)[0]
-        after = market.ask(stiffness=200.0, **prices | {price: prices[price] + step})[0]["output"]
+        offer = market.ask(proximal_weight=200.0, **prices)[0]
+        after = market.ask(proximal_weight=200.0, **prices | {price: prices[price] + step})[0]["output"]
         active, reactive, penalty = (step * (each == price) for each in prices)
         change = np.choose(role, [active, reactive, active - penalty])
         ramp = (offer["unbounded"] + offer["slope"] * change).clip(offer["lowest"], offer["highest"])

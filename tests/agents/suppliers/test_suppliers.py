@@ -56,5 +56,5 @@ def test_the_substation_registers_its_price_and_keeps_infinite_limits(make):
     assert plant["p_kw"].tolist() == [130, 20, 90] and not plant["price_hint"].any()
     offer = market.ask(50.0, 10.0, reactive=2.0)[0]
     assert offer["output"][:, 0] == pytest.approx([-1000, 200])
-    assert offer["distance"] == pytest.approx(10.0)
+    assert offer["dual_residual"] == pytest.approx(10.0)
     assert offer["lowest"][ACTIVE, 0] == -np.inf and offer["highest"][REACTIVE, 0] == np.inf

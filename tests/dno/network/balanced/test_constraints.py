@@ -21,7 +21,7 @@ def test_gradients_match_finite_differences_of_the_flow(random_feeder, loads, ac
         rows += here.rows(kind, here.excess(kind).argmax(axis=0), np.arange(2))
     change = np.random.default_rng(0).normal(0, 1, injection.shape)
     above, below = (margins_at(network, injection + each).of(rows) for each in (change, -change))
-    predicted = np.einsum("rbp,bpr->r", here.linearisation.gradients(rows), change[:, :, rows.slot])
+    predicted = np.einsum("rbp,bpr->r", here.linearisation.gradients(rows), change[:, :, rows.column])
     assert predicted == pytest.approx((above - below) / 2, rel=1e-4)
     assert here.linearisation.margins(injection + change).of(rows) - here.of(rows) == pytest.approx(
         predicted, rel=1e-6

@@ -206,7 +206,7 @@ def test_the_derivatives_match_finite_differences_of_the_flow():
     for kind in (Kind.UNDERVOLTAGE, Kind.OVERVOLTAGE, Kind.LINE):
         rows += here.rows(kind, here.excess(kind).argmax(axis=0), np.arange(2))
     rows += replace(rows[rows.is_limit], side=np.full(rows.is_limit.sum(), ALL_PHASES))
-    predicted = np.einsum("rbp,bpr->r", here.linearisation.gradients(rows), change[:, :, rows.slot])
+    predicted = np.einsum("rbp,bpr->r", here.linearisation.gradients(rows), change[:, :, rows.column])
     assert predicted == pytest.approx((above.of(rows) - below.of(rows)) / 2, rel=1e-4)
     moved = here.linearisation.margins(start + change).of(rows) - here.of(rows)
     assert moved == pytest.approx(predicted, rel=1e-5)
