@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Container
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -50,14 +49,40 @@ def read_generators(
 
 def generator_row(one: ExistingGenerator) -> dict[str, object]:
     """By column, with the bus as a number. What a later release added is empty where it has its default."""
-    row = asdict(one) | {"generator": one.name, "dispatchable": None if one.dispatchable else False}
+    row: dict[str, object] = {
+        "generator": one.name,
+        "kind": one.kind,
+        "p_kw": one.p_kw,
+        "q_kvar": one.q_kvar,
+        "p_min_kw": one.p_min_kw,
+        "p_max_kw": one.p_max_kw,
+        "q_min_kvar": one.q_min_kvar,
+        "q_max_kvar": one.q_max_kvar,
+        "voltage_pu": one.voltage_pu,
+        "cost_per_mwh": one.cost_per_mwh,
+        "cost_per_mw2h": one.cost_per_mw2h,
+        "blocks": one.blocks,
+        "fixed_cost_per_h": one.fixed_cost_per_h,
+        "kind_from": one.kind_from,
+        "dispatchable": None if one.dispatchable else False,
+        "kvar_per_kw": one.kvar_per_kw,
+        "bus": one.bus,
+    }
     if one.follows:
         row |= {
             "profile": one.follows.profile,
             "profile_kw": one.follows.kw,
             "profile_kvar": one.follows.kvar,
         }
-    return row | (asdict(one.store) if one.store else {})
+    if store := one.store:
+        row |= {
+            "capacity_kwh": store.capacity_kwh,
+            "initial_kwh": store.initial_kwh,
+            "min_kwh": store.min_kwh,
+            "round_trip_efficiency": store.round_trip_efficiency,
+            "inverter_kva": store.inverter_kva,
+        }
+    return row
 
 
 def _optional(cells: Cells, column: str) -> list[float | None]:

@@ -1,20 +1,30 @@
 """The files and columns of a folder of tables with phases."""
 
-from dataclasses import fields
-
-from feedermarket.dno.network.circuit import CapacitorSwitch, TapChanger
 from feedermarket.formats.feeders.tables.columns import BALANCED, PROFILE_COLUMNS, TableSet
-from feedermarket.formats.feeders.tables.phases.models import TransformerCode
 
 MATRICES = ("r_matrix_ohm", "x_matrix_ohm", "b_matrix_us")
 SEQUENCES = ("r1_ohm", "x1_ohm", "r0_ohm", "x0_ohm", "b1_us", "b0_us")
-NAMEPLATE = tuple(field.name for field in fields(TransformerCode))
 
-_WIRING = ("name", "conductors", "terminal", "pt", "ct", "remote_pt")
-REGULATOR_SETTINGS = tuple(field.name for field in fields(TapChanger) if field.name not in _WIRING)
-CAPACITOR_SETTINGS = tuple(field.name for field in fields(CapacitorSwitch) if field.name not in _WIRING)
-RENAMED = {"step": "step_pu", "lowest": "lowest_tap", "highest": "highest_tap"}
-"""A control's setting is the column of its name, but for these, which are named as in balanced tables."""
+
+def _named_alike(columns: str) -> dict[str, str]:
+    return {column: column for column in columns.split()}
+
+
+# These three give the field that each column fills. A column keeps its name when its field is renamed.
+NAMEPLATE = _named_alike(
+    "from_kv to_kv kva r_percent x_percent tap no_load_loss_percent magnetising_percent half_r_percent "
+    "half_x_percent leak_ppm"
+)
+REGULATOR_SETTINGS = {"step_pu": "step", "lowest_tap": "lowest", "highest_tap": "highest"} | _named_alike(
+    "winding_volts pt_ratio set_point_v band_v pt_phase ct_primary_a compensator_r_v compensator_x_v "
+    "compensator_z_v limit_v remote_pt_ratio delay_s in_reverse reverse_kw reverse_set_point_v "
+    "reverse_band_v reverse_r_v reverse_x_v reverse_z_v middle_tap"
+)
+CAPACITOR_SETTINGS = _named_alike(
+    "senses on_setting off_setting ct_phase pt_phase override_low_volts override_high_volts least_kvar "
+    "on_delay_s off_delay_s starts_on"
+)
+REQUIRED_NAMEPLATE = ("from_kv", "to_kv", "kva", "r_percent", "x_percent")
 
 WITH_PHASES = TableSet(
     columns={
@@ -41,7 +51,7 @@ WITH_PHASES = TableSet(
             "sensed_side",
             "pt",
             "ct",
-            *(RENAMED.get(setting, setting) for setting in REGULATOR_SETTINGS),
+            *REGULATOR_SETTINGS,
             "remote_bus",
             "remote_pt",
         ),
@@ -79,7 +89,7 @@ WITH_PHASES = TableSet(
         "lines": ("from_bus", "to_bus", "phases"),
         "line_codes": ("code",),
         "transformers": ("from_bus", "to_bus", "from_connection", "to_connection"),
-        "transformer_codes": ("code", *NAMEPLATE[:5]),
+        "transformer_codes": ("code", *REQUIRED_NAMEPLATE),
         "capacitors": ("bus", "kvar"),
         "regulators": ("transformer", "set_point_v"),
         "capacitor_controls": ("capacitor", "senses", "on_setting", "off_setting"),

@@ -97,7 +97,7 @@ def fits(kv: float, nominal_kv: float) -> bool:
 
 @dataclass(frozen=True)
 class TransformerCode:
-    """Its fields are the table's columns."""
+    """A transformer's nameplate."""
 
     from_kv: float
     to_kv: float

@@ -13,7 +13,7 @@ from feedermarket.dno.network.circuit import CapacitorSwitch, Connection, TapCha
 from feedermarket.formats.feeders.checks import repeated
 from feedermarket.formats.feeders.tables.cells import Cells, read_flags
 from feedermarket.formats.feeders.tables.phases import models, notation
-from feedermarket.formats.feeders.tables.phases.columns import CAPACITOR_SETTINGS, REGULATOR_SETTINGS, RENAMED
+from feedermarket.formats.feeders.tables.phases.columns import CAPACITOR_SETTINGS, REGULATOR_SETTINGS
 from feedermarket.formats.feeders.tables.phases.impedances import parse_list
 from feedermarket.formats.feeders.tables.phases.notation import GROUND, PHASES, UnreadableError
 from feedermarket.formats.feeders.tables.phases.parts import Assembly, extended
@@ -71,12 +71,13 @@ def found_pairs(assembly: Assembly, bus: int, pairs: Sequence[notation.NodePair]
 
 
 def _settings(
-    cells: Cells, declared: Sequence[Field[Any]], wanted: Sequence[str], defaults: Mapping[str, float]
+    cells: Cells, declared: Sequence[Field[Any]], wanted: Mapping[str, str], defaults: Mapping[str, float]
 ) -> list[dict[str, Any]]:
     """Each row's values, by the fields of the control's class, whose types and defaults they take."""
     columns: dict[str, list[Any]] = {}
-    for field in (each for each in declared if each.name in wanted):
-        column, default = RENAMED.get(field.name, field.name), defaults.get(field.name, field.default)
+    for column, name in wanted.items():
+        field = next(each for each in declared if each.name == name)
+        default = defaults.get(name, field.default)
         if field.type is bool:
             columns[field.name] = read_flags(cells, column).tolist()
         elif field.type is str:

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import groupby
 from typing import TypeVar
@@ -13,7 +13,12 @@ from feedermarket.formats.feeders.arrays import base_ohm
 from feedermarket.formats.feeders.checks import made_unique, repeated
 from feedermarket.formats.feeders.tables.cells import Cells
 from feedermarket.formats.feeders.tables.phases import models, notation
-from feedermarket.formats.feeders.tables.phases.columns import MATRICES, NAMEPLATE, SEQUENCES
+from feedermarket.formats.feeders.tables.phases.columns import (
+    MATRICES,
+    NAMEPLATE,
+    REQUIRED_NAMEPLATE,
+    SEQUENCES,
+)
 from feedermarket.formats.feeders.tables.phases.impedances import parse_list, read_impedances
 from feedermarket.formats.feeders.tables.phases.models import LineCode, TransformerCode, Winding
 from feedermarket.formats.feeders.tables.phases.notation import GROUND, NEUTRAL, PHASES, UnreadableError
@@ -34,7 +39,7 @@ _Code = TypeVar("_Code")
 
 
 def _codes(
-    cells: Cells, codes: Cells | None, columns: Sequence[str], read: Callable[[Cells], Sequence[_Code | None]]
+    cells: Cells, codes: Cells | None, columns: Iterable[str], read: Callable[[Cells], Sequence[_Code | None]]
 ) -> tuple[list[_Code | None], list[int]]:
     """The codes, followed by the rows' own values, and the place in that list of each row's."""
     named, names = cells.filled("code"), codes.texts("code") if codes else []
@@ -135,7 +140,7 @@ def _checked_ratings(codes: Cells) -> list[str]:
 
 def _nameplates(cells: Cells) -> list[TransformerCode | None]:
     missing = np.zeros(len(cells.table), bool)
-    for column in NAMEPLATE[:5]:
+    for column in REQUIRED_NAMEPLATE:
         empty = ~cells.filled(column)
         cells.complain(empty, column, "leaves the transformer unknown", f"give {column}, or name a code")
         missing |= empty
@@ -151,7 +156,7 @@ def _nameplates(cells: Cells) -> list[TransformerCode | None]:
         None
         if missing[row] or ideal[row]
         else TransformerCode(
-            **{column: float(each[row]) for column, each in values.items()},
+            **{NAMEPLATE[column]: float(each[row]) for column, each in values.items()},
             half_r_percent=None if math.isnan(half_r) else half_r,
             half_x_percent=None if math.isnan(half_x) else half_x,
         )
@@ -203,7 +208,7 @@ def read_transformers(cells: Cells, codes: Cells | None, site: Site) -> None:
             nominal = models.nominal_kvs(windings, base_kv)
             for side, column in enumerate(("from_kv", "to_kv")):
                 at.column = "code" if coded[row] else column
-                _check_kv(getattr(code, column), nominal[side], column, base_kv[side])
+                _check_kv(getattr(code, NAMEPLATE[column]), nominal[side], column, base_kv[side])
             at.column = "code" if coded[row] else "x_percent"
             limits = [amperes["from"][row], amperes["to"][row]]
             for side, rated_a in enumerate(models.line_amperes(code, windings, rating_kva[row])):

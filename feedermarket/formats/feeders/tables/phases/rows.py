@@ -4,7 +4,7 @@ import cmath
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -14,7 +14,11 @@ from feedermarket.formats.feeders.circuit_arrays import each_load
 from feedermarket.formats.feeders.outline import homes
 from feedermarket.formats.feeders.tables.generators import generator_row
 from feedermarket.formats.feeders.tables.phases import fitting, models, notation
-from feedermarket.formats.feeders.tables.phases.columns import CAPACITOR_SETTINGS, REGULATOR_SETTINGS, RENAMED
+from feedermarket.formats.feeders.tables.phases.columns import (
+    CAPACITOR_SETTINGS,
+    NAMEPLATE,
+    REGULATOR_SETTINGS,
+)
 from feedermarket.formats.feeders.tables.phases.models import TransformerCode, Winding
 from feedermarket.formats.feeders.tables.phases.notation import GROUND, NEUTRAL, PHASES, nodes_text
 from feedermarket.formats.feeders.tables.phases.parts import Assembly, Part, take_apart, transformer_part
@@ -227,7 +231,7 @@ class _Writer:
             for index, code in enumerate(self.line_codes.codes)
         ]
         tables["transformer_codes"] = [
-            {"code": name} | _changed(code, asdict(code)) for code, name in self.transformer_codes.items()
+            {"code": name} | _changed(code, NAMEPLATE) for code, name in self.transformer_codes.items()
         ]
         return tables
 
@@ -277,7 +281,7 @@ class _Writer:
             "sensed_side": self._side(changer.terminal) if changer.terminal != changer.conductors else None,
             "pt": self.place(changer.pt).get("connection"),
             "ct": None if self._own(changer.ct)[0] in self.rows else self._side(changer.ct),
-            **_changed(changer, {key: getattr(changer, key) for key in REGULATOR_SETTINGS}),
+            **_changed(changer, REGULATOR_SETTINGS),
             # Left empty, it would follow the transformer's code.
             "middle_tap": changer.middle_tap,
             **self.place(changer.remote_pt, "remote_bus", "remote_pt"),
@@ -292,14 +296,15 @@ class _Writer:
             "ct_element": self._element(switch.ct, "line") if switch.ct else None,
             "ct_side": self._side(switch.ct) if switch.ct else None,
             **self.place(switch.pt, "pt_bus", "pt"),
-            **_changed(switch, {key: getattr(switch, key) for key in CAPACITOR_SETTINGS}),
+            **_changed(switch, CAPACITOR_SETTINGS),
         }
 
 
-def _changed(record: TapChanger | CapacitorSwitch | TransformerCode, values: Record) -> Record:
+def _changed(record: TapChanger | CapacitorSwitch | TransformerCode, columns: dict[str, str]) -> Record:
     """By column, the values that are not their field's default."""
     defaults = {field.name: field.default for field in fields(record)}
-    return {RENAMED.get(key, key): value for key, value in values.items() if value != defaults[key]}
+    values = {column: getattr(record, name) for column, name in columns.items()}
+    return {column: value for column, value in values.items() if value != defaults[columns[column]]}
 
 
 def _with_leak_put_back(part: Part, tapped: Sequence[int]) -> Part:
