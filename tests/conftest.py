@@ -4,7 +4,7 @@ import feedermarket
 from feedermarket.cli import main
 from feedermarket.formats.feeders.opendss import supervisor
 from feedermarket.formats.feeders.opendss.findings import Answer
-from feedermarket.formats.feeders.opendss.progress import Progress
+from feedermarket.formats.feeders.opendss.progress import ProgressFile
 from feedermarket.formats.feeders.opendss.transport import decode, encode
 from tests.helpers import ROOT
 from tests.helpers.town import Town
@@ -28,7 +28,7 @@ def opendss_in_process(monkeypatch, tmp_path_factory):
 
     def attempt(path):
         scratch = tmp_path_factory.mktemp("scratch")
-        return decode(Answer, encode(examine(path, Engine(scratch), Progress(scratch))))
+        return decode(Answer, encode(examine(path, Engine(scratch), ProgressFile(scratch))))
 
     monkeypatch.setattr(supervisor, "_attempt", attempt)
 

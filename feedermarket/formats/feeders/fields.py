@@ -26,7 +26,7 @@ class Use(StrEnum):
 
 
 @dataclass(frozen=True)
-class Row:
+class FieldRule:
     elements: str
     """Names with spaces between them, as the format's documentation spells them."""
     fields: str
@@ -41,17 +41,17 @@ class Row:
 class FieldTable:
     title: str
     preface: str
-    rows: tuple[Row, ...]
+    rows: tuple[FieldRule, ...]
 
-    def row(self, element: str, field: str = WHOLE) -> Row | None:
+    def row(self, element: str, field: str = WHOLE) -> FieldRule | None:
         """The row that names both; or else this field of any element; or else any field of this one."""
         element, field = element.lower(), field.lower()
         keys = [(element, field), (ANY, field), (element, ANY)]
         return next((self._index[key] for key in keys if key in self._index), None)
 
     @cached_property
-    def _index(self) -> dict[tuple[str, str], Row]:
-        index: dict[tuple[str, str], Row] = {}
+    def _index(self) -> dict[tuple[str, str], FieldRule]:
+        index: dict[tuple[str, str], FieldRule] = {}
         for row in self.rows:
             for element in row.elements.lower().split():
                 for field in row.fields.lower().split() or [WHOLE]:

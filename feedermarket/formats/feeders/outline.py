@@ -16,7 +16,7 @@ from feedermarket.formats.feeders.circuit_arrays import (
     source_buses,
     towards_source,
 )
-from feedermarket.formats.feeders.opendss import circuit as unloaded
+from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit, Supply
 from feedermarket.formats.feeders.opendss.reduction import Link, as_branch, drawn_kva, joined_buses, star
 from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU, components
 from feedermarket.messages.arrays import Complexes, Floats, Ints
@@ -121,7 +121,7 @@ def _with_capacitors_off(circuit: Circuit) -> Circuit:
     return replace(circuit, elements=replace(elements, siemens=siemens))
 
 
-def _over_phase_voltage(view: unloaded.Circuit, admittance: Admittance) -> Floats:
+def _over_phase_voltage(view: NoLoadCircuit, admittance: Admittance) -> Floats:
     """By bus, its mean voltage to earth over that of its phases, where a delta is earthed off its centre."""
     phases, ratios = Phases(admittance), np.ones(len(view.buses))
     for bus in np.flatnonzero(view.scale > _UNEVEN_PU).tolist():
@@ -131,31 +131,31 @@ def _over_phase_voltage(view: unloaded.Circuit, admittance: Admittance) -> Float
     return ratios
 
 
-def unloaded_view(circuit: Circuit) -> unloaded.Circuit:
+def unloaded_view(circuit: Circuit) -> NoLoadCircuit:
     """As the reduction takes it: with no load or capacitors on, and without those that a control switches."""
     admittance = Admittance(_with_capacitors_off(circuit))
     volts, base_volts = (admittance.no_load_pu * admittance.base_volts)[:-1], circuit.base_kv * 1000 / 3**0.5
-    view = unloaded.Circuit(list(circuit.bus_names), base_volts, [], circuit.nodes.bus, volts, [], [])
+    view = NoLoadCircuit(list(circuit.bus_names), base_volts, [], circuit.nodes.bus, volts, [], [])
     if view.scale.max() > _UNEVEN_PU:
         view = replace(view, base_volts=base_volts * _over_phase_voltage(view, admittance))
     conductors, elements = circuit.conductors, circuit.elements
     rating_kva = _ratings_kva(circuit, view)
     switched = {conductors.element[each.conductors[0]] for each in circuit.capacitor_switches}
     for at, (name, (own, matrix)) in enumerate(zip(elements.name, primitives(circuit), strict=True)):
-        element = unloaded.Element(
+        element = Element(
             name, conductors.node[own], matrix, rating_kva=rating_kva[at], rating_is_current=True
         )
         if elements.is_source[at]:
             base, emf = base_volts[circuit.nodes.bus[element.conductors.max()]], conductors.source_volts[own]
             view.sources.append(
-                unloaded.Supply(element, base, np.abs(emf).sum() / max(np.count_nonzero(emf), 1) / base, emf)
+                Supply(element, base, np.abs(emf).sum() / max(np.count_nonzero(emf), 1) / base, emf)
             )
         elif at not in switched:
             view.elements.append(element)
     return view
 
 
-def _ratings_kva(circuit: Circuit, view: unloaded.Circuit) -> Floats:
+def _ratings_kva(circuit: Circuit, view: NoLoadCircuit) -> Floats:
     """By element: the kVA at 1 p.u. of the current that fills its weakest live conductor."""
     conductors, size = circuit.conductors, len(circuit.bus_names)
     live = view.live[conductors.node]
@@ -179,7 +179,7 @@ def _reduced(circuit: Circuit) -> tuple[list[Link], Complexes]:
     """The branches, and what the shunts draw from each bus."""
     view, size = unloaded_view(circuit), len(circuit.bus_names)
     rank = {bus: place for place, bus in enumerate(towards_source(circuit)[0])}
-    groups: dict[tuple[int, ...], list[unloaded.Element]] = {}
+    groups: dict[tuple[int, ...], list[Element]] = {}
     shunt_kva = np.zeros(size, complex)
     for element in view.elements:
         if buses := joined_buses(view, element):
@@ -198,7 +198,7 @@ def _reduced(circuit: Circuit) -> tuple[list[Link], Complexes]:
     return [*links.values(), *_ties(circuit, np.array(list(links), np.int64).reshape(-1, 2))], shunt_kva
 
 
-def _spokes(view: unloaded.Circuit, group: list[unloaded.Element], buses: tuple[int, ...]) -> list[Link]:
+def _spokes(view: NoLoadCircuit, group: list[Element], buses: tuple[int, ...]) -> list[Link]:
     """A transformer between three buses, without its star point."""
     first, *others = star(view, group, buses, buses[0])
     return [

@@ -21,7 +21,7 @@ SHORT_PU = 1e-10
 
 
 @dataclass(frozen=True)
-class Source:
+class SlackSource:
     bus: int
     voltage_pu: float
     angle_deg: float = 0.0
@@ -29,7 +29,7 @@ class Source:
 
 def tidy(
     feeder: Feeder,
-    sources: Sequence[Source],
+    sources: Sequence[SlackSource],
     locate: Locate,
     notes: list[str],
     *,
@@ -71,7 +71,7 @@ def _graph(size: int, start: Ints, end: Ints) -> coo_array:
     return coo_array((np.ones(len(start)), (start, end)), shape=(size, size)).tocsr()
 
 
-def _join_sources(feeder: Feeder, sources: Sequence[Source], notes: list[str]) -> Feeder:
+def _join_sources(feeder: Feeder, sources: Sequence[SlackSource], notes: list[str]) -> Feeder:
     """Tie further sources to the first by ideal transformers, which keeps every voltage and flow."""
     first = sources[0]
     # A source without a branch feeds nothing. In a table it is most likely a row of totals.

@@ -1,7 +1,7 @@
 import pytest
 
 from feedermarket.errors import InputError
-from feedermarket.formats.feeders.fields import ANY, WHOLE, Audit, FieldTable, Row, Use
+from feedermarket.formats.feeders.fields import ANY, WHOLE, Audit, FieldRule, FieldTable, Use
 from feedermarket.formats.feeders.reference import reference
 from tests.helpers import ROOT
 
@@ -9,11 +9,11 @@ TABLE = FieldTable(
     "Toy",
     "",
     (
-        Row("Load Pump", "kW", Use.USED, "its power"),
-        Row("Load", "growth", Use.NOTED, "loads do not grow"),
-        Row(ANY, "colour", Use.NO_EFFECT, "for plots"),
-        Row("Meter", ANY, Use.NO_EFFECT, "it only measures"),
-        Row("Link", WHOLE, Use.REFUSED, "there is no direct current", "remove it"),
+        FieldRule("Load Pump", "kW", Use.USED, "its power"),
+        FieldRule("Load", "growth", Use.NOTED, "loads do not grow"),
+        FieldRule(ANY, "colour", Use.NO_EFFECT, "for plots"),
+        FieldRule("Meter", ANY, Use.NO_EFFECT, "it only measures"),
+        FieldRule("Link", WHOLE, Use.REFUSED, "there is no direct current", "remove it"),
     ),
 )
 

@@ -14,7 +14,7 @@ from feedermarket.formats.feeders import read_feeder
 from feedermarket.formats.feeders.opendss import permitted
 from feedermarket.formats.feeders.opendss.engine import Engine, property_names
 from feedermarket.formats.feeders.opendss.fields import COMMAND, OPTION, TABLE, rule_for
-from feedermarket.formats.feeders.opendss.progress import Progress
+from feedermarket.formats.feeders.opendss.progress import ProgressFile
 from feedermarket.formats.feeders.opendss.script import Script
 
 HEAD = """Clear
@@ -134,7 +134,7 @@ def test_no_nesting_of_quotes_brings_a_forbidden_property_to_the_engine(listener
     (listener.scratch / "m.dss").write_text("new generator.g\n" + line.replace("§", value), encoding="utf-8")
     listener.heard.clear()
     with contextlib.suppress(InputError):
-        Script(listener, Progress(listener.scratch)).run(listener.scratch / "m.dss")
+        Script(listener, ProgressFile(listener.scratch)).run(listener.scratch / "m.dss")
     assert listener.heard
     for command in listener.heard:
         (_, verb), *rest = as_opendss_parses(command)
@@ -189,7 +189,7 @@ def test_a_bracket_in_a_value_and_a_path_in_a_name_write_nothing(tmp_path, monke
 def test_a_continuation_is_judged_by_the_class_that_it_will_edit(tmp_path):
     lines = "New Loadshape.s npts=2 mult=[1 2]\nSet class=swtcontrol\n~ action=dblsave"
     (tmp_path / "m.dss").write_text(HEAD + lines)
-    Script(Engine(tmp_path), Progress(tmp_path)).run(tmp_path / "m.dss")
+    Script(Engine(tmp_path), ProgressFile(tmp_path)).run(tmp_path / "m.dss")
     assert {path.name for path in tmp_path.iterdir()} == {"m.dss", "progress"}
 
 

@@ -1,6 +1,6 @@
 """What is done with each field of a MATPOWER case. The names are those of its `idx_` functions."""
 
-from feedermarket.formats.feeders.fields import ANY, WHOLE, FieldTable, Row, Use
+from feedermarket.formats.feeders.fields import ANY, WHOLE, FieldRule, FieldTable, Use
 
 USED, NOTED, REFUSED, NO_EFFECT = Use.USED, Use.NOTED, Use.REFUSED, Use.NO_EFFECT
 
@@ -9,58 +9,72 @@ TABLE = FieldTable(
     "A column counts as set where it is not zero in a row that is in service. An angle limit of 360° is "
     "none, and so is a `RATE_B` or `RATE_C` that repeats `RATE_A`.",
     (
-        Row("baseMVA", WHOLE, USED, "the base of the impedances"),
-        Row("bus gen branch gencost", WHOLE, USED, "by the rows below"),
-        Row("bus", "BUS_I BASE_KV PD QD GS BS", USED, "its name, base voltage, load and shunt"),
-        Row(
+        FieldRule("baseMVA", WHOLE, USED, "the base of the impedances"),
+        FieldRule("bus gen branch gencost", WHOLE, USED, "by the rows below"),
+        FieldRule("bus", "BUS_I BASE_KV PD QD GS BS", USED, "its name, base voltage, load and shunt"),
+        FieldRule(
             "bus",
             "BUS_TYPE",
             USED,
             "type 3 is a source while a generator runs there. With none left, the first such bus of type 2 "
             "is. Type 4 is left out",
         ),
-        Row("bus", "VM VA", USED, "the angle of a source, and its voltage if it has no generator"),
-        Row("bus", "VMAX VMIN", USED, "its voltage limits. A source holds `VG`, and a note says so"),
-        Row("bus", "BUS_AREA ZONE LAM_P LAM_Q MU_VMAX MU_VMIN", NO_EFFECT, "labels and results"),
-        Row("branch", "F_BUS T_BUS BR_R BR_X BR_B TAP SHIFT BR_STATUS", USED, "the branch"),
-        Row("branch", "RATE_A", USED, "its limit of apparent power"),
-        Row("branch", "RATE_B RATE_C", NOTED, "only RATE_A limits a flow"),
-        Row("branch", "ANGMIN ANGMAX", NOTED, "the market does not limit angles"),
-        Row("branch", "PF QF PT QT MU_SF MU_ST MU_ANGMIN MU_ANGMAX", NO_EFFECT, "results"),
-        Row("gen", "GEN_BUS GEN_STATUS PG QG VG", USED, "its place, and its part in the nominal power flow"),
-        Row(
+        FieldRule("bus", "VM VA", USED, "the angle of a source, and its voltage if it has no generator"),
+        FieldRule("bus", "VMAX VMIN", USED, "its voltage limits. A source holds `VG`, and a note says so"),
+        FieldRule("bus", "BUS_AREA ZONE LAM_P LAM_Q MU_VMAX MU_VMIN", NO_EFFECT, "labels and results"),
+        FieldRule("branch", "F_BUS T_BUS BR_R BR_X BR_B TAP SHIFT BR_STATUS", USED, "the branch"),
+        FieldRule("branch", "RATE_A", USED, "its limit of apparent power"),
+        FieldRule("branch", "RATE_B RATE_C", NOTED, "only RATE_A limits a flow"),
+        FieldRule("branch", "ANGMIN ANGMAX", NOTED, "the market does not limit angles"),
+        FieldRule("branch", "PF QF PT QT MU_SF MU_ST MU_ANGMIN MU_ANGMAX", NO_EFFECT, "results"),
+        FieldRule(
+            "gen", "GEN_BUS GEN_STATUS PG QG VG", USED, "its place, and its part in the nominal power flow"
+        ),
+        FieldRule(
             "gen",
             "PMAX PMIN QMAX QMIN",
             USED,
             "its limits. Those of a source's first generator are the substation's. With `PMIN` < 0 = `PMAX` "
             "it is a priced load, at the power factor of `PMIN` and the reactive limit that is not zero",
         ),
-        Row("gen", "PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX", NOTED, "only QMIN and QMAX limit reactive power"),
-        Row("gen", "RAMP_AGC RAMP_10 RAMP_30 RAMP_Q", NOTED, "an output may change freely between slots"),
-        Row("gen", "APF", NOTED, "the substation alone balances the feeder"),
-        Row("gen", "MBASE MU_PMAX MU_PMIN MU_QMAX MU_QMIN", NO_EFFECT, "the machine's base, and results"),
-        Row(
+        FieldRule(
+            "gen", "PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX", NOTED, "only QMIN and QMAX limit reactive power"
+        ),
+        FieldRule(
+            "gen", "RAMP_AGC RAMP_10 RAMP_30 RAMP_Q", NOTED, "an output may change freely between slots"
+        ),
+        FieldRule("gen", "APF", NOTED, "the substation alone balances the feeder"),
+        FieldRule(
+            "gen", "MBASE MU_PMAX MU_PMIN MU_QMAX MU_QMIN", NO_EFFECT, "the machine's base, and results"
+        ),
+        FieldRule(
             "gencost",
             "MODEL NCOST COST",
             USED,
             "a convex quadratic with its constant, or a piecewise-linear curve. Any other polynomial is "
             "refused, or at the source noted",
         ),
-        Row("gencost", "STARTUP SHUTDOWN", NOTED, "generators are never started or stopped"),
-        Row("gencost", "reactive", NOTED, "reactive power costs a generator nothing"),
-        Row(
+        FieldRule("gencost", "STARTUP SHUTDOWN", NOTED, "generators are never started or stopped"),
+        FieldRule("gencost", "reactive", NOTED, "reactive power costs a generator nothing"),
+        FieldRule(
             "gentype",
             WHOLE,
             USED,
             "`PV` is PV; `WT`, `WS` and `W1` to `W4` are wind; `BA`, `CE`, `ES`, `FW` and `PS` are storage",
         ),
-        Row(
+        FieldRule(
             "genfuel", WHOLE, USED, "where `gentype` says none of that: `solar`, `wind`, `ess` and `hydrops`"
         ),
-        Row("dcline", WHOLE, REFUSED, "DC lines are not supported", "replace them by loads"),
-        Row("A l u N fparm H Cw z0 zl zu", WHOLE, NOTED, "the market takes no further constraints or costs"),
-        Row("reserves if softlims", WHOLE, NOTED, "there are no reserves, interface limits or soft limits"),
-        Row("bus_name", WHOLE, NOTED, "buses are named by their numbers"),
-        Row("version areas dclinecost success et f iterations order", ANY, NO_EFFECT, "labels and results"),
+        FieldRule("dcline", WHOLE, REFUSED, "DC lines are not supported", "replace them by loads"),
+        FieldRule(
+            "A l u N fparm H Cw z0 zl zu", WHOLE, NOTED, "the market takes no further constraints or costs"
+        ),
+        FieldRule(
+            "reserves if softlims", WHOLE, NOTED, "there are no reserves, interface limits or soft limits"
+        ),
+        FieldRule("bus_name", WHOLE, NOTED, "buses are named by their numbers"),
+        FieldRule(
+            "version areas dclinecost success et f iterations order", ANY, NO_EFFECT, "labels and results"
+        ),
     ),
 )

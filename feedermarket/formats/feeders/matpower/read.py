@@ -17,7 +17,7 @@ from feedermarket.formats.feeders.matpower.generators import Generators
 from feedermarket.formats.feeders.matpower.matrix import CaseMatrix
 from feedermarket.formats.feeders.matpower.tokens import NotUnderstood
 from feedermarket.formats.feeders.matpower.variables import CaseFile, parse_case
-from feedermarket.formats.feeders.tidy import Source, tidy
+from feedermarket.formats.feeders.tidy import SlackSource, tidy
 from feedermarket.formats.files.text import read_text
 from feedermarket.messages.arrays import Ints
 from feedermarket.messages.units import KW_PER_MW
@@ -63,7 +63,8 @@ def _convert(case: CaseFile, path: Path) -> Imported:
     held_pu = dict(zip(at[running].tolist(), gen["VG"][running].tolist(), strict=True))
     source_buses = _source_buses(bus, held_pu, at, notes)
     sources = [
-        Source(row, held_pu.get(row, float(bus["VM"][row])), float(bus["VA"][row])) for row in source_buses
+        SlackSource(row, held_pu.get(row, float(bus["VM"][row])), float(bus["VA"][row]))
+        for row in source_buses
     ]
     units, candidates = Generators(case, gen, notes), np.flatnonzero(running)
     supplying = [

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from feedermarket.child_process import take_pipes
-from feedermarket.formats.feeders.opendss.progress import Progress
+from feedermarket.formats.feeders.opendss.progress import ProgressFile
 from feedermarket.formats.feeders.opendss.transport import encode
 
 
@@ -44,7 +44,7 @@ def main(path: Path, scratch: Path, statements: int | None = None) -> None:
     from feedermarket.formats.feeders.opendss.examine import examine
     from feedermarket.formats.feeders.opendss.findings import Answer
 
-    engine, progress = Engine(scratch), Progress(scratch)
+    engine, progress = Engine(scratch), ProgressFile(scratch)
     _restrict()
     try:
         answer = encode(examine(path, engine, progress, statements))

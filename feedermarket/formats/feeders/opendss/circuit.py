@@ -54,7 +54,7 @@ class Supply:
 
 
 @dataclass(frozen=True)
-class Circuit:
+class NoLoadCircuit:
     buses: list[str]
     base_volts: Floats
     """Line to neutral, by bus."""
@@ -140,7 +140,7 @@ def primitive_admittance(engine: Engine) -> Complexes:
     return values.reshape(size, size).T * engine.phase_copies
 
 
-def read_circuit(engine: Engine) -> Circuit:
+def read_circuit(engine: Engine) -> NoLoadCircuit:
     """The circuit as it was last solved. A bus without a base voltage has NaN."""
     api = engine.api
     buses, base_volts = [name.lower() for name in api.Circuit.AllBusNames()], []
@@ -148,7 +148,7 @@ def read_circuit(engine: Engine) -> Circuit:
         api.Circuit.SetActiveBusi(index)
         base_volts.append(api.Bus.kVBase() * 1000 or math.nan)
     volts, number = node_volts(engine), {name: index for index, name in enumerate(buses)}
-    return Circuit(
+    return NoLoadCircuit(
         buses,
         np.array(base_volts),
         list(volts),

@@ -4,12 +4,12 @@ import re
 import sys
 from pathlib import Path
 
-from feedermarket.formats.feeders.opendss.progress import Progress
+from feedermarket.formats.feeders.opendss.progress import ProgressFile
 from feedermarket.formats.files.text import read_bytes
 
 
 class DataFiles:
-    def __init__(self, scratch: Path, progress: Progress) -> None:
+    def __init__(self, scratch: Path, progress: ProgressFile) -> None:
         self._scratch, self._progress = scratch, progress
         self._names: dict[Path, str] = {}
 

@@ -12,7 +12,7 @@ import numpy as np
 from feedermarket.dno.network.feeder import EnergyStore, ExistingGenerator, Following
 from feedermarket.formats.feeders.checks import made_unique
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.shapes import CONSTANT, Shape, Shapes
+from feedermarket.formats.feeders.opendss.shapes import CONSTANT, LoadShape, Shapes
 from feedermarket.formats.feeders.opendss.solar import solar_output_kw
 from feedermarket.formats.feeders.opendss.wind import Turbine
 from feedermarket.messages.arrays import Floats
@@ -143,7 +143,7 @@ def read_loads(engine: Engine, shapes: Shapes, notes: list[str]) -> list[Device]
     return found
 
 
-def _following(engine: Engine, element: str, shapes: Shapes, shape: Shape, kva: complex) -> Following:
+def _following(engine: Engine, element: str, shapes: Shapes, shape: LoadShape, kva: complex) -> Following:
     """How the active load follows its shape. Where a shape of kW has no kvar, or 0, a stated PF holds."""
     profile = shape.profile
     if shape.is_actual:
@@ -243,7 +243,7 @@ def _solar(engine: Engine, blank: ExistingGenerator, shapes: Shapes) -> Existing
     return replace(blank, kind="pv", kind_from="class PVSystem", p_max_kw=most_kw, follows=follows)
 
 
-def _following_shares(shapes: Shapes, shape: Shape, shares: Floats, most_kw: float) -> Following:
+def _following_shares(shapes: Shapes, shape: LoadShape, shares: Floats, most_kw: float) -> Following:
     """Shares of `most_kw` in the steps of the shape. Rounding lets plants that are alike share a profile."""
     return Following(shapes.keep(replace(shape.profile, of_kw=np.round(shares, 9), of_kvar=None)), most_kw)
 

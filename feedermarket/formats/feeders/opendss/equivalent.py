@@ -8,7 +8,7 @@ from feedermarket.dno.network.feeder import BASE_KVA, Feeder, ProfiledLoad, Swit
 from feedermarket.formats.feeders.arrays import make_branches, make_buses, rehome
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.calibration import Target, calibrate
-from feedermarket.formats.feeders.opendss.circuit import Circuit, Element
+from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit
 from feedermarket.formats.feeders.opendss.reduction import (
     SWITCH_PU,
     Link,
@@ -21,7 +21,7 @@ from feedermarket.formats.feeders.opendss.regulators import Bank, holds_its_bus,
 from feedermarket.formats.feeders.opendss.shifts import loop_shifts
 from feedermarket.formats.feeders.opendss.survey import LIGHT_LOAD, LOAD_STEP, Survey
 from feedermarket.formats.feeders.opendss.unloaded import Unloaded
-from feedermarket.formats.feeders.tidy import Source, tidy
+from feedermarket.formats.feeders.tidy import SlackSource, tidy
 from feedermarket.messages.arrays import Complexes
 
 STIFF_DROP_PU = 5e-4
@@ -86,7 +86,7 @@ class _Equivalent:
                 if step > _LEAST_KVAR
             ]
 
-    def add_sources(self) -> list[Source]:
+    def add_sources(self) -> list[SlackSource]:
         circuit, sources = self.circuit, []
         load_pu = abs(sum(self.survey.load_kva.values())) + sum(
             one.p_max_kw for _, one in self.survey.generators
@@ -105,10 +105,10 @@ class _Equivalent:
                     "takes. An unbalanced run's do not."
                 )
             voltage_pu = round(float(np.mean(volts)) / self.base_volts[bus], 9)
-            sources.append(Source(behind, voltage_pu, float(np.angle(gain, deg=True))))
+            sources.append(SlackSource(behind, voltage_pu, float(np.angle(gain, deg=True))))
         return sources
 
-    def keep_loop_shifts(self, sources: list[Source]) -> list[Source]:
+    def keep_loop_shifts(self, sources: list[SlackSource]) -> list[SlackSource]:
         start, end, lag_deg = (
             np.array([getattr(link, key) for link in self.links]) for key in ("start", "end", "shift_deg")
         )
@@ -116,7 +116,7 @@ class _Equivalent:
         self.links = [replace(link, shift_deg=shift) for link, shift in zip(self.links, shifts, strict=True)]
         return sources
 
-    def feeder(self, name: str, source: Source) -> Feeder:
+    def feeder(self, name: str, source: SlackSource) -> Feeder:
         number = {bus: index for index, bus in enumerate(self.names)}
         load_kva, shunt_kva = np.zeros((2, len(number)), dtype=complex)
         for bus, kva in self.survey.load_kva.items():
@@ -193,7 +193,7 @@ def balanced_equivalent(unloaded: Unloaded, survey: Survey, name: str, file: str
     return calibrate(feeder, [targets[regulator.name] for regulator in feeder.regulators])
 
 
-def _target(circuit: Circuit, survey: Survey, bank: Bank) -> Target | None:
+def _target(circuit: NoLoadCircuit, survey: Survey, bank: Bank) -> Target | None:
     voltage_pu = {
         level: float(circuit.mean_pu(circuit.ordered(volts))[bank.regulated])
         for level, volts in survey.volts.items()

@@ -12,11 +12,11 @@ from feedermarket.formats.feeders.checks import check_size
 from feedermarket.formats.feeders.opendss.circuit import has_voltage
 from feedermarket.formats.feeders.opendss.devices import disable_opened, disable_strays
 from feedermarket.formats.feeders.opendss.engine import Engine, plain_words
-from feedermarket.formats.feeders.opendss.findings import Answer, Findings
+from feedermarket.formats.feeders.opendss.findings import Answer, DssModel
 from feedermarket.formats.feeders.opendss.frequency import settle_frequency
 from feedermarket.formats.feeders.opendss.multiphase.assembly import assemble
 from feedermarket.formats.feeders.opendss.multiphase.wiring import Unrepresentable
-from feedermarket.formats.feeders.opendss.progress import Progress
+from feedermarket.formats.feeders.opendss.progress import ProgressFile
 from feedermarket.formats.feeders.opendss.ratings import overwritten_notes
 from feedermarket.formats.feeders.opendss.script import Script
 from feedermarket.formats.feeders.opendss.sequence import count_phase_copies
@@ -28,7 +28,7 @@ from feedermarket.formats.feeders.opendss.unloaded import Unloaded, unload
 _TOLERANCE_PU = 1e-7
 
 
-def examine(path: Path, engine: Engine, progress: Progress, statements: int | None = None) -> Answer:
+def examine(path: Path, engine: Engine, progress: ProgressFile, statements: int | None = None) -> Answer:
     """With `statements`, the script ends after that many, and the last one answers for a crash."""
     progress.reach(path)
     script = Script(engine, progress, statements)
@@ -50,7 +50,7 @@ def examine(path: Path, engine: Engine, progress: Progress, statements: int | No
         return Answer(None, error.faults)
 
 
-def _findings(path: Path, engine: Engine, script: Script, notes: list[str]) -> Findings:
+def _findings(path: Path, engine: Engine, script: Script, notes: list[str]) -> DssModel:
     undivided = script.turbines.hand_over(engine)  # MakePosSeq has taken any that came before it.
     count_phase_copies(engine, path, notes)
     for turbine in undivided:
@@ -62,7 +62,7 @@ def _findings(path: Path, engine: Engine, script: Script, notes: list[str]) -> F
     unloaded = unload(engine, loaded, notes)
     exact = _exact_circuit(engine, loaded, unloaded)
     files = tuple(script.progress.files)
-    return Findings(name, loaded, unloaded, *exact, band_pu, script.coordinates, files, notes)
+    return DssModel(name, loaded, unloaded, *exact, band_pu, script.coordinates, files, notes)
 
 
 def _exact_circuit(

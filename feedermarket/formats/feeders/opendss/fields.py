@@ -7,13 +7,13 @@ import re
 from dataclasses import dataclass
 from functools import partial
 
-from feedermarket.formats.feeders.fields import ANY, WHOLE, FieldTable, Row, Use
+from feedermarket.formats.feeders.fields import ANY, WHOLE, FieldRule, FieldTable, Use
 
 COMMAND, OPTION = "Command", "Set"
 
 
 @dataclass(frozen=True)
-class Rule(Row):
+class DssRule(FieldRule):
     withheld: bool = False
     """From the engine. What is only noted still counts in OpenDSS's own solution, unless it is withheld."""
     unless: str = ""
@@ -26,8 +26,8 @@ class Rule(Row):
         return value in ("none", *self.unless.split())
 
 
-def _rule(use: Use, elements: str, fields: str, text: str, **more: str | bool) -> Rule:
-    return Rule(elements, fields, use, text, **more)  # type: ignore[arg-type]
+def _rule(use: Use, elements: str, fields: str, text: str, **more: str | bool) -> DssRule:
+    return DssRule(elements, fields, use, text, **more)  # type: ignore[arg-type]
 
 
 _used, _noted = partial(_rule, Use.USED), partial(_rule, Use.NOTED)
@@ -445,6 +445,6 @@ TABLE = FieldTable(
 )
 
 
-def rule_for(element: str, field: str = WHOLE) -> Rule | None:
+def rule_for(element: str, field: str = WHOLE) -> DssRule | None:
     row = TABLE.row(element, field)
-    return row if isinstance(row, Rule) else None
+    return row if isinstance(row, DssRule) else None

@@ -12,7 +12,7 @@ from feedermarket.formats.feeders.opendss.unloaded import Unloaded
 
 
 @dataclass(frozen=True)
-class Findings:
+class DssModel:
     """What OpenDSS makes of a model. A field may be of any type that `transport` carries."""
 
     name: str
@@ -31,7 +31,7 @@ class Findings:
 
 @dataclass(frozen=True)
 class Answer:
-    findings: Findings | None
+    findings: DssModel | None
     faults: tuple[Fault, ...] = ()
     """What is wrong with the file, if there are no findings."""
     failure: str = ""

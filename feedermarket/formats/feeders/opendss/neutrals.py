@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.formats.feeders.opendss.circuit import Circuit, Element
+from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit
 from feedermarket.formats.feeders.opendss.multiphase.reach import wire_groups
 
 _PHASES = 3
 
 
-def with_neutrals(circuit: Circuit, device_nodes: set[str]) -> Circuit:
+def with_neutrals(circuit: NoLoadCircuit, device_nodes: set[str]) -> NoLoadCircuit:
     beyond_phases = np.array([int(node.rpartition(".")[2]) > _PHASES for node in circuit.nodes])
     returns = beyond_phases & ~circuit.live[:-1] & [node in device_nodes for node in circuit.nodes]
     if not returns.any():

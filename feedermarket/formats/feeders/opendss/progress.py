@@ -26,7 +26,7 @@ class Position:
     """Empty until the child has started."""
 
 
-class Progress:
+class ProgressFile:
     """The child's end. The file is mapped, so that a report costs no system call."""
 
     def __init__(self, scratch: Path) -> None:

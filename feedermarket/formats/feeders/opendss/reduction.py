@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feedermarket.dno.network.feeder import BASE_KVA
-from feedermarket.formats.feeders.opendss.circuit import Circuit, Element
+from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit
 from feedermarket.messages.arrays import Complexes, Ints
 
 _BASE_VA = BASE_KVA * 1000
@@ -42,7 +42,7 @@ class Link:
     """By how much it lags, where each end's angle counts from that bus's no-load voltages."""
 
 
-def joined_buses(circuit: Circuit, element: Element) -> tuple[int, ...]:
+def joined_buses(circuit: NoLoadCircuit, element: Element) -> tuple[int, ...]:
     """The buses between which the element conducts: none for a shunt or an open switch."""
     live = circuit.live[element.conductors]
     bus = circuit.node_bus[element.conductors[live]]
@@ -51,7 +51,7 @@ def joined_buses(circuit: Circuit, element: Element) -> tuple[int, ...]:
     return tuple(sorted(set(bus[across.any(axis=0)].tolist())))
 
 
-def drawn_kva(circuit: Circuit, conductors: Ints, admittance: Complexes) -> dict[int, complex]:
+def drawn_kva(circuit: NoLoadCircuit, conductors: Ints, admittance: Complexes) -> dict[int, complex]:
     """What a shunt draws from each of its buses at 1 p.u."""
     volts = circuit.pattern[conductors]
     drawn: dict[int, complex] = {}
@@ -63,7 +63,7 @@ def drawn_kva(circuit: Circuit, conductors: Ints, admittance: Complexes) -> dict
 
 
 def _assemble(
-    circuit: Circuit, elements: Sequence[Element], nodes: Ints | None = None
+    circuit: NoLoadCircuit, elements: Sequence[Element], nodes: Ints | None = None
 ) -> tuple[Ints, Complexes]:
     """The elements' admittance between these nodes, or their live ones. The others count as grounded."""
     if nodes is None:
@@ -85,7 +85,7 @@ def _invert(admittance: Complexes, volts: Complexes, least: float) -> tuple[Comp
     return right.conj().T / values[flows] @ left.conj().T, current / np.vdot(current, volts)
 
 
-def two_port(circuit: Circuit, elements: Sequence[Element], start: int, end: int) -> Link:
+def two_port(circuit: NoLoadCircuit, elements: Sequence[Element], start: int, end: int) -> Link:
     """Parallel elements as one branch.
 
     Impedances are averaged, not admittances: a jumper on one phase does not short the regulators beside it.
@@ -122,7 +122,7 @@ def _lag_deg(gain: complex) -> float:
 
 
 def _with_return_pu(
-    circuit: Circuit, elements: Sequence[Element], start: int, far: Ints, current: Complexes
+    circuit: NoLoadCircuit, elements: Sequence[Element], start: int, far: Ints, current: Complexes
 ) -> complex | None:
     """The impedance of lines whose current comes back by their neutral, if they have one."""
     neutral = circuit.neutrals[int(circuit.node_bus[far[0]])]
@@ -137,23 +137,25 @@ def _with_return_pu(
     return complex(np.vdot(current, np.linalg.lstsq(admittance, current)[0])) * _BASE_VA
 
 
-def as_branch(circuit: Circuit, elements: Sequence[Element], buses: Sequence[int], radial: bool) -> Link:
+def as_branch(
+    circuit: NoLoadCircuit, elements: Sequence[Element], buses: Sequence[int], radial: bool
+) -> Link:
     link = two_port(circuit, elements, *buses)
     # Round a loop even a stray ratio must stay, or what is left of it would drive a current.
     stray = _STRAY_RATIO if radial and not elements[0].is_transformer else SWITCH_PU
     return replace(link, ratio=1.0) if abs(link.ratio - 1) < stray else link
 
 
-def _size_at(circuit: Circuit, element: Element, bus: int) -> float:
+def _size_at(circuit: NoLoadCircuit, element: Element, bus: int) -> float:
     return float(np.abs(element.admittance.diagonal()[_conductors_at(circuit, element, bus)]).max())
 
 
-def _conductors_at(circuit: Circuit, element: Element, bus: int) -> Ints:
+def _conductors_at(circuit: NoLoadCircuit, element: Element, bus: int) -> Ints:
     return np.flatnonzero(circuit.live[element.conductors] & (circuit.node_bus[element.conductors] == bus))
 
 
 def _joint_rating(
-    circuit: Circuit, elements: Sequence[Element], nodes: Ints, impedance: Complexes, current: Complexes
+    circuit: NoLoadCircuit, elements: Sequence[Element], nodes: Ints, impedance: Complexes, current: Complexes
 ) -> tuple[float, bool]:
     """The kVA through parallel elements at which the first is full, and whether its rating is a current.
 
@@ -179,7 +181,9 @@ def _joint_rating(
     return min(ratings)
 
 
-def star(circuit: Circuit, elements: Sequence[Element], buses: Sequence[int], centre: int) -> list[Link]:
+def star(
+    circuit: NoLoadCircuit, elements: Sequence[Element], buses: Sequence[int], centre: int
+) -> list[Link]:
     """A transformer between several buses as a branch to each. `centre` has the first one's base voltage."""
     nodes, admittance = _assemble(circuit, elements)
     volts = circuit.volts[nodes, None] * (circuit.node_bus[nodes, None] == np.array(buses))
@@ -226,7 +230,7 @@ def _legs(between: Complexes) -> Complexes:
     return (pairs.sum(axis=1) - pairs.sum() / (2 * size - 2)) / (size - 2)
 
 
-def source_impedance_pu(circuit: Circuit, sources: Sequence[Element]) -> complex:
+def source_impedance_pu(circuit: NoLoadCircuit, sources: Sequence[Element]) -> complex:
     nodes, admittance = _assemble(circuit, sources)
     impedance, current = _invert(admittance, circuit.pattern[nodes], 0.0)
     return complex(np.vdot(current, impedance @ current)) * _BASE_VA

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feedermarket.dno.network.feeder import BASE_KVA, Regulator
-from feedermarket.formats.feeders.opendss.circuit import Circuit
-from feedermarket.formats.feeders.opendss.topology import Buses, Layout
+from feedermarket.formats.feeders.opendss.circuit import NoLoadCircuit
+from feedermarket.formats.feeders.opendss.topology import Buses, Topology
 from feedermarket.messages.arrays import Floats
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _LEAST_RANGE = 1e-3
 
 
 @dataclass(frozen=True)
-class Unit:
+class RegulatorUnit:
     """One RegControl and its transformer."""
 
     name: str
@@ -46,10 +46,10 @@ class Unit:
 class Bank:
     buses: Buses
     regulated: int
-    units: list[Unit]
+    units: list[RegulatorUnit]
 
 
-def read_units(engine: Engine) -> list[Unit]:
+def read_units(engine: Engine) -> list[RegulatorUnit]:
     controls, transformers, units = engine.api.RegControls, engine.api.Transformers, []
     for name in list(engine.each("RegControl")):
         controls.Name(name)
@@ -80,16 +80,20 @@ def read_units(engine: Engine) -> list[Unit]:
         transformers.Wdg(tap_winding)
         span = {"taps": (transformers.MinTap(), transformers.MaxTap()), "positions": transformers.NumTaps()}
         if moves and engine.api.CktElement.Enabled():
-            units.append(Unit(name, transformer, winding, tap_winding, bus, phases, delta, **sensing, **span))
+            units.append(
+                RegulatorUnit(name, transformer, winding, tap_winding, bus, phases, delta, **sensing, **span)
+            )
     return units
 
 
-def set_taps(engine: Engine, taps: Iterable[tuple[Unit, float]]) -> None:
+def set_taps(engine: Engine, taps: Iterable[tuple[RegulatorUnit, float]]) -> None:
     for unit, tap in taps:
         engine.run(f'edit "transformer.{unit.transformer}" wdg={unit.tap_winding} tap={tap!r}')
 
 
-def find_banks(circuit: Circuit, layout: Layout, units: Sequence[Unit], number: dict[str, int]) -> list[Bank]:
+def find_banks(
+    circuit: NoLoadCircuit, layout: Topology, units: Sequence[RegulatorUnit], number: dict[str, int]
+) -> list[Bank]:
     banks = defaultdict(list)
     for unit in units:
         if buses := layout.group_of(f"transformer.{unit.transformer}"):
@@ -97,7 +101,7 @@ def find_banks(circuit: Circuit, layout: Layout, units: Sequence[Unit], number: 
     return [Bank(buses, regulated, members) for (buses, regulated), members in banks.items()]
 
 
-def make_regulator(circuit: Circuit, bank: Bank, branch: int, gains: Floats) -> Regulator | None:
+def make_regulator(circuit: NoLoadCircuit, bank: Bank, branch: int, gains: Floats) -> Regulator | None:
     """The bank by its own settings. `gains` are its gains at both extreme taps, over that at neutral."""
     lowest, highest = sorted((gains - 1).tolist())
     if highest - lowest < _LEAST_RANGE:
@@ -118,7 +122,7 @@ def make_regulator(circuit: Circuit, bank: Bank, branch: int, gains: Floats) -> 
     )
 
 
-def _sensing(circuit: Circuit, bank: Bank, unit: Unit) -> tuple[complex, complex]:
+def _sensing(circuit: NoLoadCircuit, bank: Bank, unit: RegulatorUnit) -> tuple[complex, complex]:
     """The volts across the sensed winding at 1 p.u., and the compensator per unit.
 
     In a delta bank the volts and the current are 30 degrees apart, which the compensator's settings offset.
@@ -132,7 +136,7 @@ def _sensing(circuit: Circuit, bank: Bank, unit: Unit) -> tuple[complex, complex
     return volts, unit.compensator_ohm * amps / volts
 
 
-def holds_its_bus(circuit: Circuit, bank: Bank) -> bool:
+def holds_its_bus(circuit: NoLoadCircuit, bank: Bank) -> bool:
     """Whether the bank's settings describe the mean voltage of its bus: it senses there, on every phase."""
     covered = sum(unit.phases + unit.delta for unit in bank.units)
     return covered >= min(circuit.phases[bank.regulated], 3) and not any(unit.remote for unit in bank.units)

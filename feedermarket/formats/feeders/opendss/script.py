@@ -19,7 +19,7 @@ from feedermarket.formats.feeders.opendss import naming, permitted, rebuild, win
 from feedermarket.formats.feeders.opendss.data_files import DataFiles
 from feedermarket.formats.feeders.opendss.engine import Engine, plain_words, property_names
 from feedermarket.formats.feeders.opendss.fields import COMMAND, OPTION, TABLE, rule_for
-from feedermarket.formats.feeders.opendss.progress import Progress
+from feedermarket.formats.feeders.opendss.progress import ProgressFile
 from feedermarket.formats.feeders.opendss.ratings import marked_as_stated
 from feedermarket.formats.feeders.opendss.rebuild import Unfit
 from feedermarket.formats.feeders.opendss.sequence import make_positive_sequence
@@ -53,7 +53,7 @@ _STUDIES = ("snapshot", "daily", "yearly", "dutycycle", "time", "none")
 class Script:
     """Runs a master file, and remembers what OpenDSS is not told."""
 
-    def __init__(self, engine: Engine, progress: Progress, most_statements: int | None = None) -> None:
+    def __init__(self, engine: Engine, progress: ProgressFile, most_statements: int | None = None) -> None:
         self.engine, self.progress = engine, progress
         self._most_statements, self._ended = most_statements, False
         self.coordinates: Coordinates = {}

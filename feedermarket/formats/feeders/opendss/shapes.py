@@ -29,13 +29,13 @@ _OTHER_MODE = "`Set Mode` in the file chooses among daily, yearly and duty shape
 
 
 @dataclass(frozen=True)
-class Shape:
+class LoadShape:
     profile: Profile
     is_actual: bool
     """Its values are kW and kvar, not multipliers."""
 
 
-CONSTANT = Shape(Profile("constant", 60 * HOURS_A_DAY, np.ones(1)), is_actual=False)
+CONSTANT = LoadShape(Profile("constant", 60 * HOURS_A_DAY, np.ones(1)), is_actual=False)
 
 
 class Shapes:
@@ -43,7 +43,7 @@ class Shapes:
 
     def __init__(self, engine: Engine, shape_class: str, mode: str) -> None:
         self._engine, self._class, self.mode = engine, shape_class, mode
-        self._read: dict[tuple[str, bool, bool], Shape | str] = {}
+        self._read: dict[tuple[str, bool, bool], LoadShape | str] = {}
         self._profiles: dict[tuple[object, ...], Profile] = {}
         self._names: set[str] = set()
         self._unused: dict[str, list[str]] = defaultdict(list)
@@ -52,7 +52,7 @@ class Shapes:
         return list(self._profiles.values())
 
     def notes(self) -> list[str]:
-        followed = {name for (name, *_), shape in self._read.items() if isinstance(shape, Shape)}
+        followed = {name for (name, *_), shape in self._read.items() if isinstance(shape, LoadShape)}
         unused = {
             why: [name for name in names if why != _OTHER_MODE or name not in followed]
             for why, names in self._unused.items()
@@ -62,7 +62,7 @@ class Shapes:
     def pass_over(self, shape: str, why: str) -> None:
         self._unused[why].append(shape)
 
-    def of(self, element: str, *, temperature: bool = False) -> Shape | None:
+    def of(self, element: str, *, temperature: bool = False) -> LoadShape | None:
         """Of this element, which is the active one before and after."""
         named = {each: self._engine.value("t" * temperature + each).lower() for each in SHAPE_CLASSES}
         if (
@@ -88,7 +88,7 @@ class Shapes:
             return None
         return shape
 
-    def temperatures(self, element: str, sun: Shape | None) -> Floats | None:
+    def temperatures(self, element: str, sun: LoadShape | None) -> Floats | None:
         """Of a PVSystem's panels, in each step of its irradiance."""
         if not (shape := self.of(element, temperature=True)):
             return None
@@ -117,7 +117,7 @@ class Shapes:
         alone = self._class == "yearly" and element.startswith("generator.")
         return (self._class,) if alone else (self._class, "daily")
 
-    def _load_shape(self, name: str, yearly: bool) -> Shape | str:
+    def _load_shape(self, name: str, yearly: bool) -> LoadShape | str:
         """Or why it has no use."""
         shapes = self._engine.api.LoadShape
         shapes.Name(name)
@@ -134,9 +134,9 @@ class Shapes:
             self._engine.value("interpolation").lower() == "edge",
         )
         profile = _profile(name, yearly, shapes.HrInterval(), hours, *columns, held=held)
-        return profile if isinstance(profile, str) else Shape(profile, bool(shapes.UseActual()))
+        return profile if isinstance(profile, str) else LoadShape(profile, bool(shapes.UseActual()))
 
-    def _temperature_shape(self, name: str, yearly: bool) -> Shape | str:
+    def _temperature_shape(self, name: str, yearly: bool) -> LoadShape | str:
         engine = self._engine
         engine.api.Basic.SetActiveClass("TShape")
         engine.api.ActiveClass.Name(name)
@@ -144,7 +144,7 @@ class Shapes:
             np.array(each, float) if each else None for each in map(engine.array, ("hour", "temp"))
         )
         profile = _profile(name, yearly, engine.number("interval"), hours, degrees, None, held=False)
-        return profile if isinstance(profile, str) else Shape(profile, is_actual=True)
+        return profile if isinstance(profile, str) else LoadShape(profile, is_actual=True)
 
 
 def _minutes(profile: Profile) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.formats.feeders.tidy import Source, components, walk
+from feedermarket.formats.feeders.tidy import SlackSource, components, walk
 from feedermarket.messages.arrays import Floats, Ints
 
 _STRAY_DEG = 0.01
@@ -13,8 +13,8 @@ _STRAY_DEG = 0.01
 
 
 def loop_shifts(
-    size: int, start: Ints, end: Ints, shift_deg: Floats, sources: Sequence[Source]
-) -> tuple[list[float], list[Source]]:
+    size: int, start: Ints, end: Ints, shift_deg: Floats, sources: Sequence[SlackSource]
+) -> tuple[list[float], list[SlackSource]]:
     """Each link's shift, and the sources with their angles, when the links of a tree have none.
 
     Angles come in from each bus's no-load voltages. A switch must have no shift, or its ends could not merge.

@@ -11,7 +11,7 @@ import psutil
 from feedermarket.child_process import child_process, last_words
 from feedermarket.errors import InputError, RunError, refuse
 from feedermarket.formats.feeders.opendss.child import MEMORY_GB, PROCESSOR_SECONDS
-from feedermarket.formats.feeders.opendss.findings import Answer, Findings
+from feedermarket.formats.feeders.opendss.findings import Answer, DssModel
 from feedermarket.formats.feeders.opendss.progress import Position, read_position
 from feedermarket.formats.feeders.opendss.transport import decode
 
@@ -21,7 +21,7 @@ _CLOCK_OVER_PROCESSOR = 10
 """A busy machine must not fail a sound model, so the clock only ends a child that waits for ever."""
 
 
-def examine_in_child(path: Path) -> Findings:
+def examine_in_child(path: Path) -> DssModel:
     outcome = _attempt(path)
     if isinstance(outcome, Position):
         fix = "complete or remove the element: look for a missing part, or a list that does not fit its count"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.circuit import Circuit, Element
+from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit
 from feedermarket.formats.feeders.opendss.reduction import joined_buses, two_port
 from feedermarket.formats.feeders.tidy import components, walk
 from feedermarket.messages.arrays import Ints
@@ -22,7 +22,7 @@ Buses = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Layout:
+class Topology:
     groups: dict[Buses, list[Element]]
     """Parallel elements, by their buses. The first bus is the one nearest a source."""
     shunts: list[Element]
@@ -47,7 +47,7 @@ def _edges(groups: Collection[Buses]) -> tuple[Ints, Ints]:
     return pairs.reshape(-1, 2)[:, 0], pairs.reshape(-1, 2)[:, 1]
 
 
-def lay_out(circuit: Circuit) -> Layout:
+def lay_out(circuit: NoLoadCircuit) -> Topology:
     groups, shunts = defaultdict(list), []
     for element in circuit.elements:
         if buses := joined_buses(circuit, element):
@@ -60,10 +60,10 @@ def lay_out(circuit: Circuit) -> Layout:
     rank = np.full(grid + 1, grid + 1)
     rank[order] = np.arange(len(order))
     directed = {tuple(sorted(buses, key=rank.__getitem__)): group for buses, group in groups.items()}
-    return Layout(directed, shunts, order[1:], parent)
+    return Topology(directed, shunts, order[1:], parent)
 
 
-def with_base_voltages(circuit: Circuit, layout: Layout, notes: list[str]) -> Circuit:
+def with_base_voltages(circuit: NoLoadCircuit, layout: Topology, notes: list[str]) -> NoLoadCircuit:
     """Give a base voltage to each bus that has none, or a wrong one, from the bus that feeds it."""
     base = circuit.base_volts.copy()
     volts = replace(circuit, base_volts=np.ones(len(base))).scale
@@ -90,7 +90,7 @@ def with_base_voltages(circuit: Circuit, layout: Layout, notes: list[str]) -> Ci
     return replace(circuit, base_volts=np.nan_to_num(base, nan=1.0))
 
 
-def gather_phases(circuit: Circuit, layout: Layout, regulated: Collection[Buses]) -> Ints:
+def gather_phases(circuit: NoLoadCircuit, layout: Topology, regulated: Collection[Buses]) -> Ints:
     """A home for each bus, such that regulators with buses of their own for each phase become one bank.
 
     Left apart they would be parallel paths, and unequal taps would drive a current round them.

@@ -13,10 +13,10 @@ from feedermarket.dno.network.circuit import EARTH
 from feedermarket.dno.network.feeder import ExistingGenerator
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.circuit import Circuit, Element
+from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit
 from feedermarket.formats.feeders.opendss.devices import Device
 from feedermarket.formats.feeders.opendss.multiphase.reach import open_conductors, wire_groups
-from feedermarket.formats.feeders.opendss.multiphase.wiring import new_part
+from feedermarket.formats.feeders.opendss.multiphase.wiring import wired_element
 from feedermarket.formats.feeders.opendss.topology import lay_out, with_base_voltages
 from feedermarket.formats.feeders.opendss.unloaded import Unloaded
 from feedermarket.messages.arrays import Bools
@@ -61,7 +61,7 @@ def supplied_generators(
     return [(device, one) for device, one in generators if one.name not in dead]
 
 
-def _unfed(circuit: Circuit, phases: Phases) -> Bools:
+def _unfed(circuit: NoLoadCircuit, phases: Phases) -> Bools:
     """By node, with earth at the end. A lone wire of a delta is no phase, but is fed from its other end."""
     exact = phases.circuit
     supplied = {
@@ -79,6 +79,6 @@ def _unfed(circuit: Circuit, phases: Phases) -> Bools:
 def _opened(element: Element, unfed: Bools) -> Element:
     if not unfed.any():
         return element
-    part = new_part(element.conductors, element.admittance)
+    part = wired_element(element.conductors, element.admittance)
     open_conductors(part, unfed)
     return replace(element, admittance=part.siemens)

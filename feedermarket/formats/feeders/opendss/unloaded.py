@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.circuit import Circuit, has_voltage, node_volts, read_circuit
+from feedermarket.formats.feeders.opendss.circuit import NoLoadCircuit, has_voltage, node_volts, read_circuit
 from feedermarket.formats.feeders.opendss.devices import DEVICES
 from feedermarket.formats.feeders.opendss.neutrals import with_neutrals
 from feedermarket.formats.feeders.opendss.regulators import Bank, find_banks, read_units, set_taps
 from feedermarket.formats.feeders.opendss.survey import Survey, disable
-from feedermarket.formats.feeders.opendss.topology import Layout, gather_phases, lay_out, with_base_voltages
+from feedermarket.formats.feeders.opendss.topology import Topology, gather_phases, lay_out, with_base_voltages
 from feedermarket.messages.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -24,8 +24,8 @@ _FAINT_KW = 1e-5
 
 @dataclass(frozen=True)
 class Unloaded:
-    circuit: Circuit
-    layout: Layout
+    circuit: NoLoadCircuit
+    layout: Topology
     home: Ints
     """By bus: the bus that has taken over its nodes, which is nearly always itself."""
     banks: list[tuple[Bank, Floats]]
@@ -82,7 +82,7 @@ def _tie_to_earth(engine: Engine, loads: list[str]) -> None:
     engine.solve()
 
 
-def _gains(engine: Engine, circuit: Circuit, banks: list[Bank]) -> Floats:
+def _gains(engine: Engine, circuit: NoLoadCircuit, banks: list[Bank]) -> Floats:
     """Measured, since an open delta, a bank on one phase and a tap on the primary each give their own."""
     before, after = [bank.buses[0] for bank in banks], [bank.regulated for bank in banks]
     gains = np.empty((len(banks), 2))

@@ -27,7 +27,7 @@ from feedermarket.formats.feeders.pandapower.elements import (
     ratings_kva,
     running,
 )
-from feedermarket.formats.feeders.tidy import Source, tidy
+from feedermarket.formats.feeders.tidy import SlackSource, tidy
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.units import KW_PER_MW
 
@@ -140,12 +140,12 @@ def _solution(net: Any, names: dict[int, str]) -> SourceSolution:
     return SourceSolution("pandapower", voltage_pu, float(series_mw + shunt_mw) * KW_PER_MW)
 
 
-def _sources(net: Any, row_of: Ints) -> list[Source]:
+def _sources(net: Any, row_of: Ints) -> list[SlackSource]:
     grids, gens = running(net, "ext_grid"), running(net, "gen")
     found = [(one.bus, one.vm_pu, one.va_degree) for one in grids.itertuples()]
     found += [(one.bus, one.vm_pu, 0.0) for one in gens.itertuples() if one.slack]
     return [
-        Source(int(row_of[bus]), float(pu), float(angle))
+        SlackSource(int(row_of[bus]), float(pu), float(angle))
         for bus, pu, angle in found
         if net.bus.in_service[bus]
     ]

@@ -28,7 +28,7 @@ def _fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-class Cells:
+class TableReader:
     """A table whose faults are gathered, so that one reading reports them all."""
 
     def __init__(self, table: InputTable, faults: list[Fault]) -> None:
@@ -85,10 +85,10 @@ class Cells:
         self.complain(values <= 0, column, "is not positive", f"give {what}")
         return np.where(values <= 0, 1.0, values)
 
-    def only(self, rows: Bools) -> "Cells":
+    def only(self, rows: Bools) -> "TableReader":
         table, kept = self.table, np.flatnonzero(rows).tolist()
         table = replace(table, rows=[table.rows[at] for at in kept], lines=[table.lines[at] for at in kept])
-        return Cells(table, self.faults)
+        return TableReader(table, self.faults)
 
     def fault(self, row: int, column: str, problem: str, fix: str) -> None:
         """A fault of one cell, which `problem` goes on to describe. The column may be absent."""
@@ -106,7 +106,7 @@ class Cells:
             self.fault(row, column, problem, fix)
 
 
-def read_flags(cells: Cells, column: str) -> Bools:
+def read_flags(cells: TableReader, column: str) -> Bools:
     """True where the cell is empty."""
     if column not in cells.table:
         return np.ones(len(cells.table), dtype=bool)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from feedermarket.dno.network.feeder import EnergyStore, ExistingGenerator
-from feedermarket.formats.feeders.tables.cells import DASHES, Cells, read_flags
+from feedermarket.formats.feeders.tables.cells import DASHES, TableReader, read_flags
 from feedermarket.formats.feeders.tables.profiles import read_following
 from feedermarket.messages.arrays import Bools
 
@@ -16,7 +16,7 @@ _STORE = ("capacity_kwh", "initial_kwh", "min_kwh", "round_trip_efficiency", "in
 
 
 def read_generators(
-    cells: Cells, bus_rows: dict[str, int], profiles: Container[str] = ()
+    cells: TableReader, bus_rows: dict[str, int], profiles: Container[str] = ()
 ) -> tuple[ExistingGenerator, ...]:
     kinds = np.array([kind.lower() for kind in cells.texts("kind", "conventional")], str)
     most_kw, is_grid = cells.numbers("p_max_kw", infinite=True), kinds == "grid"
@@ -85,11 +85,11 @@ def generator_row(one: ExistingGenerator) -> dict[str, object]:
     return row
 
 
-def _optional(cells: Cells, column: str) -> list[float | None]:
+def _optional(cells: TableReader, column: str) -> list[float | None]:
     return [None if math.isnan(value) else value for value in cells.numbers(column, np.nan).tolist()]
 
 
-def _stores(cells: Cells, is_battery: Bools) -> list[EnergyStore | None]:
+def _stores(cells: TableReader, is_battery: Bools) -> list[EnergyStore | None]:
     for column in _STORE:
         cells.complain(cells.filled(column) & ~is_battery, column, "is for a battery", "set kind to battery")
     least = cells.numbers("min_kwh", 0)
@@ -99,7 +99,7 @@ def _stores(cells: Cells, is_battery: Bools) -> list[EnergyStore | None]:
     return [None if row[0] is None else EnergyStore(row[0], *row[1:]) for row in rows]
 
 
-def _blocks(cells: Cells) -> list[tuple[tuple[float, float], ...]]:
+def _blocks(cells: TableReader) -> list[tuple[tuple[float, float], ...]]:
     """A cell such as `500@20 900@35` holds each block's upper end in kW, and its cost per MWh."""
     found: list[tuple[tuple[float, float], ...]] = []
     for row, text in enumerate(cells.texts("blocks")):

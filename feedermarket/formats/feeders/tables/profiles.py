@@ -7,12 +7,12 @@ from datetime import datetime
 import numpy as np
 
 from feedermarket.dno.network.feeder import Feeder, Following, Profile, ProfiledLoad
-from feedermarket.formats.feeders.tables.cells import Cells
+from feedermarket.formats.feeders.tables.cells import TableReader
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import MINUTES_A_DAY
 
 
-def read_profiles(cells: Cells) -> tuple[Profile, ...]:
+def read_profiles(cells: TableReader) -> tuple[Profile, ...]:
     """The rows may be in any order."""
     minutes, of_kw, starts = cells.numbers("minute"), cells.numbers("of_kw"), cells.texts("start")
     of_kvar, rows_of = cells.numbers("of_kvar", np.nan), defaultdict[str, list[int]](list)
@@ -33,7 +33,7 @@ def read_profiles(cells: Cells) -> tuple[Profile, ...]:
     return tuple(profiles)
 
 
-def _start(cells: Cells, row_of: dict[str, int]) -> str:
+def _start(cells: TableReader, row_of: dict[str, int]) -> str:
     moments = set()
     for text, row in row_of.items():
         try:
@@ -47,7 +47,9 @@ def _start(cells: Cells, row_of: dict[str, int]) -> str:
     return min(moments, default="")
 
 
-def read_following(cells: Cells, known: Container[str], kw: Floats, kvar: Floats) -> list[Following | None]:
+def read_following(
+    cells: TableReader, known: Container[str], kw: Floats, kvar: Floats
+) -> list[Following | None]:
     """`kw` and `kvar` hold where a row does not say what a profile's 1 stands for."""
     names = cells.texts("profile")
     unknown = np.array([bool(name) and name not in known for name in names], bool)
@@ -63,7 +65,7 @@ def read_following(cells: Cells, known: Container[str], kw: Floats, kvar: Floats
 
 
 def read_profiled_loads(
-    cells: Cells, bus_rows: dict[str, int], known: Container[str]
+    cells: TableReader, bus_rows: dict[str, int], known: Container[str]
 ) -> tuple[ProfiledLoad, ...]:
     kw, kvar = cells.numbers("load_kw"), cells.numbers("load_kvar", 0)
     nodes = [text.split() for text in cells.texts("nodes")]

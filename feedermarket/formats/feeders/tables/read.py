@@ -25,13 +25,13 @@ from feedermarket.formats.feeders.arrays import (
 )
 from feedermarket.formats.feeders.checks import repeated
 from feedermarket.formats.feeders.imported import Imported, listed
-from feedermarket.formats.feeders.tables.cells import Cells, read_flags
+from feedermarket.formats.feeders.tables.cells import TableReader, read_flags
 from feedermarket.formats.feeders.tables.columns import ABOUT_FILE, BALANCED, PHASES_FOLDER
 from feedermarket.formats.feeders.tables.finding import carries_phases, open_tables, read_about
 from feedermarket.formats.feeders.tables.generators import read_generators
 from feedermarket.formats.feeders.tables.phases.read import read_phase_tables
 from feedermarket.formats.feeders.tables.profiles import read_profiled_loads, read_profiles
-from feedermarket.formats.feeders.tidy import Source, tidy
+from feedermarket.formats.feeders.tidy import SlackSource, tidy
 from feedermarket.messages.arrays import Floats
 
 _TABLE_OF = {"bus": "buses", "branch": "branches"}
@@ -73,7 +73,7 @@ def _compare_loads(balanced: Feeder, circuit: Circuit, notes: list[str]) -> None
 def _read_balanced(folder: Path, name: str, notes: list[str]) -> tuple[Feeder, list[Path]]:
     faults = list[Fault]()
     tables = open_tables(folder, BALANCED, notes)
-    cells = {key: Cells(table, faults) for key, table in tables.items()}
+    cells = {key: TableReader(table, faults) for key, table in tables.items()}
     for key in ("buses", "branches"):
         if not len(tables[key]):
             raise refuse(tables[key].grid.file, "", "the table has no rows", f"list the {key}")
@@ -134,25 +134,27 @@ def _read_balanced(folder: Path, name: str, notes: list[str]) -> tuple[Feeder, l
     return feeder, [Path(table.grid.file) for table in tables.values()]
 
 
-def _sources(cells: Cells, notes: list[str]) -> list[Source]:
+def _sources(cells: TableReader, notes: list[str]) -> list[SlackSource]:
     voltage_pu = cells.numbers("source_voltage_pu", np.nan)
     sources = [
-        Source(bus, value) for bus, value in enumerate(voltage_pu.tolist()) if value and not math.isnan(value)
+        SlackSource(bus, value)
+        for bus, value in enumerate(voltage_pu.tolist())
+        if value and not math.isnan(value)
     ]
     if not sources:
         first = cells.table.texts("bus")[0]
         notes.append(f"No bus has a source_voltage_pu, so the first, {first}, is the source, at 1 p.u.")
-    return sources or [Source(0, 1.0)]
+    return sources or [SlackSource(0, 1.0)]
 
 
-def _aliases(cells: Cells, bus_rows: dict[str, int]) -> dict[str, int]:
+def _aliases(cells: TableReader, bus_rows: dict[str, int]) -> dict[str, int]:
     names = cells.table.texts("alias")
     taken = repeated([*bus_rows, *names])[len(bus_rows) :]
     cells.complain(taken, "alias", "already names a bus", "remove the row")
     return dict(zip(names, cells.rows_of("bus", bus_rows, "buses").tolist(), strict=True))
 
 
-def _branches(cells: Cells, bus_rows: dict[str, int], base_kv: Floats) -> Branches:
+def _branches(cells: TableReader, bus_rows: dict[str, int], base_kv: Floats) -> Branches:
     table = cells.table
     start, end = (cells.rows_of(column, bus_rows, "buses") for column in ("from_bus", "to_bus"))
     if "r_pu" in table and "r_ohm" not in table:
@@ -187,7 +189,7 @@ def _branches(cells: Cells, bus_rows: dict[str, int], base_kv: Floats) -> Branch
     )
 
 
-def _regulators(cells: Cells, branches: Branches, ohm: Floats) -> tuple[Regulator, ...]:
+def _regulators(cells: TableReader, branches: Branches, ohm: Floats) -> tuple[Regulator, ...]:
     rows = cells.rows_of("branch", {name: row for row, name in enumerate(branches.name)}, "closed branches")
     if (rows < 0).any():
         return ()
@@ -209,7 +211,7 @@ def _regulators(cells: Cells, branches: Branches, ohm: Floats) -> tuple[Regulato
     return tuple(map(Regulator, cells.names("regulator"), *(column.tolist() for column in columns)))
 
 
-def _capacitors(cells: Cells, bus_rows: dict[str, int]) -> tuple[SwitchedCapacitor, ...]:
+def _capacitors(cells: TableReader, bus_rows: dict[str, int]) -> tuple[SwitchedCapacitor, ...]:
     columns = (
         cells.rows_of("bus", bus_rows, "buses"),
         cells.numbers("kvar"),

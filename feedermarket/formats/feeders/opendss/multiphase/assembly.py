@@ -9,19 +9,18 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH, Circuit, Conductors, Elements, Nodes
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.circuit import Circuit as UnloadedCircuit
-from feedermarket.formats.feeders.opendss.circuit import Element
+from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit
 from feedermarket.formats.feeders.opendss.multiphase.capacitor_switches import read_capacitor_switches
 from feedermarket.formats.feeders.opendss.multiphase.devices import connection, load_pairs
 from feedermarket.formats.feeders.opendss.multiphase.reach import drop_unreached
 from feedermarket.formats.feeders.opendss.multiphase.tap_changers import read_tap_changers
 from feedermarket.formats.feeders.opendss.multiphase.wiring import (
     Numbering,
-    Part,
     Unrepresentable,
+    WiredElement,
     bus_of,
-    new_part,
     number_of,
+    wired_element,
 )
 from feedermarket.formats.feeders.opendss.survey import Survey
 from feedermarket.messages.arrays import Bools, Floats, Ints
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
 
 
-def assemble(engine: Engine, survey: Survey, unloaded: UnloadedCircuit, notes: list[str]) -> Circuit:
+def assemble(engine: Engine, survey: Survey, unloaded: NoLoadCircuit, notes: list[str]) -> Circuit:
     """The engine is as `unload` left it. This changes its taps and capacitors again."""
     _check_kind(engine)
     nodes = unloaded.nodes
@@ -73,12 +72,12 @@ def _check_kind(engine: Engine) -> None:
         raise Unrepresentable(f"{listed(others)} cannot be modelled", "use a Line or a Transformer")
 
 
-def _parts(engine: Engine, survey: Survey, unloaded: UnloadedCircuit) -> dict[str, Part]:
+def _parts(engine: Engine, survey: Survey, unloaded: NoLoadCircuit) -> dict[str, WiredElement]:
     """Sources first, and capacitors as they are at nominal load."""
     parts = {}
     for element in (*(source.element for source in unloaded.sources), *unloaded.elements):
         siemens = survey.capacitors.get(element.name, {}).get(1.0, element.admittance)
-        parts[element.name] = part = new_part(element.conductors, siemens, element.rating_amps)
+        parts[element.name] = part = wired_element(element.conductors, siemens, element.rating_amps)
         if math.isfinite(element.rating_kva):
             part.rating_a = _winding_ratings_a(engine, element, unloaded.live[element.conductors])
     for source in unloaded.sources:
@@ -100,7 +99,7 @@ def _winding_ratings_a(engine: Engine, transformer: Element, live: Bools) -> Flo
     return np.where(rated, amperes[:, None], np.inf).ravel()
 
 
-def _joined(parts: dict[str, Part], node_numbers: Ints) -> tuple[Elements, Conductors]:
+def _joined(parts: dict[str, WiredElement], node_numbers: Ints) -> tuple[Elements, Conductors]:
     sizes = [len(part.nodes) for part in parts.values()]
     rows, columns, siemens = [], [], []
     for part, first in zip(parts.values(), np.cumsum([0, *sizes]).tolist(), strict=False):

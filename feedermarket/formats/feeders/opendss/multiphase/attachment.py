@@ -9,11 +9,11 @@ from feedermarket.dno.network.feeder import Feeder, NoCircuit
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.findings import Findings
+from feedermarket.formats.feeders.opendss.findings import DssModel
 from feedermarket.formats.feeders.opendss.multiphase.bases import fitting_bases_kv
 
 
-def circuit_phases(found: Findings) -> Phases | NoCircuit:
+def circuit_phases(found: DssModel) -> Phases | NoCircuit:
     if found.circuit is None:
         return found.no_circuit
     try:
@@ -25,7 +25,7 @@ def circuit_phases(found: Findings) -> Phases | NoCircuit:
         )
 
 
-def attach_circuit(feeder: Feeder, found: Findings, phases: Phases, notes: list[str]) -> Feeder:
+def attach_circuit(feeder: Feeder, found: DssModel, phases: Phases, notes: list[str]) -> Feeder:
     if buses := earthed_without_earth(phases):
         problem = (
             f"loads or generators at buses {listed(buses)} return their current to earth, but no winding or "

@@ -10,7 +10,7 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH, CapacitorSwitch
 from feedermarket.formats.feeders.opendss.circuit import primitive_admittance
-from feedermarket.formats.feeders.opendss.multiphase.wiring import Numbering, Part, bus_of
+from feedermarket.formats.feeders.opendss.multiphase.wiring import Numbering, WiredElement, bus_of
 from feedermarket.messages.arrays import Complexes
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Switched:
 
 
 def read_capacitor_switches(
-    engine: Engine, parts: dict[str, Part], live: set[str], held: dict[str, str]
+    engine: Engine, parts: dict[str, WiredElement], live: set[str], held: dict[str, str]
 ) -> list[Switched]:
     """Splits their capacitors in `parts`. Those that keep their state go into `held`, with the reason."""
     controls: dict[str, Switched] = {}
@@ -67,7 +67,7 @@ def read_capacitor_switches(
 
 
 def _read(
-    engine: Engine, name: str, capacitor: str, parts: dict[str, Part], live: set[str]
+    engine: Engine, name: str, capacitor: str, parts: dict[str, WiredElement], live: set[str]
 ) -> Switched | str:
     """Or why it cannot be modelled. Its `least_kvar` is that of the first step."""
     engine.activate(capacitor)
@@ -152,7 +152,7 @@ def _admittances_by_steps(engine: Engine, capacitors: list[str]) -> dict[str, li
     return found
 
 
-def _split(control: Switched, part: Part, by_steps: list[Complexes]) -> list[Switched]:
+def _split(control: Switched, part: WiredElement, by_steps: list[Complexes]) -> list[Switched]:
     """The part has the admittance of OpenDSS's own solution, which tells how many steps are on there."""
     totals, own = np.array([0 * by_steps[0], *by_steps]), np.arange(len(part.nodes))
     closed = np.abs(totals - part.siemens).sum(axis=(1, 2)).argmin()

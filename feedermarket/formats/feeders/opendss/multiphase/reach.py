@@ -6,7 +6,7 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH
 from feedermarket.formats.feeders.opendss.circuit import Element
-from feedermarket.formats.feeders.opendss.multiphase.wiring import Part
+from feedermarket.formats.feeders.opendss.multiphase.wiring import WiredElement
 from feedermarket.formats.feeders.tidy import components
 from feedermarket.messages.arrays import Bools, Ints
 
@@ -16,7 +16,7 @@ _ROUNDING = 1e-12
 """An admittance below this share of an element's largest is lost in rounding."""
 
 
-def drop_unreached(parts: dict[str, Part], returns: Bools) -> Bools:
+def drop_unreached(parts: dict[str, WiredElement], returns: Bools) -> Bools:
     """Change the parts to do without those nodes, and say which nodes stay.
 
     A node stays if a current can pass from a source to it. So does an earthed wire that runs beside such a
@@ -64,7 +64,7 @@ def _groups(size: int, start: Ints, end: Ints) -> Ints:
     return components(size, start[inside], end[inside])
 
 
-def open_conductors(part: Part, floating: Bools) -> None:
+def open_conductors(part: WiredElement, floating: Bools) -> None:
     """Kron's reduction: no current enters these conductors."""
     matrix = part.siemens
     noise = _ROUNDING * np.abs(matrix).max()

@@ -10,7 +10,7 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import TapChanger
 from feedermarket.formats.feeders.opendss.circuit import primitive_admittance
-from feedermarket.formats.feeders.opendss.multiphase.wiring import Numbering, Part
+from feedermarket.formats.feeders.opendss.multiphase.wiring import Numbering, WiredElement
 from feedermarket.formats.feeders.opendss.survey import Survey
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class Tapped:
 
 
 def read_tap_changers(
-    engine: Engine, survey: Survey, parts: dict[str, Part], live: set[str], held: dict[str, str]
+    engine: Engine, survey: Survey, parts: dict[str, WiredElement], live: set[str], held: dict[str, str]
 ) -> list[Tapped]:
     """Puts their transformers into `parts`. Those that keep their taps go into `held`, with the reason."""
     found: dict[tuple[str, int], Tapped] = {}
@@ -78,7 +78,7 @@ def read_tap_changers(
     return list(found.values())
 
 
-def _set_apart_earthing(part: Part, winding: list[int]) -> None:
+def _set_apart_earthing(part: WiredElement, winding: list[int]) -> None:
     """A tap scales the winding, but not its neutral's impedance or what keeps it from floating.
 
     The winding itself takes no current when its conductors rise together, so those are its rows' sums.

@@ -21,7 +21,7 @@ class Unrepresentable(Exception):
 
 
 @dataclass
-class Part:
+class WiredElement:
     """An element, whose first conductors are OpenDSS's own, terminal after terminal."""
 
     nodes: Ints
@@ -43,14 +43,14 @@ class Part:
         return added
 
 
-def new_part(nodes: Ints, siemens: Complexes, rating_a: float = np.inf) -> Part:
-    return Part(nodes, siemens.copy(), np.full(len(nodes), rating_a), np.zeros(len(nodes), complex))
+def wired_element(nodes: Ints, siemens: Complexes, rating_a: float = np.inf) -> WiredElement:
+    return WiredElement(nodes, siemens.copy(), np.full(len(nodes), rating_a), np.zeros(len(nodes), complex))
 
 
 class Numbering:
     """The numbers that the nodes and the conductors have in the finished circuit."""
 
-    def __init__(self, nodes: list[str], parts: dict[str, Part]) -> None:
+    def __init__(self, nodes: list[str], parts: dict[str, WiredElement]) -> None:
         self.nodes = {name: number for number, name in enumerate(nodes)}
         starts = accumulate((len(part.nodes) for part in parts.values()), initial=0)
         self._first = dict(zip(parts, starts, strict=False))

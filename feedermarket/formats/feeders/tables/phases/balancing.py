@@ -15,15 +15,15 @@ from feedermarket.formats.feeders.arrays import append, make_branches, make_buse
 from feedermarket.formats.feeders.circuit_arrays import conductor_buses
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.calibration import Target, calibrate
-from feedermarket.formats.feeders.opendss.circuit import Circuit as Unloaded
+from feedermarket.formats.feeders.opendss.circuit import NoLoadCircuit
 from feedermarket.formats.feeders.opendss.equivalent import STIFF_DROP_PU
 from feedermarket.formats.feeders.opendss.reduction import SWITCH_PU, drawn_kva, source_impedance_pu
-from feedermarket.formats.feeders.opendss.regulators import Bank, Unit, holds_its_bus, make_regulator
+from feedermarket.formats.feeders.opendss.regulators import Bank, RegulatorUnit, holds_its_bus, make_regulator
 from feedermarket.formats.feeders.opendss.shifts import loop_shifts
 from feedermarket.formats.feeders.opendss.survey import LIGHT_LOAD, LOAD_STEP
 from feedermarket.formats.feeders.outline import TIE, outline, unloaded_view
 from feedermarket.formats.feeders.tables.phases.read import PhaseTables
-from feedermarket.formats.feeders.tidy import Source, components, tidy
+from feedermarket.formats.feeders.tidy import SlackSource, components, tidy
 from feedermarket.messages.arrays import Floats
 
 _LEVELS = [round(LOAD_STEP * step, 1) for step in range(1, 16)]
@@ -42,11 +42,13 @@ def balanced_feeder(tables: PhaseTables, notes: list[str]) -> Feeder:
     return calibrate(feeder, targets)
 
 
-def _mean_pu(view: Unloaded, flow: Flow, slot: int = 0) -> Floats:
+def _mean_pu(view: NoLoadCircuit, flow: Flow, slot: int = 0) -> Floats:
     return view.mean_pu((flow.voltage[:, slot] * flow.grid.admittance.base_volts)[:-1])
 
 
-def _with_capacitors(feeder: Feeder, circuit: Circuit, view: Unloaded, flows: dict[float, Flow]) -> Feeder:
+def _with_capacitors(
+    feeder: Feeder, circuit: Circuit, view: NoLoadCircuit, flows: dict[float, Flow]
+) -> Feeder:
     """Each comes on between the highest load at which its control opens it and the next."""
     capacitors, shunt_kvar = [], feeder.buses.shunt_kvar.copy()
     entries, node = circuit.elements, circuit.conductors.node
@@ -75,7 +77,7 @@ def _banks(branches: Branches, circuit: Circuit) -> dict[int, list[TapChanger]]:
     return banks
 
 
-def _rises(circuit: Circuit, view: Unloaded) -> Floats:
+def _rises(circuit: Circuit, view: NoLoadCircuit) -> Floats:
     """Each bus's no-load voltage at the lowest and at the highest taps, over that at neutral."""
     taps = np.array([(each.lowest, each.highest) for each in circuit.tap_changers])
     positions = Positions(taps, np.zeros((len(circuit.capacitor_switches), 2), bool))
@@ -84,7 +86,7 @@ def _rises(circuit: Circuit, view: Unloaded) -> Floats:
 
 
 def _with_regulators(
-    feeder: Feeder, circuit: Circuit, view: Unloaded, flows: dict[float, Flow], notes: list[str]
+    feeder: Feeder, circuit: Circuit, view: NoLoadCircuit, flows: dict[float, Flow], notes: list[str]
 ) -> tuple[Feeder, list[Target | None]]:
     """A bank that cannot follow the load keeps its nominal-load taps."""
     if not circuit.tap_changers:
@@ -121,11 +123,11 @@ def _with_regulators(
     return replace(feeder, branches=replace(branches, ratio=ratio), regulators=tuple(regulators)), targets
 
 
-def _unit(circuit: Circuit, view: Unloaded, changer: TapChanger) -> Unit:
+def _unit(circuit: Circuit, view: NoLoadCircuit, changer: TapChanger) -> RegulatorUnit:
     element = circuit.conductors.element
     own, size = element[changer.terminal[0]], len(changer.terminal)
     sensed = (changer.terminal[0] - int(np.searchsorted(element, own))) // size + 1
-    return Unit(
+    return RegulatorUnit(
         name=changer.name,
         transformer=circuit.elements.name[own].partition(".")[2],
         winding=sensed,
@@ -144,7 +146,7 @@ def _unit(circuit: Circuit, view: Unloaded, changer: TapChanger) -> Unit:
     )
 
 
-def _with_sources(feeder: Feeder, view: Unloaded, notes: list[str]) -> tuple[Feeder, list[Source]]:
+def _with_sources(feeder: Feeder, view: NoLoadCircuit, notes: list[str]) -> tuple[Feeder, list[SlackSource]]:
     """A source whose impedance matters stands on a bus of its own."""
     buses, branches, sources = feeder.buses, feeder.branches, []
     # `tidy` ties further sources to the first, at their own voltages.
@@ -163,7 +165,7 @@ def _with_sources(feeder: Feeder, view: Unloaded, notes: list[str]) -> tuple[Fee
             branches = append(branches, link)
             notes.append(f"Bus {name} is added, to stand behind the source's impedance.")
         voltage_pu = round(float(np.mean([each.voltage_pu for each in supplies])), 9)
-        sources.append(Source(behind, voltage_pu, float(np.angle(gain, deg=True))))
+        sources.append(SlackSource(behind, voltage_pu, float(np.angle(gain, deg=True))))
     shifts, sources = loop_shifts(len(buses.name), branches.start, branches.end, branches.shift_deg, sources)
     branches, first = replace(branches, shift_deg=np.array(shifts)), sources[0]
     return replace(

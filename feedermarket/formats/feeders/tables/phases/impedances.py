@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket.formats.feeders.tables.cells import DASHES, Cells
+from feedermarket.formats.feeders.tables.cells import DASHES, TableReader
 from feedermarket.formats.feeders.tables.phases.columns import MATRICES, SEQUENCES
 from feedermarket.formats.feeders.tables.phases.models import LineCode, from_sequences
 from feedermarket.formats.feeders.tables.phases.notation import UnreadableError
@@ -68,7 +68,7 @@ class Impedance:
         return LineCode(from_sequences(positive, zero, size), from_sequences(b_positive, b_zero, size).real)
 
 
-def read_impedances(cells: Cells, may_be_empty: bool = False) -> list[Impedance | None]:
+def read_impedances(cells: TableReader, may_be_empty: bool = False) -> list[Impedance | None]:
     """One for each row, and None where it has a fault. An empty row is no impedance at all."""
     by_matrix, by_sequence = cells.filled(*MATRICES), cells.filled(*SEQUENCES)
     cells.complain(by_matrix & by_sequence, "r1_ohm", "stands beside a matrix", "give sequences or matrices")
@@ -93,7 +93,7 @@ def read_impedances(cells: Cells, may_be_empty: bool = False) -> list[Impedance 
     return found
 
 
-def _from_matrices(cells: Cells, row: int, texts: list[str]) -> Impedance | None:
+def _from_matrices(cells: TableReader, row: int, texts: list[str]) -> Impedance | None:
     matrices: list[Floats] = []
     for column, text in zip(MATRICES, texts, strict=True):
         try:

@@ -26,7 +26,7 @@ _NUMBERS = 2**20
 
 
 @dataclass(frozen=True)
-class Part:
+class TableElement:
     name: str
     kind: str
     buses: Sequence[int]
@@ -50,16 +50,16 @@ def transformer_part(
     windings: tuple[Winding, ...],
     buses: Sequence[int],
     rating_a: Sequence[float],
-) -> Part:
+) -> TableElement:
     """The last two are by side."""
     sides = [min(index, 1) for index, each in enumerate(windings) for _ in each.nodes]
     numbers = [number for each in windings for number in each.nodes]
     ratings = [rating_a[side] if at in PHASES else math.inf for side, at in zip(sides, numbers, strict=True)]
     admittance, at_buses = transformer_admittance(code, windings), [buses[side] for side in sides]
-    return Part(name, "transformer", at_buses, numbers, admittance, ratings, (), cores(windings))
+    return TableElement(name, "transformer", at_buses, numbers, admittance, ratings, (), cores(windings))
 
 
-def extended(part: Part, like: Sequence[int], admittance: Complexes) -> Part:
+def extended(part: TableElement, like: Sequence[int], admittance: Complexes) -> TableElement:
     """With more conductors on the nodes of these, for an admittance that no control changes."""
     return replace(
         part,
@@ -70,7 +70,7 @@ def extended(part: Part, like: Sequence[int], admittance: Complexes) -> Part:
     )
 
 
-def take_apart(circuit: Circuit) -> list[Part]:
+def take_apart(circuit: Circuit) -> list[TableElement]:
     conductors, elements, parts = circuit.conductors, circuit.elements, []
     bus, number = conductor_buses(circuit).tolist(), np.append(circuit.nodes.number, GROUND)[conductors.node]
     for index, (name, (own, matrix)) in enumerate(zip(elements.name, primitives(circuit), strict=True)):
@@ -78,14 +78,14 @@ def take_apart(circuit: Circuit) -> list[Part]:
         kind = "line" if len(buses) > 1 else "shunt"
         kind = "source" if elements.is_source[index] else "transformer" if elements.isolates[index] else kind
         by_conductor = (conductors.rating_a[own].tolist(), conductors.source_volts[own].tolist())
-        parts.append(Part(name, kind, bus[own], number[own].tolist(), matrix, *by_conductor))
+        parts.append(TableElement(name, kind, bus[own], number[own].tolist(), matrix, *by_conductor))
     return parts
 
 
-class Assembly:
+class ConductorIndex:
     """The parts' conductors in one list, and the nodes that they make."""
 
-    def __init__(self, parts: Sequence[Part], solidly_earthed: Bools) -> None:
+    def __init__(self, parts: Sequence[TableElement], solidly_earthed: Bools) -> None:
         """`solidly_earthed` marks the buses whose nodes, other than the phases, are earth itself."""
         self.parts, self._earthed = parts, solidly_earthed
         self.sizes = np.array([len(part.numbers) for part in parts])

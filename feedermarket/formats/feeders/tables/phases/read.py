@@ -14,19 +14,19 @@ from feedermarket.formats.feeders.arrays import NOWHERE, make_branches, make_bus
 from feedermarket.formats.feeders.checks import Locate, check_feeder, made_unique, repeated
 from feedermarket.formats.feeders.circuit_arrays import keep_circuit_buses, make_loads, towards_source
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.tables.cells import Cells, read_flags
+from feedermarket.formats.feeders.tables.cells import TableReader, read_flags
 from feedermarket.formats.feeders.tables.finding import open_tables
 from feedermarket.formats.feeders.tables.generators import read_generators
 from feedermarket.formats.feeders.tables.phases import notation, read_elements
 from feedermarket.formats.feeders.tables.phases.columns import WITH_PHASES
 from feedermarket.formats.feeders.tables.phases.notation import GROUND, NEUTRAL, PHASES
-from feedermarket.formats.feeders.tables.phases.parts import Assembly
+from feedermarket.formats.feeders.tables.phases.parts import ConductorIndex
 from feedermarket.formats.feeders.tables.phases.read_controls import (
     found_pairs,
     read_capacitor_controls,
     read_regulators,
 )
-from feedermarket.formats.feeders.tables.phases.site import Row, Site
+from feedermarket.formats.feeders.tables.phases.site import RowReader, Site
 from feedermarket.formats.files.table import InputTable
 from feedermarket.messages.arrays import Bools
 
@@ -50,7 +50,7 @@ def read_phase_tables(folder: Path, name: str, notes: list[str], *, by_hand: boo
     tables, faults = open_tables(folder, WITH_PHASES, notes), list[Fault]()
     if not len(tables["buses"]):
         raise refuse(tables["buses"].grid.file, "", "the table has no rows", "list the buses")
-    cells = {key: Cells(table, faults) for key, table in tables.items() if len(table)}
+    cells = {key: TableReader(table, faults) for key, table in tables.items() if len(table)}
 
     def locate(kind: str, row: int) -> tuple[str, str]:
         table = tables.get({"bus": "buses", "generator": "generators"}.get(kind, ""))
@@ -74,7 +74,7 @@ def read_phase_tables(folder: Path, name: str, notes: list[str], *, by_hand: boo
     controls = (
         read_capacitor_controls(cells["capacitor_controls"], site) if "capacitor_controls" in cells else []
     )
-    assembly = Assembly(site.parts, earthing_ohm == 0)
+    assembly = ConductorIndex(site.parts, earthing_ohm == 0)
     tap_changers, switches = ([each.numbered(assembly) for each in wired] for wired in (regulators, controls))
     buses, nothing = feeder.buses, make_loads([])
     circuit = Circuit(
@@ -126,13 +126,13 @@ def _stop_at(faults: list[Fault]) -> None:
         raise InputError(faults)
 
 
-def _buses(cells: Cells, name: str) -> Feeder:
+def _buses(cells: TableReader, name: str) -> Feeder:
     columns = {key: cells.numbers(key, np.nan) for key in ("voltage_min_pu", "voltage_max_pu", "x", "y")}
     buses = make_buses(cells.texts("bus"), base_kv=cells.numbers("base_kv"), **columns)
     return Feeder(name, buses, make_branches([], [], [], r_pu=0, x_pu=0), 0, 1.0)
 
 
-def _read_elements(cells: dict[str, Cells], site: Site, notes: list[str]) -> None:
+def _read_elements(cells: dict[str, TableReader], site: Site, notes: list[str]) -> None:
     """Lines come before what has a connection, since they bring the neutrals."""
     if "sources" in cells:
         read_elements.read_sources(cells["sources"], site)
@@ -153,14 +153,14 @@ def _read_elements(cells: dict[str, Cells], site: Site, notes: list[str]) -> Non
     if "sources" not in cells and not any(part.kind == "source" for part in site.parts):
         notes.append(f"There is no sources.csv, so the first bus, {site.names[0]}, is the source, at 1 p.u.")
         first = InputTable(buses.table.grid, ["bus"], [[buses.table.cells("bus")[0]]], buses.table.lines[:1])
-        read_elements.read_sources(Cells(first, buses.faults), site)
+        read_elements.read_sources(TableReader(first, buses.faults), site)
     for place in np.flatnonzero(repeated([part.name for part in site.parts])).tolist():
         origin, row, _ = site.origins[place]
         column = next((key for key in _NAME_COLUMNS if key in origin.table), "from_bus")
         origin.fault(row, column, f"names {site.parts[place].name} again", "give each element its own name")
 
 
-def _check_supply(site: Site, assembly: Assembly, reached: Bools) -> None:
+def _check_supply(site: Site, assembly: ConductorIndex, reached: Bools) -> None:
     """Name the first element on each conductor that hangs in the air."""
     nodes, named = assembly.nodes, set[int]()
     for node in np.flatnonzero(~assembly.supplied() & reached[nodes.bus]).tolist():
@@ -183,10 +183,10 @@ def _check_supply(site: Site, assembly: Assembly, reached: Bools) -> None:
 @dataclass(frozen=True)
 class _Devices:
     site: Site
-    assembly: Assembly
+    assembly: ConductorIndex
     reached: Bools
 
-    def read(self, cells: Cells) -> list[Connection | int]:
+    def read(self, cells: TableReader) -> list[Connection | int]:
         """Each row's pairs, or its bus where it names none."""
         buses, found = self.site.buses(cells, "bus"), list[Connection | int]()
         stranded = ~np.append(self.reached, True)[buses]
@@ -195,7 +195,7 @@ class _Devices:
         for row, (bus, text) in enumerate(zip(buses, cells.texts("connection"), strict=True)):
             found.append(bus)
             if text and bus >= 0 and not stranded[row]:
-                with Row(cells, row, "connection"):
+                with RowReader(cells, row, "connection"):
                     pairs = notation.parse_connection(text, self.site.neutral[bus])
                     found[-1] = found_pairs(self.assembly, bus, pairs)
         return found
@@ -216,7 +216,7 @@ def _at_no_load(circuit: Circuit, reached: Bools, folder: Path) -> tuple[Bools, 
     }
 
 
-def _check_returns(cells: Cells, connections: list[Connection], earthed: Bools) -> None:
+def _check_returns(cells: TableReader, connections: list[Connection], earthed: Bools) -> None:
     """`earthed` is by node."""
     dead = np.array([not pairs for pairs in connections])
     cells.complain(dead, "bus", "has no phases that could carry power", "correct what leads to it")

@@ -11,13 +11,13 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import CapacitorSwitch, Connection, TapChanger
 from feedermarket.formats.feeders.checks import repeated
-from feedermarket.formats.feeders.tables.cells import Cells, read_flags
+from feedermarket.formats.feeders.tables.cells import TableReader, read_flags
 from feedermarket.formats.feeders.tables.phases import models, notation
 from feedermarket.formats.feeders.tables.phases.columns import CAPACITOR_SETTINGS, REGULATOR_SETTINGS
 from feedermarket.formats.feeders.tables.phases.impedances import parse_list
 from feedermarket.formats.feeders.tables.phases.notation import GROUND, PHASES, UnreadableError
-from feedermarket.formats.feeders.tables.phases.parts import Assembly, extended
-from feedermarket.formats.feeders.tables.phases.site import Row, Site
+from feedermarket.formats.feeders.tables.phases.parts import ConductorIndex, extended
+from feedermarket.formats.feeders.tables.phases.site import RowReader, Site
 
 SIDES = ("from", "to")
 RELAY_VOLTS = 120.0
@@ -40,25 +40,25 @@ class Wired:
     """A control whose conductors still count within their elements, and whose nodes go by their numbers."""
 
     settings: dict[str, Any]
-    cells: Cells
+    cells: TableReader
     row: int
     conductors: dict[str, tuple[int, Sequence[int]]]
     """By field: the element, and those of its conductors."""
     pairs: dict[str, tuple[int, Sequence[notation.NodePair]]]
     """By field, which is also the column: the bus, and the pairs there."""
 
-    def numbered(self, assembly: Assembly) -> dict[str, Any]:
+    def numbered(self, assembly: ConductorIndex) -> dict[str, Any]:
         found: dict[str, Any] = {
             key: tuple(int(assembly.first[part]) + each for each in own)
             for key, (part, own) in self.conductors.items()
         }
         for key, (bus, pairs) in self.pairs.items():
-            with Row(self.cells, self.row, key):
+            with RowReader(self.cells, self.row, key):
                 found[key] = found_pairs(assembly, bus, pairs)
         return self.settings | found
 
 
-def found_pairs(assembly: Assembly, bus: int, pairs: Sequence[notation.NodePair]) -> Connection:
+def found_pairs(assembly: ConductorIndex, bus: int, pairs: Sequence[notation.NodePair]) -> Connection:
     found = []
     for pair in pairs:
         node, other = (assembly.find(bus, number) for number in pair)
@@ -71,7 +71,10 @@ def found_pairs(assembly: Assembly, bus: int, pairs: Sequence[notation.NodePair]
 
 
 def _settings(
-    cells: Cells, declared: Sequence[Field[Any]], wanted: Mapping[str, str], defaults: Mapping[str, float]
+    cells: TableReader,
+    declared: Sequence[Field[Any]],
+    wanted: Mapping[str, str],
+    defaults: Mapping[str, float],
 ) -> list[dict[str, Any]]:
     """Each row's values, by the fields of the control's class, whose types and defaults they take."""
     columns: dict[str, list[Any]] = {}
@@ -97,7 +100,7 @@ def _settings(
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _parts_named(cells: Cells, column: str, site: Site, kinds: Sequence[str], among: str) -> list[int]:
+def _parts_named(cells: TableReader, column: str, site: Site, kinds: Sequence[str], among: str) -> list[int]:
     """An element goes by its name, with or without its class."""
     names = {
         name: place
@@ -131,7 +134,7 @@ def _on_nodes(numbers: Sequence[int], among: Sequence[int], wanted: Sequence[int
     return [conductor[number] for number in wanted]
 
 
-def read_regulators(cells: Cells, site: Site) -> list[Wired]:
+def read_regulators(cells: TableReader, site: Site) -> list[Wired]:
     """This changes their transformers, of which a tap must scale only the winding."""
     rows = _settings(cells, fields(TapChanger), REGULATOR_SETTINGS, _USUAL | _FROM_THE_TRANSFORMER)
     places = _parts_named(cells, "transformer", site, ("transformer", "line"), "transformers")
@@ -147,7 +150,7 @@ def read_regulators(cells: Cells, site: Site) -> list[Wired]:
     for row, (settings, place) in enumerate(zip(rows, places, strict=True)):
         if place < 0 or shared[row] or remote_buses.get(row, 0) < 0:
             continue
-        with Row(cells, row, "transformer") as at:
+        with RowReader(cells, row, "transformer") as at:
             if site.parts[place].kind == "line" and site.parts[place].paths:
                 raise UnreadableError("is a line", "name a row of transformers.csv")
             at.column = "tap_side"
@@ -199,7 +202,7 @@ def _complete(
     return coil
 
 
-def _check_regulator(at: Row, settings: dict[str, Any]) -> None:
+def _check_regulator(at: RowReader, settings: dict[str, Any]) -> None:
     at.column = "winding_volts"
     if np.isnan(settings["winding_volts"]):
         raise UnreadableError("is needed for an element of admittances.csv", "give one coil's rated volts")
@@ -225,7 +228,7 @@ def _set_apart_leak(site: Site, place: int, winding: list[int]) -> None:
         site.parts[place] = extended(replace(part, admittance=admittance), like, np.diag(leak[leaking]))
 
 
-def read_capacitor_controls(cells: Cells, site: Site) -> list[Wired]:
+def read_capacitor_controls(cells: TableReader, site: Site) -> list[Wired]:
     rows = _settings(cells, fields(CapacitorSwitch), CAPACITOR_SETTINGS, {})
     places = _parts_named(cells, "capacitor", site, ("shunt",), "capacitors")
     names = cells.names("control", cells.texts("capacitor"))
@@ -245,7 +248,7 @@ def read_capacitor_controls(cells: Cells, site: Site) -> list[Wired]:
     for row, (settings, place) in enumerate(zip(rows, places, strict=True)):
         if min(place, ct_parts.get(row, 0), pt_buses.get(row, 0)) < 0 or shared[row]:
             continue
-        with Row(cells, row, "conductors") as at:
+        with RowReader(cells, row, "conductors") as at:
             part = site.parts[place]
             own = {"conductors": (place, tuple(range(len(part.numbers))))}
             if texts["conductors"][row]:

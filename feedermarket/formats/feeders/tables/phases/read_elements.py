@@ -11,7 +11,7 @@ import numpy as np
 
 from feedermarket.formats.feeders.arrays import base_ohm
 from feedermarket.formats.feeders.checks import made_unique, repeated
-from feedermarket.formats.feeders.tables.cells import Cells
+from feedermarket.formats.feeders.tables.cells import TableReader
 from feedermarket.formats.feeders.tables.phases import models, notation
 from feedermarket.formats.feeders.tables.phases.columns import (
     MATRICES,
@@ -22,8 +22,8 @@ from feedermarket.formats.feeders.tables.phases.columns import (
 from feedermarket.formats.feeders.tables.phases.impedances import parse_list, read_impedances
 from feedermarket.formats.feeders.tables.phases.models import LineCode, TransformerCode, Winding
 from feedermarket.formats.feeders.tables.phases.notation import GROUND, NEUTRAL, PHASES, UnreadableError
-from feedermarket.formats.feeders.tables.phases.parts import KINDS, Part, transformer_part
-from feedermarket.formats.feeders.tables.phases.site import Row, Site
+from feedermarket.formats.feeders.tables.phases.parts import KINDS, TableElement, transformer_part
+from feedermarket.formats.feeders.tables.phases.site import RowReader, Site
 from feedermarket.formats.feeders.tidy import SHORT_PU
 from feedermarket.messages.arrays import Floats
 
@@ -39,7 +39,10 @@ _Code = TypeVar("_Code")
 
 
 def _codes(
-    cells: Cells, codes: Cells | None, columns: Iterable[str], read: Callable[[Cells], Sequence[_Code | None]]
+    cells: TableReader,
+    codes: TableReader | None,
+    columns: Iterable[str],
+    read: Callable[[TableReader], Sequence[_Code | None]],
 ) -> tuple[list[_Code | None], list[int]]:
     """The codes, followed by the rows' own values, and the place in that list of each row's."""
     named, names = cells.filled("code"), codes.texts("code") if codes else []
@@ -54,7 +57,7 @@ def _codes(
     return [*(read(codes) if codes else ()), *own, None], place.tolist()
 
 
-def _ends(cells: Cells, site: Site, column: str) -> Iterator[tuple[int, str, int, int]]:
+def _ends(cells: TableReader, site: Site, column: str) -> Iterator[tuple[int, str, int, int]]:
     """Each sound row's number, name and two buses."""
     start, end = site.buses(cells, "from_bus"), site.buses(cells, "to_bus")
     loops = np.equal(start, end) & np.greater_equal(start, 0)
@@ -96,14 +99,14 @@ def _invertible(code: LineCode, base_kv: float) -> LineCode:
     return code
 
 
-def read_lines(cells: Cells, codes: Cells | None, site: Site) -> None:
+def read_lines(cells: TableReader, codes: TableReader | None, site: Site) -> None:
     impedances, place = _codes(cells, codes, (*SEQUENCES, *MATRICES), read_impedances)
     phases, to_phases, ratings = (cells.texts(column) for column in ("phases", "to_phases", "rating_a"))
     code_ratings = dict(enumerate(_checked_ratings(codes))) if codes else {}
     length, base_kv = cells.positive("length", 1).tolist(), site.base_kv.tolist()
     made: dict[tuple[int, tuple[int, ...], float], LineCode] = {}
     for row, name, start, end in _ends(cells, site, "line"):
-        with Row(cells, row, "to_bus") as at:
+        with RowReader(cells, row, "to_bus") as at:
             if not math.isclose(base_kv[start], base_kv[end], rel_tol=1e-6):
                 problem = f"is at {base_kv[end]:g} kV, and the from_bus at {base_kv[start]:g}"
                 raise UnreadableError(problem, "correct a base_kv, or list the branch in transformers.csv")
@@ -124,21 +127,23 @@ def read_lines(cells: Cells, codes: Cells | None, site: Site) -> None:
                 buses, admittance = [start] * size + [end] * size, made[key].admittance(length[row])
                 if np.abs(admittance).max() * float(base_ohm(site.base_kv[end])) > 1 / SHORT_PU:
                     admittance = _switch(size, base_kv[end]).admittance(1)
-                part = Part(name, "line", buses, near + far, admittance, rating * 2, (), models.wires(size))
+                part = TableElement(
+                    name, "line", buses, near + far, admittance, rating * 2, (), models.wires(size)
+                )
                 site.add(part, (cells, row, "phases"))
 
 
-def _checked_ratings(codes: Cells) -> list[str]:
+def _checked_ratings(codes: TableReader) -> list[str]:
     texts = codes.texts("rating_a")
     for row, text in enumerate(texts):
         texts[row] = ""
-        with Row(codes, row, "rating_a"):
+        with RowReader(codes, row, "rating_a"):
             _ratings(text, len(parse_list(text)) or 1)
             texts[row] = text
     return texts
 
 
-def _nameplates(cells: Cells) -> list[TransformerCode | None]:
+def _nameplates(cells: TableReader) -> list[TransformerCode | None]:
     missing = np.zeros(len(cells.table), bool)
     for column in REQUIRED_NAMEPLATE:
         empty = ~cells.filled(column)
@@ -165,7 +170,7 @@ def _nameplates(cells: Cells) -> list[TransformerCode | None]:
 
 
 def _windings(
-    at: Row, texts: Sequence[str], neutrals: Sequence[int], steps_down: bool
+    at: RowReader, texts: Sequence[str], neutrals: Sequence[int], steps_down: bool
 ) -> tuple[Winding, ...]:
     at.column = "from_connection"
     sides = [notation.parse_connection(texts[0], neutrals[0])]
@@ -185,7 +190,7 @@ def _windings(
     return models.winding(sides[0]), models.winding(sides[1])
 
 
-def read_transformers(cells: Cells, codes: Cells | None, site: Site) -> None:
+def read_transformers(cells: TableReader, codes: TableReader | None, site: Site) -> None:
     nameplates, place = _codes(cells, codes, NAMEPLATE, _nameplates)
     texts = list(zip(cells.texts("from_connection"), cells.texts("to_connection"), strict=True))
     amperes = {side: cells.numbers(f"{side}_rating_a", np.nan, infinite=True) for side in ("from", "to")}
@@ -200,7 +205,7 @@ def read_transformers(cells: Cells, codes: Cells | None, site: Site) -> None:
     for row, name, *buses in _ends(cells, site, "transformer"):
         if (code := nameplates[place[row]]) is None:
             continue
-        with Row(cells, row, "") as at:
+        with RowReader(cells, row, "") as at:
             windings = _windings(
                 at, texts[row], [site.neutral[bus] for bus in buses], code.from_kv >= code.to_kv
             )
@@ -230,11 +235,11 @@ def _check_kv(kv: float, nominal_kv: float, column: str, base_kv: float) -> None
         )
 
 
-def read_capacitors(cells: Cells, site: Site) -> None:
+def read_capacitors(cells: TableReader, site: Site) -> None:
     names, connections = cells.names("capacitor"), cells.texts("connection", "wye")
     drawn_kva, kvs = cells.numbers("kw", 0) - 1j * cells.numbers("kvar"), cells.positive("kv", np.nan)
     for row, bus in enumerate(site.buses(cells, "bus")):
-        with Row(cells, row, "connection") as at:
+        with RowReader(cells, row, "connection") as at:
             bank = models.winding(notation.parse_connection(connections[row], site.neutral[bus]))
             kv = nominal_kv = bank.nominal_kv(site.base_kv[bus])
             if bus >= 0 and not math.isnan(kvs[row]):
@@ -245,7 +250,7 @@ def read_capacitors(cells: Cells, site: Site) -> None:
                     )
                     raise UnreadableError(f"is far from the {nominal_kv:.4g} kV that the bus gives", fix)
             admittance = models.shunt_admittance(bank, kv, drawn_kva[row])
-            part = Part(
+            part = TableElement(
                 notation.with_class(names[row], "shunt"),
                 "shunt",
                 [bus] * len(bank.nodes),
@@ -257,10 +262,10 @@ def read_capacitors(cells: Cells, site: Site) -> None:
             site.add(part, (cells, row, "connection"))
 
 
-def read_earthing(cells: Cells, ohm: Floats, site: Site) -> None:
+def read_earthing(cells: TableReader, ohm: Floats, site: Site) -> None:
     for bus in np.flatnonzero(ohm > 0).tolist():
         admittance = np.array([[1, -1], [-1, 1]], complex) / ohm[bus]
-        part = Part(
+        part = TableElement(
             f"reactor.earthing {site.names[bus]}",
             "shunt",
             [bus, bus],
@@ -271,7 +276,7 @@ def read_earthing(cells: Cells, ohm: Floats, site: Site) -> None:
         site.add(part, (cells, bus, "earthing_ohm"))
 
 
-def read_sources(cells: Cells, site: Site) -> None:
+def read_sources(cells: TableReader, site: Site) -> None:
     names, phases = (
         cells.names("source", made_unique(["source"] * len(cells.table))),
         cells.texts("phases", "abc"),
@@ -280,7 +285,7 @@ def read_sources(cells: Cells, site: Site) -> None:
     cells.complain(np.abs(voltage_pu - 1) > 0.5, "voltage_pu", "is far from 1", "give it per unit")
     impedances = read_impedances(cells, may_be_empty=True)
     for row, (bus, impedance) in enumerate(zip(site.buses(cells, "bus"), impedances, strict=True)):
-        with Row(cells, row, "phases"):
+        with RowReader(cells, row, "phases"):
             nodes, base_kv = _conductors(phases[row]), site.base_kv[bus]
             if not set(nodes) <= set(PHASES):
                 fix = "write phases only: the star point is earthed, and earthing_ohm joins a neutral to it"
@@ -292,7 +297,7 @@ def read_sources(cells: Cells, site: Site) -> None:
                     *[0] * len(nodes),
                 ]
                 numbers = (*nodes, *[GROUND] * len(nodes))
-                part = Part(
+                part = TableElement(
                     notation.with_class(names[row], "source"),
                     "source",
                     [bus] * len(numbers),
@@ -304,7 +309,7 @@ def read_sources(cells: Cells, site: Site) -> None:
                 site.add(part, (cells, row, "phases"))
 
 
-def read_admittances(cells: Cells, site: Site) -> None:
+def read_admittances(cells: TableReader, site: Site) -> None:
     """Any other element: a row for each conductor, with its row of the primitive admittance matrix."""
     names, nodes, buses = cells.texts("element"), cells.texts("node"), site.buses(cells, "bus")
     kinds = [kind.lower() for kind in cells.texts("kind")]
@@ -318,7 +323,7 @@ def read_admittances(cells: Cells, site: Site) -> None:
     for name, group in groupby(range(len(names)), names.__getitem__):
         rows, numbers = list(group), list[int]()
         own, matrix = slice(rows[0], rows[-1] + 1), list[list[float]]()
-        with Row(cells, rows[0], "bus") as at:
+        with RowReader(cells, rows[0], "bus") as at:
             if len(set(buses[own])) > _MOST_WINDING_BUSES:
                 raise UnreadableError("begins an element of more than 3 buses", "split it into several")
             for at.row in rows:
@@ -332,7 +337,7 @@ def read_admittances(cells: Cells, site: Site) -> None:
                         fix = "write one for each of the element's rows, which must follow each other"
                         raise UnreadableError(f"is not {len(rows)} finite numbers", fix)
             admittance = np.array(matrix[::2]) + 1j * np.array(matrix[1::2])
-            part = Part(
+            part = TableElement(
                 notation.with_class(name, kinds[rows[0]]),
                 kinds[rows[0]],
                 buses[own],

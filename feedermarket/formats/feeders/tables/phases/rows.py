@@ -21,7 +21,12 @@ from feedermarket.formats.feeders.tables.phases.columns import (
 )
 from feedermarket.formats.feeders.tables.phases.models import TransformerCode, Winding
 from feedermarket.formats.feeders.tables.phases.notation import GROUND, NEUTRAL, PHASES, nodes_text
-from feedermarket.formats.feeders.tables.phases.parts import Assembly, Part, take_apart, transformer_part
+from feedermarket.formats.feeders.tables.phases.parts import (
+    ConductorIndex,
+    TableElement,
+    take_apart,
+    transformer_part,
+)
 from feedermarket.formats.feeders.tables.phases.read_controls import SIDES
 from feedermarket.messages.arrays import Floats
 
@@ -111,7 +116,7 @@ class _Writer:
             elif place not in in_pieces:
                 checked[place] = self._shunt(place, part)
         # The reader refuses a conductor without supply, except in a matrix.
-        assembly = Assembly(checked, np.zeros(len(self.base_kv), bool))
+        assembly = ConductorIndex(checked, np.zeros(len(self.base_kv), bool))
         for place in assembly.element[~np.append(assembly.supplied(), True)[assembly.node]].tolist():
             self.rows.pop(place, None)
             self.sides.pop(place, None)
@@ -123,7 +128,7 @@ class _Writer:
     def _ends(self, buses: Sequence[int]) -> Record:
         return {"from_bus": self.circuit.bus_names[buses[0]], "to_bus": self.circuit.bus_names[buses[1]]}
 
-    def _line(self, place: int, part: Part) -> Part:
+    def _line(self, place: int, part: TableElement) -> TableElement:
         size = len(part.numbers) // 2
         ends = [set(buses) - {EARTH} for buses in (part.buses[:size], part.buses[size:])]
         near, far, ratings = part.numbers[:size], part.numbers[size:], part.rating_a[:size]
@@ -144,7 +149,7 @@ class _Writer:
         self.sides[place] = [tuple(range(size)), tuple(range(size, 2 * size))]
         return replace(part, paths=models.wires(size))
 
-    def _transformer(self, place: int, given: Part, tapped: Sequence[int]) -> Part:
+    def _transformer(self, place: int, given: TableElement, tapped: Sequence[int]) -> TableElement:
         part = _with_leak_put_back(given, tapped)
         buses = list(dict.fromkeys(bus for bus in part.buses if bus != EARTH))
         if len(buses) != 2:
@@ -176,7 +181,7 @@ class _Writer:
         self.sides[place] = [models.conductors_of(windings, side) for side in (0, 1)]
         return built
 
-    def _shunt(self, place: int, part: Part) -> Part:
+    def _shunt(self, place: int, part: TableElement) -> TableElement:
         bus = max(part.buses)
         fit = fitting.fit_shunt(part.numbers, part.admittance, self.base_kv[bus])
         if fit is None or np.isfinite(part.rating_a).any():
@@ -193,7 +198,7 @@ class _Writer:
         }
         return replace(part, paths=())
 
-    def _source(self, place: int, part: Part) -> None:
+    def _source(self, place: int, part: TableElement) -> None:
         buses = set(part.buses) - {EARTH}
         if len(buses) == 1 and (
             fit := fitting.fit_source(
@@ -235,7 +240,7 @@ class _Writer:
         ]
         return tables
 
-    def _matrix(self, part: Part) -> list[Record]:
+    def _matrix(self, part: TableElement) -> list[Record]:
         conductors = zip(part.numbers, part.rating_a, part.source_volts, part.admittance, strict=True)
         return [
             {
@@ -307,7 +312,7 @@ def _changed(record: TapChanger | CapacitorSwitch | TransformerCode, columns: di
     return {column: value for column, value in values.items() if value != defaults[columns[column]]}
 
 
-def _with_leak_put_back(part: Part, tapped: Sequence[int]) -> Part:
+def _with_leak_put_back(part: TableElement, tapped: Sequence[int]) -> TableElement:
     """A regulator's leak has conductors of its own, after the windings', so that no tap scales it."""
     admittance, size = part.admittance.copy(), len(part.numbers)
     nodes = list(zip(part.buses, part.numbers, strict=True))

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from feedermarket.formats.feeders.tables.cells import Cells
+from feedermarket.formats.feeders.tables.cells import TableReader
 from feedermarket.formats.feeders.tables.phases.models import TransformerCode, Winding
 from feedermarket.formats.feeders.tables.phases.notation import UnreadableError
-from feedermarket.formats.feeders.tables.phases.parts import Part
+from feedermarket.formats.feeders.tables.phases.parts import TableElement
 from feedermarket.messages.arrays import Floats
 
-Origin = tuple[Cells, int, str]
+Origin = tuple[TableReader, int, str]
 """The table, row and column that name an element's conductors."""
 
 
@@ -21,7 +21,7 @@ class Site:
     base_kv: Floats
     neutral: list[int]
     """By bus, the node that a connection of one letter returns to."""
-    parts: list[Part] = field(default_factory=list)
+    parts: list[TableElement] = field(default_factory=list)
     origins: list[Origin] = field(default_factory=list)
     transformers: dict[int, tuple[TransformerCode, tuple[Winding, ...]]] = field(default_factory=dict)
     """By their place among the parts."""
@@ -32,23 +32,23 @@ class Site:
     def rows(self) -> dict[str, int]:
         return {name: row for row, name in enumerate(self.names)}
 
-    def buses(self, cells: Cells, column: str) -> list[int]:
+    def buses(self, cells: TableReader, column: str) -> list[int]:
         """-1 where the bus is unknown, which is a fault."""
         return list(cells.rows_of(column, self.rows, "buses").tolist())
 
-    def add(self, part: Part, origin: Origin) -> None:
+    def add(self, part: TableElement, origin: Origin) -> None:
         self.parts.append(part)
         self.origins.append(origin)
 
 
-class Row:
+class RowReader:
     """Reads one row's cells. The first that is unreadable is a fault, and ends the `with` block."""
 
-    def __init__(self, cells: Cells, row: int, column: str) -> None:
+    def __init__(self, cells: TableReader, row: int, column: str) -> None:
         self.cells, self.row, self.column = cells, row, column
         """The column that is being read."""
 
-    def __enter__(self) -> "Row":
+    def __enter__(self) -> "RowReader":
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
