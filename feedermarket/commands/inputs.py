@@ -156,8 +156,8 @@ def feeder_command(
     feeder = imported.feeder
     if phases == "unbalanced":
         by_phase = solve_by_phase(feeder, source)
-        solved, lines = by_phase.solved, phase_summary.describe(feeder, by_phase)
-        figures = phase_summary.figures(by_phase)
+        solved, lines = by_phase.solved, phase_summary.describe_by_phase(feeder, by_phase)
+        figures = phase_summary.figures_by_phase(by_phase)
     else:
         flow = solve(feeder)
         solved, lines, figures = flow.solved, summary.describe(feeder, flow), summary.figures(feeder, flow)

@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from feedermarket.dno.network.feeder import BASE_KVA, Branches, Buses, Feeder
 from feedermarket.messages.arrays import Bools, Floats, Ints
@@ -114,3 +116,17 @@ def rehome(feeder: Feeder, home: Ints) -> Feeder:
         ),
         aliases={name: int(number[bus]) for name, bus in feeder.aliases.items() if kept[bus]},
     )
+
+
+def walk(size: int, start: Ints, end: Ints, root: int) -> tuple[Ints, Ints]:
+    """The buses that `root` reaches, nearest first, and each bus's parent, which is negative for none."""
+    order, parent = breadth_first_order(_graph(size, start, end), root, directed=False)
+    return order.astype(np.int64), parent.astype(np.int64)
+
+
+def components(size: int, start: Ints, end: Ints) -> Ints:
+    return connected_components(_graph(size, start, end), directed=False)[1].astype(np.int64)
+
+
+def _graph(size: int, start: Ints, end: Ints) -> coo_array:
+    return coo_array((np.ones(len(start)), (start, end)), shape=(size, size)).tocsr()

@@ -7,7 +7,7 @@ from itertools import chain, compress, pairwise
 import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH, Circuit, Conductors, Connection, Elements, Loads, Nodes
-from feedermarket.formats.feeders.tidy import walk
+from feedermarket.formats.feeders.arrays import walk
 from feedermarket.messages.arrays import Bools, Complexes, Ints
 
 

@@ -9,7 +9,7 @@ from feedermarket.dno.network.circuit import EARTH, Circuit
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.phases import Phases
-from feedermarket.formats.feeders.arrays import make_branches, make_buses
+from feedermarket.formats.feeders.arrays import components, make_branches, make_buses
 from feedermarket.formats.feeders.circuit_arrays import (
     conductor_buses,
     primitives,
@@ -18,7 +18,7 @@ from feedermarket.formats.feeders.circuit_arrays import (
 )
 from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit, Supply
 from feedermarket.formats.feeders.opendss.reduction import Link, as_branch, drawn_kva, joined_buses, star
-from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU, components
+from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 TIE = "source "

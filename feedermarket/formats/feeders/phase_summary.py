@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feedermarket.dno.network.feeder import Feeder
-from feedermarket.dno.network.unbalanced.nominal import NominalFlow
+from feedermarket.dno.network.unbalanced import nominal as unbalanced
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders.devices import device_lines
 from feedermarket.formats.feeders.imported import listed
@@ -15,7 +15,7 @@ _THREE_PHASES = (("a", "b", "c"), ("ab", "bc", "ca"))
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
-def figures(flow: NominalFlow) -> dict[str, object]:
+def figures_by_phase(flow: unbalanced.NominalFlow) -> dict[str, object]:
     by_phase = flow.voltage_by_name()
     return {
         "load_kw": float(flow.flow.grid.admittance.circuit.loads.kw.sum()),
@@ -25,7 +25,7 @@ def figures(flow: NominalFlow) -> dict[str, object]:
     }
 
 
-def unbalance_factors(flow: NominalFlow) -> dict[int, float]:
+def unbalance_factors(flow: unbalanced.NominalFlow) -> dict[int, float]:
     """By bus of three phases, its negative-sequence voltage over its positive, as in IEC 61000-4-30."""
     phasors, found = flow.voltage_pu * np.exp(1j * flow.angle_rad), {}
     buses, first, count = np.unique(flow.bus, return_index=True, return_counts=True)
@@ -37,7 +37,7 @@ def unbalance_factors(flow: NominalFlow) -> dict[int, float]:
     return found
 
 
-def describe(feeder: Feeder, flow: NominalFlow) -> Iterator[str]:
+def describe_by_phase(feeder: Feeder, flow: unbalanced.NominalFlow) -> Iterator[str]:
     admittance = flow.flow.grid.admittance
     circuit, phases = admittance.circuit, Phases(admittance)
     loads, names, load_kw = circuit.loads, circuit.bus_names, dict[str, float]()
@@ -60,7 +60,7 @@ def describe(feeder: Feeder, flow: NominalFlow) -> Iterator[str]:
         yield from aligned(_flow_rows(flow))
 
 
-def _flow_rows(flow: NominalFlow) -> dict[str, str]:
+def _flow_rows(flow: unbalanced.NominalFlow) -> dict[str, str]:
     circuit = flow.flow.grid.admittance.circuit
     rows = {
         "Supply": f"{flow.source_kw:,.1f} kW and {flow.source_kvar:,.1f} kvar",

@@ -4,15 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.errors import refuse
-from feedermarket.formats.feeders.arrays import NOWHERE, append, make_branches, rehome, select
+from feedermarket.formats.feeders.arrays import (
+    NOWHERE,
+    append,
+    components,
+    make_branches,
+    rehome,
+    select,
+    walk,
+)
 from feedermarket.formats.feeders.checks import Locate, check_feeder, made_unique
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.messages.arrays import Bools, Ints
+from feedermarket.messages.arrays import Bools
 
 LEAST_IMPEDANCE_PU = 1e-8
 """Below this the power flow loses its precision."""
@@ -55,20 +61,6 @@ def tidy(
         branches=replace(feeder.branches, name=tuple(made_unique(feeder.branches.name))),
         generators=tuple(replace(one, name=next(names)) for one in feeder.generators),
     )
-
-
-def walk(size: int, start: Ints, end: Ints, root: int) -> tuple[Ints, Ints]:
-    """The buses that `root` reaches, nearest first, and each bus's parent, which is negative for none."""
-    order, parent = breadth_first_order(_graph(size, start, end), root, directed=False)
-    return order.astype(np.int64), parent.astype(np.int64)
-
-
-def components(size: int, start: Ints, end: Ints) -> Ints:
-    return connected_components(_graph(size, start, end), directed=False)[1].astype(np.int64)
-
-
-def _graph(size: int, start: Ints, end: Ints) -> coo_array:
-    return coo_array((np.ones(len(start)), (start, end)), shape=(size, size)).tocsr()
 
 
 def _join_sources(feeder: Feeder, sources: Sequence[SlackSource], notes: list[str]) -> Feeder:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.formats.feeders.matpower import columns
+from feedermarket.formats.feeders.matpower.columns import BRANCH, BUS, COST, GEN
 from feedermarket.formats.feeders.matpower.fields import TABLE as MATPOWER
 from feedermarket.formats.feeders.pandapower.fields import TABLE as PANDAPOWER
 from tests.helpers.file_opf import FORMATS, Matpower, compare
@@ -36,7 +36,7 @@ def test_a_random_file_has_the_cost_and_prices_of_its_own_opf(name, seed):
 
 
 def test_the_table_has_every_column_of_matpower():
-    matrices = {"bus": columns.BUS, "branch": columns.BRANCH, "gen": columns.GEN, "gencost": columns.COST}
+    matrices = {"bus": BUS, "branch": BRANCH, "gen": GEN, "gencost": COST}
     assert [
         name for matrix, names in matrices.items() for name in names if not MATPOWER.row(matrix, name)
     ] == []

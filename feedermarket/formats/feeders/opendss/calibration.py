@@ -1,14 +1,20 @@
 """Fitting the equivalent's regulators to the voltages that OpenDSS found."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.formats.feeders.agreement import solve
-from feedermarket.formats.feeders.opendss.survey import LIGHT_LOAD
+from feedermarket.formats.feeders.opendss.topology import LIGHT_LOAD
 from feedermarket.messages.arrays import Complexes
+
+if TYPE_CHECKING:
+    pass
 
 _LEAST_CURRENT_CHANGE_PU = 1e-3
 """One kVA. A regulator whose current changes less between two load levels gives no slope to fit."""

@@ -9,19 +9,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from feedermarket.formats.feeders.opendss.ratings import stated_amps, stated_kva
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 if TYPE_CHECKING:
-    from feedermarket.formats.feeders.opendss.engine import Engine
+    pass
 
 _LIVE_SHARE = 0.25
 _LIVE_VOLTS = 20.0
 """A node below this, or below that share of its bus's highest voltage, is a neutral or is dead."""
-_PLAUSIBLE = 10
-"""No source's bus is further than this factor from its base voltage."""
-_TRANSFORMERS = ("Transformer", "AutoTrans")
-_PASSIVE = ("Line", "Reactor", "Capacitor", *_TRANSFORMERS)
 
 
 @dataclass(frozen=True)
@@ -118,67 +113,3 @@ class NoLoadCircuit:
 
     def ordered(self, volts_by_node: dict[str, complex]) -> Complexes:
         return np.array([volts_by_node.get(node, 0j) for node in self.nodes])
-
-
-def node_volts(engine: Engine) -> dict[str, complex]:
-    volts = np.nan_to_num(np.array(engine.api.Circuit.YNodeVArray(), dtype=float)).view(complex)
-    return dict(zip(map(str.lower, engine.api.Circuit.YNodeOrder()), volts.tolist(), strict=True))
-
-
-def has_voltage(engine: Engine) -> bool:
-    """A singular circuit "converges" to no voltage at all, or to its currents in place of its voltages."""
-    for _ in engine.each("Vsource"):
-        volts = np.abs(np.array(engine.api.CktElement.Voltages(), float).view(complex)).max()
-        if 1 / _PLAUSIBLE < volts / (1000 * engine.number("basekv")) < _PLAUSIBLE:
-            return bool(np.isfinite(engine.api.Circuit.Losses()).all())
-    return False
-
-
-def primitive_admittance(engine: Engine) -> Complexes:
-    values = np.array(engine.api.CktElement.YPrim(), dtype=float).view(complex)
-    size = math.isqrt(len(values))
-    return values.reshape(size, size).T * engine.phase_copies
-
-
-def read_circuit(engine: Engine) -> NoLoadCircuit:
-    """The circuit as it was last solved. A bus without a base voltage has NaN."""
-    api = engine.api
-    buses, base_volts = [name.lower() for name in api.Circuit.AllBusNames()], []
-    for index in range(len(buses)):
-        api.Circuit.SetActiveBusi(index)
-        base_volts.append(api.Bus.kVBase() * 1000 or math.nan)
-    volts, number = node_volts(engine), {name: index for index, name in enumerate(buses)}
-    return NoLoadCircuit(
-        buses,
-        np.array(base_volts),
-        list(volts),
-        np.array([number[node.rpartition(".")[0]] for node in volts], dtype=np.int64),
-        np.array(list(volts.values())),
-        [_element(engine, kind, name) for kind in _PASSIVE for name in engine.each(kind)],
-        [_supply(engine, name) for name in engine.each("Vsource")],
-    )
-
-
-def _element(engine: Engine, kind: str, name: str) -> Element:
-    amps = stated_amps(engine) if kind == "Line" else math.inf
-    kva = stated_kva(engine) if kind in _TRANSFORMERS else math.inf
-    conductors = np.array(engine.api.CktElement.NodeRef(), dtype=np.int64) - 1
-    amps, kva = (rating * engine.phase_copies if rating > 0 else math.inf for rating in (amps, kva))
-    return Element(
-        f"{kind.lower()}.{name}", conductors, primitive_admittance(engine), amps, kva, amps < math.inf
-    )
-
-
-def _supply(engine: Engine, name: str) -> Supply:
-    phases = engine.api.CktElement.NumPhases()
-    line_to_line = 2 * math.sin(math.pi / phases) if phases > 1 else 1.0
-    base_volts = float(engine.value("basekv")) * 1000 / line_to_line
-    element = _element(engine, "Vsource", name)
-    # Its last solution takes in its angle and its sequence.
-    volts, amperes = (
-        np.array(values, float).view(complex).reshape(2, -1)
-        for values in (engine.api.CktElement.Voltages(), engine.api.CktElement.Currents())
-    )
-    drop = np.linalg.lstsq(element.admittance[:phases, :phases], amperes[0] * engine.phase_copies)[0]
-    behind = np.append(np.round(volts[0] - volts[1] - drop, 8), np.zeros(phases))
-    return Supply(element, base_volts, engine.number("pu"), behind)

@@ -17,9 +17,10 @@ from feedermarket.formats.feeders.opendss.reduction import (
     source_impedance_pu,
     star,
 )
-from feedermarket.formats.feeders.opendss.regulators import Bank, holds_its_bus, make_regulator
+from feedermarket.formats.feeders.opendss.regulators import holds_its_bus, make_regulator
 from feedermarket.formats.feeders.opendss.shifts import loop_shifts
-from feedermarket.formats.feeders.opendss.survey import LIGHT_LOAD, LOAD_STEP, Survey
+from feedermarket.formats.feeders.opendss.survey import Survey
+from feedermarket.formats.feeders.opendss.topology import LIGHT_LOAD, LOAD_STEP, Bank
 from feedermarket.formats.feeders.opendss.unloaded import Unloaded
 from feedermarket.formats.feeders.tidy import SlackSource, tidy
 from feedermarket.messages.arrays import Complexes

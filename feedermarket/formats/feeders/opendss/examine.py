@@ -1,6 +1,9 @@
 """The child process's work: run a model, solve it, and unload it."""
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from opendssdirect import DSSException
@@ -9,21 +12,24 @@ from feedermarket.dno.network.circuit import Circuit
 from feedermarket.dno.network.feeder import NoCircuit
 from feedermarket.errors import InputError, refuse
 from feedermarket.formats.feeders.checks import check_size
-from feedermarket.formats.feeders.opendss.circuit import has_voltage
-from feedermarket.formats.feeders.opendss.devices import disable_opened, disable_strays
+from feedermarket.formats.feeders.imported import listed
+from feedermarket.formats.feeders.opendss.devices import DEVICES, closed_pairs
 from feedermarket.formats.feeders.opendss.engine import Engine, plain_words
 from feedermarket.formats.feeders.opendss.findings import Answer, DssModel
 from feedermarket.formats.feeders.opendss.frequency import settle_frequency
 from feedermarket.formats.feeders.opendss.multiphase.assembly import assemble
 from feedermarket.formats.feeders.opendss.multiphase.wiring import Unrepresentable
 from feedermarket.formats.feeders.opendss.progress import ProgressFile
-from feedermarket.formats.feeders.opendss.ratings import overwritten_notes
+from feedermarket.formats.feeders.opendss.ratings import has_voltage, overwritten_notes
 from feedermarket.formats.feeders.opendss.script import Script
-from feedermarket.formats.feeders.opendss.sequence import count_phase_copies
+from feedermarket.formats.feeders.opendss.sequence import POSITIVE_SEQUENCE
 from feedermarket.formats.feeders.opendss.shapes import Shapes
 from feedermarket.formats.feeders.opendss.shorts import lengthen_shorts, lengthen_sources
 from feedermarket.formats.feeders.opendss.survey import Survey, survey
 from feedermarket.formats.feeders.opendss.unloaded import Unloaded, unload
+
+if TYPE_CHECKING:
+    from feedermarket.formats.feeders.opendss.engine import Engine
 
 _TOLERANCE_PU = 1e-7
 
@@ -111,3 +117,47 @@ def _stated_band(engine: Engine, script: Script) -> tuple[float, float]:
     if not script.options & {"normvminpu", "normvmaxpu"}:
         return np.nan, np.nan
     return engine.api.Settings.NormVminpu(), engine.api.Settings.NormVmaxpu()
+
+
+def disable_strays(engine: Engine, notes: list[str]) -> None:
+    """Devices on buses that nothing else touches, and empty loads, can make the whole circuit singular."""
+    api, strays = engine.api, []
+    wired = {engine.bus() for _ in engine.each("Vsource")}
+    more = api.PDElements.First()
+    while more:
+        wired.update(engine.buses())
+        more = api.PDElements.Next()
+    for kind in DEVICES:
+        for name in engine.each(kind):
+            if engine.bus() not in wired:
+                strays.append(f"{kind.lower()}.{name}")
+                api.CktElement.Enabled(False)
+    actual = {shape.Name() for shape in api.LoadShape if shape.UseActual()}
+    for load in api.Loads:
+        if not (load.kW() or load.kvar() or actual & {load.Daily(), load.Yearly(), load.Duty()}):
+            api.CktElement.Enabled(False)
+    if strays:
+        notes.append(f"Left out, since no branch leads to their bus: {listed(strays)}.")
+
+
+def disable_opened(engine: Engine, notes: list[str]) -> None:
+    """One open phase stops a generator or a battery, while a load keeps its others."""
+    opened = []
+    for kind in DEVICES:
+        for name in engine.each(kind):
+            closed = closed_pairs(engine, kind)
+            if not (any(closed) if kind == "Load" else all(closed)):
+                opened.append(f"{kind.lower()}.{name}")
+                engine.api.CktElement.Enabled(False)
+    if opened:
+        notes.append(f"Left out, since their terminal is open: {listed(opened)}.")
+
+
+def count_phase_copies(engine: Engine, path: Path, notes: list[str]) -> None:
+    if engine.api.Settings.CktModel() != POSITIVE_SEQUENCE:
+        return
+    if any(engine.api.CktElement.NumPhases() > 1 for _ in engine.each("Vsource")):
+        fix = "remove `Set CktModel=Positive`, or write `MakePosSeq` in its place"
+        raise refuse(path, "", "a model of the positive sequence has a source of several phases", fix)
+    engine.phase_copies = 3
+    notes.append("The model is of the positive sequence, so each power and rating counts for three phases.")

@@ -1,12 +1,15 @@
 """The neutral wires that carry load. The balanced equivalent takes any other for earth."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
+from feedermarket.dno.network.circuit import EARTH
+from feedermarket.formats.feeders.arrays import components
 from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit
-from feedermarket.formats.feeders.opendss.multiphase.reach import wire_groups
+from feedermarket.messages.arrays import Ints
 
 _PHASES = 3
 
@@ -26,3 +29,22 @@ def with_neutrals(circuit: NoLoadCircuit, device_nodes: set[str]) -> NoLoadCircu
                 apart[node].append(line)
     neutrals = {int(circuit.node_bus[node]): node for node in sorted(nodes, reverse=True)}
     return replace(circuit, neutrals=neutrals, neutral_lines=dict(apart))
+
+
+OPEN_SIEMENS = 1e-11
+"""OpenDSS leaves a tenth of this at an open conductor."""
+
+
+def wire_groups(size: int, elements: Iterable[Element]) -> Ints:
+    """By node, a label that those share which a conductor of these elements joins from end to end."""
+    ends = [np.zeros((2, 0), np.int64)]
+    for element in elements:
+        half = len(element.conductors) // 2
+        closed = np.abs(element.admittance.diagonal(half)[:half]) >= OPEN_SIEMENS
+        ends.append(element.conductors[: 2 * half].reshape(2, -1)[:, closed])
+    return node_groups(size, *np.hstack(ends))
+
+
+def node_groups(size: int, start: Ints, end: Ints) -> Ints:
+    inside = (start != EARTH) & (end != EARTH)
+    return components(size, start[inside], end[inside])

@@ -7,7 +7,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-_NAME = "progress"
+_PROGRESS_FILE = "progress"
 _COUNTS = struct.Struct("qqqq")
 """The numbers of a `Position`. Its file follows them."""
 _PATH_BYTES = 4096
@@ -30,7 +30,7 @@ class ProgressFile:
     """The child's end. The file is mapped, so that a report costs no system call."""
 
     def __init__(self, scratch: Path) -> None:
-        with (scratch / _NAME).open("w+b") as file:
+        with (scratch / _PROGRESS_FILE).open("w+b") as file:
             file.truncate(_COUNTS.size + _PATH_BYTES)
             self._record = mmap.mmap(file.fileno(), 0)
         self.files: dict[Path, None] = {}
@@ -62,7 +62,7 @@ class ProgressFile:
 
 
 def read_position(scratch: Path) -> Position:
-    path = scratch / _NAME
+    path = scratch / _PROGRESS_FILE
     record = (path.read_bytes() if path.exists() else b"").ljust(_COUNTS.size, b"\0")
     process, bytes_read, statements, line = _COUNTS.unpack_from(record)
     # A name that is being written may end within a character, on which `fsdecode` fails on Windows.

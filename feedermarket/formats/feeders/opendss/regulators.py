@@ -2,103 +2,20 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from feedermarket.dno.network.feeder import BASE_KVA, Regulator
 from feedermarket.formats.feeders.opendss.circuit import NoLoadCircuit
-from feedermarket.formats.feeders.opendss.topology import Buses, Topology
+from feedermarket.formats.feeders.opendss.topology import Bank, RegulatorUnit
 from feedermarket.messages.arrays import Floats
 
 if TYPE_CHECKING:
-    from feedermarket.formats.feeders.opendss.engine import Engine
+    pass
 
 _LEAST_RANGE = 1e-3
 """A bank that moves its bus by less than this from end to end is bypassed."""
-
-
-@dataclass(frozen=True)
-class RegulatorUnit:
-    """One RegControl and its transformer."""
-
-    name: str
-    transformer: str
-    winding: int
-    """The one that is sensed, from 1."""
-    tap_winding: int
-    bus: str
-    phases: int
-    delta: bool
-    set_point_volts: float
-    """This, the band and the compensator are on the primary side."""
-    band_volts: float
-    compensator_ohm: complex
-    remote: bool
-    taps: tuple[float, float]
-    positions: int
-
-
-@dataclass(frozen=True)
-class Bank:
-    buses: Buses
-    regulated: int
-    units: list[RegulatorUnit]
-
-
-def read_units(engine: Engine) -> list[RegulatorUnit]:
-    controls, transformers, units = engine.api.RegControls, engine.api.Transformers, []
-    for name in list(engine.each("RegControl")):
-        controls.Name(name)
-        ratio, amps, winding = (
-            controls.PTRatio(),
-            controls.CTPrimary() * engine.phase_copies,
-            controls.Winding(),
-        )
-        sensing = {
-            "set_point_volts": controls.ForwardVreg() * ratio,
-            "band_volts": controls.ForwardBand() * ratio,
-            "compensator_ohm": complex(controls.ForwardR(), controls.ForwardX()) * ratio / (amps or np.inf),
-            "remote": bool(controls.MonitoredBus()) or float(engine.value("ldc_z")) != 0,
-        }
-        # With a MaxTapChange of 0 the tap is locked.
-        transformer, tap_winding, moves = (
-            controls.Transformer().lower(),
-            controls.TapWinding(),
-            controls.MaxTapChange(),
-        )
-        transformers.Name(transformer)
-        transformers.Wdg(winding)
-        bus, phases, delta = (
-            engine.bus(winding - 1),
-            engine.api.CktElement.NumPhases(),
-            transformers.IsDelta(),
-        )
-        transformers.Wdg(tap_winding)
-        span = {"taps": (transformers.MinTap(), transformers.MaxTap()), "positions": transformers.NumTaps()}
-        if moves and engine.api.CktElement.Enabled():
-            units.append(
-                RegulatorUnit(name, transformer, winding, tap_winding, bus, phases, delta, **sensing, **span)
-            )
-    return units
-
-
-def set_taps(engine: Engine, taps: Iterable[tuple[RegulatorUnit, float]]) -> None:
-    for unit, tap in taps:
-        engine.run(f'edit "transformer.{unit.transformer}" wdg={unit.tap_winding} tap={tap!r}')
-
-
-def find_banks(
-    circuit: NoLoadCircuit, layout: Topology, units: Sequence[RegulatorUnit], number: dict[str, int]
-) -> list[Bank]:
-    banks = defaultdict(list)
-    for unit in units:
-        if buses := layout.group_of(f"transformer.{unit.transformer}"):
-            banks[buses, number[unit.bus]].append(unit)
-    return [Bank(buses, regulated, members) for (buses, regulated), members in banks.items()]
 
 
 def make_regulator(circuit: NoLoadCircuit, bank: Bank, branch: int, gains: Floats) -> Regulator | None:

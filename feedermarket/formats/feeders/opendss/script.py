@@ -171,7 +171,7 @@ class Script:
             case "setbusxy":
                 given = {name[:1] or "bxy"[min(n, 2)]: value for n, (name, value) in enumerate(rest)}
                 self.coordinates |= one_position([given.get(key, "") for key in "bxy"])
-            case "enable" | "disable" | "open" | "close" if first.lower().startswith(f"{wind.CLASS}."):
+            case "enable" | "disable" | "open" | "close" if first.lower().startswith(f"{wind.WIND_CLASS}."):
                 self._define("edit", first, [("enabled", "yes" if command in ("enable", "close") else "no")])
             case _ if command in permitted.POSITIONAL_COMMANDS:
                 rule = rule_for(first.partition(".")[0])
@@ -273,7 +273,7 @@ class Script:
             raise Unfit("no element is named", "name the element as Class.name, or remove the line")
         if command == "new":
             self._admits(self._kind, name=self._element.partition(".")[2].lower())
-        if self._kind == wind.CLASS:
+        if self._kind == wind.WIND_CLASS:
             self._define_turbine(command, parameters)
         if (rule := rule_for(self._kind)) is None or rule.withheld:
             return
@@ -299,9 +299,9 @@ class Script:
         if command != "more":
             rebuild.element_name(self._element, is_pattern=command == "batchedit")
             self.turbines.choose(command, element)
-        for name, value in naming.named(parameters, wind.PROPERTIES, wind.CLASS):
-            self._admits(wind.CLASS, name, value, element)
-            self.turbines.set(name, self._value(wind.CLASS, name, value))
+        for name, value in naming.named(parameters, wind.WIND_PROPERTIES, wind.WIND_CLASS):
+            self._admits(wind.WIND_CLASS, name, value, element)
+            self.turbines.set(name, self._value(wind.WIND_CLASS, name, value))
 
     def _define_again(self, head: str, properties: str) -> None:
         """Elements are looked up by name, so the engine never holds two of one."""

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.formats.feeders.tidy import SlackSource, components, walk
+from feedermarket.formats.feeders.arrays import components, walk
+from feedermarket.formats.feeders.tidy import SlackSource
 from feedermarket.messages.arrays import Floats, Ints
 
 _STRAY_DEG = 0.01

@@ -8,7 +8,7 @@ import numpy as np
 
 from feedermarket.dno.network.feeder import BASE_KVA
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.circuit import primitive_admittance
+from feedermarket.formats.feeders.opendss.ratings import primitive_admittance
 from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU, SHORT_PU
 
 if TYPE_CHECKING:

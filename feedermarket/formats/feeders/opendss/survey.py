@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING
 
 from feedermarket.dno.network.feeder import ExistingGenerator, Profile
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.circuit import node_volts, primitive_admittance
-from feedermarket.formats.feeders.opendss.devices import VARIABLE, Device, read_generators, read_loads
+from feedermarket.formats.feeders.opendss.devices import VARIABLE, Device, read_loads
+from feedermarket.formats.feeders.opendss.generators import read_generators
+from feedermarket.formats.feeders.opendss.ratings import node_volts, primitive_admittance
 from feedermarket.formats.feeders.opendss.shapes import Shapes
+from feedermarket.formats.feeders.opendss.topology import LIGHT_LOAD, LOAD_STEP
 from feedermarket.formats.feeders.opendss.wind import Turbine
 from feedermarket.messages.arrays import Complexes
 
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
 
-LIGHT_LOAD = 0.3
-"""The second point at which regulators are fitted, as a share of nominal load."""
-LOAD_STEP = 0.1
 _LIGHTER = tuple(round(LOAD_STEP * n, 1) for n in range(9, 0, -1))
 _HEAVIER = tuple(round(LOAD_STEP * n, 1) for n in range(11, 16))
 

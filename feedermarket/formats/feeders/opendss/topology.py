@@ -1,16 +1,22 @@
 """Which elements join which buses, in which direction, and at what base voltage."""
 
+from __future__ import annotations
+
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from feedermarket.formats.feeders.arrays import components, walk
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit
 from feedermarket.formats.feeders.opendss.reduction import joined_buses, two_port
-from feedermarket.formats.feeders.tidy import components, walk
 from feedermarket.messages.arrays import Ints
+
+if TYPE_CHECKING:
+    pass
 
 _WRONG_BASE = 0.15
 """A bus this far from 1 p.u. at no load has the base voltage of some other level."""
@@ -109,3 +115,48 @@ def gather_phases(circuit: NoLoadCircuit, layout: Topology, regulated: Collectio
                 near.update(buses)
                 home[np.isin(home, list(ends))] = max(ends, key=lambda bus: (circuit.phases[bus], -bus))
     return home
+
+
+@dataclass(frozen=True)
+class RegulatorUnit:
+    """One RegControl and its transformer."""
+
+    name: str
+    transformer: str
+    winding: int
+    """The one that is sensed, from 1."""
+    tap_winding: int
+    bus: str
+    phases: int
+    delta: bool
+    set_point_volts: float
+    """This, the band and the compensator are on the primary side."""
+    band_volts: float
+    compensator_ohm: complex
+    remote: bool
+    taps: tuple[float, float]
+    positions: int
+
+
+@dataclass(frozen=True)
+class Bank:
+    buses: Buses
+    regulated: int
+    units: list[RegulatorUnit]
+
+
+def find_banks(
+    circuit: NoLoadCircuit, layout: Topology, units: Sequence[RegulatorUnit], number: dict[str, int]
+) -> list[Bank]:
+    banks = defaultdict(list)
+    for unit in units:
+        if buses := layout.group_of(f"transformer.{unit.transformer}"):
+            banks[buses, number[unit.bus]].append(unit)
+    return [Bank(buses, regulated, members) for (buses, regulated), members in banks.items()]
+
+
+LIGHT_LOAD = 0.3
+"""The second point at which regulators are fitted, as a share of nominal load."""
+
+
+LOAD_STEP = 0.1

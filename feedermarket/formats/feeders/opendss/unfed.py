@@ -15,8 +15,9 @@ from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit
 from feedermarket.formats.feeders.opendss.devices import Device
-from feedermarket.formats.feeders.opendss.multiphase.reach import open_conductors, wire_groups
+from feedermarket.formats.feeders.opendss.multiphase.reach import open_conductors
 from feedermarket.formats.feeders.opendss.multiphase.wiring import wired_element
+from feedermarket.formats.feeders.opendss.neutrals import wire_groups
 from feedermarket.formats.feeders.opendss.topology import lay_out, with_base_voltages
 from feedermarket.formats.feeders.opendss.unloaded import Unloaded
 from feedermarket.messages.arrays import Bools

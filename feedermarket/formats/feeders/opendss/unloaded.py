@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.circuit import NoLoadCircuit, has_voltage, node_volts, read_circuit
+from feedermarket.formats.feeders.opendss.circuit import Element, NoLoadCircuit, Supply
 from feedermarket.formats.feeders.opendss.devices import DEVICES
 from feedermarket.formats.feeders.opendss.neutrals import with_neutrals
-from feedermarket.formats.feeders.opendss.regulators import Bank, find_banks, read_units, set_taps
+from feedermarket.formats.feeders.opendss.ratings import (
+    has_voltage,
+    node_volts,
+    primitive_admittance,
+    stated_amps,
+    stated_kva,
+)
 from feedermarket.formats.feeders.opendss.survey import Survey, disable
-from feedermarket.formats.feeders.opendss.topology import Topology, gather_phases, lay_out, with_base_voltages
+from feedermarket.formats.feeders.opendss.topology import (
+    Bank,
+    RegulatorUnit,
+    Topology,
+    find_banks,
+    gather_phases,
+    lay_out,
+    with_base_voltages,
+)
 from feedermarket.messages.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -95,3 +111,95 @@ def _gains(engine: Engine, circuit: NoLoadCircuit, banks: list[Bank]) -> Floats:
         )
         gains[:, extreme] = rise[after] / rise[before]
     return gains
+
+
+_TRANSFORMERS = ("Transformer", "AutoTrans")
+
+
+_PASSIVE = ("Line", "Reactor", "Capacitor", *_TRANSFORMERS)
+
+
+def read_circuit(engine: Engine) -> NoLoadCircuit:
+    """The circuit as it was last solved. A bus without a base voltage has NaN."""
+    api = engine.api
+    buses, base_volts = [name.lower() for name in api.Circuit.AllBusNames()], []
+    for index in range(len(buses)):
+        api.Circuit.SetActiveBusi(index)
+        base_volts.append(api.Bus.kVBase() * 1000 or math.nan)
+    volts, number = node_volts(engine), {name: index for index, name in enumerate(buses)}
+    return NoLoadCircuit(
+        buses,
+        np.array(base_volts),
+        list(volts),
+        np.array([number[node.rpartition(".")[0]] for node in volts], dtype=np.int64),
+        np.array(list(volts.values())),
+        [_element(engine, kind, name) for kind in _PASSIVE for name in engine.each(kind)],
+        [_supply(engine, name) for name in engine.each("Vsource")],
+    )
+
+
+def _element(engine: Engine, kind: str, name: str) -> Element:
+    amps = stated_amps(engine) if kind == "Line" else math.inf
+    kva = stated_kva(engine) if kind in _TRANSFORMERS else math.inf
+    conductors = np.array(engine.api.CktElement.NodeRef(), dtype=np.int64) - 1
+    amps, kva = (rating * engine.phase_copies if rating > 0 else math.inf for rating in (amps, kva))
+    return Element(
+        f"{kind.lower()}.{name}", conductors, primitive_admittance(engine), amps, kva, amps < math.inf
+    )
+
+
+def _supply(engine: Engine, name: str) -> Supply:
+    phases = engine.api.CktElement.NumPhases()
+    line_to_line = 2 * math.sin(math.pi / phases) if phases > 1 else 1.0
+    base_volts = float(engine.value("basekv")) * 1000 / line_to_line
+    element = _element(engine, "Vsource", name)
+    # Its last solution takes in its angle and its sequence.
+    volts, amperes = (
+        np.array(values, float).view(complex).reshape(2, -1)
+        for values in (engine.api.CktElement.Voltages(), engine.api.CktElement.Currents())
+    )
+    drop = np.linalg.lstsq(element.admittance[:phases, :phases], amperes[0] * engine.phase_copies)[0]
+    behind = np.append(np.round(volts[0] - volts[1] - drop, 8), np.zeros(phases))
+    return Supply(element, base_volts, engine.number("pu"), behind)
+
+
+def read_units(engine: Engine) -> list[RegulatorUnit]:
+    controls, transformers, units = engine.api.RegControls, engine.api.Transformers, []
+    for name in list(engine.each("RegControl")):
+        controls.Name(name)
+        ratio, amps, winding = (
+            controls.PTRatio(),
+            controls.CTPrimary() * engine.phase_copies,
+            controls.Winding(),
+        )
+        sensing = {
+            "set_point_volts": controls.ForwardVreg() * ratio,
+            "band_volts": controls.ForwardBand() * ratio,
+            "compensator_ohm": complex(controls.ForwardR(), controls.ForwardX()) * ratio / (amps or np.inf),
+            "remote": bool(controls.MonitoredBus()) or float(engine.value("ldc_z")) != 0,
+        }
+        # With a MaxTapChange of 0 the tap is locked.
+        transformer, tap_winding, moves = (
+            controls.Transformer().lower(),
+            controls.TapWinding(),
+            controls.MaxTapChange(),
+        )
+        transformers.Name(transformer)
+        transformers.Wdg(winding)
+        bus, phases, delta = (
+            engine.bus(winding - 1),
+            engine.api.CktElement.NumPhases(),
+            transformers.IsDelta(),
+        )
+        transformers.Wdg(tap_winding)
+        span = {"taps": (transformers.MinTap(), transformers.MaxTap()), "positions": transformers.NumTaps()}
+        if moves and engine.api.CktElement.Enabled():
+            units.append(
+                RegulatorUnit(name, transformer, winding, tap_winding, bus, phases, delta, **sensing, **span)
+            )
+    return units
+
+
+def set_taps(engine: Engine, taps: Iterable[tuple[RegulatorUnit, float]]) -> None:
+    for unit, tap in taps:
+        engine.run(f'edit "transformer.{unit.transformer}" wdg={unit.tap_winding} tap={tap!r}')

@@ -18,8 +18,8 @@ from feedermarket.messages.arrays import Floats
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
 
-CLASS = "windgen"
-PROPERTIES = (  # noqa: SIM905
+WIND_CLASS = "windgen"
+WIND_PROPERTIES = (  # noqa: SIM905
     "phases bus1 kv kw pf model yearly daily duty conn kvar class debugtrace vminpu vmaxpu kva mva dutystart "
     "dynamiceq dynout rthev xthev vss pss qss vwind qmode simmechflg apcflg qflg delt0 n_wtg vv_curve ag cp "
     "lamda p pd ploss rad vcutin vcutout spectrum basefreq enabled like"
@@ -60,7 +60,7 @@ class Turbine:
             self.kva = 1000 * rebuild.number(name, text)
         elif name == "kvar":
             self.pf = math.copysign(math.cos(math.atan2(kvar := rebuild.number(name, text), self.kw)), kvar)
-        elif name in PROPERTIES and name in vars(self):
+        elif name in WIND_PROPERTIES and name in vars(self):
             setattr(self, name, rebuild.number(name, text))
 
     def output_kw(self, engine: Engine, speeds: Floats) -> Floats:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH, CapacitorSwitch
-from feedermarket.formats.feeders.opendss.circuit import primitive_admittance
 from feedermarket.formats.feeders.opendss.multiphase.wiring import Numbering, WiredElement, bus_of
+from feedermarket.formats.feeders.opendss.ratings import primitive_admittance
 from feedermarket.messages.arrays import Complexes
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def read_capacitor_switches(
             continue
         if capacitor in controls:
             held[f"capcontrol.{name}"] = "another control switches the same capacitor"
-        elif isinstance(control := _read(engine, name, capacitor, parts, live), Switched):
+        elif isinstance(control := _capacitor_switch(engine, name, capacitor, parts, live), Switched):
             controls[capacitor] = control
         else:
             held[f"capcontrol.{name}"] = control
@@ -66,7 +66,7 @@ def read_capacitor_switches(
     ]
 
 
-def _read(
+def _capacitor_switch(
     engine: Engine, name: str, capacitor: str, parts: dict[str, WiredElement], live: set[str]
 ) -> Switched | str:
     """Or why it cannot be modelled. Its `least_kvar` is that of the first step."""

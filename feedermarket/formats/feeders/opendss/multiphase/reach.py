@@ -1,17 +1,12 @@
 """Taking out the nodes that no source reaches, which would make the admittance matrix singular."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH
-from feedermarket.formats.feeders.opendss.circuit import Element
 from feedermarket.formats.feeders.opendss.multiphase.wiring import WiredElement
-from feedermarket.formats.feeders.tidy import components
+from feedermarket.formats.feeders.opendss.neutrals import OPEN_SIEMENS, node_groups
 from feedermarket.messages.arrays import Bools, Ints
 
-_OPEN_SIEMENS = 1e-11
-"""OpenDSS leaves a tenth of this at an open conductor."""
 _ROUNDING = 1e-12
 """An admittance below this share of an element's largest is lost in rounding."""
 
@@ -24,7 +19,7 @@ def drop_unreached(parts: dict[str, WiredElement], returns: Bools) -> Bools:
     """
     size, links, couplings, fed = len(returns), [], [], []
     for name, part in parts.items():
-        part.siemens[np.abs(part.siemens) < _OPEN_SIEMENS] = 0
+        part.siemens[np.abs(part.siemens) < OPEN_SIEMENS] = 0
         row, column = part.siemens.nonzero()
         couplings.append(part.nodes[np.stack([row, column])])
         links.append(couplings[-1][:, _conducts(name, len(part.nodes), row, column)])
@@ -32,7 +27,7 @@ def drop_unreached(parts: dict[str, WiredElement], returns: Bools) -> Bools:
             fed += part.nodes[row].tolist()
     fed = [node for node in fed if node != EARTH]
     start, end = np.hstack(links)
-    wire, coupled = _groups(size, start, end), _groups(size, *np.hstack(couplings))
+    wire, coupled = node_groups(size, start, end), node_groups(size, *np.hstack(couplings))
     earthed = start[(end == EARTH) & (start != EARTH)]
     excited = np.isin(coupled, coupled[fed]) | np.isin(coupled, coupled[returns])
     kept = np.isin(wire, wire[fed]) | (np.isin(wire, wire[earthed]) & excited)
@@ -44,24 +39,9 @@ def drop_unreached(parts: dict[str, WiredElement], returns: Bools) -> Bools:
     return kept
 
 
-def wire_groups(size: int, elements: Iterable[Element]) -> Ints:
-    """By node, a label that those share which a conductor of these elements joins from end to end."""
-    ends = [np.zeros((2, 0), np.int64)]
-    for element in elements:
-        half = len(element.conductors) // 2
-        closed = np.abs(element.admittance.diagonal(half)[:half]) >= _OPEN_SIEMENS
-        ends.append(element.conductors[: 2 * half].reshape(2, -1)[:, closed])
-    return _groups(size, *np.hstack(ends))
-
-
 def _conducts(name: str, size: int, row: Ints, column: Ints) -> Bools:
     """A line's other entries only induce a voltage."""
     return np.abs(row - column) == size // 2 if name.startswith("line.") else row != column
-
-
-def _groups(size: int, start: Ints, end: Ints) -> Ints:
-    inside = (start != EARTH) & (end != EARTH)
-    return components(size, start[inside], end[inside])
 
 
 def open_conductors(part: WiredElement, floating: Bools) -> None:

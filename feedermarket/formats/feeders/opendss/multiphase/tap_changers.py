@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feedermarket.dno.network.circuit import TapChanger
-from feedermarket.formats.feeders.opendss.circuit import primitive_admittance
 from feedermarket.formats.feeders.opendss.multiphase.wiring import Numbering, WiredElement
+from feedermarket.formats.feeders.opendss.ratings import primitive_admittance
 from feedermarket.formats.feeders.opendss.survey import Survey
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def read_tap_changers(
         if (transformer, winding) in found:
             held[f"regcontrol.{name}"] = "another control moves the same tap"
             continue
-        tapped = _read(engine, name, transformer)
+        tapped = _tap_changer(engine, name, transformer)
         if isinstance(tapped, Tapped) and not all(live.intersection(pair) for pair in tapped.remote_pt):
             tapped = "the bus that it holds has no supply"
         tap: float | None
@@ -91,7 +91,7 @@ def _set_apart_earthing(part: WiredElement, winding: list[int]) -> None:
         part.extend(np.array(winding)[to_earth != 0], np.diag(to_earth[to_earth != 0]))
 
 
-def _read(engine: Engine, name: str, transformer: str) -> Tapped | str:
+def _tap_changer(engine: Engine, name: str, transformer: str) -> Tapped | str:
     """Or why it cannot be modelled."""
     engine.activate(f"regcontrol.{name}")
     sensed, tapped = (int(engine.value(key)) - 1 for key in ("winding", "tapwinding"))

@@ -11,19 +11,19 @@ from feedermarket.dno.network.feeder import BASE_KVA, Branches, Feeder, Switched
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.flow import Flow, Grid
 from feedermarket.dno.network.unbalanced.nominal import nominal_flow
-from feedermarket.formats.feeders.arrays import append, make_branches, make_buses, select
+from feedermarket.formats.feeders.arrays import append, components, make_branches, make_buses, select
 from feedermarket.formats.feeders.circuit_arrays import conductor_buses
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.calibration import Target, calibrate
 from feedermarket.formats.feeders.opendss.circuit import NoLoadCircuit
 from feedermarket.formats.feeders.opendss.equivalent import STIFF_DROP_PU
 from feedermarket.formats.feeders.opendss.reduction import SWITCH_PU, drawn_kva, source_impedance_pu
-from feedermarket.formats.feeders.opendss.regulators import Bank, RegulatorUnit, holds_its_bus, make_regulator
+from feedermarket.formats.feeders.opendss.regulators import holds_its_bus, make_regulator
 from feedermarket.formats.feeders.opendss.shifts import loop_shifts
-from feedermarket.formats.feeders.opendss.survey import LIGHT_LOAD, LOAD_STEP
+from feedermarket.formats.feeders.opendss.topology import LIGHT_LOAD, LOAD_STEP, Bank, RegulatorUnit
 from feedermarket.formats.feeders.outline import TIE, outline, unloaded_view
 from feedermarket.formats.feeders.tables.phases.read import PhaseTables
-from feedermarket.formats.feeders.tidy import SlackSource, components, tidy
+from feedermarket.formats.feeders.tidy import SlackSource, tidy
 from feedermarket.messages.arrays import Floats
 
 _LEVELS = [round(LOAD_STEP * step, 1) for step in range(1, 16)]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from feedermarket.dno.network.circuit import EARTH, Circuit, Conductors, Elements, Nodes
+from feedermarket.formats.feeders.arrays import components
 from feedermarket.formats.feeders.circuit_arrays import conductor_buses, primitives
 from feedermarket.formats.feeders.tables.phases.models import (
     TransformerCode,
@@ -17,11 +18,10 @@ from feedermarket.formats.feeders.tables.phases.models import (
     transformer_admittance,
 )
 from feedermarket.formats.feeders.tables.phases.notation import GROUND, PHASES
-from feedermarket.formats.feeders.tidy import components
 from feedermarket.messages.arrays import Bools, Complexes, Ints
 
 KINDS = ("line", "transformer", "shunt", "source")
-_NUMBERS = 2**20
+_KEYS_A_BUS = 2**20
 """More than any node's number, so that a bus and a number make one integer."""
 
 
@@ -97,18 +97,18 @@ class ConductorIndex:
         )
         self._known = np.unique(keys[keys != EARTH])
         self.node = np.where(keys == EARTH, EARTH, np.searchsorted(self._known, keys))
-        self.nodes = Nodes(*np.divmod(self._known, _NUMBERS))
+        self.nodes = Nodes(*np.divmod(self._known, _KEYS_A_BUS))
         self._node_of = {key: node for node, key in enumerate(self._known.tolist())}
 
     def _keys(self, buses: Ints, numbers: Ints) -> Ints:
         earthed = (numbers == GROUND) | (self._earthed[buses] & ~np.isin(numbers, PHASES))
-        return np.where(earthed, EARTH, buses * _NUMBERS + numbers)
+        return np.where(earthed, EARTH, buses * _KEYS_A_BUS + numbers)
 
     def find(self, bus: int, number: int) -> int | None:
         """None if no conductor reaches that node."""
         if number == GROUND or (self._earthed[bus] and number not in PHASES):
             return EARTH
-        return self._node_of.get(bus * _NUMBERS + number)
+        return self._node_of.get(bus * _KEYS_A_BUS + number)
 
     def supplied(self) -> Bools:
         """By node: whether a phase has a path to a source, and a neutral to a winding or to earth."""

@@ -112,7 +112,7 @@ def _parts_named(cells: TableReader, column: str, site: Site, kinds: Sequence[st
     return list(cells.rows_of(column, names, among).tolist())
 
 
-def _conductors(text: str, site: Site, place: int) -> tuple[int, ...]:
+def _named_conductors(text: str, site: Site, place: int) -> tuple[int, ...]:
     part, size = site.parts[place], len(site.parts[place].numbers)
     if text.lower() in SIDES and place in site.transformers:
         return models.conductors_of(site.transformers[place][1], SIDES.index(text.lower()))
@@ -154,10 +154,12 @@ def read_regulators(cells: TableReader, site: Site) -> list[Wired]:
             if site.parts[place].kind == "line" and site.parts[place].paths:
                 raise UnreadableError("is a line", "name a row of transformers.csv")
             at.column = "tap_side"
-            tapped = _conductors(sides[row], site, place)
+            tapped = _named_conductors(sides[row], site, place)
             at.column = "sensed_side"
             sensed = (
-                _conductors(texts["sensed_side"][row], site, place) if texts["sensed_side"][row] else tapped
+                _named_conductors(texts["sensed_side"][row], site, place)
+                if texts["sensed_side"][row]
+                else tapped
             )
             at.column, part = "pt", site.parts[place]
             bus = part.bus_of(sensed)
@@ -166,7 +168,7 @@ def read_regulators(cells: TableReader, site: Site) -> list[Wired]:
                 pt = notation.parse_connection(texts["pt"][row], site.neutral[bus])
             if texts["ct"][row]:
                 at.column = "ct"
-                ct = _conductors(texts["ct"][row], site, place)
+                ct = _named_conductors(texts["ct"][row], site, place)
             else:
                 ct = tuple(_on_nodes(part.numbers, sensed, [first for first, _ in pt]))
             pairs = {"pt": (bus, pt)}
@@ -252,14 +254,14 @@ def read_capacitor_controls(cells: TableReader, site: Site) -> list[Wired]:
             part = site.parts[place]
             own = {"conductors": (place, tuple(range(len(part.numbers))))}
             if texts["conductors"][row]:
-                own["conductors"] = place, _conductors(texts["conductors"][row], site, place)
+                own["conductors"] = place, _named_conductors(texts["conductors"][row], site, place)
             elif (
                 part.paths is not None and GROUND not in part.numbers and not set(part.numbers) <= set(PHASES)
             ):
                 site.parts[place] = extended(part, own["conductors"][1], _STAR_LEAK * part.admittance)
             if measures[row]:
                 at.column = "ct_side"
-                ct = _conductors(sides[row], site, ct_parts[row])
+                ct = _named_conductors(sides[row], site, ct_parts[row])
                 if texts["ct"][row]:
                     at.column, numbers = "ct", site.parts[ct_parts[row]].numbers
                     ct = tuple(_on_nodes(numbers, ct, notation.parse_nodes(texts["ct"][row])))
