@@ -14,7 +14,7 @@ from opendssdirect import dss
 
 from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.formats.feeders.agreement import by_name, losses_kw
+from feedermarket.formats.feeders.nominal import by_name, losses_kw
 
 LOAD_LEVELS = (1.0, 0.6, 0.3)
 

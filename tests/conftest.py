@@ -3,9 +3,8 @@ import pytest
 import feedermarket
 from feedermarket.cli import main
 from feedermarket.formats.feeders.opendss import supervisor
-from feedermarket.formats.feeders.opendss.findings import Answer
-from feedermarket.formats.feeders.opendss.progress import ProgressFile
-from feedermarket.formats.feeders.opendss.transport import decode, encode
+from feedermarket.formats.feeders.opendss.child import ProgressFile, decode, encode
+from feedermarket.formats.feeders.opendss.survey import Answer
 from tests.helpers import ROOT
 from tests.helpers.town import Town
 from tests.helpers.village import village

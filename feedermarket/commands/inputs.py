@@ -139,10 +139,10 @@ def feeder_command(
     ] = "balanced",
 ) -> None:
     """Read a feeder, say what was read and left out, and solve it at nominal load."""
-    from feedermarket.formats.feeders import lumping, phase_summary, read_feeder, summary
-    from feedermarket.formats.feeders.agreement import CHECK_UNITS, solve, solve_by_phase
+    from feedermarket.formats.feeders import lumping, nominal, read_feeder
     from feedermarket.formats.feeders.coordinates import add_coordinates
     from feedermarket.formats.feeders.devices import device_records
+    from feedermarket.formats.feeders.nominal import CHECK_UNITS, solve, solve_by_phase
 
     if whole_circuit and not lump_secondaries and buses is None:
         raise refuse(source, "--whole-circuit", "nothing is lumped", "add --lump-secondaries or --buses")
@@ -156,11 +156,11 @@ def feeder_command(
     feeder = imported.feeder
     if phases == "unbalanced":
         by_phase = solve_by_phase(feeder, source)
-        solved, lines = by_phase.solved, phase_summary.describe_by_phase(feeder, by_phase)
-        figures = phase_summary.figures_by_phase(by_phase)
+        solved, lines = by_phase.solved, nominal.describe_by_phase(feeder, by_phase)
+        figures = nominal.figures_by_phase(by_phase)
     else:
         flow = solve(feeder)
-        solved, lines, figures = flow.solved, summary.describe(feeder, flow), summary.figures(feeder, flow)
+        solved, lines, figures = flow.solved, nominal.describe(feeder, flow), nominal.figures(feeder, flow)
     console = stderr if as_json else stdout
     if not as_json:
         console.print("\n".join(lines))
@@ -179,9 +179,7 @@ def feeder_command(
 
 def _save(imported: "Imported", folder: Path, overwrite: bool) -> None:
     from feedermarket.formats.feeders import write_tables
-    from feedermarket.formats.feeders.tables.columns import BALANCED, PHASES_FOLDER
-    from feedermarket.formats.feeders.tables.finding import table_files
-    from feedermarket.formats.feeders.tables.phases.columns import WITH_PHASES
+    from feedermarket.formats.feeders.tables.folder import BALANCED, PHASES_FOLDER, WITH_PHASES, table_files
 
     if folder.exists() and not folder.is_dir():
         raise refuse(folder, "--save", "this is a file", "name a folder")

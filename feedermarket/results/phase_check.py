@@ -16,8 +16,8 @@ from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
 from feedermarket.dno.network.unbalanced.phases import Phases
-from feedermarket.formats.feeders.circuit_arrays import conductor_buses
-from feedermarket.formats.feeders.outline import homes, outline
+from feedermarket.formats.feeders.arrays import conductor_buses
+from feedermarket.formats.feeders.equivalent.outline import homes, outline
 from feedermarket.messages.accounts import Columns
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.results.rows import phase_figures

@@ -13,7 +13,7 @@ from feedermarket.dno.clearing import Clearing, Positions
 from feedermarket.dno.network.unbalanced.branches import conductor_branches
 from feedermarket.dno.states import EXPECTED_SHARE
 from feedermarket.errors import refuse
-from feedermarket.formats.feeders.outline import homes
+from feedermarket.formats.feeders.equivalent.outline import homes
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.report.charts import (

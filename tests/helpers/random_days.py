@@ -12,7 +12,7 @@ from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.formats.feeders.outline import outline
+from feedermarket.formats.feeders.equivalent.outline import outline
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.case import Case

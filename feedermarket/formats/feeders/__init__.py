@@ -6,7 +6,7 @@ from pathlib import Path
 from feedermarket import bundled
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.imported import Imported
-from feedermarket.formats.feeders.tables.columns import ABOUT_FILE
+from feedermarket.formats.feeders.tables.folder import ABOUT_FILE
 from feedermarket.formats.feeders.tables.read import read_tables
 from feedermarket.formats.feeders.tables.write import write_tables
 
@@ -20,7 +20,7 @@ _KINDS = f"a .dss, .m or pandapower .json file, a folder of tables, or one of {'
 def read_feeder(source: object, folder: Path = Path()) -> Imported:
     """Read a bundled name, a path from `folder`, or a pandapower network. A bundled name wins over a path."""
     if not isinstance(source, str | Path):
-        from feedermarket.formats.feeders.pandapower.convert import convert_network
+        from feedermarket.formats.feeders.pandapower.read import convert_network
 
         return convert_network(source, "the pandapower network")
     if source in BUNDLED:

@@ -1,5 +1,7 @@
 """What a reader does with each element and field of its format: one table, which it obeys and the docs print.
 
+What a reader does with each element and field of its format: one table, which it obeys and the docs print.
+
 A format keeps its table as `TABLE` in the `fields.py` of its own folder.
 """
 
@@ -8,6 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from importlib import import_module
+from pathlib import Path
 
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.imported import listed
@@ -104,3 +108,28 @@ class Audit:
 
 def _naming(subject: str, names: list[str]) -> str:
     return f"{subject} ({listed(names)})" if names else subject
+
+
+_OPENING = """\
+# What is read from a feeder file
+
+Each reader obeys its table below. An element or field that a table lacks gets a note.
+
+| Use | Meaning |
+| --- | --- |
+| Used | It enters the feeder |
+| Noted | It could change a flow, a limit or a cost, and is not used. A note names it when the file sets it |
+| Refused | The import stops with an error that names it |
+| No effect | It changes no flow, limit or cost, and is passed over |
+
+This page is generated from the tables that the readers use."""
+
+
+def reference() -> str:
+    formats = sorted(path.parent.name for path in Path(__file__).parent.glob("*/fields.py"))
+    tables = [import_module(f"{__package__}.{name}.fields").TABLE for name in formats]
+    return "\n\n".join([_OPENING, *("\n".join(table.markdown()) for table in tables)]) + "\n"
+
+
+if __name__ == "__main__":
+    print(reference(), end="")

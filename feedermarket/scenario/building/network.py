@@ -17,10 +17,9 @@ from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.ratings import with_amperes, with_branch_amperes, with_branch_ratings
 from feedermarket.dno.network.unbalanced.scaling import in_parallel, with_source_voltage
 from feedermarket.formats.feeders import BUNDLED, read_feeder
-from feedermarket.formats.feeders.agreement import CHECK_UNITS
+from feedermarket.formats.feeders.equivalent.outline import outline
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.outline import outline
-from feedermarket.formats.feeders.summary import overloads
+from feedermarket.formats.feeders.nominal import CHECK_UNITS, overloads
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.scenario.building.naming import AgentList, Directory
 from feedermarket.scenario.schema.consistency import PHASES

@@ -1,8 +1,7 @@
 import pytest
 
 from feedermarket.errors import InputError
-from feedermarket.formats.feeders.fields import ANY, WHOLE, Audit, FieldRule, FieldTable, Use
-from feedermarket.formats.feeders.reference import reference
+from feedermarket.formats.feeders.fields import ANY, WHOLE, Audit, FieldRule, FieldTable, Use, reference
 from tests.helpers import ROOT
 
 TABLE = FieldTable(
@@ -21,7 +20,7 @@ TABLE = FieldTable(
 def test_the_page_is_current():
     page = (ROOT / "docs" / "reference" / "fields.md").read_text("utf-8")
     assert page == reference(), (
-        "run: python -m feedermarket.formats.feeders.reference > docs/reference/fields.md"
+        "run: python -m feedermarket.formats.feeders.fields > docs/reference/fields.md"
     )
 
 

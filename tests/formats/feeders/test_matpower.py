@@ -8,8 +8,8 @@ import pytest
 from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.formats.feeders.agreement import by_name
-from feedermarket.formats.feeders.matpower.variables import parse_case
+from feedermarket.formats.feeders.matpower.matlab import parse_case
+from feedermarket.formats.feeders.nominal import by_name
 
 CASE = """function mpc = small
 mpc.version = '2';

@@ -13,8 +13,7 @@ import pytest
 from feedermarket.errors import InputError, RunError
 from feedermarket.formats.feeders import read_feeder
 from feedermarket.formats.feeders.opendss import supervisor
-from feedermarket.formats.feeders.opendss.child import Allowance
-from feedermarket.formats.feeders.opendss.progress import read_position
+from feedermarket.formats.feeders.opendss.child import Allowance, read_position
 
 HEAD = """Clear
 New Circuit.t basekv=12.47 bus1=s

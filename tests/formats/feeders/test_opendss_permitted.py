@@ -11,10 +11,10 @@ from opendssdirect import dss
 
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.formats.feeders.opendss import permitted
+from feedermarket.formats.feeders.opendss import fields
+from feedermarket.formats.feeders.opendss.child import ProgressFile
 from feedermarket.formats.feeders.opendss.engine import Engine, property_names
 from feedermarket.formats.feeders.opendss.fields import COMMAND, OPTION, TABLE, rule_for
-from feedermarket.formats.feeders.opendss.progress import ProgressFile
 from feedermarket.formats.feeders.opendss.script import Script
 
 HEAD = """Clear
@@ -149,7 +149,7 @@ def test_the_table_has_a_row_for_every_name_of_the_engine_and_lets_no_other_thro
     names = {kind: property_names(kind) for kind in listener.classes if not rule_for(kind).withheld}
     names |= {COMMAND.lower(): listener.commands, OPTION.lower(): listener.options}
     assert [(kind, name) for kind in names for name in names[kind] if not rule_for(kind, name)] == []
-    renamed = {name.rpartition(".")[2] for name in permitted.PRESENT_NAMES}
+    renamed = {name.rpartition(".")[2] for name in fields.PRESENT_NAMES}
     for row in (row for row in TABLE.rows if not row.withheld):
         kinds = names if row.elements == "*" else row.elements.lower().split()
         assert set(row.fields.lower().split()) - renamed <= {name for kind in kinds for name in names[kind]}

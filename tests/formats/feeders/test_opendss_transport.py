@@ -9,7 +9,7 @@ from types import GenericAlias
 import numpy as np
 import pytest
 
-from feedermarket.formats.feeders.opendss.transport import decode, encode
+from feedermarket.formats.feeders.opendss.child import decode, encode
 from feedermarket.messages.arrays import Bools, Complexes, Ints
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.formats.feeders.matpower.columns import BRANCH, BUS, COST, GEN
+from feedermarket.formats.feeders.matpower.fields import BRANCH, BUS, COST, GEN
 from feedermarket.formats.feeders.matpower.fields import TABLE as MATPOWER
 from feedermarket.formats.feeders.pandapower.fields import TABLE as PANDAPOWER
 from tests.helpers.file_opf import FORMATS, Matpower, compare

@@ -11,7 +11,7 @@ import pytest
 from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import read_feeder
-from feedermarket.formats.feeders.agreement import by_name
+from feedermarket.formats.feeders.nominal import by_name
 
 pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")

@@ -15,11 +15,11 @@ from feedermarket.dno.network.unbalanced.nominal import nominal_flow
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import read_feeder, write_tables
-from feedermarket.formats.feeders.agreement import by_name
-from feedermarket.formats.feeders.circuit_arrays import each_load
+from feedermarket.formats.feeders.arrays import each_load
 from feedermarket.formats.feeders.coordinates import place_buses
+from feedermarket.formats.feeders.equivalent.outline import homes, outline
 from feedermarket.formats.feeders.lumping import keep_buses, lump_secondaries
-from feedermarket.formats.feeders.outline import homes, outline
+from feedermarket.formats.feeders.nominal import by_name
 from tests.helpers.phase_models import WIRINGS, write
 
 VILLAGE = Path(__file__).with_name("village")

@@ -9,7 +9,7 @@ import feedermarket
 from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import read_feeder, write_tables
-from feedermarket.formats.feeders.outline import outline
+from feedermarket.formats.feeders.equivalent.outline import outline
 from feedermarket.scenario.building import build_case
 from feedermarket.studies.phases import balanced_twin
 

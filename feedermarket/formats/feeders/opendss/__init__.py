@@ -1,1 +1,1 @@
-"""The balanced equivalent of an OpenDSS model."""
+"""OpenDSS models, which a child process runs and turns into a circuit and its balanced equivalent."""

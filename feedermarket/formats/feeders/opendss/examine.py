@@ -1,4 +1,4 @@
-"""The child process's work: run a model, solve it, and unload it."""
+"""A source gives no voltage unless the solution has its frequency."""
 
 from __future__ import annotations
 
@@ -9,27 +9,89 @@ import numpy as np
 from opendssdirect import DSSException
 
 from feedermarket.dno.network.circuit import Circuit
-from feedermarket.dno.network.feeder import NoCircuit
+from feedermarket.dno.network.feeder import BASE_KVA, NoCircuit
 from feedermarket.errors import InputError, refuse
-from feedermarket.formats.feeders.checks import check_size
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.devices import DEVICES, closed_pairs
-from feedermarket.formats.feeders.opendss.engine import Engine, plain_words
-from feedermarket.formats.feeders.opendss.findings import Answer, DssModel
-from feedermarket.formats.feeders.opendss.frequency import settle_frequency
-from feedermarket.formats.feeders.opendss.multiphase.assembly import assemble
-from feedermarket.formats.feeders.opendss.multiphase.wiring import Unrepresentable
-from feedermarket.formats.feeders.opendss.progress import ProgressFile
-from feedermarket.formats.feeders.opendss.ratings import has_voltage, overwritten_notes
-from feedermarket.formats.feeders.opendss.script import Script
-from feedermarket.formats.feeders.opendss.sequence import POSITIVE_SEQUENCE
-from feedermarket.formats.feeders.opendss.shapes import Shapes
-from feedermarket.formats.feeders.opendss.shorts import lengthen_shorts, lengthen_sources
-from feedermarket.formats.feeders.opendss.survey import Survey, survey
-from feedermarket.formats.feeders.opendss.unloaded import Unloaded, unload
+from feedermarket.formats.feeders.opendss.child import ProgressFile
+from feedermarket.formats.feeders.opendss.circuit import assemble
+from feedermarket.formats.feeders.opendss.engine import DEFAULT_HZ, Engine, plain_words
+from feedermarket.formats.feeders.opendss.loads import DEVICES, Shapes, closed_pairs
+from feedermarket.formats.feeders.opendss.ratings import has_voltage, overwritten_notes, primitive_admittance
+from feedermarket.formats.feeders.opendss.script import POSITIVE_SEQUENCE, Script
+from feedermarket.formats.feeders.opendss.survey import Answer, DssModel, Survey, Unloaded, survey, unload
+from feedermarket.formats.feeders.opendss.wiring import Unrepresentable
+from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU, SHORT_PU, check_size
 
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
+
+
+def settle_frequency(path: Path, engine: Engine, script: Script) -> list[str]:
+    """Bring the two together where the script leaves no doubt, and say how."""
+    if not (sources_hz := _sources_hz(engine)) or sources_hz == {engine.api.Solution.Frequency()}:
+        return []
+    notes, base_hz = [], _base_hz(engine)
+    if sources_hz != {base_hz} and base_hz != DEFAULT_HZ:
+        script.run_again(path, base_hz)
+        sources_hz = _sources_hz(engine)
+        notes.append(
+            f"The base frequency is set to {base_hz:g} Hz only after `New Circuit`. The script was run again "
+            "with that frequency from its start."
+        )
+    solution_hz = engine.api.Solution.Frequency()
+    if sources_hz == {base_hz} != {solution_hz}:
+        engine.run(f"set frequency={base_hz!r}")
+        notes.append(f"Solved at the source's {base_hz:g} Hz, and not at `Set Frequency={solution_hz:g}`.")
+    elif sources_hz != {solution_hz}:
+        other_hz = min(sources_hz - {solution_hz})
+        problem = f"a Vsource has {other_hz:g} Hz and the solution {solution_hz:g} Hz, so it gives no voltage"
+        fix = "give all one frequency, with `Set DefaultBaseFrequency` above `New Circuit`"
+        raise refuse(path, "", problem, fix)
+    return notes
+
+
+def _sources_hz(engine: Engine) -> set[float]:
+    return {engine.number("frequency") for _ in engine.each("Vsource")}
+
+
+def _base_hz(engine: Engine) -> float:
+    engine.run("get basefrequency")
+    return float(engine.api.Text.Result())
+
+
+_WITH_OHMS = {
+    "Line": "r1=0 r0=0 x1={0!r} x0={0!r} c1=0 c0=0 length=1 units=none",
+    "Reactor": "r=0 x={0!r}",
+}
+
+
+def lengthen_sources(engine: Engine, notes: list[str]) -> None:
+    """A source without zero-sequence impedance has no admittance, but rounding gives the engine one."""
+    for name in engine.each("Vsource"):
+        z1, z0 = (abs(complex(engine.number(f"r{n}"), engine.number(f"x{n}"))) for n in "10")
+        if engine.api.CktElement.NumPhases() > 1 and z0 < 1e-6 * z1:
+            z1_pu = z1 * engine.number("basemva") / engine.number("basekv") ** 2
+            z0_text = f"puz0=[0 {z1_pu / 1000!r}]" if engine.states("puZ1") else f"r0=0 x0={z1 / 1000!r}"
+            engine.run(f'edit "vsource.{name}" {z0_text}')
+            notes.append(f"Given an X0 of 0.1% of its Z1 in place of next to none: vsource.{name}.")
+
+
+def lengthen_shorts(engine: Engine, notes: list[str]) -> None:
+    """In a solved circuit, whose voltages are still good enough to tell each element's base."""
+    ohms = {}
+    for kind in _WITH_OHMS:
+        for name in engine.each(kind):
+            volts = np.abs(np.array(engine.api.CktElement.Voltages(), float).view(complex)).max()
+            base_ohm = float(3 * volts**2 / (1000 * BASE_KVA))
+            if np.abs(primitive_admittance(engine)).max() * base_ohm > 1 / SHORT_PU:
+                ohms[kind, name] = LEAST_IMPEDANCE_PU * base_ohm
+    for (kind, name), ohm in ohms.items():
+        engine.run(f'edit "{kind}.{name}" {_WITH_OHMS[kind].format(ohm)}')
+    if ohms:
+        names = listed(f"{kind.lower()}.{name}" for kind, name in ohms)
+        notes.append(f"Given {LEAST_IMPEDANCE_PU:g} p.u. of reactance in place of next to none: {names}.")
+        engine.solve()
+
 
 _TOLERANCE_PU = 1e-7
 

@@ -1,27 +1,190 @@
-"""Importing an OpenDSS model: have a child process solve it, and reduce what that finds."""
+"""Taking out of the balanced equivalent the phases that have a voltage, but no supply.
+
+Taking out of the balanced equivalent the phases that have a voltage, but no supply.
+
+Behind an open phase, a winding or a line's charging may leave any voltage. Counted as a phase, such a node
+would carry load, and counted as earth it would short its winding.
+"""
 
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from feedermarket.dno.network.feeder import NoCircuit
+from feedermarket.dno.network.circuit import EARTH, Circuit, Loads
+from feedermarket.dno.network.feeder import ExistingGenerator, Feeder, NoCircuit
+from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.unbalanced.phases import LIVE_PU, Phases
 from feedermarket.errors import refuse
-from feedermarket.formats.feeders.agreement import agreement_note
 from feedermarket.formats.feeders.coordinates import place_buses
-from feedermarket.formats.feeders.imported import Imported, SourceSolution
-from feedermarket.formats.feeders.opendss.equivalent import balanced_equivalent
-from feedermarket.formats.feeders.opendss.multiphase.attachment import (
-    attach_circuit,
-    circuit_phases,
-    earthed_without_earth,
-)
+from feedermarket.formats.feeders.equivalent.builders import balanced_equivalent
+from feedermarket.formats.feeders.equivalent.reduction import Element, NoLoadCircuit
+from feedermarket.formats.feeders.equivalent.topology import lay_out, wire_groups, with_base_voltages
+from feedermarket.formats.feeders.imported import Imported, SourceSolution, listed
+from feedermarket.formats.feeders.nominal import agreement_note
+from feedermarket.formats.feeders.opendss.loads import Device
 from feedermarket.formats.feeders.opendss.supervisor import examine_in_child
-from feedermarket.formats.feeders.opendss.unfed import (
-    supplied_generators,
-    supplied_loads,
-    without_unfed_phases,
-)
+from feedermarket.formats.feeders.opendss.survey import DssModel, Unloaded
+from feedermarket.formats.feeders.opendss.wiring import open_conductors, wired_element
+from feedermarket.messages.arrays import Bools, Floats
+
+
+def without_unfed_phases(unloaded: Unloaded, phases: Phases, notes: list[str]) -> Unloaded:
+    circuit = unloaded.circuit
+    unfed = _unfed(circuit, phases)
+    if not unfed.any():
+        return unloaded
+    buses = listed(circuit.buses[bus] for bus in circuit.node_bus[unfed[:-1]])
+    notes.append(f"Left out, since no conductor feeds them: some or all phases of buses {buses}.")
+    elements = [_opened(element, unfed[element.conductors]) for element in circuit.elements]
+    circuit = replace(circuit, volts=circuit.volts * ~unfed[:-1], elements=elements)
+    layout = lay_out(circuit)
+    banks = [(bank, gains) for bank, gains in unloaded.banks if bank.buses in layout.groups]
+    return replace(unloaded, circuit=with_base_voltages(circuit, layout, []), layout=layout, banks=banks)
+
+
+def supplied_loads(loads: list[Device], phases: Phases, notes: list[str]) -> list[Device]:
+    """Each with the share of its power that lies on pairs with a supply."""
+    rows = phases.circuit.loads
+    supplied = [phases.supplies(pair) for pair in zip(rows.node, rows.other, strict=True)]
+    shares = np.bincount(rows.load, supplied, len(loads)) / np.bincount(rows.load, minlength=len(loads))
+    if lost := {
+        loads[at].name: (1 - shares[at]) * loads[at].drawn_kva.real for at in np.flatnonzero(shares < 1)
+    }:
+        notes.append(
+            f"Left out: the phases of {listed(lost)} that have no supply, with {sum(lost.values()):,.1f} kW."
+        )
+    return [load.scaled(share) for load, share in zip(loads, shares.tolist(), strict=True) if share]
+
+
+def supplied_generators(
+    generators: list[tuple[Device, ExistingGenerator]], phases: Phases, notes: list[str]
+) -> list[tuple[Device, ExistingGenerator]]:
+    """Those with a supply on some pair."""
+    connections = phases.circuit.generator_connections
+    dead = [name for name, pairs in connections if not any(map(phases.supplies, pairs))]
+    if dead:
+        notes.append(f"Left out, since their phases have no supply: generators {listed(dead)}.")
+    return [(device, one) for device, one in generators if one.name not in dead]
+
+
+def _unfed(circuit: NoLoadCircuit, phases: Phases) -> Bools:
+    """By node, with earth at the end. A lone wire of a delta is no phase, but is fed from its other end."""
+    exact = phases.circuit
+    supplied = {
+        f"{exact.bus_names[exact.nodes.bus[node]]}.{exact.nodes.number[node]}"
+        for node in chain.from_iterable(chain(*phases.of_bus))
+        if node != EARTH
+    }
+    fed = np.array([node in supplied for node in circuit.nodes])
+    if (circuit.live[:-1] & ~fed).any():
+        wire = wire_groups(len(fed), (each for each in circuit.elements if not each.is_transformer))
+        fed = np.isin(wire, wire[fed & circuit.live[:-1]])
+    return circuit.live & ~np.append(fed, True)
+
+
+def _opened(element: Element, unfed: Bools) -> Element:
+    if not unfed.any():
+        return element
+    part = wired_element(element.conductors, element.admittance)
+    open_conductors(part, unfed)
+    return replace(element, admittance=part.siemens)
+
+
+_UNEVEN = 0.05
+"""A phase voltage this far from the mean of its bus's nodes is not what the base was chosen by."""
+_MISFIT = 0.07
+"""Half the way from 208 V to 240 V."""
+
+
+def fitting_bases_kv(phases: Phases, unloaded: Unloaded) -> Floats:
+    """The balanced equivalent's bases go by the mean voltage to earth.
+
+    That says little of a high-leg delta, or of a winding that floats. Theirs follow from the voltage that
+    feeds them, so that the lowest phase to neutral is at 1 p.u., or else that between phases at √3.
+    """
+    circuit, layout, names = phases.circuit, unloaded.layout, unloaded.circuit.buses
+    number, base_kv = {name: bus for bus, name in enumerate(circuit.bus_names)}, circuit.base_kv.copy()
+    transformed = {bus for key, group in layout.groups.items() if group[0].is_transformer for bus in key[1:]}
+    magnitude = np.abs(phases.no_load_pu[:-1])
+    live = magnitude > LIVE_PU
+    count = np.bincount(circuit.nodes.bus, live, len(number))
+    mean_kv = circuit.base_kv * np.bincount(circuit.nodes.bus, magnitude * live) / np.maximum(count, 1)
+    for own in layout.order[layout.parent[layout.order] < len(names)].tolist():
+        bus, parent = number.get(names[own]), number.get(names[layout.parent[own]])
+        if bus is None or parent is None:
+            continue
+        if own not in transformed:
+            if base_kv[parent] != circuit.base_kv[parent]:
+                base_kv[bus] = base_kv[parent]
+        elif phases.of_bus[bus] and phases.of_bus[parent]:
+            found_kv = _no_load_kv(phases, bus)
+            fitting_kv = found_kv * base_kv[parent] / _no_load_kv(phases, parent)
+            if abs(found_kv / mean_kv[bus] - 1) > _UNEVEN and abs(fitting_kv / base_kv[bus] - 1) > _MISFIT:
+                base_kv[bus] = float(f"{fitting_kv:.5g}")
+    return base_kv
+
+
+def _no_load_kv(phases: Phases, bus: int) -> float:
+    """The base at which this bus would be at 1 p.u."""
+    voltage = phases.no_load_pu
+    lowest = min(abs(voltage[node] - voltage[other]) for node, other in phases.of_bus[bus])
+    return float(phases.circuit.base_kv[bus] * lowest / (np.sqrt(3) if phases.floating[bus] else 1))
+
+
+def circuit_phases(found: DssModel) -> Phases | NoCircuit:
+    if found.circuit is None:
+        return found.no_circuit
+    try:
+        return Phases(Admittance(found.circuit))
+    except RuntimeError:  # SuperLU's word for a singular matrix.
+        return NoCircuit(
+            "nothing fixes the voltage of some nodes against earth",
+            "leave ppm_antifloat at its default on transformers with an unearthed winding",
+        )
+
+
+def attach_circuit(feeder: Feeder, found: DssModel, phases: Phases, notes: list[str]) -> Feeder:
+    if buses := earthed_without_earth(phases):
+        problem = (
+            f"loads or generators at buses {listed(buses)} return their current to earth, but no winding or "
+            "source there is earthed, so constant power does not fix their voltages"
+        )
+        fix = "set conn=delta on them, or earth the winding that feeds them"
+        return replace(feeder, no_circuit=NoCircuit(problem, fix))
+    notes += found.circuit_notes
+    circuit = _supplied(phases, {one.name for one in feeder.generators}, notes)
+    x, y = np.array([found.coordinates.get(bus, (np.nan, np.nan)) for bus in circuit.bus_names]).T
+    base_kv = fitting_bases_kv(phases, found.unloaded)
+    return replace(feeder, circuit=replace(circuit, base_kv=base_kv, x=x.copy(), y=y.copy()))
+
+
+def _supplied(phases: Phases, generator_names: set[str], notes: list[str]) -> Circuit:
+    """The circuit without those pairs of its devices that can take no power."""
+    circuit, loads = phases.circuit, phases.circuit.loads
+    kept = np.array([phases.supplies(pair) for pair in zip(loads.node, loads.other, strict=True)], bool)
+    names, generators = [], []
+    for name, pairs in (each for each in circuit.generator_connections if each[0] in generator_names):
+        supplied = tuple(filter(phases.supplies, pairs))
+        names += [name] * (supplied != pairs)
+        generators += [(name, supplied)] * bool(supplied)
+    if names:
+        notes.append(f"The unbalanced circuit leaves out the phases of {listed(names)} that have no supply.")
+    load = np.unique(loads.load[kept], return_inverse=True)[1]
+    loads = Loads(load, loads.node[kept], loads.other[kept], loads.kw[kept], loads.kvar[kept])
+    return replace(circuit, loads=loads, generator_connections=tuple(generators))
+
+
+def earthed_without_earth(phases: Phases) -> list[str]:
+    """The buses where a device returns its current to an earth that nothing there is tied to."""
+    circuit = phases.circuit
+    to_earth = circuit.loads.node[circuit.loads.other == EARTH].tolist()
+    to_earth += [
+        node for _, pairs in circuit.generator_connections for node, other in pairs if other == EARTH
+    ]
+    at = circuit.nodes.bus[[node for node in to_earth if node != EARTH]]
+    return [circuit.bus_names[bus] for bus in at if phases.of_bus[bus] and not phases.earthed[bus]]
 
 
 def read_opendss(path: Path) -> Imported:

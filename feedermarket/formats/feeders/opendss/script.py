@@ -1,4 +1,6 @@
-"""Following a script, and telling OpenDSS the part of it that defines the circuit.
+"""A script's data files, which OpenDSS finds in the scratch folder under names of our own.
+
+Following a script, and telling OpenDSS the part of it that defines the circuit.
 
 OpenDSS never sees the script. Each command is written anew, from the names that `fields` lets through and
 the values that `rebuild` makes. File names follow Windows's rules, and a fault has its file and line.
@@ -6,6 +8,7 @@ the values that `rebuild` makes. File names follow Windows's rules, and a fault 
 
 import contextlib
 import re
+import sys
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -15,24 +18,75 @@ from feedermarket.errors import refuse
 from feedermarket.formats.feeders.coordinates import Coordinates, one_position, read_coordinates
 from feedermarket.formats.feeders.fields import WHOLE, Audit
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss import naming, permitted, rebuild, wind
-from feedermarket.formats.feeders.opendss.data_files import DataFiles
+from feedermarket.formats.feeders.opendss import fields, generators, syntax
+from feedermarket.formats.feeders.opendss.child import ProgressFile
 from feedermarket.formats.feeders.opendss.engine import Engine, plain_words, property_names
 from feedermarket.formats.feeders.opendss.fields import COMMAND, OPTION, TABLE, rule_for
-from feedermarket.formats.feeders.opendss.progress import ProgressFile
-from feedermarket.formats.feeders.opendss.ratings import marked_as_stated
-from feedermarket.formats.feeders.opendss.rebuild import Unfit
-from feedermarket.formats.feeders.opendss.sequence import make_positive_sequence
-from feedermarket.formats.feeders.opendss.shapes import NO_SHAPE, SHAPE_CLASSES
+from feedermarket.formats.feeders.opendss.loads import NO_SHAPE, SHAPE_CLASSES
+from feedermarket.formats.feeders.opendss.ratings import marked_as_stated, marked_transformers
 from feedermarket.formats.feeders.opendss.syntax import (
     Parameter,
+    Unfit,
     complete,
     find_path,
     script_lines,
     split_parameters,
     unquote,
 )
-from feedermarket.formats.files.text import read_text
+from feedermarket.formats.files.text import read_bytes, read_text
+
+
+class DataFiles:
+    def __init__(self, scratch: Path, progress: ProgressFile) -> None:
+        self._scratch, self._progress = scratch, progress
+        self._names: dict[Path, str] = {}
+
+    def local_name(self, path: Path) -> str:
+        if path not in self._names:
+            content = read_bytes(path)
+            self._progress.add_file(path)
+            self._names[path] = f"data{len(self._names)}"
+            local = self._scratch / self._names[path]
+            if sys.platform == "win32":  # Links need a privilege there. Elsewhere no file can be written.
+                local.write_bytes(content)
+            else:
+                local.symlink_to(path.resolve())
+        return self._names[path]
+
+    def with_true_names(self, message: str) -> str:
+        true = {local: path.name for path, local in self._names.items()}
+        return re.sub(r"\bdata\d+\b", lambda match: true.get(match[0], match[0]), message)
+
+
+POSITIVE_SEQUENCE = 1
+_RATINGS = {
+    "Generator": (),
+    "PVSystem": ("pmpp", "kva", "kvarmax", "kvarmaxabs"),
+    "Storage": ("kwrated", "kva", "kvarmax", "kvarmaxabs"),
+}
+"""`MakePosSeq` divides only one of each inverter's. A battery's kWh count once in OpenDSS too."""
+
+
+def make_positive_sequence(engine: Engine, remarks: dict[str, list[str]]) -> None:
+    edits = []
+    for kind, keys in _RATINGS.items():
+        for name in engine.each(kind):
+            element, phases = f"{kind.lower()}.{name}", engine.api.CktElement.NumPhases()
+            if phases < 3 and engine.api.Settings.CktModel() != POSITIVE_SEQUENCE:
+                remarks["Made larger by MakePosSeq, which gives them three phases"].append(element)
+            if keys and phases > 1:
+                remarks["Each rating is taken per phase, although MakePosSeq divides only one"].append(
+                    element
+                )
+                shares = " ".join(f"{key}={engine.number(key) / phases!r}" for key in keys)
+                edits.append(f'edit "{element}" {shares}')
+    rated = [element for element, holds in marked_transformers(engine).items() if holds]
+    for command in ("makeposseq", *edits):
+        engine.run(command)
+    for element in rated:  # The mark of a stated rating is divided with it.
+        engine.activate(element)
+        engine.run(f'edit "{element}" hsrise={engine.value("normhkva")}')
+
 
 MAX_NESTING = 40
 MAX_LINES = 5_000_000
@@ -69,7 +123,7 @@ class Script:
         self._files = DataFiles(engine.scratch, progress)
         self._allows_duplicates, self._uses = False, Counter[str]()
         self._empty_shapes: set[str] = set()
-        self.turbines = wind.Turbines()
+        self.turbines = generators.Turbines()
         self._open: list[Path] = []
         self._folder = Path()
         self._kind = self._element = ""
@@ -136,7 +190,7 @@ class Script:
             element, _, name = target.rpartition(".")
             self._define("edit" if element else "more", element, [(name, word), *rest])
             return
-        command = naming.command(unquote(word).lower(), self.engine.commands)
+        command = syntax.command(unquote(word).lower(), self.engine.commands)
         if not self._admits(COMMAND, command):
             return
         first = unquote(rest[0][1]) if rest else ""
@@ -162,7 +216,7 @@ class Script:
                 self.engine.run("clear")
                 self.coordinates, self.options, self._kind, self.shape_class = {}, set(), "", ""
                 self._allows_duplicates, self._uses = False, Counter()
-                self.turbines, self.mode = wind.Turbines(), ""
+                self.turbines, self.mode = generators.Turbines(), ""
             case "makeposseq":
                 self.turbines.hand_over(self.engine)
                 make_positive_sequence(self.engine, self._left_out)
@@ -171,13 +225,15 @@ class Script:
             case "setbusxy":
                 given = {name[:1] or "bxy"[min(n, 2)]: value for n, (name, value) in enumerate(rest)}
                 self.coordinates |= one_position([given.get(key, "") for key in "bxy"])
-            case "enable" | "disable" | "open" | "close" if first.lower().startswith(f"{wind.WIND_CLASS}."):
+            case "enable" | "disable" | "open" | "close" if first.lower().startswith(
+                f"{generators.WIND_CLASS}."
+            ):
                 self._define("edit", first, [("enabled", "yes" if command in ("enable", "close") else "no")])
-            case _ if command in permitted.POSITIONAL_COMMANDS:
+            case _ if command in fields.POSITIONAL_COMMANDS:
                 rule = rule_for(first.partition(".")[0])
                 if not (rule and rule.withheld):
                     self._run_positional(command, rest)
-            case _ if command in permitted.EDITING_COMMANDS:
+            case _ if command in fields.EDITING_COMMANDS:
                 self._run_editing(command, rest)
             case _:
                 self.engine.run(command)
@@ -193,19 +249,19 @@ class Script:
     def _run_positional(self, command: str, parameters: list[Parameter]) -> None:
         """OpenDSS heeds only one name in these commands, which tells a base voltage to neutral."""
         values = [
-            "kvln=" * (word == "kvln") + rebuild.plain_value(value)
-            for word, value in parameters[: permitted.POSITIONAL_COMMANDS[command]]
+            "kvln=" * (word == "kvln") + syntax.plain_value(value)
+            for word, value in parameters[: fields.POSITIONAL_COMMANDS[command]]
         ]
         self.engine.run(" ".join([command, *values]))
 
     def _run_editing(self, command: str, parameters: list[Parameter]) -> None:
-        kind, names = permitted.EDITING_COMMANDS[command]
+        kind, names = fields.EDITING_COMMANDS[command]
         words = [command]
-        for name, value in naming.named(parameters, names, command, only_known=True):
+        for name, value in syntax.named(parameters, names, command, only_known=True):
             if name == "editstring":
-                text = rebuild.enclose(self._properties(kind, split_parameters(unquote(value))))
+                text = syntax.enclose(self._properties(kind, split_parameters(unquote(value))))
             elif name in ("linecode", "geometry"):
-                text = rebuild.one_word(value)
+                text = syntax.one_word(value)
             else:
                 text = self._value(command, name, value)
             words.append(f"{name}={text}")
@@ -242,7 +298,7 @@ class Script:
             elif name in ("object", "element"):
                 self._define("select", text, [])
             elif name in ("class", "type"):
-                self._kind = naming.class_name(text.lower(), self.engine.classes)
+                self._kind = syntax.class_name(text.lower(), self.engine.classes)
             elif name == "allowduplicates":
                 self._allows_duplicates = text.lower().startswith(("y", "t"))
             elif name in ("mode", "loadshapeclass"):
@@ -267,13 +323,13 @@ class Script:
                 self._kind = "vsource"
                 self._element = f"circuit.{name}" if command == "new" else "vsource.source"
             else:
-                self._kind = naming.class_name(kind.lower(), self.engine.classes)
+                self._kind = syntax.class_name(kind.lower(), self.engine.classes)
                 self._element = f"{self._kind}.{name}"
         if not self._kind:
             raise Unfit("no element is named", "name the element as Class.name, or remove the line")
         if command == "new":
             self._admits(self._kind, name=self._element.partition(".")[2].lower())
-        if self._kind == wind.WIND_CLASS:
+        if self._kind == generators.WIND_CLASS:
             self._define_turbine(command, parameters)
         if (rule := rule_for(self._kind)) is None or rule.withheld:
             return
@@ -281,7 +337,7 @@ class Script:
             # Other commands move the active element too, and one class's harmless name is another's harmful.
             head, kind = "more", self.engine.active_class()
         else:
-            target = rebuild.element_name(self._element, is_pattern=command == "batchedit")
+            target = syntax.element_name(self._element, is_pattern=command == "batchedit")
             head, kind = f"{command} {target}", self._kind
         properties = self._properties(kind, parameters)
         try:
@@ -297,11 +353,11 @@ class Script:
     def _define_turbine(self, command: str, parameters: list[Parameter]) -> None:
         element = self._element.partition(".")[2].lower()
         if command != "more":
-            rebuild.element_name(self._element, is_pattern=command == "batchedit")
+            syntax.element_name(self._element, is_pattern=command == "batchedit")
             self.turbines.choose(command, element)
-        for name, value in naming.named(parameters, wind.WIND_PROPERTIES, wind.WIND_CLASS):
-            self._admits(wind.WIND_CLASS, name, value, element)
-            self.turbines.set(name, self._value(wind.WIND_CLASS, name, value))
+        for name, value in syntax.named(parameters, generators.WIND_PROPERTIES, generators.WIND_CLASS):
+            self._admits(generators.WIND_CLASS, name, value, element)
+            self.turbines.set(name, self._value(generators.WIND_CLASS, name, value))
 
     def _define_again(self, head: str, properties: str) -> None:
         """Elements are looked up by name, so the engine never holds two of one."""
@@ -317,19 +373,19 @@ class Script:
 
     def _properties(self, kind: str, parameters: list[Parameter]) -> str:
         words, element = list[str](), self._element.partition(".")[2].lower()
-        for name, value in naming.named(parameters, property_names(kind), kind):
+        for name, value in syntax.named(parameters, property_names(kind), kind):
             if not self._admits(kind, name, value, element):
                 continue
             if name == "model":
                 self._model_places[self._element.lower()] = self._place
-            if (percent := permitted.IN_PLACE_OF_ZERO.get(f"{kind}.{name}")) and rebuild.is_zero(value):
+            if (percent := fields.IN_PLACE_OF_ZERO.get(f"{kind}.{name}")) and syntax.is_zero(value):
                 remark = (
                     f"{name.upper()}=0 is read as {percent}%, as in OpenDSS (write 0.001 for next to none)"
                 )
                 self._left_out[remark].append(self._element)
                 words.append(f"{name}={percent}")
             elif name == "points":
-                words.append(rebuild.curve_points(value))
+                words.append(syntax.curve_points(value))
             elif (kind, name) != ("loadshape", "action"):
                 with contextlib.suppress(FileNotFoundError):
                     words.append(f"{name}={self._value(kind, name, value)}")
@@ -338,22 +394,22 @@ class Script:
         return " ".join(marked_as_stated(words))
 
     def _value(self, owner: str, name: str, written: str) -> str:
-        if name in permitted.MAX_COUNT:
-            return rebuild.count_value(name, written)
+        if name in fields.MAX_COUNT:
+            return syntax.count_value(name, written)
         if name in (*SHAPE_CLASSES, "cvrcurve") and unquote(written).lower() == "none":
-            return rebuild.enclose(NO_SHAPE)
-        if name in permitted.FILES:
+            return syntax.enclose(NO_SHAPE)
+        if name in fields.FILES:
             return self._local_name(owner, unquote(written))
-        if name in permitted.ARRAYS:
-            return rebuild.array_value(written, lambda file: self._local_name(owner, file))
-        if name in permitted.BUSES:
-            return rebuild.bus_value(written)
-        return rebuild.plain_value(written)
+        if name in fields.ARRAYS:
+            return syntax.array_value(written, lambda file: self._local_name(owner, file))
+        if name in fields.BUSES:
+            return syntax.bus_value(written)
+        return syntax.plain_value(written)
 
     def _local_name(self, owner: str, written: str) -> str:
         path = find_path(written, self._folder)
         if path is None or not path.is_file():
-            if owner not in permitted.SHAPES:
+            if owner not in fields.SHAPES:
                 raise Unfit(f"there is no file {written!r}", "add it, or correct the path")
             self._left_out["Shape files that are missing"].append(written)
             self._empty_shapes.add(self._element.lower())

@@ -10,10 +10,14 @@ import psutil
 
 from feedermarket.child_process import child_process, last_words
 from feedermarket.errors import InputError, RunError, refuse
-from feedermarket.formats.feeders.opendss.child import MEMORY_GB, PROCESSOR_SECONDS
-from feedermarket.formats.feeders.opendss.findings import Answer, DssModel
-from feedermarket.formats.feeders.opendss.progress import Position, read_position
-from feedermarket.formats.feeders.opendss.transport import decode
+from feedermarket.formats.feeders.opendss.child import (
+    MEMORY_GB,
+    PROCESSOR_SECONDS,
+    Position,
+    decode,
+    read_position,
+)
+from feedermarket.formats.feeders.opendss.survey import Answer, DssModel
 
 _CHILD = Path(__file__).with_name("child.py")
 _WATCH_SECONDS = 0.02

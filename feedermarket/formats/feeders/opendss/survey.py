@@ -2,23 +2,48 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from feedermarket.dno.network.feeder import ExistingGenerator, Profile
+import numpy as np
+
+from feedermarket.dno.network.circuit import Circuit
+from feedermarket.dno.network.feeder import ExistingGenerator, NoCircuit, Profile
+from feedermarket.errors import Fault
+from feedermarket.formats.feeders.coordinates import Coordinates
+from feedermarket.formats.feeders.equivalent.reduction import Element, NoLoadCircuit, Supply
+from feedermarket.formats.feeders.equivalent.topology import (
+    LIGHT_LOAD,
+    LOAD_STEP,
+    Bank,
+    RegulatorUnit,
+    Topology,
+    find_banks,
+    gather_phases,
+    lay_out,
+    with_base_voltages,
+    with_neutrals,
+)
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.devices import VARIABLE, Device, read_loads
-from feedermarket.formats.feeders.opendss.generators import read_generators
-from feedermarket.formats.feeders.opendss.ratings import node_volts, primitive_admittance
-from feedermarket.formats.feeders.opendss.shapes import Shapes
-from feedermarket.formats.feeders.opendss.topology import LIGHT_LOAD, LOAD_STEP
-from feedermarket.formats.feeders.opendss.wind import Turbine
-from feedermarket.messages.arrays import Complexes
+from feedermarket.formats.feeders.opendss.generators import Turbine, read_generators
+from feedermarket.formats.feeders.opendss.loads import DEVICES, VARIABLE, Device, Shapes, read_loads
+from feedermarket.formats.feeders.opendss.ratings import (
+    has_voltage,
+    node_volts,
+    primitive_admittance,
+    stated_amps,
+    stated_kva,
+)
+from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
+
 
 _LIGHTER = tuple(round(LOAD_STEP * n, 1) for n in range(9, 0, -1))
 _HEAVIER = tuple(round(LOAD_STEP * n, 1) for n in range(11, 16))
@@ -128,3 +153,200 @@ def _tap(engine: Engine, control: str) -> tuple[tuple[str, int], float]:
     transformers.Name(transformer)
     transformers.Wdg(winding)
     return (transformer, winding), transformers.Tap()
+
+
+_FAINT_KW = 1e-5
+
+
+@dataclass(frozen=True)
+class Unloaded:
+    circuit: NoLoadCircuit
+    layout: Topology
+    home: Ints
+    """By bus: the bus that has taken over its nodes, which is nearly always itself."""
+    banks: list[tuple[Bank, Floats]]
+    """The banks that follow the load, with their voltage gains at the extreme taps over that at neutral."""
+
+
+def unload(engine: Engine, survey: Survey, notes: list[str]) -> Unloaded:
+    """Solve with no load, no capacitors and regulators at neutral. This changes the engine's circuit."""
+    units = read_units(engine) if survey.controls_act else []
+    engine.run("set controlmode=off")
+    loads = list(engine.each("Load"))
+    disable(engine, DEVICES)
+    for name in list(engine.each("Capacitor")):
+        engine.api.Capacitors.Name(name)
+        if len(set(engine.buses())) == 1:  # A series capacitor is a branch, and stays.
+            engine.api.Capacitors.States([0] * engine.api.Capacitors.NumSteps())
+    set_taps(engine, ((unit, 1.0) for unit in units))
+    engine.solve()
+    if not has_voltage(engine):
+        _tie_to_earth(engine, loads)
+    circuit = read_circuit(engine)
+    layout = lay_out(circuit)
+    circuit = with_base_voltages(circuit, layout, notes)
+    number = {name: bus for bus, name in enumerate(circuit.buses)}
+    banks = find_banks(circuit, layout, units, number)
+    home = gather_phases(circuit, layout, [bank.buses for bank in banks])
+    if (home != np.arange(len(home))).any():
+        circuit = replace(circuit, node_bus=home[circuit.node_bus])
+        layout = lay_out(circuit)
+        banks = find_banks(circuit, layout, units, {name: int(home[bus]) for name, bus in number.items()})
+
+    frozen = [bank for bank in banks if bank.regulated == bank.buses[0] or layout.on_loop(bank.buses)]
+    if frozen:
+        held = [unit for bank in frozen for unit in bank.units]
+        notes.append(
+            f"In a balanced run, regulators {listed(unit.name for unit in held)} keep their nominal-load "
+            "taps, since they lie on a loop or face the source."
+        )
+        set_taps(engine, ((unit, survey.taps[unit.transformer, unit.tap_winding]) for unit in held))
+        engine.solve()
+        circuit = replace(read_circuit(engine), base_volts=circuit.base_volts, node_bus=circuit.node_bus)
+        layout = lay_out(circuit)
+    banks = [bank for bank in banks if bank not in frozen]
+    devices = [*survey.loads, *(device for device, _ in survey.generators)]
+    circuit = with_neutrals(circuit, {node for device in devices for pair in device.pairs for node in pair})
+    return Unloaded(circuit, layout, home, list(zip(banks, _gains(engine, circuit, banks), strict=True)))
+
+
+def _tie_to_earth(engine: Engine, loads: list[str]) -> None:
+    """Loads may be all that fixes the voltage of a wire. They come back as the faintest of impedances."""
+    for name in loads:
+        engine.run(f'edit "load.{name}" enabled=yes model=2 status=fixed kw={_FAINT_KW} kvar=0')
+    engine.run("init")
+    engine.solve()
+
+
+def _gains(engine: Engine, circuit: NoLoadCircuit, banks: list[Bank]) -> Floats:
+    """Measured, since an open delta, a bank on one phase and a tap on the primary each give their own."""
+    before, after = [bank.buses[0] for bank in banks], [bank.regulated for bank in banks]
+    gains = np.empty((len(banks), 2))
+    for extreme in range(2 if banks else 0):
+        set_taps(engine, ((unit, unit.taps[extreme]) for bank in banks for unit in bank.units))
+        engine.solve()
+        volts = circuit.ordered(node_volts(engine))
+        rise = np.divide(
+            circuit.mean_pu(volts), circuit.scale, where=circuit.scale > 0, out=circuit.scale * 0
+        )
+        gains[:, extreme] = rise[after] / rise[before]
+    return gains
+
+
+_TRANSFORMERS = ("Transformer", "AutoTrans")
+
+
+_PASSIVE = ("Line", "Reactor", "Capacitor", *_TRANSFORMERS)
+
+
+def read_circuit(engine: Engine) -> NoLoadCircuit:
+    """The circuit as it was last solved. A bus without a base voltage has NaN."""
+    api = engine.api
+    buses, base_volts = [name.lower() for name in api.Circuit.AllBusNames()], []
+    for index in range(len(buses)):
+        api.Circuit.SetActiveBusi(index)
+        base_volts.append(api.Bus.kVBase() * 1000 or math.nan)
+    volts, number = node_volts(engine), {name: index for index, name in enumerate(buses)}
+    return NoLoadCircuit(
+        buses,
+        np.array(base_volts),
+        list(volts),
+        np.array([number[node.rpartition(".")[0]] for node in volts], dtype=np.int64),
+        np.array(list(volts.values())),
+        [_element(engine, kind, name) for kind in _PASSIVE for name in engine.each(kind)],
+        [_supply(engine, name) for name in engine.each("Vsource")],
+    )
+
+
+def _element(engine: Engine, kind: str, name: str) -> Element:
+    amps = stated_amps(engine) if kind == "Line" else math.inf
+    kva = stated_kva(engine) if kind in _TRANSFORMERS else math.inf
+    conductors = np.array(engine.api.CktElement.NodeRef(), dtype=np.int64) - 1
+    amps, kva = (rating * engine.phase_copies if rating > 0 else math.inf for rating in (amps, kva))
+    return Element(
+        f"{kind.lower()}.{name}", conductors, primitive_admittance(engine), amps, kva, amps < math.inf
+    )
+
+
+def _supply(engine: Engine, name: str) -> Supply:
+    phases = engine.api.CktElement.NumPhases()
+    line_to_line = 2 * math.sin(math.pi / phases) if phases > 1 else 1.0
+    base_volts = float(engine.value("basekv")) * 1000 / line_to_line
+    element = _element(engine, "Vsource", name)
+    # Its last solution takes in its angle and its sequence.
+    volts, amperes = (
+        np.array(values, float).view(complex).reshape(2, -1)
+        for values in (engine.api.CktElement.Voltages(), engine.api.CktElement.Currents())
+    )
+    drop = np.linalg.lstsq(element.admittance[:phases, :phases], amperes[0] * engine.phase_copies)[0]
+    behind = np.append(np.round(volts[0] - volts[1] - drop, 8), np.zeros(phases))
+    return Supply(element, base_volts, engine.number("pu"), behind)
+
+
+def read_units(engine: Engine) -> list[RegulatorUnit]:
+    controls, transformers, units = engine.api.RegControls, engine.api.Transformers, []
+    for name in list(engine.each("RegControl")):
+        controls.Name(name)
+        ratio, amps, winding = (
+            controls.PTRatio(),
+            controls.CTPrimary() * engine.phase_copies,
+            controls.Winding(),
+        )
+        sensing = {
+            "set_point_volts": controls.ForwardVreg() * ratio,
+            "band_volts": controls.ForwardBand() * ratio,
+            "compensator_ohm": complex(controls.ForwardR(), controls.ForwardX()) * ratio / (amps or np.inf),
+            "remote": bool(controls.MonitoredBus()) or float(engine.value("ldc_z")) != 0,
+        }
+        # With a MaxTapChange of 0 the tap is locked.
+        transformer, tap_winding, moves = (
+            controls.Transformer().lower(),
+            controls.TapWinding(),
+            controls.MaxTapChange(),
+        )
+        transformers.Name(transformer)
+        transformers.Wdg(winding)
+        bus, phases, delta = (
+            engine.bus(winding - 1),
+            engine.api.CktElement.NumPhases(),
+            transformers.IsDelta(),
+        )
+        transformers.Wdg(tap_winding)
+        span = {"taps": (transformers.MinTap(), transformers.MaxTap()), "positions": transformers.NumTaps()}
+        if moves and engine.api.CktElement.Enabled():
+            units.append(
+                RegulatorUnit(name, transformer, winding, tap_winding, bus, phases, delta, **sensing, **span)
+            )
+    return units
+
+
+def set_taps(engine: Engine, taps: Iterable[tuple[RegulatorUnit, float]]) -> None:
+    for unit, tap in taps:
+        engine.run(f'edit "transformer.{unit.transformer}" wdg={unit.tap_winding} tap={tap!r}')
+
+
+@dataclass(frozen=True)
+class DssModel:
+    """What OpenDSS makes of a model. A field may be of any type that `transport` carries."""
+
+    name: str
+    loaded: Survey
+    unloaded: Unloaded
+    circuit: Circuit | None
+    """Some of its devices' pairs may have no supply."""
+    no_circuit: NoCircuit
+    circuit_notes: list[str]
+    band_pu: tuple[float, float]
+    """The voltage limits, which are NaN unless the file sets them."""
+    coordinates: Coordinates
+    files: tuple[Path, ...]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Answer:
+    findings: DssModel | None
+    faults: tuple[Fault, ...] = ()
+    """What is wrong with the file, if there are no findings."""
+    failure: str = ""
+    """What went wrong in our own code, if there are no faults either."""

@@ -1,4 +1,4 @@
-"""pandapower's generators, batteries, controllable loads and grid connections."""
+"""pandapower's `poly_cost` and `pwl_cost`, as costs of injected power."""
 
 import math
 import re
@@ -9,13 +9,181 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from feedermarket.dno.network.feeder import EnergyStore, ExistingGenerator, Profile, ProfiledLoad
-from feedermarket.formats.feeders.devices import LIMIT_NAMES, joined_grid, unstated_grid
+from feedermarket.dno.network.feeder import EnergyStore, ExistingGenerator, Following, Profile, ProfiledLoad
+from feedermarket.errors import refuse
+from feedermarket.formats.feeders.devices import LIMIT_NAMES, joined_grid, unstated_grid, with_cost_curve
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.pandapower.costs import Costs
-from feedermarket.formats.feeders.pandapower.elements import has_costs, names_of, running
-from feedermarket.formats.feeders.pandapower.profiles import Profiles
+from feedermarket.formats.feeders.pandapower.elements import column, has_costs, names_of, running
+from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.units import KW_PER_MW
+
+_DRAWING = ("load", "storage")
+"""Their power counts as drawn."""
+
+
+class Costs:
+    def __init__(self, net: Any, file: object, notes: list[str]) -> None:
+        self._file, self._notes, poly = file, notes, net.poly_cost
+        terms = np.array(
+            [column(poly, name, 0.0) for name in ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")]
+        )
+        self._polynomials = dict(zip(zip(poly.et, poly.element, strict=True), terms.T.tolist(), strict=True))
+        curves = list(net.pwl_cost.itertuples())
+        self._curves = {(one.et, one.element): one for one in curves if one.power_type == "p"}
+        self._unused = [f"{one.et} {one.element} (reactive power)" for one in curves if one.power_type != "p"]
+        if len(self._polynomials) + len(self._curves) + len(self._unused) < len(poly) + len(curves):
+            raise refuse(file, "poly_cost, pwl_cost", "an element has two costs in one table", "keep one")
+        priced = [*self._polynomials, *self._curves]
+        self._unmet = {key for key in priced if key[1] in getattr(running(net, key[0]), "index", ())}
+        slacks = {("gen", one.Index) for one in running(net, "gen").itertuples() if one.slack}
+        self.complete = any(key[0] == "ext_grid" or key in slacks for key in self._unmet)
+        """With the grid priced, a device without a cost is free, as in runopp."""
+        if self._unmet and not self.complete:
+            notes.append(
+                "The file has no cost for the grid, so the scenario's wholesale price holds. runopp would "
+                "take the grid, and each device without a cost, for free."
+            )
+
+    def added_to(self, device: ExistingGenerator, kind: str, index: int) -> ExistingGenerator:
+        key, drawn = (kind, index), kind in _DRAWING
+        self._unmet.discard(key)
+        if key in self._curves and kind == "storage":
+            self._unused.append(f"storage {index} (piecewise linear)")
+        elif key in self._curves:
+            self._unused += [f"{kind} {index} (poly_cost beside pwl_cost)"] * (key in self._polynomials)
+            return with_cost_curve(device, *self._points(self._curves[key], device, drawn), self._notes)
+        if key not in self._polynomials:
+            return replace(device, cost_per_mwh=0.0) if self.complete and device.kind != "grid" else device
+        constant, linear, quadratic = self._polynomials[key]
+        if kind == "storage":
+            self._unused += [f"storage {index} (cp0_eur, cp2_eur_per_mw2)"] * bool(constant or quadratic)
+            return replace(device, cost_per_mwh=0.0 - linear)
+        if drawn:
+            # runopp turns the sign of every term of a load, so either sign of the square means a convex cost.
+            if quadratic > 0:
+                self._notes.append(
+                    f"The cp2_eur_per_mw2 of {device.name} makes its cost convex. runopp turns its sign."
+                )
+            constant, linear, quadratic = 0.0 - constant, 0.0 - linear, abs(quadratic)
+        if quadratic < 0:
+            problem = f"the cost of {device.name} is not convex"
+            raise refuse(self._file, "poly_cost", problem, "give a cp2_eur_per_mw2 of at least 0")
+        return replace(device, cost_per_mwh=linear, cost_per_mw2h=quadratic, fixed_cost_per_h=constant)
+
+    def _points(self, curve: Any, device: ExistingGenerator, drawn: bool) -> tuple[Floats, Floats]:
+        """MW injected, and cost an hour. As in pandapower, the first line passes through zero."""
+        place, fix = (
+            f"pwl_cost, row {curve.Index}",
+            "write [[p0, p1, cost], [p1, p2, cost], ...] with p rising",
+        )
+        try:
+            lower, upper, slope = points = np.array(curve.points, float, ndmin=2).T
+        except (TypeError, ValueError):
+            raise refuse(self._file, place, "the points are not ranges of three numbers each", fix) from None
+        if not (np.isfinite(points).all() and (lower < upper).all() and np.allclose(lower[1:], upper[:-1])):
+            problem = "the ranges of power are not finite, or do not follow each other"
+            raise refuse(self._file, place, problem, fix)
+        power_mw = np.append(lower[0], upper)
+        money = slope[0] * lower[0] + np.append(0, np.cumsum(slope * np.diff(power_mw)))
+        if not drawn:
+            return power_mw, money
+        if upper[-1] <= 0 and device.p_max_kw <= 0:  # Written for runopp, which takes a load's ranges so.
+            return power_mw, -money
+        if np.ptp(slope):
+            self._notes.append(
+                f"The ranges in the pwl_cost of {device.name} count as drawn. runopp takes them as injected."
+            )
+        return -power_mw[::-1], money[::-1]
+
+    def unused_notes(self) -> list[str]:
+        names = self._unused + [f"{kind} {index} (not controllable)" for kind, index in sorted(self._unmet)]
+        return [f"Not used: the costs of {listed(names)}."] if names else []
+
+
+_SIMBENCH_TIME = "%d.%m.%Y %H:%M"
+_CLOCK_CHANGE = pd.Timedelta(hours=1)
+_Clock = tuple[str, float, Ints]
+"""The start, the step in minutes, and each step's row."""
+
+
+class Profiles:
+    """Gathers those that are followed."""
+
+    def __init__(self, net: Any) -> None:
+        tables = net.get("profiles")
+        self._tables = {
+            name: table
+            for name, table in (tables.items() if isinstance(tables, dict) else ())
+            if isinstance(table, pd.DataFrame)
+        }
+        self._clocks: dict[str, _Clock | None] = {}
+        self._unusable: dict[str, list[str]] = {}
+        self.found: dict[str, Profile] = {}
+
+    def following(self, cell: object, kw: float, kvar: float, *, load: bool) -> Following | None:
+        if pd.isna(cell) or not (column := str(cell)):
+            return None
+        name = f"load {column}" if load else column
+        if name not in self.found:
+            choices = [("load", [f"{column}_pload", f"{column}_qload"]), ("load", [column])]
+            if not load:
+                choices = [(table, [column]) for table in ("renewables", "powerplants")]
+            held = (each for each in choices if set(each[1]) <= set(self._tables.get(each[0], ())))
+            read = self._read(name, *choice) if (choice := next(held, None)) else "net.profiles lacks them"
+            if isinstance(read, str):
+                self._unusable.setdefault(read, []).append(column)
+                return None
+            self.found[name] = read
+        return Following(name, kw, kvar)
+
+    def capped(self, follows: Following, most_kw: float, device: str) -> Following:
+        """A device whose limit cuts its profile gets one of its own."""
+        profile = self.found[follows.profile]
+        if not follows.kw or (follows.kw * profile.of_kw <= most_kw).all():
+            return follows
+        name, cut_kw = f"{profile.name} ({device})", np.minimum(follows.kw * profile.of_kw, most_kw)
+        while name in self.found:
+            name += "'"
+        self.found[name] = replace(profile, name=name, of_kw=cut_kw / follows.kw)
+        return replace(follows, profile=name)
+
+    def _read(self, name: str, table: str, columns: list[str]) -> Profile | str:
+        if table not in self._clocks:
+            self._clocks[table] = _clock(self._tables[table])
+        if (clock := self._clocks[table]) is None:
+            return f"the table {table} has no column time with even steps"
+        start, step_minutes, rows = clock
+        values: list[Floats] = [
+            pd.to_numeric(self._tables[table][column], errors="coerce").to_numpy(float)[rows]
+            for column in columns
+        ]
+        if not np.isfinite(values).all():
+            return "they hold cells that are not numbers"
+        return Profile(name, step_minutes, values[0], values[1] if values[1:] else None, start)
+
+    def notes(self) -> list[str]:
+        notes = [f"Not used: the profiles {listed(names)}: {why}." for why, names in self._unusable.items()]
+        if self._tables and not self.found and not notes:
+            notes.append("Not used: net.profiles: no load or generator names one in a column profile.")
+        return notes
+
+
+def _clock(table: pd.DataFrame) -> _Clock | None:
+    """Without summer time: a skipped hour holds the value before it, and a repeated hour counts once."""
+    if "time" not in table or len(table) < 2:
+        return None
+    times = pd.to_datetime(table["time"], format=_SIMBENCH_TIME, errors="coerce")
+    if times.isna().any():
+        times = pd.to_datetime(table["time"].astype(str).str[:19], format="ISO8601", errors="coerce")
+    gaps = times.diff().iloc[1:]
+    if times.isna().any() or not (step := gaps.median()) > pd.Timedelta(0):
+        return None
+    if not gaps.isin([step, step + _CLOCK_CHANGE, step - _CLOCK_CHANGE]).all():
+        return None
+    steps, first_rows = np.unique(((times - times.iloc[0]) / step).round().to_numpy(int), return_index=True)
+    rows = first_rows[np.searchsorted(steps, np.arange(steps[-1] + 1), side="right") - 1]
+    return times.iloc[0].isoformat(timespec="minutes"), step.total_seconds() / 60, rows
+
 
 _LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _KINDS = {

@@ -23,15 +23,19 @@ from feedermarket.formats.feeders.arrays import (
     rating_of_both_ends,
     select,
 )
-from feedermarket.formats.feeders.checks import repeated
 from feedermarket.formats.feeders.imported import Imported, listed
 from feedermarket.formats.feeders.tables.cells import TableReader, read_flags
-from feedermarket.formats.feeders.tables.columns import ABOUT_FILE, BALANCED, PHASES_FOLDER
-from feedermarket.formats.feeders.tables.finding import carries_phases, open_tables, read_about
-from feedermarket.formats.feeders.tables.generators import read_generators
-from feedermarket.formats.feeders.tables.phases.read import read_phase_tables
-from feedermarket.formats.feeders.tables.profiles import read_profiled_loads, read_profiles
-from feedermarket.formats.feeders.tidy import SlackSource, tidy
+from feedermarket.formats.feeders.tables.devices import read_generators, read_profiled_loads, read_profiles
+from feedermarket.formats.feeders.tables.folder import (
+    ABOUT_FILE,
+    BALANCED,
+    PHASES_FOLDER,
+    carries_phases,
+    open_tables,
+    read_about,
+)
+from feedermarket.formats.feeders.tables.read_circuit import read_phase_tables
+from feedermarket.formats.feeders.tidy import SlackSource, repeated, tidy
 from feedermarket.messages.arrays import Floats
 
 _TABLE_OF = {"bus": "buses", "branch": "branches"}
@@ -46,7 +50,7 @@ def read_tables(folder: Path) -> Imported:
     name, history = read_about(folder)
     if carries_phases(folder, notes):
         # Deriving the balanced feeder takes power flows, whose code a saved feeder does not load.
-        from feedermarket.formats.feeders.tables.phases.balancing import balanced_feeder
+        from feedermarket.formats.feeders.equivalent.builders import balanced_feeder
 
         read = read_phase_tables(folder, name, notes, by_hand=True)
         feeder, files = balanced_feeder(read, balanced), read.files

@@ -1,0 +1,380 @@
+"""Putting the balanced equivalent together."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.circuit import EARTH, Circuit, TapChanger
+from feedermarket.dno.network.feeder import BASE_KVA, Branches, Feeder, ProfiledLoad, SwitchedCapacitor
+from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.unbalanced.flow import Flow, Grid
+from feedermarket.dno.network.unbalanced.nominal import nominal_flow
+from feedermarket.formats.feeders.arrays import (
+    append,
+    components,
+    conductor_buses,
+    make_branches,
+    make_buses,
+    rehome,
+    select,
+)
+from feedermarket.formats.feeders.equivalent.outline import TIE, outline, unloaded_view
+from feedermarket.formats.feeders.equivalent.reduction import (
+    SWITCH_PU,
+    Element,
+    Link,
+    NoLoadCircuit,
+    as_branch,
+    drawn_kva,
+    source_impedance_pu,
+    star,
+)
+from feedermarket.formats.feeders.equivalent.regulators import (
+    Target,
+    calibrate,
+    holds_its_bus,
+    make_regulator,
+)
+from feedermarket.formats.feeders.equivalent.topology import (
+    LIGHT_LOAD,
+    LOAD_STEP,
+    Bank,
+    RegulatorUnit,
+    loop_shifts,
+)
+from feedermarket.formats.feeders.imported import listed
+from feedermarket.formats.feeders.opendss.survey import Survey, Unloaded
+from feedermarket.formats.feeders.tables.read_circuit import PhaseTables
+from feedermarket.formats.feeders.tidy import SlackSource, tidy
+from feedermarket.messages.arrays import Complexes, Floats
+
+STIFF_DROP_PU = 5e-4
+"""A source that drops less at nominal load counts as ideal."""
+_LEAST_KVAR = 1e-3
+
+
+class _Equivalent:
+    """The equivalent while it grows. Buses of our own hold a dot, which no bus of OpenDSS can."""
+
+    def __init__(self, unloaded: Unloaded, survey: Survey, notes: list[str]) -> None:
+        self.circuit, self.layout, self.survey = unloaded.circuit, unloaded.layout, survey
+        self.notes = notes
+        self.names = list(self.circuit.buses)
+        self.base_volts = self.circuit.base_volts.tolist()
+        self.links: list[Link] = []
+        self.shunt_kva: list[tuple[int, complex]] = []
+        self.capacitors: list[SwitchedCapacitor] = []
+
+    def add_bus(self, name: str, like: int) -> int:
+        self.names.append(name)
+        self.base_volts.append(self.base_volts[like])
+        return len(self.names) - 1
+
+    def add_branches(self) -> None:
+        circuit, reached = self.circuit, set(self.layout.order.tolist())
+        groups = {buses: group for buses, group in self.layout.groups.items() if buses[0] in reached}
+        radial = sum(len(buses) - 1 for buses in groups) + len(circuit.sources) <= len(reached)
+        for buses, group in groups.items():
+            if len(buses) > 3:
+                self.notes.append(
+                    f"{group[0].name} joins {len(buses)} buses, so its star only comes near its impedances."
+                )
+            if len(buses) > 2:
+                self.links += star(circuit, group, buses, self.add_bus(group[0].name, buses[0]))
+                continue
+            self.links.append(as_branch(circuit, group, buses, radial))
+        self.shunt_kva += [(link.start, link.shunt_kva) for link in self.links]
+
+    def add_shunts(self) -> None:
+        for element in self.layout.shunts:
+            if by_level := self.survey.capacitors.get(element.name):
+                self._add_capacitor(element, by_level)
+            else:
+                self.shunt_kva += drawn_kva(self.circuit, element.conductors, element.admittance).items()
+
+    def _add_capacitor(self, element: Element, by_level: dict[float, Complexes]) -> None:
+        """What is on at every load is a fixed shunt. Each further step comes on between two levels."""
+        levels = sorted(by_level)
+        drawn = [drawn_kva(self.circuit, element.conductors, by_level[level]) for level in levels]
+        for bus in drawn[0]:
+            kvar = np.array([-each[bus].imag for each in drawn])
+            nominal = levels.index(1.0)
+            kvar[nominal::-1] = np.minimum.accumulate(kvar[nominal::-1])
+            kvar[nominal:] = np.maximum.accumulate(kvar[nominal:])
+            self.shunt_kva.append((bus, -1j * kvar[0]))
+            self.capacitors += [
+                SwitchedCapacitor(
+                    element.name.partition(".")[2], bus, round(step, 3), round(level - LOAD_STEP / 2, 2)
+                )
+                for level, step in zip(levels[1:], np.diff(kvar).tolist(), strict=True)
+                if step > _LEAST_KVAR
+            ]
+
+    def add_sources(self) -> list[SlackSource]:
+        circuit, sources = self.circuit, []
+        load_pu = abs(sum(self.survey.load_kva.values())) + sum(
+            one.p_max_kw for _, one in self.survey.generators
+        )
+        for bus, supplies in circuit.sources_by_bus().items():
+            elements = [supply.element for supply in supplies]
+            volts = [supply.base_volts * supply.voltage_pu for supply in supplies]
+            impedance_pu, behind = source_impedance_pu(circuit, elements), bus
+            gain, idle_drop_pu = circuit.source_gain(supplies)
+            if abs(impedance_pu) * load_pu / BASE_KVA + idle_drop_pu > STIFF_DROP_PU:
+                behind = self.add_bus(elements[0].name, bus)
+                self.links.append(Link(elements[0].name, behind, bus, impedance_pu))
+                self.notes.append(
+                    f"Bus {elements[0].name} is added, to stand behind the source's impedance. The wholesale "
+                    "price holds there, so a balanced run's prices and losses include what that impedance "
+                    "takes. An unbalanced run's do not."
+                )
+            voltage_pu = round(float(np.mean(volts)) / self.base_volts[bus], 9)
+            sources.append(SlackSource(behind, voltage_pu, float(np.angle(gain, deg=True))))
+        return sources
+
+    def keep_loop_shifts(self, sources: list[SlackSource]) -> list[SlackSource]:
+        start, end, lag_deg = (
+            np.array([getattr(link, key) for link in self.links]) for key in ("start", "end", "shift_deg")
+        )
+        shifts, sources = loop_shifts(len(self.names), start.astype(int), end.astype(int), lag_deg, sources)
+        self.links = [replace(link, shift_deg=shift) for link, shift in zip(self.links, shifts, strict=True)]
+        return sources
+
+    def feeder(self, name: str, source: SlackSource) -> Feeder:
+        number = {bus: index for index, bus in enumerate(self.names)}
+        load_kva, shunt_kva = np.zeros((2, len(number)), dtype=complex)
+        for bus, kva in self.survey.load_kva.items():
+            load_kva[number[bus]] += kva
+        for index, kva in self.shunt_kva:
+            shunt_kva[index] += kva
+        impedance_pu = np.array([link.impedance_pu for link in self.links], dtype=complex)
+        return Feeder(
+            name,
+            make_buses(
+                self.names,
+                base_kv=np.round(np.array(self.base_volts) * np.sqrt(3) / 1000, 9),
+                load_kw=load_kva.real,
+                load_kvar=load_kva.imag,
+                shunt_kw=shunt_kva.real.round(4),
+                shunt_kvar=-shunt_kva.imag.round(4),
+            ),
+            make_branches(
+                [link.name for link in self.links],
+                [link.start for link in self.links],
+                [link.end for link in self.links],
+                r_pu=impedance_pu.real.round(13),
+                x_pu=impedance_pu.imag.round(13),
+                charging_pu=np.round([link.charging_pu for link in self.links], 8),
+                ratio=np.round([link.ratio for link in self.links], 8),
+                shift_deg=[link.shift_deg for link in self.links],
+                rating_kva=np.round([link.rating_kva for link in self.links], 3),
+                rating_is_current=[link.rating_is_current for link in self.links],
+            ),
+            source.bus,
+            source.voltage_pu,
+            capacitors=tuple(self.capacitors),
+            generators=tuple(replace(one, bus=number[at.bus]) for at, one in self.survey.generators),
+            profiles=tuple(self.survey.profiles),
+            profiled_loads=tuple(
+                ProfiledLoad(
+                    at.name.partition(".")[2],
+                    number[at.bus],
+                    at.drawn_kva.real,
+                    at.drawn_kva.imag,
+                    at.follows,
+                    tuple(at.pairs),
+                )
+                for at in self.survey.loads
+                if at.follows
+            ),
+        )
+
+
+def balanced_equivalent(unloaded: Unloaded, survey: Survey, name: str, file: str, notes: list[str]) -> Feeder:
+    circuit, growing = unloaded.circuit, _Equivalent(unloaded, survey, notes)
+    growing.add_branches()
+    growing.add_shunts()
+    sources = growing.keep_loop_shifts(growing.add_sources())
+    feeder = growing.feeder(name, sources[0])
+
+    regulators, targets = [], {}
+    for bank, gains in unloaded.banks:
+        branch = int(np.flatnonzero(feeder.branches.end == bank.regulated)[0])
+        if regulator := make_regulator(circuit, bank, branch, gains):
+            regulators.append(regulator)
+            targets[regulator.name] = _target(circuit, survey, bank)
+        else:
+            notes.append(
+                f"Left out, since they are bypassed: regulators {listed(u.name for u in bank.units)}."
+            )
+    home = np.append(unloaded.home, np.arange(len(unloaded.home), feeder.size))
+    gathered = {growing.names[bus]: int(home[bus]) for bus in np.flatnonzero(home != np.arange(feeder.size))}
+    feeder = rehome(replace(feeder, regulators=tuple(regulators), aliases=gathered), home)
+    sources = [replace(one, bus=feeder.buses.name.index(growing.names[home[one.bus]])) for one in sources]
+    feeder = tidy(
+        feeder, sources, lambda *_: (file, ""), notes, islands_allowed=True, merge_below_pu=SWITCH_PU
+    )
+    return calibrate(feeder, [targets[regulator.name] for regulator in feeder.regulators])
+
+
+def _target(circuit: NoLoadCircuit, survey: Survey, bank: Bank) -> Target | None:
+    voltage_pu = {
+        level: float(circuit.mean_pu(circuit.ordered(volts))[bank.regulated])
+        for level, volts in survey.volts.items()
+    }
+    # A unit at the end of its range says nothing of the voltage that it wants.
+    at_end = [
+        np.isclose(survey.taps[unit.transformer, unit.tap_winding], unit.taps).any() for unit in bank.units
+    ]
+    if holds_its_bus(circuit, bank) and len(set(at_end)) == 1:
+        return None if all(at_end) else Target(voltage_pu[1.0], None)
+    return Target(voltage_pu[1.0], voltage_pu.get(LIGHT_LOAD))
+
+
+_LEVELS = [round(LOAD_STEP * step, 1) for step in range(1, 16)]
+
+
+def balanced_feeder(tables: PhaseTables, notes: list[str]) -> Feeder:
+    circuit, view = tables.circuit, unloaded_view(tables.circuit)
+    feeder = outline(replace(tables.bare, circuit=circuit))
+    levels = _LEVELS if circuit.capacitor_switches else [LIGHT_LOAD, 1.0] if circuit.tap_changers else []
+    nominal = {level: nominal_flow(circuit, feeder.generators, level) for level in levels}
+    flows = {level: each.flow for level, each in nominal.items() if each.solved}
+    feeder = _with_capacitors(feeder, circuit, view, flows)
+    feeder, targets = _with_regulators(feeder, circuit, view, flows, notes)
+    feeder, sources = _with_sources(feeder, view, notes)
+    feeder = tidy(feeder, sources, tables.locate, notes, islands_allowed=False, merge_below_pu=SWITCH_PU)
+    return calibrate(feeder, targets)
+
+
+def _mean_pu(view: NoLoadCircuit, flow: Flow, slot: int = 0) -> Floats:
+    return view.mean_pu((flow.voltage[:, slot] * flow.grid.admittance.base_volts)[:-1])
+
+
+def _with_capacitors(
+    feeder: Feeder, circuit: Circuit, view: NoLoadCircuit, flows: dict[float, Flow]
+) -> Feeder:
+    """Each comes on between the highest load at which its control opens it and the next."""
+    capacitors, shunt_kvar = [], feeder.buses.shunt_kvar.copy()
+    entries, node = circuit.elements, circuit.conductors.node
+    for index, switch in enumerate(circuit.capacitor_switches):
+        own, matrix = list(switch.conductors), np.zeros((len(switch.conductors),) * 2, complex)
+        for entry in np.flatnonzero(np.isin(entries.row, own) & np.isin(entries.column, own)):
+            matrix[own.index(entries.row[entry]), own.index(entries.column[entry])] = entries.siemens[entry]
+        off = [level for level, flow in flows.items() if not flow.positions.capacitors_on[index, 0]]
+        off = off if 1.0 in off else [level for level in off if level < 1]
+        for bus, kva in drawn_kva(view, node[own], matrix).items():
+            if off:
+                capacitors.append(SwitchedCapacitor(switch.name, bus, -kva.imag, max(off) + LOAD_STEP / 2))
+            else:
+                shunt_kvar[bus] -= kva.imag
+    return replace(feeder, buses=replace(feeder.buses, shunt_kvar=shunt_kvar), capacitors=tuple(capacitors))
+
+
+def _banks(branches: Branches, circuit: Circuit) -> dict[int, list[TapChanger]]:
+    """By branch. A transformer between three buses has two, of which the sensed one counts."""
+    bus, element, banks = conductor_buses(circuit), circuit.conductors.element, defaultdict(list)
+    for changer in circuit.tap_changers:
+        ends = bus[element == element[changer.conductors[0]]]
+        on = np.flatnonzero(np.isin(branches.start, ends) & np.isin(branches.end, ends))
+        at_sensed = on[branches.end[on] == bus[list(changer.terminal)].max()]
+        banks[int([*at_sensed, *on][0])].append(changer)
+    return banks
+
+
+def _rises(circuit: Circuit, view: NoLoadCircuit) -> Floats:
+    """Each bus's no-load voltage at the lowest and at the highest taps, over that at neutral."""
+    taps = np.array([(each.lowest, each.highest) for each in circuit.tap_changers])
+    positions = Positions(taps, np.zeros((len(circuit.capacitor_switches), 2), bool))
+    idle = Grid(Admittance(circuit), ((EARTH, EARTH),)).flow(np.zeros((1, 2, 2)), positions)
+    return np.array([_mean_pu(view, idle, slot) for slot in range(2)]) / np.where(view.scale, view.scale, 1)
+
+
+def _with_regulators(
+    feeder: Feeder, circuit: Circuit, view: NoLoadCircuit, flows: dict[float, Flow], notes: list[str]
+) -> tuple[Feeder, list[Target | None]]:
+    """A bank that cannot follow the load keeps its nominal-load taps."""
+    if not circuit.tap_changers:
+        return feeder, []
+    branches, bus, rises = feeder.branches, conductor_buses(circuit), _rises(circuit, view)
+    taps = flows[1.0].positions.taps[:, 0] if 1.0 in flows else np.zeros(len(circuit.tap_changers))
+    turns = {each.name: 1 + each.step * tap for each, tap in zip(circuit.tap_changers, taps, strict=True)}
+    regulators, targets, ratio, held = [], list[Target | None](), branches.ratio.copy(), []
+    for branch, changers in _banks(branches, circuit).items():
+        start, end = int(branches.start[branch]), int(branches.end[branch])
+        others = np.arange(len(ratio)) != branch
+        island = components(feeder.size, branches.start[others], branches.end[others])
+        bank = Bank((start, end), end, [_unit(circuit, view, each) for each in changers])
+        follows = island[start] != island[end] and all(
+            bus[list(each.terminal)].max() == end
+            and circuit.elements.isolates[circuit.conductors.element[each.terminal[0]]]
+            for each in changers
+        )
+        if follows and (regulator := make_regulator(view, bank, branch, rises[:, end] / rises[:, start])):
+            regulators.append(regulator)
+            voltage_pu = {level: float(_mean_pu(view, flow)[end]) for level, flow in flows.items()}
+            # Settings that describe the bus's mean voltage are kept as the user wrote them.
+            fitted = 1.0 in flows and not holds_its_bus(view, bank)
+            targets.append(Target(voltage_pu[1.0], voltage_pu.get(LIGHT_LOAD)) if fitted else None)
+        else:
+            boost = np.mean([turns[each.name] for each in changers])
+            ratio[branch] *= 1 / boost if bus[list(changers[0].conductors)].max() == end else boost
+            held += [each.name for each in changers]
+    if held:
+        notes.append(
+            f"In a balanced run, regulators {listed(held)} keep their nominal-load taps, "
+            "since they lie on a loop, face the source or act on an autotransformer."
+        )
+    return replace(feeder, branches=replace(branches, ratio=ratio), regulators=tuple(regulators)), targets
+
+
+def _unit(circuit: Circuit, view: NoLoadCircuit, changer: TapChanger) -> RegulatorUnit:
+    element = circuit.conductors.element
+    own, size = element[changer.terminal[0]], len(changer.terminal)
+    sensed = (changer.terminal[0] - int(np.searchsorted(element, own))) // size + 1
+    return RegulatorUnit(
+        name=changer.name,
+        transformer=circuit.elements.name[own].partition(".")[2],
+        winding=sensed,
+        tap_winding=sensed,
+        bus="",
+        phases=size - 1,
+        delta=bool(view.live[changer.pt[0][1]]),
+        set_point_volts=changer.set_point_v * changer.pt_ratio,
+        band_volts=changer.band_v * changer.pt_ratio,
+        compensator_ohm=complex(changer.compensator_r_v, changer.compensator_x_v)
+        * changer.pt_ratio
+        / changer.ct_primary_a,
+        remote=bool(changer.remote_pt or changer.compensator_z_v),
+        taps=(1 + changer.lowest * changer.step, 1 + changer.highest * changer.step),
+        positions=max(changer.highest - changer.lowest, 1),
+    )
+
+
+def _with_sources(feeder: Feeder, view: NoLoadCircuit, notes: list[str]) -> tuple[Feeder, list[SlackSource]]:
+    """A source whose impedance matters stands on a bus of its own."""
+    buses, branches, sources = feeder.buses, feeder.branches, []
+    # `tidy` ties further sources to the first, at their own voltages.
+    branches = select(branches, np.array([not name.startswith(TIE) for name in branches.name], bool))
+    load_kva = abs(complex(buses.load_kw.sum(), buses.load_kvar.sum())) + sum(
+        one.p_max_kw for one in feeder.generators
+    )
+    for bus, supplies in view.sources_by_bus().items():
+        name, behind = supplies[0].element.name, bus
+        impedance_pu = source_impedance_pu(view, [each.element for each in supplies])
+        gain, idle_drop_pu = view.source_gain(supplies)
+        drop_pu = abs(impedance_pu) * load_kva / BASE_KVA + idle_drop_pu
+        if abs(impedance_pu) > SWITCH_PU and drop_pu > STIFF_DROP_PU:
+            behind, buses = len(buses.name), append(buses, make_buses([name], base_kv=buses.base_kv[bus]))
+            link = make_branches([name], [behind], [bus], r_pu=impedance_pu.real, x_pu=impedance_pu.imag)
+            branches = append(branches, link)
+            notes.append(f"Bus {name} is added, to stand behind the source's impedance.")
+        voltage_pu = round(float(np.mean([each.voltage_pu for each in supplies])), 9)
+        sources.append(SlackSource(behind, voltage_pu, float(np.angle(gain, deg=True))))
+    shifts, sources = loop_shifts(len(buses.name), branches.start, branches.end, branches.shift_deg, sources)
+    branches, first = replace(branches, shift_deg=np.array(shifts)), sources[0]
+    return replace(
+        feeder, buses=buses, branches=branches, slack=first.bus, slack_voltage_pu=first.voltage_pu
+    ), sources

@@ -1,1 +1,0 @@
-"""The exact circuit of an OpenDSS model, conductor by conductor."""

@@ -1,1 +1,0 @@
-"""A circuit as tables that carry phases."""
