@@ -58,7 +58,7 @@ def take_pipes() -> tuple[BinaryIO, BinaryIO]:
 
 
 def _search_path() -> str:
-    """The caller's, but for the working folder (""), where a downloaded model may have brought code.
+    """The caller's module path, without the working folder (""), where a downloaded model may hold code.
 
     Ray itself shows that folder to actors, for a user's own agents.
     """

@@ -1,4 +1,4 @@
-"""How a day is run. None of this changes a price or a message count."""
+"""How a run is carried out. None of this changes a price or a message count."""
 
 import contextlib
 import re
@@ -13,7 +13,7 @@ from feedermarket.errors import Fault, InputError, RunError
 Placement = Literal["auto", "dedicated", "pooled", "inline"]
 
 DEFAULT_TIMEOUT_S = 120.0
-"""Some fifty times the slowest round of the bundled scenarios."""
+"""An actor's time for one round: some fifty times the slowest round of the bundled scenarios."""
 
 _LONGEST_TIMEOUT_S = 7 * 24 * 3600
 """Ray's own clock overflows on a much longer wait."""

@@ -1,4 +1,4 @@
-"""Open a market under any placement."""
+"""A whole run: open the market, run the slots that are left, keep each one, and assemble the result."""
 
 import contextlib
 import logging
@@ -28,38 +28,6 @@ from feedermarket.store.run_store import TRACE_ROWS, Store, open_store
 _log = logging.getLogger(__name__)
 
 
-def open_market(
-    case: Case, options: RunOptions, session: Session | None, state: RunState | None
-) -> tuple[Backend, Layout]:
-    """A market that is ready for the slot of `state`, or for the first."""
-    if session is None:
-        # Else only the actors need these modules.
-        from feedermarket.hosting.inline_market import InlineMarket, warm_up
-
-        warm_up(case)
-        return InlineMarket(case, options.trace, state), Layout("inline", "as asked")
-
-    check_portable(case.agents)
-    if session.private:  # Here a refusal need not wait for Ray.
-        layout = lay_out(case.agents, options.placement, [this_machine()], options.actors)
-        driver = session.connect()
-        nodes = driver.nodes()
-    else:
-        driver = session.connect()
-        nodes = driver.nodes()
-        layout = lay_out(case.agents, options.placement, nodes, options.actors)
-        driver.check_versions(nodes)
-    _log.info(
-        "Placement: %s (%s). Actors: %d for the agents, 1 for the DNO.",
-        layout.placement,
-        layout.reason,
-        len(layout.groups),
-    )
-    market = RayMarket(driver, case, layout.groups, nodes, options, state)
-    market.start()
-    return market, layout
-
-
 def run_case(
     case: Case,
     scenario: Scenario,
@@ -68,7 +36,7 @@ def run_case(
     on_slots: Callable[[int], None] = lambda _: None,
     resume_note: str = "",
 ) -> Result:
-    """`session` is from `ray_session`, for the same options.
+    """Run a case to its end. `session` is from `ray_session`, for the same options.
 
     `on_slots` hears how many slots are finished: when the market opens, and after each slot. `resume_note`
     is from `resumption`, and is told once the checkpoint has been accepted.
@@ -150,6 +118,38 @@ def _run_slots(
             store.save()
             seconds["checkpoints"] += time.perf_counter() - start
         on_slots(slot + 1)
+
+
+def open_market(
+    case: Case, options: RunOptions, session: Session | None, state: RunState | None
+) -> tuple[Backend, Layout]:
+    """A market that is ready for the slot of `state`, or for the first."""
+    if session is None:
+        # Else only the actors need these modules.
+        from feedermarket.hosting.inline_market import InlineMarket, warm_up
+
+        warm_up(case)
+        return InlineMarket(case, options.trace, state), Layout("inline", "as asked")
+
+    check_portable(case.agents)
+    if session.private:  # Here a refusal need not wait for Ray.
+        layout = lay_out(case.agents, options.placement, [this_machine()], options.actors)
+        driver = session.connect()
+        nodes = driver.nodes()
+    else:
+        driver = session.connect()
+        nodes = driver.nodes()
+        layout = lay_out(case.agents, options.placement, nodes, options.actors)
+        driver.check_versions(nodes)
+    _log.info(
+        "Placement: %s (%s). Actors: %d for the agents, 1 for the DNO.",
+        layout.placement,
+        layout.reason,
+        len(layout.groups),
+    )
+    market = RayMarket(driver, case, layout.groups, nodes, options, state)
+    market.start()
+    return market, layout
 
 
 def _prepare_results(case: Case, writes_report: bool) -> None:

@@ -19,9 +19,9 @@ class SlotRecord:
     books: Books
     traffic: Traffic
     seconds: float
-    """The rounds and the settlement, on the wall clock."""
+    """The time of the rounds and the settlement, on the wall clock."""
     ray_calls: int = 0
-    """Calls to actors. One call may carry many messages."""
+    """How many calls went to actors. One call may carry many messages."""
 
 
 @dataclass(frozen=True)
@@ -31,16 +31,16 @@ class RunState:
     slot: int
     operator: Columns
     agents: dict[int, Floats]
-    """By address."""
+    """Each agent's state, by its address."""
 
 
 class Backend(Protocol):
-    """The operator and the agents, wherever they live."""
+    """A market's operator and agents, wherever they live."""
 
     def run_slot(self, slot: int) -> SlotRecord: ...
 
     def state(self) -> RunState:
-        """After the last slot that was run."""
+        """The state after the last slot that was run."""
 
     def facts(self) -> dict[str, int]:
-        """For the summary: households, appliances, actors, nodes and restarts."""
+        """The summary's counts of households, appliances, actors, nodes and restarts."""

@@ -26,7 +26,7 @@ class SlotCheck:
     welfare_gap: float | None
     """The absolute difference in welfare, over the central supply cost. None if not comparable."""
     price_error: float | None
-    """The largest difference in active price at any bus, phase or slot left, over the mean absolute price."""
+    """The largest difference in active price at any bus, phase or step, over the mean absolute price."""
     market_seconds: float
     central_seconds: float
     central_solver_seconds: float
@@ -89,7 +89,7 @@ def _check(
 
 
 def welfare_gap(case: Case, host: Host, clearing: Clearing, optimum: Optimum) -> float:
-    """Of the plans that `host` last offered. Their risk term is priced at the central β, not the market's."""
+    """The relative gap in welfare of the plans that `host` last offered, with risk at the central β."""
     welfare, _ = host.planned_welfare()
     at_risk_kwh = clearing.risky_kw * case.horizon.window(clearing.slot).hours
     welfare -= np.vdot(optimum.agent_penalty_per_mwh, at_risk_kwh) / KW_PER_MW
@@ -103,7 +103,7 @@ def price_error(clearing: Clearing, optimum: Optimum) -> float:
 
 
 def _prices(optimum: Optimum) -> Floats:
-    """By phase where there are phases: a bus's mean would hide errors that cancel."""
+    """Active prices per MWh, by phase where there are phases: a bus's mean would hide errors that cancel."""
     return optimum.phase_active_per_mwh if len(optimum.phase_active_per_mwh) else optimum.active_per_mwh
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.table import Table
 
+from feedermarket import studies
 from feedermarket.commands import (
     ExitStatus,
     JsonOption,
@@ -22,8 +23,7 @@ from feedermarket.commands import (
 )
 from feedermarket.errors import refuse
 from feedermarket.options import DEFAULT_TIMEOUT_S, Placement, RunOptions
-from feedermarket.studies import catalogue
-from feedermarket.studies.catalogue import DEFAULT_SEEDS, DEFAULT_TIME_LIMIT_S, TARIFF_SEEDS, StudyName
+from feedermarket.studies import DEFAULT_SEEDS, DEFAULT_TIME_LIMIT_S, TARIFF_SEEDS, StudyName
 
 if TYPE_CHECKING:
     from feedermarket.central.verify import SlotCheck
@@ -191,16 +191,16 @@ def study_command(
     from feedermarket.studies.context import StudyContext
     from feedermarket.studies.running import check_folder, check_scenarios, run_study
 
-    topics = catalogue.topics_of(name)
+    topics = studies.topics_of(name)
     if scenario is None and name != "scaling":
         raise refuse("SCENARIO", "", f"the {name} study needs one", f"try `feedermarket study {name} paper`")
-    if seeds and catalogue.SEEDED_TOPICS.isdisjoint(topics):
+    if seeds and studies.SEEDED_TOPICS.isdisjoint(topics):
         raise refuse("--seeds", "", f"the {name} study uses the scenario's one seed", "use --set seed=N")
-    if time_limit and catalogue.CENTRAL_TOPICS.isdisjoint(topics):
+    if time_limit and studies.CENTRAL_TOPICS.isdisjoint(topics):
         raise refuse("--time-limit", "", f"the {name} study has no central solve", "leave it out")
     if overwrite and out is None:
         raise refuse("--overwrite", "", "without --out, every study gets a new folder", "give --out")
-    sources = catalogue.SCALING_SCENARIOS if scenario is None else [scenario]
+    sources = studies.SCALING_SCENARIOS if scenario is None else [scenario]
     scenarios = [load_scenario(source, overrides or ()) for source in sources]
 
     bar = progress_bar()

@@ -1,10 +1,4 @@
-"""What a run knows of a cluster without importing Ray: its address, its nodes, and the loss of actors.
-
-The machines that a run may use, and the limits of this one.
-
-A container or a batch job sets limits through Linux's control groups, versions 1 and 2. A limit may stand on
-any group above the process's own: SLURM limits the job, whose tasks are levels below.
-"""
+"""What a run knows of a cluster without importing Ray: its address, its nodes, and the loss of actors."""
 
 import contextlib
 import ipaddress
@@ -26,27 +20,17 @@ DNO = -1
 """The DNO's actor among the numbers of the agents' actors."""
 
 
-class ActorsLost(Exception):
-    """Some actors died or did not answer. `causes` says what became of each, by its number."""
-
-    def __init__(self, causes: dict[int, str]) -> None:
-        super().__init__(causes)
-        self.causes = causes
-
-
-class NoLiveNode(RunError):
-    """Ray has no node left on which an actor could start."""
-
-
-def hung(timeout_s: float) -> str:
-    return f"gave no answer for {timeout_s:g} s"
-
-
 _CONNECT_TIMEOUT_S = 10.0
 """Ray itself tries a dead address for minutes."""
 
 _THIS_MACHINE = {"localhost", "127.0.0.1", "::1"}
 """Ray replaces these hosts by the machine's routable address."""
+
+_MEMORY_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+"""In control groups 2 and 1: the files of the limit and the use, and memory.stat's line for the cache."""
 
 
 def split(address: str, source: str = "--address") -> tuple[str, int]:
@@ -77,7 +61,7 @@ def is_loopback(address: str) -> bool:
 
 
 def same_cluster(asked: str, connected: str) -> bool:
-    """Whether both lead to one port of one host, which may go by a name or by a number."""
+    """Whether two addresses lead to one port of one host, which may go by a name or by a number."""
     (host, port), (connected_host, connected_port) = split(asked), split(connected)
     if port != connected_port:
         return False
@@ -94,19 +78,12 @@ def _numbers(host: str) -> set[str]:
         return {host}
 
 
-_MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-)
-"""In versions 2 and 1: the limit, the use, and the line of memory.stat for cached files that give way."""
-
-
 @dataclass(frozen=True)
 class Node:
     name: str
     cores: int
     memory_bytes: float
-    """What is free for actors."""
+    """The memory that is free for actors."""
     ray_id: str = ""
 
 
@@ -119,13 +96,17 @@ def this_machine() -> Node:
 
 
 class GroupLimits(NamedTuple):
-    """Infinite where there is none."""
+    """The limits of a process's control groups, which are infinite where none is set."""
 
     cores: float
     free_bytes: float
 
 
 def cgroup_limits(process: Path = Path("/proc/self")) -> GroupLimits:
+    """The limits that a container or a batch job sets through Linux's control groups, versions 1 and 2.
+
+    A limit may stand on any group above the process's own: SLURM limits the job, whose tasks are below it.
+    """
     try:
         groups = list(_groups(process))
     except (OSError, ValueError):  # Not Linux.
@@ -162,7 +143,7 @@ def _unescaped(path: str) -> str:
 
 
 def _cores(group: Path) -> float:
-    """No limit is a missing file, "max" or -1."""
+    """A group's limit in cores. No limit is a missing file, "max" or -1."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):
             quota, period = (int(word) for name in names for word in (group / name).read_text().split())
@@ -180,3 +161,19 @@ def _free_bytes(group: Path) -> float:
                 used -= int(dict(map(str.split, _lines(group / "memory.stat"))).get(cached_line, 0))
             return max(limit - used, 0)
     return math.inf
+
+
+class ActorsLost(Exception):
+    """Some actors died or did not answer. `causes` says what became of each, by its number."""
+
+    def __init__(self, causes: dict[int, str]) -> None:
+        super().__init__(causes)
+        self.causes = causes
+
+
+class NoLiveNode(RunError):
+    """Ray has no node left on which an actor could start."""
+
+
+def hung(timeout_s: float) -> str:
+    return f"gave no answer for {timeout_s:g} s"

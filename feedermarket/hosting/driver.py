@@ -19,10 +19,10 @@ from feedermarket.hosting.ray_actors import AgentActor, DNOActor, gather
 _PING_INTERVAL_S = 1.0
 
 _WORKER_START_TIMEOUT_S = 120.0
-"""For a busy node to start one worker."""
+"""The time that a busy node gets to start one worker."""
 
 no_auto_start = SharedSetting(lambda: mock.patch.object(auto_init_hook, "enable_auto_connect", False))
-"""Without it, most calls to a Ray that was shut down would start a default one, which is not on loopback."""
+"""Keeps calls to a Ray that was shut down from starting a default one, which is not on loopback."""
 
 
 class Driver:

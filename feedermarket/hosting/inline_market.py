@@ -1,4 +1,4 @@
-"""A day of the market, slot by slot, in this process."""
+"""A market in this process."""
 
 import time
 from collections.abc import Callable

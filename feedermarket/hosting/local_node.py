@@ -21,14 +21,14 @@ from feedermarket.hosting.cluster import this_machine
 from feedermarket.hosting.process_settings import OWNERS_HOME
 
 _LONGEST_SCRATCH_ROOT = 20
-"""Ray's socket names add about 80 characters to it, and Unix allows 103 in all."""
+"""Ray's socket names add about 80 characters to the scratch folder's path, and Unix allows 103 in all."""
 
 _START_ATTEMPTS = 2
 """Ray gives its helpers a fixed time to start, which a first import on a slow or busy machine can miss."""
 
 _STORE_BYTES = (80 * 2**20, 2**30)
-"""From the least that Ray allows to room for one slot's messages and states; more spills to disk.
-Ray would take 30% of the memory."""
+"""The object store's size runs from the least that Ray allows to room for one slot's messages and states.
+More spills to disk. Ray would take 30% of the memory."""
 
 _NODE_SETTINGS = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On every system, this means: use loopback.
@@ -72,7 +72,7 @@ class LocalNode:
         }
         """What a process needs in its environment to connect. None removes a variable."""
         self.address = ""
-        """Of the cluster that it heads or has joined. It is known after `wait`."""
+        """The address of the cluster that the node heads or has joined. It is known after `wait`."""
         self._stack = contextlib.ExitStack()
         self._launch()
 
@@ -82,7 +82,7 @@ class LocalNode:
         return self._keeper.pid
 
     def wait(self) -> None:
-        """Until the node is up."""
+        """Wait until the node is up."""
         for attempt in range(_START_ATTEMPTS):
             if attempt:
                 self.close()
@@ -94,7 +94,7 @@ class LocalNode:
         raise RunError(f"Ray did not start. --placement inline runs without it. Ray said:\n{said}")
 
     def wait_for_end(self) -> str:
-        """Until the node is taken down. Returns which of its processes died, if that was the cause."""
+        """Wait until the node is taken down. Returns which of its processes died, if that was the cause."""
         with contextlib.suppress(ValueError):  # It was closed before the wait began.
             return self._next_line()
         return ""

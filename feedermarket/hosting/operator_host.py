@@ -1,10 +1,4 @@
-"""The operator's side of a day. It holds nothing private, so it is all that the DNO's actor gets.
-
-A short day on the case's own feeder and rules, which calls the kernels that its operator will need.
-
-Two stand-ins answer in place of the agents, whose kernels can so be compiled at the same time elsewhere.
-Demand overloads the feeder in one slot, so that limits bind. The figures mean nothing.
-"""
+"""The operator's side of a run. It holds nothing private, so it is all that the DNO's actor gets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -31,6 +25,16 @@ from feedermarket.messages.wire import Transport, Wire
 if TYPE_CHECKING:
     from feedermarket.scenario.case import Case
 
+_DEMAND_SHARES = np.array([0.1, 2.0])
+"""The stand-in's demand by slot, over the nominal load. numba may type windows of one and two steps apart."""
+
+_HINT_PER_MWH = 100.0
+
+_PRECOMPILING_ROUNDS = 3
+"""Precompiling takes a round to find the broken limits, one to price them, and one to learn from that."""
+
+_SUPPLIER, _SCHEDULER = 0, 1
+
 
 @dataclass(frozen=True)
 class PublicCase:
@@ -40,11 +44,11 @@ class PublicCase:
     rules: Rules
     horizon: Horizon
     substation_kva: Floats
-    """The limits of the operator's own connection, as `Market` has them."""
+    """The substation's limits, shape (4, slots): most kW in, kvar in, kvar out and kW out."""
     buses: Ints
     connections: tuple[Connection, ...]
     kinds: tuple[str, ...]
-    """Of each agent, for the message accounts."""
+    """Each agent's kind, for the message accounts."""
     links: LinkSettings
 
     @classmethod
@@ -66,7 +70,7 @@ _one_blas_thread = SharedSetting(lambda: _thread_pools().limit(limits=1))
 
 
 class OperatorHost:
-    """An operator at the end of a wire. `state` takes up the day after a finished slot.
+    """An operator at the end of a wire. `state` takes up the run after a finished slot.
 
     BLAS runs on one thread here, since the order of a sum, and so its last bit, depends on their number.
     """
@@ -93,19 +97,13 @@ class OperatorHost:
             return self.operator.deliver(clearing, readings), readings, traffic
 
 
-_DEMAND_SHARES = np.array([0.1, 2.0])
-"""Of the nominal load, in each slot. To numba, arrays over one slot and over several may differ in type."""
-
-_PRICE_PER_MWH = 100.0
-
-_ROUNDS = 3
-"""One to find the broken limits, one to price them, and one that learns from the last."""
-
-_SUPPLIER, _SCHEDULER = 0, 1
-
-
 def precompile_operator(case: PublicCase) -> None:
-    rules = replace(case.rules, round_limit=_ROUNDS)
+    """Load or compile the operator's kernels, by clearing two slots on the case's own feeder and rules.
+
+    Two stand-ins answer in place of the agents, whose kernels can so be compiled at the same time elsewhere.
+    Demand overloads the feeder in one slot, so that limits bind. The figures mean nothing.
+    """
+    rules = replace(case.rules, round_limit=_PRECOMPILING_ROUNDS)
     agents = [0, int(case.buses.argmax())]
     connections = tuple(case.connections[agent] for agent in agents) if case.connections else ()
     unlimited, kinds = np.full((4, len(_DEMAND_SHARES)), np.inf), ("substation", "aggregator")
@@ -129,11 +127,11 @@ class _StandIns:
 
     def __init__(self, nominal_kw: float) -> None:
         self._rated_kw, self._demand_kw = nominal_kw, nominal_kw * _DEMAND_SHARES
-        self._slope = nominal_kw / _PRICE_PER_MWH
+        self._slope = nominal_kw / _HINT_PER_MWH
 
     def register(self) -> list[bytes]:
         supply = blank(Type.REGISTRATION, [_SUPPLIER], 0, len(self._demand_kw), width=2)
-        supply["supplier"], supply["price_hint"], supply["role"] = True, _PRICE_PER_MWH, (ACTIVE, REACTIVE)
+        supply["supplier"], supply["price_hint"], supply["role"] = True, _HINT_PER_MWH, (ACTIVE, REACTIVE)
         supply["inverter_kva"] = np.inf
         demand = blank(Type.REGISTRATION, [_SCHEDULER], 0, len(self._demand_kw))
         supply["rated_kw"] = demand["rated_kw"] = self._rated_kw
@@ -157,7 +155,7 @@ class _StandIns:
 
     def _demand(self, signal: Records) -> Records:
         offer = _reply(signal, Type.PROFILE_WITH_SLOPE if signal["wants_slope"] else Type.PROFILE)
-        offer["p_kw"] = self._slope * (signal["active"] - _PRICE_PER_MWH) - self._demand_kw[signal["slot"] :]
+        offer["p_kw"] = self._slope * (signal["active"] - _HINT_PER_MWH) - self._demand_kw[signal["slot"] :]
         if signal["wants_slope"]:
             rows, columns = np.triu_indices(int(signal["horizon"]))
             offer["slope"], offer["steepest"] = self._slope * (rows == columns), self._slope

@@ -1,4 +1,4 @@
-"""Settings of a whole process."""
+"""Settings of a whole process: one that is feedermarket's own, or a caller's for the length of a call."""
 
 import atexit
 import gc
@@ -18,6 +18,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def collect_garbage_seldom() -> None:
+    """For a process that is wholly feedermarket's, and never for a caller's."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # Spares the collections of a process that is about to end.
 
@@ -30,7 +31,7 @@ def set_up_actor() -> None:
 
 
 class SharedSetting:
-    """The first thread to enter makes the setting, and the last to leave undoes it."""
+    """A setting that several threads need at once. The first to enter makes it, and the last undoes it."""
 
     def __init__(self, make: Callable[[], AbstractContextManager[object]]) -> None:
         self._make, self._undo = make, ExitStack()

@@ -1,6 +1,4 @@
-"""The Ray actors that hold the agents and the operator.
-
-The actor that holds one agent, or a pool of them.
+"""The Ray actors that hold the agents and the operator, and how to wait for actors that may die or hang.
 
 Arguments and results that hold arrays travel pickled by hand. Ray would hand them over as read-only views
 of its object store, for which numba compiles anew, and which die with the store.
@@ -46,6 +44,8 @@ def gather(calls: Mapping[int, Any], timeout_s: float) -> list[Any]:
 
 
 class AgentActor:
+    """The actor that holds one agent, or a pool of them."""
+
     def __init__(self) -> None:
         set_up_actor()
 
@@ -104,7 +104,7 @@ class AgentActor:
             raise RuntimeError("this call was still on its way from a DNO that has been replaced")
 
 
-class Stopwatch:
+class _Stopwatch:
     _since: float | None = None
 
     def restart(self) -> None:
@@ -118,7 +118,7 @@ class Stopwatch:
         return 0.0 if since is None else time.monotonic() - since
 
 
-class RayTransport:
+class _RayTransport:
     """A Transport that makes one call to each actor with mail, all at once."""
 
     def __init__(
@@ -129,8 +129,8 @@ class RayTransport:
         for number, addresses in enumerate(groups):
             self._actor_of[list(addresses)] = number
         self.calls = 0
-        self.clock = Stopwatch()
-        """It runs from when the operator last took over from the agents, and not while it waits for them."""
+        self.clock = _Stopwatch()
+        """The time since the operator last took over from the agents. It stops while they answer."""
 
     def register(self) -> list[bytes]:
         return self._call("register", dict.fromkeys(range(len(self._actors)), ()))
@@ -161,12 +161,15 @@ class RayTransport:
 
 
 class DNOActor:
-    """It has two threads, so that `busy_seconds` answers during a slot."""
+    """The operator's actor. It runs a slot's rounds by itself, calling the agents' actors directly.
+
+    It has two threads, so that `busy_seconds` answers during a slot.
+    """
 
     def __init__(
         self, epoch: int, actors: Sequence[Any], groups: Sequence[Sequence[int]], timeout_s: float
     ) -> None:
-        self._transport = RayTransport(epoch, actors, groups, timeout_s)
+        self._transport = _RayTransport(epoch, actors, groups, timeout_s)
         set_up_actor()
 
     def load_kernels(self, parcel: bytes) -> bool:
@@ -194,7 +197,7 @@ class DNOActor:
         start, clock = time.perf_counter(), self._transport.clock
         self._transport.calls = 0
         clock.restart()
-        # No rehearsal is sure to reach every fallback of the operator, and compiling one is not hanging.
+        # Precompiling may miss a fallback of the operator, and compiling one is not hanging.
         with on_compiling(clock.stop, clock.restart):
             clearing = self._operator_host.clear(slot)
             delivery, readings, traffic = self._operator_host.settle(clearing)

@@ -25,23 +25,41 @@ if TYPE_CHECKING:
     from feedermarket.hosting.driver import Driver
 
 
-ACTOR_BYTES = 120e6
+_ACTOR_BYTES = 120e6
 """An actor's own memory with Ray, numpy and numba loaded: 110 MB on IEEE 123, and a margin."""
 
-CVXPY_BYTES = 50e6
-"""What cvxpy and its solvers add to that."""
+_CVXPY_BYTES = 50e6
+"""What cvxpy and its solvers add to an actor's memory."""
 
-COMFORTABLE_ACTORS_A_CORE = 2
-"""Beyond this, starting the actors takes longer than a day of the market."""
+_COMFORTABLE_ACTORS_A_CORE = 2
+"""With more actors for each core, starting them takes longer than a day of the market."""
 
-COMFORTABLE_MEMORY_SHARE = 0.5
+_COMFORTABLE_MEMORY_SHARE = 0.5
 
-CVXPY_HOUSEHOLDS = 100
+_CVXPY_HOUSEHOLDS = 100
 """One cvxpy solve costs at least as much as this many households on the fast path."""
+
+_log = logging.getLogger(__name__)
+
+RESTARTS_A_SLOT = 3
+"""A dead node may cost two, as Ray learns of it late. A fault that always comes back ends the run."""
+
+_START_TIMEOUT_S = 300.0
+"""The time to start the actors, which lets a slow machine compile the kernels."""
+
+_START_TIMEOUT_AN_ACTOR_S = 10.0
+"""More time to start, for each actor that a core must start. One usually takes two or three seconds."""
+
+_OWN_AGENTS_NAMED = 10
+
+_registry_lock = threading.Lock()
+"""cloudpickle keeps one list, for all threads, of the modules whose code it sends."""
 
 
 @dataclass(frozen=True)
 class Layout:
+    """Which agents share an actor, and why."""
+
     placement: str
     reason: str
     groups: tuple[tuple[int, ...], ...] = ()
@@ -49,10 +67,10 @@ class Layout:
 
 
 def lay_out(agents: Sequence[AgentSpec], placement: str, nodes: Sequence[Node], actors: int | None) -> Layout:
-    """Raises InputError where `dedicated` was asked for and cannot fit."""
+    """Group the agents into actors. Raises InputError where `dedicated` was asked for and cannot fit."""
     cores = sum(node.cores for node in nodes)
     free_bytes = sum(node.memory_bytes for node in nodes)
-    needed_bytes = sum(ACTOR_BYTES + CVXPY_BYTES * _uses_cvxpy(spec) for spec in agents)
+    needed_bytes = sum(_ACTOR_BYTES + _CVXPY_BYTES * _uses_cvxpy(spec) for spec in agents)
     memory = f"about {needed_bytes / 1e9:.1f} GB of the {free_bytes / 1e9:.1f} GB that are free"
     one_each = tuple((address,) for address in range(len(agents)))
     if placement == "dedicated":
@@ -63,9 +81,9 @@ def lay_out(agents: Sequence[AgentSpec], placement: str, nodes: Sequence[Node], 
         return Layout("dedicated", "as asked", one_each)
     if placement == "pooled" or actors is not None:
         reason = "as asked"
-    elif len(agents) > COMFORTABLE_ACTORS_A_CORE * cores:
+    elif len(agents) > _COMFORTABLE_ACTORS_A_CORE * cores:
         reason = f"an actor for each of the {len(agents)} agents would crowd {cores} core{'s' * (cores > 1)}"
-    elif needed_bytes > COMFORTABLE_MEMORY_SHARE * free_bytes:
+    elif needed_bytes > _COMFORTABLE_MEMORY_SHARE * free_bytes:
         reason = f"an actor for each agent would take {memory}"
     else:
         return Layout(
@@ -80,7 +98,7 @@ def _uses_cvxpy(spec: AgentSpec) -> bool:
 
 def _work(spec: AgentSpec) -> int:
     households = spec.households if isinstance(spec, AggregatorSpec) else 0
-    return (1 + households) * (CVXPY_HOUSEHOLDS if _uses_cvxpy(spec) else 1)
+    return (1 + households) * (_CVXPY_HOUSEHOLDS if _uses_cvxpy(spec) else 1)
 
 
 def _balance(agents: Sequence[AgentSpec], actors: int) -> tuple[tuple[int, ...], ...]:
@@ -92,23 +110,6 @@ def _balance(agents: Sequence[AgentSpec], actors: int) -> tuple[tuple[int, ...],
         groups[actor].append(address)
         heapq.heapreplace(loads, (work + _work(agents[address]), actor))
     return tuple(tuple(sorted(group)) for group in groups)
-
-
-_log = logging.getLogger(__name__)
-
-RESTARTS_A_SLOT = 3
-"""A dead node may cost two, as Ray learns of it late. A fault that always comes back ends the run."""
-
-START_TIMEOUT_S = 300.0
-"""For compiling the kernels on a slow machine."""
-
-START_TIMEOUT_AN_ACTOR_S = 10.0
-"""On top of that, for each actor that a core must start. It usually takes two or three seconds."""
-
-_OWN_AGENTS_NAMED = 10
-
-_registry_lock = threading.Lock()
-"""cloudpickle keeps one list, for all threads, of the modules whose code it sends."""
 
 
 class RayMarket:
@@ -126,7 +127,7 @@ class RayMarket:
         self._driver, self._case, self._groups, self._nodes = driver, case, groups, nodes
         self._trace, self._timeout_s, self._state = options.trace, options.timeout_s, state
         self._node_of: dict[int, Node] = {}
-        """By the number of each live actor."""
+        """Each live actor's node, by the actor's number."""
         self._ready = False
         self._census: dict[str, int] = {}
         self._restarts = 0
@@ -172,7 +173,7 @@ class RayMarket:
         self._node_of[DNO] = self._nodes[0]
         driver.start_dno(self._nodes[0], self._restarts, self._groups, self._timeout_s)
         actors_a_core = len(self._node_of) / sum(node.cores for node in self._nodes)
-        timeout_s = max(self._timeout_s, START_TIMEOUT_S + START_TIMEOUT_AN_ACTOR_S * actors_a_core)
+        timeout_s = max(self._timeout_s, _START_TIMEOUT_S + _START_TIMEOUT_AN_ACTOR_S * actors_a_core)
         self._prepare_kernels(timeout_s)
         driver.send("build", {number: (self._restarts, self._agents_state(number)) for number in hosts})
         counts = driver.receive(hosts, timeout_s)

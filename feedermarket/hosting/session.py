@@ -25,9 +25,9 @@ _KEEPER_NOTICES_S = 5.0
 @dataclass(frozen=True)
 class Session:
     private: bool
-    """Whether it is a node that was started for this run."""
+    """Whether the Ray is a node that was started for this run."""
     connect: Callable[[], "Driver"]
-    """Call it once. It waits for Ray."""
+    """Waits for Ray, and connects to it. Call it once."""
 
 
 @contextlib.contextmanager
@@ -123,7 +123,7 @@ def _borrow(address: str | None, stack: contextlib.ExitStack) -> "Driver":
 
 
 class _Proxy:
-    """It has the methods of a Driver, and sends each through `call`: in this process, or to a child."""
+    """A stand-in for a Driver, which sends each method through `call`: in this process, or to a child."""
 
     def __init__(self, call: Callable[..., Any]) -> None:
         self._call = call

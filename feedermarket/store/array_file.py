@@ -1,9 +1,9 @@
-"""A file of named arrays that is written whole or not at all, and whose damage is noticed.
+"""The checkpoint's two kinds of file, whose damage is noticed: files of arrays, and files that only grow.
 
-A file of named arrays that is written whole or not at all, and whose damage is noticed.
+A file of named arrays is written whole or not at all:
 
-    feedermarket checkpoint VERSION\n
-    one line of JSON: {"facts": ..., "arrays": [[group, name, dtype, shape], ...]}\n
+    feedermarket checkpoint VERSION\\n
+    one line of JSON: {"facts": ..., "arrays": [[group, name, dtype, shape], ...]}\\n
     the arrays' bytes in C order, end to end
     the CRC-32 of all that, in four bytes, little-endian
 
@@ -25,10 +25,12 @@ from feedermarket.results.saving import replacing
 
 VERSION = 4
 START_AFRESH = "start the run again with --overwrite, or in another --out"
-CHANGED = "it was cut short or changed"
+_CHANGED = "it was cut short or changed"
 
 _MAGIC = b"feedermarket checkpoint "
 _CRC_BYTES = 4
+
+_BYTES_AT_ONCE = 2**20
 
 
 def write_arrays(path: Path, facts: Mapping[str, Any], groups: Mapping[str, Columns]) -> None:
@@ -57,11 +59,11 @@ def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, Columns]]:
     try:
         return unpacked(path, path.read_bytes())
     except OSError as error:
-        raise unreadable(path, error) from None
+        raise _unreadable(path, error) from None
 
 
 def is_of_earlier_format(path: Path) -> bool:
-    """For a file that `read_arrays` has accepted."""
+    """Whether an earlier release wrote a file that `read_arrays` has accepted."""
     with path.open("rb") as file:
         return int(file.readline()[len(_MAGIC) :]) < VERSION
 
@@ -69,7 +71,7 @@ def is_of_earlier_format(path: Path) -> bool:
 def unpacked(path: Path, content: bytes) -> tuple[dict[str, Any], dict[str, Columns]]:
     body = memoryview(content)[:-_CRC_BYTES]
     if not content.startswith(_MAGIC) or zlib.crc32(body) != int.from_bytes(content[-_CRC_BYTES:], "little"):
-        raise damaged(path, CHANGED)
+        raise damaged(path, _CHANGED)
     try:
         version_end = content.index(b"\n")
         version = int(content[len(_MAGIC) : version_end])
@@ -92,18 +94,9 @@ def _arrays(index: list[Any], data: memoryview) -> dict[str, Columns]:
     return groups
 
 
-def unreadable(path: Path, error: OSError) -> InputError:
-    return damaged(path, f"it cannot be read ({error.strerror})")
-
-
-def damaged(path: Path, why: str) -> InputError:
-    return refuse(path, "", f"the checkpoint is damaged: {why}", f"restore the file, or {START_AFRESH}")
-
-
-_BYTES_AT_ONCE = 2**20
-
-
 class Extent(NamedTuple):
+    """How much of a growing file counts, in bytes, and its CRC-32. What lies beyond is cut off."""
+
     size: int = 0
     crc: int = 0
 
@@ -113,7 +106,7 @@ def append(path: Path, extent: Extent, data: bytes) -> Extent:
         path.unlink(missing_ok=True)  # A loaded result may still be reading the old file.
     with path.open("ab") as file:
         if file.tell() < extent.size:
-            raise damaged(path, CHANGED)
+            raise damaged(path, _CHANGED)
         if file.tell() > extent.size:
             file.truncate(extent.size)
         file.write(data)
@@ -131,11 +124,19 @@ def pieces(path: Path, extent: Extent) -> Iterator[bytes]:
                 size, crc = size + len(piece), zlib.crc32(piece, crc)
                 yield piece
     except OSError as error:
-        raise unreadable(path, error) from None
+        raise _unreadable(path, error) from None
     if (size, crc) != extent:
-        raise damaged(path, CHANGED)
+        raise damaged(path, _CHANGED)
 
 
 def check(path: Path, extent: Extent) -> None:
     for _ in pieces(path, extent):
         pass
+
+
+def _unreadable(path: Path, error: OSError) -> InputError:
+    return damaged(path, f"it cannot be read ({error.strerror})")
+
+
+def damaged(path: Path, why: str) -> InputError:
+    return refuse(path, "", f"the checkpoint is damaged: {why}", f"restore the file, or {START_AFRESH}")

@@ -1,13 +1,7 @@
 """How far a run is, on disk, and with which scenario it goes on.
 
-How far a run is, on disk.
-
 A slot's rows are appended to a journal, or with the rest of their batch to the tables, and then `state.bin`
 is replaced. That one file says how much of the others counts, so a crash loses one slot and nothing else.
-
-Finishing a run with its stored settings, where an upgrade has changed what the same command means.
-
-This only chooses the scenario. The checkpoint's fingerprint still has to accept it.
 """
 
 import hashlib
@@ -53,10 +47,15 @@ from feedermarket.store.run_folder import (
 
 
 class Source(NamedTuple):
+    """Where a run's settings came from, so that a change of a bundled file is told from a user's.
+
+    A checkpoint stores the fields in this order.
+    """
+
     bundled: str | None
     """The name of the bundled scenario. None for any other."""
     sha256: str | None
-    """Of its file."""
+    """The checksum of the bundled scenario's file."""
     overridden: tuple[Key, ...]
 
     @classmethod
@@ -68,7 +67,7 @@ class Source(NamedTuple):
 
     @classmethod
     def stored_in(cls, facts: Mapping[str, Any]) -> Self | None:
-        """None for a run that was begun before format 3."""
+        """The source that a checkpoint holds. None for a run that was begun before format 3."""
         if not facts.get("source"):
             return None
         name, sha256, overridden = facts["source"]
@@ -80,17 +79,17 @@ class Progress:
     """How far a run is."""
 
     slots: int = 0
-    """Those that are finished."""
+    """How many slots are finished."""
     rows: list[SlotRows] = field(default_factory=list)
-    """Of the latest of them, which no table's file holds yet."""
+    """The rows of the latest finished slots, which no table's file holds yet."""
     tables: dict[str, Extent] = field(default_factory=dict)
-    """By file, what holds the others."""
+    """By the name of each table's file, the part that holds the earlier slots."""
     totals: Columns = field(default_factory=dict)
-    """Of those files."""
+    """The running totals of the slots in the tables' files."""
     state: RunState | None = None
-    """None before the first slot and after the last."""
+    """What the next slot starts from. None before the first slot and after the last."""
     facts: dict[str, Any] = field(default_factory=dict)
-    """For the summary."""
+    """What the summary says of how the run went: placement, times, restarts and notes."""
 
     @property
     def slots_in_tables(self) -> int:
@@ -135,7 +134,7 @@ class Checkpoint:
             journal.write_bytes(b"")
 
     def load(self) -> Progress:
-        """Raises InputError if the checkpoint is damaged, or was made from other input."""
+        """Read the checkpoint. Raises InputError if it is damaged, or was made from other input."""
         facts, groups = read_arrays(self._folder / STATE_FILE)
         if not {"run", "slot", "input", "facts"} <= facts.keys():
             raise damaged(self._folder / STATE_FILE, "it holds no state")
@@ -188,23 +187,21 @@ class Checkpoint:
             raise InputError([Fault(str(self._folder), "", problem, fix)])
 
 
-class Resumption(NamedTuple):
-    scenario: Scenario
-    note: str = ""
-    """For the user, where that is not the scenario that was asked for."""
+def resumption(asked: Scenario, folder: Path | None) -> tuple[Scenario, str]:
+    """The scenario with which to go on from the checkpoint in `folder`, if there is one, and a note.
 
-
-def resumption(asked: Scenario, folder: Path | None) -> Resumption:
-    """The scenario with which to go on from the checkpoint in `folder`, if there is one."""
+    Where an upgrade has changed what the same command means, it has the stored settings, and the note tells
+    the user so. The checkpoint's fingerprint still has to accept it.
+    """
     if folder is None or not (state := folder / CHECKPOINT_FOLDER / STATE_FILE).exists():
-        return Resumption(asked)
+        return asked, ""
     facts, _ = read_arrays(state)
     version = facts.get("input", {}).get("version", asked.version)
     now, then = Source.of(asked), Source.stored_in(facts)
     chosen = [*now.overridden, *(then.overridden if then else ())]
     bundle_changed = now.bundled and (not then or (then.bundled == now.bundled and then.sha256 != now.sha256))
     if not bundle_changed and "version" in asked.model_fields_set:
-        return Resumption(asked)
+        return asked, ""
 
     scenario = asked
     # Whatever fails here leaves a scenario that the fingerprint refuses, naming what differs.
@@ -214,13 +211,11 @@ def resumption(asked: Scenario, folder: Path | None) -> Resumption:
         if bundle_changed:
             scenario = _as_stored(scenario, folder, chosen if then else None)
     if scenario.model_dump() == asked.model_dump():
-        return Resumption(asked)
+        return asked, ""
     why = f"The scenario states no version, which meant {version} when this checkpoint was made"
     if bundle_changed:
         why = f"The bundled scenario {now.bundled} has changed since this checkpoint"
-    return Resumption(
-        scenario, f"{why}. This run keeps its stored settings, which are in its {SCENARIO_FILE}."
-    )
+    return scenario, f"{why}. This run keeps its stored settings, which are in its {SCENARIO_FILE}."
 
 
 def _as_stored(asked: Scenario, folder: Path, chosen: list[Key] | None) -> Scenario:

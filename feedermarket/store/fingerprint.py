@@ -1,4 +1,4 @@
-"""What a checkpoint remembers of its input, to refuse a day that has changed.
+"""What a checkpoint remembers of its input, to refuse a run that has changed.
 
 It lists values key by key. A later release with new keys can therefore still compare: a key that the
 checkpoint does not know must be at its default for the checkpoint's version of the scenario format. Files
@@ -27,7 +27,7 @@ _OWN_AGENTS = "the agents passed from Python"
 _CONTENT = "sha256:"
 _LONGEST_SHOWN = 40
 _LONGEST_LIST = 48
-"""A longer one counts by its digest, or a year's series would be written again after every slot."""
+"""A longer list counts by its digest, or a year's series would be written again after every slot."""
 
 STORED_NAMES: dict[type, str] = {
     feeder.Feeder: "buses branches slack slack_voltage_pu regulators capacitors generators circuit grid "

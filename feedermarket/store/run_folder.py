@@ -27,16 +27,16 @@ _RESULT_FILES = (*FILE_NAMES, REPORT_FILE, TRACE_FILE)
 _LOCK_FILE = ".feedermarket.lock"
 _CHECKPOINT_FILE = re.compile(r"(state|journal|slot-\d+)\.bin")
 _LONGEST_NAME = 60
-"""In characters of up to four bytes, under the usual limit of 255."""
+"""The length of a folder's name, in characters of up to four bytes, under the usual limit of 255 bytes."""
 
 
 def slot_file(checkpoint_folder: Path, slot: int) -> Path:
-    """Formats 1 and 2 had one for each slot."""
+    """The file of one slot's rows, in checkpoints of formats 1 and 2."""
     return checkpoint_folder / f"slot-{slot:04d}.bin"
 
 
 def has_checkpoint(folder: Path) -> bool:
-    """Even a damaged one."""
+    """Whether the folder holds a checkpoint, even a damaged one."""
     checkpoint = folder / CHECKPOINT_FOLDER
     return any(
         file.exists()
@@ -74,7 +74,7 @@ def _fresh_folder(name: str) -> Path:
 
 
 def latest_folder(name: str) -> Path | None:
-    """Of the folders that `_fresh_folder` made for this name, the one whose checkpoint was saved last."""
+    """The folder whose checkpoint was saved last, among those that `_fresh_folder` made for this name."""
     pattern = re.compile(rf"{re.escape(next(_numbered(name)).name)}(-\d+)?")
     states = RESULTS_FOLDER.glob(f"*/{CHECKPOINT_FOLDER}/{STATE_FILE}")
     ours = [state for state in states if pattern.fullmatch(state.parents[1].name)]

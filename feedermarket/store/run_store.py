@@ -1,4 +1,4 @@
-"""The trace of every message, as a table."""
+"""What a run keeps in its folder, from the lock to the report."""
 
 import contextlib
 import logging
@@ -43,16 +43,6 @@ TRACE_ROWS = "trace"
 """The name of a slot's trace among its rows."""
 
 
-def trace_table(case: Case, slot: int, trace: Columns) -> "DataFrame":
-    import pandas as pd
-
-    names = np.array([spec.name for spec in case.agents], object)
-    kinds = np.array([spec.kind for spec in case.agents], object)
-    columns = dict(trace)
-    addresses = columns.pop("address")
-    return pd.DataFrame({"slot": slot, "agent": names[addresses], "kind": kinds[addresses], **columns})
-
-
 _log = logging.getLogger(__name__)
 
 
@@ -83,7 +73,7 @@ class Store:
         return TRACE_FILE in self.progress.tables or any(TRACE_ROWS in rows for rows in self.progress.rows)
 
     def begin(self) -> None:
-        """Call it once the market is open: until then, a run that is to be replaced stays whole."""
+        """Take over the folder, once the market is open: until then, a run to be replaced stays whole."""
         # This also moves the slot files of formats 1 and 2 into the tables and the journal.
         self.write_tables()
         self.save()
@@ -139,7 +129,7 @@ class Store:
             self._append(table.file, frames[table.name])
         for slot, rows in enumerate(batch, first_slot):
             if TRACE_ROWS in rows:
-                self._append(TRACE_FILE, trace_table(self._case, slot, rows[TRACE_ROWS]))
+                self._append(TRACE_FILE, _trace_table(self._case, slot, rows[TRACE_ROWS]))
         progress.totals = self._assembly.totals
         del progress.rows[:BATCH_SLOTS]
 
@@ -174,3 +164,13 @@ def open_store(folder: Path, case: Case, scenario: Scenario, options: RunOptions
             if store.slots_saved:
                 _log.warning("%s", store.what_is_saved())
             raise
+
+
+def _trace_table(case: Case, slot: int, trace: Columns) -> "DataFrame":
+    import pandas as pd
+
+    names = np.array([spec.name for spec in case.agents], object)
+    kinds = np.array([spec.kind for spec in case.agents], object)
+    columns = dict(trace)
+    addresses = columns.pop("address")
+    return pd.DataFrame({"slot": slot, "agent": names[addresses], "kind": kinds[addresses], **columns})

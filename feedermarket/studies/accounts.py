@@ -1,9 +1,4 @@
-"""A run's accounts, completed by what its agents left to be bought after it.
-
-A run's accounts, completed by what its agents left to be bought after it.
-
-Without that, a run would seem to save whatever it only put off: a car that waits, or a house that ends cold.
-"""
+"""What the studies read from a finished run: its accounts, their percentages, and the tariffs they imply."""
 
 from dataclasses import dataclass
 
@@ -18,9 +13,19 @@ from feedermarket.results import Result
 from feedermarket.scenario.building.supply import trades
 from feedermarket.scenario.case import Case
 
+NEAR_ZERO = 0.05
+"""A base is near zero below this share of what it becomes, or of the turnover that a profit is left from."""
+ROUNDING = 1e-4
+"""The market's tolerances leave less than this share of a whole feeder's figure undecided."""
+
+_PEAK_SHARE = 1 / 3
+"""The share of the clock's hours that time of use prices as the peak."""
+
 
 def accounts(run: Result) -> pd.DataFrame:
     """settlement.csv, as if each agent had also bought and used its deferred energy.
+
+    Else a run would seem to save whatever it only put off: a car that waits, or a house that ends cold.
 
     Energy and profit take the agent's own figures. To split the latter into payment and utility, and for
     `deferred_cost`, that energy costs the mean price of its bus in the cleared slots of the last 24 hours.
@@ -56,7 +61,14 @@ def supply_cost(run: Result) -> float:
     return float(books.cost.sum() + books.deferred_cost.sum())
 
 
-def gross_purchases(day: Result) -> tuple[Floats, Floats]:
+def power_kw(day: Result, kind: str) -> pd.DataFrame:
+    """The delivered load of aggregators, or output of generators, in kW: slots by agents."""
+    rows = day.dispatch[day.dispatch.kind == kind]
+    power = rows.pivot(index="slot", columns="agent", values="delivered_p_kw").reindex(day.slots.slot)
+    return -power if kind == "aggregator" else power
+
+
+def _gross_purchases(day: Result) -> tuple[Floats, Floats]:
     """The MWh and the bill of each row of `households`.
 
     Exports count by their size, so that a net load near zero still has a mean price.
@@ -66,14 +78,8 @@ def gross_purchases(day: Result) -> tuple[Floats, Floats]:
     return energy_mwh, np.sign(load_kw) * day.households.bill.to_numpy()
 
 
-NEAR_ZERO = 0.05
-"""A base is near zero below this share of what it becomes, or of the turnover that a profit is left from."""
-ROUNDING = 1e-4
-"""The market's tolerances leave less than this share of a whole feeder's figure undecided."""
-
-
 def percent_change(before: ArrayLike, after: ArrayLike, least: ArrayLike = 0.0) -> Floats:
-    """NaN unless the base is above `least`, and neither negative nor near zero."""
+    """The change in percent. NaN unless the base is above `least`, and neither negative nor near zero."""
     before, after = np.asarray(before, float), np.asarray(after, float)
     sound = before > np.maximum(np.asarray(least), NEAR_ZERO * np.abs(after))
     return np.divide(100 * (after - before), before, out=np.full(before.shape, np.nan), where=sound)
@@ -84,30 +90,29 @@ def gross_bill(day: Result) -> float:
 
     Exports count by their size. The price cap is no cost, so what it prices counts at the rest's mean price.
     """
-    retail, (energy_mwh, bills) = day.households, gross_purchases(day)
+    retail, (energy_mwh, bills) = day.households, _gross_purchases(day)
     priced = retail.tariff_per_mwh.notna() | retail.slot.isin(day.slots.slot[day.slots.status == "cleared"])
     money, priced_mwh = np.nansum(bills[priced]), energy_mwh[priced].sum()
     return money * energy_mwh.sum() / priced_mwh if money > LEAST_PRICE_PER_MWH * priced_mwh > 0 else np.nan
 
 
-PEAK_SHARE = 1 / 3
-"""Of the hours of the clock, under time of use."""
-
-
 @dataclass(frozen=True)
 class PricesPaid:
-    """What all aggregators' customers drew and paid. Tariffs cover the horizon's span."""
+    """What all aggregators' customers drew and paid in a run, and tariffs that collect as much on that load.
+
+    A tariff is per MWh, for each slot of the horizon's span.
+    """
 
     case: Case
     energy_mwh: Floats
-    """By slot of the run."""
+    """The energy drawn in each slot of the run."""
     per_mwh: Floats
 
     @classmethod
     def of(cls, case: Case, day: Result) -> "PricesPaid":
         """The price cap is no cost, so a slot that did not clear counts as the dearest that did."""
         shape, wholesale = (case.horizon.slots, -1), case.substation.supply.cost_per_mwh[: case.horizon.slots]
-        energy_mwh, money = (each.reshape(shape).sum(axis=1) for each in gross_purchases(day))
+        energy_mwh, money = (each.reshape(shape).sum(axis=1) for each in _gross_purchases(day))
         priced = (day.slots.status == "cleared").to_numpy() & (energy_mwh > 0)
         if not priced.any():
             return cls(case, energy_mwh, wholesale)
@@ -118,10 +123,10 @@ class PricesPaid:
         return self._mean(self.per_mwh)
 
     def peak_hours(self) -> Ints:
-        """Hours that only the look-ahead reaches are ranked by the wholesale price."""
+        """The dearest hours of the clock. Any that only the look-ahead reaches rank by wholesale price."""
         passed_through = pd.Series(self.passed_through()).groupby(self._clock_hours()).mean()
         by_hour = self._by_hour().combine_first(passed_through)
-        return np.sort(by_hour.nlargest(max(round(PEAK_SHARE * len(by_hour)), 1)).index.to_numpy())
+        return np.sort(by_hour.nlargest(max(round(_PEAK_SHARE * len(by_hour)), 1)).index.to_numpy())
 
     def time_of_use(self) -> Floats:
         is_peak = np.isin(self._clock_hours(), self.peak_hours())

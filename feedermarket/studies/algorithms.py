@@ -1,4 +1,4 @@
-"""A smaller copy of a case, for a central solve that could not take all its households."""
+"""The algorithms on the run's first slot, the only one that all of them enter in the same state."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,61 +27,16 @@ from feedermarket.results.phrases import counted
 from feedermarket.scenario.building.network import scaled
 from feedermarket.scenario.case import Case
 from feedermarket.slot_records import SlotRecord
-from feedermarket.studies.context import StudyContext, StudyResult, bus_named, vary_rules
+from feedermarket.studies.context import StudyContext, StudyResult, bus_named, households_of, vary_rules
 
 Part = TypeVar("Part", bound=Any)
 
 _LIMITS = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
 
 
-def households_of(case: Case) -> int:
-    return sum(spec.households for spec in case.agents if isinstance(spec, AggregatorSpec))
-
-
-def scaled_copy(case: Case, share: float) -> Case:
-    """Every power, admittance and count of households times `share`, so prices and voltages stay alike."""
-    rules = case.rules
-    return replace(
-        case,
-        feeder=scaled(case.feeder, share),
-        rules=replace(rules, nominal_kw=rules.nominal_kw * share, risk_weight=rules.risk_weight * share),
-        agents=tuple(_agent(spec, share) for spec in case.agents),
-    )
-
-
-def _times(part: Part, factor: float, *names: str) -> Part:
-    given = [name for name in names if getattr(part, name) is not None]
-    return replace(part, **{name: getattr(part, name) * factor for name in given})
-
-
-def _unit(unit: Conventional, share: float) -> Conventional:
-    blocks, (p_kw, q_kvar) = tuple(_times(each, share, "up_to_kw") for each in unit.blocks), unit.opening_kva
-    unit = replace(unit, blocks=blocks, opening_kva=(p_kw * share, q_kvar * share))
-    return _times(_times(unit, share, *_LIMITS, "fixed_cost_per_h"), 1 / share, "cost_per_mw2h")
-
-
-def _agent(spec: AgentSpec, share: float) -> AgentSpec:
-    if isinstance(spec, AggregatorSpec):
-        households = max(round(spec.households * share), min(spec.households, 1))
-        return replace(_times(spec, share, "fixed_kw", "fixed_kvar"), households=households)
-    if isinstance(spec, GeneratorSpec):
-        band = ("capacity_kw", "lowest_kw", "highest_kw", "actual_kw", "inverter_kva")
-        return replace(
-            spec,
-            conventional=spec.conventional and _unit(spec.conventional, share),
-            renewable=spec.renewable and _times(spec.renewable, share, *band),
-        )
-    if isinstance(spec, SubstationSpec):
-        return replace(spec, supply=_unit(spec.supply, share), rated_kw=spec.rated_kw * share)
-    assert isinstance(spec, StorageSpec), "a scenario file holds no agent of the user's own"
-    return _times(
-        spec, share, "capacity_kwh", "power_kw", "initial_kwh", "min_kwh", "final_kwh", "inverter_kva"
-    )
-
-
 ALGORITHMS = ("newton", "proximal", "gradient")
 FLAWED = ("gradient_as_written", *ABLATIONS)
-"""Their failure is a finding. Each has one start, and at most `FLAWED_ROUNDS` rounds."""
+"""The algorithms whose failure is a finding. Each has one start, and at most `FLAWED_ROUNDS` rounds."""
 FLAWED_ROUNDS = 500
 MOST_HOUSEHOLDS = 2000
 """About what the central solve takes in a minute. A larger scenario is scaled down to this."""
@@ -110,7 +65,7 @@ _HEADINGS = {
 
 @dataclass(frozen=True)
 class Attempt:
-    """Start 0 is the market's own opening prices, and the others are random."""
+    """One algorithm's first slot. Start 0 is the market's own opening prices, and the others are random."""
 
     algorithm: str
     start: int
@@ -269,7 +224,7 @@ def _watched(case: Case) -> tuple[list[tuple[int, int]], list[int]]:
 
 
 def _thinned(rounds: pd.DataFrame) -> pd.DataFrame:
-    """Late rounds crowd together on a log axis, so only some are drawn, the last among them."""
+    """The rounds to draw, the last among them. Late ones would crowd together on a log axis."""
     drawn = np.geomspace(1, rounds["round"].max(), _ROUNDS_DRAWN).round()
     last = rounds.groupby(["algorithm", "start"])["round"].transform("max")
     return rounds[rounds["round"].isin(drawn) | (rounds["round"] == last)]
@@ -335,3 +290,44 @@ def _charts(rounds: pd.DataFrame) -> list[Chart]:
         ),
     ]
     return [chart for chart in charts if chart.views]
+
+
+def scaled_copy(case: Case, share: float) -> Case:
+    """A case with every power, admittance and count of households times `share`, and like prices."""
+    rules = case.rules
+    return replace(
+        case,
+        feeder=scaled(case.feeder, share),
+        rules=replace(rules, nominal_kw=rules.nominal_kw * share, risk_weight=rules.risk_weight * share),
+        agents=tuple(_agent(spec, share) for spec in case.agents),
+    )
+
+
+def _times(part: Part, factor: float, *names: str) -> Part:
+    given = [name for name in names if getattr(part, name) is not None]
+    return replace(part, **{name: getattr(part, name) * factor for name in given})
+
+
+def _unit(unit: Conventional, share: float) -> Conventional:
+    blocks, (p_kw, q_kvar) = tuple(_times(each, share, "up_to_kw") for each in unit.blocks), unit.opening_kva
+    unit = replace(unit, blocks=blocks, opening_kva=(p_kw * share, q_kvar * share))
+    return _times(_times(unit, share, *_LIMITS, "fixed_cost_per_h"), 1 / share, "cost_per_mw2h")
+
+
+def _agent(spec: AgentSpec, share: float) -> AgentSpec:
+    if isinstance(spec, AggregatorSpec):
+        households = max(round(spec.households * share), min(spec.households, 1))
+        return replace(_times(spec, share, "fixed_kw", "fixed_kvar"), households=households)
+    if isinstance(spec, GeneratorSpec):
+        band = ("capacity_kw", "lowest_kw", "highest_kw", "actual_kw", "inverter_kva")
+        return replace(
+            spec,
+            conventional=spec.conventional and _unit(spec.conventional, share),
+            renewable=spec.renewable and _times(spec.renewable, share, *band),
+        )
+    if isinstance(spec, SubstationSpec):
+        return replace(spec, supply=_unit(spec.supply, share), rated_kw=spec.rated_kw * share)
+    assert isinstance(spec, StorageSpec), "a scenario file holds no agent of the user's own"
+    return _times(
+        spec, share, "capacity_kwh", "power_kw", "initial_kwh", "min_kwh", "final_kwh", "inverter_kva"
+    )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.dno.clearing import Clearing
 from feedermarket.errors import refuse
 from feedermarket.hosting.inline_market import InlineMarket
@@ -19,14 +20,11 @@ from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import with_overrides
 from feedermarket.scenario.schema import Scenario
 
-Progress = Callable[[str, int, int], None]
-"""Is told what is running, how many of its steps are done, and how many it has."""
-
 
 @dataclass(frozen=True)
 class StudyResult:
     figures: dict[str, Any]
-    """For study.json."""
+    """The study's findings in study.json."""
     tables: dict[str, pd.DataFrame]
     headlines: Sequence[Figure]
     sections: Sequence[ReportSection]
@@ -40,7 +38,7 @@ class Run:
     slots: int
     slots_cleared: int
     may_fail: bool
-    """Whether it clears is what the study measures, so the study stands either way."""
+    """True where the study measures whether the run clears, and so stands either way."""
 
 
 @dataclass
@@ -48,11 +46,12 @@ class StudyContext:
     """Runs markets in this process, and keeps the status of every one."""
 
     scenarios: Sequence[Scenario]
-    """One, except in the scaling study."""
+    """The scenarios under study: one, except in the scaling study."""
     seed_count: int
     time_limit_s: float
-    """For each central solve."""
-    progress: Progress
+    """The time that each central solve may take."""
+    progress: Callable[[str, int, int], None]
+    """A callback that hears what is running, how many of its parts are done, and how many it has."""
     runs: list[Run] = field(default_factory=list)
     _cases: dict[int, Case] = field(default_factory=dict)
     _plain_days: dict[int, Result] = field(default_factory=dict)
@@ -110,7 +109,7 @@ class StudyContext:
 
 
 def require_households(context: StudyContext, study: str) -> None:
-    if not any(getattr(spec, "households", 0) for spec in context.case().agents):
+    if not households_of(context.case()):
         problem = f"the {study} study needs households, and the scenario has none"
         raise refuse(context.scenario.origin.file, "aggregators.households", problem, "set it to from_feeder")
 
@@ -142,3 +141,7 @@ def agents_at(case: Case, kind: str, buses: Sequence[str]) -> list[str]:
         return wanted.index(case.buses[address]) if case.buses[address] in wanted else len(wanted)
 
     return [case.agents[address].name for address in sorted(addresses.tolist(), key=rank)]
+
+
+def households_of(case: Case) -> int:
+    return sum(spec.households for spec in case.agents if isinstance(spec, AggregatorSpec))

@@ -18,9 +18,9 @@ from feedermarket.errors import RunError
 
 _SAMPLE_SECONDS = 0.25
 _SAMPLING_SHARE = 0.02
-"""Of one core. Reading large processes' memory maps is slow, and would lengthen the time that is measured."""
+"""The share of one core that sampling may take. Reading memory maps would else lengthen the measured time."""
 _MEMORY_SHARE = 0.8
-"""Of the memory that is free at the start. A job is stopped there, before the machine swaps."""
+"""A job is stopped at this share of the memory that was free at its start, before the machine swaps."""
 _STOP_SECONDS = 20.0
 """How long a job that is told to stop may take to shut Ray down."""
 
@@ -29,14 +29,16 @@ _STOP_SECONDS = 20.0
 class Measurement:
     ending: Literal["finished", "time_limit", "memory_limit"]
     answer: dict[str, Any]
-    """Empty unless the job finished."""
+    """The job's figures. Empty unless it finished."""
     peak_mb: float
-    """Of the job's process and all that it started, together."""
+    """The peak memory of the job's process and all that it started, together."""
 
 
 def measure(job: str, scenario_yaml: str, setting: str, deadline_s: float = float("inf")) -> Measurement:
-    """`setting` is the placement for the job `market`, as in `pooled` or `pooled:2` for two actors,
-    and the time limit for `central`."""
+    """Run the job `market` or `central` in a fresh process.
+
+    `setting` is the market's placement, as in `pooled` or `pooled:2` for two actors, or the time limit.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "scenario.yaml").write_text(scenario_yaml, "utf-8")

@@ -1,4 +1,4 @@
-"""Two ways to run the same days, compared agent by agent and seed by seed."""
+"""Two ways to run the same days, compared agent by agent and seed by seed, with their charts and table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +18,7 @@ from feedermarket.studies.accounts import (
     accounts,
     gross_bill,
     percent_change,
+    power_kw,
     supply_cost,
     welfare,
 )
@@ -29,9 +30,11 @@ PAPER_GENERATORS = ("15", "60")
 _IDLE_KW = 1e-3
 """An agent whose mean power is below this has no peak-to-average ratio."""
 _ARBITRARY_ZERO = {"aggregator_profit", "aggregator_utility", "welfare"}
-"""These hold utility, whose zero is a convention. A percentage of them says nothing, whatever their size."""
+"""The measures that hold utility, whose zero is a convention. A percentage of them says nothing."""
 _PRICED = {"aggregator_profit", "aggregator_bill", "generator_profit", "generator_revenue", "highest_price"}
-"""In a slot that does not clear, these follow the price cap."""
+"""The measures that follow the price cap in a slot that does not clear."""
+
+_AGENTS_DRAWN = 12
 
 
 @dataclass(frozen=True)
@@ -71,14 +74,7 @@ MEASURES = {
 }
 
 
-def power_kw(day: Result, kind: str) -> pd.DataFrame:
-    """Slots by agents: the load of aggregators, or the output of generators."""
-    rows = day.dispatch[day.dispatch.kind == kind]
-    power = rows.pivot(index="slot", columns="agent", values="delivered_p_kw").reindex(day.slots.slot)
-    return -power if kind == "aggregator" else power
-
-
-def agent_figures(day: Result, kind: str) -> pd.DataFrame:
+def _agent_figures(day: Result, kind: str) -> pd.DataFrame:
     power, books = power_kw(day, kind), accounts(day).set_index("agent")
     books = books[books.kind == kind]
     sign = -1 if kind == "aggregator" else 1
@@ -106,7 +102,7 @@ def _figures(day: Result, old_peak_slot: int) -> dict[str, pd.DataFrame]:
         "bill": gross_bill(day),
         "energy_kwh": load_kw.sum() * day.summary["slot_hours"],
     }
-    return {kind: agent_figures(day, kind) for kind in ("aggregator", "generator")} | {
+    return {kind: _agent_figures(day, kind) for kind in ("aggregator", "generator")} | {
         "market": pd.DataFrame([market], dtype=float)
     }
 
@@ -157,7 +153,7 @@ def _compared(name: str, runs: Sequence[Mapping[str, pd.DataFrame]], scarce: boo
 
 @dataclass(frozen=True)
 class Pair:
-    """`before` and `after` hold a day for each seed."""
+    """Two ways to run a scenario. `before` and `after` hold a run for each seed."""
 
     before_name: str
     after_name: str
@@ -167,7 +163,7 @@ class Pair:
     """Days on a flat tariff, which split each change into that at a flat price and the rest."""
 
     def days(self, seed: int) -> list[Result]:
-        """Before, after, and on the flat tariff if there is one."""
+        """A seed's runs: before, after, and on the flat tariff if there is one."""
         return [each[seed] for each in (self.before, self.after, self.flat) if each]
 
     def by_seed(self) -> pd.DataFrame:
@@ -184,7 +180,7 @@ class Pair:
 
     def by_agent(self) -> pd.DataFrame:
         parts = [
-            agent_figures(day, kind).reset_index().assign(run=name, seed=seed)
+            _agent_figures(day, kind).reset_index().assign(run=name, seed=seed)
             for name, days in (("before", self.before), ("after", self.after))
             for seed, day in days.items()
             for kind in ("aggregator", "generator")
@@ -210,9 +206,6 @@ def over_seeds(by_seed: pd.DataFrame) -> pd.DataFrame:
         if name not in ("before", "after", "flat"):
             columns[f"{name}_spread"] = groups[name].std().where(whole)
     return pd.DataFrame({"unit": groups.unit.first(), **columns}).reset_index()
-
-
-_AGENTS_DRAWN = 12
 
 
 def _conventional_kw(day: Result) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The very same agents and limits as an unbalanced case, on the balanced model of its feeder."""
+"""What the balanced model hides: the same agents cleared on it, and phase by phase."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -46,6 +46,36 @@ from feedermarket.scenario.schema.faults import Faults
 from feedermarket.studies.accounts import ROUNDING, accounts, welfare
 from feedermarket.studies.context import StudyContext, StudyResult
 
+_DISPATCHES = {
+    "balanced": ("Balanced", RED),
+    "same_taps": ("Balanced, at the unbalanced run's taps", ORANGE),
+    "unbalanced": ("Unbalanced", BLUE),
+}
+_LIMIT_MEASURES = {
+    "slots_outside": "Slots with a phase outside a limit",
+    "excess_pu": "Furthest outside the band (p.u.)",
+    "loading_percent": "Fullest conductor (%)",
+    "unbalance_percent": "Highest unbalance (%)",
+    "losses_kwh": "Losses (kWh)",
+}
+_PRICE_MEASURES = {
+    "price_error": "A phase's price from the balanced one",
+    "phase_spread": "A phase's price from its bus's mean",
+    "mean_shift": "A bus's mean from the balanced price",
+    **{f"{part}_error": f"The {part} part from the balanced one" for part in PRICE_PARTS},
+    "reactive_error": "A phase's reactive price from the balanced one (per Mvarh)",
+}
+_WELFARE_MEASURES = {
+    "welfare_claimed": "Balanced, by its own account",
+    "hidden_losses": "Less the cost of the losses that it does not see",
+    "welfare_replayed": "Balanced, on the phases, with whatever limits it breaks",
+    "gain_at_equal_limits": "Plus the gain from prices by phase, at the balanced run's taps and limits",
+    "gain_from_own_taps": "Plus the gain from letting each phase's controls act",
+    "cost_of_limits": "Less the cost of keeping the true limits",
+    "welfare_unbalanced": "Unbalanced",
+    "tap_effect": "For scale: what the unbalanced run's taps would add to the balanced run",
+}
+
 
 @dataclass(frozen=True)
 class BalancedTwin:
@@ -55,7 +85,10 @@ class BalancedTwin:
 
 
 def balanced_twin(scenario: Scenario, unbalanced: Case) -> BalancedTwin:
-    """Building the scenario as balanced would draw other households, and might widen the band otherwise."""
+    """The very same agents and limits as an unbalanced case, on the balanced model of its feeder.
+
+    Building the scenario as balanced would draw other households, and might widen the band otherwise.
+    """
     section, faults = scenario.feeder.model_copy(update={"phases": "balanced"}), Faults(scenario.origin)
     feeder = load_feeder(section, None, faults)
     if feeder is None:
@@ -75,17 +108,20 @@ def balanced_twin(scenario: Scenario, unbalanced: Case) -> BalancedTwin:
 
 @dataclass(frozen=True)
 class Replay:
-    """Limits are judged on the cleared power, so that no renewable shortfall counts against a model."""
+    """A finished run's power on an unbalanced network, with each agent on its own connection.
+
+    Limits are judged on the cleared power, so that no renewable shortfall counts against a model.
+    """
 
     slots: pd.DataFrame
     """The `phase_` columns of slots.csv, with `solved` and the delivered `losses_kw`."""
     phase_bus: Ints
     voltage_pu: Floats
-    """Slots by phases."""
+    """Each phase's voltage in p.u., shape (slots, phases)."""
     loading: Floats
-    """Slots by branches."""
+    """Each branch's current over its rating, shape (slots, branches)."""
     welfare: float
-    """Of the delivered power, with the substation covering this network's losses."""
+    """The welfare of the delivered power, with the substation covering this network's losses."""
 
 
 def positions_of(day: Result) -> list[Positions]:
@@ -99,7 +135,7 @@ def positions_of(day: Result) -> list[Positions]:
 
 
 def replay(case: Case, day: Result, positions: list[Positions]) -> Replay:
-    """`day` has the agents of `case`, and `positions` are those of its circuit's controls, by slot."""
+    """Replay a run of the agents of `case`, with its circuit's controls at `positions`, by slot."""
     circuit = PhaseReplay(case.feeder, case.buses, case.connections)
     figures, flows, total = [], [], welfare(day)
     for slot, rows in day.dispatch.groupby("slot"):
@@ -127,7 +163,7 @@ def replay(case: Case, day: Result, positions: list[Positions]) -> Replay:
     )
 
 
-def with_limits_widened(case: Case, to_hold: Replay) -> Case:
+def _with_limits_widened(case: Case, to_hold: Replay) -> Case:
     """Each bus's band and each branch's rating grow just enough for the replayed day to keep them."""
     feeder, circuit = case.feeder, case.feeder.circuit
     assert circuit is not None
@@ -146,18 +182,18 @@ def with_limits_widened(case: Case, to_hold: Replay) -> Case:
 
 @dataclass(frozen=True)
 class PhaseComparison:
-    """Of one seed."""
+    """One seed's run on the balanced model and phase by phase."""
 
     balanced: Result
     unbalanced: Result
     prices: pd.DataFrame
     """Each phase's prices, beside those of its balanced bus."""
     replays: dict[str, Replay]
-    """`balanced`; `same_taps`, which is that day at the unbalanced one's taps; and `unbalanced`."""
+    """The replays `balanced`, `unbalanced` and `same_taps`: the balanced run at the other's taps."""
     held_welfare: float
-    """The welfare of the market by phase at the balanced day's taps, within limits that this day keeps."""
+    """The welfare of the market by phase at the balanced day's taps, within limits that day keeps."""
     widened_welfare: float
-    """The welfare of the market by phase at its own taps, within the same limits."""
+    """The welfare of the market by phase at its own taps, within limits that the balanced day keeps."""
 
 
 def compare(context: StudyContext, seed: int) -> PhaseComparison:
@@ -190,7 +226,7 @@ def compare(context: StudyContext, seed: int) -> PhaseComparison:
             change_kw = np.concatenate(risky_kw) * (share / EXPECTED_SHARE - 1)
             outer = balanced.dispatch.assign(p_kw=balanced.dispatch.p_kw + change_kw)
             states.append(replay(case, replace(balanced, dispatch=outer), own_taps))
-    loose, widened = reduce(with_limits_widened, states, case), unbalanced
+    loose, widened = reduce(_with_limits_widened, states, case), unbalanced
     if any(map(_slots_outside, states)):
         widened = context.day(f"unbalanced with widened limits, seed {seed}", loose, may_violate=True)
     held = widened
@@ -214,8 +250,8 @@ def _paired_prices(twin: BalancedTwin, balanced: Result, unbalanced: Result) -> 
     return pd.concat([phases, at_home.add_prefix("balanced_").reset_index(drop=True)], axis=1)
 
 
-def price_gaps(prices: pd.DataFrame) -> pd.DataFrame:
-    """Absolute distances, for each row of `prices`."""
+def _price_gaps(prices: pd.DataFrame) -> pd.DataFrame:
+    """The absolute distances of a phase's prices from the balanced ones, for each row of `prices`."""
     bus_mean = prices.groupby(["slot", "bus"]).active_per_mwh.transform("mean")
     gaps = {
         "price_error": prices.active_per_mwh - prices.balanced_active_per_mwh,
@@ -242,7 +278,7 @@ def measures(compared: PhaseComparison) -> dict[str, Any]:
             f"{name}_unbalance_percent": slots.unbalance_max_percent.max(),
             f"{name}_losses_kwh": slots.losses_kw.sum() * compared.balanced.summary["slot_hours"],
         }
-    for name, gap in price_gaps(compared.prices).items():
+    for name, gap in _price_gaps(compared.prices).items():
         unit = "per_mvarh" if name == "reactive_error" else "per_mwh"
         found |= {f"{name}_mean_{unit}": gap.mean(), f"{name}_max_{unit}": gap.max()}
     claimed, exact = welfare(compared.balanced), welfare(compared.unbalanced)
@@ -266,42 +302,11 @@ def measures(compared: PhaseComparison) -> dict[str, Any]:
     }
 
 
-def agent_accounts(compared: PhaseComparison) -> pd.DataFrame:
+def _agent_accounts(compared: PhaseComparison) -> pd.DataFrame:
     dispatch, columns = compared.unbalanced.dispatch, ["energy_kwh", "payment", "profit"]
     who = dispatch.loc[dispatch.slot == 0, ["agent", "kind", "bus", "connection"]]
     balanced = accounts(compared.balanced)[columns].add_prefix("balanced_")
     return pd.concat([who, accounts(compared.unbalanced)[columns], balanced], axis=1)
-
-
-_DISPATCHES = {
-    "balanced": ("Balanced", RED),
-    "same_taps": ("Balanced, at the unbalanced run's taps", ORANGE),
-    "unbalanced": ("Unbalanced", BLUE),
-}
-_LIMIT_MEASURES = {
-    "slots_outside": "Slots with a phase outside a limit",
-    "excess_pu": "Furthest outside the band (p.u.)",
-    "loading_percent": "Fullest conductor (%)",
-    "unbalance_percent": "Highest unbalance (%)",
-    "losses_kwh": "Losses (kWh)",
-}
-_PRICE_MEASURES = {
-    "price_error": "A phase's price from the balanced one",
-    "phase_spread": "A phase's price from its bus's mean",
-    "mean_shift": "A bus's mean from the balanced price",
-    **{f"{part}_error": f"The {part} part from the balanced one" for part in PRICE_PARTS},
-    "reactive_error": "A phase's reactive price from the balanced one (per Mvarh)",
-}
-_WELFARE_MEASURES = {
-    "welfare_claimed": "Balanced, by its own account",
-    "hidden_losses": "Less the cost of the losses that it does not see",
-    "welfare_replayed": "Balanced, on the phases, with whatever limits it breaks",
-    "gain_at_equal_limits": "Plus the gain from prices by phase, at the balanced run's taps and limits",
-    "gain_from_own_taps": "Plus the gain from letting each phase's controls act",
-    "cost_of_limits": "Less the cost of keeping the true limits",
-    "welfare_unbalanced": "Unbalanced",
-    "tap_effect": "For scale: what the unbalanced run's taps would add to the balanced run",
-}
 
 
 def prepare(context: StudyContext) -> None:
@@ -320,7 +325,7 @@ def study(context: StudyContext) -> StudyResult:
     rows = [measures(first), *(measures(compare(context, seed)) for seed in context.seeds[1:])]
     by_seed = pd.DataFrame(rows, pd.Index(context.seeds, name="seed"), dtype=float)
     summary = pd.DataFrame({"mean": by_seed.mean(), "spread": by_seed.std()})
-    agents = agent_accounts(first)
+    agents = _agent_accounts(first)
     slots = pd.concat([each.slots.assign(dispatch=name) for name, each in first.replays.items()])
     return StudyResult(
         figures=summary.to_dict("index"),
@@ -417,7 +422,7 @@ def _limits(first: PhaseComparison, summary: pd.DataFrame) -> ReportSection:
 def _prices(first: PhaseComparison, summary: pd.DataFrame, agents: pd.DataFrame) -> ReportSection:
     times, prices = first.balanced.slots.time.tolist(), first.prices
     error = (prices.active_per_mwh - prices.balanced_active_per_mwh).groupby(prices.slot)
-    bus = prices.bus[price_gaps(prices).price_error.idxmax()]
+    bus = prices.bus[_price_gaps(prices).price_error.idxmax()]
     at_bus = prices[prices.bus == bus]
     worst = [
         line(f"Phase {phase}", times, at_bus.active_per_mwh[at_bus.phase == phase], phase_colour(phase))

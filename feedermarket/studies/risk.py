@@ -1,11 +1,4 @@
-"""What a renewable unit would offer if it answered the settlement, and not the paper's penalty.
-
-What a renewable unit would offer if it answered the settlement, and not the paper's penalty.
-
-The paper's unit maximises (λ - β) × offer, as if it were paid and fined on all of it. The settlement pays λ
-on what is delivered and fines β on what is not, which makes the best offer a newsvendor's: the quantile
-λ / (λ + β) of the output.
-"""
+"""Renewable offers, shortfalls and the voltage at risk, as the operator's weight ϑ varies."""
 
 from collections.abc import Iterator, Mapping
 
@@ -32,54 +25,6 @@ from feedermarket.studies.context import StudyContext, StudyResult, agents_at, v
 from feedermarket.studies.paired_runs import PAPER_GENERATORS
 
 _EVEN_SHARES = (np.arange(24) + 0.5) / 24
-
-
-class OutputDistributions:
-    """The equally likely outputs of a case's renewable units, given what each knows as a slot begins."""
-
-    def __init__(self, scenario: Scenario, case: Case) -> None:
-        self.units = _renewables(case)
-        # A unit with a fixed band holds no quantiles, but the same unit with a rolling forecast does.
-        rolling = {
-            f"generators.{index}.renewable.forecast": "rolling"
-            for index, each in enumerate(scenario.generators)
-            if each.renewable and not each.renewable.band and each.renewable.forecast == "fixed"
-        }
-        fitted = _renewables(build_case(with_overrides(scenario, rolling))) if rolling else self.units
-        self.forecasts: dict[str, Forecast | None] = {name: unit.forecast for name, unit in fitted.items()}
-
-    def outputs_kw(self, name: str, slot: int) -> Floats:
-        """Where only a band is known, they are spread evenly over it."""
-        unit, forecast = self.units[name], self.forecasts[name]
-        if forecast and (fit := forecast.fit_at(slot)):
-            return unit.capacity_kw * fit.outcomes(slot, seen=unit.forecast is not None)
-        return unit.lowest_kw[slot] + _EVEN_SHARES * (unit.highest_kw[slot] - unit.lowest_kw[slot])
-
-
-def _renewables(case: Case) -> dict[str, Renewable]:
-    return {
-        spec.name: spec.renewable
-        for spec in case.agents
-        if isinstance(spec, GeneratorSpec) and spec.renewable
-    }
-
-
-def best_offers(day: Result, distributions: OutputDistributions) -> pd.DataFrame:
-    """By row of renewables.csv: the best offer in the band at the run's prices, and expected profits."""
-    hours, found = day.summary["slot_hours"], []
-    for row in with_own_price(day, day.renewables).itertuples():
-        outputs_kw = distributions.outputs_kw(row.agent, row.slot)
-        least_kw = 0.0 if distributions.units[row.agent].curtail else row.lowest_kw
-        # Expected profit is linear between these. The unit's own offer is first, and so wins a tie.
-        corners_kw = np.clip([least_kw, row.highest_kw, *outputs_kw], least_kw, row.highest_kw)
-        offers_kw = np.append(row.offer_kw, corners_kw)
-        delivered_kw = np.minimum(offers_kw[:, None], outputs_kw).mean(axis=1)
-        profits = worth(row.active_per_mwh, delivered_kw, hours)
-        profits -= worth(row.penalty_per_mwh, offers_kw - delivered_kw, hours)
-        found.append((profits[0], offers_kw[profits.argmax()], profits.max()))
-    columns = ["expected_profit", "best_offer_kw", "best_expected_profit"]
-    return pd.DataFrame(found, day.renewables.index, columns)
-
 
 PAPER_WEIGHTS = (5.0, 50.0)
 """The least and the greatest ϑ that the paper shows."""
@@ -112,6 +57,58 @@ _BEST_OFFER_HEADINGS = {
 }
 
 
+class OutputDistributions:
+    """The equally likely outputs of a case's renewable units, given what each knows as a slot begins."""
+
+    def __init__(self, scenario: Scenario, case: Case) -> None:
+        self.units = _renewables(case)
+        # A unit with a fixed band holds no quantiles, but the same unit with a rolling forecast does.
+        rolling = {
+            f"generators.{index}.renewable.forecast": "rolling"
+            for index, each in enumerate(scenario.generators)
+            if each.renewable and not each.renewable.band and each.renewable.forecast == "fixed"
+        }
+        fitted = _renewables(build_case(with_overrides(scenario, rolling))) if rolling else self.units
+        self.forecasts: dict[str, Forecast | None] = {name: unit.forecast for name, unit in fitted.items()}
+
+    def outputs_kw(self, name: str, slot: int) -> Floats:
+        """A unit's equally likely outputs in a slot. Where only a band is known, they spread over it."""
+        unit, forecast = self.units[name], self.forecasts[name]
+        if forecast and (fit := forecast.fit_at(slot)):
+            return unit.capacity_kw * fit.outcomes(slot, seen=unit.forecast is not None)
+        return unit.lowest_kw[slot] + _EVEN_SHARES * (unit.highest_kw[slot] - unit.lowest_kw[slot])
+
+
+def _renewables(case: Case) -> dict[str, Renewable]:
+    return {
+        spec.name: spec.renewable
+        for spec in case.agents
+        if isinstance(spec, GeneratorSpec) and spec.renewable
+    }
+
+
+def _best_offers(day: Result, distributions: OutputDistributions) -> pd.DataFrame:
+    """By row of renewables.csv: the best offer in the band at the run's prices, and expected profits.
+
+    The paper's unit maximises (λ - β) × offer, as if it were paid and fined on all of it. The settlement pays
+    λ on what is delivered and fines β on what is not, which makes the best offer a newsvendor's: the quantile
+    λ / (λ + β) of the output.
+    """
+    hours, found = day.summary["slot_hours"], []
+    for row in with_own_price(day, day.renewables).itertuples():
+        outputs_kw = distributions.outputs_kw(row.agent, row.slot)
+        least_kw = 0.0 if distributions.units[row.agent].curtail else row.lowest_kw
+        # Expected profit is linear between these. The unit's own offer is first, and so wins a tie.
+        corners_kw = np.clip([least_kw, row.highest_kw, *outputs_kw], least_kw, row.highest_kw)
+        offers_kw = np.append(row.offer_kw, corners_kw)
+        delivered_kw = np.minimum(offers_kw[:, None], outputs_kw).mean(axis=1)
+        profits = worth(row.active_per_mwh, delivered_kw, hours)
+        profits -= worth(row.penalty_per_mwh, offers_kw - delivered_kw, hours)
+        found.append((profits[0], offers_kw[profits.argmax()], profits.max()))
+    columns = ["expected_profit", "best_offer_kw", "best_expected_profit"]
+    return pd.DataFrame(found, day.renewables.index, columns)
+
+
 def check(context: StudyContext) -> None:
     if not any(getattr(spec, "renewable", None) for spec in context.case().agents):
         problem = "the risk study needs a renewable generator, and the scenario has none"
@@ -128,13 +125,13 @@ def study(context: StudyContext) -> StudyResult:
         return context.day(f"risk weight {weight:g}", vary_rules(case, risk_weight=weight))
 
     days = {weight: day_at(weight) for weight in PAPER_WEIGHTS}
-    break_even = break_even_weights(days[PAPER_WEIGHTS[0]], PAPER_WEIGHTS[0])
+    break_even = _break_even_weights(days[PAPER_WEIGHTS[0]], PAPER_WEIGHTS[0])
     days |= {weight: day_at(weight) for weight in _ladder(break_even) if weight not in days}
     days = dict(sorted(days.items()))
 
     distributions = OutputDistributions(context.scenario, case)
     by_weight = {
-        weight: day.renewables.assign(risk_weight=weight).join(best_offers(day, distributions))
+        weight: day.renewables.assign(risk_weight=weight).join(_best_offers(day, distributions))
         for weight, day in days.items()
     }
     summary = pd.DataFrame([_figures(day, by_weight[weight], weight) for weight, day in days.items()])
@@ -147,7 +144,7 @@ def study(context: StudyContext) -> StudyResult:
         headlines=list(_headlines(summary, worst)),
         sections=[
             ReportSection("Risk", _blocks(days, summary, units), _explanation(break_even)),
-            _best_offers(summary, worst),
+            _settlement_section(summary, worst),
         ],
         notes=[
             f"Only a band is known for {name}, so its best offers take the output as spread evenly over that."
@@ -168,7 +165,7 @@ def _headlines(summary: pd.DataFrame, worst: pd.Series) -> Iterator[Figure]:
     )
 
 
-def break_even_weights(day: Result, weight: float) -> pd.Series:
+def _break_even_weights(day: Result, weight: float) -> pd.Series:
     """By unit: the ϑ at which its penalty equals its price, in a typical slot with an open band."""
     rows = with_own_price(day, day.renewables)
     rows = rows[(rows.highest_kw > rows.lowest_kw) & (rows.risk_per_mwh > 0) & (rows.active_per_mwh > 0)]
@@ -254,7 +251,7 @@ def _blocks(days: Mapping[float, Result], summary: pd.DataFrame, units: list[str
     ]
 
 
-def _best_offers(summary: pd.DataFrame, worst: pd.Series) -> ReportSection:
+def _settlement_section(summary: pd.DataFrame, worst: pd.Series) -> ReportSection:
     lead = (
         "Under the paper's penalty, offers are not the best answer to the settlement. A unit acts as if β "
         "fell on all that it offers, but it is paid for what it delivers and fined only on what it does not. "

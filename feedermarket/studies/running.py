@@ -18,8 +18,18 @@ from feedermarket.results.summary import package_versions, worst_status
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.store.run_folder import REPORT_FILE, run_files
-from feedermarket.studies import algorithms, demand_response, foresight, links, phases, risk, scaling, tariffs
-from feedermarket.studies.catalogue import StudyName, topics_of
+from feedermarket.studies import (
+    StudyName,
+    algorithms,
+    demand_response,
+    foresight,
+    links,
+    phases,
+    risk,
+    scaling,
+    tariffs,
+    topics_of,
+)
 from feedermarket.studies.context import Run, StudyContext, StudyResult
 
 FORMAT_VERSION = 1
@@ -77,7 +87,7 @@ def _earlier_study(folder: Path) -> list[Path]:
 
 
 def run_study(name: StudyName, context: StudyContext, folder: Path) -> Page:
-    """An earlier study in the folder is kept until this one has all its figures."""
+    """Run a study and write its files. An earlier one in the folder is kept until all figures are in."""
     started = time.perf_counter()
     findings = {topic: _TOPICS[topic](context) for topic in topics_of(name)}
     seconds = time.perf_counter() - started

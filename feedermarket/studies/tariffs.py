@@ -1,4 +1,4 @@
-"""The same households under each way of pricing, for one seed."""
+"""What nodal prices buy: the same households with no response, on three tariffs, and at nodal prices."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -32,11 +32,10 @@ from feedermarket.results.delivered import ac_outside, network_outside
 from feedermarket.results.phrases import counted, number
 from feedermarket.scenario.building.supply import trades
 from feedermarket.scenario.case import Case
-from feedermarket.studies.accounts import PricesPaid, accounts, gross_bill, welfare
+from feedermarket.studies.accounts import PricesPaid, accounts, gross_bill, power_kw, welfare
 from feedermarket.studies.context import StudyContext, StudyResult, require_households, vary_agents
-from feedermarket.studies.paired_runs import power_kw
 
-LABELS = {
+_LABELS = {
     "no_response": "No response",
     "flat": "Flat",
     "time_of_use": "Time of use",
@@ -45,23 +44,71 @@ LABELS = {
     "nodal": "Nodal prices",
 }
 
+_COLOURS = dict(zip(_LABELS, (GREY, ORANGE, GREEN, PURPLE, SKY, BLUE), strict=True))
+_AGAINST = {
+    "no_response": "no response",
+    "flat": "a flat tariff",
+    "time_of_use": "time of use",
+    "wholesale": "the price passed through",
+    "scenario": "the scenario's tariff",
+}
+_OVERVIEW = {
+    "peak_kw": "Peak load (kW)",
+    "losses_kwh": "Losses (kWh)",
+    "bill": "Bills",
+    "nodal_lead": "Welfare behind nodal prices",
+    "limits": "Limits",
+}
+_NETWORK = {
+    "energy_kwh": "Energy (kWh)",
+    "slots_violated": "Slots that break a limit",
+    "slots_outside": "Slots delivered outside one",
+    "voltage_min_pu": "Lowest voltage (p.u.)",
+    "voltage_max_pu": "Highest (p.u.)",
+    "loading_max_percent": "Fullest branch (%)",
+}
+_BILLS = {
+    "bill": "Bills",
+    "scarce_bill": "Of that, in scarce slots",
+    "other_bill": "Of that, loads with no households",
+    "margin": "Aggregators' margin",
+    "scarce_margin": "And in scarce slots",
+    "household_bill": "A household's bill",
+    "household_bill_min": "Lowest",
+    "household_bill_max": "Highest",
+    "paid_min_per_mwh": "Lowest price paid (per MWh)",
+    "paid_max_per_mwh": "Highest (per MWh)",
+}
+_WELFARE = {
+    "gain": "Gain over no response",
+    "gain_percent_of_bill": "% of the bill",
+    "more_use": "At a flat price",
+    "shifting": "From varying prices",
+    "nodal_lead": "Behind nodal prices",
+    "nodal_lead_spread": "±",
+    "deferred_value": "Value of deferred energy",
+    "limits": "Limits",
+}
+
 
 @dataclass(frozen=True)
 class TariffComparison:
+    """The same households under each way of pricing, for one seed."""
+
     paid: PricesPaid
-    """Under nodal prices."""
+    """What customers paid under nodal prices."""
     figures: pd.DataFrame
-    """A row for each tariff."""
+    """The runs' figures, with a row for each tariff."""
     agents: pd.DataFrame
     slots: pd.DataFrame
 
 
-def compare(context: StudyContext, seed: int) -> TariffComparison:
+def _compare(context: StudyContext, seed: int) -> TariffComparison:
     case = context.case(seed)
 
     def day(name: str, tariff: Floats | float | None) -> Result:
         varied = vary_agents(case, tariff_per_mwh=tariff, demand_response=name != "no_response")
-        return context.day(f"{LABELS[name].lower()}, seed {seed}", varied, may_violate=True)
+        return context.day(f"{_LABELS[name].lower()}, seed {seed}", varied, may_violate=True)
 
     nodal = day("nodal", None)
     paid = PricesPaid.of(case, nodal)
@@ -80,8 +127,8 @@ def compare(context: StudyContext, seed: int) -> TariffComparison:
     return TariffComparison(
         paid,
         _with_gains(figures, gross_bill(days["no_response"])).reset_index(names="tariff"),
-        stacked(bills, "tariff"),
-        stacked({name: _slots(each) for name, each in days.items()}, "tariff"),
+        _stacked(bills, "tariff"),
+        _stacked({name: _slots(each) for name, each in days.items()}, "tariff"),
     )
 
 
@@ -89,13 +136,13 @@ def _aggregators(case: Case) -> list[AggregatorSpec]:
     return [spec for spec in case.agents if isinstance(spec, AggregatorSpec)]
 
 
-def stacked(frames: Mapping[Any, pd.DataFrame], key: str) -> pd.DataFrame:
+def _stacked(frames: Mapping[Any, pd.DataFrame], key: str) -> pd.DataFrame:
     """One table, with the frames' keys as its first column."""
     return pd.concat(frames, names=[key]).reset_index(key).reset_index(drop=True)
 
 
 def _bills(case: Case, day: Result) -> pd.DataFrame:
-    """A row for each aggregator."""
+    """A run's bills, with a row for each aggregator."""
     feeder, branches, books = case.feeder, case.feeder.branches, accounts(day)
     impedance_pu = np.hypot(branches.r_pu, branches.x_pu)
     distance_pu = path_sums(feeder.size, branches.start, branches.end, feeder.slack, impedance_pu)
@@ -144,7 +191,7 @@ def _figures(case: Case, day: Result, bills: pd.DataFrame) -> dict[str, float]:
 
 
 def _with_gains(figures: pd.DataFrame, bill: float) -> pd.DataFrame:
-    """`more_use` is the gain at a flat price, and `shifting` what varying prices add to it."""
+    """The figures with gains in welfare: `more_use` at a flat price, and `shifting` from varying prices."""
     total = figures.welfare
     gain, lead = total - total["no_response"], total["nodal"] - total
     shifting = (total - total["flat"]).where(figures.index != "no_response", 0.0)
@@ -166,61 +213,14 @@ def _slots(day: Result) -> pd.DataFrame:
     )
 
 
-_COLOURS = dict(zip(LABELS, (GREY, ORANGE, GREEN, PURPLE, SKY, BLUE), strict=True))
-_AGAINST = {
-    "no_response": "no response",
-    "flat": "a flat tariff",
-    "time_of_use": "time of use",
-    "wholesale": "the price passed through",
-    "scenario": "the scenario's tariff",
-}
-_OVERVIEW = {
-    "peak_kw": "Peak load (kW)",
-    "losses_kwh": "Losses (kWh)",
-    "bill": "Bills",
-    "nodal_lead": "Welfare behind nodal prices",
-    "limits": "Limits",
-}
-_NETWORK = {
-    "energy_kwh": "Energy (kWh)",
-    "slots_violated": "Slots that break a limit",
-    "slots_outside": "Slots delivered outside one",
-    "voltage_min_pu": "Lowest voltage (p.u.)",
-    "voltage_max_pu": "Highest (p.u.)",
-    "loading_max_percent": "Fullest branch (%)",
-}
-_BILLS = {
-    "bill": "Bills",
-    "scarce_bill": "Of that, in scarce slots",
-    "other_bill": "Of that, loads with no households",
-    "margin": "Aggregators' margin",
-    "scarce_margin": "And in scarce slots",
-    "household_bill": "A household's bill",
-    "household_bill_min": "Lowest",
-    "household_bill_max": "Highest",
-    "paid_min_per_mwh": "Lowest price paid (per MWh)",
-    "paid_max_per_mwh": "Highest (per MWh)",
-}
-_WELFARE = {
-    "gain": "Gain over no response",
-    "gain_percent_of_bill": "% of the bill",
-    "more_use": "At a flat price",
-    "shifting": "From varying prices",
-    "nodal_lead": "Behind nodal prices",
-    "nodal_lead_spread": "±",
-    "deferred_value": "Value of deferred energy",
-    "limits": "Limits",
-}
-
-
 def check(context: StudyContext) -> None:
     require_households(context, "tariffs")
 
 
 def study(context: StudyContext) -> StudyResult:
-    seeds = {seed: compare(context, seed) for seed in context.seeds}
-    by_seed = stacked({seed: each.figures for seed, each in seeds.items()}, "seed")
-    agents = stacked({seed: each.agents for seed, each in seeds.items()}, "seed")
+    seeds = {seed: _compare(context, seed) for seed in context.seeds}
+    by_seed = _stacked({seed: each.figures for seed, each in seeds.items()}, "seed")
+    agents = _stacked({seed: each.agents for seed, each in seeds.items()}, "seed")
     groups = by_seed.drop(columns="seed").groupby("tariff", sort=False)
     summary = groups.agg(lambda values: values.mean(skipna=False)).join(groups.std().add_suffix("_spread"))
     summary.insert(0, "keeps_limits", summary.slots_violated + summary.slots_not_converged == 0)
@@ -299,21 +299,21 @@ def _notes(context: StudyContext, summary: pd.DataFrame) -> Iterator[str]:
 
 
 def _sheet(title: str, summary: pd.DataFrame, headings: Mapping[str, str], caption: str) -> Sheet:
-    """A column that has nothing to tell is left out."""
+    """A table of the summary's columns, without those that have nothing to tell."""
     frame = summary.assign(limits=summary.apply(_limits, axis=1))[list(headings)]
     extras = summary[["scarce_bill", "other_bill", "scarce_margin", "deferred_value"]]
     frame = frame.drop(columns=extras.columns[~extras.any()], errors="ignore").dropna(axis=1, how="all")
     for name in {"voltage_min_pu", "voltage_max_pu"} & set(frame):
         frame[name] = frame[name].map("{:.4f}".format)
-    frame = frame.round(4).rename(index=LABELS, columns=headings).reset_index(names="Households face")
+    frame = frame.round(4).rename(index=_LABELS, columns=headings).reset_index(names="Households face")
     return Sheet(title, frame, caption)
 
 
 def _side_by_side(summary: pd.DataFrame, first: TariffComparison) -> ReportSection:
     runs = dict(list(first.slots.groupby("tariff", sort=False)))
-    loads = [line(LABELS[name], rows.time, rows.load_kw, _COLOURS[name]) for name, rows in runs.items()]
+    loads = [line(_LABELS[name], rows.time, rows.load_kw, _COLOURS[name]) for name, rows in runs.items()]
     prices = [
-        line(LABELS[name], rows.time, rows.tariff_per_mwh.fillna(rows.mean_nodal_per_mwh), _COLOURS[name])
+        line(_LABELS[name], rows.time, rows.tariff_per_mwh.fillna(rows.mean_nodal_per_mwh), _COLOURS[name])
         for name, rows in runs.items()
         if name != "no_response"
     ]
@@ -350,7 +350,7 @@ def _bills_section(summary: pd.DataFrame, first: TariffComparison) -> ReportSect
 
     def along(title: str, axis: str, values: Mapping[str, pd.Series], caption: str) -> Chart:
         traces = [
-            points(LABELS[name], runs[name].distance_pu, each, _COLOURS[name], "circle", size=6)
+            points(_LABELS[name], runs[name].distance_pu, each, _COLOURS[name], "circle", size=6)
             for name, each in values.items()
         ]
         return Chart(title, distance, Axis(axis), traces, caption)
@@ -386,7 +386,7 @@ def _bills_section(summary: pd.DataFrame, first: TariffComparison) -> ReportSect
 
 
 def _welfare(summary: pd.DataFrame) -> ReportSection:
-    shifted = summary.drop(["no_response", "flat"]).rename(index=LABELS)
+    shifted = summary.drop(["no_response", "flat"]).rename(index=_LABELS)
     traces = [
         bars(name, shifted.index, shifted.shifting.where(chosen), colour, shifted.shifting_spread.fillna(0))
         for name, chosen, colour in (
