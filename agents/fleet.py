@@ -1,20 +1,73 @@
-"""A fleet: many agents of one kind, held as arrays so that one call serves them all.
+"""What every fleet of agents must do.
+
+A fleet: many agents of one kind, held as arrays so that one call serves them all.
 
 Each member has two plans for the slot's `Window`: its *anchor*, and its *latest* plan. A member's
 results depend on its own data alone, to the last bit, whichever other members the fleet has.
 `members` are ascending indices into the fleet. Arrays over time cover the window's T steps.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from feedermarket.agents.books import Books
 from feedermarket.messages.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     import cvxpy as cp
+
+
+@dataclass(frozen=True)
+class Books:
+    """One slot, with an element for each agent. What does not apply to an agent is zero."""
+
+    address: Ints
+    utility: Floats
+    """In currency. A type 1 appliance's utility is booked in the slot in which it finishes."""
+    cost: Floats
+    renewable_offer_kw: Floats
+    renewable_lowest_kw: Floats
+    renewable_highest_kw: Floats
+    renewable_actual_kw: Floats
+    """What the weather allowed."""
+    renewable_delivered_kw: Floats
+    """The lesser of the offer and the actual output."""
+    confidence: Floats
+    """The smallest Δ that admits the renewable offer over the window."""
+    stored_kwh: Floats
+    """At the end of the slot."""
+    storage_cycled_kw: Floats
+    """Power that was charged and discharged at once."""
+    indoor_c: Floats
+    """The mean over the agent's houses; NaN with no thermal devices."""
+    unmet_kwh: Floats
+    """Energy short of E_min in appliances that finished in this slot."""
+    comfort_miss_c: Floats
+    delay_cost: Floats
+    """What waiting cost type 1 appliances. `utility` is net of it."""
+    deferred_kwh: Floats
+    """Energy left to be bought after this slot: for appliances that wait, and to restore charge and heat.
+    Only the run's last slot need state it, like the next."""
+    deferred_value: Floats
+    """In currency: the utility still to be booked for that energy, less its cost at the planned prices."""
+
+    @classmethod
+    def of(cls, address: Ints, **entries: Floats) -> "Books":
+        """Books with the given entries, and blanks for the rest."""
+        blanks = {field.name: np.zeros(len(address)) for field in fields(cls) if field.name != "address"}
+        blanks["indoor_c"][:] = np.nan
+        return cls(address, **(blanks | entries))
+
+    @classmethod
+    def join(cls, parts: Sequence["Books"]) -> "Books":
+        """The books of different agents as one, in address order."""
+        columns = {
+            field.name: np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)
+        }
+        order = np.argsort(columns["address"])
+        return cls(**{name: column[order] for name, column in columns.items()})
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,23 @@
-"""A host: some of the market's agents, reached by address through packets of messages."""
+"""A host of agents.
 
-from collections.abc import Callable, Hashable
+The mailboxes of a fleet through one slot. They make lost, repeated and stale signals harmless.
+
+The operator can name only three of an agent's plans: that of the last signal that reached it, that of its
+last offer that was heard, and its anchor. The second is found again from its signal, because the anchor
+cannot move between an offer and the settling of that offer.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import is_dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from feedermarket.agents.aggregators.fleet import AggregatorFleet
-from feedermarket.agents.aggregators.heated import HeatedFleet
-from feedermarket.agents.aggregators.tariff_fleet import TariffFleet
-from feedermarket.agents.books import Books
-from feedermarket.agents.devices.inverter_storage import InverterStorageFleet
-from feedermarket.agents.devices.storage import StorageFleet
+from feedermarket.agents.aggregators.fleet import AggregatorFleet, HeatedFleet, TariffFleet
+from feedermarket.agents.devices.storage import InverterStorageFleet, StorageFleet
 from feedermarket.agents.devices.thermal import ThermalFleet
 from feedermarket.agents.errors import blamed_on
-from feedermarket.agents.fleet import ConvexAgents, Fleet
-from feedermarket.agents.mailboxes import Mailboxes
+from feedermarket.agents.fleet import Books, ConvexAgents, Fleet, Outputs, Prices
 from feedermarket.agents.specs import (
     AgentSpec,
     AggregatorSpec,
@@ -22,13 +25,80 @@ from feedermarket.agents.specs import (
     GeneratorSpec,
     StorageSpec,
     SubstationSpec,
+    answers_tariff,
 )
 from feedermarket.agents.suppliers.fleet import SupplierFleet
 from feedermarket.agents.suppliers.units import shape_of
-from feedermarket.agents.tariffs import answers_tariff
 from feedermarket.messages.arrays import Floats, Ints, Records
 from feedermarket.messages.horizon import Horizon
-from feedermarket.messages.records import Type, blank, decode, encode
+from feedermarket.messages.records import NO_OFFER, Type, blank, decode, encode
+
+
+class Mailboxes:
+    def __init__(self, fleet: Fleet, slot: int, horizon: int, width: int) -> None:
+        self._fleet, self._slot, self._horizon, self._width = fleet, slot, horizon, width
+        self._latest = blank(Type.SIGNAL, fleet.addresses, slot, horizon)
+        self._heard = self._latest.copy()
+        self._anchor_round = np.full(len(fleet.addresses), NO_OFFER)
+
+    def answer(self, members: Ints, signals: Records) -> list[Records]:
+        """The offers for one signal to each of `members`. A stale signal gets none."""
+        fresh = signals["round"] >= self._latest["round"][members]
+        if not fresh.all():
+            members, signals = members[fresh], signals[fresh]
+        heard = signals["heard"]
+        confirmed = members[heard == self._latest["round"][members]]
+        _whole(self._heard)[confirmed] = _whole(self._latest)[confirmed]
+
+        settling = signals["move_anchor"] & (heard > self._anchor_round[members])
+        if settling.any():
+            self.return_to(members[settling], heard[settling])
+            self._fleet.move_anchor(members[settling])
+            self._anchor_round[members[settling]] = heard[settling]
+
+        _whole(self._latest)[members] = _whole(signals)
+        offers = []
+        for wants_slope in (False, True):
+            asked = signals["wants_slope"] == wants_slope
+            if asked.any():
+                offers.append(self._offer(members[asked], signals.compress(asked), wants_slope))
+        return offers
+
+    def return_to(self, members: Ints, rounds: Ints) -> None:
+        """Make the plans of the given rounds the latest plans."""
+        moved_on = rounds != self._latest["round"][members]
+        members, rounds = members[moved_on], rounds[moved_on]
+        anchored = rounds == self._anchor_round[members]
+        unknown = ~anchored & (rounds != self._heard["round"][members])
+        if unknown.any():
+            address, number = self._fleet.addresses[members[unknown][0]], rounds[unknown][0]
+            raise ValueError(f"agent {address} holds no plan of round {number} in slot {self._slot}")
+        if anchored.any():
+            self._fleet.recall(members[anchored])
+        if not anchored.all():
+            replayed = members[~anchored]
+            self._fleet.respond(replayed, _prices(self._heard[replayed]), False)
+
+    def _offer(self, members: Ints, signals: Records, wants_slope: bool) -> Records:
+        response = self._fleet.respond(members, _prices(signals), wants_slope)
+        if isinstance(response, Outputs):
+            kind = Type.OUTPUTS_WITH_SLOPE if wants_slope else Type.OUTPUTS
+        else:
+            kind = Type.PROFILE_WITH_SLOPE if wants_slope else Type.PROFILE
+        offers = blank(kind, signals["address"], self._slot, self._horizon, signals["round"], self._width)
+        for field, values in vars(response).items():
+            if values is not None and field in (offers.dtype.names or ()):
+                offers[field] = values
+        return offers
+
+
+def _whole(records: Records) -> Records:
+    """The records as opaque bytes, which numpy copies at once and not field by field."""
+    return records.view(f"V{records.itemsize}")
+
+
+def _prices(signals: Records) -> Prices:
+    return Prices(*(signals[field].copy() for field in ("active", "reactive", "penalty", "proximal_weight")))
 
 
 class _Seat(NamedTuple):
@@ -225,3 +295,29 @@ def _in_fleets(specs: dict[int, AgentSpec]) -> dict[tuple[Builder, Hashable], di
     for address in sorted(specs):
         fleets.setdefault(_fleet_of(specs[address]), {})[address] = specs[address]
     return fleets
+
+
+def precompile_agents(specs: Iterable[AgentSpec], horizon: Horizon) -> None:
+    """Load or compile the kernels of these agents, and of no others. A user's own function is not called."""
+    unlike = {_outline(spec): spec for spec in specs if not isinstance(spec, CustomSpec)}
+    if not unlike:
+        return
+    host = Host(dict(enumerate(map(_shrunk, unlike.values()))), horizon)
+    steps = len(horizon.window(0))
+    signals = blank(Type.SIGNAL, host.addresses, 0, steps, 1)
+    signals["active"], signals["proximal_weight"], signals["wants_slope"] = 1.0, 1.0, True
+    host.answer(encode(signals))
+    host.close(encode(blank(Type.AWARD, host.addresses, 0, steps, 1)))
+
+
+def _outline(value: object) -> Hashable:
+    """What decides which code an agent runs: its type, its switches, and which of its parts it has."""
+    if is_dataclass(value):
+        return type(value).__name__, *(_outline(part) for name, part in vars(value).items() if name != "name")
+    if isinstance(value, int | tuple):
+        return bool(value)
+    return value if isinstance(value, str) else value is None
+
+
+def _shrunk(spec: AgentSpec) -> AgentSpec:
+    return replace(spec, households=min(spec.households, 1)) if isinstance(spec, AggregatorSpec) else spec

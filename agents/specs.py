@@ -1,14 +1,20 @@
-"""Each agent's own part of a scenario, from which it builds its private data.
+"""Each agent's own part of a scenario.
+
+Each agent's own part of a scenario, from which it builds its private data.
 
 Arrays over time hold one value for each slot of the horizon's `span`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
+from zlib import crc32
+
+import numpy as np
 
 from feedermarket.agents.forecast import Forecast
-from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Bools, Floats, Ints
+from feedermarket.messages.horizon import Window
 
 Solver = Literal["fast", "cvxpy"]
 
@@ -200,3 +206,35 @@ class CustomSpec:
 
 
 AgentSpec = AggregatorSpec | GeneratorSpec | SubstationSpec | StorageSpec | CustomSpec
+
+
+def answers_tariff(spec: AggregatorSpec) -> bool:
+    return spec.tariff_per_mwh is not None and spec.demand_response
+
+
+def tariffs_over(specs: Sequence[AggregatorSpec], window: Window) -> Floats:
+    """Aggregators by steps, with zeros where there is no tariff. A shared series is averaged once."""
+    tariffs, means = np.zeros((len(specs), len(window))), dict[int, Floats]()
+    for row, spec in enumerate(specs):
+        tariff = spec.tariff_per_mwh
+        if isinstance(tariff, np.ndarray):
+            if id(tariff) not in means:
+                means[id(tariff)] = window.of(tariff)
+            tariffs[row] = means[id(tariff)]
+        elif tariff is not None:
+            tariffs[row] = tariff
+    return tariffs
+
+
+def takes_part(spec: AggregatorSpec, kind: str, ownership: float, count: int) -> Bools:
+    """For each of an aggregator's `count` devices of a kind, whether its household does.
+
+    Every household has the whole part of `ownership`, and some have one more. The number that take part is
+    rounded up or down at random, so it has no bias, and a greater share keeps those of a smaller one.
+    """
+    if spec.participation >= 1:
+        return np.ones(count, bool)
+    seed, everyone = [*spec.seed, crc32(b"participation")], np.arange(spec.households)
+    taking_part = int(spec.participation * spec.households + np.random.default_rng(seed).random())
+    with_one_more = np.random.default_rng([*seed, crc32(kind.encode())]).permutation(everyone)
+    return np.append(np.tile(everyone, int(ownership)), with_one_more)[:count] < taking_part

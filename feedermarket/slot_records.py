@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from feedermarket.agents.books import Books
+from feedermarket.agents.fleet import Books
 from feedermarket.dno.clearing import Clearing, Delivery
 from feedermarket.messages.accounts import Columns, Traffic
 from feedermarket.messages.arrays import Floats, Records

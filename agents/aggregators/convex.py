@@ -1,25 +1,135 @@
-"""An aggregator's problem in cvxpy: for the central solution, and as `solver: cvxpy`."""
+"""An aggregator's problem in cvxpy.
+
+The appliances' constraints and utilities in cvxpy.
+
+A *cell* is one appliance in one step. Only cells with room between their bounds get a variable, which runs
+from 0 to 1. Utilities are in price x kW x slots.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from feedermarket.agents.aggregators.appliances import Appliances, Elastic, Shiftable
-from feedermarket.agents.aggregators.convex_appliances import (
-    Cells,
-    later_cells,
-    later_share,
-    shiftable_cells,
-    window_cells,
-)
-from feedermarket.agents.aggregators.kinds import NEVER
-from feedermarket.agents.aggregators.population import totals
-from feedermarket.agents.aggregators.utility import satisfactions
-from feedermarket.agents.convex.powers import summing
-from feedermarket.agents.convex.solving import TIGHT, maximise, try_to_maximise
-from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.agents.aggregators.appliances import Appliances, Elastic, Shiftable, ranges
+from feedermarket.agents.aggregators.population import NEVER, totals
+from feedermarket.agents.aggregators.utility import LOG, satisfactions
+from feedermarket.agents.convex import TIGHT, Powers, maximise, summing, try_to_maximise
+from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.units import KW_PER_MW
+
+TIGHT_KW = 1e-9
+"""Bounds closer than this are stated as an equality, since an interior-point solver needs an interior."""
+
+
+@dataclass(frozen=True)
+class Cells:
+    row: Ints
+    """In the table of appliances."""
+    step: Ints
+    powers: Powers
+    utility: cp.Expression
+    constraints: list[cp.Constraint]
+
+    def solution_kw(self) -> Floats:
+        return np.clip(self.powers.value(), self.powers.base, self.powers.base + self.powers.unit)
+
+
+def shiftable_cells(group: Shiftable, chosen: Ints, priced: Bools) -> Cells:
+    """Type 1: U = κ f(Σ e(h) Δt - E_min), less the delay. Uses that are not priced keep their nominal run."""
+    which, cell, step, powers, constraints = _in_windows(group, chosen, priced)
+    uses = group.uses[chosen]
+    # Where E_min = E_max the utility is f(0) = 0 whatever the plan, and a cone would only cost accuracy.
+    has_choice = uses["span_kwh"] > 0
+    energy = summing(which, len(chosen), group.window.hours[step] * has_choice[which])
+    tail_kw = np.where(uses["cells"] > uses["steps"], group.plan_kw[uses["cell"] + uses["cells"] - 1], 0.0)
+    surplus_kwh = (uses["surplus_kwh"] + group.hours * (tail_kw - uses["tail_kw"]) * ~priced) * has_choice
+    utility = _utility(powers, energy, surplus_kwh, uses["kappa"] / group.hours, uses["saturation"])
+    if group.of_kind("delay_cost", uses["row"]).any():
+        cells, tailed = group.cells[cell], uses[priced & (uses["cells"] > uses["steps"])]
+        weight, tails = group.lengths[step] * cells["delay"], group.cells[tailed["cell"] + tailed["steps"]]
+        utility -= cp.sum(powers.combined(summing(np.zeros_like(step), 1, weight))) - weight @ cells["run_kw"]
+        utility -= tails["delay"] @ (tailed["tail_kw"] - tails["run_kw"])
+    return Cells(uses["row"][which], step, powers, utility, constraints)
+
+
+def window_cells(group: Elastic, chosen: Ints, priced: Bools) -> Cells:
+    """Types 2 and 3 in their windows: U = Σ κ(h) f(e(h) - e_min(h)), over the part of each step inside."""
+    which, cell, step, powers, constraints = _in_windows(group, chosen, priced)
+    uses, cells = group.uses[chosen[which]], group.cells[cell]
+    share = cells["share"]
+    weight = group.lengths[step] * share * cells["kappa"]
+    running = sparse.diags_array(1 / share, format="csr")
+    utility = _utility(powers, running, -cells["least_kw"] / share, weight, uses["saturation"])
+    return Cells(uses["row"], step, powers, utility, constraints)
+
+
+def later_cells(group: Elastic, rows: Ints) -> Cells:
+    """Types 2 and 3 after their windows: U = Σ κ' f(e(h)), for 0 <= e(h) <= rated power."""
+    rows, edges = rows[group.table["outside_kappa"][rows] > 0], group.window.edges
+    first = np.searchsorted(edges[1:], group.table["end"][rows], "right")
+    which, step = ranges(first, np.maximum(np.searchsorted(edges[:-1], group.table["until"][rows]), first))
+    row, zeros = rows[which], np.zeros(len(which))
+    share = later_share(group, row, step)
+    powers = Powers(zeros, share * group.of_kind("rated_kw", row))
+    weight = group.lengths[step] * share * group.table["outside_kappa"][row]
+    running = sparse.diags_array(1 / share, format="csr")
+    utility = _utility(powers, running, zeros, weight, group.of_kind("saturation", row))
+    return Cells(row, step, powers, utility, powers.within(zeros, powers.unit))
+
+
+def later_share(group: Elastic, row: Ints, step: Ints) -> Floats:
+    """The share of each step in which an appliance is past its window, and not yet dropped."""
+    edges, table = group.window.edges, group.table[row]
+    slots = np.minimum(edges[step + 1], table["until"]) - np.maximum(edges[step], table["end"])
+    return slots / group.lengths[step]
+
+
+def _in_windows(
+    group: Appliances, chosen: Ints, priced: Bools
+) -> tuple[Ints, Ints, Ints, Powers, list[cp.Constraint]]:
+    """The cells as `Appliances.listed` has them, with e_min <= e <= e_max and E_min <= Σ e Δt <= E_max."""
+    which, cell, step = group.listed(chosen)
+    uses, cells, lengths = group.uses[chosen], group.cells[cell], group.lengths[step]
+    least_kw, most_kw = np.where(priced[which], (cells["least_kw"], cells["most_kw"]), group.plan_kw[cell])
+    lowest = -uses["surplus_kwh"] / group.hours
+    highest = lowest + uses["span_kwh"] / group.hours
+    least_total, most_total = (totals(which, lengths * each, len(chosen)) for each in (least_kw, most_kw))
+
+    at_most, at_least = lowest > most_total - TIGHT_KW, highest < least_total + TIGHT_KW
+    free = ~at_most & ~at_least & (most_total > least_total)
+    powers = Powers(np.where(at_most[which], most_kw, least_kw), (most_kw - least_kw) * free[which])
+    constraints = powers.within(least_kw, most_kw)
+
+    rated_kw = uses["rated_kw"]
+    total = summing(which, len(chosen), lengths / rated_kw[which])
+    exact = highest - lowest < TIGHT_KW
+    if (rows := np.flatnonzero(free & exact)).size:
+        constraints.append(powers.combined(total[rows]) == (lowest / rated_kw)[rows])
+    if (rows := np.flatnonzero(free & ~exact & (lowest > least_total))).size:
+        constraints.append(powers.combined(total[rows]) >= (lowest / rated_kw)[rows])
+    if (rows := np.flatnonzero(free & ~exact & (highest < most_total))).size:
+        constraints.append(powers.combined(total[rows]) <= (highest / rated_kw)[rows])
+    return which, cell, step, powers, constraints
+
+
+def _utility(
+    powers: Powers, uses: sparse.csr_array, offset: Floats, weight: Floats, saturation: Floats
+) -> cp.Expression:
+    """Σ weight f(uses @ powers + offset). A term that no variable enters is a number, and takes no cone."""
+    varies, logarithmic = uses @ powers.unit > 0, saturation == LOG
+    fixed_use = (uses @ powers.base + offset)[~varies]
+    utility = cp.Constant(weight[~varies] @ satisfactions(fixed_use, saturation[~varies]))
+    terms = []
+    if (rows := np.flatnonzero(varies & logarithmic)).size:
+        terms.append(weight[rows] @ cp.log1p(powers.combined(uses[rows]) + offset[rows]))
+    if (rows := np.flatnonzero(varies & ~logarithmic)).size:
+        use = powers.combined(uses[rows]) + offset[rows]
+        terms.append(weight[rows] @ use - (weight[rows] / (2 * saturation[rows])) @ cp.square(use))
+    return sum(terms, utility)
+
 
 Answers = tuple[Ints, Ints, Floats]
 """For each cell: its row in the table of appliances, its step, and its power."""

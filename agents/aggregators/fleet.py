@@ -1,19 +1,98 @@
-"""Load aggregators: fixed load, the forecast of sleeping appliances, and the plans of those awake."""
+"""Load aggregators.
+
+The aggregators' state, as one flat array for each member.
+
+It holds the last wake time priced, the prices, the energy used by type 1 and by type 2, the plans of type 1,
+and those of types 2 and 3. Checkpoints of earlier releases end before that last part.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.agents.aggregators import saved
-from feedermarket.agents.aggregators.appliances import Elastic, Shiftable, Sums, Uncoupled
-from feedermarket.agents.aggregators.fixed_load import FixedLoad
-from feedermarket.agents.aggregators.population import Population
-from feedermarket.agents.aggregators.sleeping import Sleeping
-from feedermarket.agents.aggregators.steady import Steady
-from feedermarket.agents.books import Books
-from feedermarket.agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
-from feedermarket.agents.specs import AggregatorSpec
-from feedermarket.messages.arrays import Floats, Ints, Records
-from feedermarket.messages.horizon import Horizon
+from feedermarket.agents.aggregators.appliances import Appliances, Elastic, Shiftable, Steady, Sums, Uncoupled
+from feedermarket.agents.aggregators.population import Population, Sleeping, totals
+from feedermarket.agents.devices.thermal import ThermalFleet
+from feedermarket.agents.errors import AgentError
+from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Opening, Prices, Response
+from feedermarket.agents.specs import AggregatorSpec, tariffs_over
+from feedermarket.messages.arrays import Bools, Floats, Ints, Records
+from feedermarket.messages.horizon import Horizon, Window
 from feedermarket.messages.units import KW_PER_MW
+
+
+class FixedLoad:
+    """Each is a number times a series, and a series that many share is held and averaged once."""
+
+    def __init__(self, specs: Sequence[AggregatorSpec]) -> None:
+        pairs = [_factors(spec.fixed_kw, spec.fixed_share) for spec in specs]
+        pairs += [_factors(spec.fixed_kvar, spec.fixed_share) for spec in specs]
+        self._series = list({id(series): series for _, series in pairs if series is not None}.values())
+        row_of = {id(series): row for row, series in enumerate([*self._series, None])}
+        self._rows = np.array([row_of[id(series)] for _, series in pairs]).reshape(2, -1)
+        self._scales = np.array([scale for scale, _ in pairs]).reshape(2, -1, 1)
+
+    def over(self, window: Window) -> Floats:
+        """(2, members, steps): kW and kvar."""
+        slots = window.slots
+        series = np.array([*(each[slots] for each in self._series), np.ones(slots.stop - slots.start)])
+        return self._scales * window.means(series)[self._rows]
+
+
+def _factors(load: Floats | float, share: Floats | float) -> tuple[float, Floats | None]:
+    if isinstance(share, np.ndarray):
+        return (1.0, load * share) if isinstance(load, np.ndarray) else (float(load), share)
+    return (float(share), load) if isinstance(load, np.ndarray) else (float(load * share), None)
+
+
+def started(group: Appliances, slot: int) -> tuple[Ints, Ints]:
+    """The appliances whose used energy matters from this slot on: each member's count, and their rows."""
+    times = group.times
+    rows = np.flatnonzero((times["wake"] < slot) & (times["end"] > slot))
+    rows = rows[group.kinds["type"][times["kind"][rows]] != 3]
+    return np.bincount(times["member"][rows], minlength=group.members), rows
+
+
+def planned(group: Appliances, known_until: Ints) -> tuple[Ints, Bools]:
+    """The cells of the appliances priced by `known_until`: each member's count, and a mask."""
+    member, cells = group.uses["member"].astype(np.int64), group.uses["cells"].astype(np.int64)
+    known = group.uses["priced_from"] <= known_until[member]
+    return totals(member, 1.0 * cells * known, group.members).astype(np.int64), np.repeat(known, cells)
+
+
+def joined(parts: Sequence[tuple[Ints, Floats]]) -> list[Floats]:
+    """Each part holds each member's count, and their values in turn."""
+    split = [np.split(values, counts.cumsum()[:-1]) for counts, values in parts]
+    return [np.concatenate(pieces) for pieces in zip(*split, strict=True)]
+
+
+class Reader:
+    """Takes the parts back, in their order."""
+
+    def __init__(self, states: list[Floats], names: list[str], slot: int) -> None:
+        self._unread, self._names, self._slot = states, names, slot
+
+    @property
+    def finished(self) -> bool:
+        return not any(map(len, self._unread))
+
+    def read(self, counts: Ints) -> Floats:
+        pairs = list(zip(self._unread, counts, strict=True))
+        self._refuse_unless([len(rest) >= count for rest, count in pairs])
+        self._unread = [rest[count:] for rest, count in pairs]
+        return np.concatenate([rest[:count] for rest, count in pairs])
+
+    def finish(self) -> None:
+        self._refuse_unless([len(rest) == 0 for rest in self._unread])
+
+    def _refuse_unless(self, fits: list[bool]) -> None:
+        if not all(fits):
+            name = self._names[fits.index(False)]
+            raise AgentError(
+                f"Agent {name!r}: its saved state does not fit its appliances in slot {self._slot}."
+            )
+
 
 NONE_YET = -1
 """A slot before every wake time."""
@@ -191,32 +270,32 @@ class AggregatorFleet:
         ones = np.ones_like(self._all)
         parts = [(ones, self._plan_until.astype(float)), (ones * len(self.window), self._plan_prices.ravel())]
         for group in (self.shiftable, self.elastic):
-            counts, rows = saved.started(group, self.slot)
+            counts, rows = started(group, self.slot)
             parts.append((counts, group.table["used_kwh"][rows]))
         known_until = self.known_until(self.slot - 1)
         for group, until in ((self.shiftable, known_until), (self.elastic, self._plan_until)):
-            counts, cells = saved.planned(group, until)
+            counts, cells = planned(group, until)
             parts.append((counts, group.plan_kw[cells]))
-        return saved.joined(parts)
+        return joined(parts)
 
     def restore(self, slot: int, states: list[Floats]) -> None:
-        reader = saved.Reader(states, [spec.name for spec in self.specs], slot)
+        reader = Reader(states, [spec.name for spec in self.specs], slot)
         steps, ones = len(self.horizon.window(slot)), np.ones_like(self._all)
         self._plan_until = reader.read(ones).astype(np.int64)
         self._plan_prices = reader.read(ones * steps).reshape(len(states), steps)
         self._start_at(slot)
         for group in (self.shiftable, self.elastic):
-            counts, rows = saved.started(group, slot)
+            counts, rows = started(group, slot)
             group.table["used_kwh"][rows] = reader.read(counts)
         self._lay_out(slot)
-        counts, cells = saved.planned(self.shiftable, self.known_until(slot - 1))
+        counts, cells = planned(self.shiftable, self.known_until(slot - 1))
         self.shiftable.plan_kw[cells] = reader.read(counts)
         if reader.finished:  # An earlier release kept types 2 and 3 as the prices alone.
             self.elastic.answer(
                 self._all, self._plan_prices, self._plan_until, Sums.zeros(len(states), steps)
             )
         else:
-            counts, cells = saved.planned(self.elastic, self._plan_until)
+            counts, cells = planned(self.elastic, self._plan_until)
             self.elastic.plan_kw[cells] = reader.read(counts)
         reader.finish()
         self.shiftable.move_anchor(self._all)
@@ -246,4 +325,154 @@ class AggregatorFleet:
             welfare=utility,
             cost=cp.Constant(0.0),
             constraints=constraints,
+        )
+
+
+class TariffFleet(AggregatorFleet):
+    """They plan once, as a slot begins, so no signal changes their load, and nor does a lost one.
+
+    The market's prices are kept only to value the energy that the run leaves deferred.
+    """
+
+    on_tariff = True
+
+    def begin(self, slot: int) -> None:
+        self._tariffs, self._plan_until = tariffs_over(self.specs, self.window), self._known_until.copy()
+        self.shiftable.answer_tariffs(self._tariffs, self._plan_until)
+        self.elastic.answer(self._all, self._tariffs, self._plan_until, Sums.zeros(*self._tariffs.shape))
+        self._offer_kw, self._offer_kvar = self._injection(self._all, self._planned_kw())
+        super().begin(slot)
+
+    def _answered(self, members: Ints) -> Floats:
+        return self._tariffs[members]
+
+    def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Response:
+        self._plan_prices[members] = prices.active
+        none = Sums.zeros(len(members), len(self.window), wants_slope)
+        slopes = (none.steepest, none.slope, none.drift) if wants_slope else ()
+        return Response(self._offer_kw[members], self._offer_kvar[members], none.dual_residual, *slopes)
+
+    def _rated_kw(self) -> Floats:
+        return np.zeros(len(self._all))
+
+    def move_anchor(self, members: Ints) -> None:
+        self._anchor_prices[members] = self._plan_prices[members]
+
+    def recall(self, members: Ints) -> None:
+        self._plan_prices[members] = self._anchor_prices[members]
+
+    def convex(self) -> ConvexAgents:
+        """To the market, their load is given."""
+        import cvxpy as cp
+
+        return ConvexAgents(
+            self.addresses,
+            p_kw=cp.Constant(self._offer_kw),
+            q_kvar=cp.Constant(self._offer_kvar),
+            renewable_at_risk_kw=cp.Constant(np.zeros(self._offer_kw.shape)),
+            welfare=cp.Constant(self.planned_welfare()[0]),
+            cost=cp.Constant(0.0),
+            constraints=[],
+        )
+
+
+class HeatedFleet:
+    """Adds a thermal fleet's active power to its aggregators, at their power factor."""
+
+    def __init__(self, aggregators: AggregatorFleet, thermal: ThermalFleet) -> None:
+        self.addresses = aggregators.addresses
+        self.aggregators = aggregators
+        self.thermal = thermal
+        self.device_count = aggregators.device_count + thermal.device_count
+        self._heated = np.searchsorted(self.addresses, thermal.addresses)
+        """The aggregator of each member of the thermal fleet."""
+
+    def _among(self, members: Ints) -> tuple[Ints, Ints]:
+        """The rows of `members` that have thermal devices, and their members in the thermal fleet."""
+        _, rows, thermal_members = np.intersect1d(
+            members, self._heated, assume_unique=True, return_indices=True
+        )
+        return rows, thermal_members
+
+    def begin(self, slot: int) -> None:
+        self.aggregators.begin(slot)
+        self.thermal.begin(slot)
+
+    def opening(self) -> Opening:
+        whole, part = self.aggregators.opening(), self.thermal.opening()
+        whole.rated_kw[self._heated] += part.rated_kw
+        whole.p_kw[self._heated] += part.p_kw
+        whole.q_kvar[self._heated] += self.aggregators.kvar_per_kw[self._heated, None] * part.p_kw
+        return whole
+
+    def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Response:
+        whole = self.aggregators.respond(members, prices, wants_slope)
+        rows, thermal_members = self._among(members)
+        if len(rows) == 0:
+            return whole
+        part = self.thermal.respond(thermal_members, prices.rows(rows), wants_slope)
+        whole.p_kw[rows] += part.p_kw
+        whole.q_kvar[rows] += self.aggregators.kvar_per_kw[members[rows], None] * part.p_kw
+        whole.dual_residual[rows] = np.maximum(whole.dual_residual[rows], part.dual_residual)
+        for field in ("steepest", "slope", "drift"):
+            total, added = getattr(whole, field), getattr(part, field)
+            if total is not None and added is not None:
+                total[rows] += added
+        return whole
+
+    def move_anchor(self, members: Ints) -> None:
+        self.aggregators.move_anchor(members)
+        self.thermal.move_anchor(self._among(members)[1])
+
+    def recall(self, members: Ints) -> None:
+        self.aggregators.recall(members)
+        self.thermal.recall(self._among(members)[1])
+
+    def close(self) -> Applied:
+        whole, part = self.aggregators.close(), self.thermal.close()
+        whole.p_kw[self._heated] += part.p_kw
+        whole.q_kvar[self._heated] += self.aggregators.kvar_per_kw[self._heated] * part.p_kw
+        whole.books.utility[self._heated] += part.books.utility
+        whole.books.cost[self._heated] += part.books.cost
+        whole.books.deferred_kwh[self._heated] += part.books.deferred_kwh
+        whole.books.deferred_value[self._heated] += part.books.deferred_value
+        whole.books.indoor_c[self._heated] = part.books.indoor_c
+        whole.books.comfort_miss_c[self._heated] = part.books.comfort_miss_c
+        return whole
+
+    def state(self) -> list[Floats]:
+        """For a member with thermal devices: the length of their state, that state, and then its own."""
+        states = self.aggregators.state()
+        for member, thermal in zip(self._heated, self.thermal.state(), strict=True):
+            states[member] = np.concatenate(([len(thermal)], thermal, states[member]))
+        return states
+
+    def restore(self, slot: int, states: list[Floats]) -> None:
+        own, thermal = list(states), []
+        for member in self._heated:
+            end = 1 + int(states[member][0])
+            thermal.append(states[member][1:end])
+            own[member] = states[member][end:]
+        self.aggregators.restore(slot, own)
+        self.thermal.restore(slot, thermal)
+
+    def planned_welfare(self) -> tuple[float, float]:
+        (welfare, cost), (more_welfare, more_cost) = (
+            self.aggregators.planned_welfare(),
+            self.thermal.planned_welfare(),
+        )
+        return welfare + more_welfare, cost + more_cost
+
+    def convex(self) -> ConvexAgents:
+        from scipy import sparse
+
+        whole, part = self.aggregators.convex(), self.thermal.convex()
+        placed = sparse.eye_array(len(self.addresses), format="csc")[:, self._heated]
+        return replace(
+            whole,
+            p_kw=whole.p_kw + placed @ part.p_kw,
+            q_kvar=whole.q_kvar + sparse.diags_array(self.aggregators.kvar_per_kw) @ placed @ part.p_kw,
+            welfare=whole.welfare + part.welfare,
+            cost=whole.cost + part.cost,
+            constraints=whole.constraints + part.constraints,
         )

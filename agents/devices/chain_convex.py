@@ -8,9 +8,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from feedermarket.agents.convex.solving import maximise
-from feedermarket.agents.devices.chain import Chains
-from feedermarket.agents.devices.chain_states import reachable_bounds, trajectory
+from feedermarket.agents.convex import maximise
+from feedermarket.agents.devices.chain import Chains, reachable_bounds, trajectory
 from feedermarket.agents.fleet import ConvexAgents
 from feedermarket.messages.arrays import Bools, Floats, Ints
 

@@ -6,10 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket.agents.books import Books
-from feedermarket.agents.devices.chain import Chains, answer_chains
-from feedermarket.agents.devices.chain_states import reachable_bounds, trajectory
-from feedermarket.agents.fleet import Applied, ConvexAgents, Opening, Prices, Response
+from feedermarket.agents.devices.chain import Chains, answer_chains, reachable_bounds, trajectory
+from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Opening, Prices, Response
 from feedermarket.agents.specs import AggregatorSpec, StorageSpec
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.horizon import Horizon, Window

@@ -12,12 +12,10 @@ from zlib import crc32
 
 import numpy as np
 
-from feedermarket.agents.books import Books
 from feedermarket.agents.devices.chain import Chains, answer_chains
 from feedermarket.agents.devices.chain_fleet import ChainFleet
-from feedermarket.agents.participation import takes_part
-from feedermarket.agents.specs import AggregatorSpec, ThermalKind
-from feedermarket.agents.tariffs import answers_tariff, tariffs_over
+from feedermarket.agents.fleet import Books
+from feedermarket.agents.specs import AggregatorSpec, ThermalKind, answers_tariff, takes_part, tariffs_over
 from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.horizon import Horizon, Window

@@ -6,8 +6,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from feedermarket.agents.convex.powers import Powers
-from feedermarket.agents.convex.solving import maximise
+from feedermarket.agents.convex import Powers, maximise
 from feedermarket.agents.fleet import ConvexAgents, Prices
 from feedermarket.agents.suppliers.units import INVERTER_Q, RENEWABLE_P, Outlook, Units
 from feedermarket.messages.arrays import Bools, Floats, Ints

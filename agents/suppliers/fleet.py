@@ -1,16 +1,102 @@
-"""Generators and the substation. Arrays of outputs are (members, outputs, steps), as on the wire."""
+"""Generators and the substation.
+
+A cap on the confidence level Δ of a renewable offer: the sum of what it holds back, in widths of its band.
+
+Arrays are members by cells, and a cell is the firm or the risky output in one step of so many `slots`.
+A step whose band has no width adds nothing.
+
+A renewable unit behind an inverter, whose firm and risky power and reactive power share one rating S.
+
+With u the outputs that it would choose if it had no limits, its best answer is the nearest point at which
+
+    (firm + risky)² + q² ≤ S²,   with firm and risky within their bounds.
+
+Arrays are members by those three outputs by slots.
+"""
 
 import numpy as np
 
-from feedermarket.agents.books import Books
-from feedermarket.agents.fleet import Applied, ConvexAgents, Opening, Outputs, Prices
+from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Opening, Outputs, Prices
 from feedermarket.agents.specs import GeneratorSpec, SubstationSpec
-from feedermarket.agents.suppliers.confidence import lift_to_caps
-from feedermarket.agents.suppliers.inverter import within_rating
 from feedermarket.agents.suppliers.units import CONVENTIONAL_P, RENEWABLE_P, SupplierSpec, Units
+from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.units import KW_PER_MW
+
+
+@kernel
+def _level(
+    unbounded: Floats, lowest: Floats, highest: Floats, width: Floats, slots: Floats, lift: float
+) -> float:
+    """Δ of the offer clip(unbounded + lift / width)."""
+    level = 0.0
+    for cell in np.flatnonzero(width > 0):
+        offer = min(max(unbounded[cell] + lift / width[cell], lowest[cell]), highest[cell])
+        level += slots[cell] * (highest[cell] - offer) / width[cell]
+    return level
+
+
+@kernel
+def _lift(
+    unbounded: Floats, lowest: Floats, highest: Floats, width: Floats, slots: Floats, cap: float
+) -> float:
+    """The lift at which Δ equals the cap. Δ falls as it grows, and is linear between corners."""
+    below, above, below_level, above_level = -np.inf, np.inf, np.inf, 0.0
+    for cell in np.flatnonzero(width > 0):
+        for bound in (lowest[cell], highest[cell]):
+            corner = (bound - unbounded[cell]) * width[cell]
+            if below < corner < above:
+                level = _level(unbounded, lowest, highest, width, slots, corner)
+                if level > cap:
+                    below, below_level = corner, level
+                else:
+                    above, above_level = corner, level
+    if below == -np.inf or above == np.inf:
+        return above if below == -np.inf else below
+    return below + (above - below) * (below_level - cap) / (below_level - above_level)
+
+
+@kernel
+def lift_to_caps(
+    unbounded: Floats, lowest: Floats, highest: Floats, width: Floats, slots: Floats, caps: Floats
+) -> None:
+    """Add to `unbounded` the multiplier of each cap that binds, so that clipping gives the best offer."""
+    for row in range(len(caps)):
+        if _level(unbounded[row], lowest[row], highest[row], width[row], slots, 0.0) > caps[row]:
+            # At a small stiffness the first lift is huge, and the second mends its rounding.
+            for _ in range(2):
+                lift = _lift(unbounded[row], lowest[row], highest[row], width[row], slots, caps[row])
+                for cell in np.flatnonzero(width[row] > 0):
+                    unbounded[row, cell] += lift / width[row, cell]
+
+
+HALVINGS = 64
+
+
+@kernel
+def within_rating(unbounded: Floats, lowest: Floats, highest: Floats, rating_kva: Floats) -> Floats:
+    """By bisection on how far the circle's multiplier pushes both active outputs down."""
+    best = np.empty_like(unbounded)
+    for row in range(len(best)):
+        for slot in range(best.shape[2]):
+            wanted, low, high = unbounded[row, :, slot], lowest[row, :, slot], highest[row, :, slot]
+            push, too_little, enough = 0.0, 0.0, max(wanted[0] - low[0], wanted[1] - low[1], 0.0)
+            for _ in range(HALVINGS):
+                firm = min(max(wanted[0] - push, low[0]), high[0])
+                risky = min(max(wanted[1] - push, low[1]), high[1])
+                headroom = np.sqrt(max(rating_kva[row] ** 2 - (firm + risky) ** 2, 0.0))
+                if abs(wanted[2]) * (firm + risky) > headroom * (firm + risky + push):
+                    too_little = push
+                elif push == 0:
+                    break
+                else:
+                    enough = push
+                push = (too_little + enough) / 2
+            best[row, 0, slot], best[row, 1, slot] = firm, risky
+            best[row, 2, slot] = min(max(wanted[2], -headroom), headroom)
+    return best
+
 
 _INVERTER = slice(-3, None)
 """The outputs behind an inverter."""

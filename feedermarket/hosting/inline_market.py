@@ -3,9 +3,8 @@
 import time
 from collections.abc import Callable
 
-from feedermarket.agents.books import Books
-from feedermarket.agents.host import Host
-from feedermarket.agents.rehearsal import precompile_agents
+from feedermarket.agents.fleet import Books
+from feedermarket.agents.host import Host, precompile_agents
 from feedermarket.dno.clearing import Clearing, Snapshot
 from feedermarket.hosting.operator_host import OperatorHost, PublicCase, precompile_operator
 from feedermarket.kernels import announced

@@ -60,7 +60,7 @@ class AgentActor:
 
     def load_kernels(self, parcel: bytes) -> bool:
         """Take the agents' specs, and say whether all their kernels were in the cache."""
-        from feedermarket.agents.rehearsal import precompile_agents
+        from feedermarket.agents.host import precompile_agents
         from feedermarket.kernels import runs_from_cache
 
         self._specs, self._horizon = pickle.loads(parcel)

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from feedermarket.agents.books import Books
+from feedermarket.agents.fleet import Books
 from feedermarket.agents.specs import AgentSpec, AggregatorSpec, CustomSpec
 from feedermarket.errors import RunError, refuse
 from feedermarket.hosting.cluster import DNO, ActorsLost, Node

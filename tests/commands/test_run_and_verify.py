@@ -193,7 +193,7 @@ def test_every_public_name_loads():
         ("feedermarket, feedermarket.cli", "numpy ray"),
         ("feedermarket.hosting.session", "numpy ray"),
         ("feedermarket.hosting.driver", "numba pandas"),
-        ("feedermarket.agents.rehearsal", "cvxpy pandas pydantic feedermarket.dno"),
+        ("feedermarket.agents.host", "cvxpy pandas pydantic feedermarket.dno"),
         ("feedermarket.hosting.operator_host", "cvxpy pandas pydantic feedermarket.agents"),
     ],
 )

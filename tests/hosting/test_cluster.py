@@ -16,7 +16,7 @@ from ray.exceptions import RaySystemError
 
 import feedermarket
 from feedermarket import CustomAgent, InputError, RunError
-from feedermarket.agents.aggregators.shiftable_kernel import answer_shiftable
+from feedermarket.agents.aggregators.answers import answer_shiftable
 from feedermarket.hosting import ray_market
 from feedermarket.hosting.cluster import same_cluster
 from feedermarket.hosting.driver import Driver

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from feedermarket.agents.books import Books
+from feedermarket.agents.fleet import Books
 from feedermarket.agents.specs import (
     AggregatorSpec,
     Conventional,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from feedermarket.agents.aggregators.fleet import AggregatorFleet
-from feedermarket.agents.aggregators.sleeping import conditional_wake_probability
+from feedermarket.agents.aggregators.population import conditional_wake_probability
 from feedermarket.agents.errors import AgentError
 from feedermarket.agents.fleet import Prices
 from feedermarket.messages.horizon import Horizon

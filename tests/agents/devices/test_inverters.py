@@ -6,8 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from feedermarket.agents.devices.inverter_storage import InverterStorageFleet
-from feedermarket.agents.devices.storage import StorageFleet
+from feedermarket.agents.devices.storage import InverterStorageFleet, StorageFleet
 from feedermarket.agents.fleet import Prices
 from feedermarket.agents.specs import StorageSpec
 from feedermarket.messages.horizon import Horizon

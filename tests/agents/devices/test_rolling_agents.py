@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from feedermarket import RollingAgent
-from feedermarket.agents.devices.custom import CustomFleet
+from feedermarket.agents.devices.custom import CustomFleet, Rolling
 from feedermarket.agents.devices.custom_agent import CustomAgentError
-from feedermarket.agents.devices.custom_members import Rolling
 from feedermarket.agents.fleet import Prices
 from feedermarket.agents.specs import CustomSpec
 from feedermarket.messages.horizon import Horizon

@@ -1,9 +1,12 @@
-"""Powers that are each fixed, or free between two bounds."""
+"""What the agents' cvxpy statements share. The fast path imports nothing from here."""
+
+import warnings
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from feedermarket.agents.errors import AgentError
 from feedermarket.messages.arrays import Floats, Ints
 
 
@@ -53,3 +56,33 @@ def summing(group: Ints, groups: int, weight: Floats | float = 1.0) -> sparse.cs
     """The matrix that adds each element, times its weight, to its group."""
     elements = np.arange(len(group))
     return sparse.csr_array((weight * np.ones(len(group)), (group, elements)), shape=(groups, len(group)))
+
+
+ACCURACY = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+
+TOLERANCES = (1e-12, 1e-10, 1e-8)
+"""Tried in turn, down to Clarabel's default. A plan that is nearly tied with others needs the tightest."""
+
+TIGHT = dict.fromkeys(ACCURACY, TOLERANCES[0]) | {f"reduced_{name}": 1e-9 for name in ACCURACY}
+"""The first try. If it stalls, its answer counts only where it is better than the default's would be."""
+
+
+def try_to_maximise(objective: cp.Expression, constraints: list[cp.Constraint], **settings: float) -> bool:
+    """Give the variables their best values. Returns whether Clarabel found them."""
+    problem = cp.Problem(cp.Maximize(objective), constraints)
+    if not problem.variables():
+        return True
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(cp.CLARABEL, **settings)
+    except cp.SolverError:
+        return False
+    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+
+
+def maximise(objective: cp.Expression, constraints: list[cp.Constraint], name: str) -> None:
+    """The same for the agent of that name, less accurately if need be."""
+    attempts = [TIGHT, *(dict.fromkeys(ACCURACY, tolerance) for tolerance in TOLERANCES[1:])]
+    if not any(try_to_maximise(objective, constraints, **settings) for settings in attempts):
+        raise AgentError(f"Agent {name!r}: Clarabel did not solve its problem. Fix: use `solver: fast`.")
