@@ -1,6 +1,6 @@
-"""One module for each command, and what they share.
+"""The commands, and the options and printing that they share.
 
-A module holds one function, `command`, which imports what is heavy only when it runs.
+A command imports what is heavy only when it runs, so that `--help` answers at once.
 """
 
 import json

@@ -29,6 +29,13 @@ if TYPE_CHECKING:
     from feedermarket.central.verify import SlotCheck
 
 
+_SCOPE = (
+    "This checks that the market solves its problem, and not that the problem is the right one. Both sides "
+    "share the scenario as it was read, the forecasts and the calibration of utilities, so a fault in those "
+    "would pass."
+)
+
+
 def run_command(
     scenario: ScenarioArgument,
     out: OutOption = None,
@@ -91,13 +98,6 @@ def report_command(
     stdout.print(f"Wrote {path}")
 
 
-SCOPE = (
-    "This checks that the market solves its problem, and not that the problem is the right one. Both sides "
-    "share the scenario as it was read, the forecasts and the calibration of utilities, so a fault in those "
-    "would pass."
-)
-
-
 def verify_command(
     scenario: ScenarioArgument,
     slots: Annotated[
@@ -124,7 +124,7 @@ def verify_command(
     else:
         stdout.print(_table(checks))
     print_notes((f"slot {check.slot}: {check.note}" for check in checks if check.note), words)
-    print_notes([SCOPE], words)
+    print_notes([_SCOPE], words)
     if any(check.market_status != "cleared" for check in checks):
         raise typer.Exit(ExitStatus.NOT_CLEARED)
     if any(check.welfare_gap is None for check in checks):

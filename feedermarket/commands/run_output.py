@@ -18,7 +18,18 @@ from feedermarket.results.result import is_unbalanced
 from feedermarket.scenario.case import Case
 from feedermarket.store.run_folder import REPORT_FILE
 
-SECONDS_BETWEEN_LINES = 60.0
+_SECONDS_BETWEEN_LINES = 60.0
+
+
+_SHOWN_LINES = 8
+"""The most lines that an alert prints, so that the summary fits on a screen."""
+
+_PARTIES = {
+    "substation": "the substation",
+    "generator": "generators",
+    "aggregator": "aggregators",
+    "storage": "storage",
+}
 
 
 class RunProgress:
@@ -42,22 +53,11 @@ class RunProgress:
         if (
             self._bar.disable
             and self._first_slot < done < slots
-            and now - self._last_line >= SECONDS_BETWEEN_LINES
+            and now - self._last_line >= _SECONDS_BETWEEN_LINES
         ):
             left = timedelta(seconds=round((now - self._opened) * (slots - done) / (done - self._first_slot)))
             stderr.print(f"{doing}: {done:,} of {slots:,} slots finished, {left} left")
             self._last_line = now
-
-
-SHOWN_LINES = 8
-"""The most lines that an alert prints, so that the summary fits on a screen."""
-
-_PARTIES = {
-    "substation": "the substation",
-    "generator": "generators",
-    "aggregator": "aggregators",
-    "storage": "storage",
-}
 
 
 def closing_summary(result: Result, folder: Path) -> str:
@@ -129,6 +129,6 @@ def _alerts(result: Result) -> Iterator[str]:
     for alert in alerts(result):
         if alert.level != "note":
             yield alert.title + ("." if ":" in alert.title else ":")
-            yield from (f"  {line}" for line in alert.lines[:SHOWN_LINES])
-            if (more := len(alert.lines) - SHOWN_LINES) > 0:
+            yield from (f"  {line}" for line in alert.lines[:_SHOWN_LINES])
+            if (more := len(alert.lines) - _SHOWN_LINES) > 0:
                 yield f"  {more:,} more are in the report and the tables."

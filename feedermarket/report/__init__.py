@@ -1,4 +1,4 @@
-"""The report of one run. It is made from the Result alone, so it can be made again from a folder."""
+"""Reports: single HTML files that open offline. That of a run is made from its Result alone."""
 
 import os
 

@@ -13,7 +13,7 @@ Trace = dict[str, Any]
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
 INK, GREY = "#1c2733", "#94a3b1"
-PALETTE = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, INK, GREY)
+_PALETTE = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, INK, GREY)
 
 _DIGITS = 6
 """More than a chart shows; the rest would only make the file larger."""
@@ -24,8 +24,11 @@ class Axis:
     title: str
     """With its unit."""
     type: str = "linear"
-    """`linear`, `log` or `category`."""
+    """`linear`, `log`, `category` or `date`."""
     options: Mapping[str, Any] = field(default_factory=dict)
+
+    def layout(self) -> dict[str, Any]:
+        return {"title": {"text": self.title}, "type": self.type, **self.options}
 
 
 TIME = Axis("Start of slot (hh:mm)", "category", {"nticks": 9, "tickangle": 0})
@@ -49,12 +52,9 @@ class Chart:
         return self.views if isinstance(self.views, Mapping) else {"": self.views}
 
     def figure(self) -> dict[str, Any]:
-        def axis(of: Axis) -> dict[str, Any]:
-            return {"title": {"text": of.title}, "type": of.type, **of.options}
-
         layout = {
-            "xaxis": axis(self.x),
-            "yaxis": axis(self.y),
+            "xaxis": self.x.layout(),
+            "yaxis": self.y.layout(),
             "barmode": "relative" if self.stacked else "group",
             **self.layout,
         }
@@ -62,7 +62,7 @@ class Chart:
 
 
 def colour_at(index: int) -> str:
-    return PALETTE[index % len(PALETTE)]
+    return _PALETTE[index % len(_PALETTE)]
 
 
 def phase_colour(phase: str) -> str:

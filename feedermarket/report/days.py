@@ -15,11 +15,42 @@ from feedermarket.results import Result
 from feedermarket.results.delivered import phase_outside
 from feedermarket.results.phrases import counted
 from feedermarket.results.result import is_unbalanced
-from feedermarket.results.summary import worst_status
+from feedermarket.results.summary import MONEY, worst_status
 from feedermarket.results.tables import TABLES, frame_of
 
 _MOST_DAYS_LISTED = 35
 _UNDATED_MONTH_DAYS = 30
+
+
+_MEASURES = {
+    "uncleared": ("slots not cleared", "Slots not cleared"),
+    "outside": ("slots outside a limit", "Slots delivered outside a limit"),
+    "limit_price": ("price of limits", "Highest price of a limit (per MWh)"),
+    "loading_percent": ("loading", "Highest loading (%)"),
+    "substation_kw": ("substation power", "Most power through the substation (kW)"),
+    "highest_price": ("price", "Highest price (per MWh)"),
+}
+"""In the order of their turns: each one's name as a reason, and as a heading."""
+_RANKS = ("Worst", "Second worst", "Third worst", "Fourth worst", "Fifth worst")
+MOST_DAYS = len(_RANKS)
+_LEAST_LIMIT_PRICE = 0.01
+"""Per MWh. A smaller one is left over from the rounds, and no sign that a limit binds."""
+
+
+_OF_THE_RUN = (
+    "name",
+    "seed",
+    "model",
+    "phases",
+    "algorithm",
+    "renewables",
+    "slot_hours",
+    "buses",
+    "agents",
+    "placement",
+    "versions",
+)
+"""The keys of the summary that hold for any of its days."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,21 +125,6 @@ def _minute(clock: str) -> int:
     return int(clock[:2]) * 60 + int(clock[3:5])
 
 
-_MEASURES = {
-    "uncleared": ("slots not cleared", "Slots not cleared"),
-    "outside": ("slots outside a limit", "Slots delivered outside a limit"),
-    "limit_price": ("price of limits", "Highest price of a limit (per MWh)"),
-    "loading_percent": ("loading", "Highest loading (%)"),
-    "substation_kw": ("substation power", "Most power through the substation (kW)"),
-    "highest_price": ("price", "Highest price (per MWh)"),
-}
-"""In the order of their turns: each one's name as a reason, and as a heading."""
-_RANKS = ("Worst", "Second worst", "Third worst", "Fourth worst", "Fifth worst")
-MOST_DAYS = len(_RANKS)
-_LEAST_LIMIT_PRICE = 0.01
-"""Per MWh. A smaller one is left over from the rounds, and no sign that a limit binds."""
-
-
 def by_day(measures: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
     """The measures of stress. The substation's power stands in for loading where nothing is rated."""
     slots = measures.assign(
@@ -160,22 +176,6 @@ def stressed_days(days: pd.DataFrame, chosen: dict[int, str], calendar: Calendar
     )
 
 
-_OF_THE_RUN = (
-    "name",
-    "seed",
-    "model",
-    "phases",
-    "algorithm",
-    "renewables",
-    "slot_hours",
-    "buses",
-    "agents",
-    "placement",
-    "versions",
-)
-"""The keys of the summary that hold for any of its days."""
-
-
 def excerpt(result: Result, calendar: Calendar, day: int) -> Result:
     """Slots keep their numbers. The tables of traffic are left empty, so that they need not be read."""
     bounds = np.searchsorted(calendar.day, [day, day + 1])
@@ -210,6 +210,5 @@ def _times(slots: pd.DataFrame, calendar: Calendar) -> pd.Series:
 
 def _settlement(dispatch: pd.DataFrame, households: pd.DataFrame, slot_hours: float) -> pd.DataFrame:
     rows = dispatch.assign(energy_kwh=dispatch.delivered_p_kw * slot_hours)
-    sums = ["energy_kwh", "payment", "utility", "cost", "penalty", "profit"]
-    books = rows.groupby(["agent", "kind"], sort=False)[sums].sum().reset_index()
+    books = rows.groupby(["agent", "kind"], sort=False)[["energy_kwh", *MONEY]].sum().reset_index()
     return books.join(households.groupby("agent")[["bill", "margin"]].sum(), on="agent")

@@ -8,7 +8,6 @@ import pandas as pd
 
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import KW_PER_MW, MINUTES_A_DAY
-from feedermarket.report import short_run
 from feedermarket.report.charts import (
     BLUE,
     GREEN,
@@ -28,13 +27,78 @@ from feedermarket.report.charts import (
 )
 from feedermarket.report.days import MOST_DAYS, Calendar, by_day, choose_days, excerpt, stressed_days
 from feedermarket.report.page import WHOLE_PAGE, Page, ReportSection, Room, Sheet
-from feedermarket.report.short_run import PRICE, short_page, voltage_limits
+from feedermarket.report.short_run import (
+    PENALTY_PARTS,
+    PRICE,
+    accounts,
+    field_time,
+    figures,
+    power_by_source,
+    short_page,
+    subtitle,
+    voltage_limits,
+)
 from feedermarket.results import Result
 from feedermarket.results.alerts import NEGLIGIBLE, alerts
 from feedermarket.results.result import by_slot, delivered_kw, first_slot, is_unbalanced, nodal_prices
 
+_ROW_MINUTES = (5, 10, 15, 30, 60, 120, 180, 240, 360, 480, 720, MINUTES_A_DAY)
+_MOST_CELLS = 12_000
+"""Enough for a year of hours."""
+_MOST_DAY_TICKS = 14
+_CLIPPED = 0.01
+"""The share of cells beyond each end of a price scale. A spike would leave the rest one colour."""
 
-def measure(result: Result) -> pd.DataFrame:
+_PRICES = {"colorscale": "Viridis"}
+_HEAT = {"colorscale": [[0, "#fff7e0"], [0.4, "#fdc26b"], [0.75, RED], [1, "#67130a"]]}
+
+
+_HOURS = Axis("Time at or above the value (hours)", options={"rangemode": "tozero"})
+_POINTS = 500
+
+
+_FEWEST_DAYS = 3
+
+
+def long_page(result: Result) -> Page:
+    calendar, measures = Calendar.of(result), _measure(result)
+    days = by_day(measures, calendar)
+    fitting = WHOLE_PAGE.map_rows * len(days) // len(nodal_prices(result))
+    chosen = choose_days(days, min(max(fitting, _FEWEST_DAYS), MOST_DAYS), calendar)
+    room = WHOLE_PAGE.shared(len(chosen))
+    period, of_slot, names = calendar.periods()
+    return Page(
+        kind="Market report",
+        title=result.summary["name"],
+        subtitle=f"{calendar.span} · {subtitle(result)}",
+        status=result.status,
+        figures=figures(result, calendar.moment),
+        alerts=alerts(result, calendar.slots_named),
+        sections=[
+            _heat_maps(measures, calendar, list(chosen)),
+            _duration_curves(result, measures),
+            _totals(result, measures, calendar),
+            accounts(result, "run", _period_axis(period), names, result.surplus.groupby(of_slot).sum()),
+            stressed_days(days, chosen, calendar),
+        ],
+        days=[
+            _day_page(excerpt(result, calendar, day), room, calendar.names[day], why)
+            for day, why in chosen.items()
+        ],
+        scenario_yaml=result.scenario_yaml,
+        versions=result.summary["versions"],
+    )
+
+
+def _day_page(day: Result, room: Room, name: str, why: str) -> Page:
+    page = short_page(day, room)
+    # Notes are about the whole run, and stand at its top.
+    return replace(
+        page, title=name, subtitle=why, alerts=[each for each in page.alerts if each.level != "note"]
+    )
+
+
+def _measure(result: Result) -> pd.DataFrame:
     slots, nodal = result.slots, nodal_prices(result)
     prices = by_slot(result, nodal.active_per_mwh)
     parts = [by_slot(result, part) for part in (nodal.voltage_per_mwh, nodal.congestion_per_mwh)]
@@ -72,18 +136,7 @@ def _voltages(result: Result) -> dict[str, Floats]:
     }
 
 
-_ROW_MINUTES = (5, 10, 15, 30, 60, 120, 180, 240, 360, 480, 720, MINUTES_A_DAY)
-_MOST_CELLS = 12_000
-"""Enough for a year of hours."""
-_MOST_DAY_TICKS = 14
-_CLIPPED = 0.01
-"""The share of cells beyond each end of a price scale. A spike would leave the rest one colour."""
-
-_PRICES = {"colorscale": "Viridis"}
-_HEAT = {"colorscale": [[0, "#fff7e0"], [0.4, "#fdc26b"], [0.75, RED], [1, "#67130a"]]}
-
-
-def heat_maps(measures: pd.DataFrame, calendar: Calendar, marked: list[int]) -> ReportSection:
+def _heat_maps(measures: pd.DataFrame, calendar: Calendar, marked: list[int]) -> ReportSection:
     count = len(calendar.names)
     least = max(calendar.slot_minutes, count * MINUTES_A_DAY / _MOST_CELLS)
     step = next((minutes for minutes in _ROW_MINUTES if minutes >= least), MINUTES_A_DAY)
@@ -126,7 +179,7 @@ def heat_maps(measures: pd.DataFrame, calendar: Calendar, marked: list[int]) -> 
     }
 
     def chart(title: str, views: dict[str, list[Trace]], caption: str) -> Chart:
-        return Chart(title, _days(calendar), times, views, caption, wide=True, layout=layout)
+        return Chart(title, _day_axis(calendar), times, views, caption, wide=True, layout=layout)
 
     return ReportSection(
         "Calendar",
@@ -149,7 +202,7 @@ def heat_maps(measures: pd.DataFrame, calendar: Calendar, marked: list[int]) -> 
     )
 
 
-def _days(calendar: Calendar) -> Axis:
+def _day_axis(calendar: Calendar) -> Axis:
     options: dict[str, Any] = {"showgrid": False}
     daily = len(calendar.names) <= _MOST_DAY_TICKS
     if not calendar.dates:
@@ -161,11 +214,7 @@ def _days(calendar: Calendar) -> Axis:
     return Axis("Day (local date)", "date", options | {"hoverformat": "%a %-d %b %Y"})
 
 
-_HOURS = Axis("Time at or above the value (hours)", options={"rangemode": "tozero"})
-_POINTS = 500
-
-
-def duration_curves(result: Result, measures: pd.DataFrame) -> ReportSection:
+def _duration_curves(result: Result, measures: pd.DataFrame) -> ReportSection:
     slots, hours, unbalanced = result.slots, result.summary["slot_hours"], is_unbalanced(result)
     ends, place = [0, len(slots) * hours], "phase" if unbalanced else "bus"
 
@@ -210,12 +259,12 @@ def duration_curves(result: Result, measures: pd.DataFrame) -> ReportSection:
     return ReportSection("Duration curves", charts, "Each curve sorts all the run's slots by its own value.")
 
 
-def totals(result: Result, measures: pd.DataFrame, calendar: Calendar) -> ReportSection:
+def _totals(result: Result, measures: pd.DataFrame, calendar: Calendar) -> ReportSection:
     period, of_slot, names = calendar.periods()
-    axis, to_mwh = _axis(period), result.summary["slot_hours"] / KW_PER_MW
+    axis, to_mwh = _period_axis(period), result.summary["slot_hours"] / KW_PER_MW
     stack = [
         bars(name, names, np.bincount(of_slot, power) * to_mwh, colour)
-        for name, power, colour in short_run.power_by_source(result)
+        for name, power, colour in power_by_source(result)
     ]
     grouped = measures.groupby(of_slot)
     prices = [
@@ -234,20 +283,15 @@ def totals(result: Result, measures: pd.DataFrame, calendar: Calendar) -> Report
                 "Supply is above the line, and demand below.",
                 stacked=True,
             ),
-            Chart("Active prices across the feeder", axis, short_run.PRICE, prices),
+            Chart("Active prices across the feeder", axis, PRICE, prices),
             *_renewables(result, calendar),
             _table(result, measures, calendar),
         ],
-        short_run.field_time(result),
+        field_time(result),
     )
 
 
-def accounts(result: Result, calendar: Calendar) -> ReportSection:
-    period, of_slot, names = calendar.periods()
-    return short_run.accounts(result, "run", _axis(period), names, result.surplus.groupby(of_slot).sum())
-
-
-def _axis(period: str) -> Axis:
+def _period_axis(period: str) -> Axis:
     return Axis(period, "category", {"nticks": 7, "tickangle": 0})
 
 
@@ -271,17 +315,17 @@ def _renewables(result: Result, calendar: Calendar) -> list[Chart]:
     rows = np.bincount(of_slot) * (len(table) // len(of_slot))
     penalties = [
         bars(name, names, summed(column) / rows, colour)
-        for column, (name, colour) in short_run.PENALTY_PARTS.items()
+        for column, (name, colour) in PENALTY_PARTS.items()
         if is_shown(column)
     ]
     penalties.append(line("Penalty β", names, summed("penalty_per_mwh") / rows, RED, dots=True))
     caption = "Curtailed energy was there and not sold. A shortfall was sold and not there."
     return [
-        Chart("PV and wind", _axis(period), Axis("Energy (MWh)"), energy, caption, stacked=True),
+        Chart("PV and wind", _period_axis(period), Axis("Energy (MWh)"), energy, caption, stacked=True),
         Chart(
             "The penalty on their shortfalls",
-            _axis(period),
-            short_run.PRICE,
+            _period_axis(period),
+            PRICE,
             penalties,
             "The mean over units and slots.",
             stacked=True,
@@ -320,44 +364,4 @@ def _table(result: Result, measures: pd.DataFrame, calendar: Calendar) -> Sheet:
     )
     return Sheet(
         f"By {period.lower()}", frame, "A slot counts wholly where it starts. The surplus is the operator's."
-    )
-
-
-_FEWEST_DAYS = 3
-
-
-def long_page(result: Result) -> Page:
-    calendar, measures = Calendar.of(result), measure(result)
-    days = by_day(measures, calendar)
-    fitting = WHOLE_PAGE.map_rows * len(days) // len(nodal_prices(result))
-    chosen = choose_days(days, min(max(fitting, _FEWEST_DAYS), MOST_DAYS), calendar)
-    room = WHOLE_PAGE.shared(len(chosen))
-    return Page(
-        kind="Market report",
-        title=result.summary["name"],
-        subtitle=f"{calendar.span} · {short_run.subtitle(result)}",
-        status=result.status,
-        figures=short_run.figures(result, calendar.moment),
-        alerts=alerts(result, calendar.slots_named),
-        sections=[
-            heat_maps(measures, calendar, list(chosen)),
-            duration_curves(result, measures),
-            totals(result, measures, calendar),
-            accounts(result, calendar),
-            stressed_days(days, chosen, calendar),
-        ],
-        days=[
-            _day_page(excerpt(result, calendar, day), room, calendar.names[day], why)
-            for day, why in chosen.items()
-        ],
-        scenario_yaml=result.scenario_yaml,
-        versions=result.summary["versions"],
-    )
-
-
-def _day_page(day: Result, room: Room, name: str, why: str) -> Page:
-    page = short_page(day, room)
-    # Notes are about the whole run, and stand at its top.
-    return replace(
-        page, title=name, subtitle=why, alerts=[each for each in page.alerts if each.level != "note"]
     )

@@ -73,6 +73,20 @@ class Page:
     """Pages within this one, shown one at a time below its last section."""
 
 
+@dataclass(frozen=True)
+class Room:
+    map_rows: int = 250_000
+    """Rows of prices behind the map, at about 30 bytes each."""
+    chart_values: int = 60_000
+    """Values in all the views of one chart, at about 16 bytes each."""
+
+    def shared(self, days: int) -> "Room":
+        return Room(self.map_rows // days, self.chart_values // days)
+
+
+WHOLE_PAGE = Room()
+
+
 def cell_text(value: Any, decimals: int | None = None) -> str:
     if isinstance(value, float) and decimals is not None:
         return f"{value:z,.{decimals}f}"
@@ -95,22 +109,5 @@ def write_page(page: Page, path: str | os.PathLike[str]) -> None:
     environment.filters["plain"] = plain
     environment.tests["chart"] = lambda block: isinstance(block, Chart)
     plotly_js = (resources.files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
-    text = environment.get_template("page.html").render(
-        page=page,
-        plotly_js=plotly_js,
-    )
+    text = environment.get_template("page.html").render(page=page, plotly_js=plotly_js)
     write_whole(Path(path), text)
-
-
-@dataclass(frozen=True)
-class Room:
-    map_rows: int = 250_000
-    """Rows of prices behind the map, at about 30 bytes each."""
-    chart_values: int = 60_000
-    """Values in all the views of one chart, at about 16 bytes each."""
-
-    def shared(self, days: int) -> "Room":
-        return Room(self.map_rows // days, self.chart_values // days)
-
-
-WHOLE_PAGE = Room()

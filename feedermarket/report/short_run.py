@@ -45,6 +45,60 @@ from feedermarket.results.result import (
     with_own_price,
 )
 
+_POWER = Axis("Power into the network (kW)")
+PRICE = Axis("Price (per MWh)")
+PENALTY_PARTS = {"risk_per_mwh": ("β from risk", GREY), "security_per_mwh": ("β from security", ORANGE)}
+
+_CENTS_BELOW = 1000
+"""The turnover above which accounts are shown in whole units."""
+_SETTLEMENT_HEADINGS = {
+    "energy_kwh": "Energy (kWh)",
+    "payment": "Payment",
+    "utility": "Utility",
+    "cost": "Cost",
+    "penalty": "Penalty",
+    "profit": "Profit",
+}
+
+
+_BRANCHES_SHOWN = 3
+
+
+_STATUS_COLOURS = {"cleared": BLUE, "limits_violated": ORANGE, "not_converged": RED}
+_FATE_COLOURS = {"delivered": BLUE, "repeated": GREY, "late": ORANGE, "lost": RED}
+_RESIDUALS = {
+    "imbalance_kw": ("Imbalance, kW", BLUE),
+    "imbalance_kvar": ("Imbalance, kvar", GREY),
+    "limit_error_kw": ("Limits, kW", ORANGE),
+    "distance_per_mwh": ("Agents, per MWh", GREEN),
+    "price_error_per_mwh": ("Prices, per MWh", PURPLE),
+}
+_LEAST_RESIDUAL = 1e-9
+"""Smaller ones are drawn at this level, since a log axis has no zero."""
+
+
+def short_page(result: Result, room: Room) -> Page:
+    return Page(
+        kind="Market report",
+        title=result.summary["name"],
+        subtitle=subtitle(result),
+        status=result.status,
+        figures=figures(result),
+        alerts=alerts(result),
+        feeder_map=map_data(result, room),
+        sections=[
+            _supply_and_demand(result),
+            voltages_and_lines(result),
+            _renewables(result, room),
+            _devices(result, room),
+            accounts(result, "day", TIME, result.slots.time.tolist(), result.surplus),
+            _convergence(result, room),
+            _messages(result),
+        ],
+        scenario_yaml=result.scenario_yaml,
+        versions=result.summary["versions"],
+    )
+
 
 def subtitle(result: Result) -> str:
     summary = result.summary
@@ -102,20 +156,32 @@ def figures(result: Result, moment: Callable[[int], str] | None = None) -> list[
     ]
 
 
-POWER = Axis("Power into the network (kW)")
-PRICE = Axis("Price (per MWh)")
-PENALTY_PARTS = {"risk_per_mwh": ("β from risk", GREY), "security_per_mwh": ("β from security", ORANGE)}
-
-_CENTS_BELOW = 1000
-"""The turnover above which accounts are shown in whole units."""
-_SETTLEMENT_HEADINGS = {
-    "energy_kwh": "Energy (kWh)",
-    "payment": "Payment",
-    "utility": "Utility",
-    "cost": "Cost",
-    "penalty": "Penalty",
-    "profit": "Profit",
-}
+def _supply_and_demand(result: Result) -> ReportSection:
+    times = result.slots.time.tolist()
+    stack = [bars(name, times, power, colour) for name, power, colour in power_by_source(result)]
+    prices = nodal_prices(result).groupby("slot").active_per_mwh
+    at_slack = result.prices[result.prices.bus.isin(result.buses.bus[result.buses.slack])].active_per_mwh
+    spread = [
+        *band(
+            "All phases" if is_unbalanced(result) else "All buses", times, prices.min(), prices.max(), BLUE
+        ),
+        line("Mean", times, prices.mean(), BLUE),
+        line("At the substation", times, at_slack, INK, "dash"),
+    ]
+    return ReportSection(
+        "Supply and demand",
+        [
+            Chart(
+                "Delivered power",
+                TIME,
+                _POWER,
+                stack,
+                "Supply is above the line, and demand below.",
+                stacked=True,
+            ),
+            Chart("Active prices across the feeder", TIME, PRICE, spread),
+        ],
+    )
 
 
 def power_by_source(result: Result) -> list[tuple[str, Floats, str]]:
@@ -138,177 +204,6 @@ def power_by_source(result: Result) -> list[tuple[str, Floats, str]]:
     return [*sources, ("Losses", -result.slots.ac_losses_kw.to_numpy(), RED)]
 
 
-def supply_and_demand(result: Result) -> ReportSection:
-    times = result.slots.time.tolist()
-    stack = [bars(name, times, power, colour) for name, power, colour in power_by_source(result)]
-    prices = nodal_prices(result).groupby("slot").active_per_mwh
-    at_slack = result.prices[result.prices.bus.isin(result.buses.bus[result.buses.slack])].active_per_mwh
-    spread = [
-        *band(
-            "All phases" if is_unbalanced(result) else "All buses", times, prices.min(), prices.max(), BLUE
-        ),
-        line("Mean", times, prices.mean(), BLUE),
-        line("At the substation", times, at_slack, INK, "dash"),
-    ]
-    return ReportSection(
-        "Supply and demand",
-        [
-            Chart(
-                "Delivered power",
-                TIME,
-                POWER,
-                stack,
-                "Supply is above the line, and demand below.",
-                stacked=True,
-            ),
-            Chart("Active prices across the feeder", TIME, PRICE, spread),
-        ],
-    )
-
-
-def _by_agent(
-    chart: Chart,
-    table: pd.DataFrame,
-    draw: Callable[[pd.DataFrame], list[Trace]],
-    room: Room,
-    everyone: str,
-    combine: str = "sum",
-) -> Chart:
-    """The chart with a view of each agent that there is room for, after one of them all together."""
-    together = draw(table.select_dtypes("number").groupby("slot").agg(combine))
-    agents = table.groupby("agent", sort=False)
-    most = max(room.chart_values // sum(len(trace["y"]) for trace in together), 1)
-    views = {f"{name} (bus {rows.bus.iloc[0]})": draw(rows) for name, rows in islice(agents, most)}
-    cut = f" The list holds the first {most:,} of {agents.ngroups:,} agents." if most < agents.ngroups else ""
-    views = views if agents.ngroups == 1 else {everyone: together, **views}
-    return replace(chart, views=views, caption=(chart.caption + cut).strip())
-
-
-def renewables(result: Result, room: Room) -> ReportSection:
-    times, table = result.slots.time.tolist(), result.renewables
-    if table.empty:
-        return ReportSection("Renewables", [])
-    curtailed = (table.curtailed_kw > NEGLIGIBLE).any()
-    parts = {
-        column: style for column, style in PENALTY_PARTS.items() if (table[column].abs() > NEGLIGIBLE).any()
-    }
-
-    def offers(rows: pd.DataFrame) -> list[Trace]:
-        return [
-            *band("Band", times, rows.lowest_kw, rows.highest_kw, GREEN),
-            bars("Shortfall", times, rows.shortfall_kw, RED),
-            *([bars("Curtailed", times, rows.curtailed_kw, ORANGE)] if curtailed else []),
-            line("Offer", times, rows.offer_kw, GREEN),
-            line("Actual", times, rows.actual_kw, INK, "dash"),
-        ]
-
-    def penalties(rows: pd.DataFrame) -> list[Trace]:
-        return [
-            *(bars(name, times, rows[column], colour) for column, (name, colour) in parts.items()),
-            line("Price λ", times, rows.active_per_mwh, BLUE),
-            line("Penalty β", times, rows.penalty_per_mwh, RED),
-        ]
-
-    power = Chart("Offers against band and actual", TIME, POWER, [], stacked=True)
-    caption = "A unit offers more than the bottom of its band only where the price is above the penalty."
-    price = Chart("Price against penalty", TIME, PRICE, [], caption, stacked=True)
-    return ReportSection(
-        "Renewables",
-        [
-            _by_agent(power, table, offers, room, "All units"),
-            _by_agent(price, with_own_price(result, table), penalties, room, "Mean of all units", "mean"),
-        ],
-    )
-
-
-def devices(result: Result, room: Room) -> ReportSection:
-    times, charts = result.slots.time.tolist(), []
-
-    def one(
-        trace: Callable[..., Trace], name: str, column: str, colour: str
-    ) -> Callable[[pd.DataFrame], list[Trace]]:
-        return lambda rows: [trace(name, times, rows[column], colour)]
-
-    if len(storage := result.storage):
-        chart = Chart("Battery power", TIME, POWER, [], "Positive discharges, and negative charges.")
-        charts.append(_by_agent(chart, storage, one(bars, "Power", "p_kw", PURPLE), room, "All batteries"))
-        stored = Axis("Energy at the end of the slot (kWh)", options={"rangemode": "tozero"})
-        chart, draw = Chart("Battery charge", TIME, stored, []), one(line, "Stored", "stored_kwh", PURPLE)
-        charts.append(_by_agent(chart, storage, draw, room, "All batteries"))
-    if len(houses := result.households.dropna(subset="indoor_c")):
-        chart = Chart("Heat pumps and air conditioners", TIME, Axis("Mean indoor temperature (°C)"), [])
-        draw = one(line, "Indoor", "indoor_c", RED)
-        charts.append(_by_agent(chart, houses, draw, room, "Mean of all aggregators", "mean"))
-    if len(own := result.dispatch[result.dispatch.kind == "custom"]):
-        chart, draw = Chart("Your own agents", TIME, POWER, []), one(bars, "Power", "delivered_p_kw", SKY)
-        charts.append(_by_agent(chart, own, draw, room, "All together"))
-    return ReportSection("Devices", charts)
-
-
-def settlement(result: Result) -> ReportSection:
-    return accounts(result, "day", TIME, result.slots.time.tolist(), result.surplus)
-
-
-def _retail(result: Result, decimals: int) -> list[Sheet]:
-    """Only with a tariff."""
-    books = result.settlement[result.settlement.kind == "aggregator"].sort_values("margin")
-    if not books.margin.fillna(0).any():
-        return []
-    money = pd.DataFrame(
-        {"Customers paid": books.bill, "Paid at the node": -books.payment, "Margin": books.margin}
-    )
-    rows = {"All": money.sum()}
-    if len(books) > 1:
-        rows[f"Lowest margin: {books.agent.iloc[0]}"] = money.iloc[0]
-        rows[f"Highest margin: {books.agent.iloc[-1]}"] = money.iloc[-1]
-    caption = (
-        "Customers pay the tariff, and their aggregator pays the nodal prices. The margin is its part of the "
-        "profit above, and a loss where negative. The rest is theirs."
-    )
-    frame = pd.DataFrame(rows).T.reset_index(names="Aggregators")
-    return [Sheet("Who bears the tariff", frame, caption, wide=False, decimals=decimals)]
-
-
-def accounts(result: Result, span: str, axis: Axis, times: list[str], account: pd.DataFrame) -> ReportSection:
-    """`account` holds the columns of surplus.csv, with a row for each of `times`."""
-    by_kind = result.settlement.groupby("kind", sort=False)
-    totals = by_kind[list(_SETTLEMENT_HEADINGS)].sum().rename(columns=_SETTLEMENT_HEADINGS)
-    totals.insert(0, "Agents", by_kind.size())
-    place = "bus and phases" if is_unbalanced(result) else "bus"
-    decimals = 0 if result.surplus.collected.sum() > _CENTS_BELOW else 2
-    sources = [
-        bars(source.capitalize(), times, account[source], colour)
-        for source, colour in {**PART_COLOURS, "penalties": GREEN}.items()
-    ]
-    return ReportSection(
-        "Settlement",
-        [
-            Sheet(
-                f"The {span}'s accounts, by kind of agent",
-                totals.reset_index(names="Kind"),
-                "A positive payment is received. Profit is payment + utility - cost - penalty.",
-                wide=False,
-                decimals=decimals,
-            ),
-            *_retail(result, decimals),
-            Chart(
-                "The operator's surplus, by source",
-                axis,
-                Axis(f"Money in the {'slot' if axis is TIME else 'period'} (currency)"),
-                [*sources, line("Surplus", times, account.surplus, INK)],
-                "Energy is the cost of buying the losses.",
-                stacked=True,
-            ),
-        ],
-        f"Everyone pays or is paid the prices at their own {place}. The operator collected "
-        f"{number(account.collected.sum(), 5)}, paid out {number(account.paid_out.sum(), 5)}, and is left "
-        f"with {number(account.surplus.sum())}.",
-    )
-
-
-_BRANCHES_SHOWN = 3
-
-
 def voltages_and_lines(result: Result) -> ReportSection:
     times = result.slots.time.tolist()
     charts = [
@@ -324,18 +219,6 @@ def voltages_and_lines(result: Result) -> ReportSection:
         "Market values come from the model that set the prices. Delivered values come from the AC power flow "
         "of what the meters showed, renewable shortfalls included.",
     )
-
-
-def voltage_limits(result: Result, x: Sequence[Any]) -> list[Trace]:
-    name = "Limits" if _one_band(result) else "Widest limits"
-    return [
-        limit(name, x, result.buses.voltage_min_pu.min()),
-        {**limit(name, x, result.buses.voltage_max_pu.max()), "showlegend": False},
-    ]
-
-
-def _one_band(result: Result) -> bool:
-    return bool(result.buses.voltage_min_pu.nunique() == result.buses.voltage_max_pu.nunique() == 1)
 
 
 def _voltages(result: Result, times: list[str]) -> Chart | None:
@@ -368,6 +251,18 @@ def _voltages(result: Result, times: list[str]) -> Chart | None:
     if not _one_band(result):
         caption += " Limits differ between buses: choose a bus on the map to see its own."
     return Chart("Voltages against their limits", TIME, Axis("Voltage (p.u.)"), views or traces, caption)
+
+
+def voltage_limits(result: Result, x: Sequence[Any]) -> list[Trace]:
+    name = "Limits" if _one_band(result) else "Widest limits"
+    return [
+        limit(name, x, result.buses.voltage_min_pu.min()),
+        {**limit(name, x, result.buses.voltage_max_pu.max()), "showlegend": False},
+    ]
+
+
+def _one_band(result: Result) -> bool:
+    return bool(result.buses.voltage_min_pu.nunique() == result.buses.voltage_max_pu.nunique() == 1)
 
 
 def _unbalance(result: Result, times: list[str]) -> Chart | None:
@@ -430,20 +325,143 @@ def _controls(result: Result, times: list[str]) -> Chart | None:
     return Chart("Voltage controls", TIME, Axis("Position (taps; 1 is on for a capacitor)"), views, caption)
 
 
-_STATUS_COLOURS = {"cleared": BLUE, "limits_violated": ORANGE, "not_converged": RED}
-_FATE_COLOURS = {"delivered": BLUE, "repeated": GREY, "late": ORANGE, "lost": RED}
-_RESIDUALS = {
-    "imbalance_kw": ("Imbalance, kW", BLUE),
-    "imbalance_kvar": ("Imbalance, kvar", GREY),
-    "limit_error_kw": ("Limits, kW", ORANGE),
-    "distance_per_mwh": ("Agents, per MWh", GREEN),
-    "price_error_per_mwh": ("Prices, per MWh", PURPLE),
-}
-_LEAST_RESIDUAL = 1e-9
-"""Smaller ones are drawn at this level, since a log axis has no zero."""
+def _renewables(result: Result, room: Room) -> ReportSection:
+    times, table = result.slots.time.tolist(), result.renewables
+    if table.empty:
+        return ReportSection("Renewables", [])
+    curtailed = (table.curtailed_kw > NEGLIGIBLE).any()
+    parts = {
+        column: style for column, style in PENALTY_PARTS.items() if (table[column].abs() > NEGLIGIBLE).any()
+    }
+
+    def offers(rows: pd.DataFrame) -> list[Trace]:
+        return [
+            *band("Band", times, rows.lowest_kw, rows.highest_kw, GREEN),
+            bars("Shortfall", times, rows.shortfall_kw, RED),
+            *([bars("Curtailed", times, rows.curtailed_kw, ORANGE)] if curtailed else []),
+            line("Offer", times, rows.offer_kw, GREEN),
+            line("Actual", times, rows.actual_kw, INK, "dash"),
+        ]
+
+    def penalties(rows: pd.DataFrame) -> list[Trace]:
+        return [
+            *(bars(name, times, rows[column], colour) for column, (name, colour) in parts.items()),
+            line("Price λ", times, rows.active_per_mwh, BLUE),
+            line("Penalty β", times, rows.penalty_per_mwh, RED),
+        ]
+
+    power = Chart("Offers against band and actual", TIME, _POWER, [], stacked=True)
+    caption = "A unit offers more than the bottom of its band only where the price is above the penalty."
+    price = Chart("Price against penalty", TIME, PRICE, [], caption, stacked=True)
+    return ReportSection(
+        "Renewables",
+        [
+            _by_agent(power, table, offers, room, "All units"),
+            _by_agent(price, with_own_price(result, table), penalties, room, "Mean of all units", "mean"),
+        ],
+    )
 
 
-def convergence(result: Result, room: Room) -> ReportSection:
+def _devices(result: Result, room: Room) -> ReportSection:
+    times, charts = result.slots.time.tolist(), []
+
+    def one(
+        trace: Callable[..., Trace], name: str, column: str, colour: str
+    ) -> Callable[[pd.DataFrame], list[Trace]]:
+        return lambda rows: [trace(name, times, rows[column], colour)]
+
+    if len(storage := result.storage):
+        chart = Chart("Battery power", TIME, _POWER, [], "Positive discharges, and negative charges.")
+        charts.append(_by_agent(chart, storage, one(bars, "Power", "p_kw", PURPLE), room, "All batteries"))
+        stored = Axis("Energy at the end of the slot (kWh)", options={"rangemode": "tozero"})
+        chart, draw = Chart("Battery charge", TIME, stored, []), one(line, "Stored", "stored_kwh", PURPLE)
+        charts.append(_by_agent(chart, storage, draw, room, "All batteries"))
+    if len(houses := result.households.dropna(subset="indoor_c")):
+        chart = Chart("Heat pumps and air conditioners", TIME, Axis("Mean indoor temperature (°C)"), [])
+        draw = one(line, "Indoor", "indoor_c", RED)
+        charts.append(_by_agent(chart, houses, draw, room, "Mean of all aggregators", "mean"))
+    if len(own := result.dispatch[result.dispatch.kind == "custom"]):
+        chart, draw = Chart("Your own agents", TIME, _POWER, []), one(bars, "Power", "delivered_p_kw", SKY)
+        charts.append(_by_agent(chart, own, draw, room, "All together"))
+    return ReportSection("Devices", charts)
+
+
+def _by_agent(
+    chart: Chart,
+    table: pd.DataFrame,
+    draw: Callable[[pd.DataFrame], list[Trace]],
+    room: Room,
+    everyone: str,
+    combine: str = "sum",
+) -> Chart:
+    """The chart with a view of each agent that there is room for, after one of them all together."""
+    together = draw(table.select_dtypes("number").groupby("slot").agg(combine))
+    agents = table.groupby("agent", sort=False)
+    most = max(room.chart_values // sum(len(trace["y"]) for trace in together), 1)
+    views = {f"{name} (bus {rows.bus.iloc[0]})": draw(rows) for name, rows in islice(agents, most)}
+    cut = f" The list holds the first {most:,} of {agents.ngroups:,} agents." if most < agents.ngroups else ""
+    views = views if agents.ngroups == 1 else {everyone: together, **views}
+    return replace(chart, views=views, caption=(chart.caption + cut).strip())
+
+
+def accounts(result: Result, span: str, axis: Axis, times: list[str], account: pd.DataFrame) -> ReportSection:
+    """`account` holds the columns of surplus.csv, with a row for each of `times`."""
+    by_kind = result.settlement.groupby("kind", sort=False)
+    totals = by_kind[list(_SETTLEMENT_HEADINGS)].sum().rename(columns=_SETTLEMENT_HEADINGS)
+    totals.insert(0, "Agents", by_kind.size())
+    place = "bus and phases" if is_unbalanced(result) else "bus"
+    decimals = 0 if result.surplus.collected.sum() > _CENTS_BELOW else 2
+    sources = [
+        bars(source.capitalize(), times, account[source], colour)
+        for source, colour in {**PART_COLOURS, "penalties": GREEN}.items()
+    ]
+    return ReportSection(
+        "Settlement",
+        [
+            Sheet(
+                f"The {span}'s accounts, by kind of agent",
+                totals.reset_index(names="Kind"),
+                "A positive payment is received. Profit is payment + utility - cost - penalty.",
+                wide=False,
+                decimals=decimals,
+            ),
+            *_retail(result, decimals),
+            Chart(
+                "The operator's surplus, by source",
+                axis,
+                Axis(f"Money in the {'slot' if axis is TIME else 'period'} (currency)"),
+                [*sources, line("Surplus", times, account.surplus, INK)],
+                "Energy is the cost of buying the losses.",
+                stacked=True,
+            ),
+        ],
+        f"Everyone pays or is paid the prices at their own {place}. The operator collected "
+        f"{number(account.collected.sum(), 5)}, paid out {number(account.paid_out.sum(), 5)}, and is left "
+        f"with {number(account.surplus.sum())}.",
+    )
+
+
+def _retail(result: Result, decimals: int) -> list[Sheet]:
+    """Only with a tariff."""
+    books = result.settlement[result.settlement.kind == "aggregator"].sort_values("margin")
+    if not books.margin.fillna(0).any():
+        return []
+    money = pd.DataFrame(
+        {"Customers paid": books.bill, "Paid at the node": -books.payment, "Margin": books.margin}
+    )
+    rows = {"All": money.sum()}
+    if len(books) > 1:
+        rows[f"Lowest margin: {books.agent.iloc[0]}"] = money.iloc[0]
+        rows[f"Highest margin: {books.agent.iloc[-1]}"] = money.iloc[-1]
+    caption = (
+        "Customers pay the tariff, and their aggregator pays the nodal prices. The margin is its part of the "
+        "profit above, and a loss where negative. The rest is theirs."
+    )
+    frame = pd.DataFrame(rows).T.reset_index(names="Aggregators")
+    return [Sheet("Who bears the tariff", frame, caption, wide=False, decimals=decimals)]
+
+
+def _convergence(result: Result, room: Room) -> ReportSection:
     times, slots = result.slots.time.tolist(), result.slots
     counts = [
         bars(status.replace("_", " ").capitalize(), times, slots.rounds.where(slots.status == status), colour)
@@ -452,11 +470,11 @@ def convergence(result: Result, room: Room) -> ReportSection:
     ]
     charts = [Chart("Rounds in each slot", TIME, Axis("Rounds (count)"), counts, stacked=True)]
     if len(result.rounds):
-        charts.append(_distance(result, room))
+        charts.append(_residual_chart(result, room))
     return ReportSection("Convergence", charts, "A round is one signal to every agent and one offer back.")
 
 
-def _distance(result: Result, room: Room) -> Chart:
+def _residual_chart(result: Result, room: Room) -> Chart:
     longest = result.rounds.groupby("slot").size().sort_values(ascending=False, kind="stable")
     kept = longest.index[(longest.cumsum() - longest) * len(_RESIDUALS) < room.chart_values]
     views = {
@@ -478,17 +496,17 @@ def _residuals(rows: pd.DataFrame) -> list[Trace]:
     ]
 
 
-def messages(result: Result) -> ReportSection:
+def _messages(result: Result) -> ReportSection:
     title, axis = "Signals and offers in each slot", Axis("Messages (count)")
-    times, accounts = result.slots.time.tolist(), result.messages
-    if accounts.empty:  # A day of a long run.
+    times, traffic = result.slots.time.tolist(), result.messages
+    if traffic.empty:  # A day of a long run.
         sent = bars("Sent", times, result.slots.messages, BLUE)
         return ReportSection("Messages", [Chart(title, TIME, axis, [sent])], field_time(result))
-    by_slot = accounts[accounts.phase == "rounds"].groupby("slot")[list(_FATE_COLOURS)].sum()
-    fates = [fate for fate in _FATE_COLOURS if accounts[fate].any()]
-    stack = [bars(fate.capitalize(), times, by_slot[fate], _FATE_COLOURS[fate]) for fate in fates]
+    in_rounds = traffic[traffic.phase == "rounds"].groupby("slot")[list(_FATE_COLOURS)].sum()
+    fates = [fate for fate in _FATE_COLOURS if traffic[fate].any()]
+    stack = [bars(fate.capitalize(), times, in_rounds[fate], _FATE_COLOURS[fate]) for fate in fates]
     totals = (
-        accounts.groupby(["phase", "direction"], sort=False)[["sent", *fates, "bytes"]].sum().reset_index()
+        traffic.groupby(["phase", "direction"], sort=False)[["sent", *fates, "bytes"]].sum().reset_index()
     )
     totals["direction"] = totals.direction.str.replace("_", " ")
     return ReportSection(
@@ -508,27 +526,4 @@ def field_time(result: Result) -> str:
     return (
         f"Over these links the median slot would take {number(seconds.median())} s in the field, "
         f"and the slowest {number(seconds.max())} s."
-    )
-
-
-def short_page(result: Result, room: Room) -> Page:
-    return Page(
-        kind="Market report",
-        title=result.summary["name"],
-        subtitle=subtitle(result),
-        status=result.status,
-        figures=figures(result),
-        alerts=alerts(result),
-        feeder_map=map_data(result, room),
-        sections=[
-            supply_and_demand(result),
-            voltages_and_lines(result),
-            renewables(result, room),
-            devices(result, room),
-            settlement(result),
-            convergence(result, room),
-            messages(result),
-        ],
-        scenario_yaml=result.scenario_yaml,
-        versions=result.summary["versions"],
     )

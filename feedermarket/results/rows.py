@@ -24,7 +24,7 @@ SlotRows = dict[str, Columns]
 
 # A limit that binds is met only to the market's tolerance, and should not be counted as broken.
 VOLTAGE_MARGIN_PU = 1e-4
-LOADING_MARGIN_PERCENT = 0.1
+_LOADING_MARGIN_PERCENT = 0.1
 
 DEFERRED = ("deferred_kwh", "deferred_value")
 """The columns of the settlement that the run's last slot states."""
@@ -83,7 +83,7 @@ def _outside(voltage_pu: Floats, lowest: Floats, highest: Floats) -> Bools:
 
 
 def _overloaded(loading: Floats) -> int:
-    return int((100 * loading > 100 + LOADING_MARGIN_PERCENT).sum())
+    return int((100 * loading > 100 + _LOADING_MARGIN_PERCENT).sum())
 
 
 def _slot(case: Case, record: "SlotRecord", rounds: Columns) -> dict[str, Any]:

@@ -39,59 +39,6 @@ _NEEDS_QUOTES = frozenset(',;\t"\r\n')
 """Spreadsheets in many countries split on semicolons or tabs too."""
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A draft that takes the file's place. A crash or a full disk leaves the old file or the new one."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}{_DRAFT_SUFFIX}")
-    try:
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        for seconds in _WAITS_FOR_READER_S if sys.platform == "win32" else ():
-            with suppress(PermissionError):
-                draft.replace(path)
-                return
-            time.sleep(seconds)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def drafts_of(pattern: Path) -> list[Path]:
-    """What killed processes left of the files whose names match."""
-    return list(pattern.parent.glob(f".{pattern.name}.*{_DRAFT_SUFFIX}"))
-
-
-def write_whole(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode())
-
-
-def json_text(value: Any) -> str:
-    return json.dumps(plain(value), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
-
-
-def csv_text(frame: "DataFrame", header: bool = True) -> str:
-    """Numbers keep every digit, a missing one is an empty cell, and text never becomes a formula."""
-    rows = zip(*(_cells(column) for _, column in frame.items()), strict=True)
-    head = [",".join(map(_text_cell, frame.columns))] if header else []
-    return "\n".join([*head, *map(",".join, rows), ""])
-
-
-def _cells(column: "Series") -> list[str]:
-    values = column.tolist()
-    if column.dtype.kind in "fiub":
-        return ["" if cell == "nan" else cell for cell in map(repr, values)]
-    cell_of = {text: _text_cell(text) for text in set(values)}
-    return [cell_of[text] for text in values]
-
-
-def _text_cell(text: str) -> str:
-    cell = protect(text)
-    return cell if _NEEDS_QUOTES.isdisjoint(cell) else '"' + cell.replace('"', '""') + '"'
-
-
 SUMMARY_FILE = "summary.json"
 SCENARIO_FILE = "scenario.yaml"
 FILE_NAMES = (SUMMARY_FILE, SCENARIO_FILE, *(table.file for table in TABLES))
@@ -158,15 +105,6 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     return result_on_disk(summary, scenario_yaml, frames, unread)
 
 
-def _summary_checksum(summary: Mapping[str, Any]) -> str:
-    return checksum(io.BytesIO(json_text(summary).encode()))
-
-
-def _read(path: Path) -> str:
-    with reading(path):
-        return path.read_bytes().decode("utf-8-sig")
-
-
 def _read_summary(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     path = folder / SUMMARY_FILE
     if not folder.is_dir():
@@ -189,3 +127,65 @@ def _read_summary(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     if found != checksums.get(SUMMARY_FILE):
         raise changed(path)
     return summary, checksums
+
+
+def _summary_checksum(summary: Mapping[str, Any]) -> str:
+    return checksum(io.BytesIO(json_text(summary).encode()))
+
+
+def _read(path: Path) -> str:
+    with reading(path):
+        return path.read_bytes().decode("utf-8-sig")
+
+
+def json_text(value: Any) -> str:
+    return json.dumps(plain(value), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def csv_text(frame: "DataFrame", header: bool = True) -> str:
+    """Numbers keep every digit, a missing one is an empty cell, and text never becomes a formula."""
+    rows = zip(*(_cells(column) for _, column in frame.items()), strict=True)
+    head = [",".join(map(_text_cell, frame.columns))] if header else []
+    return "\n".join([*head, *map(",".join, rows), ""])
+
+
+def _cells(column: "Series") -> list[str]:
+    values = column.tolist()
+    if column.dtype.kind in "fiub":
+        return ["" if cell == "nan" else cell for cell in map(repr, values)]
+    cell_of = {text: _text_cell(text) for text in set(values)}
+    return [cell_of[text] for text in values]
+
+
+def _text_cell(text: str) -> str:
+    cell = protect(text)
+    return cell if _NEEDS_QUOTES.isdisjoint(cell) else '"' + cell.replace('"', '""') + '"'
+
+
+def write_whole(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A draft that takes the file's place. A crash or a full disk leaves the old file or the new one."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}{_DRAFT_SUFFIX}")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        for seconds in _WAITS_FOR_READER_S if sys.platform == "win32" else ():
+            with suppress(PermissionError):
+                draft.replace(path)
+                return
+            time.sleep(seconds)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def drafts_of(pattern: Path) -> list[Path]:
+    """What killed processes left of the files whose names match."""
+    return list(pattern.parent.glob(f".{pattern.name}.*{_DRAFT_SUFFIX}"))

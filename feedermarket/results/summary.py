@@ -20,12 +20,12 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 
-STATUSES = ("cleared", "limits_violated", "not_converged")
+_STATUSES = ("cleared", "limits_violated", "not_converged")
 """From best to worst."""
 MONEY = ("payment", "utility", "cost", "penalty", "profit")
-TRAFFIC = ("sent", "bytes", "lost", "late", "repeated")
-PRICE_TABLES = ("prices", "phase_prices")
-VOLTAGES = ("voltage", "ac_voltage", "phase_voltage")
+_TRAFFIC = ("sent", "bytes", "lost", "late", "repeated")
+_PRICE_TABLES = ("prices", "phase_prices")
+_VOLTAGES = ("voltage", "ac_voltage", "phase_voltage")
 
 _SUMMED = {
     "slots": ("delivered_outside", "field_seconds", "ray_calls", "ac_losses_kw"),
@@ -35,14 +35,17 @@ _SUMMED = {
 }
 
 
+_PACKAGES = ("feedermarket", "numpy", "scipy", "numba", "pandas", "cvxpy", "clarabel", "ray")
+
+
 def with_batch(totals: Columns, tables: Mapping[str, "DataFrame"]) -> Columns:
     """The totals after the next slots. Those of no slots are empty."""
     slots, joined = tables["slots"], dict[str, Any]()
-    prices = {name: tables[name].active_per_mwh for name in PRICE_TABLES}
+    prices = {name: tables[name].active_per_mwh for name in _PRICE_TABLES}
     lowest = {f"{name}.min": each.min() for name, each in prices.items()}
-    lowest |= {f"{name}.min": slots[f"{name}_min_pu"].min() for name in VOLTAGES}
+    lowest |= {f"{name}.min": slots[f"{name}_min_pu"].min() for name in _VOLTAGES}
     highest = {f"{name}.max": each.max() for name, each in prices.items()}
-    highest |= {f"{name}.max": slots[f"{name}_max_pu"].max() for name in VOLTAGES}
+    highest |= {f"{name}.max": slots[f"{name}_max_pu"].max() for name in _VOLTAGES}
     for join, figures in ((np.add, _sums(tables)), (np.fmin, lowest), (np.fmax, highest)):
         joined |= {name: join(totals[name], new) if name in totals else new for name, new in figures.items()}
     short_kw = unserved_kw(slots, tables["violations"], tables["dispatch"])
@@ -54,14 +57,9 @@ def with_batch(totals: Columns, tables: Mapping[str, "DataFrame"]) -> Columns:
     return {name: np.asarray(value) for name, value in joined.items()}
 
 
-def unserved_so_far_kw(totals: Columns) -> Any:
-    """Summed over slots. A checkpoint of 1.2 lacks it, so after any violation it is unknown there."""
-    return totals.get("unserved_kw", np.nan if totals.get("violations", 0) else 0.0)
-
-
 def _sums(tables: Mapping[str, "DataFrame"]) -> dict[str, Any]:
     slots, dispatch, messages = tables["slots"], tables["dispatch"], tables["messages"]
-    traffic, phase = messages[list(TRAFFIC)].to_numpy(), messages.phase.to_numpy()
+    traffic, phase = messages[list(_TRAFFIC)].to_numpy(), messages.phase.to_numpy()
     margin = tables["households"].margin.fillna(0)  # Slots of an earlier release had no tariff.
 
     def by_agent(column: "Series") -> Floats:
@@ -75,52 +73,24 @@ def _sums(tables: Mapping[str, "DataFrame"]) -> dict[str, Any]:
         },
         "households.margin": by_agent(margin),
         **{f"messages.{name}": traffic[phase == name].sum(axis=0) for name in PHASES},
-        **{f"{name}.sum": tables[name].active_per_mwh.sum() for name in PRICE_TABLES},
-        **{f"{name}.count": tables[name].active_per_mwh.count() for name in PRICE_TABLES},
-        "slots_by_status": [(slots.status == status).sum() for status in STATUSES],
+        **{f"{name}.sum": tables[name].active_per_mwh.sum() for name in _PRICE_TABLES},
+        **{f"{name}.count": tables[name].active_per_mwh.count() for name in _PRICE_TABLES},
+        "slots_by_status": [(slots.status == status).sum() for status in _STATUSES],
         "slots_ac_outside": ac_outside(slots).sum(),
         "slots_phase_outside": phase_outside(slots).sum(),
         "violations": len(tables["violations"]),
     }
 
 
-SURPLUS_SOURCES = (*PRICE_PARTS, "penalties")
-
-_PACKAGES = ("feedermarket", "numpy", "scipy", "numba", "pandas", "cvxpy", "clarabel", "ray")
-
-
-def worst_status(statuses: Iterable[str]) -> str:
-    return max(statuses, key=STATUSES.index, default="cleared")
-
-
-@cache
-def package_versions() -> Mapping[str, str | None]:
-    def version(package: str) -> str | None:
-        try:
-            return metadata.version(package)
-        except metadata.PackageNotFoundError:  # As when run.py is used in a clone that is not installed.
-            return None
-
-    return {"python": platform.python_version(), **{package: version(package) for package in _PACKAGES}}
-
-
-def plain(value: Any) -> Any:
-    """The value in JSON's own types. JSON has no NaN or infinity, so they become null."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(each) for key, each in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value
+def unserved_so_far_kw(totals: Columns) -> Any:
+    """Summed over slots. A checkpoint of 1.2 lacks it, so after any violation it is unknown there."""
+    return totals.get("unserved_kw", np.nan if totals.get("violations", 0) else 0.0)
 
 
 def summarise(
     case: Case, totals: Columns, settlement: "DataFrame", facts: Mapping[str, Any]
 ) -> dict[str, Any]:
-    by_status = dict(zip(STATUSES, totals["slots_by_status"].tolist(), strict=True))
+    by_status = dict(zip(_STATUSES, totals["slots_by_status"].tolist(), strict=True))
     rounds = np.repeat(np.arange(len(totals["slots_by_rounds"])), totals["slots_by_rounds"])
     summary = {
         "format_version": FORMAT_VERSION,
@@ -144,7 +114,7 @@ def summarise(
         "messages": _messages(totals),
         "price_per_mwh": _prices(totals, "prices"),
         "phase_price_per_mwh": _prices(totals, "phase_prices"),
-        **{f"{name}_pu": {"min": totals[f"{name}.min"], "max": totals[f"{name}.max"]} for name in VOLTAGES},
+        **{f"{name}_pu": {"min": totals[f"{name}.min"], "max": totals[f"{name}.max"]} for name in _VOLTAGES},
         "slots_phase_outside": totals["slots_phase_outside"],
         "energy_kwh": _energy(totals, settlement, case.horizon.slot_hours),
         "money": _money(totals, settlement),
@@ -162,7 +132,7 @@ def _prices(totals: Columns, table: str) -> dict[str, Any]:
 
 def _messages(totals: Columns) -> dict[str, Any]:
     def of(phase: str) -> dict[str, Any]:
-        counts = dict(zip(TRAFFIC, totals[f"messages.{phase}"], strict=True))
+        counts = dict(zip(_TRAFFIC, totals[f"messages.{phase}"], strict=True))
         return {"count": counts.pop("sent"), **counts}
 
     return {
@@ -202,5 +172,33 @@ def _money(totals: Columns, settlement: "DataFrame") -> dict[str, Any]:
         "bills": settlement.bill.sum(),
         "margin": settlement.margin.sum(),
         **{name: totals[f"surplus.{name}"] for name in ("collected", "paid_out", "surplus")},
-        "surplus_sources": {source: totals[f"surplus.{source}"] for source in SURPLUS_SOURCES},
+        "surplus_sources": {source: totals[f"surplus.{source}"] for source in (*PRICE_PARTS, "penalties")},
     }
+
+
+def worst_status(statuses: Iterable[str]) -> str:
+    return max(statuses, key=_STATUSES.index, default="cleared")
+
+
+@cache
+def package_versions() -> Mapping[str, str | None]:
+    def version(package: str) -> str | None:
+        try:
+            return metadata.version(package)
+        except metadata.PackageNotFoundError:  # As when run.py is used in a clone that is not installed.
+            return None
+
+    return {"python": platform.python_version(), **{package: version(package) for package in _PACKAGES}}
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's own types. JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

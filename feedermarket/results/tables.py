@@ -394,13 +394,10 @@ SLOT_TABLES = tuple(table for table in TABLES if _SLOT in table.columns)
 
 
 def reference() -> str:
+    """The Markdown tables that end docs/reference/results.md."""
     return "\n".join(["## Tables\n", *map(_section, TABLES)])
 
 
 def _section(table: Table) -> str:
     rows = "".join(f"| `{column.name}` | {column.meaning} |\n" for column in table.columns)
     return f"### {table.file}\n\nA row for each {table.row}.\n\n| Column | Meaning |\n| --- | --- |\n{rows}"
-
-
-if __name__ == "__main__":
-    print(reference(), end="")

@@ -8,8 +8,8 @@ from pytest import approx
 from feedermarket.report import short_run, write_report
 from feedermarket.report.feeder_map import map_data
 from feedermarket.results import load_result
-from feedermarket.results.alerts import alerts
-from feedermarket.results.result import hidden_violations, with_own_price
+from feedermarket.results.alerts import alerts, hidden_violations
+from feedermarket.results.result import with_own_price
 from tests.helpers.reports import printed
 from tests.helpers.village import FORMAT_1
 

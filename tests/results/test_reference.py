@@ -5,7 +5,7 @@ PAGE = (ROOT / "docs" / "reference" / "results.md").read_text("utf-8")
 
 
 def test_the_docs_end_with_the_declared_columns():
-    assert PAGE.endswith(reference()), "paste the output of `python -m feedermarket.results.tables`"
+    assert PAGE.endswith(reference()), "paste the text of feedermarket.results.tables.reference()"
 
 
 def test_the_docs_name_every_key_of_the_summary(small_day):

@@ -9,7 +9,7 @@ import pytest
 import feedermarket
 from feedermarket.dno.network.catalogue import build_network
 from feedermarket.dno.network.constraints import ALL_PHASES, Kind, Linearisation, Rows
-from feedermarket.results.result import hidden_violations
+from feedermarket.results.alerts import hidden_violations
 from feedermarket.scenario.building import build_case
 from tests.helpers import ROOT
 from tests.helpers.random_days import clear_day, random_unbalanced_case
