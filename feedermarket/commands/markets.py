@@ -1,8 +1,7 @@
 """The commands that clear markets and report on them: `run`, `report`, `verify` and `study`."""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.table import Table
@@ -120,7 +119,7 @@ def verify_command(
     with stderr.status("Solving"):
         checks = verify(case, wanted)
     if as_json:
-        print_json(plain({"slots": [asdict(check) for check in checks]}))
+        print_json(plain({"slots": [_json_record(check) for check in checks]}))
     else:
         stdout.print(_table(checks))
     print_notes((f"slot {check.slot}: {check.note}" for check in checks if check.note), words)
@@ -136,6 +135,22 @@ def _parse_slots(text: str) -> list[int]:
         return sorted({int(part) for part in text.split(",")})
     except ValueError:
         raise refuse("--slots", "", f"{text!r} is not a list of slots", "write it as 0,12") from None
+
+
+def _json_record(check: "SlotCheck") -> dict[str, Any]:
+    """One slot of `verify --json`. Users' programs read these keys."""
+    return {
+        "slot": check.slot,
+        "welfare_gap": check.welfare_gap,
+        "price_error": check.price_error,
+        "market_seconds": check.market_seconds,
+        "central_seconds": check.central_seconds,
+        "central_solver_seconds": check.central_solver_seconds,
+        "rounds": check.rounds,
+        "market_status": check.market_status,
+        "central_status": check.central_status,
+        "note": check.note,
+    }
 
 
 def _table(checks: "list[SlotCheck]") -> Table:
