@@ -67,6 +67,11 @@ def long_page(result: Result) -> Page:
     chosen = choose_days(days, min(max(fitting, _FEWEST_DAYS), MOST_DAYS), calendar)
     room = WHOLE_PAGE.shared(len(chosen))
     period, of_slot, names = calendar.periods()
+    # An excerpt reads tables whole, so the alerts after it need no scan of the files.
+    day_pages = [
+        _day_page(excerpt(result, calendar, day), room, calendar.names[day], why)
+        for day, why in chosen.items()
+    ]
     return Page(
         kind="Market report",
         title=result.summary["name"],
@@ -81,10 +86,7 @@ def long_page(result: Result) -> Page:
             accounts(result, "run", _period_axis(period), names, result.surplus.groupby(of_slot).sum()),
             stressed_days(days, chosen, calendar),
         ],
-        days=[
-            _day_page(excerpt(result, calendar, day), room, calendar.names[day], why)
-            for day, why in chosen.items()
-        ],
+        days=day_pages,
         scenario_yaml=result.scenario_yaml,
         versions=result.summary["versions"],
     )

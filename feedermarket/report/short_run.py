@@ -78,6 +78,16 @@ _LEAST_RESIDUAL = 1e-9
 
 
 def short_page(result: Result, room: Room) -> Page:
+    # The sections read tables whole, so the alerts after them need no scan of the files.
+    sections = [
+        _supply_and_demand(result),
+        voltages_and_lines(result),
+        _renewables(result, room),
+        _devices(result, room),
+        accounts(result, "day", TIME, result.slots.time.tolist(), result.surplus),
+        _convergence(result, room),
+        _messages(result),
+    ]
     return Page(
         kind="Market report",
         title=result.summary["name"],
@@ -86,15 +96,7 @@ def short_page(result: Result, room: Room) -> Page:
         figures=figures(result),
         alerts=alerts(result),
         feeder_map=map_data(result, room),
-        sections=[
-            _supply_and_demand(result),
-            voltages_and_lines(result),
-            _renewables(result, room),
-            _devices(result, room),
-            accounts(result, "day", TIME, result.slots.time.tolist(), result.surplus),
-            _convergence(result, room),
-            _messages(result),
-        ],
+        sections=sections,
         scenario_yaml=result.scenario_yaml,
         versions=result.summary["versions"],
     )
