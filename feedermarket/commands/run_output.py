@@ -33,7 +33,7 @@ _PARTIES = {
 
 
 class RunProgress:
-    """Call it with the number of finished slots."""
+    """A bar on a terminal, and elsewhere a line now and then. Call it with the number of finished slots."""
 
     def __init__(self, bar: Progress, case: Case) -> None:
         self._bar, self._case = bar, case
@@ -125,7 +125,7 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
 
 
 def _alerts(result: Result) -> Iterator[str]:
-    """Notes are left out, since a run prints them as it starts."""
+    """The lines of the alerts. Notes are left out, since a run prints them as it starts."""
     for alert in alerts(result):
         if alert.level != "note":
             yield alert.title + ("." if ":" in alert.title else ":")

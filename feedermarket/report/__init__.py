@@ -9,7 +9,7 @@ from feedermarket.results import Result
 from feedermarket.results.result import nodal_prices
 
 _MOST_SLOTS = 300
-"""More would be under two pixels each in a chart."""
+"""The most slots that a page shows one by one. More would be under two pixels each in a chart."""
 _LONGEST_DAY_HOURS = 25
 
 
@@ -18,7 +18,7 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
 
 
 def is_long(result: Result) -> bool:
-    """Too large to show slot by slot. One day never is, since it would make no calendar."""
+    """Whether a run is too large to show slot by slot. One day never is, since it makes no calendar."""
     slots = len(result.slots)
     if round(slots * result.summary["slot_hours"], 6) <= _LONGEST_DAY_HOURS:
         return False

@@ -16,13 +16,13 @@ INK, GREY = "#1c2733", "#94a3b1"
 _PALETTE = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, INK, GREY)
 
 _DIGITS = 6
-"""More than a chart shows; the rest would only make the file larger."""
+"""The significant digits of a value in a chart. More would only make the file larger."""
 
 
 @dataclass(frozen=True)
 class Axis:
     title: str
-    """With its unit."""
+    """The quantity and its unit."""
     type: str = "linear"
     """`linear`, `log`, `category` or `date`."""
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -45,7 +45,7 @@ class Chart:
     stacked: bool = False
     wide: bool = False
     layout: Mapping[str, Any] = field(default_factory=dict)
-    """More of plotly's layout."""
+    """Further keys of plotly's layout."""
 
     @property
     def named_views(self) -> Mapping[str, Sequence[Trace]]:
@@ -66,12 +66,12 @@ def colour_at(index: int) -> str:
 
 
 def phase_colour(phase: str) -> str:
-    """A pair between phases has the colour of its first."""
+    """The colour of a phase. A pair of phases has the colour of its first."""
     return {"a": BLUE, "b": ORANGE, "c": GREEN}.get(phase[:1], PURPLE)
 
 
 def in_phase_order(phases: Iterable[str]) -> list[str]:
-    """Each once: a, b and c, then the pairs between them."""
+    """The distinct phases in order: a, b and c, then the pairs between them."""
     return sorted(set(phases), key=lambda phase: (not phase.isalpha(), len(phase), phase))
 
 
@@ -119,7 +119,7 @@ def band(name: str, x: Sequence[Any], low: ArrayLike, high: ArrayLike, colour: s
 def heat_map(
     x: Sequence[Any], y: Sequence[str], rows: ArrayLike, unit: str, scale: Mapping[str, Any]
 ) -> Trace:
-    """A cell that holds NaN is left blank."""
+    """A heat map of `rows`, which is (y, x). A cell that holds NaN is left blank."""
     return {
         "type": "heatmap",
         "x": list(x),

@@ -30,11 +30,11 @@ _MEASURES = {
     "substation_kw": ("substation power", "Most power through the substation (kW)"),
     "highest_price": ("price", "Highest price (per MWh)"),
 }
-"""In the order of their turns: each one's name as a reason, and as a heading."""
+"""The measures of stress in the order of their turns, each with its name as a reason and as a heading."""
 _RANKS = ("Worst", "Second worst", "Third worst", "Fourth worst", "Fifth worst")
 MOST_DAYS = len(_RANKS)
 _LEAST_LIMIT_PRICE = 0.01
-"""Per MWh. A smaller one is left over from the rounds, and no sign that a limit binds."""
+"""A limit's price per MWh below this is left over from the rounds, and no sign that the limit binds."""
 
 
 _OF_THE_RUN = (
@@ -55,17 +55,20 @@ _OF_THE_RUN = (
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """Days are the dates of `timestamp`. Without any, they are 24 hours each from slot 0, as in `time`."""
+    """The day and the time of day in which each slot starts, and their names.
+
+    Days are the dates of `timestamp`. Without any, they are 24 hours each from slot 0, as in `time`.
+    """
 
     day: Ints
-    """Of each slot, from 0."""
+    """The day of each slot, from 0."""
     minute: Ints
-    """Of each slot, on the clock since its day began."""
+    """The start of each slot, in minutes on the clock since its day began."""
     first_minute: int
-    """When days begin, after midnight."""
+    """The minute after midnight at which days begin."""
     slot_minutes: float
     dates: list[date]
-    """Of each day; empty where the run has none."""
+    """The date of each day. The list is empty where the run has no dates."""
     names: list[str]
 
     @classmethod
@@ -96,7 +99,7 @@ class Calendar:
         return f"{self.clock(self.minute[slot])} on {name if self.dates else name.lower()}"
 
     def slots_named(self, slots: Iterable[int], sizes: pd.Series | None = None) -> str:
-        """A `Naming` that counts them, since a year's list would fill the page."""
+        """A `SlotNaming` that counts the slots, since a year's list would fill the page."""
         distinct = np.unique(np.asarray(slots))
         if len(distinct) == 1:
             return f"1 slot, at {self.moment(distinct[0])}"
@@ -126,7 +129,7 @@ def _minute(clock: str) -> int:
 
 
 def by_day(measures: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
-    """The measures of stress. The substation's power stands in for loading where nothing is rated."""
+    """Each day's measures of stress. The substation's power stands in for loading where nothing is rated."""
     slots = measures.assign(
         substation_kw=measures.substation_kw.abs(),
         limit_price=measures.limit_price.where(measures.limit_price >= _LEAST_LIMIT_PRICE, 0.0),
@@ -138,7 +141,7 @@ def by_day(measures: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
 
 
 def choose_days(days: pd.DataFrame, count: int, calendar: Calendar) -> dict[int, str]:
-    """Days, and why. The measures take turns, so that a month of one trouble hides no day of another."""
+    """The days to show, each with its reason. The measures take turns, so that none hides another."""
     # Or the day of 25 hours would win wherever whole days are in trouble.
     full = math.ceil(MINUTES_A_DAY / calendar.slot_minutes)
     days = days.assign(uncleared=days.uncleared.clip(upper=full), outside=days.outside.clip(upper=full))
@@ -177,7 +180,7 @@ def stressed_days(days: pd.DataFrame, chosen: dict[int, str], calendar: Calendar
 
 
 def excerpt(result: Result, calendar: Calendar, day: int) -> Result:
-    """Slots keep their numbers. The tables of traffic are left empty, so that they need not be read."""
+    """One day as a Result. Slots keep their numbers, and tables that its page can spare are left empty."""
     bounds = np.searchsorted(calendar.day, [day, day + 1])
     slots = result.slots.iloc[slice(*bounds)]
     unread = {"messages", "settlement"}
@@ -203,7 +206,7 @@ def excerpt(result: Result, calendar: Calendar, day: int) -> Result:
 
 
 def _times(slots: pd.DataFrame, calendar: Calendar) -> pd.Series:
-    """A time that the clocks repeat gets its offset, since a chart would draw the two slots as one."""
+    """Each slot's time of day. One that the clocks repeat gets its offset, or a chart would join the two."""
     times = pd.Series(calendar.minute[slots.slot], slots.index).map(calendar.clock)
     return times.mask(times.duplicated(keep=False), times + " " + slots.timestamp.str[-6:])
 

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spsolve
 
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.report import charts
-from feedermarket.report.page import WHOLE_PAGE, Room
+from feedermarket.report.page import WHOLE_PAGE, PageBudget
 from feedermarket.results import Result
 from feedermarket.results.result import by_slot, first_slot, is_unbalanced, nodal_prices
 from feedermarket.results.settlement import PRICE_PARTS
@@ -25,19 +25,19 @@ _LEAST_KNOWN_SHARE = 0.5
 _HEIGHT_OVER_WIDTH = 0.65
 """About the shape of the map in a report."""
 _TALLEST_ROW = 2.0
-"""In steps between buses, so that a feeder with one lateral is not stretched over the whole map."""
+"""The most height of a row, in steps between buses, so that one lateral does not fill the map."""
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
-"""Turning by it again and again never repeats a direction."""
+"""An angle in radians whose multiples never repeat a direction."""
 
 
 PART_COLOURS = dict(zip(PRICE_PARTS, (charts.GREY, charts.BLUE, charts.ORANGE, charts.RED), strict=True))
 
 _PLACE_DECIMALS = 6
-"""Of the map's width: enough for the closest zoom."""
+"""The decimals of a place, as a share of the map's width. They suffice for the closest zoom."""
 
 
-def map_data(result: Result, room: Room = WHOLE_PAGE) -> dict[str, Any]:
-    """Prices and voltages go by *point*: a phase of a bus, or a bus in a balanced run."""
+def map_data(result: Result, budget: PageBudget = WHOLE_PAGE) -> dict[str, Any]:
+    """The data of the map. Prices and voltages go by *point*: a phase of a bus, or a balanced bus."""
     buses, branches, nodal = result.buses, result.branches, nodal_prices(result)
     index = pd.Index(buses.bus)
     start, end = index.get_indexer(branches.from_bus), index.get_indexer(branches.to_bus)
@@ -47,7 +47,7 @@ def map_data(result: Result, room: Room = WHOLE_PAGE) -> dict[str, Any]:
     places = (places - places.min(axis=0)) / (np.ptp(places, axis=0).max() or 1.0)
 
     points = first_slot(result, nodal)
-    shown = _slots_shown(result, max(room.map_rows // len(points), 1))
+    shown = _slots_shown(result, max(budget.map_rows // len(points), 1))
     slots = result.slots.iloc[shown]
     point_bus, point_phase = index.get_indexer(points.bus), list(points.get("phase", []))
     prices = by_slot(result, nodal.active_per_mwh)[shown]
@@ -105,7 +105,7 @@ def _packed(values: ArrayLike) -> str:
 
 
 def lay_out(places: Floats, start: Ints, end: Ints, slack: int) -> Floats:
-    """`places` is buses by (x, y), NaN where unknown. The answer has a place for every bus."""
+    """A place for every bus, as (buses, 2). `places` holds the known x and y, and NaN elsewhere."""
     size = len(places)
     links = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(size, size))
     graph = sparse.csr_array((links + links.T) > 0).astype(float)

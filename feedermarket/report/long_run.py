@@ -26,7 +26,7 @@ from feedermarket.report.charts import (
     line,
 )
 from feedermarket.report.days import MOST_DAYS, Calendar, by_day, choose_days, excerpt, stressed_days
-from feedermarket.report.page import WHOLE_PAGE, Page, ReportSection, Room, Sheet
+from feedermarket.report.page import WHOLE_PAGE, Page, PageBudget, ReportSection, Sheet
 from feedermarket.report.short_run import (
     PENALTY_PARTS,
     PRICE,
@@ -44,7 +44,7 @@ from feedermarket.results.result import by_slot, delivered_kw, first_slot, is_un
 
 _ROW_MINUTES = (5, 10, 15, 30, 60, 120, 180, 240, 360, 480, 720, MINUTES_A_DAY)
 _MOST_CELLS = 12_000
-"""Enough for a year of hours."""
+"""The most cells in a heat map, which is enough for a year of hours."""
 _MOST_DAY_TICKS = 14
 _CLIPPED = 0.01
 """The share of cells beyond each end of a price scale. A spike would leave the rest one colour."""
@@ -65,11 +65,11 @@ def long_page(result: Result) -> Page:
     days = by_day(measures, calendar)
     fitting = WHOLE_PAGE.map_rows * len(days) // len(nodal_prices(result))
     chosen = choose_days(days, min(max(fitting, _FEWEST_DAYS), MOST_DAYS), calendar)
-    room = WHOLE_PAGE.shared(len(chosen))
+    budget = WHOLE_PAGE.shared(len(chosen))
     period, of_slot, names = calendar.periods()
     # An excerpt reads tables whole, so the alerts after it need no scan of the files.
     day_pages = [
-        _day_page(excerpt(result, calendar, day), room, calendar.names[day], why)
+        _day_page(excerpt(result, calendar, day), budget, calendar.names[day], why)
         for day, why in chosen.items()
     ]
     return Page(
@@ -92,8 +92,8 @@ def long_page(result: Result) -> Page:
     )
 
 
-def _day_page(day: Result, room: Room, name: str, why: str) -> Page:
-    page = short_page(day, room)
+def _day_page(day: Result, budget: PageBudget, name: str, why: str) -> Page:
+    page = short_page(day, budget)
     # Notes are about the whole run, and stand at its top.
     return replace(
         page, title=name, subtitle=why, alerts=[each for each in page.alerts if each.level != "note"]
@@ -101,6 +101,7 @@ def _day_page(day: Result, room: Room, name: str, why: str) -> Page:
 
 
 def _measure(result: Result) -> pd.DataFrame:
+    """Reduce the large tables to a few numbers for each slot."""
     slots, nodal = result.slots, nodal_prices(result)
     prices = by_slot(result, nodal.active_per_mwh)
     parts = [by_slot(result, part) for part in (nodal.voltage_per_mwh, nodal.congestion_per_mwh)]
@@ -123,7 +124,7 @@ def _measure(result: Result) -> pd.DataFrame:
 
 
 def _voltages(result: Result) -> dict[str, Floats]:
-    """As delivered, at all buses but the slack, which has no limits. The margin is negative outside them."""
+    """Each slot's delivered extremes and least margin to a limit, in p.u., at all buses but the slack."""
     nodal = nodal_prices(result)
     buses = result.buses.set_index("bus").loc[first_slot(result, nodal).bus]
     lowest, highest = buses.voltage_min_pu.to_numpy(), buses.voltage_max_pu.to_numpy()

@@ -36,7 +36,7 @@ class Sheet:
     caption: str = ""
     wide: bool = True
     decimals: int | None = None
-    """For every float, as for money. None gives each three significant digits."""
+    """The decimals of every float, as for money. None gives each three significant digits."""
 
     def cells(self) -> list[list[str]]:
         columns = [self.frame[name].tolist() for name in self.frame.columns]
@@ -56,7 +56,7 @@ class ReportSection:
 @dataclass(frozen=True)
 class Page:
     kind: str
-    """What it reports on, shown above the title."""
+    """What the page reports on, shown above the title."""
     title: str
     subtitle: str
     status: str
@@ -74,17 +74,19 @@ class Page:
 
 
 @dataclass(frozen=True)
-class Room:
+class PageBudget:
+    """How much a page may hold of what grows with the slots times the buses, agents or rounds."""
+
     map_rows: int = 250_000
     """Rows of prices behind the map, at about 30 bytes each."""
     chart_values: int = 60_000
     """Values in all the views of one chart, at about 16 bytes each."""
 
-    def shared(self, days: int) -> "Room":
-        return Room(self.map_rows // days, self.chart_values // days)
+    def shared(self, days: int) -> "PageBudget":
+        return PageBudget(self.map_rows // days, self.chart_values // days)
 
 
-WHOLE_PAGE = Room()
+WHOLE_PAGE = PageBudget()
 
 
 def cell_text(value: Any, decimals: int | None = None) -> str:

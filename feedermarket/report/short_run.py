@@ -32,7 +32,7 @@ from feedermarket.report.charts import (
     points,
 )
 from feedermarket.report.feeder_map import PART_COLOURS, map_data
-from feedermarket.report.page import Figure, Page, ReportSection, Room, Sheet
+from feedermarket.report.page import Figure, Page, PageBudget, ReportSection, Sheet
 from feedermarket.results import Result
 from feedermarket.results.alerts import NEGLIGIBLE, alerts, outside_detail
 from feedermarket.results.phrases import counted, number
@@ -74,18 +74,18 @@ _RESIDUALS = {
     "price_error_per_mwh": ("Prices, per MWh", PURPLE),
 }
 _LEAST_RESIDUAL = 1e-9
-"""Smaller ones are drawn at this level, since a log axis has no zero."""
+"""Smaller residuals are drawn at this level, since a log axis has no zero."""
 
 
-def short_page(result: Result, room: Room) -> Page:
+def short_page(result: Result, budget: PageBudget) -> Page:
     # The sections read tables whole, so the alerts after them need no scan of the files.
     sections = [
         _supply_and_demand(result),
         voltages_and_lines(result),
-        _renewables(result, room),
-        _devices(result, room),
+        _renewables(result, budget),
+        _devices(result, budget),
         accounts(result, "day", TIME, result.slots.time.tolist(), result.surplus),
-        _convergence(result, room),
+        _convergence(result, budget),
         _messages(result),
     ]
     return Page(
@@ -95,7 +95,7 @@ def short_page(result: Result, room: Room) -> Page:
         status=result.status,
         figures=figures(result),
         alerts=alerts(result),
-        feeder_map=map_data(result, room),
+        feeder_map=map_data(result, budget),
         sections=sections,
         scenario_yaml=result.scenario_yaml,
         versions=result.summary["versions"],
@@ -119,7 +119,7 @@ def subtitle(result: Result) -> str:
 
 
 def figures(result: Result, moment: Callable[[int], str] | None = None) -> list[Figure]:
-    """`moment` names a slot where its `time` would not do."""
+    """The headline figures. `moment` names a slot where its `time` would not do."""
     summary, slots, prices = result.summary, result.slots, nodal_prices(result).active_per_mwh
     demand_kw = -delivered_kw(result, "aggregator")
     demand_mwh = demand_kw.sum() * summary["slot_hours"] / KW_PER_MW
@@ -327,7 +327,7 @@ def _controls(result: Result, times: list[str]) -> Chart | None:
     return Chart("Voltage controls", TIME, Axis("Position (taps; 1 is on for a capacitor)"), views, caption)
 
 
-def _renewables(result: Result, room: Room) -> ReportSection:
+def _renewables(result: Result, budget: PageBudget) -> ReportSection:
     times, table = result.slots.time.tolist(), result.renewables
     if table.empty:
         return ReportSection("Renewables", [])
@@ -358,13 +358,13 @@ def _renewables(result: Result, room: Room) -> ReportSection:
     return ReportSection(
         "Renewables",
         [
-            _by_agent(power, table, offers, room, "All units"),
-            _by_agent(price, with_own_price(result, table), penalties, room, "Mean of all units", "mean"),
+            _by_agent(power, table, offers, budget, "All units"),
+            _by_agent(price, with_own_price(result, table), penalties, budget, "Mean of all units", "mean"),
         ],
     )
 
 
-def _devices(result: Result, room: Room) -> ReportSection:
+def _devices(result: Result, budget: PageBudget) -> ReportSection:
     times, charts = result.slots.time.tolist(), []
 
     def one(
@@ -374,17 +374,17 @@ def _devices(result: Result, room: Room) -> ReportSection:
 
     if len(storage := result.storage):
         chart = Chart("Battery power", TIME, _POWER, [], "Positive discharges, and negative charges.")
-        charts.append(_by_agent(chart, storage, one(bars, "Power", "p_kw", PURPLE), room, "All batteries"))
+        charts.append(_by_agent(chart, storage, one(bars, "Power", "p_kw", PURPLE), budget, "All batteries"))
         stored = Axis("Energy at the end of the slot (kWh)", options={"rangemode": "tozero"})
         chart, draw = Chart("Battery charge", TIME, stored, []), one(line, "Stored", "stored_kwh", PURPLE)
-        charts.append(_by_agent(chart, storage, draw, room, "All batteries"))
+        charts.append(_by_agent(chart, storage, draw, budget, "All batteries"))
     if len(houses := result.households.dropna(subset="indoor_c")):
         chart = Chart("Heat pumps and air conditioners", TIME, Axis("Mean indoor temperature (°C)"), [])
         draw = one(line, "Indoor", "indoor_c", RED)
-        charts.append(_by_agent(chart, houses, draw, room, "Mean of all aggregators", "mean"))
+        charts.append(_by_agent(chart, houses, draw, budget, "Mean of all aggregators", "mean"))
     if len(own := result.dispatch[result.dispatch.kind == "custom"]):
         chart, draw = Chart("Your own agents", TIME, _POWER, []), one(bars, "Power", "delivered_p_kw", SKY)
-        charts.append(_by_agent(chart, own, draw, room, "All together"))
+        charts.append(_by_agent(chart, own, draw, budget, "All together"))
     return ReportSection("Devices", charts)
 
 
@@ -392,14 +392,14 @@ def _by_agent(
     chart: Chart,
     table: pd.DataFrame,
     draw: Callable[[pd.DataFrame], list[Trace]],
-    room: Room,
+    budget: PageBudget,
     everyone: str,
     combine: str = "sum",
 ) -> Chart:
     """The chart with a view of each agent that there is room for, after one of them all together."""
     together = draw(table.select_dtypes("number").groupby("slot").agg(combine))
     agents = table.groupby("agent", sort=False)
-    most = max(room.chart_values // sum(len(trace["y"]) for trace in together), 1)
+    most = max(budget.chart_values // sum(len(trace["y"]) for trace in together), 1)
     views = {f"{name} (bus {rows.bus.iloc[0]})": draw(rows) for name, rows in islice(agents, most)}
     cut = f" The list holds the first {most:,} of {agents.ngroups:,} agents." if most < agents.ngroups else ""
     views = views if agents.ngroups == 1 else {everyone: together, **views}
@@ -407,7 +407,7 @@ def _by_agent(
 
 
 def accounts(result: Result, span: str, axis: Axis, times: list[str], account: pd.DataFrame) -> ReportSection:
-    """`account` holds the columns of surplus.csv, with a row for each of `times`."""
+    """The section on settlement. `account` has the columns of surplus.csv, and a row for each of `times`."""
     by_kind = result.settlement.groupby("kind", sort=False)
     totals = by_kind[list(_SETTLEMENT_HEADINGS)].sum().rename(columns=_SETTLEMENT_HEADINGS)
     totals.insert(0, "Agents", by_kind.size())
@@ -444,7 +444,7 @@ def accounts(result: Result, span: str, axis: Axis, times: list[str], account: p
 
 
 def _retail(result: Result, decimals: int) -> list[Sheet]:
-    """Only with a tariff."""
+    """The table of who bears the tariff, if the run has one."""
     books = result.settlement[result.settlement.kind == "aggregator"].sort_values("margin")
     if not books.margin.fillna(0).any():
         return []
@@ -463,7 +463,7 @@ def _retail(result: Result, decimals: int) -> list[Sheet]:
     return [Sheet("Who bears the tariff", frame, caption, wide=False, decimals=decimals)]
 
 
-def _convergence(result: Result, room: Room) -> ReportSection:
+def _convergence(result: Result, budget: PageBudget) -> ReportSection:
     times, slots = result.slots.time.tolist(), result.slots
     counts = [
         bars(status.replace("_", " ").capitalize(), times, slots.rounds.where(slots.status == status), colour)
@@ -472,13 +472,13 @@ def _convergence(result: Result, room: Room) -> ReportSection:
     ]
     charts = [Chart("Rounds in each slot", TIME, Axis("Rounds (count)"), counts, stacked=True)]
     if len(result.rounds):
-        charts.append(_residual_chart(result, room))
+        charts.append(_residual_chart(result, budget))
     return ReportSection("Convergence", charts, "A round is one signal to every agent and one offer back.")
 
 
-def _residual_chart(result: Result, room: Room) -> Chart:
+def _residual_chart(result: Result, budget: PageBudget) -> Chart:
     longest = result.rounds.groupby("slot").size().sort_values(ascending=False, kind="stable")
-    kept = longest.index[(longest.cumsum() - longest) * len(_RESIDUALS) < room.chart_values]
+    kept = longest.index[(longest.cumsum() - longest) * len(_RESIDUALS) < budget.chart_values]
     views = {
         f"Slot {slot} ({result.slots.time[slot]})": _residuals(rows)
         for slot, rows in result.rounds[result.rounds.slot.isin(kept)].groupby("slot")

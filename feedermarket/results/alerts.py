@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from feedermarket.results.delivered import ac_outside, network_outside, phase_outside, unserved_kw
-from feedermarket.results.phrases import Naming, counted, listing, number
+from feedermarket.results.phrases import SlotNaming, counted, listing, number
 from feedermarket.results.result import Result, is_unbalanced, nodal_table, part_of
 from feedermarket.results.rows import VOLTAGE_MARGIN_PU
 
 NEGLIGIBLE = 1e-3
-"""In kW, kWh or °C: below this, an amount is the solver's rounding."""
+"""An amount in kW, kWh or °C below this is the solver's rounding."""
 
 _MATERIAL_SHARE = 0.01
 """The share of a run's energy or money, or of a battery's power, from which an effect is worth a warning."""
@@ -27,23 +27,25 @@ _NEGATIVE_PER_MWH = -0.1
 
 @dataclass(frozen=True)
 class Alert:
+    """A title and the lines below it. A fault means that a slot did not clear."""
+
     level: Literal["fault", "warning", "note"]
     title: str
     lines: Sequence[str] = ()
 
 
-def alerts(result: Result, named: Naming | None = None) -> list[Alert]:
-    """The gravest come first. `named` puts slots into words, and by default lists them."""
+def alerts(result: Result, named: SlotNaming | None = None) -> list[Alert]:
+    """A run's alerts, the gravest first. `named` puts slots into words; by default it lists them."""
     named = named or listing(result.slots)
     found = [*_not_converged(result, named), *_violations(result, named), *_unserved(result, named)]
     if broken := breaches(result, named):
         found.append(Alert("warning", _breaches_title(result), broken))
-    if hidden := hidden_violations(result, named):
+    if on_phases := phase_breaches(result, named):
         title = (
             "This run is balanced, and its delivered power puts a phase outside a limit in "
             f"{result.summary['slots_phase_outside']:,} of {counted(result.summary['slots'], 'slot')}"
         )
-        found.append(Alert("warning", title, hidden))
+        found.append(Alert("warning", title, on_phases))
     if len(held := result.slots.slot[result.slots.controls_hunting]):
         line = f"A regulator or capacitor found no rest, and was held, in {named(held)}."
         found.append(Alert("warning", "Voltage controls were hunting", [line]))
@@ -61,7 +63,7 @@ def alerts(result: Result, named: Naming | None = None) -> list[Alert]:
     return found
 
 
-def _not_converged(result: Result, named: Naming) -> Iterator[Alert]:
+def _not_converged(result: Result, named: SlotNaming) -> Iterator[Alert]:
     slots = result.slots
     if not len(stuck := slots.slot[slots.status == "not_converged"]):
         return
@@ -80,7 +82,7 @@ def _not_converged(result: Result, named: Naming) -> Iterator[Alert]:
     yield Alert("fault", f"Not converged: {named(stuck)}", lines)
 
 
-def _violations(result: Result, named: Naming) -> Iterator[Alert]:
+def _violations(result: Result, named: SlotNaming) -> Iterator[Alert]:
     if not len(violations := result.violations):
         return
     # One limit may be broken at hundreds of buses in hundreds of slots. So the worst of each kind comes
@@ -91,7 +93,7 @@ def _violations(result: Result, named: Naming) -> Iterator[Alert]:
     yield Alert("fault", f"Limits violated in {named(violations.slot)}", lines)
 
 
-def _unserved(result: Result, named: Naming) -> Iterator[Alert]:
+def _unserved(result: Result, named: SlotNaming) -> Iterator[Alert]:
     dispatch = part_of(result, "dispatch", ["kind", "p_kw", "delivered_p_kw"], result.violations.slot)
     if len(short_kw := unserved_kw(result.slots, result.violations, dispatch)):
         title = f"{number(short_kw.sum() * result.summary['slot_hours'])} kWh could not be supplied"
@@ -103,13 +105,13 @@ def _unserved(result: Result, named: Naming) -> Iterator[Alert]:
         yield Alert("warning", title, lines)
 
 
-def breaches(result: Result, named: Naming | None = None) -> list[str]:
-    """The limits broken in the run's own AC network, and their causes. `hidden_violations` has the rest."""
+def breaches(result: Result, named: SlotNaming | None = None) -> list[str]:
+    """The limits broken in the run's own AC network, and their causes. `phase_breaches` has the rest."""
     named = named or listing(result.slots)
     return [*_in_the_network(result, named), *_at_the_substation(result, named), *_causes(result, named)]
 
 
-def _in_the_network(result: Result, named: Naming) -> Iterator[str]:
+def _in_the_network(result: Result, named: SlotNaming) -> Iterator[str]:
     slots, unbalanced = result.slots, is_unbalanced(result)
     if len(unsolved := slots[~slots.ac_solved]):
         yield (
@@ -141,7 +143,7 @@ def _in_the_network(result: Result, named: Naming) -> Iterator[str]:
         )
 
 
-def _at_the_substation(result: Result, named: Naming) -> Iterator[str]:
+def _at_the_substation(result: Result, named: SlotNaming) -> Iterator[str]:
     slots, cover = result.slots, _slack_cover(result) if _only_slack(result) else ""
     beyond = slots.slot[(slots.substation_excess_kw > 0) | (slots.substation_excess_kvar > 0)]
     rows = part_of(
@@ -168,7 +170,7 @@ def _at_the_substation(result: Result, named: Naming) -> Iterator[str]:
 
 
 def _slack_cover(result: Result) -> str:
-    """From the tables, since a day of a long run has no totals of its own."""
+    """A sentence on what the slack bus supplied. It sums the tables, since an excerpt has no totals."""
     dispatch = part_of(result, "dispatch", ["kind", "delivered_p_kw"])
     supplied, shortfall, losses = (
         power_kw.sum() * result.summary["slot_hours"]
@@ -184,7 +186,7 @@ def _slack_cover(result: Result) -> str:
     )
 
 
-def _causes(result: Result, named: Naming) -> Iterator[str]:
+def _causes(result: Result, named: SlotNaming) -> Iterator[str]:
     outside = result.slots[ac_outside(result.slots)]
     if len(failed := outside.slot[outside.status != "cleared"]):
         yield f"The market itself did not clear in {named(failed)}."
@@ -217,7 +219,7 @@ def _causes(result: Result, named: Naming) -> Iterator[str]:
         )
 
 
-def hidden_violations(result: Result, named: Naming | None = None) -> list[str]:
+def phase_breaches(result: Result, named: SlotNaming | None = None) -> list[str]:
     """The limits that a balanced run's power breaks on single phases, and last the remedy."""
     slots, named, lines = result.slots, named or listing(result.slots), list[str]()
     if is_unbalanced(result):
@@ -253,7 +255,7 @@ def _breaches_title(result: Result) -> str:
 
 
 def outside_detail(result: Result) -> str:
-    """What the count of slots outside a limit hides, if anything."""
+    """A phrase on the slots that are outside a limit only on single phases or at the slack bus, if any."""
     kinds = {
         "only on single phases": _slots_only_on_phases(result),
         "only as the slack bus covered shortfalls and losses": _slots_only_covered(result),
@@ -284,7 +286,7 @@ def _only_slack(result: Result) -> bool:
     return not dispatch.p_kw[dispatch.kind == "substation"].any()
 
 
-def _silences(result: Result, named: Naming) -> Iterator[str]:
+def _silences(result: Result, named: SlotNaming) -> Iterator[str]:
     if len(silent := result.slots[result.slots.silent_agents > 0]):
         yield (
             f"Silent agents kept to an earlier offer in {named(silent.slot)}, up to "
@@ -292,7 +294,7 @@ def _silences(result: Result, named: Naming) -> Iterator[str]:
         )
 
 
-def _shortfall(result: Result, named: Naming) -> Iterator[str]:
+def _shortfall(result: Result, named: SlotNaming) -> Iterator[str]:
     units = part_of(result, "renewables", ["agent", "offer_kw", "shortfall_kw"])
     hours = result.summary["slot_hours"]
     short_kwh, offered_kwh = units.shortfall_kw.sum() * hours, units.offer_kw.sum() * hours
@@ -310,7 +312,7 @@ def _shortfall(result: Result, named: Naming) -> Iterator[str]:
         )
 
 
-def _discomfort(result: Result, named: Naming) -> Iterator[str]:
+def _discomfort(result: Result, named: SlotNaming) -> Iterator[str]:
     homes = part_of(result, "households", ["comfort_miss_c"])
     if len(missed := homes[homes.comfort_miss_c > NEGLIGIBLE]):
         yield (
@@ -319,7 +321,7 @@ def _discomfort(result: Result, named: Naming) -> Iterator[str]:
         )
 
 
-def _cycling(result: Result, named: Naming) -> Iterator[str]:
+def _cycling(result: Result, named: SlotNaming) -> Iterator[str]:
     storage = part_of(result, "storage", ["agent", "p_kw", "cycled_kw"])
     largest_kw = (storage.p_kw.abs() + 2 * storage.cycled_kw).groupby(storage.agent).transform("max")
     if len(cycling := storage[storage.cycled_kw > (_MATERIAL_SHARE * largest_kw).clip(lower=NEGLIGIBLE)]):
@@ -331,7 +333,7 @@ def _cycling(result: Result, named: Naming) -> Iterator[str]:
         )
 
 
-def _raised_losses(result: Result, named: Naming) -> Iterator[str]:
+def _raised_losses(result: Result, named: SlotNaming) -> Iterator[str]:
     if result.summary["model"] == "linear":  # It has no losses to raise.
         return
     slots = result.slots[result.slots.status == "cleared"]
@@ -351,8 +353,8 @@ def _raised_losses(result: Result, named: Naming) -> Iterator[str]:
         )
 
 
-def _idle_reactive(result: Result, named: Naming) -> Iterator[str]:
-    """Idle units trim losses on most days, for next to nothing. It matters where a limit depends on them."""
+def _idle_reactive(result: Result, named: SlotNaming) -> Iterator[str]:
+    """Tell of units at zero output that earn much for reactive power. On most days they earn little."""
     units = part_of(result, "dispatch", ["agent", "kind", "p_kw", "q_kvar", "payment"])
     idle = units[
         (units.kind == "generator") & (units.p_kw.abs() < NEGLIGIBLE) & (units.q_kvar.abs() > NEGLIGIBLE)

@@ -25,7 +25,7 @@ _DELIVERED = ("delivered_p_kw", "delivered_q_kvar")
 
 
 class Assembly:
-    """It keeps only the totals of the batches that it has been given."""
+    """Turns batches of slots into tables, and keeps only their running totals."""
 
     def __init__(self, case: Case, totals: Columns | None = None) -> None:
         self._case, self.totals = case, totals or {}
@@ -83,7 +83,7 @@ def assemble(
 
 
 def _stack(table: Table, first_slot: int, slots: Sequence[Columns]) -> Columns:
-    """A resumed run's first slots may be from before a column existed."""
+    """Join the slots' rows of a table. Columns that a resumed run's first slots lack are blank there."""
     lengths = [len(next(iter(columns.values()))) for columns in slots]
     stacked = {
         column.name: np.concatenate(

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def substation_excess(case: Case, p_kw: Floats, q_kvar: Floats, first_slot: int = 0) -> Columns:
-    """The `substation_excess_` columns of slots.csv, from what the substation delivered from that slot on."""
+    """The `substation_excess_` columns of slots.csv, from its power in the slots from `first_slot` on."""
     supply, tolerance = case.substation.supply, case.rules.balance_tolerance * case.rules.nominal_kw
 
     def beyond(power: Floats, *limits: Floats | float) -> Floats:
@@ -33,17 +33,17 @@ def substation_excess(case: Case, p_kw: Floats, q_kvar: Floats, first_slot: int 
 
 
 def network_outside(slots: "DataFrame") -> "Series":
-    """In the voltages and branches of the run's own AC network."""
+    """For each slot, whether a voltage or a branch of the run's own AC network was outside its limit."""
     return ~slots.ac_solved | (slots.ac_buses_outside + slots.ac_branches_overloaded > 0)
 
 
 def ac_outside(slots: "DataFrame") -> "Series":
-    """In the run's own AC network, the substation's limits included."""
+    """For each slot, whether the run's own AC network or its substation was outside a limit."""
     return network_outside(slots) | (slots.substation_excess_kw > 0) | (slots.substation_excess_kvar > 0)
 
 
 def phase_outside(slots: "DataFrame") -> "Series":
-    """On single phases, where they are known."""
+    """For each slot, whether a single phase was outside a limit. It is false where phases are unknown."""
     return slots.phases_unsolved | (slots.phases_outside + slots.phase_branches_overloaded > 0)
 
 
@@ -61,7 +61,7 @@ def unserved_kw(slots: "DataFrame", violations: "DataFrame", dispatch: "DataFram
 
 
 def with_derived_columns(tables: Mapping[str, "DataFrame"]) -> dict[str, "DataFrame"]:
-    """The tables with the columns that follow from their others."""
+    """The tables with `delivered_outside` and `curtailed_kw`, which follow from their other columns."""
     slots, renewables = tables["slots"], tables["renewables"]
     return {
         **tables,

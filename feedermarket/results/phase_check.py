@@ -26,17 +26,17 @@ from feedermarket.scenario.building.network import load_sites
 from feedermarket.scenario.case import Case
 
 _NO_FLOW = (ArithmeticError, RuntimeError)
-"""A circuit with no power flow must not cost the run."""
+"""The errors of a circuit with no power flow, which must not stop the run."""
 
 
 class PhaseReplay:
-    """The circuit with agents at these places. `feeder` has exactly the buses of its circuit."""
+    """A circuit with agents at given buses and connections. `feeder` has exactly the circuit's buses."""
 
     def __init__(self, feeder: Feeder, buses: Ints, connections: Sequence[Connection]) -> None:
         self.network = UnbalancedNetwork(feeder, buses, connections)
 
     def flow(self, power_kva: Floats, positions: Positions) -> Delivery:
-        """One slot, from places by (kW, kvar) and the circuit's controls, which do not act."""
+        """Solve one slot with the controls held. `power_kva` is (places, 2), in kW and kvar."""
         power_kva = np.vstack([np.zeros(2), power_kva[1:]])  # The substation covers whatever the flow needs.
         injection = (self.network.shares @ power_kva)[:, :, None]
         return self.network.deliver(injection, positions)
@@ -50,9 +50,10 @@ class PhaseReplay:
 
 
 class PhaseCheck:
-    """A balanced run gave no agent a connection, so its power is spread as the file's loads are.
+    """The check of a balanced run's delivered power against the limits of each phase.
 
-    Only the run's own buses and branches have limits.
+    Such a run gave no agent a connection, so its power is spread as the file's loads are. Only the run's own
+    buses and branches have limits.
     """
 
     def __init__(self, case: Case) -> None:
@@ -65,7 +66,7 @@ class PhaseCheck:
             self._replay = PhaseReplay(feeder, buses, connections)
 
     def columns(self, p_kw: Floats, q_kvar: Floats, positions: Ints) -> Columns:
-        """The `phase_` columns of slots.csv, from agents by slots and the run's controls by slots."""
+        """The `phase_` columns of slots.csv. Power is (agents, slots), and positions (controls, slots)."""
         slots = [
             self._figures(np.column_stack([p, q]), position)
             for p, q, position in zip(p_kw.T, q_kvar.T, positions.T, strict=True)
@@ -151,7 +152,7 @@ def _gain(feeder: Feeder, home: Ints, ends: set[int], towards: int) -> float:
 
 
 def _capacitor_steps(balanced: Feeder, outlined: Feeder, home: Ints) -> tuple[Floats, Floats]:
-    """Each switch is closed while margin + switched @ on is positive, in kvar.
+    """Each capacitor switch's margin and switched kvar. It is closed while margin + switched @ on > 0.
 
     The balanced model may switch several steps as one, and holds those that never open in its bus's shunt.
     """

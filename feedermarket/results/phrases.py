@@ -8,17 +8,17 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 _LONGEST_LIST = 50
-"""In characters. Any slots of an hourly day fit."""
+"""The most characters in a list of slots. Any slots of an hourly day fit."""
 
 
-class Naming(Protocol):
+class SlotNaming(Protocol):
     """Puts slots into words. `sizes` has an amount for each of them, so that the worst can be named too."""
 
     def __call__(self, slots: Iterable[int], sizes: "Series | None" = None) -> str: ...
 
 
 def number(value: float, digits: int = 3) -> str:
-    """At least `digits` significant digits, and every digit before the point."""
+    """A number as text, with at least `digits` significant digits and every digit before the point."""
     if not math.isfinite(value):
         return "–"
     if value == 0:
@@ -37,7 +37,7 @@ def moment(timestamp: str, time_label: str) -> str:
 
 
 def slots_named(slots: Iterable[int], dated_by: "DataFrame | None" = None) -> str:
-    """As in "slots 0, 4-7". A run's table of slots adds the first and last date, if it has several."""
+    """Slots as text, such as "slots 0, 4-7". A table of slots that spans several dates adds those."""
     runs: list[list[int]] = []
     for slot in (distinct := sorted(set(slots))):
         if runs and runs[-1][-1] == slot - 1:
@@ -63,6 +63,6 @@ def slots_named(slots: Iterable[int], dated_by: "DataFrame | None" = None) -> st
     return text
 
 
-def listing(dated_by: "DataFrame") -> Naming:
+def listing(dated_by: "DataFrame") -> SlotNaming:
     """Names slots by their numbers, with the dates of a run's table of slots."""
     return lambda slots, sizes=None: slots_named(slots, dated_by)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 RESTORE = "restore the file from a copy, or run the scenario again"
 
 CAN_STAY_OPEN = hasattr(os, "pread")
-"""Not on Windows, where an open file would also keep its folder from being moved or deleted."""
+"""Whether tables may be read later. On Windows an open file would keep its folder from being moved."""
 
 _BYTES_AT_ONCE = 2**20
 _ROWS_AT_ONCE = 50_000
@@ -101,7 +101,7 @@ def result_on_disk(
 
 
 def part_of(result: Result, table: str, columns: Sequence[str], slots: "Series | None" = None) -> "DataFrame":
-    """`slot` and these columns, in these slots or in all. The rest of a table on disk stays there."""
+    """A table's `slot` and these columns, in these slots or in all. The rest of a file stays on disk."""
     columns = ["slot", *columns]
     if file := vars(result).get(_UNREAD, {}).get(table):
         return file.read(columns, slots)
@@ -115,7 +115,7 @@ def is_unbalanced(result: Result) -> bool:
 
 
 def nodal_table(result: Result) -> str:
-    """That of the prices and voltages where the market forms them: by phase, or else by bus."""
+    """The name of the table of prices and voltages where the market forms them: by phase, or by bus."""
     return "phase_prices" if is_unbalanced(result) else "prices"
 
 
@@ -139,23 +139,26 @@ def with_own_price(result: Result, rows: "DataFrame") -> "DataFrame":
 
 
 def by_slot(result: Result, column: "Series") -> Floats:
-    """A view, since a year's column is too large to copy or group."""
+    """A table's column as a (slots, rows in a slot) view, since a year's is too large to copy or group."""
     return column.to_numpy().reshape(len(result.slots), -1)
 
 
 def first_slot(result: Result, table: "DataFrame") -> "DataFrame":
-    """The rows that name the columns of `by_slot`."""
+    """A table's rows in the first slot. Every slot has the same, so they name the columns of `by_slot`."""
     return table.iloc[: len(table) // len(result.slots)]
 
 
 def delivered_kw(result: Result, kind: str) -> Floats:
-    """By all agents of a kind, in each slot."""
+    """The power that all agents of a kind delivered, as (slots,) in kW."""
     chosen = (first_slot(result, result.dispatch).kind == kind).to_numpy()
     return np.sum(by_slot(result, result.dispatch.delivered_p_kw), axis=1, where=chosen)
 
 
 class ResultFile:
-    """It keeps the file open, so the folder may be moved, deleted or used for another run."""
+    """A table's CSV file, checked and read piece by piece.
+
+    It keeps the file open, so the folder may be moved, deleted or used for another run.
+    """
 
     def __init__(self, table: Table, path: Path, sha256: str | None) -> None:
         self._table, self._path, self._sha256 = table, path, sha256
@@ -205,7 +208,7 @@ class ResultFile:
         return io.BufferedReader(_Cursor(self._descriptor)) if CAN_STAY_OPEN else self._path.open("rb")
 
     def _check(self) -> None:
-        """Again only if the file has been written to since."""
+        """Verify the checksum, unless the file is untouched since it was last verified."""
         status = os.fstat(self._descriptor)
         if (now := (status.st_size, status.st_ctime_ns)) != self._checked:
             with reading(self._path), self._open() as file:
@@ -215,7 +218,7 @@ class ResultFile:
 
 
 class _Cursor(io.RawIOBase):
-    """Has its own place in an open file, which threads and forked processes would otherwise share."""
+    """A reader with its own place in an open file, which threads and forked processes would else share."""
 
     def __init__(self, descriptor: int) -> None:
         self._descriptor, self._place = descriptor, 0
@@ -231,7 +234,7 @@ class _Cursor(io.RawIOBase):
 
 
 def checksum(file: BinaryIO) -> str:
-    """Version control and file transfers change line ends and byte order marks, which changes no result."""
+    """A file's SHA-256 apart from line ends and byte order marks, which version control may change."""
     digest, decoder = hashlib.sha256(), codecs.getincrementaldecoder("utf-8-sig")()
     while lines := file.read(_BYTES_AT_ONCE) + file.readline():
         text = decoder.decode(lines, final=True)

@@ -44,7 +44,7 @@ SCENARIO_FILE = "scenario.yaml"
 FILE_NAMES = (SUMMARY_FILE, SCENARIO_FILE, *(table.file for table in TABLES))
 
 LARGE_TABLE_BYTES = 8 * 2**20
-"""A larger one is read on first use. Smaller ones are read at once, so that few files stay open."""
+"""A table above this size is read on first use. The others are read at once, so few files stay open."""
 
 _CHECKSUMS = "sha256"
 _INPUT = "input"
@@ -59,7 +59,7 @@ def write_result(result: Result, folder: str | os.PathLike[str]) -> None:
 
 
 def seal(folder: Path, summary: Mapping[str, Any], scenario_yaml: str, input_sha256: str = "") -> None:
-    """The summary comes after the tables and holds their checksums, so a half-written folder never loads."""
+    """Write the scenario, and last the summary with the checksums, so a half-written folder never loads."""
     write_whole(folder / SCENARIO_FILE, scenario_yaml)
     checksums = {_INPUT: input_sha256} if input_sha256 else {}
     for table in TABLES:
@@ -143,7 +143,7 @@ def json_text(value: Any) -> str:
 
 
 def csv_text(frame: "DataFrame", header: bool = True) -> str:
-    """Numbers keep every digit, a missing one is an empty cell, and text never becomes a formula."""
+    """A table as CSV. Numbers keep every digit, a missing one is empty, and text never becomes a formula."""
     rows = zip(*(_cells(column) for _, column in frame.items()), strict=True)
     head = [",".join(map(_text_cell, frame.columns))] if header else []
     return "\n".join([*head, *map(",".join, rows), ""])
@@ -187,5 +187,5 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def drafts_of(pattern: Path) -> list[Path]:
-    """What killed processes left of the files whose names match."""
+    """The drafts that killed processes left of the files whose names match the pattern."""
     return list(pattern.parent.glob(f".{pattern.name}.*{_DRAFT_SUFFIX}"))

@@ -6,17 +6,18 @@ from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import KW_PER_MW
 
 PRICE_PARTS = ("energy", "loss", "voltage", "congestion")
-"""In the order of a clearing's components."""
+"""The parts of a nodal price, in the order of a clearing's components."""
 
 
 def worth(price_per_mwh: Floats, power_kw: Floats, hours: float) -> Floats:
+    """The money for a power that is held for some hours at a price."""
     return price_per_mwh * power_kw * hours / KW_PER_MW
 
 
 def payments(
     active_per_mwh: Floats, reactive_per_mvarh: Floats, p_kw: Floats, q_kvar: Floats, hours: float
 ) -> Floats:
-    """λp + γq, with agents on the last axis."""
+    """What each agent receives for its active and reactive power, λp + γq. Agents are on the last axis."""
     return worth(active_per_mwh, p_kw, hours) + worth(reactive_per_mvarh, q_kvar, hours)
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 _STATUSES = ("cleared", "limits_violated", "not_converged")
-"""From best to worst."""
+"""The statuses of a slot, from best to worst."""
 MONEY = ("payment", "utility", "cost", "penalty", "profit")
 _TRAFFIC = ("sent", "bytes", "lost", "late", "repeated")
 _PRICE_TABLES = ("prices", "phase_prices")
@@ -39,7 +39,7 @@ _PACKAGES = ("feedermarket", "numpy", "scipy", "numba", "pandas", "cvxpy", "clar
 
 
 def with_batch(totals: Columns, tables: Mapping[str, "DataFrame"]) -> Columns:
-    """The totals after the next slots. Those of no slots are empty."""
+    """The running totals with one more batch of slots. Before the first batch they are empty."""
     slots, joined = tables["slots"], dict[str, Any]()
     prices = {name: tables[name].active_per_mwh for name in _PRICE_TABLES}
     lowest = {f"{name}.min": each.min() for name, each in prices.items()}
@@ -83,7 +83,7 @@ def _sums(tables: Mapping[str, "DataFrame"]) -> dict[str, Any]:
 
 
 def unserved_so_far_kw(totals: Columns) -> Any:
-    """Summed over slots. A checkpoint of 1.2 lacks it, so after any violation it is unknown there."""
+    """The unserved power summed over slots. A checkpoint of 1.2 lacks it, so it is NaN after a violation."""
     return totals.get("unserved_kw", np.nan if totals.get("violations", 0) else 0.0)
 
 

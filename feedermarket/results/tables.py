@@ -26,7 +26,7 @@ class Column:
     meaning: str
 
     def blanks(self, count: int) -> list[Any]:
-        """For rows that were stored before the column existed."""
+        """The values for rows that were stored before the column existed."""
         return [{"int": 0, "float": math.nan, "bool": False, "text": ""}[self.holds]] * count
 
 
@@ -37,7 +37,7 @@ class Table:
     """What one row stands for."""
     columns: tuple[Column, ...]
     since: int = 1
-    """The format version that brought it."""
+    """The format version that brought the table."""
 
     @property
     def file(self) -> str:
@@ -390,7 +390,7 @@ TABLES = (
     UNBALANCE,
 )
 SLOT_TABLES = tuple(table for table in TABLES if _SLOT in table.columns)
-"""Those that grow with the run."""
+"""The tables that have rows for each slot."""
 
 
 def reference() -> str:

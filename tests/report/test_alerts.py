@@ -8,7 +8,7 @@ from pytest import approx
 
 import feedermarket
 from feedermarket.report.long_run import long_page
-from feedermarket.report.page import Room
+from feedermarket.report.page import PageBudget
 from feedermarket.report.short_run import short_page
 from feedermarket.results.alerts import alerts
 from feedermarket.results.summary import unserved_so_far_kw
@@ -37,7 +37,7 @@ def told(day, words):
         return [text for each in listed for text in (each.title, *each.lines) if words in text]
 
     (line,) = found(alerts(day))
-    assert line in printed(day) and found(short_page(day, Room()).alerts) == [line]
+    assert line in printed(day) and found(short_page(day, PageBudget()).alerts) == [line]
     assert found(long_page(tiled(day, 26)).alerts)
     return line
 

@@ -6,7 +6,7 @@ from pytest import approx
 
 from feedermarket.report import is_long, write_report
 from feedermarket.report.long_run import long_page
-from feedermarket.report.page import Room
+from feedermarket.report.page import PageBudget
 from feedermarket.report.short_run import short_page
 from feedermarket.results import load_result
 from tests.helpers.reports import tiled
@@ -169,7 +169,7 @@ def test_a_page_keeps_to_its_room_and_to_the_worst_slots(day):
     run = tiled(day, 288, minutes=5)
     run.slots.loc[101, "status"] = "not_converged"
     run.households["indoor_c"] = 20.0
-    page = short_page(run, Room(map_rows=24 * len(run.buses), chart_values=2000))
+    page = short_page(run, PageBudget(map_rows=24 * len(run.buses), chart_values=2000))
     assert [slot // 12 for slot in page.feeder_map["slots"]] == list(range(24))
     assert page.feeder_map["slots"][page.feeder_map["firstSlot"]] == 101
     assert len(block(page, "Supply and demand", "Delivered power").views[0]["y"]) == 288
@@ -182,7 +182,7 @@ def test_a_page_keeps_to_its_room_and_to_the_worst_slots(day):
 def test_curtailment_parts_of_the_penalty_and_hunting_show_unless_zero(day, value):
     units = day.renewables.assign(curtailed_kw=value, risk_per_mwh=value, security_per_mwh=value)
     run = replace(day, renewables=units, slots=day.slots.assign(controls_hunting=value > 0))
-    for page in short_page(run, Room()), long_page(tiled(run, 320)):
+    for page in short_page(run, PageBudget()), long_page(tiled(run, 320)):
         charts = [each for section in page.sections for each in section.blocks if hasattr(each, "views")]
         names = {each.get("name") for chart in charts for view in chart.named_views.values() for each in view}
         assert len(names & {"Curtailed", "β from risk", "β from security"}) == 3 * (value > 0)

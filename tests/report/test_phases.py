@@ -8,7 +8,7 @@ from pytest import approx
 from feedermarket.report import short_run, write_report
 from feedermarket.report.feeder_map import map_data
 from feedermarket.results import load_result
-from feedermarket.results.alerts import alerts, hidden_violations
+from feedermarket.results.alerts import alerts, phase_breaches
 from feedermarket.results.result import with_own_price
 from tests.helpers.reports import printed
 from tests.helpers.village import FORMAT_1
@@ -114,5 +114,5 @@ def test_a_result_without_phases_has_a_report_that_names_none(tmp_path):
     assert json.loads(re.search(r'id="map-data">(.*?)</script>', text)[1])["phases"] == []
     assert 'id="phase"' not in text
     assert "unbalance_percent" not in map_data(stored)["series"]
-    assert hidden_violations(stored) == []
+    assert phase_breaches(stored) == []
     assert "phase" not in printed(stored)

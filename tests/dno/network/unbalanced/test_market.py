@@ -9,7 +9,7 @@ import pytest
 import feedermarket
 from feedermarket.dno.network.catalogue import build_network
 from feedermarket.dno.network.constraints import ALL_PHASES, Kind, Linearisation, Rows
-from feedermarket.results.alerts import hidden_violations
+from feedermarket.results.alerts import phase_breaches
 from feedermarket.scenario.building import build_case
 from tests.helpers import ROOT
 from tests.helpers.random_days import clear_day, random_unbalanced_case
@@ -143,7 +143,7 @@ def test_a_balanced_run_tells_of_phases_that_have_no_power_flow(tmp_path):
     result = run(ONE_SLOT | load | {"feeder": {"source": str(tmp_path), "voltage_pu": [0.8, 1.1]}})
     assert (result.status, result.summary["slots_phase_outside"]) == ("cleared", 1)
     assert result.slots.phases_unsolved[0] and np.isnan(result.slots.phase_voltage_min_pu[0])
-    assert "no power flow" in hidden_violations(result)[0]
+    assert "no power flow" in phase_breaches(result)[0]
 
 
 def test_a_balanced_run_checks_an_extra_aggregator_where_an_unbalanced_run_puts_it(tmp_path):
