@@ -289,7 +289,7 @@ def _only_slack(result: Result) -> bool:
 def _silences(result: Result, named: SlotNaming) -> Iterator[str]:
     if len(silent := result.slots[result.slots.silent_agents > 0]):
         yield (
-            f"Silent agents kept to an earlier offer in {named(silent.slot)}, up to "
+            f"Silent agents kept to an earlier plan in {named(silent.slot)}, up to "
             f"{silent.silent_agents.max():,} at once. See dispatch.csv."
         )
 

@@ -203,7 +203,7 @@ DISPATCH = Table(
         _number("q_kvar", "Its reactive power"),
         _number("delivered_p_kw", "What the meter showed; the substation covers shortfalls and AC losses"),
         _number("delivered_q_kvar", "Its reactive power"),
-        _flag("silent", "The agent did not answer the last signal, and followed an earlier offer"),
+        _flag("silent", "The agent did not answer the last signal, and followed an earlier plan"),
         *_MONEY,
         _text("connection", "Its pairs, such as `a` or `ab+bc+ca`; empty in a balanced run"),
     ),

@@ -69,7 +69,7 @@ def test_ieee123_clears_over_lossy_links():
 def test_a_silent_agent_is_flagged_and_follows_its_last_offer(cli):
     outage = "links.outages=[{agent: generator-farm, first_slot: 1, last_slot: 2}]"
     status, said, _ = cli(*INLINE, "--out", "out", "--set", outage)
-    assert status == 0 and "Silent agents kept to an earlier offer in slots 1-2" in said
+    assert status == 0 and "Silent agents kept to an earlier plan in slots 1-2" in said
     generator = feedermarket.load_result("out").dispatch.query("agent == 'generator-farm'")
     assert generator.silent.tolist() == [False, True, True, False]
     assert generator.delivered_p_kw.tolist() == pytest.approx(generator.p_kw.tolist())
