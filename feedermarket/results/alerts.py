@@ -24,6 +24,10 @@ _REACTIVE_SHARE = 0.05
 _NEGATIVE_PER_MWH = -0.1
 """Curtailment sets a price of zero, which the rounds meet only to their tolerance."""
 
+_DEMAND_BEHIND_LIMITS = (
+    "No load is shed, and energy_kwh.unserved does not count the demand behind a line or voltage limit."
+)
+
 
 @dataclass(frozen=True)
 class Alert:
@@ -90,6 +94,8 @@ def _violations(result: Result, named: SlotNaming) -> Iterator[Alert]:
     rank = violations.groupby(["slot", "kind"]).cumcount() + 1
     rank[violations.amount.fillna(0).groupby(violations.kind).idxmax()] = 0
     lines = violations.message[rank.sort_values(kind="stable").index].tolist()
+    if violations.kind.isin(["line", "undervoltage", "collapse"]).any():
+        lines.insert(0, _DEMAND_BEHIND_LIMITS)
     yield Alert("fault", f"Limits violated in {named(violations.slot)}", lines)
 
 

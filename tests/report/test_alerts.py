@@ -99,7 +99,20 @@ def test_energy_that_could_not_be_supplied_is_totalled():
     unserved_kwh = (1000 - 300 + day.slots.ac_losses_kw[1]) / 2
     assert day.summary["energy_kwh"]["unserved"] == approx(unserved_kwh, abs=0.01)
     assert told(day, "could not be supplied").startswith(f"{unserved_kwh:.0f} kWh")
-    assert "Welfare does not bear" in printed(day)
+    assert "Welfare does not bear" in printed(day) and "does not count" not in printed(day)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        {"feeder.ratings": [{"between": ["rg60", "632"], "rating_kva": 500}]},
+        {"feeder.voltage_pu": [1.15, 1.2]},
+    ],
+)
+def test_demand_behind_a_broken_limit_is_said_to_be_left_out_of_unserved(limit):
+    day = run_day(case_of(limit))
+    assert day.status == "limits_violated" and day.summary["energy_kwh"]["unserved"] == 0
+    assert told(day, "energy_kwh.unserved does not count")
 
 
 def test_what_goes_unserved_follows_the_renewables_actual_output():
