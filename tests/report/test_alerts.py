@@ -7,10 +7,13 @@ import pytest
 from pytest import approx
 
 import feedermarket
+from feedermarket.report import write_report
 from feedermarket.report.long_run import long_page
 from feedermarket.report.page import PageBudget
 from feedermarket.report.short_run import short_page
+from feedermarket.results import load_result, saving, write_result
 from feedermarket.results.alerts import alerts
+from feedermarket.results.result import ResultFile
 from feedermarket.results.summary import unserved_so_far_kw
 from feedermarket.scenario.building import build_case
 from tests.helpers.reports import printed, run_day, tiled
@@ -49,6 +52,25 @@ def test_an_ordinary_day_is_quiet():
     assert day.dispatch.query("kind == 'generator' and p_kw == 0").q_kvar.abs().max() > 10
     assert [each for each in alerts(day) if each.level != "note"] == []
     assert day.summary["energy_kwh"]["unserved"] == 0
+
+
+@pytest.mark.parametrize("slots", [2, 310])
+def test_the_report_and_the_summary_read_each_file_once(slots, tmp_path, monkeypatch):
+    day = run_day(case_of({"feeder.phases": "unbalanced", "generators": plant(100, 100, 95)}))
+    write_result(tiled(day, slots), tmp_path)
+    read, files = ResultFile.read, []
+
+    def counting(file, columns=None, slots=None):
+        if slots is None or len(slots):
+            files.append(file)
+        return read(file, columns, slots)
+
+    monkeypatch.setattr(saving, "LARGE_TABLE_BYTES", 0)
+    monkeypatch.setattr(ResultFile, "read", counting)
+    stored = load_result(tmp_path)
+    write_report(stored, tmp_path / "report.html")
+    alerts(stored)
+    assert len(files) == len(set(files)) > 5
 
 
 def test_a_battery_that_cycles_is_told():
