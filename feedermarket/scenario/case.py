@@ -22,7 +22,7 @@ class Case:
     start_minute: int
     """The first slot's start, in minutes after midnight."""
     feeder: Feeder
-    """Scaled, with the scenario's ratings, and with voltage limits at every bus."""
+    """The scaled feeder, with the scenario's ratings, and with voltage limits at every bus."""
     rules: Rules
     agents: tuple[AgentSpec, ...]
     """An agent's address is its index here. The substation is first, and names are unique."""
@@ -32,12 +32,12 @@ class Case:
     notes: tuple[str, ...] = ()
     """What was assumed on the user's behalf, such as a widened voltage band."""
     phases: Phases | None = None
-    """Only in an unbalanced case, whose feeder then has exactly the buses of its circuit."""
+    """The phases of an unbalanced case, whose feeder then has exactly the buses of its circuit."""
     connections: tuple[Connection, ...] = ()
-    """Of each agent in an unbalanced case."""
+    """Each agent's connection, in an unbalanced case."""
     local_time: LocalTime = field(default_factory=LocalTime)
     extra_aggregators: frozenset[str] = frozenset()
-    """The names of those that stand for no load of the feeder's file."""
+    """The names of the aggregators that stand for no load of the feeder's file."""
 
     def time_label(self, slot: int) -> str:
         """The slot's start on the local clock. No two slots share one, as a chart would draw them as one."""

@@ -1,7 +1,5 @@
 """A scenario as plain data: YAML with the line of each key, and the overrides laid over it.
 
-YAML as dictionaries, lists and text, with the line of each key.
-
 The tree is built from the parser's events rather than by a YAML loader. That way no tag constructs
 anything, scalars stay as they were written, and the limits apply before an alias is expanded.
 """
@@ -29,6 +27,15 @@ _PLAIN_TAGS = {None, "!"} | {
 }
 _TYPOGRAPHIC_QUOTES = re.compile("[“„‘‚«](.*)[”“’‘»]")
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+Overrides = Sequence[str] | Mapping[str, Any]
+
+_KEY = re.compile(r"[^.\[\]]+(\.[^.\[\]]+)*")
+_INDEX = re.compile(r"-?[0-9]{1,9}")
+_INSTEAD_OF: dict[Key, Key] = {
+    ("horizon", "days"): ("horizon", "slots"),
+    ("horizon", "slots"): ("horizon", "days"),
+}
 
 
 @dataclass
@@ -187,16 +194,6 @@ def _scalar(event: Any) -> str | None:
     if quoted := _TYPOGRAPHIC_QUOTES.fullmatch(event.value):
         return quoted[1]
     return None if event.value in _NULLS else event.value
-
-
-Overrides = Sequence[str] | Mapping[str, Any]
-
-_KEY = re.compile(r"[^.\[\]]+(\.[^.\[\]]+)*")
-_INDEX = re.compile(r"-?[0-9]{1,9}")
-_INSTEAD_OF: dict[Key, Key] = {
-    ("horizon", "days"): ("horizon", "slots"),
-    ("horizon", "slots"): ("horizon", "days"),
-}
 
 
 def apply_overrides(data: dict[str, Any], overrides: Overrides, file: str) -> tuple[list[Key], list[Fault]]:

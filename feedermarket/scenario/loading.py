@@ -27,6 +27,8 @@ from feedermarket.scenario.schema.values import LONGEST_NAME, as_number, nearest
 _OTHER_SCRIPT = re.compile(r"[^\x00-\xa0]{3}")
 """How text in another code page looks when it is read as cp1252."""
 
+LINE_WIDTH = 110
+
 
 def bundled_scenarios() -> list[str]:
     return sorted(path.stem for path in bundled.SCENARIOS.glob("*.yaml"))
@@ -135,16 +137,12 @@ def _refuse_later_format(data: dict[str, Any], faults: Faults) -> None:
 
 
 def _with_faults_of_files(scenario: Scenario, faults: Faults) -> InputError:
-    from feedermarket.scenario.building.assembly import (
-        assemble,  # A sound scenario loads without the power flow.
-    )
+    # A sound scenario loads without the power flow.
+    from feedermarket.scenario.building.assembly import assemble
 
     if not past_limits(scenario.horizon):
         assemble(scenario, faults)
     return faults.error()
-
-
-LINE_WIDTH = 110
 
 
 class _Dumper(yaml.SafeDumper):

@@ -49,7 +49,7 @@ def bundled_weather(
 
 
 def _hourly_quantiles(kind: RenewableKind, season: SeasonChoice, clock: SlotClock, local_h: Floats) -> Floats:
-    """By hour and percentile."""
+    """Output in shares of capacity, by hour and percentile."""
     tables = np.array([_quantiles(kind, each)[0] for each in SEASONS])
     hour = local_h.astype(np.int64)
     half = _BLEND_HOURS // 2

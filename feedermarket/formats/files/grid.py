@@ -25,6 +25,31 @@ MAX_CELLS = 20_000_000
 TOO_LARGE = f"the table passes the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
 MAKE_SMALLER = "keep only the rows and columns that are needed"
 
+_GUARD = "'"
+_NEEDS_GUARD = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "none": "", "space": " "}
+"""The separators by name, in the order that settles a tie."""
+
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 2**19
+"""Bounds the work on a file that is one enormous line."""
+_WRAPPED = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?[;,\t]*\n', re.IGNORECASE)
+_ANY_SEPARATOR = re.compile(r"[\t;|,]")
+_STARTS_AS_DATA = re.compile(r"[-+−($€£]*[.,]?\d")
+_INTEGER_PAIR = re.compile(r"[-+−]?[\d.]+,\d+")
+_NUMBERED_VALUE = re.compile(r"\d{1,3},\d{3}(?:\.\d*)?")
+_UNIX_DIGITS = 10
+_EXCEL_TEXT = re.compile(r'="(.*)"')
+_PADDING = " \t\n\u00a0\u202f\u200b\u3000\ufeff"
+
+MAX_UNPACKED_BYTES = 256 * 2**20
+"""Some five million cells of a workbook's XML."""
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_Sheets = Iterator[tuple[str, Iterable[Iterable[object]]]]
+
 
 @dataclass(frozen=True)
 class CellGrid:
@@ -38,7 +63,7 @@ class CellGrid:
     encoding: str = ""
     sheet: str = ""
     member: str = ""
-    """Its name in an archive, and the keys that lead to it in JSON."""
+    """The file's name in an archive, and the keys that lead to it in JSON."""
     is_json: bool = False
     parts: tuple[tuple[int, "CellGrid"], ...] = ()
     """The grids that were joined into this one, each with the number that was added to its lines."""
@@ -64,10 +89,6 @@ class CellGrid:
         return self.parts[bisect_right(self.parts, line, key=lambda part: part[0]) - 1]
 
 
-_GUARD = "'"
-_NEEDS_GUARD = ("=", "+", "-", "@", "\t", "\r", "\n")
-
-
 def protect(text: str) -> str:
     """`text` behind an apostrophe if it could start a formula. For text columns, not for numbers."""
     return _GUARD + text if _looks_like_formula(text) else text
@@ -81,23 +102,6 @@ def restore(cell: str) -> str:
 def _looks_like_formula(text: str) -> bool:
     # Looking past apostrophes guards "'=a" once more, which keeps `restore` exact.
     return text.lstrip(_GUARD + " ").startswith(_NEEDS_GUARD)
-
-
-SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "none": "", "space": " "}
-"""By name, and in the order that settles a tie."""
-
-_SAMPLE_LINES = 200
-_SAMPLE_CHARACTERS = 2**19
-"""Bounds the work on a file that is one enormous line."""
-_WRAPPED = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
-_EXCEL_HINT = re.compile(r'"?sep=(.)"?[;,\t]*\n', re.IGNORECASE)
-_ANY_SEPARATOR = re.compile(r"[\t;|,]")
-_STARTS_AS_DATA = re.compile(r"[-+−($€£]*[.,]?\d")
-_INTEGER_PAIR = re.compile(r"[-+−]?[\d.]+,\d+")
-_NUMBERED_VALUE = re.compile(r"\d{1,3},\d{3}(?:\.\d*)?")
-_UNIX_DIGITS = 10
-_EXCEL_TEXT = re.compile(r'="(.*)"')
-_PADDING = " \t\n\u00a0\u202f\u200b\u3000\ufeff"
 
 
 def split_text(text: str, file: str, encoding: str, separator: str | None = None) -> CellGrid:
@@ -216,13 +220,6 @@ def _are_two_columns(data: list[str], line_above: str) -> bool:
     if line_above:
         return "," in re.sub(r'"[^"]*"', "", line_above)
     return all(a.isdigit() and b.isdigit() and int(b) == int(a) + 1 for a, b in pairwise(first))
-
-
-MAX_UNPACKED_BYTES = 256 * 2**20
-"""Some five million cells of a workbook's XML."""
-
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_Sheets = Iterator[tuple[str, Iterable[Iterable[object]]]]
 
 
 def read_sheets(content: bytes, file: str, sheet: str | None = None) -> list[CellGrid] | None:

@@ -32,7 +32,7 @@ from feedermarket.formats.files.text import FALLBACK_ENCODING, decode, read_byte
 from feedermarket.messages.arrays import Floats
 
 MAX_FAULTS = 10
-"""Of one kind in one column. More would only repeat the first."""
+"""The most faults of one kind in one column. More would only repeat the first."""
 MAX_TITLE_ROWS = 200
 """How far down the header is looked for."""
 _EVIDENCE_ROWS = 2000
@@ -51,7 +51,7 @@ class InputTable:
     grid: CellGrid
     header: list[str]
     rows: list[list[str]]
-    """Each is as long as the header."""
+    """The rows of data, each as long as the header."""
     lines: list[int]
     decimal: Decimal | None = None
 
@@ -85,7 +85,7 @@ class InputTable:
         return [row[index] for row in self.rows]
 
     def texts(self, column: str | int) -> list[str]:
-        """The column's text, without the guard that `cells.protect` puts before a formula sign."""
+        """The column's text, without the guard that `grid.protect` puts before a formula sign."""
         return [str(restore(cell)) for cell in self.cells(column)]
 
     def numbers(self, column: str | int, default: float | None = None, infinite: bool = False) -> Floats:
@@ -151,7 +151,7 @@ def _why_no_number(cell: str, decimal: Decimal) -> tuple[str, str]:
     return f"{cell[:60]!r} is not a number", "write a finite number, without a unit"
 
 
-def read_grids(
+def _read_grids(
     path: str | Path, encoding: str | None = None, separator: str | None = None, sheet: str | None = None
 ) -> list[CellGrid]:
     """The one grid of a text file, or one for each sheet of a workbook. The content decides which it is."""
@@ -187,7 +187,7 @@ def read_table(
     wanted = set(map(column_key, required))
     candidates = [
         (len(wanted & set(map(column_key, renamed(row)))), grid, index)
-        for grid in read_grids(path, encoding, separator, sheet)
+        for grid in _read_grids(path, encoding, separator, sheet)
         for index, row in enumerate(grid.rows[:MAX_TITLE_ROWS])
     ]
     found, grid, top = max(candidates, key=lambda candidate: candidate[0])

@@ -33,6 +33,23 @@ _DOS_END_OF_FILE = "\x1a"
 _BINARY = re.compile(r"[\x01-\x08\x0e-\x19]")
 _NUL_IN_NUMBER = re.compile(r"[\d.]\0+[\d.]")
 
+MAX_MEMBERS = 20_000
+"""Two months of files for every five minutes."""
+MAX_NESTING = 3
+"""ERCOT and AEMO publish archives of archives."""
+
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_STREAMS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\0": lzma.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+}
+_BOUNDED_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+"""zipfile unpacks the others in blocks of any size."""
+_WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError, NotImplementedError)
+_UNPACK_IT = "unpack it, and name a file in it"
+
 
 def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     """The content of a file, which is refused unread if it is too large."""
@@ -110,24 +127,6 @@ def _wide_encoding(content: bytes) -> str | None:
     if max(even, odd) <= len(head) / 4 or min(even, odd) > len(head) / 16:
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
-
-
-MAX_MEMBERS = 20_000
-"""Two months of files for every five minutes."""
-MAX_NESTING = 3
-"""ERCOT and AEMO publish archives of archives."""
-
-_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-_STREAMS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ\0": lzma.open,
-    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
-}
-_BOUNDED_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-"""zipfile unpacks the others in blocks of any size."""
-_WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError, NotImplementedError)
-_UNPACK_IT = "unpack it, and name a file in it"
 
 
 def fits(name: str, pattern: str) -> bool:

@@ -34,6 +34,8 @@ _QUALIFIED = re.compile(
 _PART_OF_PRICE = re.compile(r"congestion|loss|component", re.IGNORECASE)
 _PLAINLY_OTHER = re.compile(r"price|preis|load|demand|temp|volume|humid|wind|solar", re.IGNORECASE)
 
+_DAY = re.compile(r"(?:(?:day|tag|jour|d[ií]a) ?\d+|\d\d?[-/.]\d\d?\.?)")
+
 
 def sample(table: InputTable, column: int) -> list[str]:
     """Cells from all over the column, at a stride that does not keep in step with the hours of a day."""
@@ -153,9 +155,6 @@ def counts_up(table: InputTable, column: int) -> bool:
     numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
     rises = sum(after == before + 1 for before, after in pairwise(numbers))
     return len(numbers) > 2 and min(numbers) <= 1 and rises >= 0.9 * (len(cells) - 1)
-
-
-_DAY = re.compile(r"(?:(?:day|tag|jour|d[ií]a) ?\d+|\d\d?[-/.]\d\d?\.?)")
 
 
 def choose_rows(table: InputTable, column: int, row: int = 0) -> str:

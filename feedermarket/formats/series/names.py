@@ -47,7 +47,7 @@ ZONE = re.compile(r"(?:time ?zone|tz|zeitzone)(?: von)?")
 UNIT = re.compile(r"\b(?:units?|uom|einheit|unit of measure(?:ment)?)\b")
 PRICE = re.compile(r"price|preis|prix|precio|prezzo|pris|lb?mp|\brrp\b|hoep")
 AMOUNT = re.compile(r"\b(?:volume|quantity|load|demand|consumption|generation|verbrauch|menge)\b")
-"""Of energy or power, even in a table that names a currency."""
+"""An amount of energy or power, even in a table that names a currency."""
 SUBJECT = re.compile(
     r"\b(?:zone|p?node|area|region\w*|location|hub|place|site|station|country|respondent|meter|variable"
     r"|quantity|item|series|parameter|metric|indicator|settlement ?point|ptid)\b"

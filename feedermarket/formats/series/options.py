@@ -33,8 +33,9 @@ class SeriesOptions:
     fill_gaps_minutes: float = 0.0
     member: str | None = None
     run_date: datetime.date | None = None
-    """The horizon's, like the zone below. They stand in for `date` and `timezone` in a file with dates."""
+    """The horizon's date, which stands in for `date` in a file with dates."""
     run_timezone: str | None = None
+    """The horizon's zone, which stands in for `timezone` in a file with dates."""
     lenient: bool = False
     """Reads as release 1.0 did where later ones ask for a key, and takes no dates from headings."""
 

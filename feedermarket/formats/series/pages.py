@@ -39,114 +39,11 @@ _HOUR = re.compile(
 """The repeated hour may be 3A and 3B, and a quarter H3Q1."""
 _SAMPLE_ROWS = 200
 
-
-def hour_columns(table: InputTable) -> dict[int, str]:
-    """The number or time of each such column. Empty for a table of another kind."""
-    hours = {}
-    for index, name in enumerate(table.header):
-        if (match := _HOUR.fullmatch(name)) and match["quarter"]:
-            hours[index] = str(4 * (int(match["number"]) - 1) + int(match["quarter"]))
-        elif match:
-            hours[index] = match["number"]
-        elif (stamp := parse_stamp(name)) and not stamp.date:
-            hours[index] = name
-    if len(hours) < FEWEST_HOURS:
-        return {}
-    others = (cell for row in table.rows[:_SAMPLE_ROWS] for at, cell in enumerate(row) if at not in hours)
-    return {} if any(stamp and stamp.second for stamp in map(parse_stamp, others)) else hours
-
-
-def hours_into_rows(table: InputTable, hours: dict[int, str]) -> InputTable:
-    if len(table) * len(hours) > MAX_ROWS:
-        raise refuse(table.grid.file, "", TOO_LARGE, f"choose rows with `where`, or {MAKE_SMALLER}")
-    others = [index for index in range(len(table.header)) if index not in hours]
-    rows, lines = [], []
-    for row, line in zip(table.rows, table.lines, strict=True):
-        held = list(hours)
-        # Room for the longest day stays empty on the others, whose length tells that the clocks change.
-        while len(held) > FEWEST_HOURS and hours[held[-1]].isdecimal() and is_missing(row[held[-1]]):
-            held.pop()
-        labels = [row[index] for index in others]
-        rows += [[*labels, hours[index], row[index]] for index in held]
-        lines += [line] * len(held)
-    header = [*(table.header[index] for index in others), "period", VALUES]
-    return replace(table, header=header, rows=rows, lines=lines)
-
-
-def dates_into_rows(table: InputTable) -> InputTable | None:
-    """None for a table of another kind."""
-    dated = [index for index, name in enumerate(table.header) if (stamp := parse_stamp(name)) and stamp.date]
-    if len(dated) < 2:
-        return None
-    others = [index for index in range(len(table.header)) if index not in dated]
-    rows = [[*(row[at] for at in others), table.header[day], row[day]] for day in dated for row in table.rows]
-    header = [*(table.header[index] for index in others), "date", VALUES]
-    return replace(table, header=header, rows=rows, lines=table.lines * len(dated))
-
-
 HEADING = "heading"
 _DATE = "date of heading"
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(0[1-9]|1[0-2])[-_.]?([0-3]\d)(?!\d)")
 _ROWS_OF_CLOCK_CHANGE = (23, 25, 46, 50, 92, 100)
 """A day of so many hours, half hours or quarters cannot be read without its date."""
-
-
-def with_headings(page: TablePage, options: SeriesOptions, notes: list[str]) -> TablePage:
-    """Adds a column of the sections' dates if the rows have none, and one of the headings if they differ."""
-    table = page.table
-    sections: dict[int, list[tuple[str, ...]]] = defaultdict(list)  # By their first rows.
-    for line in (0, *(before for before, _ in table.grid.parts)):
-        sections[bisect_left(table.lines, line)] = []
-    members = {first: table.grid.source(table.lines[first]).member for first in sections}
-    for line, row in page.marks:
-        if (first := bisect_left(table.lines, line)) < len(table):
-            sections[first].append(row)
-    if len(sections) == 1 and (len(table) not in _ROWS_OF_CLOCK_CHANGE or options.first_time):
-        return page
-    everywhere = set.intersection(*map(set, sections.values())) if len(sections) > 1 else set()
-    own = {first: [row for row in sections[first] if row not in everywhere] for first in sorted(sections)}
-    kinds = set(TimeColumns(table, None).kinds.values())
-    undated = options.lenient and not options.run_date
-    if not kinds & {"moment", "date", "day"} and not undated:
-        dates = _dates(own, members)
-        one_title = len(set(dates.values())) == 1 < len(sections) and not table.grid.parts
-        if all(dates.values()) and kinds - {"row number"} and not one_title:
-            table = _with_column(table, _DATE, dates)
-            notes.append("The rows have no dates, and take those of their headings or their files' names.")
-        elif len(set(members.values())) > 1:
-            problem = "it holds several tables without dates and times, which may be days or different series"
-            raise refuse(table.grid.file, "", problem, f"set `member` to one of {listing(members.values())}")
-    texts = {
-        first: " ".join(cell for row in rows for cell in row if cell and not date_in(cell))
-        for first, rows in own.items()
-    }
-    if len(set(texts.values())) > 1 and not table.grid.parts:
-        table = _with_column(table, HEADING, texts)
-    return replace(page, table=table)
-
-
-def _dates(sections: dict[int, list[tuple[str, ...]]], members: dict[int, str]) -> dict[int, str]:
-    """A section without a date goes on with the one before it in its file. Several dates are none."""
-    dates, date = {}, ""
-    for first, rows in sections.items():
-        if first in members:
-            named = set(_DATE_IN_NAME.findall(PurePosixPath(members[first]).name))
-            date = "-".join(named.pop()) if len(named) == 1 else ""
-        applying = [row for row in rows if not names.CLERICAL.search(" ".join(row).lower())]
-        if found := {day for row in applying for cell in row if (day := date_in(cell))}:
-            date = found.pop() if len(found) == 1 else ""
-        dates[first] = date
-    return dates
-
-
-def _with_column(table: InputTable, name: str, by_first_row: dict[int, str]) -> InputTable:
-    counts = np.diff([*by_first_row, len(table)])
-    cells = (cell for cell, count in zip(by_first_row.values(), counts, strict=True) for _ in range(count))
-    # A column without a name is a row number only beside columns that the file itself names.
-    header = table.header if any(table.header) else [label(table, at) for at in range(len(table.header))]
-    rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
-    return replace(table, header=[*header, name], rows=rows)
-
 
 _MARKUP = re.compile(r"\s*<(?:\?xml|!doctype|html|table)", re.IGNORECASE)
 _MONTH = re.compile(
@@ -169,7 +66,7 @@ def read_page(path: Path, options: SeriesOptions, notes: list[str]) -> TablePage
             raise error
     if (unused := _unused(pages, chosen, unread)) and not options.member:
         notes.append(f"Not used: {listing(unused, 3)}.")
-    page = with_headings(_joined(chosen), options, notes)
+    page = _with_headings(_joined(chosen), options, notes)
     return replace(page, table=replace(page.table, decimal=options.decimal))
 
 
@@ -182,7 +79,7 @@ def _sheet_apart(page: TablePage) -> str:
 
 
 def _unused(pages: list[TablePage], chosen: list[TablePage], unread: Iterable[str]) -> list[str]:
-    """Without the lists that only hold the chosen ones, or a workbook's other sheets."""
+    """The tables left out, but for a workbook's sheets and the lists that only hold the chosen ones."""
     used, taken = {page.table.grid.member for page in chosen}, set(map(id, chosen))
     tables = [page.table for page in pages if id(page) not in taken and not page.table.grid.sheet]
     named = [
@@ -196,7 +93,7 @@ def _unused(pages: list[TablePage], chosen: list[TablePage], unread: Iterable[st
 
 
 def _all_pages(path: Path, options: SeriesOptions) -> tuple[list[TablePage], dict[str, InputError]]:
-    """Also the packed files that could not be read, as an archive may hold a licence or a picture."""
+    """A file's tables, and the packed files that could not be read, such as a licence or a picture."""
     pages: list[TablePage] = []
     unread: dict[str, InputError] = {}
     rows = cells = 0
@@ -243,15 +140,15 @@ def _pages_of(content: bytes, source: CellGrid, options: SeriesOptions) -> Itera
 
 
 def _in_long_form(page: TablePage, options: SeriesOptions) -> TablePage:
-    """With a row for each interval, and without the grid's cells, which are no longer needed."""
+    """The page with a row for each interval, and without the grid's cells, which are no longer needed."""
     table = replace(page.table, grid=replace(page.table.grid, rows=[], lines=[]))
-    if options.column in (None, VALUES) and (long := dates_into_rows(table)):
+    if options.column in (None, VALUES) and (long := _dates_into_rows(table)):
         return TablePage(long, page.remarks)
-    if not (hours := hour_columns(table)):
+    if not (hours := _hour_columns(table)):
         return replace(page, table=table)
     with suppress(InputError):  # Only to save the memory of the other rows. A fault is reported later.
         table = keep_rows(table, options.where)
-    return replace(page, table=hours_into_rows(table, hours))
+    return replace(page, table=_hours_into_rows(table, hours))
 
 
 def _members(pages: list[TablePage], path: Path, member: str | None) -> list[TablePage]:
@@ -317,3 +214,104 @@ def _joined(pages: list[TablePage]) -> TablePage:
 
 def _suffix(name: str) -> str:
     return PurePosixPath(re.sub(r"(?<=\.json)/.*|(?<=\.csv)/.*", "", name.lower())).suffix
+
+
+def _hour_columns(table: InputTable) -> dict[int, str]:
+    """The number or time of each column, in a table with a column for each hour. Empty for any other."""
+    hours = {}
+    for index, name in enumerate(table.header):
+        if (match := _HOUR.fullmatch(name)) and match["quarter"]:
+            hours[index] = str(4 * (int(match["number"]) - 1) + int(match["quarter"]))
+        elif match:
+            hours[index] = match["number"]
+        elif (stamp := parse_stamp(name)) and not stamp.date:
+            hours[index] = name
+    if len(hours) < FEWEST_HOURS:
+        return {}
+    others = (cell for row in table.rows[:_SAMPLE_ROWS] for at, cell in enumerate(row) if at not in hours)
+    return {} if any(stamp and stamp.second for stamp in map(parse_stamp, others)) else hours
+
+
+def _hours_into_rows(table: InputTable, hours: dict[int, str]) -> InputTable:
+    if len(table) * len(hours) > MAX_ROWS:
+        raise refuse(table.grid.file, "", TOO_LARGE, f"choose rows with `where`, or {MAKE_SMALLER}")
+    others = [index for index in range(len(table.header)) if index not in hours]
+    rows, lines = [], []
+    for row, line in zip(table.rows, table.lines, strict=True):
+        held = list(hours)
+        # Room for the longest day stays empty on the others, whose length tells that the clocks change.
+        while len(held) > FEWEST_HOURS and hours[held[-1]].isdecimal() and is_missing(row[held[-1]]):
+            held.pop()
+        labels = [row[index] for index in others]
+        rows += [[*labels, hours[index], row[index]] for index in held]
+        lines += [line] * len(held)
+    header = [*(table.header[index] for index in others), "period", VALUES]
+    return replace(table, header=header, rows=rows, lines=lines)
+
+
+def _dates_into_rows(table: InputTable) -> InputTable | None:
+    """A table with a column for each date, turned into a row for each interval. None for any other."""
+    dated = [index for index, name in enumerate(table.header) if (stamp := parse_stamp(name)) and stamp.date]
+    if len(dated) < 2:
+        return None
+    others = [index for index in range(len(table.header)) if index not in dated]
+    rows = [[*(row[at] for at in others), table.header[day], row[day]] for day in dated for row in table.rows]
+    header = [*(table.header[index] for index in others), "date", VALUES]
+    return replace(table, header=header, rows=rows, lines=table.lines * len(dated))
+
+
+def _with_headings(page: TablePage, options: SeriesOptions, notes: list[str]) -> TablePage:
+    """Adds a column of the sections' dates if the rows have none, and one of the headings if they differ."""
+    table = page.table
+    sections: dict[int, list[tuple[str, ...]]] = defaultdict(list)  # By their first rows.
+    for line in (0, *(before for before, _ in table.grid.parts)):
+        sections[bisect_left(table.lines, line)] = []
+    members = {first: table.grid.source(table.lines[first]).member for first in sections}
+    for line, row in page.marks:
+        if (first := bisect_left(table.lines, line)) < len(table):
+            sections[first].append(row)
+    if len(sections) == 1 and (len(table) not in _ROWS_OF_CLOCK_CHANGE or options.first_time):
+        return page
+    everywhere = set.intersection(*map(set, sections.values())) if len(sections) > 1 else set()
+    own = {first: [row for row in sections[first] if row not in everywhere] for first in sorted(sections)}
+    kinds = set(TimeColumns(table, None).kinds.values())
+    undated = options.lenient and not options.run_date
+    if not kinds & {"moment", "date", "day"} and not undated:
+        dates = _dates(own, members)
+        one_title = len(set(dates.values())) == 1 < len(sections) and not table.grid.parts
+        if all(dates.values()) and kinds - {"row number"} and not one_title:
+            table = _with_column(table, _DATE, dates)
+            notes.append("The rows have no dates, and take those of their headings or their files' names.")
+        elif len(set(members.values())) > 1:
+            problem = "it holds several tables without dates and times, which may be days or different series"
+            raise refuse(table.grid.file, "", problem, f"set `member` to one of {listing(members.values())}")
+    texts = {
+        first: " ".join(cell for row in rows for cell in row if cell and not date_in(cell))
+        for first, rows in own.items()
+    }
+    if len(set(texts.values())) > 1 and not table.grid.parts:
+        table = _with_column(table, HEADING, texts)
+    return replace(page, table=table)
+
+
+def _dates(sections: dict[int, list[tuple[str, ...]]], members: dict[int, str]) -> dict[int, str]:
+    """A section without a date goes on with the one before it in its file. Several dates are none."""
+    dates, date = {}, ""
+    for first, rows in sections.items():
+        if first in members:
+            named = set(_DATE_IN_NAME.findall(PurePosixPath(members[first]).name))
+            date = "-".join(named.pop()) if len(named) == 1 else ""
+        applying = [row for row in rows if not names.CLERICAL.search(" ".join(row).lower())]
+        if found := {day for row in applying for cell in row if (day := date_in(cell))}:
+            date = found.pop() if len(found) == 1 else ""
+        dates[first] = date
+    return dates
+
+
+def _with_column(table: InputTable, name: str, by_first_row: dict[int, str]) -> InputTable:
+    counts = np.diff([*by_first_row, len(table)])
+    cells = (cell for cell, count in zip(by_first_row.values(), counts, strict=True) for _ in range(count))
+    # A column without a name is a row number only beside columns that the file itself names.
+    header = table.header if any(table.header) else [label(table, at) for at in range(len(table.header))]
+    rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
+    return replace(table, header=[*header, name], rows=rows)

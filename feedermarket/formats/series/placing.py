@@ -59,7 +59,7 @@ class StepFunction:
         return edges, np.where(inside, self.values[np.clip(step, 0, len(self.values) - 1)], np.nan)
 
     def means(self, slot_edges: Floats) -> Floats:
-        return piece_means(*self.pieces(slot_edges), slot_edges)
+        return _piece_means(*self.pieces(slot_edges), slot_edges)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Placement:
         return times + self.shifts[np.searchsorted(self.jumps, times, side="right")]
 
     def pieces(self, slot_edges: Floats) -> tuple[Floats, Floats]:
-        """As those of a step function, in the run's times."""
+        """The edges and values of the pieces into which the steps and the slots cut the run's times."""
         jumps = self.jumps[(self.jumps > slot_edges[0]) & (self.jumps < slot_edges[-1])]
         cut = np.union1d(slot_edges, jumps)
         ends = np.searchsorted(cut, [slot_edges[0], *jumps, slot_edges[-1]])
@@ -90,11 +90,11 @@ class Placement:
         return np.concatenate(edges), np.concatenate(values)
 
     def means(self, slot_edges: Floats) -> Floats:
-        return piece_means(*self.pieces(slot_edges), slot_edges)
+        return _piece_means(*self.pieces(slot_edges), slot_edges)
 
 
-def piece_means(edges: Floats, values: Floats, slot_edges: Floats) -> Floats:
-    """NaN for a slot with a gap."""
+def _piece_means(edges: Floats, values: Floats, slot_edges: Floats) -> Floats:
+    """The mean of the pieces in each slot, or NaN for a slot with a gap."""
     gaps = interval_means(edges, np.isnan(values) * 1.0, slot_edges) > 0
     return np.where(gaps, np.nan, interval_means(edges, np.nan_to_num(values), slot_edges))
 
@@ -167,7 +167,7 @@ def _year(steps: StepFunction) -> int:
 
 
 def _same_day(steps: StepFunction, date: datetime.date) -> datetime.date:
-    """In a typical year. One without a leap day gives 28 February for it."""
+    """A date's day in a typical year. A year without a leap day gives 28 February for it."""
     year = _year(steps)
     return datetime.date(year, date.month, min(date.day, calendar.monthrange(year, date.month)[1]))
 
@@ -200,7 +200,7 @@ def _first_instant(
     # The first time at or after the file's start at which the clock shows the first slot's start.
     start = steps.instant_of(first_clock + (start_s - first_clock) % DAY_S)
     if not is_short and series.calendar != "clock" and start + DAY_S + clock.run_s <= steps.edges[-1]:
-        problem = f"the file runs {span_text(series, steps)}, which is more than one market day"
+        problem = f"the file runs {_span_text(series, steps)}, which is more than one market day"
         fix = "set `date`, here or under `horizon`, to the day on which the first slot starts"
         raise refuse(series.file, "", problem, fix)
     return start
@@ -226,13 +226,13 @@ def local_time_of(series: Series, options: SeriesOptions, clock: SlotClock) -> L
     return LocalTime(EPOCH + datetime.timedelta(day), offset_s if line.zone_known else None, changes)
 
 
-def time_text(series: Series, steps: StepFunction, instant: float) -> str:
+def _time_text(series: Series, steps: StepFunction, instant: float) -> str:
     text = clock_text(instant + steps.offset_at(instant), series.calendar in ("dates", "year"))
     return text[5:] if series.calendar == "year" else text
 
 
-def span_text(series: Series, steps: StepFunction) -> str:
-    return f"from {time_text(series, steps, steps.edges[0])} to {time_text(series, steps, steps.edges[-1])}"
+def _span_text(series: Series, steps: StepFunction) -> str:
+    return f"from {_time_text(series, steps, steps.edges[0])} to {_time_text(series, steps, steps.edges[-1])}"
 
 
 def day_on_slots(
@@ -249,11 +249,11 @@ def day_on_slots(
     edges, pieces = placed.pieces(slot_edges)
     if np.isnan(pieces).any():
         pieces = _fill_gaps(series, placed, edges, pieces, run[1], options, notes)
-    means = piece_means(edges, pieces, slot_edges)
+    means = _piece_means(edges, pieces, slot_edges)
     if not np.isnan(means).any():
         return means
     known = int(np.isnan(means).argmax())
-    end = time_text(series, steps, placed.source(slot_edges)[known])
+    end = _time_text(series, steps, placed.source(slot_edges)[known])
     notes.append(f"The look-ahead passes the end of the data at {end}, after which their last day repeats.")
     day_before = placed.means(placed.start + clock.edges_s[1] * np.arange(-clock.slots_a_day, 1))
     return with_last_day_repeated(means[:known], clock, day_before)
@@ -273,7 +273,7 @@ def _note_clocks(
 ) -> None:
     own = local_time_of(series, options, clock).changes_before(clock.run_s)
     if sum(shift_s for at_s, shift_s in own if at_s) and not clock.run_s % DAY_S:
-        end = time_text(series, placed.steps, placed.start + clock.run_s)
+        end = _time_text(series, placed.steps, placed.start + clock.run_s)
         notes.append(
             f"The clocks change during the run, and the slots keep their length, so it ends at {end}."
         )
@@ -291,8 +291,8 @@ def _outside(series: Series, steps: StepFunction, run: Floats) -> InputError:
         short = "less than a day" if held_h < DAY_S / HOUR_S <= needed_h else "too few"
         problem = f"the file holds {held_h:g} hours, {short}, and the slots need {needed_h:g}"
         return refuse(series.file, "", problem, "export a longer period, or shorten `horizon`")
-    first, last = (time_text(series, steps, edge) for edge in run)
-    problem = f"the slots run from {first} to {last}, but the file {span_text(series, steps)}"
+    first, last = (_time_text(series, steps, edge) for edge in run)
+    problem = f"the slots run from {first} to {last}, but the file {_span_text(series, steps)}"
     return refuse(
         series.file, "", problem, "choose another `date` or `horizon.start`, or export a longer period"
     )
@@ -321,8 +321,8 @@ def _fill_gaps(
         between = 0 < after < len(starts)
         first = ends[after - 1] if after else steps.edges[0]
         last = starts[after] if after < len(starts) else steps.edges[-1]
-        gap = f"{series.column!r} has no value from {time_text(series, steps, first)}"
-        gap += f" to {time_text(series, steps, last)}"
+        gap = f"{series.column!r} has no value from {_time_text(series, steps, first)}"
+        gap += f" to {_time_text(series, steps, last)}"
         near = min(int(np.searchsorted(steps.line.starts, first)), len(steps.line.starts) - 1)
         if between and last - first <= 60 * options.fill_gaps_minutes:
             notes.append(f"{gap}; a straight line fills the gap.")

@@ -45,112 +45,6 @@ _PLAIN_VALUES = re.compile(r"values?|wert|valor|valeur|data")
 _UNIT_PAIR = re.compile(rf"\W*(?:\w+ ){{0,2}}{names.UNIT.pattern}[\s:=]+(\D{{1,20}})", re.IGNORECASE)
 """A title that is a name and a value, as in `UOM,kWh`."""
 
-
-def column_unit(
-    table: InputTable, remarks: tuple[str, ...], column: int, options: SeriesOptions
-) -> tuple[Unit | None, bool]:
-    """The unit, and whether it surely is this column's. One that is stated for the table may be another's."""
-    if options.unit is not None and find_unit(options.unit) is None:
-        fix = "set `unit` to one such as EUR/MWh, ct/kWh, kW, MWh, share, %, C or F"
-        raise refuse(table.grid.file, "", f"the unit {options.unit!r} is not known", fix)
-    if unit := find_unit(options.unit or table.header[column]):
-        return unit, True
-    if unit := _unit_beside(table, remarks, column, options.lenient):
-        # Prices beside kWh would be read a thousand times too low without it.
-        return unit, not options.lenient or unit.name == "kWh"
-    paired = {find_unit(match[1]) for remark in remarks if (match := _UNIT_PAIR.fullmatch(remark))} - {None}
-    return paired.pop() if len(paired) == 1 and not table.grid.is_json else None, False
-
-
-def _unit_beside(table: InputTable, remarks: tuple[str, ...], column: int, lenient: bool) -> Unit | None:
-    """From the rows, or else from the titles."""
-    name, stated = table.header[column], _stated_in_rows(table, column, lenient)
-    in_remarks = unit_in_remarks(name, remarks)
-    if not stated:
-        return in_remarks
-    currency = table.cells("currency")[0] if "currency" in table else ""
-    words = names.words(f"{name} {stated}")
-    if names.AMOUNT.search(words) or not (currency or names.PRICE.search(words)):
-        return find_unit(f"{name} {stated}")
-    if (energy := find_unit(stated)) and energy.quantity == "energy":  # Beside a price, MWh means per MWh.
-        titled = in_remarks and in_remarks.quantity == "price"
-        return in_remarks if titled else find_unit(f"{currency} {name} per {energy.name}")
-    return find_unit(f"{currency} {name} {stated}")
-
-
-def _stated_in_rows(table: InputTable, column: int, lenient: bool) -> str:
-    """The unit in a column of units, or in the labels of values that have no name of their own."""
-    name, own = table.header[column], names.words(table.header[column])
-    plain = bool(_PLAIN_VALUES.fullmatch(own))
-    for index, header in enumerate(table.header):
-        words = names.words(header)
-        of_units = names.UNIT.search(words) and set(names.UNIT.sub("", words).split()) <= set(own.split())
-        of_labels = header == HEADING or (plain and not is_number(table.rows[0][index]))
-        if index == column or not (of_units or of_labels):
-            continue
-        # A label names its unit in brackets or after "in", where a node may be called MW or PU.
-        cells = dict.fromkeys(table.cells(index))
-        texts = [cell for cell in cells if cell and (of_units or re.search(r"[(\[/]| in ", cell))]
-        units = {text: unit for text in texts if (unit := find_unit(f"{name} {text}"))}
-        # A unit in only some of the labels or headings is part of a comment.
-        throughout = of_units or all(cell in units for cell in cells if cell or header == HEADING)
-        if len(set(units.values())) > 1 and (throughout or not lenient):
-            row = table.cells(index).index(texts[-1])
-            raise InputError(
-                [table.fault(row, index, "the rows have different units", choose_rows(table, index))]
-            )
-        if units and throughout:
-            return units.popitem()[0]
-    return ""
-
-
-def typical_clock(times: Times, page: TablePage) -> Ints | None:
-    """The times in a stand-in year, or None for real dates."""
-    if times.typical:
-        return times.clock
-    return _as_one_year(times.clock, table_shape.names_typical_year(page.remarks)) if times.columns else None
-
-
-def typical_offset_s(times: Times, table: InputTable, options: SeriesOptions, notes: list[str]) -> int | None:
-    """A typical year is converted only from a clock without daylight saving, whose days vary by year."""
-    notes.append("The dates are those of a typical year, and are read by month and day.")
-    if times.offsets is not None and not np.ptp(times.offsets):
-        if not times.offsets[0] and not options.timezone:
-            notes.append(timestamps.ON_UTC_NOTE)
-        return int(times.offsets[0])
-    if not options.timezone or options.file_timezone in (None, options.timezone):
-        return None
-    if (offset_s := fixed_offset_s(options.file_timezone or "")) is None:
-        problem = f"a typical year cannot follow the daylight saving of {options.file_timezone}"
-        raise refuse(table.grid.file, "", problem, "set `file_timezone` to an offset such as UTC-5")
-    return offset_s
-
-
-def _as_one_year(clock: Ints, declared: bool) -> Ints | None:
-    """A `declared` file calls itself typical. Any other must show it by its dates."""
-    # The midnight that ends a month's last hour belongs to that month, and so to its year.
-    since_last = np.ediff1d(clock, to_begin=0)
-    closing = (clock % DAY_S == 0) & (since_last > 0) & (since_last <= HOUR_S)
-    days, seconds = np.divmod(clock - closing, DAY_S)
-    dates = days.astype("datetime64[D]")
-    months = dates.astype("datetime64[M]")
-    month, day = months.astype(np.int64) % 12, (dates - months).astype(np.int64)
-    year = STAND_IN_YEARS[366 if ((month == 1) & (day == 28)).any() else 365]
-    folded = (np.datetime64(f"{year}-01") + month).astype("datetime64[D]").astype(np.int64) + day
-    inside = clock % DAY_S > 0 if (clock % DAY_S).any() else np.ones(len(clock), bool)
-    real, first_rows = np.unique(days[inside], return_index=True)
-    named = folded[inside][first_rows]
-    if len(real) < 2 or len(np.unique(named)) < len(real):
-        return None  # Some day of the year is there twice.
-    by_name = np.argsort(named)
-    seams = (np.diff(named[by_name]) == 1) & (np.abs(np.diff(real[by_name])) > 2)
-    # Twelve real months from July also meet at such a seam, but in real time they have no gap.
-    in_file_order = (np.diff(first_rows[by_name]) > 0).all() and (np.diff(real) > 2).any()
-    if not declared and not (seams.any() and (np.ptp(real) > 366 or in_file_order)):
-        return None
-    return folded * DAY_S + seconds + closing
-
-
 Calendar = Literal["dates", "year", "clock", "none"]
 """What places the values: dates, their position in a whole year, times of day, or nothing."""
 
@@ -168,7 +62,7 @@ class Series:
     calendar: Calendar
     timeline: Timeline
     written: Floats
-    """By row of the file, with NaN for no value."""
+    """The values by row of the file, with NaN for no value."""
     lines: Ints
     time_columns: tuple[str, ...]
     form: str
@@ -176,10 +70,10 @@ class Series:
     remarks: tuple[str, ...]
     notes: tuple[str, ...]
     grid: CellGrid
-    """Without rows. It names the place of a line."""
+    """The file's grid without its rows. It names the place of a line."""
     where: tuple[tuple[str, str], ...] = ()
     utc_offset_s: int | None = None
-    """Of the clock of a typical year, if that is known."""
+    """How far the clock of a typical year is ahead of UTC, if that is known."""
     unit_is_own: bool = True
     """False for a unit that may be that of another column, and so holds only if it suits the use."""
 
@@ -188,7 +82,7 @@ class Series:
 
     @property
     def values(self) -> Floats:
-        """By interval of the timeline."""
+        """The values by interval of the timeline."""
         values = self.written[self.timeline.rows]
         values[list(self.timeline.clashes)] = np.nan
         return values
@@ -241,8 +135,8 @@ def _read_series(
         named = len(time_columns.of_kind("moment")) > 1 or "local time" in " ".join(time_columns.words)
         times = replace(times, doubt="", stamps=times.stamps or ("start" if named else None))
     utc_offset_s = None
-    if calendar == "dates" and (clock_s := typical_clock(times, page)) is not None:
-        utc_offset_s = typical_offset_s(times, table, of_run, notes)
+    if calendar == "dates" and (clock_s := _typical_clock(times, page)) is not None:
+        utc_offset_s = _typical_offset_s(times, table, of_run, notes)
         times, calendar = replace(times, clock=clock_s, offsets=None, typical=True), "year"
         if utc_offset_s is not None or options.file_timezone:  # It is converted when it is placed on the run.
             options = replace(options, timezone=None)
@@ -255,7 +149,7 @@ def _read_series(
         timeline, calendar = year, "year"
         notes.append("The values are taken as a year from midnight on 1 January, without daylight saving.")
     notes += table.encoding_notes([table.header[column]])
-    unit, unit_is_own = column_unit(table, page.remarks, column, options)
+    unit, unit_is_own = _column_unit(table, page.remarks, column, options)
     return Series(
         file=str(path),
         column=label(table, column),
@@ -408,3 +302,110 @@ def _form(table: InputTable, column: int) -> str:
         return f"sheet {grid.sheet!r}"
     separator = f"separator {grid.separator!r}" if grid.separator else "one column"
     return f"{grid.encoding}, {separator}, decimal mark {table.decimal_mark(column)!r}"
+
+
+def _column_unit(
+    table: InputTable, remarks: tuple[str, ...], column: int, options: SeriesOptions
+) -> tuple[Unit | None, bool]:
+    """The unit, and whether it surely is this column's. One that is stated for the table may be another's."""
+    if options.unit is not None and find_unit(options.unit) is None:
+        fix = "set `unit` to one such as EUR/MWh, ct/kWh, kW, MWh, share, %, C or F"
+        raise refuse(table.grid.file, "", f"the unit {options.unit!r} is not known", fix)
+    if unit := find_unit(options.unit or table.header[column]):
+        return unit, True
+    if unit := _unit_beside(table, remarks, column, options.lenient):
+        # Prices beside kWh would be read a thousand times too low without it.
+        return unit, not options.lenient or unit.name == "kWh"
+    paired = {find_unit(match[1]) for remark in remarks if (match := _UNIT_PAIR.fullmatch(remark))} - {None}
+    return paired.pop() if len(paired) == 1 and not table.grid.is_json else None, False
+
+
+def _unit_beside(table: InputTable, remarks: tuple[str, ...], column: int, lenient: bool) -> Unit | None:
+    """A column's unit as the rows state it, or else the titles."""
+    name, stated = table.header[column], _stated_in_rows(table, column, lenient)
+    in_remarks = unit_in_remarks(name, remarks)
+    if not stated:
+        return in_remarks
+    currency = table.cells("currency")[0] if "currency" in table else ""
+    words = names.words(f"{name} {stated}")
+    if names.AMOUNT.search(words) or not (currency or names.PRICE.search(words)):
+        return find_unit(f"{name} {stated}")
+    if (energy := find_unit(stated)) and energy.quantity == "energy":  # Beside a price, MWh means per MWh.
+        titled = in_remarks and in_remarks.quantity == "price"
+        return in_remarks if titled else find_unit(f"{currency} {name} per {energy.name}")
+    return find_unit(f"{currency} {name} {stated}")
+
+
+def _stated_in_rows(table: InputTable, column: int, lenient: bool) -> str:
+    """The unit in a column of units, or in the labels of values that have no name of their own."""
+    name, own = table.header[column], names.words(table.header[column])
+    plain = bool(_PLAIN_VALUES.fullmatch(own))
+    for index, header in enumerate(table.header):
+        words = names.words(header)
+        of_units = names.UNIT.search(words) and set(names.UNIT.sub("", words).split()) <= set(own.split())
+        of_labels = header == HEADING or (plain and not is_number(table.rows[0][index]))
+        if index == column or not (of_units or of_labels):
+            continue
+        # A label names its unit in brackets or after "in", where a node may be called MW or PU.
+        cells = dict.fromkeys(table.cells(index))
+        texts = [cell for cell in cells if cell and (of_units or re.search(r"[(\[/]| in ", cell))]
+        units = {text: unit for text in texts if (unit := find_unit(f"{name} {text}"))}
+        # A unit in only some of the labels or headings is part of a comment.
+        throughout = of_units or all(cell in units for cell in cells if cell or header == HEADING)
+        if len(set(units.values())) > 1 and (throughout or not lenient):
+            row = table.cells(index).index(texts[-1])
+            raise InputError(
+                [table.fault(row, index, "the rows have different units", choose_rows(table, index))]
+            )
+        if units and throughout:
+            return units.popitem()[0]
+    return ""
+
+
+def _typical_clock(times: Times, page: TablePage) -> Ints | None:
+    """The times in a stand-in year, or None for real dates."""
+    if times.typical:
+        return times.clock
+    return _as_one_year(times.clock, table_shape.names_typical_year(page.remarks)) if times.columns else None
+
+
+def _typical_offset_s(
+    times: Times, table: InputTable, options: SeriesOptions, notes: list[str]
+) -> int | None:
+    """A typical year is converted only from a clock without daylight saving, whose days vary by year."""
+    notes.append("The dates are those of a typical year, and are read by month and day.")
+    if times.offsets is not None and not np.ptp(times.offsets):
+        if not times.offsets[0] and not options.timezone:
+            notes.append(timestamps.ON_UTC_NOTE)
+        return int(times.offsets[0])
+    if not options.timezone or options.file_timezone in (None, options.timezone):
+        return None
+    if (offset_s := fixed_offset_s(options.file_timezone or "")) is None:
+        problem = f"a typical year cannot follow the daylight saving of {options.file_timezone}"
+        raise refuse(table.grid.file, "", problem, "set `file_timezone` to an offset such as UTC-5")
+    return offset_s
+
+
+def _as_one_year(clock: Ints, declared: bool) -> Ints | None:
+    """A `declared` file calls itself typical. Any other must show it by its dates."""
+    # The midnight that ends a month's last hour belongs to that month, and so to its year.
+    since_last = np.ediff1d(clock, to_begin=0)
+    closing = (clock % DAY_S == 0) & (since_last > 0) & (since_last <= HOUR_S)
+    days, seconds = np.divmod(clock - closing, DAY_S)
+    dates = days.astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    month, day = months.astype(np.int64) % 12, (dates - months).astype(np.int64)
+    year = STAND_IN_YEARS[366 if ((month == 1) & (day == 28)).any() else 365]
+    folded = (np.datetime64(f"{year}-01") + month).astype("datetime64[D]").astype(np.int64) + day
+    inside = clock % DAY_S > 0 if (clock % DAY_S).any() else np.ones(len(clock), bool)
+    real, first_rows = np.unique(days[inside], return_index=True)
+    named = folded[inside][first_rows]
+    if len(real) < 2 or len(np.unique(named)) < len(real):
+        return None  # Some day of the year is there twice.
+    by_name = np.argsort(named)
+    seams = (np.diff(named[by_name]) == 1) & (np.abs(np.diff(real[by_name])) > 2)
+    # Twelve real months from July also meet at such a seam, but in real time they have no gap.
+    in_file_order = (np.diff(first_rows[by_name]) > 0).all() and (np.diff(real) > 2).any()
+    if not declared and not (seams.any() and (np.ptp(real) > 366 or in_file_order)):
+        return None
+    return folded * DAY_S + seconds + closing

@@ -1,12 +1,8 @@
 """The other days of a history's season, from which a plant's output is foreseen.
 
-What a rolling forecast is made from: output and its season by period, as shares of capacity.
-
-A period is a slot, or a step of the data where that is longer. The periods begin before the run.
-
-The same hours of the other days in a history's season, from which a run's output is foreseen.
-
-With a look-ahead, each day of the run has its own other days. Without one, the whole run is taken as one day.
+Output is in shares of capacity, by period. A period is a slot, or a step of the data where that is longer,
+and the periods begin before the run. With a look-ahead, each day of the run has its own other days. Without
+one, the whole run is taken as one day.
 """
 
 from collections.abc import Callable
@@ -20,13 +16,20 @@ from feedermarket.formats.series.slots import SlotClock
 from feedermarket.formats.series.timestamps import DAY_S
 from feedermarket.messages.arrays import Floats, Ints
 
+BAND_PERCENTILES = (10, 90)
+"""The actual output lies inside the band in four hours of five."""
+BAND_DAYS = 45
+"""A band comes from the days this near to the date in any year, which makes a season."""
+_FEWEST_DAYS = 3
+_YEAR_DAYS = 365.25
+
 
 @dataclass(frozen=True)
 class Periods:
     edges: Floats
-    """In slots from the start of the run."""
+    """The periods' edges, in slots from the start of the run."""
     outputs: Floats
-    """NaN where none was measured."""
+    """The output in each period, or NaN where none was measured."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class MeasuredPeriods(Periods):
 
 @dataclass(frozen=True)
 class DailyPeriods:
-    """Those of each day of a run and its look-ahead. They are made when asked for, as a year's are large."""
+    """The periods of each day of a run. They are made when asked for, as a year's are large."""
 
     first_slots: Ints
     of_day: Callable[[int], MeasuredPeriods | None]
@@ -48,7 +51,7 @@ class DailyPeriods:
 
 @dataclass(frozen=True)
 class ModelledPeriods(Periods):
-    """Of output whose hourly normal scores are a Gaussian first-order autoregression."""
+    """The periods of output whose hourly normal scores are a Gaussian first-order autoregression."""
 
     edges_h: Floats
     """The edges in hours after midnight."""
@@ -56,17 +59,9 @@ class ModelledPeriods(Periods):
     quantiles: Floats
     """By period and percentile, the mean of its hours' quantiles."""
     first_slots: Ints
-    """Of each season that the run passes through."""
+    """The first slot of each season that the run passes through."""
     hourly_correlations: tuple[float, ...]
-    """In each of those."""
-
-
-BAND_PERCENTILES = (10, 90)
-"""The actual output lies inside the band in four hours of five."""
-BAND_DAYS = 45
-"""A band comes from the days this near to the date in any year, which makes a season."""
-_FEWEST_DAYS = 3
-_YEAR_DAYS = 365.25
+    """By season, the correlation of one hour's normal score with the next."""
 
 
 class OtherDays:
@@ -131,7 +126,7 @@ class OtherDays:
         return MeasuredPeriods(first + edges_s / self._slot_s, outputs, others, int((edges_s[1:] <= 0).sum()))
 
     def _period_edges_s(self, steps_s: Floats, slots: int) -> Floats:
-        """From a day earlier: its output has been seen, and a short run still has hours to fit on."""
+        """The periods' edges from a day earlier, whose output gives even a short run hours to fit on."""
         slot_s, step_s = self._slot_s, np.diff(steps_s).min(initial=DAY_S)
         # On uneven steps, a period longer than a slot could hold output that is yet to come.
         if len(steps_s) > 1 and step_s > slot_s and not ((steps_s - steps_s[0]) % step_s).any():
@@ -140,7 +135,7 @@ class OtherDays:
         return slot_s * np.arange(-np.ceil(DAY_S / slot_s), slots + 1)
 
     def _step_edges(self, since: float, until: float) -> Floats:
-        """Those of the data's steps that reach into a span."""
+        """The edges of the data's steps that reach into a span."""
         edges = self._steps.edges
         first = max(int(np.searchsorted(edges, since, side="right")) - 1, 0)
         return edges[first : np.searchsorted(edges, until) + 1]
@@ -172,7 +167,7 @@ def _fewest_days(others: Floats) -> int:
 
 
 def _percentiles(days: Floats, percentiles: tuple[int, int]) -> Floats:
-    """As np.nanpercentile, which would loop over the slots."""
+    """Percentiles of the days in each slot, without gaps. np.nanpercentile would loop over the slots."""
     ordered, counts = np.sort(days, axis=0), (~np.isnan(days)).sum(axis=0)
     band = np.empty((len(percentiles), len(counts)))
     for count in np.unique(counts):

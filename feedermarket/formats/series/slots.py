@@ -12,13 +12,18 @@ from feedermarket.formats.series.timestamps import DAY_S, HOUR_S
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.units import HOURS_A_DAY
 
+Season = Literal["winter", "spring", "summer", "autumn"]
+SEASONS: tuple[Season, ...] = get_args(Season)
+"""Three months each, beginning with December."""
+SeasonChoice = Literal[Season, "calendar"]
+
 
 @dataclass(frozen=True)
 class LocalTime:
     date: datetime.date | None = None
-    """On which the first slot starts."""
+    """The date on which the first slot starts."""
     utc_offset_s: int | None = None
-    """Before any change. None if nothing states the zone."""
+    """The offset from UTC before any change. None if nothing states the zone."""
     changes: tuple[tuple[int, int], ...] = ()
     """For each change of the clocks, the seconds since the run began and the seconds by which they move."""
 
@@ -63,12 +68,6 @@ def instant_in(zone: datetime.tzinfo, date: datetime.date, clock_s: int) -> int:
     return round((midnight + datetime.timedelta(seconds=clock_s)).timestamp())
 
 
-Season = Literal["winter", "spring", "summer", "autumn"]
-SEASONS: tuple[Season, ...] = get_args(Season)
-"""Three months each, beginning with December."""
-SeasonChoice = Literal[Season, "calendar"]
-
-
 @dataclass(frozen=True)
 class SlotClock:
     start_minute: int
@@ -78,7 +77,7 @@ class SlotClock:
     past_run: int = 0
     """How many of the slots lie after the run's own, and are only planned."""
     look_ahead: int = 0
-    """The most slots that a plan covers. 0 plans to the end of the run."""
+    """The most slots that a window covers. 0 plans to the end of the run."""
     local: LocalTime = field(default_factory=LocalTime)
 
     @property
@@ -109,16 +108,16 @@ class SlotClock:
 
     @property
     def local_starts_h(self) -> Floats:
-        """Each slot's start on the local clock, in hours after that midnight. It jumps as the clocks do."""
+        """Each slot's start on the local clock, in hours after the midnight before the first slot."""
         return self.on_local_clock(self.edges_h[:-1])
 
     @property
     def hours_touched(self) -> int:
-        """How many whole hours from that midnight cover the last slot."""
+        """How many whole hours from the midnight before the first slot cover the last slot."""
         return int(np.ceil(self.edges_h[-1]))
 
     def on_local_clock(self, hours: Floats) -> Floats:
-        """What the clock shows once so many hours have passed since that midnight."""
+        """What the clock shows once so many hours have passed since the midnight before the first slot."""
         return hours + self.local.shift_s(np.round(HOUR_S * hours) - 60 * self.start_minute) / HOUR_S
 
     def local_hours(self) -> tuple[Floats, Floats]:

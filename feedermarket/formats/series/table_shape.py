@@ -16,13 +16,13 @@ from feedermarket.formats.series.timestamps import DAY_S, HOUR_S, parse_stamp
 from feedermarket.messages.arrays import Ints
 
 FEWEST_HOURS = 23
-"""Those of the day on which clocks go forward."""
+"""The hours of the day on which clocks go forward."""
 SUMMARY = re.compile(
     r"\W*(grand |sub|daily )?(total|sum|gesamt|mean|average|avg|mittel|min|max|median|(o(ff|n).?)?peak|base)",
     re.IGNORECASE,
 )
 _SUBTOTAL = re.compile(r" (?:total|average|ergebnis)$", re.IGNORECASE)
-"""As a spreadsheet writes it, behind the day."""
+"""A subtotal's label as a spreadsheet writes it, behind the day."""
 _NO_HEADING = re.compile(r"(?:page|seite) \d+.{0,10}|\W*(?:notes?|remarks?|source|hinweis):.*", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"\d[:hT]\d|\d ?[ap]\.?m\b|\d{4}\.? +\d|^\d\d?\s?-\s?\d\d?$", re.IGNORECASE)
 _DAY_OR_MONTH = re.compile(r"\d\d?(?:\.|st|nd|rd|th)? ?[^\W\d]{3}|\d{4}[-/]\d\d?$|\d\d?[./]\d{4}$")
@@ -31,9 +31,38 @@ _TYPES = {"string", "number", "numeric", "integer", "text", "date"}
 _SAMPLE_ROWS = 200
 _LIKE_A_VALUE = re.compile(r"#\S+[!?]|[-+]?inf(inity)?|\D{0,8}\d+[.,]\d+\D{0,8}", re.IGNORECASE)
 
+_DATE_ORDERS = {
+    "mdy": re.compile(r"\bptid\b|_ept\b|dstflag|repeated ?hour ?flag|gmtinterval"),  # NYISO, PJM, ERCOT, SPP
+    "dmy": re.compile(r"\bmtu\b|settlement ?period|cet/cest"),  # ENTSO-E and Elexon
+}
+_HOURS_AHEAD = r"([-+]?1?\d(?:\.\d+)?)"
+_STATED_OFFSETS = {
+    re.compile(r"utc_offset_seconds: (-?\d{1,5})|time_?zone: (?:utc|gmt)", re.IGNORECASE): 1,
+    re.compile(rf"Time Zone: {_HOURS_AHEAD}"): HOUR_S,  # NSRDB
+    re.compile(rf"LOCATION .* {_HOURS_AHEAD} -?[\d.]+"): HOUR_S,  # EPW, before the elevation
+    re.compile(rf"\d{{6}} .* [A-Z]{{2}} {_HOURS_AHEAD}(?: -?[\d.]+){{3}}"): HOUR_S,  # TMY3
+}
+"""Titles that state an offset from UTC, each with the seconds that its number counts."""
+_TITLES_OF_WEATHER = 2
+_AEMO_COLUMNS = ["", "", "", "version"]
+_IESO = re.compile(r"HOEP|Ontario")
+_PVGIS = re.compile(r"PVGIS")
+_TYPICAL_YEAR = re.compile(r"\bTMY[23x]?\b|(?i:typical meteorological year)|^DATA PERIODS ")
+_EPW_COLUMNS = (
+    "Year", "Month", "Day", "Hour ending", "Minute", "Flags", "Dry bulb (°C)", "Dew point (°C)",
+    "Relative humidity (%)", "Pressure (Pa)", "Extraterrestrial horizontal (Wh/m²)",
+    "Extraterrestrial direct (Wh/m²)", "Infrared (Wh/m²)", "GHI (Wh/m²)", "DNI (Wh/m²)", "DHI (Wh/m²)",
+    "Global illuminance", "Direct illuminance", "Diffuse illuminance", "Zenith luminance", "Wind direction",
+    "Wind speed (m/s)",
+)  # fmt: skip
+_EPW_TITLES = 8
+_EPW_MISSING = {6: "99.9", 7: "99.9", 13: "9999", 14: "9999", 15: "9999"}
+
 
 @dataclass(frozen=True)
 class TablePage:
+    """A table with the text around it."""
+
     table: InputTable
     remarks: tuple[str, ...]
     """The lines above the header and below the rows."""
@@ -103,7 +132,7 @@ def _shape(grid: CellGrid) -> _Shape | None:
 
 
 def find_pages(grid: CellGrid, as_one: bool = False) -> list[TablePage]:
-    """One for each table, where several with different headers stand below each other, unless `as_one`."""
+    """A grid's tables. Several with different headers may stand below each other, unless `as_one`."""
     grid = _row_as_column(grid)
     if grid.rows and _are_dates(grid.rows[0]):
         body = list(range(1, len(grid.rows)))
@@ -323,34 +352,6 @@ def _names_times(name: str) -> bool:
     return bool(named or names.end_named(words)) and not words.startswith("utc")
 
 
-_DATE_ORDERS = {
-    "mdy": re.compile(r"\bptid\b|_ept\b|dstflag|repeated ?hour ?flag|gmtinterval"),  # NYISO, PJM, ERCOT, SPP
-    "dmy": re.compile(r"\bmtu\b|settlement ?period|cet/cest"),  # ENTSO-E and Elexon
-}
-_HOURS_AHEAD = r"([-+]?1?\d(?:\.\d+)?)"
-_STATED_OFFSETS = {
-    re.compile(r"utc_offset_seconds: (-?\d{1,5})|time_?zone: (?:utc|gmt)", re.IGNORECASE): 1,
-    re.compile(rf"Time Zone: {_HOURS_AHEAD}"): HOUR_S,  # NSRDB
-    re.compile(rf"LOCATION .* {_HOURS_AHEAD} -?[\d.]+"): HOUR_S,  # EPW, before the elevation
-    re.compile(rf"\d{{6}} .* [A-Z]{{2}} {_HOURS_AHEAD}(?: -?[\d.]+){{3}}"): HOUR_S,  # TMY3
-}
-"""With the seconds that their numbers count."""
-_TITLES_OF_WEATHER = 2
-_AEMO_COLUMNS = ["", "", "", "version"]
-_IESO = re.compile(r"HOEP|Ontario")
-_PVGIS = re.compile(r"PVGIS")
-_TYPICAL_YEAR = re.compile(r"\bTMY[23x]?\b|(?i:typical meteorological year)|^DATA PERIODS ")
-_EPW_COLUMNS = (
-    "Year", "Month", "Day", "Hour ending", "Minute", "Flags", "Dry bulb (°C)", "Dew point (°C)",
-    "Relative humidity (%)", "Pressure (Pa)", "Extraterrestrial horizontal (Wh/m²)",
-    "Extraterrestrial direct (Wh/m²)", "Infrared (Wh/m²)", "GHI (Wh/m²)", "DNI (Wh/m²)", "DHI (Wh/m²)",
-    "Global illuminance", "Direct illuminance", "Diffuse illuminance", "Zenith luminance", "Wind direction",
-    "Wind speed (m/s)",
-)  # fmt: skip
-_EPW_TITLES = 8
-_EPW_MISSING = {6: "99.9", 7: "99.9", 13: "9999", 14: "9999", 15: "9999"}
-
-
 def date_order(table: InputTable) -> str | None:
     header = " ".join(table.header).lower()
     return next((order for order, mark in _DATE_ORDERS.items() if mark.search(header)), None)
@@ -365,7 +366,7 @@ def stamps_ends(table: InputTable, column: int, clock: Ints) -> bool:
 
 
 def _is_aemo(table: InputTable) -> bool:
-    """Its reports, its monthly files and its dashboard."""
+    """Whether a table is from AEMO's reports, monthly files or dashboard."""
     of_report = table.header[: len(_AEMO_COLUMNS)] == _AEMO_COLUMNS
     header = " ".join(table.header)
     return of_report or bool(
@@ -378,7 +379,7 @@ def _is_eia(table: InputTable) -> bool:
 
 
 def utc_offset_s(page: TablePage) -> int | None:
-    """Of times that state none. PVGIS and the EIA give UTC, AEMO and the IESO standard time, unsaid."""
+    """The offset of times that state none: UTC for PVGIS and the EIA, standard time for AEMO and IESO."""
     titles = [row for _, row in page.marks[:_TITLES_OF_WEATHER]]
     # NSRDB and Open-Meteo write a row of names above a row of facts.
     facts = [f"{name}: {fact}" for rows in pairwise(titles) for name, fact in zip(*rows, strict=False)]

@@ -29,10 +29,20 @@ from feedermarket.messages.arrays import Bools, Floats, Ints
 EPOCH = datetime.date(1970, 1, 1)
 YEARS = range(1900, 2200)
 STAND_IN_YEARS = {365: 2001, 366: 2004}
-"""By their days, for values that belong to no one year."""
+"""A year of each length in days, for values that belong to no one year."""
 
 _FORM_IN_NAME = re.compile(r"\b(dd|mm|yy)(?:yy)?[-/.](dd|mm)[-/.](dd|yy)")
 _NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+_PERIOD_MINUTES = (60, 30, 15, 10, 5)
+_LARGEST = 1e7
+"""More than the minutes of ten years."""
+_LABELLED_HOUR = re.compile(r"(?:he|h|hr|hour|hour ending)? ?(\d\d?) ?[xab*]?", re.IGNORECASE)
+"""ISO New England writes the repeated hour as 02X, and others as 2A and 2B."""
+
+_EXCEL_EPOCH_DAY = (datetime.date(1899, 12, 30) - EPOCH).days
+_EXCEL_DAYS = (2e4, 8e4)
+"""The range in which a number under a name such as `time` is a date, from about 1955 to 2120."""
 
 
 class AmbiguousDatesError(InputError):
@@ -112,13 +122,6 @@ def _follow_each_other(days: list[int]) -> bool:
     if len(days) == 12 and (EPOCH + datetime.timedelta(min(days))).day == 1:
         return False
     return len(days) > 1 and np.median(np.diff(sorted(days))) == 1
-
-
-_PERIOD_MINUTES = (60, 30, 15, 10, 5)
-_LARGEST = 1e7
-"""More than the minutes of ten years."""
-_LABELLED_HOUR = re.compile(r"(?:he|h|hr|hour|hour ending)? ?(\d\d?) ?[xab*]?", re.IGNORECASE)
-"""ISO New England writes the repeated hour as 02X, and others as 2A and 2B."""
 
 
 def time_number(cell: str) -> float | None:
@@ -230,18 +233,13 @@ def counted_to_clock(
     return order, (days * DAY_S + on_clock)[order]
 
 
-_EXCEL_EPOCH_DAY = (datetime.date(1899, 12, 30) - EPOCH).days
-_EXCEL_DAYS = (2e4, 8e4)
-"""The range in which a number under a name such as `time` is a date, from about 1955 to 2120."""
-
-
 @dataclass(frozen=True)
 class Times:
     clock: Ints
     """Seconds after the start of 1970 on the file's clock, or after midnight if not `dated`."""
     dated: bool
     columns: tuple[int, ...]
-    """Those that were read."""
+    """The columns that the times were read from."""
     offsets: Ints | None = None
     """How far the clock is ahead of UTC, if the file says."""
     stamps: StampedEnd | None = None
@@ -253,7 +251,7 @@ class Times:
     typical: bool = False
     """The dates are in a stand-in year."""
     sequence: Ints | None = None
-    """Of two rows in the hour that the clocks repeat, the one with the larger number is the later."""
+    """A number for each row. In the hour that the clocks repeat, the later row has the larger one."""
     spans_s: Ints | None = None
     """How long each row lasts, where unevenly spaced rows state their ends."""
     days: Ints | None = None
@@ -275,7 +273,7 @@ class TimeColumns:
                 self.kinds[index] = kind
 
     def keep_those_of(self, column: int) -> None:
-        """Of tables side by side, each with the same columns of time, the one that holds this column."""
+        """Where tables stand side by side, keeps the columns of time of the one that holds this column."""
         first = column
         while first and first - 1 not in self.kinds:
             first -= 1

@@ -88,12 +88,26 @@ _SPACED_RANGE = re.compile(r"\s+(?:[-–—]|to|bis)\s+|–")
 _CLOCK_RANGE = re.compile(r"(\d\d?(?::\d\d){0,2})-(\d\d?(?::\d\d){0,2})")
 _SHOWS_CLOCK = re.compile(r"\d:\d\d|\dh\d\d|\d\s*[ap]\.?m|uhr")
 _UNIX_SECONDS = (3e8, 5e9)
-"""From about 1980 to 2120."""
+"""The range of a plausible Unix time, from about 1980 to 2120."""
+
+_UTC_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_WEEK_S = 7 * DAY_S
+RULE_ZONES = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+    "America/Santiago",
+)
+"""One zone for each widespread rule of when, by the local clock, daylight saving starts and ends."""
+ON_UTC_NOTE = "The times are UTC, and so is the market's clock; set `timezone` for local time."
 
 
 class WrittenDate(NamedTuple):
     fields: tuple[int, int, int]
-    """As written, or year, month and day where the form leaves no doubt."""
+    """The date's numbers as written, or year, month and day where the form leaves no doubt."""
     orders: tuple[str, ...]
     """The orders of the fields that this form allows."""
 
@@ -101,9 +115,9 @@ class WrittenDate(NamedTuple):
 class Stamp(NamedTuple):
     date: WrittenDate | None
     second: int | None
-    """After midnight. 24:00 is a whole day."""
+    """Seconds after midnight. 24:00 is a whole day."""
     offset_s: int | None = None
-    """Ahead of UTC."""
+    """Seconds ahead of UTC."""
     is_range: bool = False
     """The cell held an interval, of which this is the start."""
 
@@ -152,7 +166,7 @@ def _date(groups: tuple[str, ...], pattern: re.Pattern[str]) -> WrittenDate | No
 @lru_cache(maxsize=4096)
 def _time(text: str, dated: bool) -> Stamp | None:
     span = _CLOCK_RANGE.fullmatch(text)
-    # Behind a date, 04:00-05:00 may also be a time with its offset; see `offsets.are_ranges`.
+    # Behind a date, 04:00-05:00 may also be a time with its offset; see `times._are_ranges`.
     if span and (not dated or not _TIME.fullmatch(text)):
         start = _time(span[1], dated)
         return start and start._replace(is_range=True)
@@ -182,7 +196,7 @@ def fixed_offset_s(name: str) -> int | None:
 
 
 def named_offset_s(name: str) -> int | None:
-    """Also that of an abbreviation such as EDT."""
+    """The offset that an abbreviation such as EDT, or a name such as UTC-5, states."""
     if name.lower() in _ZONE_HOURS:
         return _ZONE_HOURS[name.lower()] * HOUR_S
     return fixed_offset_s(name)
@@ -199,21 +213,6 @@ def unix_seconds(cell: str) -> int | None:
             if _UNIX_SECONDS[0] < (seconds := float(cell.replace(",", ".")) / per_second) < _UNIX_SECONDS[1]:
                 return round(seconds)
     return None
-
-
-_UTC_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
-_WEEK_S = 7 * DAY_S
-RULE_ZONES = (
-    "Europe/Berlin",
-    "Europe/London",
-    "Europe/Helsinki",
-    "America/New_York",
-    "Australia/Sydney",
-    "Pacific/Auckland",
-    "America/Santiago",
-)
-"""One zone for each widespread rule of when, by the local clock, daylight saving starts and ends."""
-ON_UTC_NOTE = "The times are UTC, and so is the market's clock; set `timezone` for local time."
 
 
 class Change(NamedTuple):
@@ -239,7 +238,7 @@ def find_zone(name: str, file: str, key: str) -> datetime.tzinfo:
 
 
 def zones_named(text: str) -> list[datetime.tzinfo]:
-    """Those with a name such as Europe/Berlin."""
+    """The zones that a text names in a form such as Europe/Berlin."""
     names = map(_zone_names().get, re.findall(r"\w+(?:/[\w-]+)+", text.casefold()))
     return [ZoneInfo(name) for name in names if name]
 

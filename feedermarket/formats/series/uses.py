@@ -21,71 +21,6 @@ from feedermarket.formats.series.slots import SlotClock
 from feedermarket.formats.series.timestamps import DAY_S, HOUR_S
 from feedermarket.messages.arrays import Floats
 
-
-def figures(series: Series) -> dict[str, Any]:
-    """`count` and `sum` are of the values as written. `start` is null for a file without times."""
-    values = series.written[~np.isnan(series.written)]
-    step_minutes = series.timeline.step_s / 60
-    return {
-        "column": series.column,
-        "step_minutes": int(step_minutes) if step_minutes.is_integer() else step_minutes,
-        "start": _time(series, series.timeline.starts[0], series.timeline.offsets[0]),
-        "count": len(values),
-        "sum": float(f"{math.fsum(values):.15g}"),  # Without the binary noise of a last digit.
-        "reading": reading(series),
-        "notes": list(series.notes),
-    }
-
-
-def reading(series: Series, assumed_unit: str = "") -> str:
-    """Which rows were taken, their unit, and which end of its interval a time names."""
-    rows = f"{len(series.written):,} rows ({series.grid.span(series.lines.min(), series.lines.max())})"
-    if series.where:
-        rows += " where " + " and ".join(f"{name!r} is {cell!r}" for name, cell in series.where)
-    unit = series.unit.name if series.unit else f"{assumed_unit} (assumed)" if assumed_unit else "not stated"
-    stamps = {"start": "starts", "end": "ends", None: "starts (assumed)"}[series.timeline.stamps]
-    named = ", ".join(map(repr, series.time_columns))
-    times = f"stamps in {named} are {stamps}" if named else "no stamps"
-    mostly = " in most rows" * (len(np.unique(np.round(series.timeline.lengths / 60))) > 1)
-    return f"{rows}; unit {unit}; {times}; step {series.timeline.step_s / 60:g} min{mostly}"
-
-
-def describe(series: Series) -> list[str]:
-    line, facts = series.timeline, figures(series)
-    steps = StepFunction(series, series.values)
-    end = _time(series, steps.edges[-1], line.offsets[-1])
-    empty = np.isnan(steps.values)
-    gaps = f"{np.diff(steps.edges)[empty].sum() / HOUR_S:g} hours" if empty.any() else "none"
-    if empty.any() and facts["start"]:
-        first = steps.edges[empty.argmax()]
-        gaps += f", the first at {_time(series, first, steps.offset_at(first))}"
-    length_h = np.ptp(steps.edges) / HOUR_S
-    rows = {
-        "File": f"{series.file} ({series.form})",
-        "Read": facts["reading"],
-        "Column": series.column,
-        "Times": ", ".join(series.time_columns) or "none in the file",
-        "Period": (f"{facts['start']} to {end}, " if end else "")
-        + f"{length_h:,g} hours"
-        + (", less than a day" if length_h < DAY_S / HOUR_S - 1 else ""),
-        "Gaps": gaps,
-        "Values": f"{facts['count']:,}, from {np.nanmin(series.written):g} to {np.nanmax(series.written):g},"
-        f" with a mean of {np.nanmean(series.written):g} and a sum of {facts['sum']:.12g}",
-    }
-    return [f"{name:<8}{text}" for name, text in rows.items()]
-
-
-def _time(series: Series, instant: float, offset_s: int) -> str | None:
-    """In ISO 8601, with as much as the file tells."""
-    time = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=int(instant + offset_s))
-    if series.calendar != "dates":
-        return {"year": f"--{time:%m-%dT%H:%M:%S}", "clock": f"{time:%H:%M:%S}"}.get(series.calendar)
-    zone = (
-        datetime.timezone(datetime.timedelta(seconds=int(offset_s))) if series.timeline.zone_known else None
-    )
-    return time.replace(tzinfo=zone).isoformat()
-
-
 PRICE_NAMES = names.PRICE.pattern
 LOAD_NAMES = r"load|demand|consum|verbrauch"
 TEMPERATURE_NAMES = r"temp|t2m|dry.?bulb"
@@ -99,7 +34,8 @@ _LARGEST_SHARE = 1.1
 _LARGEST_MULTIPLIER = 2.0
 _STANDBY_SHARE = 0.05
 """An idle plant draws less than this share of its capacity."""
-_OUTDOOR_C = (-70, 60)
+OUTDOOR_C = (-70, 60)
+"""Outside this range, a temperature is in another unit."""
 _REGISTER = re.compile(r"meter|register|reading|cumul|total|stand", re.IGNORECASE)
 _STATED_CAPACITY = re.compile(r'(?:\bcapacity"?:(?= ?")|\(kWp\))\W+(\d+\.?\d*)')
 """In the titles of renewables.ninja and PVGIS, in kW."""
@@ -121,8 +57,9 @@ class Weather:
 
 @dataclass(frozen=True)
 class SlotValues:
+    """A series' mean in each slot, and notes on how it was read."""
+
     values: Floats
-    """By slot."""
     notes: tuple[str, ...]
 
 
@@ -149,7 +86,7 @@ def read_prices(path: Path, options: SeriesOptions, clock: SlotClock) -> SlotVal
         notes.append(f"No known currency is named, and {doubt}; if so, set `unit` to ct/kWh.")
     if series.unit and series.unit.factor != 1:
         notes.append(f"The prices are multiplied by {series.unit.factor:g}, to be per MWh.")
-    return _day(series, values, options, clock, notes, "per MWh")
+    return _slot_values(series, values, options, clock, notes, "per MWh")
 
 
 def _doubt_of_price_unit(series: Series, largest: float, lenient: bool) -> str:
@@ -164,10 +101,10 @@ def read_temperatures(path: Path, options: SeriesOptions, clock: SlotClock) -> S
     """Outdoor temperatures in degrees Celsius."""
     series = _read(path, options, clock, TEMPERATURE_NAMES, "temperature")
     values = _converted(series, _readings(series), "temperature", fix="set `unit` to C, F or K")
-    if not _OUTDOOR_C[0] <= np.nanmin(values) <= np.nanmax(values) <= _OUTDOOR_C[1]:
+    if not OUTDOOR_C[0] <= np.nanmin(values) <= np.nanmax(values) <= OUTDOOR_C[1]:
         problem = f"{np.nanmin(values):g} to {np.nanmax(values):g} °C are not outdoor temperatures"
         raise refuse(path, _place(series), problem, "set `unit` to F or K, or choose another `column`")
-    return _day(series, values, options, clock, [], "°C")
+    return _slot_values(series, values, options, clock, [], "°C")
 
 
 def read_load_shape(path: Path, options: SeriesOptions, clock: SlotClock) -> SlotValues:
@@ -180,14 +117,14 @@ def read_load_shape(path: Path, options: SeriesOptions, clock: SlotClock) -> Slo
     else:
         values = values / (peak or 1.0)
         notes.append(f"The file's peak, {_amount(series, peak)}, stands for the nominal load.")
-    return _day(series, values, options, clock, notes)
+    return _slot_values(series, values, options, clock, notes)
 
 
 def read_power(path: Path, options: SeriesOptions, clock: SlotClock) -> SlotValues:
     """Power in kW."""
     series = _read(path, options, clock, None, "power", "energy")
     _converted(series, series.values, "power", "energy", fix="choose a `column` of power, or set `unit`")
-    return _day(series, _as_power(series), options, clock, [], "kW")
+    return _slot_values(series, _as_power(series), options, clock, [], "kW")
 
 
 def read_reactive_power(path: Path, options: SeriesOptions, clock: SlotClock) -> SlotValues:
@@ -195,8 +132,8 @@ def read_reactive_power(path: Path, options: SeriesOptions, clock: SlotClock) ->
     series = read_series(path, options, clock)
     values = _converted(series, _readings(series), "power", fix="choose a `column` of reactive power")
     if series.unit is None and "mvar" in series.column.lower():
-        return _day(series, 1000 * values, options, clock, [], "Mvar")
-    return _day(series, values, options, clock, [], "kvar")
+        return _slot_values(series, 1000 * values, options, clock, [], "Mvar")
+    return _slot_values(series, values, options, clock, [], "kvar")
 
 
 def read_weather(
@@ -260,7 +197,7 @@ def _shares_of_capacity(
 
 
 def _as_power(series: Series) -> Floats:
-    """In kW if the unit is known. Energy in an interval becomes the mean power in it."""
+    """A series' values, in kW if the unit is known. Energy in an interval becomes the mean power in it."""
     fix = "choose a `column` of power, or set `unit`"
     if series.unit and series.unit.quantity == "irradiance":
         fix += "; `unit: W` with `rated_kw: 1` takes 1000 W/m² as full output"
@@ -325,7 +262,7 @@ def _place(series: Series) -> str:
     return f"column {series.column!r}"
 
 
-def _day(
+def _slot_values(
     series: Series,
     values: Floats,
     options: SeriesOptions,
@@ -347,3 +284,67 @@ def _named(
     return tuple(
         f"{Path(series.file).name}, {_place(series)}: {note}" for note in (read, *series.notes, *notes)
     )
+
+
+def figures(series: Series) -> dict[str, Any]:
+    """`count` and `sum` are of the values as written. `start` is null for a file without times."""
+    values = series.written[~np.isnan(series.written)]
+    step_minutes = series.timeline.step_s / 60
+    return {
+        "column": series.column,
+        "step_minutes": int(step_minutes) if step_minutes.is_integer() else step_minutes,
+        "start": _time(series, series.timeline.starts[0], series.timeline.offsets[0]),
+        "count": len(values),
+        "sum": float(f"{math.fsum(values):.15g}"),  # Without the binary noise of a last digit.
+        "reading": reading(series),
+        "notes": list(series.notes),
+    }
+
+
+def reading(series: Series, assumed_unit: str = "") -> str:
+    """Which rows were taken, their unit, and which end of its interval a time names."""
+    rows = f"{len(series.written):,} rows ({series.grid.span(series.lines.min(), series.lines.max())})"
+    if series.where:
+        rows += " where " + " and ".join(f"{name!r} is {cell!r}" for name, cell in series.where)
+    unit = series.unit.name if series.unit else f"{assumed_unit} (assumed)" if assumed_unit else "not stated"
+    stamps = {"start": "starts", "end": "ends", None: "starts (assumed)"}[series.timeline.stamps]
+    named = ", ".join(map(repr, series.time_columns))
+    times = f"stamps in {named} are {stamps}" if named else "no stamps"
+    mostly = " in most rows" * (len(np.unique(np.round(series.timeline.lengths / 60))) > 1)
+    return f"{rows}; unit {unit}; {times}; step {series.timeline.step_s / 60:g} min{mostly}"
+
+
+def describe(series: Series) -> list[str]:
+    line, facts = series.timeline, figures(series)
+    steps = StepFunction(series, series.values)
+    end = _time(series, steps.edges[-1], line.offsets[-1])
+    empty = np.isnan(steps.values)
+    gaps = f"{np.diff(steps.edges)[empty].sum() / HOUR_S:g} hours" if empty.any() else "none"
+    if empty.any() and facts["start"]:
+        first = steps.edges[empty.argmax()]
+        gaps += f", the first at {_time(series, first, steps.offset_at(first))}"
+    length_h = np.ptp(steps.edges) / HOUR_S
+    rows = {
+        "File": f"{series.file} ({series.form})",
+        "Read": facts["reading"],
+        "Column": series.column,
+        "Times": ", ".join(series.time_columns) or "none in the file",
+        "Period": (f"{facts['start']} to {end}, " if end else "")
+        + f"{length_h:,g} hours"
+        + (", less than a day" if length_h < DAY_S / HOUR_S - 1 else ""),
+        "Gaps": gaps,
+        "Values": f"{facts['count']:,}, from {np.nanmin(series.written):g} to {np.nanmax(series.written):g},"
+        f" with a mean of {np.nanmean(series.written):g} and a sum of {facts['sum']:.12g}",
+    }
+    return [f"{name:<8}{text}" for name, text in rows.items()]
+
+
+def _time(series: Series, instant: float, offset_s: int) -> str | None:
+    """A time in ISO 8601, with as much as the file tells."""
+    time = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=int(instant + offset_s))
+    if series.calendar != "dates":
+        return {"year": f"--{time:%m-%dT%H:%M:%S}", "clock": f"{time:%H:%M:%S}"}.get(series.calendar)
+    zone = (
+        datetime.timezone(datetime.timedelta(seconds=int(offset_s))) if series.timeline.zone_known else None
+    )
+    return time.replace(tzinfo=zone).isoformat()

@@ -159,7 +159,7 @@ def _add_own_agent(agent: CustomSpec, bus_name: str, key: Key, agents: AgentList
 
 
 def _sized_households(scenario: Scenario, agents: AgentList, buses: int) -> Floats:
-    """By bus. A count that the user chose may be meant to strain the feeder, so no room is made for it."""
+    """Households by bus, if sized from the feeder. A user's own count may be meant to strain it."""
     counts = np.zeros(buses)
     if scenario.aggregators.households == "from_feeder":
         for agent, bus, connection in zip(agents.specs, agents.buses, agents.connections, strict=True):
@@ -207,7 +207,7 @@ def _series_fit(run: RunInputs, count: int) -> bool:
 
 
 def _window_in_words(run: RunInputs) -> tuple[str, str]:
-    """Its size, and how to lessen that."""
+    """The size of a window in words, and how to lessen it."""
     steps = run.scenario.horizon.steps
     if run.horizon.look_ahead_slots is None:
         return f"{steps} slots", "fewer slots, or set horizon.look_ahead_hours"

@@ -35,7 +35,7 @@ _NO_PERSISTENCE = Persistence(0.0, 0.0, EDGE_SCORE, EDGE_SCORE)
 
 
 def rolling_forecast(weather: Weather) -> Forecast | None:
-    """None if the history is too short, which the weather's notes say."""
+    """A weather's forecast, or None if the history is too short, which the weather's notes say."""
     periods = weather.periods
     if periods is None:
         return None
@@ -68,7 +68,7 @@ def _measured(periods: MeasuredPeriods) -> Fit:
 
 
 def _quantiles(days: Floats) -> Floats:
-    """By period and knot. The tails go on in straight lines, so the band can follow a record output."""
+    """Quantiles by period and knot. The tails go on straight, so the band can follow a record output."""
     # np.nanquantile would loop over the periods.
     ordered = np.sort(days, axis=0)
     last = np.maximum((~np.isnan(days)).sum(axis=0) - 1, 0)
@@ -113,13 +113,13 @@ def _pairs(scores: Floats, lag: int) -> tuple[Floats, Floats]:
 
 
 def _correlation(before: Floats, after: Floats) -> float:
-    """About the season's median. It is 0 if it is negative, or if there is nothing to measure it on."""
+    """The correlation of scores about the season's median, or 0 if it is negative or cannot be measured."""
     size = np.sqrt((before @ before) * (after @ after))
     return max(float(before @ after / size), 0.0) if size else 0.0
 
 
 def _modelled(periods: ModelledPeriods) -> Iterator[Fit]:
-    """One for each season."""
+    """A fit for each season of a modelled weather."""
     percentiles = np.union1d(periods.percentiles[1:-1], _MODEL_PERCENTILES)
     weights = [np.interp(percentiles, periods.percentiles, unit) for unit in np.eye(len(periods.percentiles))]
     quantiles = periods.quantiles @ np.array(weights)
@@ -133,7 +133,7 @@ def _modelled(periods: ModelledPeriods) -> Iterator[Fit]:
 
 
 def _covariances_of_means(periods: ModelledPeriods, hourly_correlation: float) -> list[float]:
-    """Of the periods' mean hourly scores, at lags of 0, 1 and 2 periods."""
+    """The covariances of the periods' mean hourly scores, at lags of 0, 1 and 2 periods."""
     # Periods that cut hours do so in several ways, over which a dozen are averaged.
     edges_h = periods.edges_h[0] % 1 + (periods.edges_h[1] - periods.edges_h[0]) * np.arange(13)
     hours = np.arange(np.ceil(edges_h[-1]) + 1)

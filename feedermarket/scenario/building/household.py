@@ -28,6 +28,121 @@ _SPARE_HOURS = {1: (2.0, 8.0), 2: (0.5, 2.0), 3: (0.0, 0.0)}
 _LEAST_PREFERENCE = 0.5
 """An awake appliance is wanted even at an hour when few are, so its value at most halves."""
 
+APPLIANCES: Key = ("aggregators", "appliances")
+CATALOGUE: Key = ("aggregators", "catalogue")
+
+VISIBLE_HOURS = 0.5
+"""Hours of peak demand cut off that earn a note. Bundled households lose 0.25 at 06:00, 0.75 at midnight."""
+_WINDOW_SAMPLES = 8
+
+LEAST_TARIFF_SHARE = 0.01
+"""A tariff below this share of the appliances' value is likely to be per kWh."""
+
+
+@dataclass(frozen=True)
+class Household:
+    appliances: tuple[ApplianceKind, ...]
+    thermal: tuple[ThermalKind, ...]
+    demand_kw: Floats
+    """The mean over many households in each of the `sizing_slots`, without demand response."""
+    peak_kw: float
+    """The greatest mean demand in a whole day, also where the slots cover only a part of it."""
+    least_peak_kw: float
+    """The peak of the mean demand with every appliance cut to the least that it accepts."""
+    deviation_kw: float
+    """The greatest standard deviation of one household's hourly demand."""
+
+
+def sizing_slots(run: RunInputs) -> slice:
+    """The slots that households are sized by. With a look-ahead they are the first day's."""
+    rolls = run.horizon.look_ahead_slots is not None
+    return slice(math.ceil(60 * HOURS_A_DAY / run.clock.slot_minutes) if rolls else None)
+
+
+def typical_household(run: RunInputs) -> Household:
+    """The scenario's mean household, with the figures of the season in which the run begins."""
+    thermal = _thermal_kinds(run)
+    replaced = {column_key(kind.name) for kind in thermal}
+    rows = [row for row in _catalogue(run) if column_key(row.name) not in replaced]
+    # Sizing on clock hours gives the same households whatever the slots.
+    two_days = SlotClock(0, 2 * HOURS_A_DAY, 60)
+    seasons, sizing = run.seasons, sizing_slots(run)
+    hourly_kinds = appliance_kinds([row for row in rows if SEASONS[seasons[0]] in row.seasons], two_days)
+    hourly_kw = expected_demand_kw(hourly_kinds, two_days)[HOURS_A_DAY:]
+    holding_kw = sum(map(_holding_power_kw, thermal), run.constant(0))[sizing]
+    demand_kw = hours_on_slots(hourly_kw, run.clock)[sizing] + holding_kw
+    peak_kw = float(max(hourly_kw.max(), demand_kw.max()))
+    least_peak_kw = float(_least_demand_kw(hourly_kinds, two_days).max() + holding_kw.max())
+    deviation_kw = float(_demand_deviation_kw(hourly_kinds, two_days).max())
+    kinds = appliance_kinds(rows, run.clock, seasons, daily=run.horizon.look_ahead_slots is not None)
+    return Household(kinds, thermal, demand_kw, peak_kw, least_peak_kw, deviation_kw)
+
+
+def _holding_power_kw(kind: ThermalKind) -> Floats:
+    """A household's mean power to hold the middle of the comfort band."""
+    gap_c = (np.mean(kind.comfort_c) - kind.outdoor_c) * (1 if kind.mode == "heating" else -1)
+    return kind.ownership * np.clip(gap_c / (kind.resistance_c_per_kw * kind.cop), 0, kind.power_kw)
+
+
+def _thermal_kinds(run: RunInputs) -> tuple[ThermalKind, ...]:
+    demand, key = run.scenario.aggregators, ("aggregators", "outdoor_c")
+    if demand.outdoor_c is None:
+        return ()
+    outdoor_c = run.series(demand.outdoor_c, key, uses.read_temperatures)
+    if (odd := outdoor_c[(outdoor_c < uses.OUTDOOR_C[0]) | (outdoor_c > uses.OUTDOOR_C[1])]).size:
+        run.faults.add(key, f"{odd[0]:g} °C is no outdoor temperature", "give degrees Celsius")
+    modes: dict[str, Literal["heating", "cooling"]] = {"heat_pump": "heating", "air_conditioner": "cooling"}
+    kinds = []
+    for name, mode in modes.items():
+        if section := getattr(demand, f"{name}s"):
+            kinds.append(ThermalKind(name=name, mode=mode, outdoor_c=outdoor_c, **dict(section)))
+            if name in demand.appliances:
+                problem = f"this has no effect, since aggregators.{name}s replace this kind"
+                run.faults.add((*APPLIANCES, name), problem, "remove it, or give the kind another name")
+    return tuple(kinds)
+
+
+def _catalogue(run: RunInputs) -> tuple[Appliance, ...]:
+    file, faults = run.scenario.aggregators.catalogue, run.faults
+    changes = _changes(run)
+    if faults.doubts(CATALOGUE):
+        return ()
+    path, options = (Path(file.file), options_of(file)) if file else (None, None)
+    seasons = [SEASONS[index] for index in np.unique(run.seasons)]
+    try:
+        catalogue = load_catalogue(seasons, changes, path, options, origin=("", ""))
+    except InputError as error:
+        with faults.reading(CATALOGUE):
+            raise InputError(fault for fault in error.faults if fault.file) from None
+        for fault in (fault for fault in error.faults if not fault.file):
+            name, _, field = fault.place[1:].rpartition(".")
+            if name in run.scenario.aggregators.appliances:
+                faults.add((*APPLIANCES, name, field), fault.problem, fault.fix)
+            else:
+                faults.add(("aggregators", "ev_share"), "the catalogue has no kind `ev`", "remove this key")
+        faults.doubt(CATALOGUE)
+        return ()
+    faults.notes += catalogue.notes
+    return catalogue.appliances
+
+
+def _changes(run: RunInputs) -> dict[str, dict[str, Any]]:
+    demand = run.scenario.aggregators
+    changes = {}
+    for name, section in demand.appliances.items():
+        changes[name] = section.model_dump(exclude_none=True, exclude={"start_log"})
+        if section.start_log:
+            reader = partial(_read_log, name, section.start_log)
+            if log := run.read(section.start_log, (*APPLIANCES, name, "start_log"), reader):
+                changes[name] |= log.changes
+    if demand.ev_share is not None:
+        changes.setdefault("ev", {})["ownership"] = demand.ev_share
+    return changes
+
+
+def _read_log(name: str, file: StartLogFile, path: Path, options: SeriesOptions, _: SlotClock) -> Any:
+    return read_start_log(path, options, name, file.logged_appliances)
+
 
 def appliance_kinds(
     appliances: Iterable[Appliance], clock: SlotClock, seasons: Ints | None = None, daily: bool = False
@@ -120,8 +235,8 @@ def expected_demand_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floa
     return sum((_moment(kind, clock, 1) for kind in kinds), np.zeros(clock.slots))
 
 
-def least_demand_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
-    """The same, with every appliance cut to the least that it accepts."""
+def _least_demand_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
+    """One household's mean demand in each slot, with every appliance cut to the least that it accepts."""
     demand = np.zeros(clock.slots)
     for kind in kinds:
         share = max(kind.power_share[0], 0 if kind.type == 3 else kind.energy_share[0])
@@ -129,7 +244,7 @@ def least_demand_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
     return demand
 
 
-def demand_deviation_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
+def _demand_deviation_kw(kinds: Iterable[ApplianceKind], clock: SlotClock) -> Floats:
     """The standard deviation of one household's demand, with the starts of each kind a Poisson count."""
     started = (kind for kind in kinds if kind.energy_kwh is not None)
     return np.sqrt(sum((_moment(kind, clock, 2) for kind in started), np.zeros(clock.slots)))
@@ -142,122 +257,6 @@ def _moment(kind: ApplianceKind, clock: SlotClock, order: int) -> Floats:
         running = _running_share(kind.energy_kwh / kind.nominal_kw[0], clock.slot_hours, clock.slots)
     share = np.convolve(kind.wake_probability, running**order)[: clock.slots]
     return kind.ownership * kind.nominal_kw**order * share
-
-
-APPLIANCES: Key = ("aggregators", "appliances")
-CATALOGUE: Key = ("aggregators", "catalogue")
-OUTDOOR_RANGE_C = (-70.0, 60.0)
-"""Outside this, a temperature is in another unit."""
-
-
-@dataclass(frozen=True)
-class Household:
-    appliances: tuple[ApplianceKind, ...]
-    thermal: tuple[ThermalKind, ...]
-    demand_kw: Floats
-    """The mean over many households in each of the `sizing_slots`, without demand response."""
-    peak_kw: float
-    """The greatest such mean in a whole day, also where the slots cover only a part of it."""
-    least_peak_kw: float
-    """That peak with every appliance cut to the least that it accepts."""
-    deviation_kw: float
-    """The greatest standard deviation of one household's hourly demand."""
-
-
-def sizing_slots(run: RunInputs) -> slice:
-    """Those that households are sized by. With a look-ahead it is the first day, whatever follows it."""
-    rolls = run.horizon.look_ahead_slots is not None
-    return slice(math.ceil(60 * HOURS_A_DAY / run.clock.slot_minutes) if rolls else None)
-
-
-def typical_household(run: RunInputs) -> Household:
-    """Its figures are those of the season in which the run begins."""
-    thermal = _thermal_kinds(run)
-    replaced = {column_key(kind.name) for kind in thermal}
-    rows = [row for row in _catalogue(run) if column_key(row.name) not in replaced]
-    # Sizing on clock hours gives the same households whatever the slots.
-    two_days = SlotClock(0, 2 * HOURS_A_DAY, 60)
-    seasons, sizing = run.seasons, sizing_slots(run)
-    hourly_kinds = appliance_kinds([row for row in rows if SEASONS[seasons[0]] in row.seasons], two_days)
-    hourly_kw = expected_demand_kw(hourly_kinds, two_days)[HOURS_A_DAY:]
-    holding_kw = sum(map(_holding_power_kw, thermal), run.constant(0))[sizing]
-    demand_kw = hours_on_slots(hourly_kw, run.clock)[sizing] + holding_kw
-    peak_kw = float(max(hourly_kw.max(), demand_kw.max()))
-    least_peak_kw = float(least_demand_kw(hourly_kinds, two_days).max() + holding_kw.max())
-    deviation_kw = float(demand_deviation_kw(hourly_kinds, two_days).max())
-    kinds = appliance_kinds(rows, run.clock, seasons, daily=run.horizon.look_ahead_slots is not None)
-    return Household(kinds, thermal, demand_kw, peak_kw, least_peak_kw, deviation_kw)
-
-
-def _holding_power_kw(kind: ThermalKind) -> Floats:
-    """A household's mean power to hold the middle of the comfort band."""
-    gap_c = (np.mean(kind.comfort_c) - kind.outdoor_c) * (1 if kind.mode == "heating" else -1)
-    return kind.ownership * np.clip(gap_c / (kind.resistance_c_per_kw * kind.cop), 0, kind.power_kw)
-
-
-def _thermal_kinds(run: RunInputs) -> tuple[ThermalKind, ...]:
-    demand, key = run.scenario.aggregators, ("aggregators", "outdoor_c")
-    if demand.outdoor_c is None:
-        return ()
-    outdoor_c = run.series(demand.outdoor_c, key, uses.read_temperatures)
-    if (odd := outdoor_c[(outdoor_c < OUTDOOR_RANGE_C[0]) | (outdoor_c > OUTDOOR_RANGE_C[1])]).size:
-        run.faults.add(key, f"{odd[0]:g} °C is no outdoor temperature", "give degrees Celsius")
-    modes: dict[str, Literal["heating", "cooling"]] = {"heat_pump": "heating", "air_conditioner": "cooling"}
-    kinds = []
-    for name, mode in modes.items():
-        if section := getattr(demand, f"{name}s"):
-            kinds.append(ThermalKind(name=name, mode=mode, outdoor_c=outdoor_c, **dict(section)))
-            if name in demand.appliances:
-                problem = f"this has no effect, since aggregators.{name}s replace this kind"
-                run.faults.add((*APPLIANCES, name), problem, "remove it, or give the kind another name")
-    return tuple(kinds)
-
-
-def _catalogue(run: RunInputs) -> tuple[Appliance, ...]:
-    file, faults = run.scenario.aggregators.catalogue, run.faults
-    changes = _changes(run)
-    if faults.doubts(CATALOGUE):
-        return ()
-    path, options = (Path(file.file), options_of(file)) if file else (None, None)
-    seasons = [SEASONS[index] for index in np.unique(run.seasons)]
-    try:
-        catalogue = load_catalogue(seasons, changes, path, options, origin=("", ""))
-    except InputError as error:
-        with faults.reading(CATALOGUE):
-            raise InputError(fault for fault in error.faults if fault.file) from None
-        for fault in (fault for fault in error.faults if not fault.file):
-            name, _, field = fault.place[1:].rpartition(".")
-            if name in run.scenario.aggregators.appliances:
-                faults.add((*APPLIANCES, name, field), fault.problem, fault.fix)
-            else:
-                faults.add(("aggregators", "ev_share"), "the catalogue has no kind `ev`", "remove this key")
-        faults.doubt(CATALOGUE)
-        return ()
-    faults.notes += catalogue.notes
-    return catalogue.appliances
-
-
-def _changes(run: RunInputs) -> dict[str, dict[str, Any]]:
-    demand = run.scenario.aggregators
-    changes = {}
-    for name, section in demand.appliances.items():
-        changes[name] = section.model_dump(exclude_none=True, exclude={"start_log"})
-        if section.start_log:
-            reader = partial(_read_log, name, section.start_log)
-            if log := run.read(section.start_log, (*APPLIANCES, name, "start_log"), reader):
-                changes[name] |= log.changes
-    if demand.ev_share is not None:
-        changes.setdefault("ev", {})["ownership"] = demand.ev_share
-    return changes
-
-
-def _read_log(name: str, file: StartLogFile, path: Path, options: SeriesOptions, _: SlotClock) -> Any:
-    return read_start_log(path, options, name, file.logged_appliances)
-
-
-VISIBLE_HOURS = 0.5
-"""Of peak demand. An end at 06:00 cuts 0.25 from the bundled households, and one at midnight 0.75."""
-_WINDOW_SAMPLES = 8
 
 
 def note_end_effect(run: RunInputs, agents: list[AgentSpec], household: Household) -> None:
@@ -291,10 +290,6 @@ def _cut_kwh(kind: ApplianceKind, run: RunInputs) -> float:
     windows_h = np.linspace(*kind.window_hours, _WINDOW_SAMPLES)[:, None]
     cut = np.maximum(1 - left_h / windows_h, 0).mean(axis=0)
     return float(kind.ownership * kind.energy_kwh * (kind.wake_probability @ cut))
-
-
-LEAST_TARIFF_SHARE = 0.01
-"""A tariff below this share of the appliances' value is likely to be per kWh."""
 
 
 def note_odd_prices(wholesale_per_mwh: Floats | None, agents: list[AgentSpec], faults: Faults) -> None:

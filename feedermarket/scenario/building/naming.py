@@ -59,7 +59,7 @@ def stream_of(seed: int, name: str) -> tuple[int, ...]:
 
 
 class AgentList:
-    """Where the feeder could not be read, every bus is taken as found, so that other checks go on."""
+    """The agents placed so far, in address order. If the feeder could not be read, every bus passes."""
 
     def __init__(self, feeder: Feeder | None, phases: Phases | None, faults: Faults) -> None:
         self.feeder, self.phases = feeder, phases
@@ -67,7 +67,7 @@ class AgentList:
         self.specs: list[AgentSpec] = []
         self.buses: list[int] = []
         self.connections: list[Connection] = []
-        """Each is empty in a balanced case."""
+        """Each agent's connection, which is empty in a balanced case."""
         self.keys: dict[str, Key] = {}
         """By name, where the scenario lists an agent."""
         self._taken = {SUBSTATION}

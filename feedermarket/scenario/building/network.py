@@ -31,6 +31,16 @@ SOURCE: Key = ("feeder", "source")
 _SAME_LEVEL = 0.01
 """Base voltages that differ by a smaller share are one voltage level."""
 
+VOLTAGE: Key = ("feeder", "voltage_pu")
+USUAL_BAND_PU = (0.95, 1.05)
+"""Range A of ANSI C84.1."""
+BAND_MARGIN_PU = 0.01
+"""Room for a regulator's dead band, and for households that do not draw in the file's exact proportions."""
+LOW_VOLTAGE_KV = 1.0
+"""Above this, a feeder serves so many households that their chance peaks even out."""
+LOAD_LEVELS = (0.1, 0.4, 0.7, 1.0)
+"""Shares of nominal load, from night to peak. Switched devices can put an extreme voltage between the two."""
+
 
 def is_bundled(section: FeederSection, network: object | None) -> bool:
     return network is None and section.source in BUNDLED
@@ -167,7 +177,7 @@ def with_ratings(feeder: Feeder, section: FeederSection, agents: AgentList, faul
 
 
 def _rated_by_phase(outlined: Feeder, rating_kva: dict[str, float], rating_a: dict[str, float]) -> Feeder:
-    """With the ratings in its circuit. Its branches hold what those in amperes come to."""
+    """The feeder with the ratings in its circuit. Its branches hold the kVA of ratings in amperes."""
     outlined = replace(outlined, circuit=with_branch_ratings(outlined, rating_kva))
     return (
         outline(replace(outlined, circuit=with_branch_amperes(outlined, rating_a))) if rating_a else outlined
@@ -177,7 +187,7 @@ def _rated_by_phase(outlined: Feeder, rating_kva: dict[str, float], rating_a: di
 def _kva_of_current(
     feeder: Feeder, by_phase: Feeder | None, branch: int, rating_a: float, key: Key, faults: Faults
 ) -> float:
-    """At 1 p.u. A branch has three phases unless the circuit says otherwise."""
+    """The kVA of a current at 1 p.u. A branch has three phases unless the circuit says otherwise."""
     branches, name = feeder.branches, feeder.branches.name[branch]
     start_kv, end_kv = feeder.buses.base_kv[[branches.start[branch], branches.end[branch]]].tolist()
     if not math.isclose(start_kv, end_kv, rel_tol=_SAME_LEVEL):
@@ -234,17 +244,6 @@ def _only_branch(
         fix = f"the neighbours of {shown(names[buses[0]])} are {neighbours}"
         faults.add(key, problem, fix)
     return None
-
-
-VOLTAGE: Key = ("feeder", "voltage_pu")
-USUAL_BAND_PU = (0.95, 1.05)
-"""Range A of ANSI C84.1."""
-BAND_MARGIN_PU = 0.01
-"""Room for a regulator's dead band, and for households that do not draw in the file's exact proportions."""
-LOW_VOLTAGE_KV = 1.0
-"""Above this, a feeder serves so many households that their chance peaks even out."""
-LOAD_LEVELS = (0.1, 0.4, 0.7, 1.0)
-"""Shares of nominal load, from night to peak. Switched devices can put an extreme voltage between the two."""
 
 
 def with_voltage_band(feeder: Feeder, section: FeederSection, sag_pu: Floats, faults: Faults) -> Feeder:
@@ -346,13 +345,13 @@ def _widened(feeder: Feeder, flows: list[Floats], sag_pu: Floats, stated: bool, 
 
 @dataclass(frozen=True)
 class LoadSites:
-    """In the order of their buses. A bus without a load has one site, on all its phases."""
+    """The places of the feeder's loads, by bus. A bus without a load has one site, on all its phases."""
 
     bus: Ints
     connection: tuple[Connection, ...]
-    """Each is empty in a balanced case, where a site is a bus."""
+    """Each site's connection, which is empty in a balanced case, where a site is a bus."""
     name: tuple[str, ...]
-    """Its bus's, with the connection where the bus has several."""
+    """The name of each site's bus, with the connection where the bus has several."""
     load_kw: Floats
     load_kvar: Floats
 
@@ -365,7 +364,7 @@ def load_sites(feeder: Feeder, phases: Phases | None) -> LoadSites:
         )
     sites = [
         (bus, connection, buses.name[bus] + f"-{phases.connection_name(connection)}" * (len(loads) > 1), kva)
-        for bus, loads in enumerate(loads_by_connection(phases))
+        for bus, loads in enumerate(_loads_by_connection(phases))
         for connection, kva in (loads or {phases.of_bus[bus]: 0j}).items()
         if connection
     ]
@@ -373,7 +372,7 @@ def load_sites(feeder: Feeder, phases: Phases | None) -> LoadSites:
     return LoadSites(np.array(bus), connections, names, np.real(kva), np.imag(kva))
 
 
-def loads_by_connection(phases: Phases) -> list[dict[Connection, complex]]:
+def _loads_by_connection(phases: Phases) -> list[dict[Connection, complex]]:
     """By bus, the kVA of the circuit's loads."""
     circuit, loads = phases.circuit, phases.circuit.loads
     found: list[dict[Connection, complex]] = [{} for _ in circuit.bus_names]

@@ -173,7 +173,7 @@ def _within_reach(
 
 
 def file_blocks(run: RunInputs, device: ExistingGenerator) -> tuple[Block, ...]:
-    """Its costs are checked on the way."""
+    """The cost blocks of a file's device, checked against the price cap."""
     dearest = max([device.cost_per_mwh or 0.0, *(cost for _, cost in device.blocks)], key=abs)
     what = f"generator {device.name} of the feeder's file: "
     check_below_cap(run.scenario, run.faults, ("feeder", "source"), dearest, what)

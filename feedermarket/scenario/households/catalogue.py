@@ -26,6 +26,58 @@ from feedermarket.formats.series.timestamps import DAY_S, HOUR_S
 from feedermarket.messages.arrays import Ints
 from feedermarket.messages.units import HOURS_A_DAY
 
+HELP: Mapping[str, str] = {
+    "type": "1 values only its total energy, 2 also when it runs, and 3 has no bound on energy.",
+    "energy_kwh": "The nominal energy of one use, or of a day if all_day.",
+    "power_kw": "The nominal power while it runs. Not for all_day kinds.",
+    "ownership": "The mean number in a household.",
+    "uses_per_day": "Below 1, the chance of a use in a day. Above 1, the uses are joined into one.",
+    "all_day": "A type 3 load that is always on, and spreads its energy by hourly_shares.",
+    "hourly_shares": "24 weights from midnight: when uses start, or when energy is drawn if all_day.",
+    "window_hours": "The range of the time from waking to the deadline. Never less than the run time.",
+    "power_share": "The least and most power inside the window, as shares of nominal.",
+    "energy_share": "The least and most energy of a use, as shares of nominal. Types 1 and 2.",
+    "value_per_mwh": "The median marginal utility at nominal use.",
+    "value_spread": "The standard deviation of the logarithm of that value between appliances.",
+    "outside_share": "Utility outside the window, as a share of that inside. Types 2 and 3.",
+    "delay_cost_per_mwh_h": "What each hour of waiting costs, for each MWh that waits. Type 1.",
+    "seasons": "The seasons in which it is used.",
+}
+RANGES = ("window_hours", "power_share", "energy_share")
+_DELAY = "delay_cost_per_mwh_h"
+
+_LARGEST = {
+    "ownership": (20, "write the number in one household, such as 0.72 for 72%"),
+    "power_kw": (400, "write kilowatts, not watts"),  # The fastest car chargers.
+    "value_spread": (3, "write the spread of the logarithm, such as 0.5"),
+    "outside_share": (1, "write a share, such as 0.01"),
+}
+
+_SPREAD: dict[str, tuple[str, ...]] = {key: (f"{key}_min", f"{key}_max") for key in RANGES}
+_SPREAD["hourly_shares"] = tuple(f"h{hour:02}" for hour in range(HOURS_A_DAY))
+COLUMNS = {key: _SPREAD.get(key, (key,)) for key in ("name", *HELP)}
+"""The columns that hold each field."""
+
+_OTHER_NAMES = {
+    "appliance": "name",
+    "paper_type": "type",
+    "energy_per_use_kwh": "energy_kwh",
+    "ownership_share": "ownership",
+}
+_FLAGS = dict.fromkeys(("true", "yes", "1", "wahr"), True) | dict.fromkeys(
+    ("false", "no", "0", "falsch"), False
+)
+_MAX_KINDS = 1000
+"""Far more than any survey tells apart."""
+
+APPLIANCE_TABLE = bundled.DATA / "appliances.csv"
+
+Fields = dict[str, Any]
+
+_NAME_COLUMNS = ("appliance", "kind", "name", "device")
+_FEW_STARTS = 100
+"""Below this, a typical hour's share has a standard error of half its size."""
+
 
 @dataclass(frozen=True)
 class Appliance:
@@ -49,35 +101,14 @@ class Appliance:
     delay_cost_per_mwh_h: float = 0.0
 
 
-HELP: Mapping[str, str] = {
-    "type": "1 values only its total energy, 2 also when it runs, and 3 has no bound on energy.",
-    "energy_kwh": "The nominal energy of one use, or of a day if all_day.",
-    "power_kw": "The nominal power while it runs. Not for all_day kinds.",
-    "ownership": "The mean number in a household.",
-    "uses_per_day": "Below 1, the chance of a use in a day. Above 1, the uses are joined into one.",
-    "all_day": "A type 3 load that is always on, and spreads its energy by hourly_shares.",
-    "hourly_shares": "24 weights from midnight: when uses start, or when energy is drawn if all_day.",
-    "window_hours": "The range of the time from waking to the deadline. Never less than the run time.",
-    "power_share": "The least and most power inside the window, as shares of nominal.",
-    "energy_share": "The least and most energy of a use, as shares of nominal. Types 1 and 2.",
-    "value_per_mwh": "The median marginal utility at nominal use.",
-    "value_spread": "The standard deviation of the logarithm of that value between appliances.",
-    "outside_share": "Utility outside the window, as a share of that inside. Types 2 and 3.",
-    "delay_cost_per_mwh_h": "What each hour of waiting costs, for each MWh that waits. Type 1.",
-    "seasons": "The seasons in which it is used.",
-}
-RANGES = ("window_hours", "power_share", "energy_share")
-_DELAY = "delay_cost_per_mwh_h"
-
-
-def unused_fields(appliance: Appliance) -> tuple[str, ...]:
+def _unused_fields(appliance: Appliance) -> tuple[str, ...]:
     """The fields that have no effect on a kind like this."""
     if appliance.all_day:
         return ("power_kw", "window_hours", "energy_share", "outside_share", _DELAY)
     return {1: ("outside_share",), 2: (_DELAY,), 3: ("energy_share", _DELAY)}[appliance.type]
 
 
-def problems(fields: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
+def _problems(fields: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     """Each field that is missing or out of range, with its problem and fix."""
     all_day = fields.get("all_day", False)
     for key in ("type", "energy_kwh", *(() if all_day else ("power_kw",))):
@@ -105,14 +136,6 @@ def problems(fields: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
         yield "seasons", f"there is no season {season!r}", f"choose from {', '.join(SEASONS)}"
 
 
-_LARGEST = {
-    "ownership": (20, "write the number in one household, such as 0.72 for 72%"),
-    "power_kw": (400, "write kilowatts, not watts"),  # The fastest car chargers.
-    "value_spread": (3, "write the spread of the logarithm, such as 0.5"),
-    "outside_share": (1, "write a share, such as 0.01"),
-}
-
-
 def _range_problems(fields: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     for key in RANGES:
         if key not in fields:
@@ -124,25 +147,7 @@ def _range_problems(fields: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]
             yield key, f"{low:g} to {high:g} leaves out nominal use", "let the range hold 1"
 
 
-_SPREAD: dict[str, tuple[str, ...]] = {key: (f"{key}_min", f"{key}_max") for key in RANGES}
-_SPREAD["hourly_shares"] = tuple(f"h{hour:02}" for hour in range(HOURS_A_DAY))
-COLUMNS = {key: _SPREAD.get(key, (key,)) for key in ("name", *HELP)}
-"""The columns that hold each field."""
-
-_OTHER_NAMES = {
-    "appliance": "name",
-    "paper_type": "type",
-    "energy_per_use_kwh": "energy_kwh",
-    "ownership_share": "ownership",
-}
-_FLAGS = dict.fromkeys(("true", "yes", "1", "wahr"), True) | dict.fromkeys(
-    ("false", "no", "0", "falsch"), False
-)
-_MAX_KINDS = 1000
-"""Far more than any survey tells apart."""
-
-
-def read_rows(path: Path, options: SeriesOptions) -> tuple[InputTable, list[dict[str, Any]], list[str]]:
+def _read_rows(path: Path, options: SeriesOptions) -> tuple[InputTable, list[dict[str, Any]], list[str]]:
     """The table, the fields that each row fills in, and the columns that mean nothing here."""
     table = read_table(
         path,
@@ -204,11 +209,6 @@ def _from_text(table: InputTable, row: int, key: str, text: str) -> object:
     return _FLAGS[text.lower()]
 
 
-APPLIANCE_TABLE = bundled.DATA / "appliances.csv"
-
-Fields = dict[str, Any]
-
-
 @dataclass(frozen=True)
 class Catalogue:
     appliances: tuple[Appliance, ...]
@@ -231,13 +231,13 @@ def load_catalogue(
         key = column_key(name)
         close = [] if key in rows else get_close_matches(key, rows, 1)
         rows[key] = _merge(rows.get(key, {"name": name}), change)
-        found = list(problems(rows[key]))
+        found = list(_problems(rows[key]))
         if found and close:
             found = [(field, problem, f"{fix} (is it {close[0]}?)") for field, problem, fix in found]
         elif not found:
             appliance = _appliance(rows[key])
             kind = "an all-day kind" if appliance.all_day else f"type {appliance.type}"
-            unused = [field for field in unused_fields(appliance) if field in change]
+            unused = [field for field in _unused_fields(appliance) if field in change]
             found = [(field, f"this has no effect on {kind}", "remove it") for field in unused]
             if (
                 set(seasons).isdisjoint(appliance.seasons)
@@ -258,12 +258,12 @@ def load_catalogue(
 
 @cache
 def _bundled_rows() -> Mapping[str, Fields]:
-    return {fields["name"]: fields for fields in read_rows(APPLIANCE_TABLE, SeriesOptions())[1]}
+    return {fields["name"]: fields for fields in _read_rows(APPLIANCE_TABLE, SeriesOptions())[1]}
 
 
 def _user_rows(file: Path, options: SeriesOptions, notes: list[str]) -> dict[str, Fields]:
     """A row with the name of a bundled kind takes from it whatever the row leaves out."""
-    table, filled, strangers = read_rows(file, options)
+    table, filled, strangers = _read_rows(file, options)
     rows: dict[str, Fields] = {}
     faults = []
     for row, fields in enumerate(filled):
@@ -274,7 +274,7 @@ def _user_rows(file: Path, options: SeriesOptions, notes: list[str]) -> dict[str
             continue
         rows[key] = _merge(_bundled_rows().get(key, {}), fields)
         faults += [
-            table.fault(row, None, f"{field}: {problem}", fix) for field, problem, fix in problems(rows[key])
+            table.fault(row, None, f"{field}: {problem}", fix) for field, problem, fix in _problems(rows[key])
         ]
     if faults:
         raise InputError(faults)
@@ -284,7 +284,7 @@ def _user_rows(file: Path, options: SeriesOptions, notes: list[str]) -> dict[str
     ignored = [
         f"{field} of {fields['name']}"
         for fields, merged in zip(filled, rows.values(), strict=True)
-        for field in unused_fields(_appliance(merged))
+        for field in _unused_fields(_appliance(merged))
         if field in fields
     ]
     if ignored:
@@ -307,11 +307,6 @@ def _merge(base: Mapping[str, Any], change: Mapping[str, Any]) -> Fields:
 def _appliance(fields: Fields) -> Appliance:
     whole_type: Fields = {"type": int(fields["type"])}
     return Appliance(**(fields | whole_type))
-
-
-_NAME_COLUMNS = ("appliance", "kind", "name", "device")
-_FEW_STARTS = 100
-"""Below this, a typical hour's share has a standard error of half its size."""
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ _HOUSEHOLD_KEYS = (
 )
 _THERMAL_KEYS = ("heat_pumps", "air_conditioners")
 _WITHOUT_BLOCKS = {"p_max_kw": 400, "cost_per_mwh": 80}
-"""The keys that a conventional unit then needs, each with an example."""
+"""The keys that a conventional unit without blocks needs, each with an example."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def check_consistency(scenario: Scenario, faults: Faults) -> None:
 
 
 def _check_order(faults: Faults, key: Key, section: Any, lower: str, upper: str) -> None:
-    """Of plain numbers. Series are compared slot by slot when the case is built."""
+    """Checks that two plain numbers are in order. Series are compared slot by slot when the case is built."""
     low, high = getattr(section, lower), getattr(section, upper)
     if isinstance(low, int | float) and isinstance(high, int | float) and low > high:
         problem = f"{low:g} is above {upper}, which is {high:g}"
@@ -214,7 +214,7 @@ def _check_resources(scenario: Scenario, faults: Faults) -> None:
 
 
 def missing_keys(scenario: Scenario) -> Iterator[Key]:
-    """Those that a conventional unit without blocks needs and lacks."""
+    """The keys that a conventional unit without blocks needs and lacks."""
     for index, generator in enumerate(scenario.generators):
         if (unit := generator.conventional) and not unit.blocks:
             lacking = (name for name in _WITHOUT_BLOCKS if getattr(unit, name) is None)

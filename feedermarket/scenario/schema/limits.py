@@ -9,16 +9,16 @@ VALUES = 500_000
 """Keys and values, counting what every alias stands for."""
 
 SLOTS = 220_000
-"""Of a run: two years of five minutes."""
+"""The most slots of a run: two years of five minutes."""
 DAYS = 732
 STEPS = 1440
-"""Of the window that a slot plans. Without a look-ahead, they are the run's slots."""
+"""The most steps of the window that a slot plans. Without a look-ahead, they are the run's slots."""
 HOURS = 168
-"""Of that window."""
+"""The longest window that a slot plans."""
 RETRIES = 1000
-"""Of one signal in one round."""
+"""The most repeats of one signal in one round."""
 BLOCKS = 200
-"""Of one generator."""
+"""The most cost blocks of one generator."""
 AGENTS = 50_000
 HOUSEHOLDS = 3_000_000
 APPLIANCE_KINDS = 1000

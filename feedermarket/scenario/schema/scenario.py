@@ -52,6 +52,9 @@ from feedermarket.scenario.schema.values import (
     wrong,
 )
 
+_EACH = "*"
+"""Stands for every item of a list."""
+
 
 def _known_zone(name: str) -> str:
     try:
@@ -122,7 +125,7 @@ class HorizonSection(Section):
 
     @property
     def steps(self) -> int:
-        """The most that a window has."""
+        """The most steps that a window has."""
         horizon = self.planned()
         return max(len(horizon.window(slot)) for slot in range(horizon.long_step_slots))
 
@@ -221,9 +224,6 @@ class RenewableDefaults(NamedTuple):
     forecast: ForecastKind
 
 
-_EACH = "*"
-"""Stands for every item of a list."""
-
 _FIRST_RENEWABLES = RenewableDefaults(curtail=False, forecast="fixed")
 _VERSION_1: dict[str, Any] = {
     "feeder": {"controls": "local", "file_profiles": False, "file_substation": False},
@@ -240,7 +240,7 @@ def renewable_defaults(version: int) -> RenewableDefaults:
     )
 
 
-def migrated(data: Any) -> Any:
+def _migrated(data: Any) -> Any:
     """A scenario's raw data with its version's defaults filled in. Faulty parts are left to be reported."""
     if not isinstance(data, dict) or as_number(data.get("version")) != 1:
         return data
@@ -310,7 +310,7 @@ class Scenario(Section):
     @model_validator(mode="before")
     @classmethod
     def _migrate(cls, data: Any) -> Any:
-        return migrated(data)
+        return _migrated(data)
 
     @model_validator(mode="after")
     def _follow_calendar(self) -> Self:
@@ -321,7 +321,7 @@ class Scenario(Section):
 
     @property
     def renewable_defaults(self) -> RenewableDefaults:
-        """For units that have no keys of their own: the PV and wind of a feeder's file."""
+        """The settings of units that have no keys of their own: the PV and wind of a feeder's file."""
         return renewable_defaults(self.version)
 
     @property

@@ -86,7 +86,7 @@ class StartLogFile(TimedFile):
 
 
 def series_files(value: object, outer: Key = ()) -> Iterator[tuple[Key, SeriesFile]]:
-    """Those in a scenario or a part of it, in the order of the keys."""
+    """The series files in a scenario or a part of it, in the order of the keys."""
     if isinstance(value, SeriesFile):
         yield outer, value
     elif isinstance(value, Section):
@@ -119,14 +119,14 @@ def _no_file(value: Any) -> Any:
     return value
 
 
-def series_form(value: Any) -> str:
+def _series_form(value: Any) -> str:
     if isinstance(value, dict):
         return "ClockSeries" if "file" not in value and nearest("by_hour", value) else "SeriesFile"
     return "slots" if isinstance(value, list | tuple) else "number"
 
 
-def word_or_series_form(value: Any) -> str:
-    return "word" if isinstance(value, str) and value.strip().isalpha() else series_form(value)
+def _word_or_series_form(value: Any) -> str:
+    return "word" if isinstance(value, str) and value.strip().isalpha() else _series_form(value)
 
 
 _Constant = Annotated[Number, form("number")]
@@ -141,20 +141,20 @@ InlineValue = float | tuple[float, ...] | ClockSeries
 SeriesValue = InlineValue | SeriesFile
 InlineSeries = Annotated[
     _Constant | _BySlot | Annotated[ClockSeries, BeforeValidator(_no_file), form("ClockSeries")],
-    chosen_by(lambda value: "ClockSeries" if isinstance(value, dict) else series_form(value)),
+    chosen_by(lambda value: "ClockSeries" if isinstance(value, dict) else _series_form(value)),
 ]
-Series = Annotated[_Constant | _BySlot | _ByHour | _FromFile, chosen_by(series_form)]
+Series = Annotated[_Constant | _BySlot | _ByHour | _FromFile, chosen_by(_series_form)]
 LimitSeries = Annotated[
-    Annotated[NotNegative, form("number")] | _BySlot | _ByHour | _FromFile, chosen_by(series_form)
+    Annotated[NotNegative, form("number")] | _BySlot | _ByHour | _FromFile, chosen_by(_series_form)
 ]
-"""Never negative. In the forms other than a number, that is checked once they are laid on the slots."""
+"""A series that is never negative. Forms other than a number are checked once they are on the slots."""
 PriceSeries = Annotated[
     Annotated[_TypicalPrice, one_of(_TypicalPrice, _OTHER_FORMS), form("word")]
     | _Constant
     | _BySlot
     | _ByHour
     | _FromFile,
-    chosen_by(word_or_series_form),
+    chosen_by(_word_or_series_form),
 ]
 LoadSeries = Annotated[
     Annotated[_NamedLoad, one_of(_NamedLoad, _OTHER_FORMS), form("word")]
@@ -162,5 +162,5 @@ LoadSeries = Annotated[
     | _BySlot
     | _ByHour
     | _FromFile,
-    chosen_by(word_or_series_form),
+    chosen_by(_word_or_series_form),
 ]

@@ -39,6 +39,10 @@ VoltageBand = Annotated[
     chosen_by(lambda value: "word" if isinstance(value, str) and value[:1].isalpha() else "list"),
 ]
 
+ForecastKind = Literal["rolling", "fixed"]
+
+_INVERTER = "Lets it sell reactive power, with p² + q² within this rating. Unset: it sells none."
+
 
 class RatingSection(Section):
     """The rating of one branch, given by `branch` or by `between`."""
@@ -144,11 +148,6 @@ class SubstationSection(Section):
     @property
     def states_price(self) -> bool:
         return "price_per_mwh" in self.model_fields_set
-
-
-ForecastKind = Literal["rolling", "fixed"]
-
-_INVERTER = "Lets it sell reactive power, with p² + q² within this rating. Unset: it sells none."
 
 
 class BlockSection(Section):

@@ -1,15 +1,11 @@
 """Checks data against the schema, and words each fault with its fix.
 
-Which key an unknown one stands for.
-
-Keys that look alike often differ in meaning, as `import_max_kw` and `export_max_kw` do, and a wrong
-suggestion leads to a wrong answer and no error. So likeness is not enough: the words must be the same,
-but for one slip of the fingers, and the unit must be the same, absent, or one of the same quantity.
-
-Checks data against the schema, and words each fault with its fix.
-
 A faulty value is replaced by its default or an example and marked as doubtful. The rest of the scenario can
 then be checked against the feeder and the files, so that the user hears of every fault at once.
+
+Keys that look alike often differ in meaning, as `import_max_kw` and `export_max_kw` do, and a wrong
+suggestion leads to a wrong answer and no error. So an unknown key is taken for a known one only if the words
+are the same, but for one slip of the fingers, and the unit is the same, absent, or one of the same quantity.
 """
 
 import copy
@@ -47,11 +43,18 @@ _LONG_WORD = 6
 _SHORT_WORD = 3
 """In one of this length, so does a missing letter: min and in."""
 
+_BOUNDS = {
+    "greater_than": ("gt", "above"),
+    "greater_than_equal": ("ge", "at least"),
+    "less_than": ("lt", "below"),
+    "less_than_equal": ("le", "at most"),
+}
+
 
 class Guess(NamedTuple):
     key: str
     conversion: str = ""
-    """As in "mw to kw", where the value is in another unit."""
+    """The change of unit that the value needs, such as "mw to kw", if any."""
 
 
 def guess_key(name: str, keys: Collection[str], every_key: Iterable[str]) -> Guess | None:
@@ -74,7 +77,7 @@ def _words(name: str) -> Words:
 
 
 def _meant_by(word: str, vocabulary: set[str]) -> set[str]:
-    """Its singular or plural, or else the only known word that is one slip away."""
+    """A word's singular or plural, or else the only known word that is one slip away."""
     if other_number := {known for known in vocabulary if _is_plural(word, known) or _is_plural(known, word)}:
         return other_number
     near = set() if word in vocabulary else {known for known in vocabulary if _is_slip(word, known)}
@@ -116,14 +119,6 @@ def _split_unit(words: Words) -> tuple[Words, Words]:
     while end > 1 and (words[end - 1] in _QUANTITY or words[end - 1] == "per"):
         end -= 1
     return words[:end], words[end:]
-
-
-_BOUNDS = {
-    "greater_than": ("gt", "above"),
-    "greater_than_equal": ("ge", "at least"),
-    "less_than": ("lt", "below"),
-    "less_than_equal": ("le", "at most"),
-}
 
 
 def validate(data: dict[str, Any], folder: Path, faults: Faults) -> Scenario:

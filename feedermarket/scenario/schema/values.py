@@ -1,7 +1,5 @@
 """The kinds of single value that a scenario holds, and the base of every group of keys.
 
-The kinds of single value that a scenario holds.
-
 The YAML reader leaves every scalar as text, and the key decides what it means. So `007` is a number under
 `seed` and a name under `bus`, and `18:00` is never a number in base 60.
 """
@@ -32,6 +30,19 @@ from pydantic.fields import FieldInfo
 from pydantic_core import PydanticCustomError
 
 from feedermarket.formats.feeders import BUNDLED
+
+LARGEST_NUMBER = 1e12
+"""Far above any power or price, and low enough that squares and sums stay finite."""
+LONGEST_NAME = 200
+
+_NUMBER = re.compile(r"[-+]?([0-9]+(_[0-9]{3})*(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_CLOCK = re.compile(r"([0-9]{1,2}):([0-9]{2})(?::00)?\s*([ap]m)?")
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+LONGEST_PATH = 4000
+
+_PAIR = re.compile(r"[abc]|ab|bc|ca")
+_REVERSED = {"ba": "ab", "cb": "bc", "ac": "ca"}
 
 
 class Section(BaseModel):
@@ -90,15 +101,6 @@ def sections_in(annotation: Any) -> Iterator[type[Section]]:
         yield annotation
     for argument in get_args(annotation):
         yield from sections_in(argument)
-
-
-LARGEST_NUMBER = 1e12
-"""Far above any power or price, and low enough that squares and sums stay finite."""
-LONGEST_NAME = 200
-
-_NUMBER = re.compile(r"[-+]?([0-9]+(_[0-9]{3})*(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_CLOCK = re.compile(r"([0-9]{1,2}):([0-9]{2})(?::00)?\s*([ap]m)?")
-_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def wrong(problem: str, fix: str) -> PydanticCustomError:
@@ -283,9 +285,6 @@ Date = Annotated[
 ]
 
 
-LONGEST_PATH = 4000
-
-
 class Typed(str):
     """Text from an override. As a path it may also be relative to the working directory."""
 
@@ -313,12 +312,8 @@ FilePath = Annotated[str, BeforeValidator(_absolute)]
 FeederSource = Annotated[str, BeforeValidator(_feeder_source)]
 
 
-_PAIR = re.compile(r"[abc]|ab|bc|ca")
-_REVERSED = {"ba": "ab", "cb": "bc", "ac": "ca"}
-
-
 def read_connection(value: object) -> str:
-    """In its one spelling. Raises a ValueError that holds the fix."""
+    """A connection in its one spelling. Raises a ValueError that holds the fix."""
     pairs = [_REVERSED.get(each.strip(), each.strip()) for each in text(value).lower().split("+")]
     if not all(map(_PAIR.fullmatch, pairs)) or len(set(pairs)) < len(pairs):
         fix = (
