@@ -1,6 +1,6 @@
 """Building a feeder's arrays, and cutting them down."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from itertools import chain, compress, pairwise
 from typing import TypeVar
@@ -28,6 +28,8 @@ BRANCH_DEFAULTS = {"charging_pu": 0.0, "ratio": 1.0, "shift_deg": 0.0, "rating_k
 NOWHERE = -1
 """The home of a bus that is left out with all that it holds."""
 
+_ROUNDING = 1e-14
+"""What rounding leaves of a sum that should be zero, as a share of its terms."""
 _Rows = TypeVar("_Rows", Buses, Branches)
 
 
@@ -151,6 +153,33 @@ def primitives(circuit: Circuit) -> list[tuple[slice, Complexes]]:
         (slice(start, start + size), flat[at : at + size**2].reshape(size, size))
         for start, at, size in zip(first.tolist(), offset.tolist(), sizes.tolist(), strict=True)
     ]
+
+
+def make_elements(
+    names: Iterable[str], matrices: Sequence[Complexes], isolates: ArrayLike, is_source: ArrayLike
+) -> Elements:
+    """Elements from each one's admittance matrix in siemens, with their conductors numbered in turn."""
+    sizes = np.array([len(matrix) for matrix in matrices])
+    siemens = np.concatenate([matrix.ravel() for matrix in matrices]).astype(complex)
+    owner = np.repeat(np.arange(len(sizes)), sizes**2)
+    row, column = np.divmod(np.arange(len(owner)) - (np.cumsum(sizes**2) - sizes**2)[owner], sizes[owner])
+    first, used = (np.cumsum(sizes) - sizes)[owner], siemens != 0
+    flags = np.array(isolates), np.array(is_source)
+    return Elements(tuple(names), *flags, (first + row)[used], (first + column)[used], siemens[used])
+
+
+def without_leak(admittance: Complexes, winding: list[int]) -> tuple[Complexes, Ints, Complexes]:
+    """A transformer's matrix without one winding's admittance to earth, the conductors that leak, and that
+    admittance as a matrix between them. A tap scales the winding, but not what earths it.
+
+    The winding itself takes no current when its conductors rise together, so the leak is its rows' sums.
+    """
+    block, rest = admittance[winding][:, winding], admittance.copy()
+    leak = block.sum(axis=1)
+    leaking = (leak != 0) & (np.abs(leak) >= _ROUNDING * np.abs(block).max())
+    conductors = np.array(winding)[leaking]
+    rest[conductors, conductors] -= leak[leaking]
+    return rest, conductors, np.diag(leak[leaking])
 
 
 def joined_pairs(circuit: Circuit) -> tuple[Ints, Ints]:

@@ -11,15 +11,15 @@ import numpy as np
 from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder, Following
 from feedermarket.dno.network.nominal import nominal_flow
-from feedermarket.dno.network.retreat import NoPowerFlow
 from feedermarket.dno.network.unbalanced import nominal
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.ratings import with_amperes, with_branch_amperes, with_branch_ratings
 from feedermarket.dno.network.unbalanced.scaling import in_parallel, with_source_voltage
+from feedermarket.errors import InputError
 from feedermarket.formats.feeders import BUNDLED, read_feeder
 from feedermarket.formats.feeders.equivalent.outline import outline
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.nominal import CHECK_UNITS, overloads
+from feedermarket.formats.feeders.nominal import overloads, solve
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.scenario.building.naming import AgentList, Directory
 from feedermarket.scenario.schema.consistency import PHASES
@@ -80,10 +80,10 @@ def load_feeder(section: FeederSection, network: object | None, faults: Faults) 
 def check_own_flow(feeder: Feeder, section: FeederSection, faults: Faults) -> None:
     """Refuse a balanced feeder with no flow. Ratings that the flow breaks stay, for the market to relieve."""
     try:
-        over = overloads(feeder, nominal_flow(feeder))
-    except NoPowerFlow:
-        fix = f"{CHECK_UNITS}, and keep any generators that hold its voltage"
-        faults.add(SOURCE, "the feeder has no power flow, even without load", fix)
+        over = overloads(feeder, solve(feeder))
+    except InputError as error:
+        (fault,) = error.faults
+        faults.add(SOURCE, fault.problem, f"{fault.fix}, and keep any generators that hold its voltage")
         return
     if over and not section.ratings:
         faults.notes.append(

@@ -1,13 +1,21 @@
 """Putting the balanced equivalent together."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.circuit import EARTH, Circuit, TapChanger
-from feedermarket.dno.network.feeder import BASE_KVA, Branches, Feeder, ProfiledLoad, SwitchedCapacitor
+from feedermarket.dno.network.feeder import (
+    BASE_KVA,
+    Branches,
+    ExistingGenerator,
+    Feeder,
+    ProfiledLoad,
+    SwitchedCapacitor,
+)
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.flow import Flow, Grid
 from feedermarket.dno.network.unbalanced.nominal import nominal_flow
@@ -15,7 +23,6 @@ from feedermarket.formats.feeders.arrays import (
     append,
     components,
     conductor_buses,
-    make_branches,
     make_buses,
     rehome,
     select,
@@ -26,7 +33,9 @@ from feedermarket.formats.feeders.equivalent.reduction import (
     Element,
     Link,
     NoLoadCircuit,
+    Supply,
     as_branch,
+    branches_of,
     drawn_kva,
     source_impedance_pu,
     star,
@@ -53,6 +62,17 @@ from feedermarket.messages.arrays import Complexes, Floats
 STIFF_DROP_PU = 5e-4
 """A source that drops less at nominal load counts as ideal."""
 _LEAST_KVAR = 1e-3
+
+
+def _source_terms(
+    circuit: NoLoadCircuit, supplies: list[Supply], load_kva: complex, generators: Iterable[ExistingGenerator]
+) -> tuple[complex | None, float]:
+    """The impedance of one bus's sources in p.u., or None if they are ideal, and their angle in degrees."""
+    impedance_pu = source_impedance_pu(circuit, [each.element for each in supplies])
+    gain, idle_drop_pu = circuit.source_gain(supplies)
+    most_kva = abs(load_kva) + sum(one.p_max_kw for one in generators)
+    sags = abs(impedance_pu) * most_kva / BASE_KVA + idle_drop_pu > STIFF_DROP_PU
+    return impedance_pu if sags else None, float(np.angle(gain, deg=True))
 
 
 class _Equivalent:
@@ -113,43 +133,31 @@ class _Equivalent:
             ]
 
     def add_sources(self) -> list[SlackSource]:
-        circuit, sources = self.circuit, []
-        load_pu = abs(sum(self.survey.load_kva.values())) + sum(
-            one.p_max_kw for _, one in self.survey.generators
-        )
-        for bus, supplies in circuit.sources_by_bus().items():
-            elements = [supply.element for supply in supplies]
-            volts = [supply.base_volts * supply.voltage_pu for supply in supplies]
-            impedance_pu, behind = source_impedance_pu(circuit, elements), bus
-            gain, idle_drop_pu = circuit.source_gain(supplies)
-            if abs(impedance_pu) * load_pu / BASE_KVA + idle_drop_pu > STIFF_DROP_PU:
-                behind = self.add_bus(elements[0].name, bus)
-                self.links.append(Link(elements[0].name, behind, bus, impedance_pu))
+        sources, load_kva = [], sum(self.survey.load_kva.values())
+        generators = [one for _, one in self.survey.generators]
+        for bus, supplies in self.circuit.sources_by_bus().items():
+            name, behind = supplies[0].element.name, bus
+            impedance_pu, angle_deg = _source_terms(self.circuit, supplies, load_kva, generators)
+            if impedance_pu is not None:
+                behind = self.add_bus(name, bus)
+                self.links.append(Link(name, behind, bus, impedance_pu))
                 self.notes.append(
-                    f"Bus {elements[0].name} is added, to stand behind the source's impedance. The wholesale "
+                    f"Bus {name} is added, to stand behind the source's impedance. The wholesale "
                     "price holds there, so a balanced run's prices and losses include what that impedance "
                     "takes. An unbalanced run's do not."
                 )
+            volts = [supply.base_volts * supply.voltage_pu for supply in supplies]
             voltage_pu = round(float(np.mean(volts)) / self.base_volts[bus], 9)
-            sources.append(SlackSource(behind, voltage_pu, float(np.angle(gain, deg=True))))
+            sources.append(SlackSource(behind, voltage_pu, angle_deg))
         return sources
 
-    def keep_loop_shifts(self, sources: list[SlackSource]) -> list[SlackSource]:
-        start, end, lag_deg = (
-            np.array([getattr(link, key) for link in self.links]) for key in ("start", "end", "shift_deg")
-        )
-        shifts, sources = loop_shifts(len(self.names), start.astype(int), end.astype(int), lag_deg, sources)
-        self.links = [replace(link, shift_deg=shift) for link, shift in zip(self.links, shifts, strict=True)]
-        return sources
-
-    def feeder(self, name: str, source: SlackSource) -> Feeder:
+    def feeder(self, name: str, branches: Branches, source: SlackSource) -> Feeder:
         number = {bus: index for index, bus in enumerate(self.names)}
         load_kva, shunt_kva = np.zeros((2, len(number)), dtype=complex)
         for bus, kva in self.survey.load_kva.items():
             load_kva[number[bus]] += kva
         for index, kva in self.shunt_kva:
             shunt_kva[index] += kva
-        impedance_pu = np.array([link.impedance_pu for link in self.links], dtype=complex)
         return Feeder(
             name,
             make_buses(
@@ -160,17 +168,13 @@ class _Equivalent:
                 shunt_kw=shunt_kva.real.round(4),
                 shunt_kvar=-shunt_kva.imag.round(4),
             ),
-            make_branches(
-                [link.name for link in self.links],
-                [link.start for link in self.links],
-                [link.end for link in self.links],
-                r_pu=impedance_pu.real.round(13),
-                x_pu=impedance_pu.imag.round(13),
-                charging_pu=np.round([link.charging_pu for link in self.links], 8),
-                ratio=np.round([link.ratio for link in self.links], 8),
-                shift_deg=[link.shift_deg for link in self.links],
-                rating_kva=np.round([link.rating_kva for link in self.links], 3),
-                rating_is_current=[link.rating_is_current for link in self.links],
+            replace(
+                branches,
+                r_pu=branches.r_pu.round(13),
+                x_pu=branches.x_pu.round(13),
+                charging_pu=branches.charging_pu.round(8),
+                ratio=branches.ratio.round(8),
+                rating_kva=branches.rating_kva.round(3),
             ),
             source.bus,
             source.voltage_pu,
@@ -196,8 +200,9 @@ def balanced_equivalent(unloaded: Unloaded, survey: Survey, name: str, file: str
     circuit, growing = unloaded.circuit, _Equivalent(unloaded, survey, notes)
     growing.add_branches()
     growing.add_shunts()
-    sources = growing.keep_loop_shifts(growing.add_sources())
-    feeder = growing.feeder(name, sources[0])
+    sources = growing.add_sources()
+    branches, sources = loop_shifts(len(growing.names), branches_of(growing.links), sources)
+    feeder = growing.feeder(name, branches, sources[0])
 
     regulators, targets = [], {}
     for bank, gains in unloaded.banks:
@@ -358,23 +363,16 @@ def _with_sources(feeder: Feeder, view: NoLoadCircuit, notes: list[str]) -> tupl
     buses, branches, sources = feeder.buses, feeder.branches, []
     # `tidy` ties further sources to the first, at their own voltages.
     branches = select(branches, np.array([not name.startswith(TIE) for name in branches.name], bool))
-    load_kva = abs(complex(buses.load_kw.sum(), buses.load_kvar.sum())) + sum(
-        one.p_max_kw for one in feeder.generators
-    )
+    load_kva = complex(buses.load_kw.sum(), buses.load_kvar.sum())
     for bus, supplies in view.sources_by_bus().items():
         name, behind = supplies[0].element.name, bus
-        impedance_pu = source_impedance_pu(view, [each.element for each in supplies])
-        gain, idle_drop_pu = view.source_gain(supplies)
-        drop_pu = abs(impedance_pu) * load_kva / BASE_KVA + idle_drop_pu
-        if abs(impedance_pu) > SWITCH_PU and drop_pu > STIFF_DROP_PU:
+        impedance_pu, angle_deg = _source_terms(view, supplies, load_kva, feeder.generators)
+        if impedance_pu is not None and abs(impedance_pu) > SWITCH_PU:
             behind, buses = len(buses.name), append(buses, make_buses([name], base_kv=buses.base_kv[bus]))
-            link = make_branches([name], [behind], [bus], r_pu=impedance_pu.real, x_pu=impedance_pu.imag)
-            branches = append(branches, link)
+            branches = append(branches, branches_of([Link(name, behind, bus, impedance_pu)]))
             notes.append(f"Bus {name} is added, to stand behind the source's impedance.")
         voltage_pu = round(float(np.mean([each.voltage_pu for each in supplies])), 9)
-        sources.append(SlackSource(behind, voltage_pu, float(np.angle(gain, deg=True))))
-    shifts, sources = loop_shifts(len(buses.name), branches.start, branches.end, branches.shift_deg, sources)
-    branches, first = replace(branches, shift_deg=np.array(shifts)), sources[0]
-    return replace(
-        feeder, buses=buses, branches=branches, slack=first.bus, slack_voltage_pu=first.voltage_pu
-    ), sources
+        sources.append(SlackSource(behind, voltage_pu, angle_deg))
+    branches, sources = loop_shifts(len(buses.name), branches, sources)
+    feeder = replace(feeder, buses=buses, branches=branches)
+    return replace(feeder, slack=sources[0].bus, slack_voltage_pu=sources[0].voltage_pu), sources

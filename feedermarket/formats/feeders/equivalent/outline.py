@@ -12,7 +12,6 @@ from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders.arrays import (
     components,
     conductor_buses,
-    make_branches,
     make_buses,
     primitives,
     source_buses,
@@ -24,6 +23,7 @@ from feedermarket.formats.feeders.equivalent.reduction import (
     NoLoadCircuit,
     Supply,
     as_branch,
+    branches_of,
     drawn_kva,
     joined_buses,
     star,
@@ -63,7 +63,8 @@ def outline(feeder: Feeder) -> Feeder:
     # A bus that the balanced feeder added, such as the one behind a source, has no place in the circuit.
     inner = {bus: number[name] for name, bus in feeder.bus_numbers().items() if name in number}
     placed = np.isfinite(circuit.x)
-    impedance_pu = np.array([link.impedance_pu or LEAST_IMPEDANCE_PU * 1j for link in links], complex)
+    least = LEAST_IMPEDANCE_PU * 1j
+    links = [replace(each, impedance_pu=each.impedance_pu or least, rating_is_current=True) for each in links]
     return Feeder(
         feeder.name,
         make_buses(
@@ -78,18 +79,7 @@ def outline(feeder: Feeder) -> Feeder:
             x=np.where(placed, circuit.x, feeder.buses.x[home]),
             y=np.where(placed, circuit.y, feeder.buses.y[home]),
         ),
-        make_branches(
-            [link.name for link in links],
-            [link.start for link in links],
-            [link.end for link in links],
-            r_pu=impedance_pu.real,
-            x_pu=impedance_pu.imag,
-            charging_pu=[link.charging_pu for link in links],
-            ratio=[link.ratio for link in links],
-            shift_deg=[link.shift_deg for link in links],
-            rating_kva=[link.rating_kva for link in links],
-            rating_is_current=True,
-        ),
+        branches_of(links),
         circuit.source_bus,
         feeder.slack_voltage_pu,
         generators=tuple(_moved(one, circuit, inner) for one in feeder.generators),

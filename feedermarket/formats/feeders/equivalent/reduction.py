@@ -16,7 +16,8 @@ from functools import cached_property
 
 import numpy as np
 
-from feedermarket.dno.network.feeder import BASE_KVA
+from feedermarket.dno.network.feeder import BASE_KVA, Branches
+from feedermarket.formats.feeders.arrays import make_branches
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 _LIVE_SHARE = 0.25
@@ -145,6 +146,22 @@ class Link:
     rating_is_current: bool = False
     shift_deg: float = 0.0
     """By how much it lags, where each end's angle counts from that bus's no-load voltages."""
+
+
+def branches_of(links: Sequence[Link]) -> Branches:
+    impedance_pu = np.array([link.impedance_pu for link in links], complex)
+    return make_branches(
+        [link.name for link in links],
+        [link.start for link in links],
+        [link.end for link in links],
+        r_pu=impedance_pu.real,
+        x_pu=impedance_pu.imag,
+        charging_pu=[link.charging_pu for link in links],
+        ratio=[link.ratio for link in links],
+        shift_deg=[link.shift_deg for link in links],
+        rating_kva=[link.rating_kva for link in links],
+        rating_is_current=[link.rating_is_current for link in links],
+    )
 
 
 def joined_buses(circuit: NoLoadCircuit, element: Element) -> tuple[int, ...]:

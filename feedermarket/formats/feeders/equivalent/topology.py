@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH
+from feedermarket.dno.network.feeder import Branches
 from feedermarket.formats.feeders.arrays import components, walk
 from feedermarket.formats.feeders.equivalent.reduction import Element, NoLoadCircuit, joined_buses, two_port
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.tidy import SlackSource
-from feedermarket.messages.arrays import Floats, Ints
+from feedermarket.messages.arrays import Ints
 
 _WRONG_BASE = 0.15
 """A bus this far from 1 p.u. at no load has the base voltage of some other level."""
@@ -40,6 +41,10 @@ class Topology:
         fed: list[Buses] = [(size - 1, int(bus)) for bus in np.flatnonzero(self.parent == size - 1)]
         label = components(size, *_edges([*(key for key in self.groups if key != buses), *fed]))
         return len({label[bus] for bus in buses}) < len(buses)
+
+    def transformed(self) -> set[int]:
+        """The buses that a transformer feeds."""
+        return {bus for key, group in self.groups.items() if group[0].is_transformer for bus in key[1:]}
 
     def group_of(self, name: str) -> Buses | None:
         return next((key for key, group in self.groups.items() if any(e.name == name for e in group)), None)
@@ -71,7 +76,7 @@ def with_base_voltages(circuit: NoLoadCircuit, layout: Topology, notes: list[str
     base = circuit.base_volts.copy()
     volts = replace(circuit, base_volts=np.ones(len(base))).scale
     sources = circuit.sources_by_bus()
-    transformed = {bus for key, group in layout.groups.items() if group[0].is_transformer for bus in key[1:]}
+    transformed = layout.transformed()
     changed = []
     for bus in layout.order:
         parent = layout.parent[bus]
@@ -203,14 +208,16 @@ _STRAY_DEG = 0.01
 
 
 def loop_shifts(
-    size: int, start: Ints, end: Ints, shift_deg: Floats, sources: Sequence[SlackSource]
-) -> tuple[list[float], list[SlackSource]]:
-    """Each link's shift, and the sources with their angles, when the links of a tree have none.
+    size: int, branches: Branches, sources: Sequence[SlackSource]
+) -> tuple[Branches, list[SlackSource]]:
+    """The branches and sources with only the angles that drive a current round a loop or between sources.
 
     Angles come in from each bus's no-load voltages. A switch must have no shift, or its ends could not merge.
     """
-    links = list(zip(start.tolist(), end.tolist(), shift_deg.tolist(), strict=True))
-    island = components(size, start, end)
+    links = list(
+        zip(branches.start.tolist(), branches.end.tolist(), branches.shift_deg.tolist(), strict=True)
+    )
+    island = components(size, branches.start, branches.end)
     roots = {island[source.bus]: source for source in reversed(sources)}.values()
     lag = {(size, root.bus): -root.angle_deg for root in roots}
     for near, far, shift in links:
@@ -221,7 +228,8 @@ def loop_shifts(
     for bus in order[1:]:
         behind[bus] = behind[parent[bus]] + lag[parent[bus], bus]
     shifts = [_beyond_stray(shift + behind[near] - behind[far]) for near, far, shift in links]
-    return shifts, [replace(one, angle_deg=_beyond_stray(one.angle_deg + behind[one.bus])) for one in sources]
+    sources = [replace(one, angle_deg=_beyond_stray(one.angle_deg + behind[one.bus])) for one in sources]
+    return replace(branches, shift_deg=np.array(shifts, float)), sources
 
 
 def _beyond_stray(angle_deg: float) -> float:

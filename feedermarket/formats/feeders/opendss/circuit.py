@@ -17,9 +17,9 @@ from feedermarket.dno.network.circuit import (
     Nodes,
     TapChanger,
 )
+from feedermarket.formats.feeders.arrays import make_elements, make_loads, without_leak
 from feedermarket.formats.feeders.equivalent.reduction import Element, NoLoadCircuit
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.formats.feeders.opendss.ratings import primitive_admittance
 from feedermarket.formats.feeders.opendss.survey import Survey
 from feedermarket.formats.feeders.opendss.wiring import (
     Numbering,
@@ -28,18 +28,12 @@ from feedermarket.formats.feeders.opendss.wiring import (
     bus_of,
     connection,
     drop_unreached,
-    load_pairs,
     number_of,
-    wired_element,
 )
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
-
-
-_ROUNDING = 1e-14
-"""What rounding leaves of a sum that should be zero, as a share of its terms."""
 
 
 @dataclass(frozen=True)
@@ -94,23 +88,13 @@ def read_tap_changers(
         engine.build_admittances()
     for transformer in changed:
         engine.activate(transformer)
-        parts[transformer].siemens = primitive_admittance(engine).copy()
+        parts[transformer].siemens = engine.primitive_admittance().copy()
     for tapped in found.values():
-        _set_apart_earthing(parts[tapped.transformer], list(tapped.changer.conductors))
+        part = parts[tapped.transformer]
+        part.siemens, leaking, leak = without_leak(part.siemens, list(tapped.changer.conductors))
+        if leaking.size:
+            part.extend(leaking, leak)
     return list(found.values())
-
-
-def _set_apart_earthing(part: WiredElement, winding: list[int]) -> None:
-    """A tap scales the winding, but not its neutral's impedance or what keeps it from floating.
-
-    The winding itself takes no current when its conductors rise together, so those are its rows' sums.
-    """
-    block = part.siemens[winding][:, winding]
-    to_earth = block.sum(axis=1)
-    to_earth[np.abs(to_earth) < _ROUNDING * np.abs(block).max()] = 0
-    part.siemens[winding, winding] -= to_earth
-    if to_earth.any():
-        part.extend(np.array(winding)[to_earth != 0], np.diag(to_earth[to_earth != 0]))
 
 
 def _tap_changer(engine: Engine, name: str, transformer: str) -> Tapped | str:
@@ -318,7 +302,7 @@ def _admittances_by_steps(engine: Engine, capacitors: list[str]) -> dict[str, li
         engine.build_admittances()
         for name in waiting:
             engine.activate(name)
-            found[name].append(primitive_admittance(engine))
+            found[name].append(engine.primitive_admittance())
         waiting = [name for name in waiting if len(found[name]) < steps[name]]
     return found
 
@@ -378,7 +362,7 @@ def assemble(engine: Engine, survey: Survey, unloaded: NoLoadCircuit, notes: lis
         np.full(len(buses), np.nan),
         Nodes(np.array([buses[bus] for bus in bus_of_node]), np.array([number_of(node) for node in nodes])),
         *_joined(parts, np.append(np.cumsum(kept) - 1, EARTH)),
-        load_pairs(survey.loads, live, numbering),
+        make_loads([(connection(load, live, numbering), load.drawn_kva) for load in survey.loads]),
         tuple((one.name, connection(device, live, numbering)) for device, one in survey.generators),
         tuple(each.numbered(numbering) for each in tapped if each.transformer in parts),
         tuple(each.numbered(numbering) for each in switched if each.capacitor in parts),
@@ -397,9 +381,11 @@ def _parts(engine: Engine, survey: Survey, unloaded: NoLoadCircuit) -> dict[str,
     parts = {}
     for element in (*(source.element for source in unloaded.sources), *unloaded.elements):
         siemens = survey.capacitors.get(element.name, {}).get(1.0, element.admittance)
-        parts[element.name] = part = wired_element(element.conductors, siemens, element.rating_amps)
+        rating_a = np.full(len(siemens), element.rating_amps)
         if math.isfinite(element.rating_kva):
-            part.rating_a = _winding_ratings_a(engine, element, unloaded.live[element.conductors])
+            rating_a = _winding_ratings_a(engine, element, unloaded.live[element.conductors])
+        no_volts = np.zeros(len(siemens), complex)
+        parts[element.name] = WiredElement(element.conductors, siemens.copy(), rating_a, no_volts)
     for source in unloaded.sources:
         parts[source.element.name].source_volts = source.volts
     return parts
@@ -420,23 +406,14 @@ def _winding_ratings_a(engine: Engine, transformer: Element, live: Bools) -> Flo
 
 
 def _joined(parts: dict[str, WiredElement], node_numbers: Ints) -> tuple[Elements, Conductors]:
-    sizes = [len(part.nodes) for part in parts.values()]
-    rows, columns, siemens = [], [], []
-    for part, first in zip(parts.values(), np.cumsum([0, *sizes]).tolist(), strict=False):
-        row, column = part.siemens.nonzero()
-        rows.append(row + first)
-        columns.append(column + first)
-        siemens.append(part.siemens[row, column])
-    elements = Elements(
-        tuple(parts),
-        np.array([name.startswith("transformer.") for name in parts]),
-        np.array([name.startswith("vsource.") for name in parts]),
-        np.concatenate(rows),
-        np.concatenate(columns),
-        np.concatenate(siemens),
+    elements = make_elements(
+        parts,
+        [part.siemens for part in parts.values()],
+        isolates=[name.startswith("transformer.") for name in parts],
+        is_source=[name.startswith("vsource.") for name in parts],
     )
     return elements, Conductors(
-        np.repeat(np.arange(len(parts)), sizes),
+        np.repeat(np.arange(len(parts)), [len(part.nodes) for part in parts.values()]),
         node_numbers[np.concatenate([part.nodes for part in parts.values()])],
         np.concatenate([part.rating_a for part in parts.values()]),
         np.concatenate([part.source_volts for part in parts.values()]),

@@ -1,16 +1,22 @@
 """The OpenDSS engine. Only the child process imports this."""
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from opendssdirect import DSSException, dss
+
+from feedermarket.messages.arrays import Complexes
 
 _ITERATIONS = 200
 """OpenDSS's default of 15 leaves the IEEE 8500-node feeder unsolved, without a word."""
 _WHOLE_MATRIX = 2
+_PLAUSIBLE = 10
+"""No source's bus is further than this factor from its base voltage."""
 DEFAULT_HZ = 60.0
 
 
@@ -101,6 +107,23 @@ class Engine:
 
     def build_admittances(self) -> None:
         self.api.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+
+    def node_volts(self) -> dict[str, complex]:
+        volts = np.nan_to_num(np.array(self.api.Circuit.YNodeVArray(), dtype=float)).view(complex)
+        return dict(zip(map(str.lower, self.api.Circuit.YNodeOrder()), volts.tolist(), strict=True))
+
+    def has_voltage(self) -> bool:
+        """A singular circuit "converges" to no voltage, or to its currents in place of its voltages."""
+        for _ in self.each("Vsource"):
+            volts = np.abs(np.array(self.api.CktElement.Voltages(), float).view(complex)).max()
+            if 1 / _PLAUSIBLE < volts / (1000 * self.number("basekv")) < _PLAUSIBLE:
+                return bool(np.isfinite(self.api.Circuit.Losses()).all())
+        return False
+
+    def primitive_admittance(self) -> Complexes:
+        values = np.array(self.api.CktElement.YPrim(), dtype=float).view(complex)
+        size = math.isqrt(len(values))
+        return values.reshape(size, size).T * self.phase_copies
 
 
 _properties: dict[str, list[str]] = {}

@@ -16,7 +16,7 @@ from feedermarket.formats.feeders.opendss.child import ProgressFile
 from feedermarket.formats.feeders.opendss.circuit import assemble
 from feedermarket.formats.feeders.opendss.engine import DEFAULT_HZ, Engine, plain_words
 from feedermarket.formats.feeders.opendss.loads import DEVICES, Shapes, closed_pairs
-from feedermarket.formats.feeders.opendss.ratings import has_voltage, overwritten_notes, primitive_admittance
+from feedermarket.formats.feeders.opendss.ratings import overwritten_notes
 from feedermarket.formats.feeders.opendss.script import POSITIVE_SEQUENCE, Script
 from feedermarket.formats.feeders.opendss.survey import Answer, DssModel, Survey, Unloaded, survey, unload
 from feedermarket.formats.feeders.opendss.wiring import Unrepresentable
@@ -83,7 +83,7 @@ def lengthen_shorts(engine: Engine, notes: list[str]) -> None:
         for name in engine.each(kind):
             volts = np.abs(np.array(engine.api.CktElement.Voltages(), float).view(complex)).max()
             base_ohm = float(3 * volts**2 / (1000 * BASE_KVA))
-            if np.abs(primitive_admittance(engine)).max() * base_ohm > 1 / SHORT_PU:
+            if np.abs(engine.primitive_admittance()).max() * base_ohm > 1 / SHORT_PU:
                 ohms[kind, name] = LEAST_IMPEDANCE_PU * base_ohm
     for (kind, name), ohm in ohms.items():
         engine.run(f'edit "{kind}.{name}" {_WITH_OHMS[kind].format(ohm)}')
@@ -156,7 +156,7 @@ def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:
     engine.run("makebuslist")
     check_size(path, engine.api.Circuit.NumBuses())
     engine.solve()
-    if has_voltage(engine):
+    if engine.has_voltage():
         lengthen_shorts(engine, notes)
     disable_opened(engine, notes)
     usual = engine.api.Solution.Convergence()
@@ -167,7 +167,7 @@ def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:
     if not converged or not np.isfinite(engine.api.Circuit.Losses()).all():
         problem = "OpenDSS's own power flow does not converge"
         raise refuse(path, "", problem, "check the loads' kW and kV, and the units of the lines' lengths")
-    if not has_voltage(engine):
+    if not engine.has_voltage():
         problem = "OpenDSS's own solution has no voltage, even at the source"
         raise refuse(
             path, "", problem, "check the Vsource, and look for a device on a phase that its bus lacks"

@@ -5,10 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from feedermarket.formats.feeders.imported import listed
-from feedermarket.messages.arrays import Complexes
 
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
@@ -70,27 +67,3 @@ def stated_kva(engine: Engine) -> float:
     defaults = (_DEFAULT_OVERLOAD * each for each in (nameplate, _DEFAULT_KVA))
     is_default = any(math.isclose(normal, each, rel_tol=1e-3) for each in defaults)
     return math.inf if is_default and engine.number("emerghkva") != normal else normal
-
-
-_PLAUSIBLE = 10
-"""No source's bus is further than this factor from its base voltage."""
-
-
-def node_volts(engine: Engine) -> dict[str, complex]:
-    volts = np.nan_to_num(np.array(engine.api.Circuit.YNodeVArray(), dtype=float)).view(complex)
-    return dict(zip(map(str.lower, engine.api.Circuit.YNodeOrder()), volts.tolist(), strict=True))
-
-
-def has_voltage(engine: Engine) -> bool:
-    """A singular circuit "converges" to no voltage at all, or to its currents in place of its voltages."""
-    for _ in engine.each("Vsource"):
-        volts = np.abs(np.array(engine.api.CktElement.Voltages(), float).view(complex)).max()
-        if 1 / _PLAUSIBLE < volts / (1000 * engine.number("basekv")) < _PLAUSIBLE:
-            return bool(np.isfinite(engine.api.Circuit.Losses()).all())
-    return False
-
-
-def primitive_admittance(engine: Engine) -> Complexes:
-    values = np.array(engine.api.CktElement.YPrim(), dtype=float).view(complex)
-    size = math.isqrt(len(values))
-    return values.reshape(size, size).T * engine.phase_copies

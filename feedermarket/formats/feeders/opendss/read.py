@@ -26,7 +26,7 @@ from feedermarket.formats.feeders.nominal import agreement_note
 from feedermarket.formats.feeders.opendss.loads import Device
 from feedermarket.formats.feeders.opendss.supervisor import examine_in_child
 from feedermarket.formats.feeders.opendss.survey import DssModel, Unloaded
-from feedermarket.formats.feeders.opendss.wiring import open_conductors, wired_element
+from feedermarket.formats.feeders.opendss.wiring import open_conductors
 from feedermarket.messages.arrays import Bools, Floats
 
 
@@ -85,11 +85,7 @@ def _unfed(circuit: NoLoadCircuit, phases: Phases) -> Bools:
 
 
 def _opened(element: Element, unfed: Bools) -> Element:
-    if not unfed.any():
-        return element
-    part = wired_element(element.conductors, element.admittance)
-    open_conductors(part, unfed)
-    return replace(element, admittance=part.siemens)
+    return replace(element, admittance=open_conductors(element.admittance, unfed)) if unfed.any() else element
 
 
 _UNEVEN = 0.05
@@ -106,7 +102,7 @@ def fitting_bases_kv(phases: Phases, unloaded: Unloaded) -> Floats:
     """
     circuit, layout, names = phases.circuit, unloaded.layout, unloaded.circuit.buses
     number, base_kv = {name: bus for bus, name in enumerate(circuit.bus_names)}, circuit.base_kv.copy()
-    transformed = {bus for key, group in layout.groups.items() if group[0].is_transformer for bus in key[1:]}
+    transformed = layout.transformed()
     magnitude = np.abs(phases.no_load_pu[:-1])
     live = magnitude > LIVE_PU
     count = np.bincount(circuit.nodes.bus, live, len(number))

@@ -33,9 +33,6 @@ from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.generators import Turbine, read_generators
 from feedermarket.formats.feeders.opendss.loads import DEVICES, VARIABLE, Device, Shapes, read_loads
 from feedermarket.formats.feeders.opendss.ratings import (
-    has_voltage,
-    node_volts,
-    primitive_admittance,
     stated_amps,
     stated_kva,
 )
@@ -141,9 +138,9 @@ def _hold_autotransformers(engine: Engine, notes: list[str]) -> None:
 
 def _record(engine: Engine, result: Survey, level: float) -> None:
     if level in (1.0, LIGHT_LOAD):
-        result.volts[level] = node_volts(engine)
+        result.volts[level] = engine.node_volts()
     for name in engine.each("Capacitor"):
-        result.capacitors[f"capacitor.{name}"][level] = primitive_admittance(engine)
+        result.capacitors[f"capacitor.{name}"][level] = engine.primitive_admittance()
 
 
 def _tap(engine: Engine, control: str) -> tuple[tuple[str, int], float]:
@@ -180,7 +177,7 @@ def unload(engine: Engine, survey: Survey, notes: list[str]) -> Unloaded:
             engine.api.Capacitors.States([0] * engine.api.Capacitors.NumSteps())
     set_taps(engine, ((unit, 1.0) for unit in units))
     engine.solve()
-    if not has_voltage(engine):
+    if not engine.has_voltage():
         _tie_to_earth(engine, loads)
     circuit = read_circuit(engine)
     layout = lay_out(circuit)
@@ -225,7 +222,7 @@ def _gains(engine: Engine, circuit: NoLoadCircuit, banks: list[Bank]) -> Floats:
     for extreme in range(2 if banks else 0):
         set_taps(engine, ((unit, unit.taps[extreme]) for bank in banks for unit in bank.units))
         engine.solve()
-        volts = circuit.ordered(node_volts(engine))
+        volts = circuit.ordered(engine.node_volts())
         rise = np.divide(
             circuit.mean_pu(volts), circuit.scale, where=circuit.scale > 0, out=circuit.scale * 0
         )
@@ -246,7 +243,7 @@ def read_circuit(engine: Engine) -> NoLoadCircuit:
     for index in range(len(buses)):
         api.Circuit.SetActiveBusi(index)
         base_volts.append(api.Bus.kVBase() * 1000 or math.nan)
-    volts, number = node_volts(engine), {name: index for index, name in enumerate(buses)}
+    volts, number = engine.node_volts(), {name: index for index, name in enumerate(buses)}
     return NoLoadCircuit(
         buses,
         np.array(base_volts),
@@ -264,7 +261,7 @@ def _element(engine: Engine, kind: str, name: str) -> Element:
     conductors = np.array(engine.api.CktElement.NodeRef(), dtype=np.int64) - 1
     amps, kva = (rating * engine.phase_copies if rating > 0 else math.inf for rating in (amps, kva))
     return Element(
-        f"{kind.lower()}.{name}", conductors, primitive_admittance(engine), amps, kva, amps < math.inf
+        f"{kind.lower()}.{name}", conductors, engine.primitive_admittance(), amps, kva, amps < math.inf
     )
 
 

@@ -1,13 +1,13 @@
 """The circuit while it is put together: named elements between named nodes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from feedermarket.dno.network.circuit import EARTH, Connection, Loads
+from feedermarket.dno.network.circuit import EARTH, Connection
 from feedermarket.dno.network.feeder import NoCircuit
 from feedermarket.formats.feeders.equivalent.topology import OPEN_SIEMENS, node_groups
 from feedermarket.formats.feeders.opendss.loads import Device
@@ -43,10 +43,6 @@ class WiredElement:
         self.rating_a = np.append(self.rating_a, np.full(len(like), np.inf))
         self.source_volts = np.append(self.source_volts, np.zeros(len(like)))
         return added
-
-
-def wired_element(nodes: Ints, siemens: Complexes, rating_a: float = np.inf) -> WiredElement:
-    return WiredElement(nodes, siemens.copy(), np.full(len(nodes), rating_a), np.zeros(len(nodes), complex))
 
 
 class Numbering:
@@ -108,7 +104,9 @@ def drop_unreached(parts: dict[str, WiredElement], returns: Bools) -> Bools:
     gone = np.append(~kept, False)
     for part in parts.values():
         if (floating := gone[part.nodes]).any():
-            open_conductors(part, floating)
+            part.siemens = open_conductors(part.siemens, floating)
+            part.nodes = np.where(floating, EARTH, part.nodes)
+            part.rating_a[floating] = np.inf
     return kept
 
 
@@ -117,16 +115,15 @@ def _conducts(name: str, size: int, row: Ints, column: Ints) -> Bools:
     return np.abs(row - column) == size // 2 if name.startswith("line.") else row != column
 
 
-def open_conductors(part: WiredElement, floating: Bools) -> None:
-    """Kron's reduction: no current enters these conductors."""
-    matrix = part.siemens
+def open_conductors(admittance: Complexes, floating: Bools) -> Complexes:
+    """An element's matrix when no current enters the `floating` conductors, by Kron's reduction."""
+    matrix = admittance.copy()
     noise = _ROUNDING * np.abs(matrix).max()
     induced = np.linalg.lstsq(matrix[floating][:, floating], matrix[floating], rcond=_ROUNDING)[0]
     matrix -= matrix[:, floating] @ induced
     matrix[floating] = matrix[:, floating] = 0
     matrix[np.abs(matrix) < noise] = 0
-    part.nodes = np.where(floating, EARTH, part.nodes)
-    part.rating_a[floating] = np.inf
+    return matrix
 
 
 _PHASES = 3
@@ -140,14 +137,6 @@ def connection(device: Device, live: set[str], numbering: Numbering) -> Connecti
         if node in live:
             _check(device, node, other, numbering)
     return numbering.pairs(pair if all(map(numbering.has, pair)) else (".0", ".0") for pair in pairs)
-
-
-def load_pairs(devices: Sequence[Device], live: set[str], numbering: Numbering) -> Loads:
-    load = np.repeat(np.arange(len(devices)), [len(device.pairs) for device in devices])
-    pairs = [pair for device in devices for pair in connection(device, live, numbering)]
-    node, other = np.array(pairs, np.int64).reshape(-1, 2).T
-    kva = np.array([device.drawn_kva / len(device.pairs) for device in devices], complex)[load]
-    return Loads(load, node, other, kva.real, kva.imag)
 
 
 def _check(device: Device, node: str, other: str, numbering: Numbering) -> None:

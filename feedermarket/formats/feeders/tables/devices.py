@@ -18,6 +18,7 @@ from feedermarket.dno.network.feeder import (
     ProfiledLoad,
 )
 from feedermarket.formats.feeders.tables.cells import DASHES, TableReader, read_flags
+from feedermarket.formats.feeders.tables.folder import STORE_COLUMNS
 from feedermarket.messages.arrays import Bools, Floats
 from feedermarket.messages.units import MINUTES_A_DAY
 
@@ -110,9 +111,6 @@ def profiled_load_rows(feeder: Feeder) -> Iterator[tuple[object, ...]]:
         yield one.name, bus, one.load_kw, one.load_kvar, follows.profile, follows.kw, follows.kvar, nodes
 
 
-_STORE = ("capacity_kwh", "initial_kwh", "min_kwh", "round_trip_efficiency", "inverter_kva")
-
-
 def read_generators(
     cells: TableReader, bus_rows: dict[str, int], profiles: Container[str] = ()
 ) -> tuple[ExistingGenerator, ...]:
@@ -188,7 +186,7 @@ def _optional(cells: TableReader, column: str) -> list[float | None]:
 
 
 def _stores(cells: TableReader, is_battery: Bools) -> list[EnergyStore | None]:
-    for column in _STORE:
+    for column in STORE_COLUMNS:
         cells.complain(cells.filled(column) & ~is_battery, column, "is for a battery", "set kind to battery")
     least = cells.numbers("min_kwh", 0)
     initial = np.where(cells.filled("initial_kwh"), cells.numbers("initial_kwh", 0), least)

@@ -36,15 +36,8 @@ class TableSet:
     """Columns that must not be passed over in silence, each with its fix."""
 
 
-DEVICE_COLUMNS = (
-    "dispatchable",
-    "kvar_per_kw",
-    "capacity_kwh",
-    "initial_kwh",
-    "min_kwh",
-    "round_trip_efficiency",
-    "inverter_kva",
-)
+STORE_COLUMNS = ("capacity_kwh", "initial_kwh", "min_kwh", "round_trip_efficiency", "inverter_kva")
+DEVICE_COLUMNS = ("dispatchable", "kvar_per_kw", *STORE_COLUMNS)
 PROFILE_COLUMNS = ("profile", "profile_kw", "profile_kvar")
 LATER_COLUMNS = ("kind_from", *DEVICE_COLUMNS, *PROFILE_COLUMNS)
 """Of the generators. They are written only where a row fills them."""

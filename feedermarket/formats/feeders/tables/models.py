@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from feedermarket.dno.network.circuit import EARTH, Circuit, Conductors, Elements, Nodes
-from feedermarket.formats.feeders.arrays import components, conductor_buses, primitives
+from feedermarket.formats.feeders.arrays import components, conductor_buses, make_elements, primitives
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 GROUND, NEUTRAL = 0, 4
@@ -353,9 +353,8 @@ class ConductorIndex:
     def __init__(self, parts: Sequence[TableElement], solidly_earthed: Bools) -> None:
         """`solidly_earthed` marks the buses whose nodes, other than the phases, are earth itself."""
         self.parts, self._earthed = parts, solidly_earthed
-        self.sizes = np.array([len(part.numbers) for part in parts])
-        self.first = np.cumsum(self.sizes) - self.sizes
-        self.element = np.repeat(np.arange(len(parts)), self.sizes)
+        sizes = np.array([len(part.numbers) for part in parts])
+        self.first, self.element = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(parts)), sizes)
         keys = self._keys(
             np.fromiter(chain.from_iterable(part.buses for part in parts), np.int64),
             np.fromiter(chain.from_iterable(part.numbers for part in parts), np.int64),
@@ -394,19 +393,9 @@ class ConductorIndex:
         return island[:root] == island[root]
 
     def arrays(self) -> tuple[Elements, Conductors]:
-        parts, sizes = self.parts, self.sizes
-        siemens = np.concatenate([part.admittance.ravel() for part in parts]).astype(complex)
-        owner = np.repeat(np.arange(len(parts)), sizes**2)
-        row, column = np.divmod(np.arange(len(owner)) - (np.cumsum(sizes**2) - sizes**2)[owner], sizes[owner])
-        first, used = self.first[owner], siemens != 0
-        elements = Elements(
-            tuple(part.name for part in parts),
-            np.array([part.kind == "transformer" for part in parts]),
-            np.array([part.kind == "source" for part in parts]),
-            (first + row)[used],
-            (first + column)[used],
-            siemens[used],
-        )
+        parts, kinds = self.parts, np.array([part.kind for part in self.parts])
+        names, matrices = [part.name for part in parts], [part.admittance for part in parts]
+        elements = make_elements(names, matrices, kinds == "transformer", kinds == "source")
         ratings = chain.from_iterable(part.rating_a or [math.inf] * len(part.numbers) for part in parts)
         volts = chain.from_iterable(part.source_volts or [0] * len(part.numbers) for part in parts)
         return elements, Conductors(

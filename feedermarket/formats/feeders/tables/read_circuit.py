@@ -25,6 +25,7 @@ from feedermarket.formats.feeders.arrays import (
     make_loads,
     rehome,
     towards_source,
+    without_leak,
 )
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.tables import models, read_elements
@@ -60,7 +61,6 @@ _CHOICES = {
 }
 _POSITIVE = ("step", "winding_volts", "pt_ratio", "remote_pt_ratio", "ct_primary_a", "middle_tap", "limit_v")
 _UNBOUNDED = ("ct_primary_a", "limit_v", "override_high_volts")
-_ROUNDING = 1e-14
 _STAR_LEAK = 1e-8
 """This share of a capacitor stays on, where its star point would be left with no voltage."""
 
@@ -208,7 +208,9 @@ def read_regulators(cells: TableReader, site: Site) -> list[Wired]:
                 pairs["remote_pt"] = far, models.parse_connection(held, site.neutral[far])[:1]
             _check_regulator(at, settings)
             if place in site.transformers:
-                _set_apart_leak(site, place, list(tapped))
+                rest, leaking, leak = without_leak(part.admittance, list(tapped))
+                if leaking.size:
+                    site.parts[place] = extended(replace(part, admittance=rest), leaking.tolist(), leak)
             own = {"conductors": (place, tapped), "terminal": (place, sensed), "ct": (place, ct)}
             found.append(Wired(settings | {"name": names[row]}, cells, row, dict(own), dict(pairs)))
     return found
@@ -248,16 +250,6 @@ def _check_regulator(at: RowReader, settings: dict[str, Any]) -> None:
     if not -1 < settings["lowest"] * settings["step"] <= 0 <= settings["highest"] * settings["step"] <= 1:
         fix = "give a step per unit, such as 0.00625, and positions that include 0"
         raise UnreadableError("gives impossible taps", fix)
-
-
-def _set_apart_leak(site: Site, place: int, winding: list[int]) -> None:
-    part = site.parts[place]
-    block, admittance = part.admittance[winding][:, winding], part.admittance.copy()
-    leak = block.sum(axis=1)
-    leaking = np.abs(leak) >= _ROUNDING * np.abs(block).max()
-    if like := np.array(winding)[leaking].tolist():
-        admittance[like, like] -= leak[leaking]
-        site.parts[place] = extended(replace(part, admittance=admittance), like, np.diag(leak[leaking]))
 
 
 def read_capacitor_controls(cells: TableReader, site: Site) -> list[Wired]:
