@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-from feedermarket.dno.network.unbalanced.nominal import nominal_flow
+from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow
 from feedermarket.formats.feeders import read_feeder
 from tests.helpers.opendss import (
     LOAD_LEVELS,
@@ -25,9 +25,9 @@ def main(masters: list[Path]) -> None:
         if (circuit := feeder.circuit) is None:
             print(f"| {master.name} | {feeder.no_circuit.problem} |")
             continue
-        flows = [nominal_flow(circuit, feeder.generators, level) for level in LOAD_LEVELS]
+        flows = [nominal_circuit_flow(circuit, feeder.generators, level) for level in LOAD_LEVELS]
         started = time.process_time()
-        nominal_flow(circuit, feeder.generators)
+        nominal_circuit_flow(circuit, feeder.generators)
         elapsed_ms = 1000 * (time.process_time() - started)
         load_model(master)
         found = [compare(flow, level) for flow, level in zip(flows, LOAD_LEVELS, strict=True)]

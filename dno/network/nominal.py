@@ -7,7 +7,7 @@ import numpy as np
 
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.balanced.controls import own_flow, own_injection
-from feedermarket.dno.network.balanced.flow import Grid
+from feedermarket.dno.network.balanced.flow import BalancedGrid
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.messages.arrays import Floats
 
@@ -30,7 +30,7 @@ class NominalFlow:
 
 def nominal_flow(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
     """The figures of the AC flow at the feeder's own loads and generators, which hold their voltages."""
-    flow = own_flow(Grid(feeder), load_scale)
+    flow = own_flow(BalancedGrid(feeder), load_scale)
     held_kvar = (flow.injection_kva - own_injection(feeder, load_scale))[:, 1, 0]
     holders = Counter(one.bus for one in feeder.generators if one.voltage_pu)
     outputs = [

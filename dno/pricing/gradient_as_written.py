@@ -22,7 +22,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, kron, vstack
 from scipy.sparse.linalg import spsolve
 
 from feedermarket.dno.clearing import Positions
-from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE, Circuit, Evaluation, evaluate
+from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE, Coefficients, Evaluation, evaluate
 from feedermarket.dno.network.balanced.network import BalancedNetwork
 from feedermarket.dno.network.constraints import Margins, Rows
 from feedermarket.dno.network.feeder import BASE_KVA
@@ -143,11 +143,11 @@ class BalancedEquations:
 
     def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
         at = Evaluation(*map(np.empty_like, self._unloaded.at))
-        evaluate(self._unloaded.circuit, self._grid.pattern, state, False, at)
+        evaluate(self._unloaded.coefficients, self._grid.pattern, state, False, at)
         return injection_kva / BASE_KVA - at.outflow
 
     def transposed(self, multipliers: Floats) -> Floats:
-        return _transposed_product(self._unloaded.circuit, multipliers)
+        return _transposed_product(self._unloaded.coefficients, multipliers)
 
     def prices(self, multipliers: Floats) -> Floats:
         return multipliers
@@ -156,36 +156,41 @@ class BalancedEquations:
         return prices
 
     def _polygons(self, slot: int, sides: int) -> Polygons:
-        grid, circuit, buses = self._grid, self._unloaded.circuit, self._grid.feeder.buses
+        grid, coefficients, buses = self._grid, self._unloaded.coefficients, self._grid.feeder.buses
         entries = eye_array(2 * grid.feeder.size, format="csr")
         angle, magnitude = entries[ANGLE::2], entries[MAGNITUDE::2]
         rating = grid.feeder.branches.rating_kva / BASE_KVA
         rated = np.isfinite(rating)
         start, end, admittance = grid.start[rated], grid.end[rated], grid.admittance[rated].conj()
-        drop = diags_array(1 / circuit.ratio[rated, slot]) @ magnitude[start] - magnitude[end]
+        drop = diags_array(1 / coefficients.ratio[rated, slot]) @ magnitude[start] - magnitude[end]
         flows = diags_array(admittance) @ (drop - 1j * (angle[start] - angle[end]))
-        lines = Polygons.ratings(flows, 1j * admittance * circuit.shift[rated], rating[rated], sides)
+        lines = Polygons.ratings(flows, 1j * admittance * coefficients.shift[rated], rating[rated], sides)
         limited = np.arange(grid.feeder.size) != grid.feeder.slack
         band = buses.voltage_min_pu[limited], buses.voltage_max_pu[limited]
         return lines + Polygons.bands(magnitude[limited], np.zeros(limited.sum()), *band)
 
 
 @kernel
-def _transposed_product(circuit: Circuit, prices: Floats) -> Floats:
+def _transposed_product(coefficients: Coefficients, prices: Floats) -> Floats:
     """Λᵀ (λ, γ)."""
     product = np.zeros(prices.shape)
     for bus in range(len(prices)):
         product[bus, MAGNITUDE] = (
-            circuit.shunt_draw[bus] * prices[bus, 0] - circuit.shunt_supply[bus] * prices[bus, 1]
+            coefficients.shunt_draw[bus] * prices[bus, 0] - coefficients.shunt_supply[bus] * prices[bus, 1]
         )
-    for k in range(len(circuit.start)):
-        i, j, g, b = circuit.start[k], circuit.end[k], circuit.conductance[k], circuit.susceptance[k]
+    for k in range(len(coefficients.start)):
+        i, j, g, b = (
+            coefficients.start[k],
+            coefficients.end[k],
+            coefficients.conductance[k],
+            coefficients.susceptance[k],
+        )
         for h in range(prices.shape[2]):
             active, reactive = prices[i, 0, h] - prices[j, 0, h], prices[i, 1, h] - prices[j, 1, h]
             by_lead, by_drop = -b * active - g * reactive, g * active - b * reactive
             product[i, ANGLE, h] += by_lead
             product[j, ANGLE, h] -= by_lead
-            product[i, MAGNITUDE, h] += by_drop / circuit.ratio[k, h]
+            product[i, MAGNITUDE, h] += by_drop / coefficients.ratio[k, h]
             product[j, MAGNITUDE, h] -= by_drop
     return product
 

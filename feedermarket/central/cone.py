@@ -10,7 +10,7 @@ regulator, which has almost no resistance. Loose cones are then tightened, which
 import cvxpy as cp
 import numpy as np
 
-from feedermarket.central.grid import Grid, Network, within
+from feedermarket.central.grid import CentralNetwork, PerUnitGrid, within
 from feedermarket.messages.arrays import Floats
 
 PHANTOM_LOSS_LIMIT = 1e-5
@@ -22,8 +22,8 @@ _TIGHTENED = (
 )
 
 
-class ConeNetwork(Network):
-    def __init__(self, grid: Grid) -> None:
+class ConeNetwork(CentralNetwork):
+    def __init__(self, grid: PerUnitGrid) -> None:
         squared_voltage = cp.Variable(grid.susceptance.shape)
         # The flow that enters the series impedance, and the squared current in it.
         p, q, squared_current = (cp.Variable(grid.turns.shape) for _ in range(3))
@@ -76,7 +76,7 @@ class ConeNetwork(Network):
 
 
 def _ratings(
-    grid: Grid, p: cp.Expression, q: cp.Expression, squared_voltage: cp.Expression
+    grid: PerUnitGrid, p: cp.Expression, q: cp.Expression, squared_voltage: cp.Expression
 ) -> list[cp.Constraint]:
     """At one end of each branch: |S| <= rating, or for a current |S|² <= rating² |v|²."""
     rating, is_current = np.broadcast_to(grid.rating, grid.turns.shape), grid.rating_is_current[grid.rated]

@@ -13,7 +13,7 @@ from feedermarket.messages.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Grid:
+class PerUnitGrid:
     slack: int
     slack_voltage: float
     start: sparse.csr_array
@@ -50,7 +50,7 @@ def selector(buses: Ints, bus_count: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(buses)), (rows, buses)), shape=(len(buses), bus_count))
 
 
-def grid_at(feeder: Feeder, positions: Positions, horizon: int, base_kva: float) -> Grid:
+def grid_at(feeder: Feeder, positions: Positions, horizon: int, base_kva: float) -> PerUnitGrid:
     buses, branches = feeder.buses, feeder.branches
     rebase = base_kva / BASE_KVA
     turns = np.repeat(branches.ratio[:, None], horizon, axis=1).astype(float)
@@ -59,7 +59,7 @@ def grid_at(feeder: Feeder, positions: Positions, horizon: int, base_kva: float)
     shunt_kvar = np.repeat(buses.shunt_kvar[:, None], horizon, axis=1).astype(float)
     for capacitor, on in zip(feeder.capacitors, positions.capacitors_on, strict=True):
         shunt_kvar[capacitor.bus] += on * capacitor.kvar
-    return Grid(
+    return PerUnitGrid(
         slack=feeder.slack,
         slack_voltage=feeder.slack_voltage_pu,
         start=selector(branches.start, feeder.size),
@@ -78,7 +78,7 @@ def grid_at(feeder: Feeder, positions: Positions, horizon: int, base_kva: float)
     )
 
 
-class Network(ABC):
+class CentralNetwork(ABC):
     p_drawn: cp.Expression
     """What branches and shunts take from each place, places by slots, per unit."""
     q_drawn: cp.Expression

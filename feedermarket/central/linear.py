@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from feedermarket.central.grid import Grid, Network
+from feedermarket.central.grid import CentralNetwork, PerUnitGrid
 from feedermarket.messages.arrays import Floats
 
 
-class LinearNetwork(Network):
-    def __init__(self, grid: Grid, polygon_sides: int) -> None:
+class LinearNetwork(CentralNetwork):
+    def __init__(self, grid: PerUnitGrid, polygon_sides: int) -> None:
         voltage, angle = cp.Variable(grid.susceptance.shape), cp.Variable(grid.susceptance.shape)
         p, q = cp.Variable(grid.turns.shape), cp.Variable(grid.turns.shape)
         leaving = grid.start - grid.end
@@ -41,7 +41,7 @@ class LinearNetwork(Network):
         return np.asarray(self._voltage.value)
 
 
-def voltage_sum_sensitivity(grid: Grid) -> Floats:
+def voltage_sum_sensitivity(grid: PerUnitGrid) -> Floats:
     """Σ_b d|v_b|/dp_j for an injection at each bus j that the slack takes up, buses by slots.
 
     It is the adjoint of the equations above, in the unknowns (|v|, θ, p, q).
@@ -68,6 +68,6 @@ def voltage_sum_sensitivity(grid: Grid) -> Floats:
     return sensitivity
 
 
-def _susceptance_with_charging(grid: Grid) -> Floats:
+def _susceptance_with_charging(grid: PerUnitGrid) -> Floats:
     at_start = grid.start.T @ (grid.half_charging / grid.turns**2)
     return grid.susceptance + at_start + grid.end.T @ grid.half_charging

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from feedermarket.central.grid import Network, within
+from feedermarket.central.grid import CentralNetwork, within
 from feedermarket.central.kirchhoff import Kirchhoff, as_complex, as_parts, as_real, diagonal
 from feedermarket.messages.arrays import Complexes, Floats
 
@@ -32,7 +32,7 @@ _NONE_NEAR = (
 )
 
 
-class LinearisedNetwork(Network):
+class LinearisedNetwork(CentralNetwork):
     """Its places are the wiring's pairs, and last the substation."""
 
     def __init__(self, laws: Kirchhoff, power: Complexes, wholesale_per_mwh: Floats) -> None:

@@ -9,14 +9,14 @@ import numpy as np
 from feedermarket.agents.host import Host
 from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.central.cone import ConeNetwork
-from feedermarket.central.grid import Network, grid_at
+from feedermarket.central.grid import CentralNetwork, grid_at
 from feedermarket.central.kirchhoff import Kirchhoff
 from feedermarket.central.linear import LinearNetwork, voltage_sum_sensitivity
 from feedermarket.central.linearised import LinearisedNetwork
 from feedermarket.central.logarithms import find_logarithms
 from feedermarket.central.places import Places, at_buses, at_pairs
 from feedermarket.central.solving import NOTES, CentralStatus, maximise
-from feedermarket.central.states import States
+from feedermarket.central.states import CentralStates
 from feedermarket.central.stubs import undetermined_prices
 from feedermarket.central.wiring import balanced_wiring, unbalanced_wiring
 from feedermarket.dno.clearing import Clearing, Positions
@@ -70,7 +70,7 @@ def solve_central(
     A network that has to be linearised starts at the offers of `near`, or else at no load.
     """
     started, base_kw = time.perf_counter(), case.rules.nominal_kw
-    states = States(case, slot)
+    states = CentralStates(case, slot)
     network, places, sensitivity = _network(case, states, positions, near)
     penalty = case.rules.risk_weight * sensitivity[:, : states.slots] * KW_PER_MW / base_kw
     mwh_per_kw = case.horizon.slot_hours / KW_PER_MW
@@ -116,8 +116,8 @@ def solve_central(
 
 
 def _network(
-    case: Case, states: States, positions: Positions, near: Clearing | None
-) -> tuple[Network, Places, Floats]:
+    case: Case, states: CentralStates, positions: Positions, near: Clearing | None
+) -> tuple[CentralNetwork, Places, Floats]:
     """With its places, and by place and slot the sensitivity of the sum of the buses' voltages."""
     feeder, rules = case.feeder, case.rules
     positions = positions.at(positions.stacked()[:, states.slot_of])

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import cvxpy as cp
 
-from feedermarket.central.grid import Network
+from feedermarket.central.grid import CentralNetwork
 from feedermarket.central.logarithms import Logarithms, expanded
 
 CentralStatus = Literal["optimal", "inaccurate", "infeasible", "time_limit", "failed"]
@@ -48,7 +48,7 @@ NOTES: dict[CentralStatus, str] = {
 def maximise(
     welfare: cp.Expression,
     constraints: list[cp.Constraint],
-    network: Network,
+    network: CentralNetwork,
     logarithms: dict[int, Logarithms],
     deadline: float,
 ) -> tuple[CentralStatus, float]:

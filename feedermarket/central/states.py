@@ -17,7 +17,7 @@ LOSSES_PER_MWH = 0.05
 much, times a loss factor of a few percent, to a price."""
 
 
-class States:
+class CentralStates:
     def __init__(self, case: Case, slot: int) -> None:
         self.window = case.horizon.window(slot)
         slots = len(self.window)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from feedermarket.central.grid import Grid, selector
+from feedermarket.central.grid import PerUnitGrid, selector
 from feedermarket.central.places import Places
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.circuit import EARTH, Circuit
@@ -77,7 +77,7 @@ def unbalanced_wiring(
     )
 
 
-def balanced_wiring(grid: Grid) -> Wiring:
+def balanced_wiring(grid: PerUnitGrid) -> Wiring:
     """The conductors are each branch's start and end in turn, and last the source's."""
     (branches, slots), buses = grid.turns.shape, len(grid.conductance)
     series, charging = 1 / (grid.r + 1j * grid.x), 1j * grid.half_charging

@@ -1,6 +1,6 @@
 """The operator's side of a run. It holds nothing private, so it is all that the DNO's actor gets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING
@@ -9,9 +9,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from feedermarket.dno.clearing import Clearing, Delivery, Snapshot
-from feedermarket.dno.network.catalogue import build_network
+from feedermarket.dno.network.balanced.network import BalancedNetwork
 from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.model import Network
+from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
 from feedermarket.dno.operator import Operator
 from feedermarket.dno.rules import Rules
 from feedermarket.hosting.process_settings import SharedSetting
@@ -67,6 +69,13 @@ def _thread_pools() -> ThreadpoolController:
 
 
 _one_blas_thread = SharedSetting(lambda: _thread_pools().limit(limits=1))
+
+
+def build_network(feeder: Feeder, rules: Rules, buses: Ints, connections: Sequence[Connection]) -> Network:
+    """The network model of a case. `buses` and `connections` are by agent; a balanced case has only buses."""
+    if connections:
+        return UnbalancedNetwork(feeder, buses, connections)
+    return BalancedNetwork(feeder, buses, rules.model == "ac", rules.polygon_sides)
 
 
 class OperatorHost:

@@ -8,7 +8,7 @@ import numpy as np
 from opendssdirect import dss
 
 from feedermarket.dno.network.circuit import Circuit
-from feedermarket.dno.network.unbalanced.nominal import NominalFlow
+from feedermarket.dno.network.unbalanced.nominal import NominalCircuitFlow
 
 LOAD_LEVELS = (1.0, 0.6, 0.3)
 
@@ -61,7 +61,7 @@ def set_positions(circuit: Circuit, taps: list[int], on: list[bool]) -> None:
         dss.Command(f"{'close' if any(states) else 'open'} capacitor.{name} 1")
 
 
-def compare(flow: NominalFlow, load_level: float) -> Agreement:
+def compare(flow: NominalCircuitFlow, load_level: float) -> Agreement:
     """With the model that `load_model` left in OpenDSS, at the flow's positions."""
     admittance, positions = flow.flow.grid.admittance, flow.positions
     circuit = admittance.circuit

@@ -4,7 +4,7 @@ import numpy as np
 
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.balanced.equations import MAGNITUDE
-from feedermarket.dno.network.balanced.flow import Flow, Grid
+from feedermarket.dno.network.balanced.flow import BalancedFlow, BalancedGrid
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.taps import control_range, held_inside
 from feedermarket.messages.arrays import Floats, Ints
@@ -15,14 +15,14 @@ EXACT_PASSES = 3
 
 
 def follow_load(
-    grid: Grid,
+    grid: BalancedGrid,
     injection_kva: Floats,
     demand_kw: Floats,
     ac: bool,
     before: Positions | None = None,
     within_limits: bool = True,
     span: Ints | None = None,
-) -> Flow:
+) -> BalancedFlow:
     """The flow of these injections once every control has acted.
 
     A regulator that is inside its dead band stays where `before` has it. With `within_limits`, none
@@ -54,7 +54,7 @@ def held_voltages(feeder: Feeder) -> dict[int, float]:
     }
 
 
-def own_flow(grid: Grid, load_scale: float = 1.0) -> Flow:
+def own_flow(grid: BalancedGrid, load_scale: float = 1.0) -> BalancedFlow:
     """The AC flow at the feeder's own loads and generators, with its controls acting.
 
     A generator that has a voltage set point holds it, whatever that takes.
@@ -74,7 +74,7 @@ def own_injection(feeder: Feeder, load_scale: float) -> Floats:
     return injection
 
 
-def _next_taps(flow: Flow, dead_band: bool, within_limits: bool, span: Ints) -> Ints:
+def _next_taps(flow: BalancedFlow, dead_band: bool, within_limits: bool, span: Ints) -> Ints:
     grid, feeder = flow.grid, flow.grid.feeder
     taps, lowest_pu, highest_pu = (
         flow.positions.taps.copy(),
@@ -106,7 +106,7 @@ def _next_taps(flow: Flow, dead_band: bool, within_limits: bool, span: Ints) -> 
     return taps
 
 
-def step_responses(flow: Flow) -> Floats:
+def step_responses(flow: BalancedFlow) -> Floats:
     """Controls by buses by slots: how one step up moves each voltage, to first order.
 
     A tap is taken from half a step below to half a step above, since at fixed voltages a whole one would be

@@ -23,7 +23,7 @@ COLLAPSED_PU = 0.3
 """Below this voltage Newton's method is diverging, or has left the branch that a feeder runs on."""
 
 
-class Circuit(NamedTuple):
+class Coefficients(NamedTuple):
     start: Ints
     end: Ints
     conductance: Floats
@@ -75,14 +75,14 @@ def _linear_side(out: Floats, row: int, h: int, g: float, b: float, drop: float,
 
 
 @kernel
-def _branch(circuit: Circuit, k: int, state: Floats, ac: bool, out: Floats) -> None:
+def _branch(coefficients: Coefficients, k: int, state: Floats, ac: bool, out: Floats) -> None:
     """Fill `out`, four flows by (value and four derivatives) by slots."""
-    i, j = circuit.start[k], circuit.end[k]
-    g, b, charging = circuit.conductance[k], circuit.susceptance[k], circuit.half_charging[k]
+    i, j = coefficients.start[k], coefficients.end[k]
+    g, b, charging = coefficients.conductance[k], coefficients.susceptance[k], coefficients.half_charging[k]
     for h in range(state.shape[2]):
-        turns = 1.0 / circuit.ratio[k, h]
+        turns = 1.0 / coefficients.ratio[k, h]
         near, far = state[i, MAGNITUDE, h] * turns, state[j, MAGNITUDE, h]
-        lead = state[i, ANGLE, h] - state[j, ANGLE, h] - circuit.shift[k]
+        lead = state[i, ANGLE, h] - state[j, ANGLE, h] - coefficients.shift[k]
         if ac:
             half = np.tan(0.5 * lead)
             sine = 2.0 * half / (1.0 + half * half)
@@ -105,7 +105,7 @@ def _branch(circuit: Circuit, k: int, state: Floats, ac: bool, out: Floats) -> N
 
 
 @kernel
-def evaluate(circuit: Circuit, pattern: Pattern, state: Floats, ac: bool, into: Evaluation) -> None:
+def evaluate(coefficients: Coefficients, pattern: Pattern, state: Floats, ac: bool, into: Evaluation) -> None:
     buses, _, slots = state.shape
     outflow, jacobian = into.outflow, into.jacobian
     jacobian[:] = 0.0
@@ -113,15 +113,15 @@ def evaluate(circuit: Circuit, pattern: Pattern, state: Floats, ac: bool, into: 
         for h in range(slots):
             v = state[bus, MAGNITUDE, h]
             level, rise = (v * v, 2.0 * v) if ac else (v, 1.0)
-            draw, supply = circuit.shunt_draw[bus], circuit.shunt_supply[bus, h]
+            draw, supply = coefficients.shunt_draw[bus], coefficients.shunt_supply[bus, h]
             outflow[bus, 0, h], outflow[bus, 1, h] = draw * level, -supply * level
             jacobian[bus, 1, h], jacobian[bus, 3, h] = draw * rise, -supply * rise
     out = np.empty((4, 5, slots))
-    for k in range(len(circuit.start)):
-        _branch(circuit, k, state, ac, out)
+    for k in range(len(coefficients.start)):
+        _branch(coefficients, k, state, ac, out)
         for flow in range(4):
             at_end, power = flow // 2, flow % 2
-            bus = circuit.end[k] if at_end else circuit.start[k]
+            bus = coefficients.end[k] if at_end else coefficients.start[k]
             mutual = pattern.backward[k] if at_end else pattern.forward[k]
             for h in range(slots):
                 into.flows[k, flow, h] = out[flow, 0, h]
@@ -131,20 +131,20 @@ def evaluate(circuit: Circuit, pattern: Pattern, state: Floats, ac: bool, into: 
                 if block >= 0:
                     for h in range(slots):
                         jacobian[block, 2 * power + unknown % 2, h] += out[flow, 1 + unknown, h]
-                if circuit.watched[k] >= 0:
+                if coefficients.watched[k] >= 0:
                     for h in range(slots):
-                        into.partials[circuit.watched[k], flow, unknown, h] = out[flow, 1 + unknown, h]
+                        into.partials[coefficients.watched[k], flow, unknown, h] = out[flow, 1 + unknown, h]
 
 
 @kernel
 def newton(
-    circuit: Circuit, pattern: Pattern, injection: Floats, state: Floats, ac: bool, into: Evaluation
+    coefficients: Coefficients, pattern: Pattern, injection: Floats, state: Floats, ac: bool, into: Evaluation
 ) -> Bools:
     """Move `state` to the power flow of each slot, leave `into` factored there, and say which solved."""
     buses, _, slots = state.shape
     solved, failed = np.zeros(slots, np.bool_), np.zeros(slots, np.bool_)
     for _ in range(NEWTON_STEPS):
-        evaluate(circuit, pattern, state, ac, into)
+        evaluate(coefficients, pattern, state, ac, into)
         factor(pattern, into.jacobian)
         step = injection - into.outflow
         solve(pattern, into.jacobian, step, False)

@@ -8,7 +8,7 @@ import numpy as np
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network import block_lu
 from feedermarket.dno.network.balanced import equations
-from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE, Circuit, Evaluation
+from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE, Coefficients, Evaluation
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.model import Quantities
 from feedermarket.dno.network.retreat import solve_or_retreat
@@ -20,11 +20,11 @@ _HOLDING_PU = 1e30
 
 
 @dataclass(frozen=True)
-class Flow:
+class BalancedFlow:
     """A `model.Flow`. Its Jacobian, in `at`, is factored."""
 
-    grid: "Grid"
-    circuit: Circuit
+    grid: "BalancedGrid"
+    coefficients: Coefficients
     positions: Positions
     ac: bool
     injection_kva: Floats
@@ -60,13 +60,15 @@ class Flow:
         """(kW, kvar) by slots, in branches and shunts."""
         ends = self.at.flows[:, :2] + self.at.flows[:, 2:]
         level = self.voltage_pu**2 if self.ac else self.voltage_pu
-        shunts = [self.circuit.shunt_draw @ level, -(self.circuit.shunt_supply * level).sum(axis=0)]
+        shunts = [self.coefficients.shunt_draw @ level, -(self.coefficients.shunt_supply * level).sum(axis=0)]
         return BASE_KVA * (ends.sum(axis=0) + shunts)
 
     def outflow_kva(self, positions: Positions) -> Floats:
         """What each bus would send out at these voltages, with the controls elsewhere."""
         at = Evaluation(*map(np.empty_like, self.at))
-        equations.evaluate(self.grid.circuit(positions, self.ac), self.grid.pattern, self.state, self.ac, at)
+        equations.evaluate(
+            self.grid.coefficients(positions, self.ac), self.grid.pattern, self.state, self.ac, at
+        )
         return BASE_KVA * at.outflow
 
     def state_change(self, injection_change_kva: Floats) -> Floats:
@@ -128,7 +130,7 @@ class Flow:
         return self.injection_kva.sum(axis=0) - self.losses_kva
 
 
-class Grid:
+class BalancedGrid:
     """A feeder prepared for power flows."""
 
     def __init__(self, feeder: Feeder) -> None:
@@ -143,7 +145,7 @@ class Grid:
         """The branches whose flows have a limit or enter the balance."""
         self.watched_ends = np.column_stack([self.start, self.end])[self.watched]
         self.at_slack = self.watched_ends == feeder.slack
-        self.origin: Flow | None = None
+        self.origin: BalancedFlow | None = None
         """An AC flow of one slot, from which others start and to which they retreat, in place of no load."""
 
     def neutral(self, slots: int) -> Positions:
@@ -152,16 +154,18 @@ class Grid:
             np.zeros((len(self.feeder.capacitors), slots), bool),
         )
 
-    def flow(self, injection_kva: Floats, positions: Positions, ac: bool, near: Flow | None = None) -> Flow:
+    def flow(
+        self, injection_kva: Floats, positions: Positions, ac: bool, near: BalancedFlow | None = None
+    ) -> BalancedFlow:
         """Solve the AC or linear equations. `near` is a flow of the same slots and model, as a start."""
         reuse = near is not None and near.positions is positions
-        circuit = near.circuit if near is not None and reuse else self.circuit(positions, ac)
+        coefficients = near.coefficients if near is not None and reuse else self.coefficients(positions, ac)
         at = self._evaluation(injection_kva.shape[2])
         origin = self.origin if ac else None
 
         def first_state(injection: Floats) -> Floats:
             if origin is None:
-                return self._linear_state(circuit, injection / BASE_KVA, at)
+                return self._linear_state(coefficients, injection / BASE_KVA, at)
             return origin.state.repeat(injection.shape[2], axis=2)
 
         if near is not None and reuse:
@@ -172,14 +176,16 @@ class Grid:
         def attempt(injection: Floats, afresh: Bools) -> Bools:
             if afresh.any():
                 state[:, :, afresh] = first_state(injection)[:, :, afresh]
-            return equations.newton(circuit, self.pattern, injection / BASE_KVA, state, ac, at)
+            return equations.newton(coefficients, self.pattern, injection / BASE_KVA, state, ac, at)
 
         found = solve_or_retreat(attempt, injection_kva, origin.injection_kva if origin else 0.0)
-        return Flow(self, circuit, positions, ac, *found, state, at)
+        return BalancedFlow(self, coefficients, positions, ac, *found, state, at)
 
-    def held_flow(self, injection_kva: Floats, positions: Positions, held_pu: dict[int, float]) -> Flow:
+    def held_flow(
+        self, injection_kva: Floats, positions: Positions, held_pu: dict[int, float]
+    ) -> BalancedFlow:
         """The AC flow in which the buses of `held_pu` add whatever reactive power keeps those voltages."""
-        circuit, at = self.circuit(positions, True), self._evaluation(injection_kva.shape[2])
+        coefficients, at = self.coefficients(positions, True), self._evaluation(injection_kva.shape[2])
         state, held = np.zeros(injection_kva.shape), list(held_pu)
 
         def attempt(injection: Floats, afresh: Bools) -> Bools:
@@ -187,7 +193,7 @@ class Grid:
             state[:, :, afresh] = [[0.0], [self.feeder.slack_voltage_pu]]
             state[held, MAGNITUDE] = np.array(list(held_pu.values()))[:, None]
             for count in range(2 * equations.NEWTON_STEPS):
-                equations.evaluate(circuit, self.pattern, state, count > 0 or not afresh.all(), at)
+                equations.evaluate(coefficients, self.pattern, state, count > 0 or not afresh.all(), at)
                 at.jacobian[held, -1] = _HOLDING_PU
                 block_lu.factor(self.pattern, at.jacobian)
                 step = injection / BASE_KVA - at.outflow
@@ -200,10 +206,10 @@ class Grid:
             return solved
 
         injection, solved = solve_or_retreat(attempt, injection_kva)
-        equations.evaluate(circuit, self.pattern, state, True, at)
+        equations.evaluate(coefficients, self.pattern, state, True, at)
         block_lu.factor(self.pattern, at.jacobian)
         injection[held, 1] = BASE_KVA * at.outflow[held, 1]
-        return Flow(self, circuit, positions, True, injection, solved, state, at)
+        return BalancedFlow(self, coefficients, positions, True, injection, solved, state, at)
 
     def _evaluation(self, slots: int) -> Evaluation:
         return Evaluation(
@@ -213,16 +219,16 @@ class Grid:
             np.empty((self.pattern.blocks, 4, slots)),
         )
 
-    def _linear_state(self, circuit: Circuit, injection: Floats, at: Evaluation) -> Floats:
+    def _linear_state(self, coefficients: Coefficients, injection: Floats, at: Evaluation) -> Floats:
         state = np.zeros(injection.shape)
         state[:, MAGNITUDE] = self.feeder.slack_voltage_pu
-        equations.evaluate(circuit, self.pattern, state, False, at)
+        equations.evaluate(coefficients, self.pattern, state, False, at)
         block_lu.factor(self.pattern, at.jacobian)
         step = np.ascontiguousarray(injection - at.outflow)
         block_lu.solve(self.pattern, at.jacobian, step, False)
         return state + step
 
-    def circuit(self, positions: Positions, ac: bool) -> Circuit:
+    def coefficients(self, positions: Positions, ac: bool) -> Coefficients:
         feeder, branches = self.feeder, self.feeder.branches
         slots = positions.taps.shape[1]
         ratio = np.repeat(branches.ratio[:, None].astype(float), slots, axis=1)
@@ -238,7 +244,7 @@ class Grid:
             np.add.at(supply, self.end[charged], half_charging[charged, None])
         watched = np.full(len(self.start), -1)
         watched[self.watched] = np.arange(len(self.watched))
-        return Circuit(
+        return Coefficients(
             self.start,
             self.end,
             self.admittance.real.copy(),

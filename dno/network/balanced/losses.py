@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from feedermarket.dno.network import block_lu
 from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE
-from feedermarket.dno.network.balanced.flow import Flow
+from feedermarket.dno.network.balanced.flow import BalancedFlow
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.model import Hessian, made_convex
 from feedermarket.dno.network.topology import path_sums, sole_users
@@ -32,11 +32,11 @@ class Losses:
         self._exclusive = own = np.flatnonzero(user >= 0)
         self._to_users = csr_array((np.ones(len(own)), (user[own], own)), shape=(len(buses), len(user)))
 
-    def hessian(self, flow: Flow, prices: Floats) -> Hessian:
+    def hessian(self, flow: BalancedFlow, prices: Floats) -> Hessian:
         grid, voltage = flow.grid, flow.voltage_pu.copy()
         cost = made_convex((self._impedance * (prices[grid.start] + prices[grid.end])).sum(axis=1)) / BASE_KVA
         both = voltage[grid.start] * voltage[grid.end]
-        weights = cost * np.abs(grid.admittance[:, None]) ** 2 * both / flow.circuit.ratio
+        weights = cost * np.abs(grid.admittance[:, None]) ** 2 * both / flow.coefficients.ratio
         weights[self._exclusive] = 0.0
 
         def shared(change: Floats) -> Floats:

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array, eye_array
 from feedermarket.dno.clearing import Delivery, Positions
 from feedermarket.dno.network import model
 from feedermarket.dno.network.balanced.controls import follow_load, held_voltages, own_flow, step_responses
-from feedermarket.dno.network.balanced.flow import Flow, Grid
+from feedermarket.dno.network.balanced.flow import BalancedFlow, BalancedGrid
 from feedermarket.dno.network.balanced.losses import Losses
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.taps import control_range
@@ -17,7 +17,7 @@ class BalancedNetwork:
     """Its points are the buses, and its lines are the grid's watched branches."""
 
     def __init__(self, feeder: Feeder, buses: Ints, ac: bool, polygon_sides: int) -> None:
-        self.grid = grid = Grid(feeder)
+        self.grid = grid = BalancedGrid(feeder)
         if held_voltages(feeder):  # Without their generators, such networks may have no flow at all.
             grid.origin = own_flow(grid)
         self._losses = Losses(feeder, buses)
@@ -38,8 +38,8 @@ class BalancedNetwork:
             line_siblings=np.arange(len(grid.watched))[:, None],
         )
 
-    def flow(self, injection_kva: Floats, near: model.Flow) -> Flow:
-        assert isinstance(near, Flow)
+    def flow(self, injection_kva: Floats, near: model.Flow) -> BalancedFlow:
+        assert isinstance(near, BalancedFlow)
         return self.grid.flow(injection_kva, near.positions, near.ac, near)
 
     def controlled_flow(
@@ -48,11 +48,11 @@ class BalancedNetwork:
         demand_kw: Floats,
         before: Positions | None,
         span: Ints | None = None,
-    ) -> Flow:
+    ) -> BalancedFlow:
         return follow_load(self.grid, injection_kva, demand_kw, not self.lossless, before, span=span)
 
     def control_responses(self, flow: model.Flow) -> Floats:
-        assert isinstance(flow, Flow)
+        assert isinstance(flow, BalancedFlow)
         return step_responses(flow)
 
     def voltage_risk(self, flow: model.Flow) -> Floats:
@@ -64,7 +64,7 @@ class BalancedNetwork:
 
     def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
         """The multipliers act through the prices."""
-        assert isinstance(flow, Flow)
+        assert isinstance(flow, BalancedFlow)
         return self._losses.hessian(flow, prices)
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from feedermarket.dno.network.circuit import EARTH
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance, Currents
-from feedermarket.dno.network.unbalanced.flow import Flow
+from feedermarket.dno.network.unbalanced.flow import CircuitFlow
 from feedermarket.dno.network.unbalanced.phases import LIVE_PU
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
@@ -67,7 +67,7 @@ class BranchFlows:
         self._currents = Currents(admittance, admittance.whole_elements(self.rated))
         self._place = np.searchsorted(self._currents.conductors, self.rated)
 
-    def scales(self, flow: Flow) -> Floats:
+    def scales(self, flow: CircuitFlow) -> Floats:
         return self._currents.scales(flow.positions)
 
     def lines_kva(self, scales: Floats, voltage: Complexes) -> Complexes:
@@ -79,7 +79,7 @@ class BranchFlows:
         by_current[self._place] = BASE_KVA * self._turn.conj() * weights
         return self._currents.adjoint(scales, by_current)
 
-    def carried_kva(self, flow: Flow) -> Floats:
+    def carried_kva(self, flow: CircuitFlow) -> Floats:
         """By branch in the first slot: the power of all its phases, at the end that carries more."""
         scales, voltage = self._all.scales(flow.positions)[:, :1], flow.voltage[:, :1]
         power = self._to_ends @ (voltage[self._node] * self._all.of(scales, voltage).conj())

@@ -11,7 +11,7 @@ import numpy as np
 from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.circuit import CapacitorSwitch, TapChanger
 from feedermarket.dno.network.taps import control_range, held_inside
-from feedermarket.dno.network.unbalanced.flow import Flow, Grid
+from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid
 from feedermarket.dno.network.unbalanced.relays import switching_wanted, taps_wanted
 from feedermarket.dno.network.unbalanced.sensors import Readings, Sensors
 from feedermarket.dno.network.unbalanced.zones import Zones, find_zones
@@ -34,10 +34,10 @@ Limits = tuple[Floats, Floats]
 """The lowest and highest magnitude of each of the grid's pairs' `across`. Infinite where there is none."""
 
 
-class Controls:
+class CircuitControls:
     """A grid's controls, prepared once. Rows count the regulators first, and then the capacitors' steps."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: CircuitGrid) -> None:
         self.grid, circuit = grid, grid.admittance.circuit
         self.changers, self.switches = circuit.tap_changers, circuit.capacitor_switches
         self.devices: tuple[TapChanger | CapacitorSwitch, ...] = (*self.changers, *self.switches)
@@ -62,8 +62,8 @@ class Controls:
         before: Positions | None = None,
         limits: Limits | None = None,
         span: Ints | None = None,
-        near: Flow | None = None,
-    ) -> Flow:
+        near: CircuitFlow | None = None,
+    ) -> CircuitFlow:
         """The flow of these injections once every control has acted.
 
         A control that is inside its band stays where `before` has it. With `limits`, no regulator drives its
@@ -78,7 +78,7 @@ class Controls:
             flow = self.grid.moved(flow, injection_kva, positions, moved)
         return flow
 
-    def step_responses(self, flow: Flow) -> Floats:
+    def step_responses(self, flow: CircuitFlow) -> Floats:
         """Controls by the grid's pairs by slots: how one step up moves the size of each `across`."""
         pairs, along = np.arange(len(flow.across)), flow.across.conj() / np.abs(flow.across)
         return np.array(
@@ -89,7 +89,9 @@ class Controls:
 class _Sequence:
     """The controls' moves between two flows. Arrays are controls by slots."""
 
-    def __init__(self, controls: Controls, start: Positions, limits: Limits | None, span: Ints) -> None:
+    def __init__(
+        self, controls: CircuitControls, start: Positions, limits: Limits | None, span: Ints
+    ) -> None:
         self._controls, self._limits, self._span = controls, limits, span
         self._position = start.stacked()
         self._direction, self._reversals = np.zeros((2, *self._position.shape), np.int64)
@@ -97,7 +99,7 @@ class _Sequence:
         if limits is not None:
             self._watched = np.flatnonzero(controls.zones.own.any(axis=0) & np.isfinite(limits).any(axis=0))
 
-    def run(self, flow: Flow) -> tuple[Positions, Bools]:
+    def run(self, flow: CircuitFlow) -> tuple[Positions, Bools]:
         """Where the controls come to rest from this flow of their positions, and the slots that changed."""
         controls, before = self._controls, self._position.copy()
         readings, responses = controls.sensors.read(flow, self._watched), dict[int, Readings]()

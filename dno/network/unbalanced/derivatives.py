@@ -11,7 +11,7 @@ import numpy as np
 from feedermarket.dno.network.feeder import BASE_KVA
 from feedermarket.dno.network.model import Quantities
 from feedermarket.dno.network.unbalanced.branches import BranchFlows
-from feedermarket.dno.network.unbalanced.flow import Flow, as_complex, as_parts, as_power
+from feedermarket.dno.network.unbalanced.flow import CircuitFlow, as_complex, as_parts, as_power
 from feedermarket.dno.network.unbalanced.points import Points
 from feedermarket.messages.arrays import Complexes, Floats
 
@@ -19,7 +19,7 @@ from feedermarket.messages.arrays import Complexes, Floats
 class MarketFlow:
     """A `model.Flow`."""
 
-    def __init__(self, flow: Flow, points: Points, branches: BranchFlows) -> None:
+    def __init__(self, flow: CircuitFlow, points: Points, branches: BranchFlows) -> None:
         self.exact, self._points, self._branches = flow, points, branches
         self.injection_kva, self.solved, self.positions = flow.injection_kva, flow.solved, flow.positions
         self._size = np.abs(flow.across)

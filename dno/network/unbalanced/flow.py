@@ -33,8 +33,8 @@ _BY_SLOT = ("injection_kva", "solved", "voltage", "factors")
 
 
 @dataclass(frozen=True)
-class Flow:
-    grid: "Grid"
+class CircuitFlow:
+    grid: "CircuitGrid"
     positions: Positions
     injection_kva: Floats
     """Pairs by (kW, kvar) by slots: where it was solved."""
@@ -68,11 +68,11 @@ class Flow:
         """By slot, in all elements but the sources."""
         return BASE_KVA * (self.voltage * self.drawn.conj()).sum(axis=0)
 
-    def of_slots(self, slots: Bools) -> "Flow":
+    def of_slots(self, slots: Bools) -> "CircuitFlow":
         if slots.all():
             return self
         parts = {key: getattr(self, key).compress(slots, axis=-1) for key in _BY_SLOT}
-        return Flow(self.grid, _of_slots(self.positions, slots), **parts)
+        return CircuitFlow(self.grid, _of_slots(self.positions, slots), **parts)
 
     def amperes(self, conductors: Ints) -> Complexes:
         """These conductors by slots. None may be a source's."""
@@ -109,7 +109,7 @@ def as_parts(values: Complexes) -> Floats:
     return np.stack([values.real, values.imag], axis=1)
 
 
-class Grid:
+class CircuitGrid:
     """A circuit prepared for flows with power at these pairs. Power from earth to earth enters no flow."""
 
     def __init__(self, admittance: Admittance, pairs: Connection) -> None:
@@ -160,7 +160,9 @@ class Grid:
         block_lu.solve(self._pattern, factors, parts, transposed)
         return as_complex(parts)
 
-    def flow(self, injection_kva: Floats, positions: Positions, near: Flow | None = None) -> Flow:
+    def flow(
+        self, injection_kva: Floats, positions: Positions, near: CircuitFlow | None = None
+    ) -> CircuitFlow:
         """`near` is a flow of the same slots, as a start."""
         if near is None:
             start = np.repeat(self.admittance.no_load_pu[:, None], injection_kva.shape[2], axis=1)
@@ -168,7 +170,9 @@ class Grid:
             start = near.voltage + near.voltage_change(as_power(injection_kva - near.injection_kva))
         return self._flow_from(start, injection_kva, positions)
 
-    def moved(self, flow: Flow, injection_kva: Floats, positions: Positions, slots: Bools) -> Flow:
+    def moved(
+        self, flow: CircuitFlow, injection_kva: Floats, positions: Positions, slots: Bools
+    ) -> CircuitFlow:
         """`flow` with these slots solved again. The others must have its injection and its positions."""
         if slots.all():
             return self._flow_from(flow.voltage.copy(), injection_kva, positions)
@@ -177,9 +181,9 @@ class Grid:
         whole = {key: getattr(flow, key).copy() for key in _BY_SLOT}
         for key, values in whole.items():
             values[..., slots] = getattr(part, key)
-        return Flow(self, positions, **whole)
+        return CircuitFlow(self, positions, **whole)
 
-    def _flow_from(self, voltage: Complexes, injection_kva: Floats, positions: Positions) -> Flow:
+    def _flow_from(self, voltage: Complexes, injection_kva: Floats, positions: Positions) -> CircuitFlow:
         scales = self.controlled.scales(positions)
         factors = np.empty((self._pattern.blocks, 4, injection_kva.shape[2]))
 
@@ -188,7 +192,7 @@ class Grid:
             return self._newton(as_power(injection), scales, voltage, factors)
 
         injection, solved = solve_or_retreat(attempt, injection_kva)
-        return Flow(self, positions, injection, solved, voltage, factors)
+        return CircuitFlow(self, positions, injection, solved, voltage, factors)
 
     def _newton(self, power: Complexes, scales: Floats, voltage: Complexes, factors: Floats) -> Bools:
         """Move `voltage` to the flow of each slot, leave its Jacobian in `factors`, and say which solved."""

@@ -12,9 +12,9 @@ from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.branches import BranchFlows
-from feedermarket.dno.network.unbalanced.controls import Controls
+from feedermarket.dno.network.unbalanced.controls import CircuitControls
 from feedermarket.dno.network.unbalanced.derivatives import MarketFlow
-from feedermarket.dno.network.unbalanced.flow import Flow, Grid, as_complex
+from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid, as_complex
 from feedermarket.dno.network.unbalanced.own_impedance import own_impedances
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.points import Points
@@ -31,9 +31,9 @@ class UnbalancedNetwork:
         self._feeder, self._buses, admittance = feeder, buses, Admittance(feeder.circuit)
         phases = Phases(admittance)
         self.points = points = Points(phases, connections)
-        self.grid, self.branches = Grid(admittance, points.pairs), BranchFlows(feeder, admittance)
+        self.grid, self.branches = CircuitGrid(admittance, points.pairs), BranchFlows(feeder, admittance)
         self.shares, self.bus_means, self.substation = points.shares, points.bus_means, points.substation
-        self.phase_count, self._controls = points.phase_count, Controls(self.grid)
+        self.phase_count, self._controls = points.phase_count, CircuitControls(self.grid)
         self.control_range = self._controls.range
 
         limited = (np.arange(len(points.bus)) < points.phase_count) & (points.bus != feeder.slack)
@@ -130,7 +130,7 @@ class UnbalancedNetwork:
         factor[three] = sequences.min(axis=0) / sequences.max(axis=0)
         return factor
 
-    def _for_market(self, flow: Flow) -> MarketFlow:
+    def _for_market(self, flow: CircuitFlow) -> MarketFlow:
         return MarketFlow(flow, self.points, self.branches)
 
     @cached_property

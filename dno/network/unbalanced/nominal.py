@@ -10,14 +10,14 @@ from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.circuit import Circuit, Connection
 from feedermarket.dno.network.feeder import ExistingGenerator
 from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.controls import Controls
-from feedermarket.dno.network.unbalanced.flow import Flow, Grid
+from feedermarket.dno.network.unbalanced.controls import CircuitControls
+from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.messages.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class NominalFlow:
+class NominalCircuitFlow:
     solved: bool
     """Where false, the other fields describe a lighter load."""
     bus: Ints
@@ -31,7 +31,7 @@ class NominalFlow:
     source_kw: float
     source_kvar: float
     positions: Positions
-    flow: Flow
+    flow: CircuitFlow
 
     @cached_property
     def current_a(self) -> Floats:
@@ -49,18 +49,18 @@ class NominalFlow:
         return found
 
 
-def nominal_flow(
+def nominal_circuit_flow(
     circuit: Circuit, generators: Sequence[ExistingGenerator] = (), load_scale: float = 1.0
-) -> NominalFlow:
+) -> NominalCircuitFlow:
     """The flow at the circuit's own loads, with its controls acting. `generators` are its feeder's."""
     admittance = Admittance(circuit)
-    pairs, injection_kva = own_injection(circuit, generators, load_scale)
-    flow = Controls(Grid(admittance, pairs)).follow_load(injection_kva)
+    pairs, injection_kva = own_circuit_injection(circuit, generators, load_scale)
+    flow = CircuitControls(CircuitGrid(admittance, pairs)).follow_load(injection_kva)
     phases = Phases(admittance)
     measured = tuple(pair for connection in phases.of_bus for pair in connection)
     near, far = flow.voltage[np.array(measured, np.int64).reshape(-1, 2).T, 0]
     source_kva = flow.losses_kva[0] - complex(*flow.injection_kva[:, :, 0].sum(axis=0))
-    return NominalFlow(
+    return NominalCircuitFlow(
         solved=bool(flow.solved[0]),
         bus=phases.buses(),
         phase=tuple(map(phases.name, measured)),
@@ -74,7 +74,7 @@ def nominal_flow(
     )
 
 
-def own_injection(
+def own_circuit_injection(
     circuit: Circuit, generators: Sequence[ExistingGenerator], load_scale: float
 ) -> tuple[Connection, Floats]:
     """The pairs of the loads and then of the generators, and their power by (kW, kvar) in one slot."""

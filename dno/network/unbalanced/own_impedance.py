@@ -7,7 +7,7 @@ from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.topology import sole_users
 from feedermarket.dno.network.unbalanced.admittance import Currents
 from feedermarket.dno.network.unbalanced.branches import conductor_branches
-from feedermarket.dno.network.unbalanced.flow import Grid
+from feedermarket.dno.network.unbalanced.flow import CircuitGrid
 from feedermarket.dno.network.unbalanced.points import Points
 from feedermarket.messages.arrays import Complexes, Ints
 
@@ -15,7 +15,9 @@ BATCH = 128
 """Agents in one solve, which keeps memory linear in the nodes."""
 
 
-def own_impedances(feeder: Feeder, grid: Grid, points: Points, buses: Ints) -> tuple[Complexes, Complexes]:
+def own_impedances(
+    feeder: Feeder, grid: CircuitGrid, points: Points, buses: Ints
+) -> tuple[Complexes, Complexes]:
     """By agent: the driving-point impedance, and its part in the branches that serve no other agent."""
     admittance, branches = grid.admittance, feeder.branches
     currents = csc_array(grid.to_nodes @ diags_array(1 / grid.no_load[:, 0].conj()) @ points.shares)

@@ -6,7 +6,7 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import CapacitorSwitch, Connection, TapChanger
 from feedermarket.dno.network.unbalanced.admittance import BASE_VA, Admittance, Currents
-from feedermarket.dno.network.unbalanced.flow import Flow
+from feedermarket.dno.network.unbalanced.flow import CircuitFlow
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 
@@ -22,12 +22,12 @@ class Sensors:
         ends = np.array(pairs, np.int64).ravel() % (admittance.earth + 1)
         self.nodes = np.union1d(ends, admittance.node[self.conductors])
 
-    def read(self, flow: Flow, watched: Ints) -> "Readings":
+    def read(self, flow: CircuitFlow, watched: Ints) -> "Readings":
         """`watched` are those of the grid's pairs whose limits count."""
         current = self.currents.of(self.currents.scales(flow.positions), flow.voltage)
         return self._readings(flow.voltage, current, flow.across[watched])
 
-    def response(self, flow: Flow, watched: Ints, control: TapChanger | CapacitorSwitch) -> "Readings":
+    def response(self, flow: CircuitFlow, watched: Ints, control: TapChanger | CapacitorSwitch) -> "Readings":
         """The change for one tap up or one step closed, to first order. It takes one solve."""
         scales, grid = self.currents.scales(flow.positions), flow.grid
         direct = self.own_current_change(scales, flow.voltage, control)

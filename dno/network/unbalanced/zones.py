@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket.dno.network.unbalanced.flow import Grid
+from feedermarket.dno.network.unbalanced.flow import CircuitGrid
 from feedermarket.dno.network.unbalanced.sensors import Sensors
 from feedermarket.messages.arrays import Bools, Floats
 
@@ -22,7 +22,7 @@ class Zones:
     """What it feeds at its own buses."""
 
 
-def find_zones(grid: Grid, sensors: Sensors) -> Zones:
+def find_zones(grid: CircuitGrid, sensors: Sensors) -> Zones:
     """From what a tap does at no load, which needs no tree and no regard for connections."""
     admittance, changers = grid.admittance, grid.admittance.circuit.tap_changers
     no_load, scales = admittance.no_load_pu[:, None], sensors.currents.scales(admittance.neutral(1))

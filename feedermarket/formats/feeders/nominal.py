@@ -6,7 +6,10 @@ import numpy as np
 
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
-from feedermarket.dno.network.unbalanced import nominal as unbalanced
+from feedermarket.dno.network.unbalanced.nominal import (
+    NominalCircuitFlow,
+    nominal_circuit_flow,
+)
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.devices import device_lines
@@ -27,13 +30,13 @@ def solve(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
         ) from None
 
 
-def solve_by_phase(feeder: Feeder, source: object) -> unbalanced.NominalFlow:
+def solve_by_phase(feeder: Feeder, source: object) -> NominalCircuitFlow:
     """The nominal flow of the feeder's circuit. A feeder without one is refused."""
     if feeder.circuit is None:
         why = feeder.no_circuit
         raise refuse(source, "--phases", why.problem, f"{why.fix}, or leave out --phases unbalanced")
     try:
-        return unbalanced.nominal_flow(feeder.circuit, feeder.generators)
+        return nominal_circuit_flow(feeder.circuit, feeder.generators)
     except (ArithmeticError, RuntimeError):
         raise refuse(source, "", "the circuit has no power flow, even without load", CHECK_UNITS) from None
 
@@ -128,7 +131,7 @@ _THREE_PHASES = (("a", "b", "c"), ("ab", "bc", "ca"))
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
-def figures_by_phase(flow: unbalanced.NominalFlow) -> dict[str, object]:
+def figures_by_phase(flow: NominalCircuitFlow) -> dict[str, object]:
     by_phase = flow.voltage_by_name()
     return {
         "load_kw": float(flow.flow.grid.admittance.circuit.loads.kw.sum()),
@@ -138,7 +141,7 @@ def figures_by_phase(flow: unbalanced.NominalFlow) -> dict[str, object]:
     }
 
 
-def unbalance_factors(flow: unbalanced.NominalFlow) -> dict[int, float]:
+def unbalance_factors(flow: NominalCircuitFlow) -> dict[int, float]:
     """By bus of three phases, its negative-sequence voltage over its positive, as in IEC 61000-4-30."""
     phasors, found = flow.voltage_pu * np.exp(1j * flow.angle_rad), {}
     buses, first, count = np.unique(flow.bus, return_index=True, return_counts=True)
@@ -150,7 +153,7 @@ def unbalance_factors(flow: unbalanced.NominalFlow) -> dict[int, float]:
     return found
 
 
-def describe_by_phase(feeder: Feeder, flow: unbalanced.NominalFlow) -> Iterator[str]:
+def describe_by_phase(feeder: Feeder, flow: NominalCircuitFlow) -> Iterator[str]:
     admittance = flow.flow.grid.admittance
     circuit, phases = admittance.circuit, Phases(admittance)
     loads, names, load_kw = circuit.loads, circuit.bus_names, dict[str, float]()
@@ -173,7 +176,7 @@ def describe_by_phase(feeder: Feeder, flow: unbalanced.NominalFlow) -> Iterator[
         yield from aligned(_flow_rows(flow))
 
 
-def _flow_rows(flow: unbalanced.NominalFlow) -> dict[str, str]:
+def _flow_rows(flow: NominalCircuitFlow) -> dict[str, str]:
     circuit = flow.flow.grid.admittance.circuit
     rows = {
         "Supply": f"{flow.source_kw:,.1f} kW and {flow.source_kvar:,.1f} kvar",

@@ -11,7 +11,9 @@ import numpy as np
 from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder, Following
 from feedermarket.dno.network.nominal import nominal_flow
-from feedermarket.dno.network.unbalanced import nominal
+from feedermarket.dno.network.unbalanced.nominal import (
+    nominal_circuit_flow,
+)
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.ratings import with_amperes, with_branch_amperes, with_branch_ratings
 from feedermarket.dno.network.unbalanced.scaling import in_parallel, with_source_voltage
@@ -302,7 +304,7 @@ def _own_voltages(feeder: Feeder, load_scale: float, by_phase: bool) -> list[Flo
     if not (by_phase and feeder.circuit):
         flow = nominal_flow(feeder, load_scale)
         return [flow.voltage_pu] if flow.solved else []
-    exact = nominal.nominal_flow(feeder.circuit, feeder.generators, load_scale)
+    exact = nominal_circuit_flow(feeder.circuit, feeder.generators, load_scale)
     lowest, highest = np.full((2, feeder.size), np.nan)
     np.fmin.at(lowest, exact.bus, exact.voltage_pu)
     np.fmax.at(highest, exact.bus, exact.voltage_pu)

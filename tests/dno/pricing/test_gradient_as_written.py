@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from feedermarket.dno.network.catalogue import build_network
 from feedermarket.dno.pricing.gradient_as_written import Polygons, linear_equations, project
 from feedermarket.hosting.inline_market import InlineMarket
+from feedermarket.hosting.operator_host import build_network
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario
 

@@ -11,7 +11,9 @@ import pytest
 from feedermarket.cli import main
 from feedermarket.dno.network.feeder import ExistingGenerator
 from feedermarket.dno.network.nominal import nominal_flow
-from feedermarket.dno.network.unbalanced import nominal as unbalanced
+from feedermarket.dno.network.unbalanced.nominal import (
+    nominal_circuit_flow,
+)
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import BUNDLED, read_feeder, write_tables
 from feedermarket.formats.feeders.lumping import keep_buses, lump_secondaries
@@ -163,9 +165,7 @@ def test_bundled_tables_are_what_the_command_makes(shared, tmp_path):
     )
     made, bundled = (nominal_flow(read_feeder(source).feeder) for source in (tmp_path, "ieee123"))
     assert made.voltage_pu == pytest.approx(bundled.voltage_pu, abs=1e-7)
-    made, bundled = (
-        unbalanced.nominal_flow(read_feeder(each).feeder.circuit) for each in (tmp_path, "ieee123")
-    )
+    made, bundled = (nominal_circuit_flow(read_feeder(each).feeder.circuit) for each in (tmp_path, "ieee123"))
     assert made.voltage_pu == pytest.approx(bundled.voltage_pu, abs=1e-7)
 
 

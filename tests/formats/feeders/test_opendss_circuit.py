@@ -8,7 +8,7 @@ from opendssdirect import dss
 
 from feedermarket.dno.network.feeder import NoCircuit
 from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.nominal import nominal_flow
+from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders import read_feeder
 from tests.helpers.opendss import LOAD_LEVELS, compare, load_model
@@ -35,7 +35,7 @@ pytestmark = pytest.mark.usefixtures("opendss_in_process")
 def assert_agrees(master, levels=LOAD_LEVELS):
     feeder = read_feeder(master).feeder
     assert feeder.circuit is not None, feeder.no_circuit
-    flows = [nominal_flow(feeder.circuit, feeder.generators, level) for level in levels]
+    flows = [nominal_circuit_flow(feeder.circuit, feeder.generators, level) for level in levels]
     load_model(master)
     for flow, level in zip(flows, levels, strict=True):
         found = compare(flow, level)
@@ -120,7 +120,7 @@ def test_phases_of_a_bus(tmp_path, wiring, bus, phase_volts, measured, choices, 
     assert dict(zip(found, phases.nominal_pu(tuple(found.values())), strict=True)) == pytest.approx(choices)
     assert 1000 * circuit.base_kv[number] / ROOT_3 == pytest.approx(phase_volts, rel=0.025)
     assert (np.append(circuit.nodes.number, 0)[phases.of_bus[number][0][1]] == 4) == to_neutral
-    assert nominal_flow(circuit, load_scale=0).voltage_pu == pytest.approx(1.02, abs=0.035)
+    assert nominal_circuit_flow(circuit, load_scale=0).voltage_pu == pytest.approx(1.02, abs=0.035)
 
 
 def test_phases_that_are_only_fed_back_take_no_power(tmp_path):
@@ -133,7 +133,7 @@ def test_phases_that_are_only_fed_back_take_no_power(tmp_path):
         + load("b", 0.208, 8, "")
     )
     master = write(tmp_path, text)
-    flow = nominal_flow(read_feeder(master).feeder.circuit)
+    flow = nominal_circuit_flow(read_feeder(master).feeder.circuit)
     voltage_pu = flow.voltage_by_name()
     assert "b" not in voltage_pu
     assert list(voltage_pu["top"]) == ["a"]
@@ -223,7 +223,7 @@ def test_a_control_that_does_not_act_keeps_its_position(tmp_path, text, note):
     assert note is None or any(note in each for each in imported.notes)
     load_model(master)
     dss.Command("solve")
-    assert compare(nominal_flow(circuit), 1.0).worst_pu < 1e-6
+    assert compare(nominal_circuit_flow(circuit), 1.0).worst_pu < 1e-6
 
 
 def test_a_regulator_behind_an_open_switch_is_left_out(tmp_path):

@@ -5,9 +5,9 @@ import pytest
 from opendssdirect import dss
 
 from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.controls import Controls
-from feedermarket.dno.network.unbalanced.flow import Grid, as_power
-from feedermarket.dno.network.unbalanced.nominal import nominal_flow, own_injection
+from feedermarket.dno.network.unbalanced.controls import CircuitControls
+from feedermarket.dno.network.unbalanced.flow import CircuitGrid, as_power
+from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow, own_circuit_injection
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.dno.network.unbalanced.scaling import in_parallel, source_voltage_pu, with_source_voltage
 from feedermarket.formats.feeders import read_feeder
@@ -27,9 +27,9 @@ class Day:
         self.circuit = read_feeder(self.master).feeder.circuit
         phases = Phases(admittance := Admittance(self.circuit))
         measured = tuple(pair for pairs in phases.of_bus for pair in pairs)
-        pairs, injection_kva = own_injection(self.circuit, (), 1.0)
+        pairs, injection_kva = own_circuit_injection(self.circuit, (), 1.0)
         self.injection_kva = np.vstack([np.zeros((len(measured), 2, 1)), injection_kva]) * LEVELS
-        self.controls = Controls(Grid(admittance, measured + pairs))
+        self.controls = CircuitControls(CircuitGrid(admittance, measured + pairs))
         self.buses = np.array(
             [self.circuit.bus_names[self.circuit.nodes.bus[node]] for node, _ in measured + pairs]
         )
@@ -104,7 +104,7 @@ def test_feeders_in_parallel_act_as_one(tmp_path, name):
     many = in_parallel(circuit, 7)
     assert many.conductors.rating_a.min() == 630
     for level in (1.0, 0.3):
-        one, all_together = nominal_flow(circuit, (), level), nominal_flow(many, (), level)
+        one, all_together = nominal_circuit_flow(circuit, (), level), nominal_circuit_flow(many, (), level)
         assert np.array_equal(rows(all_together.positions), rows(one.positions))
         assert all_together.voltage_pu == pytest.approx(one.voltage_pu)
         assert all_together.losses_kw == pytest.approx(7 * one.losses_kw)
@@ -113,10 +113,12 @@ def test_feeders_in_parallel_act_as_one(tmp_path, name):
 def test_all_sources_follow_the_voltage_that_is_set(tmp_path):
     circuit = read_feeder(write(tmp_path, WIRINGS["two sources"])).feeder.circuit
     assert source_voltage_pu(circuit) == pytest.approx(1.02)
-    before, after = (nominal_flow(each, (), 0) for each in (circuit, with_source_voltage(circuit, 0.98)))
+    before, after = (
+        nominal_circuit_flow(each, (), 0) for each in (circuit, with_source_voltage(circuit, 0.98))
+    )
     assert after.voltage_pu == pytest.approx(before.voltage_pu * 0.98 / 1.02)
 
 
 def test_a_circuit_without_devices_has_a_flow(tmp_path):
-    flow = nominal_flow(read_feeder(write(tmp_path, bank("vreg=125"))).feeder.circuit)
+    flow = nominal_circuit_flow(read_feeder(write(tmp_path, bank("vreg=125"))).feeder.circuit)
     assert list(flow.voltage_by_name()["b"].values()) == pytest.approx([125 / 120] * 3, abs=1 / 120)

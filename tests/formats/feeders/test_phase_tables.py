@@ -11,7 +11,7 @@ import pytest
 from feedermarket.cli import main
 from feedermarket.dno.network import nominal as balanced
 from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.nominal import nominal_flow
+from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow
 from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import read_feeder, write_tables
@@ -47,7 +47,7 @@ def village():
 
 
 def flow_of(feeder):
-    return nominal_flow(feeder.circuit, feeder.generators)
+    return nominal_circuit_flow(feeder.circuit, feeder.generators)
 
 
 def voltages(feeder):

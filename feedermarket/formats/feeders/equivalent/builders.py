@@ -17,8 +17,8 @@ from feedermarket.dno.network.feeder import (
     SwitchedCapacitor,
 )
 from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.flow import Flow, Grid
-from feedermarket.dno.network.unbalanced.nominal import nominal_flow
+from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid
+from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow
 from feedermarket.formats.feeders.arrays import (
     append,
     components,
@@ -245,7 +245,7 @@ def balanced_feeder(tables: PhaseTables, notes: list[str]) -> Feeder:
     circuit, view = tables.circuit, unloaded_view(tables.circuit)
     feeder = outline(replace(tables.bare, circuit=circuit))
     levels = _LEVELS if circuit.capacitor_switches else [LIGHT_LOAD, 1.0] if circuit.tap_changers else []
-    nominal = {level: nominal_flow(circuit, feeder.generators, level) for level in levels}
+    nominal = {level: nominal_circuit_flow(circuit, feeder.generators, level) for level in levels}
     flows = {level: each.flow for level, each in nominal.items() if each.solved}
     feeder = _with_capacitors(feeder, circuit, view, flows)
     feeder, targets = _with_regulators(feeder, circuit, view, flows, notes)
@@ -254,12 +254,12 @@ def balanced_feeder(tables: PhaseTables, notes: list[str]) -> Feeder:
     return calibrate(feeder, targets)
 
 
-def _mean_pu(view: NoLoadCircuit, flow: Flow, slot: int = 0) -> Floats:
+def _mean_pu(view: NoLoadCircuit, flow: CircuitFlow, slot: int = 0) -> Floats:
     return view.mean_pu((flow.voltage[:, slot] * flow.grid.admittance.base_volts)[:-1])
 
 
 def _with_capacitors(
-    feeder: Feeder, circuit: Circuit, view: NoLoadCircuit, flows: dict[float, Flow]
+    feeder: Feeder, circuit: Circuit, view: NoLoadCircuit, flows: dict[float, CircuitFlow]
 ) -> Feeder:
     """Each comes on between the highest load at which its control opens it and the next."""
     capacitors, shunt_kvar = [], feeder.buses.shunt_kvar.copy()
@@ -293,12 +293,12 @@ def _rises(circuit: Circuit, view: NoLoadCircuit) -> Floats:
     """Each bus's no-load voltage at the lowest and at the highest taps, over that at neutral."""
     taps = np.array([(each.lowest, each.highest) for each in circuit.tap_changers])
     positions = Positions(taps, np.zeros((len(circuit.capacitor_switches), 2), bool))
-    idle = Grid(Admittance(circuit), ((EARTH, EARTH),)).flow(np.zeros((1, 2, 2)), positions)
+    idle = CircuitGrid(Admittance(circuit), ((EARTH, EARTH),)).flow(np.zeros((1, 2, 2)), positions)
     return np.array([_mean_pu(view, idle, slot) for slot in range(2)]) / np.where(view.scale, view.scale, 1)
 
 
 def _with_regulators(
-    feeder: Feeder, circuit: Circuit, view: NoLoadCircuit, flows: dict[float, Flow], notes: list[str]
+    feeder: Feeder, circuit: Circuit, view: NoLoadCircuit, flows: dict[float, CircuitFlow], notes: list[str]
 ) -> tuple[Feeder, list[Target | None]]:
     """A bank that cannot follow the load keeps its nominal-load taps."""
     if not circuit.tap_changers:

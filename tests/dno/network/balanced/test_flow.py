@@ -5,7 +5,7 @@ import pytest
 from pypower.api import ppoption, runpf
 
 from feedermarket.dno.network.balanced.controls import follow_load
-from feedermarket.dno.network.balanced.flow import Grid
+from feedermarket.dno.network.balanced.flow import BalancedGrid
 from feedermarket.dno.network.balanced.network import BalancedNetwork
 from feedermarket.dno.network.feeder import Regulator, SwitchedCapacitor
 from feedermarket.dno.network.nominal import nominal_flow
@@ -37,7 +37,7 @@ def pypower_flow(feeder, scale):
 @pytest.mark.parametrize("seed", range(3))
 def test_ac_flow_matches_pypower_in_every_slot(random_feeder, loads, seed, loops):
     feeder, scales = random_feeder(seed, loops=loops), [-0.5, 0.3, 1.5]
-    grid = Grid(feeder)
+    grid = BalancedGrid(feeder)
     flow = grid.flow(loads(feeder, scales), grid.neutral(3), ac=True)
     assert flow.solved.all()
     for slot, scale in enumerate(scales):
@@ -63,7 +63,7 @@ def test_linear_flow_and_penalty_match_the_papers_matrix(random_feeder, loads):
     injection = loads(feeder, [1])
     right = injection[:, :, 0].T.ravel() / 1000 - matrix[:, size] * feeder.slack_voltage_pu
 
-    grid = Grid(feeder)
+    grid = BalancedGrid(feeder)
     flow = grid.flow(injection, grid.neutral(1), ac=False)
     assert flow.state[1:, :, 0].T.ravel() == pytest.approx(inverse @ right[free], abs=1e-10)
     beta = 7 * inverse[size - 1 :, : size - 1].sum(axis=0)
@@ -74,7 +74,7 @@ def test_linear_flow_and_penalty_match_the_papers_matrix(random_feeder, loads):
 
 def test_a_slot_beyond_collapse_is_reported_and_spares_the_others(random_feeder, loads):
     feeder = random_feeder(0)
-    grid = Grid(feeder)
+    grid = BalancedGrid(feeder)
     flow = grid.flow(loads(feeder, [1, 500]), grid.neutral(2), ac=True)
     assert flow.solved.tolist() == [True, False]
     assert np.isfinite(flow.state).all()
@@ -90,7 +90,7 @@ def test_regulators_in_series_and_capacitors_follow_the_load(random_feeder, load
         capacitors=(SwitchedCapacitor("bank", 9, 100.0, on_above_load=0.6),),
     )
     scales = np.array([0.1, 0.7, 1.4])
-    flow = follow_load(Grid(feeder), loads(feeder, scales), scales * feeder.buses.load_kw.sum(), ac)
+    flow = follow_load(BalancedGrid(feeder), loads(feeder, scales), scales * feeder.buses.load_kw.sum(), ac)
     assert flow.positions.capacitors_on.tolist() == [[False, True, True]]
     assert flow.voltage_pu[9] == pytest.approx(1.01, abs=0.0167 / 2)
     assert flow.voltage_pu[1] == pytest.approx(1.03, abs=0.0167 / 2)
@@ -99,5 +99,5 @@ def test_regulators_in_series_and_capacitors_follow_the_load(random_feeder, load
 
 def test_a_regulator_keeps_its_bus_inside_the_limits(random_feeder, loads):
     feeder = replace(random_feeder(1), regulators=(Regulator("eager", 0, 1.08, 0.0167),))
-    flow = follow_load(Grid(feeder), loads(feeder, [1]), np.ones(1), ac=True)
+    flow = follow_load(BalancedGrid(feeder), loads(feeder, [1]), np.ones(1), ac=True)
     assert 1.04 < flow.voltage_pu[1, 0] < 1.05

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import feedermarket
-from feedermarket.dno.network.catalogue import build_network
 from feedermarket.dno.network.constraints import ALL_PHASES, Kind, Linearisation, Rows
+from feedermarket.hosting.operator_host import build_network
 from feedermarket.results.alerts import phase_breaches
 from feedermarket.scenario.building import build_case
 from tests.helpers import ROOT
