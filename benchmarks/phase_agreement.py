@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow
+from feedermarket.dno.network.nominal import nominal_circuit_flow
 from feedermarket.formats.feeders import read_feeder
 from tests.helpers.opendss import (
     LOAD_LEVELS,

@@ -5,8 +5,8 @@ from typing import Protocol
 
 from feedermarket.agents.fleet import Books
 from feedermarket.dno.clearing import Clearing, Delivery
-from feedermarket.messages.accounts import Columns, Traffic
 from feedermarket.messages.arrays import Floats, Records
+from feedermarket.messages.wire import Columns, Traffic
 
 
 @dataclass(frozen=True)

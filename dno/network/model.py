@@ -1,11 +1,13 @@
 """All that the rounds and the price updates know of a network model.
 
+All that the rounds and the price updates know of a network model.
+
 A *point* is a place where power enters the network and has a price. In a balanced model it is a bus, and
 in an unbalanced one a pair of conductors. An *injection* is an array of points by (kW, kvar) by slots, and
 *prices* are (λ, γ) in the same shape.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -140,3 +142,69 @@ class Network(Protocol):
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
         """What one slot's power does on the real network."""
+
+
+RETREATS = 30
+RETREAT_SHARE = 0.6
+
+
+class NoPowerFlow(ArithmeticError):
+    """Even without load, so the feeder's data are at fault."""
+
+
+def solve_or_retreat(
+    attempt: Callable[[Floats, Bools], Bools], injection_kva: Floats, safe_kva: Floats | float = 0.0
+) -> tuple[Floats, Bools]:
+    """The injection at which a flow was found, and the slots in which that is the one asked for.
+
+    `attempt` is given an injection and the slots to start afresh, and says which solved. The others are
+    tried again, at first as they are, since a start from an earlier flow may have been the trouble.
+    Then they retreat towards `safe_kva`.
+    """
+    injection = injection_kva.copy()
+    solved = done = attempt(injection, np.zeros(injection.shape[2], bool))
+    for retreat in range(RETREATS):
+        if done.all():
+            return (injection, solved) if solved.all() else _climbed(attempt, injection, injection_kva)
+        if retreat:
+            injection[:, :, ~done] = safe_kva + RETREAT_SHARE * (injection[:, :, ~done] - safe_kva)
+        done = attempt(injection, ~done)
+        solved = solved if retreat else done
+    raise NoPowerFlow(
+        "the feeder has no power flow even without load: check the units of its impedances and shunts"
+    )
+
+
+def _climbed(attempt: Callable[[Floats, Bools], Bools], share: Floats, whole: Floats) -> tuple[Floats, Bools]:
+    """From the flow of a share, Newton's method may reach a heavy one that it misses from no load."""
+    solved = attempt(whole, np.zeros(whole.shape[2], bool))
+    injection = np.where(solved, whole, share)
+    attempt(injection, ~solved)
+    return injection, solved
+
+
+class _Tapped(Protocol):
+    @property
+    def lowest(self) -> int: ...
+
+    @property
+    def highest(self) -> int: ...
+
+
+def control_range(regulators: Sequence[_Tapped], capacitors: int) -> Ints:
+    """The lowest and the highest position of each control."""
+    ranges = [(each.lowest, each.highest) for each in regulators] + [(0, 1)] * capacitors
+    return np.array(ranges, np.int64).reshape(-1, 2).T
+
+
+def held_inside(
+    steps: Floats, voltage_pu: Floats, per_tap_pu: Floats, limits: tuple[Floats, Floats]
+) -> Floats:
+    """The nearest steps that keep these points, by slots, within their limits, or else that centre them."""
+    to_lowest, to_highest = ((limit[:, None] - voltage_pu) / per_tap_pu for limit in limits)
+    # Half a tap of margin lets the offers move on after the positions are fixed.
+    least = np.minimum(to_lowest, to_highest).max(axis=0, initial=-np.inf) + 0.5
+    most = np.maximum(to_lowest, to_highest).min(axis=0, initial=np.inf) - 0.5
+    steps, torn = np.clip(steps, np.ceil(least), np.floor(most)), np.ceil(least) > np.floor(most)
+    steps[torn] = np.rint((least[torn] + most[torn]) / 2)
+    return steps

@@ -27,10 +27,10 @@ from feedermarket.dno.network.balanced.network import BalancedNetwork
 from feedermarket.dno.network.constraints import Margins, Rows
 from feedermarket.dno.network.feeder import BASE_KVA
 from feedermarket.dno.network.model import Limits, Network
+from feedermarket.dno.network.unbalanced.admittance import LIVE_PU
 from feedermarket.dno.network.unbalanced.branches import BranchFlows
 from feedermarket.dno.network.unbalanced.flow import as_complex, as_parts, as_power
 from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
-from feedermarket.dno.network.unbalanced.phases import LIVE_PU
 from feedermarket.dno.pricing.update import (
     KktCheck,
     MarketData,

@@ -1,4 +1,11 @@
-"""The AC power flow of a wiring, for all slots at once, and its linearisation.
+"""A feeder conductor by conductor, per unit: an unbalanced circuit, or a balanced feeder as one phase.
+
+Each element's equations in hybrid form, which keeps every coefficient near 1 or below.
+
+A closed switch has an admittance of 1e8. So the currents through an element become unknowns, and its
+primitive matrix is inverted on their conductors alone. A line then reads v₁ = v₂ + Z i₁ and i₂ = -i₁ + Y v₂.
+
+The AC power flow of a wiring, for all slots at once, and its linearisation.
 
 A state x holds the nodes' voltages, and then the currents that `hybrid.py` makes unknowns. With u = A x the
 voltages across the pairs and s the power put in there, Kirchhoff's and Ohm's laws are
@@ -6,18 +13,191 @@ voltages across the pairs and s the power put in there, Kirchhoff's and Ohm's la
     M x = b + Aᵀ conj(s / u).
 
 Every vector runs over its rows by slots, flattened. A real one holds all real parts, then all imaginary ones.
+
+The AC power flow of an unbalanced or meshed feeder, by sequential quadratic programming.
+
+No convex relaxation is exact there. But an optimum also solves the problem on the network linearised at that
+optimum, so the network is linearised anew at each solution until the solution stands still.
+
+Linear equations alone would send every output whose only cost is its losses, such as a reactive one, to a
+bound. So each step also pays for its own losses to second order. That term vanishes with the step, and so
+does not move the point at which the steps end.
 """
 
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from feedermarket.central.hybrid import hybrid_form
-from feedermarket.central.wiring import Wiring
-from feedermarket.messages.arrays import Complexes, Floats
+from feedermarket.central.grid import CentralNetwork, PerUnitGrid, Places, selector, within
+from feedermarket.dno.clearing import Positions
+from feedermarket.dno.network.circuit import EARTH, Circuit
+from feedermarket.dno.network.feeder import Feeder
+from feedermarket.dno.network.unbalanced.admittance import Phases
+from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
+
+IDEAL_SOURCE_PU = 1e12
+"""The admittance behind a slack bus. Only its inverse enters the equations."""
+
+
+@dataclass(frozen=True)
+class Wiring:
+    primitive: sparse.csr_array
+    """Conductors by conductors. The currents into them are this times (ratio x node voltage - emf)."""
+    element: Ints
+    """By conductor, ascending."""
+    to_nodes: sparse.csr_array
+    """Conductors by nodes. An earthed conductor has none."""
+    ratio: Complexes
+    """Conductors by slots: the ideal transformer of a tap or a phase shift, or 0 for an open switch."""
+    emf: Complexes
+    is_source: Bools
+    rating: Floats
+    rates_power: Bools
+    """By conductor: its rating limits apparent power, or else current."""
+    shunt: Complexes
+    """Nodes by slots: any admittance to earth that is no element's."""
+    across: sparse.csr_array
+    """Pairs by nodes."""
+    nominal: Floats
+    """By pair, the voltage that counts as 1 p.u."""
+    voltage_min: Floats
+    """By pair. Both limits are infinite where there is none."""
+    voltage_max: Floats
+
+
+def unbalanced_wiring(
+    feeder: Feeder, phases: Phases, places: Places, positions: Positions, base_kva: float
+) -> Wiring:
+    assert feeder.circuit is not None
+    circuit, slots = feeder.circuit, positions.taps.shape[1]
+    elements, conductors, nodes = circuit.elements, circuit.conductors, len(circuit.nodes.bus)
+    wired, bus = conductors.node != EARTH, circuit.nodes.bus[conductors.node]
+    base_volts = 1000 * circuit.base_kv[bus] / np.sqrt(3)
+    per_unit = elements.siemens * base_volts[elements.row] * base_volts[elements.column] / (1000 * base_kva)
+
+    # A rating holds for an element that joins buses, and not for a shunt.
+    joined = np.unique(np.stack([conductors.element[wired], bus[wired]]), axis=1)[0]
+    in_series = wired & (np.bincount(joined, minlength=len(elements.name))[conductors.element] > 1)
+
+    first, second = np.array(places.pairs).T
+    pair_bus = circuit.nodes.bus[first]
+    limited = (np.arange(len(first)) < places.phase_count) & (pair_bus != feeder.slack)
+    return Wiring(
+        primitive=sparse.csr_array((per_unit, (elements.row, elements.column)), shape=(len(bus), len(bus))),
+        element=conductors.element,
+        to_nodes=_incidence(conductors.node, nodes),
+        ratio=_ratios(circuit, positions),
+        emf=conductors.source_volts / base_volts,
+        is_source=elements.is_source[conductors.element],
+        rating=np.where(in_series, conductors.rating_a * base_volts / (1000 * base_kva), np.inf),
+        rates_power=np.zeros(len(bus), bool),
+        shunt=np.zeros((nodes, slots), complex),
+        across=_incidence(first, nodes) - _incidence(second, nodes),
+        nominal=phases.nominal_pu(places.pairs),
+        voltage_min=np.where(limited, feeder.buses.voltage_min_pu[pair_bus], -np.inf),
+        voltage_max=np.where(limited, feeder.buses.voltage_max_pu[pair_bus], np.inf),
+    )
+
+
+def balanced_wiring(grid: PerUnitGrid) -> Wiring:
+    """The conductors are each branch's start and end in turn, and last the source's."""
+    (branches, slots), buses = grid.turns.shape, len(grid.conductance)
+    series, charging = 1 / (grid.r + 1j * grid.x), 1j * grid.half_charging
+    sections = series[:, :, None] * np.array([[1, -1], [-1, 1]]) + charging[:, :, None] * np.eye(2)
+    node = np.append(np.column_stack([grid.start.indices, grid.end.indices]), grid.slack)
+    ratio = np.ones((len(node), slots), complex)
+    ratio[:-1:2] = np.exp(-1j * grid.shift_rad) / grid.turns
+    is_source, limited = np.arange(len(node)) == 2 * branches, np.arange(buses) != grid.slack
+    return Wiring(
+        primitive=sparse.csr_array(sparse.block_diag([*sections, [[IDEAL_SOURCE_PU]]])),
+        element=np.arange(len(node)) // 2,
+        to_nodes=selector(node, buses),
+        ratio=ratio,
+        emf=is_source * complex(grid.slack_voltage),
+        is_source=is_source,
+        rating=np.append(np.repeat(grid.rating, 2), np.inf),
+        rates_power=np.append(np.repeat(~grid.rating_is_current, 2), False),
+        shunt=grid.conductance + 1j * grid.susceptance,
+        across=sparse.eye_array(buses, format="csr"),
+        nominal=np.ones(buses),
+        voltage_min=np.where(limited, grid.voltage_min[:, 0], -np.inf),
+        voltage_max=np.where(limited, grid.voltage_max[:, 0], np.inf),
+    )
+
+
+def _ratios(circuit: Circuit, positions: Positions) -> Complexes:
+    ratio = np.ones((len(circuit.conductors.node), positions.taps.shape[1]), complex)
+    for changer, taps in zip(circuit.tap_changers, positions.taps, strict=True):
+        ratio[list(changer.conductors)] = 1 / (1 + taps * changer.step)
+    for switch, on in zip(circuit.capacitor_switches, positions.capacitors_on, strict=True):
+        ratio[list(switch.conductors)] = on
+    return ratio
+
+
+def _incidence(node: Ints, nodes: int) -> sparse.csr_array:
+    return selector(np.where(node == EARTH, nodes, node), nodes + 1)[:, :nodes]
+
+
+SHUNT_SHARE = 1e-3
+"""What is left of an element below this share of its largest admittance is its charging or its core."""
+
+LEAST_INVERTED_PU, MOST_KEPT_PU = 1e-3, 10.0
+"""Whatever that share, a smaller admittance is never inverted, and a larger one always is."""
+
+
+@dataclass(frozen=True)
+class Hybrid:
+    """Each matrix is conductors by conductors."""
+
+    inverted: Bools
+    """By conductor: its current is an unknown."""
+    matrix: sparse.csr_array
+    """From the inverted conductors' currents and the others' voltages, to their voltages and currents."""
+    resistance: sparse.csr_array
+    """Between the inverted conductors of all but the sources. This and the next are positive semidefinite."""
+    reactance: sparse.csr_array
+
+
+def hybrid_form(wiring: Wiring) -> Hybrid:
+    starts = np.flatnonzero(np.diff(wiring.element, prepend=-1, append=-1))
+    wired, inverted, blocks = wiring.to_nodes.sum(axis=1) > 0, [], []
+    for first, last in pairwise(starts):
+        block, own = _exchanged(wiring.primitive[first:last, first:last].toarray(), wired[first:last])
+        impedance = block * np.outer(own, own) * ~wiring.is_source[first]
+        inverted.append(own)
+        blocks.append((block, _semidefinite(impedance.real), _semidefinite(impedance.imag)))
+    matrices = [sparse.csr_array(sparse.block_diag(each)) for each in zip(*blocks, strict=True)]
+    for matrix in matrices:
+        matrix.eliminate_zeros()
+    return Hybrid(np.concatenate(inverted), *matrices)
+
+
+def _exchanged(block: Complexes, wired: Bools) -> tuple[Complexes, Bools]:
+    """Exchange voltage and current at one conductor after another, the stiffest first."""
+    inverted = np.zeros(len(block), bool)
+    least = np.clip(
+        SHUNT_SHARE * np.abs(block.diagonal()[wired]).max(initial=0), LEAST_INVERTED_PU, MOST_KEPT_PU
+    )
+    while (sizes := np.abs(block.diagonal()) * (wired & ~inverted)).max() > least:
+        pivot = sizes.argmax()
+        admittance = block[pivot, pivot]
+        row, column = block[pivot] / admittance, block[:, pivot]
+        block = block - np.outer(column, row)
+        block[pivot], block[:, pivot] = -row, column / admittance
+        block[pivot, pivot], inverted[pivot] = 1 / admittance, True
+    return block, inverted
+
+
+def _semidefinite(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.abs(values)) @ vectors.T
+
 
 FLOW_STEPS, FLOW_TOLERANCE_PU = 12, 1e-6
 
@@ -120,3 +300,112 @@ def as_parts(values: Complexes) -> Floats:
 def as_complex(parts: Floats) -> Complexes:
     real, imaginary = np.split(parts, 2)
     return real + 1j * imaginary
+
+
+STILL_PU = 1e-4
+"""The last step may move no voltage by more. It leaves about this share of error in a price, and its square
+in the flow."""
+
+LEAST_PRICE_PER_MWH = 1.0
+"""Losses are valued at no less, so that a step stays finite where energy is free."""
+
+_LOCAL = (
+    "No convex relaxation is exact on an unbalanced or meshed feeder, so the central solution is a local "
+    "optimum of the AC problem."
+)
+_NONE_NEAR = (
+    "No dispatch meets every limit of the linearised network, so the central solve found no solution."
+)
+
+
+class LinearisedNetwork(CentralNetwork):
+    """Its places are the wiring's pairs, and last the substation."""
+
+    def __init__(self, laws: Kirchhoff, power: Complexes, wholesale_per_mwh: Floats) -> None:
+        """`power` is pairs by slots: where to start, if it has a flow."""
+        self._laws = laws
+        self.p_drawn, self.q_drawn = (cp.Variable((len(power) + 1, laws.slots)) for _ in range(2))
+        self._power = cp.hstack([cp.vec(each[:-1], order="C") for each in (self.p_drawn, self.q_drawn)])
+        self._step = cp.Variable(2 * len(laws.unloaded))
+        if (state := laws.flow(power.ravel())) is None:
+            state, power = laws.unloaded, 0 * power
+        self._linearise(state, power.ravel(), np.broadcast_to(wholesale_per_mwh + 0j, power.shape))
+
+    def voltage_pu(self) -> Floats:
+        laws = self._laws
+        across = (laws.across @ (self._state + self._solved_step())).reshape(-1, laws.slots)
+        return np.vstack([np.abs(across) / laws.wiring.nominal[:, None], np.ones(laws.slots)])
+
+    def tighten(self) -> bool:
+        step = self._solved_step()
+        if np.abs(self._laws.across @ step).max() <= STILL_PU:
+            return False
+        self.tightened = True
+        prices = as_complex(self._by_power.T @ np.asarray(self._flow_equations.dual_value))
+        power = as_complex(np.asarray(self._power.value))
+        self._linearise(self._state + step, power, prices.reshape(-1, self._laws.slots))
+        return True
+
+    def caveat(self, solved: bool) -> str:
+        return _LOCAL if solved else _NONE_NEAR
+
+    def _solved_step(self) -> Complexes:
+        return as_complex(np.asarray(self._step.value))
+
+    def _linearise(self, state: Complexes, power: Complexes, prices: Complexes) -> None:
+        self._state = state
+        jacobian, self._by_power, rest = self._laws.linearised(state, power)
+        self._flow_equations = jacobian @ self._step + rest == self._by_power @ self._power
+        self.constraints = [
+            self._flow_equations,
+            self._substation(),
+            *self._voltage_limits(),
+            *self._ratings(),
+        ]
+        self.curvature = self._losses_of_step(prices)
+
+    def _substation(self) -> cp.Constraint:
+        """It supplies what the sources deliver at their buses, so their own losses are not the feeder's."""
+        laws = self._laws
+        voltage, current = laws.terminal_voltages @ self._state, laws.currents_at(self._state)
+        summed = laws.each_slot(sparse.csr_array(-1.0 * laws.wiring.is_source[None]))
+        by_voltage = as_real(summed @ diagonal(current.conj()) @ laws.terminal_voltages)
+        by_current = as_real(summed @ diagonal(voltage) @ laws.currents.conj(), of_conjugate=True)
+        delivered = as_parts(summed @ (voltage * current.conj())) + (by_voltage + by_current) @ self._step
+        return delivered == cp.hstack([self.p_drawn[-1], self.q_drawn[-1]])
+
+    def _voltage_limits(self) -> list[cp.Constraint]:
+        laws, gradients = self._laws, self._laws.voltage_gradients(self._state)
+        voltage, limits = gradients @ as_parts(self._state), []
+        for sign, limit in ((-1, laws.wiring.voltage_min), (1, laws.wiring.voltage_max)):
+            room = sign * (laws.by_slot(limit) - voltage)
+            if len(rows := np.flatnonzero(np.isfinite(room))):
+                limits.append(sign * gradients[rows] @ self._step <= room[rows])
+        return limits
+
+    def _ratings(self) -> list[cp.Constraint]:
+        laws, rating = self._laws, self._laws.by_slot(self._laws.wiring.rating)
+        if not len(rated := np.flatnonzero(np.isfinite(rating))):
+            return []
+        # A rated current is that outside the tap. Under a rated power it may reach the rating over |v|.
+        of_power, terminals = laws.by_slot(laws.wiring.rates_power)[rated], laws.terminal_voltages[rated]
+        per_rating = np.where(of_power, 1, np.abs(laws.wiring.ratio.ravel()[rated])) / rating[rated]
+        voltage = np.where(of_power, terminals @ self._state, 1)
+        rise = as_real(diagonal(of_power / voltage) @ terminals)[: len(rated)] @ self._step
+        most = cp.multiply(1 / np.abs(voltage), 1 - rise)
+        loading = as_parts(per_rating * laws.currents_at(self._state)[rated])
+        loading = loading + as_real(diagonal(per_rating) @ laws.currents[rated]) @ self._step
+        return [within(most, loading[: len(rated)], loading[len(rated) :])]
+
+    def _losses_of_step(self, prices: Complexes) -> cp.Expression:
+        """δiᴴ (|λ| R + |γ| X) δi, each conductor at the mean prices of its node's pairs."""
+        laws, wiring = self._laws, self._laws.wiring
+        touches = wiring.to_nodes @ abs(wiring.across).T
+        count = np.maximum(touches.sum(axis=1), 1)[:, None]
+        active = np.maximum(touches @ np.abs(prices.real) / count, LEAST_PRICE_PER_MWH)
+        reactive = touches @ np.abs(prices.imag) / count
+        terms = []
+        for price, impedance in ((active, laws.hybrid.resistance), (reactive, laws.hybrid.reactance)):
+            weighted = diagonal(np.sqrt(price).ravel()) @ laws.unknown_currents
+            terms.append(as_real(weighted.T @ laws.each_slot(impedance) @ weighted))
+        return cp.quad_form(self._step, terms[0] + terms[1], assume_PSD=True)

@@ -17,12 +17,10 @@ from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
 from feedermarket.dno.operator import Operator
 from feedermarket.dno.rules import Rules
 from feedermarket.hosting.process_settings import SharedSetting
-from feedermarket.messages.accounts import Columns, Traffic
 from feedermarket.messages.arrays import Floats, Ints, Records
 from feedermarket.messages.horizon import Horizon
-from feedermarket.messages.links import LinkSettings
 from feedermarket.messages.records import ACTIVE, REACTIVE, Type, blank, encode
-from feedermarket.messages.wire import Transport, Wire
+from feedermarket.messages.wire import Columns, LinkSettings, Traffic, Transport, Wire
 
 if TYPE_CHECKING:
     from feedermarket.scenario.case import Case

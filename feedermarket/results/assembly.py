@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from feedermarket.messages.accounts import Columns
+from feedermarket.messages.wire import Columns
 from feedermarket.results.delivered import substation_excess, with_derived_columns
 from feedermarket.results.phase_check import PhaseCheck
 from feedermarket.results.result import Result

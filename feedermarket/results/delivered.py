@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from feedermarket.messages.accounts import Columns
 from feedermarket.messages.arrays import Floats
+from feedermarket.messages.wire import Columns
 from feedermarket.scenario.case import Case
 
 if TYPE_CHECKING:

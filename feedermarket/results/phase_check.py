@@ -13,13 +13,12 @@ from scipy.sparse import csr_array
 from feedermarket.dno.clearing import Delivery, Positions
 from feedermarket.dno.network.circuit import EARTH, CapacitorSwitch, Connection
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
-from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
-from feedermarket.dno.network.unbalanced.phases import Phases
 from feedermarket.formats.feeders.arrays import conductor_buses
 from feedermarket.formats.feeders.equivalent.outline import homes, outline
-from feedermarket.messages.accounts import Columns
 from feedermarket.messages.arrays import Bools, Floats, Ints
+from feedermarket.messages.wire import Columns
 from feedermarket.results.rows import phase_figures
 from feedermarket.results.tables import SLOTS
 from feedermarket.scenario.building.network import load_sites

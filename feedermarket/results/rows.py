@@ -11,9 +11,9 @@ import numpy as np
 from feedermarket.agents.specs import AggregatorSpec, GeneratorSpec
 from feedermarket.agents.suppliers.units import cost_per_h
 from feedermarket.dno.clearing import Clearing, Nodal
-from feedermarket.dno.network.unbalanced.phases import Phases
-from feedermarket.messages.accounts import Columns
+from feedermarket.dno.network.unbalanced.admittance import Phases
 from feedermarket.messages.arrays import Bools, Floats, Ints
+from feedermarket.messages.wire import Columns
 from feedermarket.results import settlement
 from feedermarket.scenario.case import Case
 

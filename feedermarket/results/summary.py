@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from feedermarket.messages.accounts import PHASES, Columns
 from feedermarket.messages.arrays import Floats
+from feedermarket.messages.wire import PHASES, Columns
 from feedermarket.results.delivered import ac_outside, phase_outside, unserved_kw
 from feedermarket.results.settlement import PRICE_PARTS
 from feedermarket.results.tables import FORMAT_VERSION, SURPLUS

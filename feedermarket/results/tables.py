@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from feedermarket.messages.accounts import Columns
+from feedermarket.messages.wire import Columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from feedermarket.agents.specs import AgentSpec, SubstationSpec
 from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import Feeder
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.unbalanced.admittance import Phases
 from feedermarket.dno.rules import Rules
 from feedermarket.formats.series.slots import LocalTime
 from feedermarket.messages.arrays import Ints
 from feedermarket.messages.horizon import Horizon
-from feedermarket.messages.links import LinkSettings
 from feedermarket.messages.units import MINUTES_A_DAY
+from feedermarket.messages.wire import LinkSettings
 
 
 @dataclass(frozen=True)

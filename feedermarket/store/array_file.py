@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feedermarket.errors import InputError, refuse
-from feedermarket.messages.accounts import Columns
+from feedermarket.messages.wire import Columns
 from feedermarket.results.saving import replacing
 
 VERSION = 4

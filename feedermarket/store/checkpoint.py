@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 
 from feedermarket import bundled
 from feedermarket.errors import Fault, InputError
-from feedermarket.messages.accounts import Columns
+from feedermarket.messages.wire import Columns
 from feedermarket.results.rows import SlotRows
 from feedermarket.results.saving import SCENARIO_FILE
 from feedermarket.scenario.loading import load_scenario, with_overrides

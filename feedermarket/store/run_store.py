@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feedermarket.errors import RunError, refuse
-from feedermarket.messages.accounts import Columns
+from feedermarket.messages.wire import Columns
 from feedermarket.options import RunOptions
 from feedermarket.results import Result, load_result
 from feedermarket.results.assembly import BATCH_SLOTS, Assembly

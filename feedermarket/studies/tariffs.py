@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from feedermarket.agents.specs import AggregatorSpec
-from feedermarket.dno.network.topology import path_sums
+from feedermarket.dno.network.feeder import path_sums
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.report.charts import (

@@ -7,7 +7,7 @@ import pytest
 
 from feedermarket.central.problem import solve_central
 from feedermarket.central.verify import price_error, verify, welfare_gap
-from feedermarket.dno.network.unbalanced.derivatives import MarketFlow
+from feedermarket.dno.network.unbalanced.network import MarketFlow
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.loading import load_scenario

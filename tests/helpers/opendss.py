@@ -8,7 +8,7 @@ import numpy as np
 from opendssdirect import dss
 
 from feedermarket.dno.network.circuit import Circuit
-from feedermarket.dno.network.unbalanced.nominal import NominalCircuitFlow
+from feedermarket.dno.network.nominal import NominalCircuitFlow
 
 LOAD_LEVELS = (1.0, 0.6, 0.3)
 

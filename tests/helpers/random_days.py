@@ -9,8 +9,7 @@ import numpy as np
 from feedermarket.dno.clearing import Clearing
 from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
-from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.formats.feeders import read_feeder
 from feedermarket.formats.feeders.equivalent.outline import outline
 from feedermarket.hosting.inline_market import InlineMarket

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from feedermarket.messages.links import Fate, LinkSettings, Outage, simulate_round
 from feedermarket.messages.records import Type, answered, blank, encode
-from feedermarket.messages.wire import Wire, unpack
+from feedermarket.messages.wire import Fate, LinkSettings, Outage, Wire, simulate_round, unpack
 
 KINDS = ("substation", "aggregator", "aggregator", "generator", "aggregator")
 HORIZON = 3

@@ -18,9 +18,8 @@ from feedermarket.agents.specs import (
 from feedermarket.dno.clearing import Clearing, Delivery, Nodal, Positions, Residuals, Violation
 from feedermarket.dno.network.feeder import Branches, Buses, Feeder, Regulator, SwitchedCapacitor
 from feedermarket.dno.rules import Rules
-from feedermarket.messages.accounts import Traffic
 from feedermarket.messages.horizon import Horizon
-from feedermarket.messages.links import LinkSettings
+from feedermarket.messages.wire import LinkSettings, Traffic
 from feedermarket.results import assemble
 from feedermarket.results.rows import slot_rows
 from feedermarket.scenario.case import Case

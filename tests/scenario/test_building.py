@@ -7,7 +7,7 @@ import pytest
 from feedermarket.agents.specs import CustomSpec
 from feedermarket.dno.network.nominal import nominal_flow
 from feedermarket.dno.rules import Rules
-from feedermarket.messages.links import LinkSettings, Outage
+from feedermarket.messages.wire import LinkSettings, Outage
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.building.demand import rounded_in_turn
 from feedermarket.scenario.loading import load_scenario

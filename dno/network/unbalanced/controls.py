@@ -1,21 +1,201 @@
-"""Regulators and switched capacitors by phase, which follow the load as in a static snapshot of OpenDSS.
+"""What the controls' instrument transformers read, and how a step of any control would change that.
+
+Regulators and switched capacitors by phase, which follow the load as in a static snapshot of OpenDSS.
 
 Of the controls that want to move, those with the shortest delay do, and then all look again. OpenDSS solves
 a flow for each look. Here they look at first-order responses, and a flow checks where they come to rest.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from feedermarket.dno.clearing import Positions
-from feedermarket.dno.network.circuit import CapacitorSwitch, TapChanger
-from feedermarket.dno.network.taps import control_range, held_inside
+from feedermarket.dno.network.circuit import CapacitorSwitch, Connection, TapChanger
+from feedermarket.dno.network.model import control_range, held_inside
+from feedermarket.dno.network.unbalanced.admittance import BASE_VA, Admittance, Currents
 from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid
-from feedermarket.dno.network.unbalanced.relays import switching_wanted, taps_wanted
-from feedermarket.dno.network.unbalanced.sensors import Readings, Sensors
-from feedermarket.dno.network.unbalanced.zones import Zones, find_zones
-from feedermarket.messages.arrays import Bools, Floats, Ints
+from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
+
+
+class Sensors:
+    def __init__(self, admittance: Admittance) -> None:
+        self.admittance, circuit = admittance, admittance.circuit
+        measured = [each for changer in circuit.tap_changers for each in changer.terminal]
+        measured += [each for switch in circuit.capacitor_switches for each in switch.ct]
+        self.conductors = admittance.whole_elements(np.append(admittance.controlled, np.array(measured, int)))
+        self.currents = Currents(admittance, self.conductors)
+        pairs = [pair for changer in circuit.tap_changers for pair in (*changer.pt, *changer.remote_pt)]
+        pairs += [pair for switch in circuit.capacitor_switches for pair in switch.pt]
+        ends = np.array(pairs, np.int64).ravel() % (admittance.earth + 1)
+        self.nodes = np.union1d(ends, admittance.node[self.conductors])
+
+    def read(self, flow: CircuitFlow, watched: Ints) -> "Readings":
+        """`watched` are those of the grid's pairs whose limits count."""
+        current = self.currents.of(self.currents.scales(flow.positions), flow.voltage)
+        return self._readings(flow.voltage, current, flow.across[watched])
+
+    def response(self, flow: CircuitFlow, watched: Ints, control: TapChanger | CapacitorSwitch) -> "Readings":
+        """The change for one tap up or one step closed, to first order. It takes one solve."""
+        scales, grid = self.currents.scales(flow.positions), flow.grid
+        direct = self.own_current_change(scales, flow.voltage, control)
+        change = -grid.solve(flow.factors, self.currents.to_nodes @ direct, False)
+        current = direct + self.currents.of(scales, change)
+        return self._readings(change, current, (grid.pairs @ change)[watched])
+
+    def own_current_change(
+        self, scales: Floats, voltage: Complexes, control: TapChanger | CapacitorSwitch
+    ) -> Complexes:
+        """By conductor, while the voltages stay."""
+        own, after, before = (
+            np.searchsorted(self.conductors, control.conductors),
+            scales.copy(),
+            scales.copy(),
+        )
+        if isinstance(control, TapChanger):
+            # The derivative, since a whole tap against fixed voltages would be a short circuit.
+            half = control.step * scales[own] ** 2 / 2
+            after[own], before[own] = scales[own] - half, scales[own] + half
+        else:
+            after[own], before[own] = 1.0, 0.0
+        return self.currents.of(after, voltage) - self.currents.of(before, voltage)
+
+    def _readings(self, voltage: Complexes, current: Complexes, watched_pu: Complexes) -> "Readings":
+        base_volts = self.admittance.base_volts[:, None]
+        amperes = current * (BASE_VA / base_volts[self.admittance.node[self.conductors]])
+        return Readings(self, voltage[self.nodes] * base_volts[self.nodes], amperes, watched_pu)
+
+
+@dataclass
+class Readings:
+    """All by slots."""
+
+    sensors: Sensors
+    node_volts: Complexes
+    conductor_amperes: Complexes
+    watched_pu: Complexes
+
+    def volts(self, pairs: Connection) -> Complexes:
+        ends = np.array(pairs).T % (self.sensors.admittance.earth + 1)
+        near, far = self.node_volts[np.searchsorted(self.sensors.nodes, ends)]
+        return near - far
+
+    def amperes(self, conductors: tuple[int, ...]) -> Complexes:
+        return self.conductor_amperes[np.searchsorted(self.sensors.conductors, conductors)]
+
+    def kva(self, conductors: tuple[int, ...]) -> Complexes:
+        """Into these conductors together."""
+        nodes = self.sensors.admittance.node[list(conductors)]
+        volts = self.node_volts[np.searchsorted(self.sensors.nodes, nodes)]
+        return (volts * self.amperes(conductors).conj()).sum(axis=0) / 1000
+
+    def add(self, response: "Readings", steps: Ints, slots: Bools) -> None:
+        """The response and the steps are of these slots alone."""
+        self.node_volts[:, slots] += steps * response.node_volts
+        self.conductor_amperes[:, slots] += steps * response.conductor_amperes
+        self.watched_pu[:, slots] += steps * response.watched_pu
+
+
+def taps_wanted(changer: TapChanger, readings: Readings, taps: Ints) -> Floats:
+    """By slot, the taps that would reach the set point, and none inside the band."""
+    volts = readings.volts(changer.pt)
+    amperes = readings.amperes(changer.ct).reshape(-1, *volts.shape).sum(axis=0)
+    phase = (np.argmin if changer.pt_phase == "min" else np.argmax)(np.abs(volts), axis=0)
+    slots = np.arange(len(taps))
+    local, current = volts[phase, slots] / changer.pt_ratio, -amperes[phase, slots] / changer.ct_primary_a
+    backwards = np.zeros(len(taps), bool)
+    if changer.in_reverse != "ignore":
+        backwards = readings.kva(changer.terminal).real > changer.reverse_kw
+
+    if changer.remote_pt:
+        sensed = np.abs(readings.volts(changer.remote_pt)[0]) / changer.remote_pt_ratio
+    elif changer.compensator_z_v:
+        drop = np.where(backwards, changer.reverse_z_v, changer.compensator_z_v)
+        sensed = np.abs(np.abs(local) - drop * np.abs(current))
+    else:
+        forward = complex(changer.compensator_r_v, changer.compensator_x_v)
+        drop = np.where(backwards, complex(changer.reverse_r_v, changer.reverse_x_v), forward)
+        # OpenDSS compensates in neither direction unless it does so forwards.
+        sensed = np.abs(local - drop * current if forward else local)
+    facing_source = backwards & (changer.in_reverse == "reverse")
+    sensed = np.where(facing_source, sensed / (changer.middle_tap * (1 + taps * changer.step)), sensed)
+
+    error = np.where(backwards, changer.reverse_set_point_v, changer.set_point_v) - sensed
+    error[np.abs(error) <= np.where(backwards, changer.reverse_band_v, changer.band_v) / 2] = 0
+    # Raising past the limit would only be undone, which OpenDSS repeats until it gives up.
+    room = changer.limit_v - np.abs(local)
+    error = np.where(room < 0, room, np.minimum(error, room))
+    per_tap = changer.winding_volts * changer.step * changer.middle_tap / changer.pt_ratio
+    lowers = facing_source | (changer.terminal[0] not in changer.conductors)
+    wanted = np.rint(np.where(lowers, -error, error) / per_tap)
+    if changer.in_reverse == "neutral":
+        return np.where(backwards, round((1 / changer.middle_tap - 1) / changer.step) - taps, wanted)
+    return wanted
+
+
+def switching_wanted(switch: CapacitorSwitch, readings: Readings, bank_on: Bools) -> tuple[Bools, Bools]:
+    """By slot, whether it asks for this step to close, and for its bank to open one."""
+    volts = _of_phases(np.abs(readings.volts(switch.pt)), switch.pt_phase) if switch.pt else None
+    if volts is not None and switch.senses == "voltage":
+        closes, opens = volts < switch.on_setting, volts > switch.off_setting
+    elif switch.senses == "pf":
+        kva = readings.kva(switch.ct)
+        factor = np.abs(np.cos(np.angle(kva)))
+        factor = np.where(kva.imag < 0, 2 - factor, factor)
+        closes = (factor < switch.on_setting) & (kva.imag > switch.least_kvar)
+        opens = factor > switch.off_setting
+    else:
+        sensed = (
+            readings.kva(switch.ct).imag
+            if switch.senses == "kvar"
+            else _of_phases(np.abs(readings.amperes(switch.ct)), switch.ct_phase)
+        )
+        closes, opens = sensed > switch.on_setting, sensed < switch.off_setting
+    if volts is not None:
+        closes |= ~bank_on & (volts < switch.override_low_volts)
+        opens |= volts > switch.override_high_volts
+    opens &= bank_on
+    return closes & ~opens, opens
+
+
+def _of_phases(magnitudes: Floats, which: str) -> Floats:
+    if which == "avg":
+        return magnitudes.mean(axis=0)
+    return magnitudes.min(axis=0) if which == "min" else magnitudes.max(axis=0)
+
+
+FEEDS = 0.3
+"""A regulator feeds a pair that follows this share of its boost. The third phase of an open delta, and a
+bus between two regulators on a loop, follow half."""
+
+
+@dataclass(frozen=True)
+class Zones:
+    """Each is regulators by the grid's pairs."""
+
+    per_tap_pu: Floats
+    own: Bools
+    """What it feeds at its own buses."""
+
+
+def find_zones(grid: CircuitGrid, sensors: Sensors) -> Zones:
+    """From what a tap does at no load, which needs no tree and no regard for connections."""
+    admittance, changers = grid.admittance, grid.admittance.circuit.tap_changers
+    no_load, scales = admittance.no_load_pu[:, None], sensors.currents.scales(admittance.neutral(1))
+    direct = np.hstack([sensors.own_current_change(scales, no_load, each) for each in changers])
+    change = -admittance.unloaded.solve(sensors.currents.to_nodes @ direct)
+    step = np.array([each.step for each in changers])[:, None]
+    share = ((grid.pairs @ change) / grid.no_load).real.T
+    feeds = np.abs(share) > FEEDS * step
+
+    bus = np.append(admittance.circuit.nodes.bus, -1)
+    pair_bus = bus[grid.ends].max(axis=1)
+    own = np.array(
+        [np.isin(pair_bus, bus[admittance.node[[*each.conductors, *each.terminal]]]) for each in changers]
+    )
+    return Zones(share * np.abs(grid.no_load).T, feeds & own)
+
 
 PASSES = 8
 """Flows after the first. One or two are usual."""

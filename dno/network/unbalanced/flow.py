@@ -14,7 +14,7 @@ from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network import block_lu
 from feedermarket.dno.network.circuit import EARTH, Connection
 from feedermarket.dno.network.feeder import BASE_KVA
-from feedermarket.dno.network.retreat import solve_or_retreat
+from feedermarket.dno.network.model import solve_or_retreat
 from feedermarket.dno.network.unbalanced.admittance import Admittance, Currents
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 

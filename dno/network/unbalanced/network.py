@@ -1,24 +1,161 @@
-"""The unbalanced feeder as the market sees it."""
+"""The pairs at which a circuit's prices are formed, and how agents and buses share in them.
 
-from collections.abc import Sequence
+A circuit's power flow for the market, with exact first and second derivatives by the adjoint method.
+
+Complex gradients g stand for the change Re(gᴴ δ). Below, u are the voltages across the points' pairs.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array, diags_array
 
 from feedermarket.dno.clearing import Delivery, Positions
 from feedermarket.dno.network import model
-from feedermarket.dno.network.circuit import Connection
-from feedermarket.dno.network.feeder import BASE_KVA, Feeder
-from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.branches import BranchFlows
+from feedermarket.dno.network.circuit import EARTH, Connection
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder, sole_users
+from feedermarket.dno.network.model import Quantities
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Currents, Phases
+from feedermarket.dno.network.unbalanced.branches import BranchFlows, conductor_branches
 from feedermarket.dno.network.unbalanced.controls import CircuitControls
-from feedermarket.dno.network.unbalanced.derivatives import MarketFlow
-from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid, as_complex
-from feedermarket.dno.network.unbalanced.own_impedance import own_impedances
-from feedermarket.dno.network.unbalanced.phases import Phases
-from feedermarket.dno.network.unbalanced.points import Points
+from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid, as_complex, as_parts, as_power
 from feedermarket.messages.arrays import Complexes, Floats, Ints
+
+
+class Points:
+    """Every phase of every bus; then any other pair that an agent uses; and last the substation.
+
+    The sources deliver the substation's power whatever it offers, so its pair is from earth to earth.
+    """
+
+    def __init__(self, phases: Phases, connections: Sequence[Connection]) -> None:
+        """The first connection is the substation's, and is not looked at."""
+        circuit, listed = phases.circuit, [pair for of_bus in phases.of_bus for pair in of_bus]
+        connections = [((EARTH, EARTH),), *(tuple(map(phases.ordered, each)) for each in connections[1:])]
+        self.pairs = tuple(dict.fromkeys([*listed, *(pair for each in connections[::-1] for pair in each)]))
+        self.phase_count, self.substation = len(listed), len(self.pairs) - 1
+        self.bus = np.append(circuit.nodes.bus[[node for node, _ in self.pairs[:-1]]], circuit.source_bus)
+        self.names = (*map(phases.name, self.pairs[:-1]), "")
+        self.nominal_pu = np.append(phases.nominal_pu(self.pairs[:-1]), 1.0)
+        """The voltage across each that counts as 1 p.u., over its bus's base."""
+        place = {pair: point for point, pair in enumerate(self.pairs)}
+        self.shares = csr_array(self._means([[place[pair] for pair in each] for each in connections]).T)
+        # A bus without a live phase gets the undefined mean of an empty set.
+        self.bus_means = self._means(
+            [[place[pair] for pair in each] or [self.substation] for each in phases.of_bus]
+        )
+        self.bus_means.data[self.bus_means.indptr[:-1][[not each for each in phases.of_bus]]] = np.nan
+
+    def _means(self, groups: list[list[int]]) -> csr_array:
+        sizes = np.array([len(group) for group in groups])
+        rows = np.repeat(np.arange(len(groups)), sizes)
+        columns = [point for group in groups for point in group]
+        return csr_array((1 / sizes[rows], (rows, columns)), shape=(len(groups), len(self.pairs)))
+
+
+class MarketFlow:
+    """A `model.Flow`."""
+
+    def __init__(self, flow: CircuitFlow, points: Points, branches: BranchFlows) -> None:
+        self.exact, self._points, self._branches = flow, points, branches
+        self.injection_kva, self.solved, self.positions = flow.injection_kva, flow.solved, flow.positions
+        self._size = np.abs(flow.across)
+        self.voltage_pu = self._size / points.nominal_pu[:, None]
+        self._line_scales = branches.scales(flow)
+
+    def extrapolate(self, injection_kva: Floats) -> Quantities:
+        flow, shift = self.exact, injection_kva - self.injection_kva
+        voltage, losses_kva, relative = flow.voltage, flow.losses_kva, np.zeros(self._size.shape, complex)
+        if shift.any():
+            change = flow.voltage_change(as_power(shift))
+            voltage, relative = voltage + change, (flow.grid.pairs @ change) * flow.over_across
+            moved = change * flow.drawn.conj() + change.conj() * self._adjoint_drawn
+            losses_kva = losses_kva + BASE_KVA * moved.sum(axis=0)
+        return Quantities(
+            injection_kva.sum(axis=0) - np.stack([losses_kva.real, losses_kva.imag]),
+            self.voltage_pu * (1 + relative.real),
+            self._angle_rad + relative.imag,
+            self._branches.lines_kva(self._line_scales, voltage)[:, None],
+        )
+
+    def sensitivity(self, balance: Floats, voltage: Floats, flow: Complexes) -> Floats:
+        exact, weight = self.exact, balance[0] + 1j * balance[1]
+        by_voltage = -(weight * exact.drawn + weight.conj() * self._adjoint_drawn)
+        if voltage.any():
+            by_voltage += exact.grid.to_nodes @ (voltage * self.voltage_pu / exact.across.conj()) / BASE_KVA
+        if flow.any():
+            by_voltage += self._branches.by_voltage(self._line_scales, flow[:, 0]) / BASE_KVA
+        return as_parts(weight + exact.by_injection(by_voltage))
+
+    def hessian(self, prices: Floats, voltage_multipliers: Floats) -> Callable[[Floats], Floats]:
+        """Multiplies a change of injection by minus the second derivative of the multipliers times margins.
+
+        With w the substation's price, L the losses, μ the voltages' multipliers, s the power at each point,
+        and π the conjugate of what its price adds to w, that second derivative along a change δ is
+
+            −2 Re(conj(w) L(δV))  +  Σ μ |u| Im(δu / u)²  +  2 Σ Re(π (s δu / u − δs) δu / u).
+        """
+        flow, grid = self.exact, self.exact.grid
+        price = as_complex(prices)
+        weight, power = price[self._points.substation], as_power(self.injection_kva)
+        added, turning = (price - weight).conj(), voltage_multipliers * self.voltage_pu / BASE_KVA
+        twice_power = 2 * power
+
+        def times(change_kva: Floats) -> Floats:
+            change = as_power(change_kva)
+            moved = flow.voltage_change(change)
+            relative = (grid.pairs @ moved) * flow.over_across
+            conjugate = added * (twice_power * relative - change)
+            conjugate.imag -= turning * relative.imag
+            by_voltage = grid.to_nodes @ (conjugate * flow.over_across).conj()
+            by_voltage -= weight * grid.times(flow.scales, moved)
+            by_voltage -= weight.conj() * grid.times(flow.scales, moved, adjoint=True)
+            return as_parts((added * relative).conj() - flow.by_injection(by_voltage))
+
+        return times
+
+    def branch_kva(self, at: Quantities) -> Floats:
+        return self._branches.carried_kva(self.exact)
+
+    @cached_property
+    def _adjoint_drawn(self) -> Complexes:
+        return self.exact.grid.times(self.exact.scales, self.exact.voltage, adjoint=True)
+
+    @cached_property
+    def _angle_rad(self) -> Floats:
+        return np.angle(self.exact.across / self.exact.grid.no_load)
+
+
+BATCH = 128
+"""Agents in one solve, which keeps memory linear in the nodes."""
+
+
+def own_impedances(
+    feeder: Feeder, grid: CircuitGrid, points: Points, buses: Ints
+) -> tuple[Complexes, Complexes]:
+    """By agent: the driving-point impedance, and its part in the branches that serve no other agent."""
+    admittance, branches = grid.admittance, feeder.branches
+    currents = csc_array(grid.to_nodes @ diags_array(1 / grid.no_load[:, 0].conj()) @ points.shares)
+    whole = []
+    for first in range(0, len(buses), BATCH):
+        batch = currents[:, first : first + BATCH].toarray()
+        whole.append((batch.conj() * admittance.unloaded.solve(batch)).sum(axis=0))
+
+    user = np.append(sole_users(feeder.size, branches.start, branches.end, feeder.slack, buses), -1)
+    user = user[conductor_branches(feeder)]
+    element = admittance.circuit.conductors.element
+    # A transformer between three buses may have one branch that serves a single agent, and one that does not.
+    shared = np.isin(element, element[(user < 0) & (admittance.node < admittance.earth)])
+    own = Currents(admittance, np.flatnonzero(~shared))
+    # With all agents at once, such a branch still carries the current of its own.
+    voltage = admittance.unloaded.solve(currents.sum(axis=1))[:, None]
+    drawn = (
+        voltage[admittance.node[own.conductors]] * own.of(np.ones((len(own.conductors), 1)), voltage).conj()
+    )
+    exclusive = np.zeros(len(buses) + 1, complex)
+    np.add.at(exclusive, user[own.conductors], drawn[:, 0])
+    return np.concatenate(whole), exclusive[:-1]
 
 
 class UnbalancedNetwork:

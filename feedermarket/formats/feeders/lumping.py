@@ -17,8 +17,7 @@ from scipy.sparse.linalg import splu
 
 from feedermarket.dno.network.circuit import EARTH, Circuit, Conductors, Connection, Elements, Pair
 from feedermarket.dno.network.feeder import Feeder, NoCircuit
-from feedermarket.dno.network.unbalanced.admittance import BASE_VA, Admittance
-from feedermarket.dno.network.unbalanced.phases import LIVE_PU, Phases
+from feedermarket.dno.network.unbalanced.admittance import BASE_VA, LIVE_PU, Admittance, Phases
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.arrays import (
     conductor_buses,

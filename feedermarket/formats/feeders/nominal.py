@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
-from feedermarket.dno.network.nominal import NominalFlow, nominal_flow
-from feedermarket.dno.network.unbalanced.nominal import (
+from feedermarket.dno.network.nominal import (
     NominalCircuitFlow,
+    NominalFlow,
     nominal_circuit_flow,
+    nominal_flow,
 )
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.unbalanced.admittance import Phases
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.devices import device_lines
 from feedermarket.formats.feeders.imported import SourceSolution, listed

@@ -15,12 +15,11 @@ from feedermarket.agents.specs import (
     SubstationSpec,
 )
 from feedermarket.dno.network.feeder import Feeder
-from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.dno.rules import Rules
 from feedermarket.kernels import announced
 from feedermarket.messages.arrays import Floats
-from feedermarket.messages.links import LinkSettings, Outage
+from feedermarket.messages.wire import LinkSettings, Outage
 from feedermarket.scenario.building.day_series import RunInputs
 from feedermarket.scenario.building.demand import BUSES, HOUSEHOLDS, add_aggregators, check_sizes, peak_sag_pu
 from feedermarket.scenario.building.file_devices import (

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from feedermarket.agents.specs import AgentSpec, Block, Conventional, Renewable, StorageSpec
-from feedermarket.dno.network.balanced.controls import held_voltages
+from feedermarket.dno.network.balanced.flow import held_voltages
 from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import EnergyStore, ExistingGenerator, Feeder, Profile, ProfiledLoad
 from feedermarket.dno.network.nominal import nominal_flow
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.unbalanced.admittance import Phases
 from feedermarket.formats.feeders.devices import LIMIT_NAMES, battery_kw, by_role, offers_a_band, usable_store
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.series.slots import SEASONS

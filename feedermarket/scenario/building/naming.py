@@ -8,7 +8,7 @@ from itertools import islice
 from feedermarket.agents.specs import AgentSpec
 from feedermarket.dno.network.circuit import Connection
 from feedermarket.dno.network.feeder import Feeder
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.unbalanced.admittance import Phases
 from feedermarket.scenario.schema.faults import Faults, Key
 from feedermarket.scenario.schema.values import nearest, shown
 

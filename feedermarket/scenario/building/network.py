@@ -8,15 +8,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from feedermarket.dno.network.circuit import Connection
+from feedermarket.dno.network.circuit import Connection, in_parallel, with_source_voltage
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder, Following
-from feedermarket.dno.network.nominal import nominal_flow
-from feedermarket.dno.network.unbalanced.nominal import (
+from feedermarket.dno.network.nominal import (
     nominal_circuit_flow,
+    nominal_flow,
 )
-from feedermarket.dno.network.unbalanced.phases import Phases
-from feedermarket.dno.network.unbalanced.ratings import with_amperes, with_branch_amperes, with_branch_ratings
-from feedermarket.dno.network.unbalanced.scaling import in_parallel, with_source_voltage
+from feedermarket.dno.network.unbalanced.admittance import Phases
+from feedermarket.dno.network.unbalanced.branches import (
+    with_amperes,
+    with_branch_amperes,
+    with_branch_ratings,
+)
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import BUNDLED, read_feeder
 from feedermarket.formats.feeders.equivalent.outline import outline

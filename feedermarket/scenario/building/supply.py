@@ -12,8 +12,8 @@ import numpy as np
 
 from feedermarket.agents.specs import Block, Conventional, GeneratorSpec, Renewable, StorageSpec
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
+from feedermarket.dno.network.model import NoPowerFlow
 from feedermarket.dno.network.nominal import nominal_flow
-from feedermarket.dno.network.retreat import NoPowerFlow
 from feedermarket.formats.feeders.devices import LIMIT_NAMES, grid_terms, unstated_grid
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.series import uses

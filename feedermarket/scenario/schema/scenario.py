@@ -21,8 +21,8 @@ from feedermarket.formats.series.slots import SeasonChoice, instant_in
 from feedermarket.formats.series.time_columns import YEARS
 from feedermarket.formats.series.timestamps import DAY_S, find_zone
 from feedermarket.messages.horizon import Horizon
-from feedermarket.messages.links import LinkSettings
 from feedermarket.messages.units import MINUTES_A_DAY
+from feedermarket.messages.wire import LinkSettings
 from feedermarket.scenario.schema import limits
 from feedermarket.scenario.schema.demand import AggregatorsSection
 from feedermarket.scenario.schema.faults import Key, Origin

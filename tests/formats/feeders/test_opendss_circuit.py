@@ -7,9 +7,8 @@ import pytest
 from opendssdirect import dss
 
 from feedermarket.dno.network.feeder import NoCircuit
-from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.nominal import nominal_circuit_flow
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.formats.feeders import read_feeder
 from tests.helpers.opendss import LOAD_LEVELS, compare, load_model
 from tests.helpers.phase_models import (

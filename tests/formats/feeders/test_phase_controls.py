@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from opendssdirect import dss
 
-from feedermarket.dno.network.unbalanced.admittance import Admittance
+from feedermarket.dno.network.circuit import in_parallel, source_voltage_pu, with_source_voltage
+from feedermarket.dno.network.nominal import nominal_circuit_flow, own_circuit_injection
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.dno.network.unbalanced.controls import CircuitControls
 from feedermarket.dno.network.unbalanced.flow import CircuitGrid, as_power
-from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow, own_circuit_injection
-from feedermarket.dno.network.unbalanced.phases import Phases
-from feedermarket.dno.network.unbalanced.scaling import in_parallel, source_voltage_pu, with_source_voltage
 from feedermarket.formats.feeders import read_feeder
 from tests.helpers.opendss import load_model, positions_in_opendss, set_positions
 from tests.helpers.phase_models import CONTROLS, TAIL, UNREGULATED, WIRINGS, bank, capacitor, write

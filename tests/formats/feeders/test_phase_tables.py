@@ -10,9 +10,8 @@ import pytest
 
 from feedermarket.cli import main
 from feedermarket.dno.network import nominal as balanced
-from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.nominal import nominal_circuit_flow
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import read_feeder, write_tables
 from feedermarket.formats.feeders.arrays import each_load

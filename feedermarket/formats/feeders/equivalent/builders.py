@@ -16,9 +16,9 @@ from feedermarket.dno.network.feeder import (
     ProfiledLoad,
     SwitchedCapacitor,
 )
+from feedermarket.dno.network.nominal import nominal_circuit_flow
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid
-from feedermarket.dno.network.unbalanced.nominal import nominal_circuit_flow
 from feedermarket.formats.feeders.arrays import (
     append,
     components,

@@ -7,8 +7,7 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH, Circuit
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
-from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.formats.feeders.arrays import (
     components,
     conductor_buses,

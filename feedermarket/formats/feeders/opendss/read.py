@@ -14,8 +14,7 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH, Circuit, Loads
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder, NoCircuit
-from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.phases import LIVE_PU, Phases
+from feedermarket.dno.network.unbalanced.admittance import LIVE_PU, Admittance, Phases
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.coordinates import place_buses
 from feedermarket.formats.feeders.equivalent.builders import balanced_equivalent

@@ -14,8 +14,7 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import EARTH, CapacitorSwitch, Circuit, Connection, TapChanger
 from feedermarket.dno.network.feeder import Feeder
-from feedermarket.dno.network.unbalanced.admittance import Admittance
-from feedermarket.dno.network.unbalanced.phases import Phases
+from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.errors import Fault, InputError, refuse
 from feedermarket.formats.feeders.arrays import (
     NOWHERE,

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from pypower.api import ppoption, runpf
 
-from feedermarket.dno.network.balanced.controls import follow_load
-from feedermarket.dno.network.balanced.flow import BalancedGrid
+from feedermarket.dno.network.balanced.flow import BalancedGrid, follow_load
 from feedermarket.dno.network.balanced.network import BalancedNetwork
 from feedermarket.dno.network.feeder import Regulator, SwitchedCapacitor
 from feedermarket.dno.network.nominal import nominal_flow
