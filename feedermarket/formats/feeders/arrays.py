@@ -1,4 +1,4 @@
-"""Building a feeder's arrays, and cutting them down."""
+"""Building the arrays of a feeder and of a circuit, looking into them, and cutting them down."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
@@ -24,7 +24,7 @@ BUS_DEFAULTS = {
     "x": np.nan,
     "y": np.nan,
 }
-BRANCH_DEFAULTS = {"charging_pu": 0.0, "ratio": 1.0, "shift_deg": 0.0, "rating_kva": np.inf}
+_BRANCH_DEFAULTS = {"charging_pu": 0.0, "ratio": 1.0, "shift_deg": 0.0, "rating_kva": np.inf}
 NOWHERE = -1
 """The home of a bus that is left out with all that it holds."""
 
@@ -47,7 +47,7 @@ def make_branches(
     **columns: ArrayLike,
 ) -> Branches:
     start, end = np.asarray(start, dtype=np.int64), np.asarray(end, dtype=np.int64)
-    numbers = _filled(len(names), {**BRANCH_DEFAULTS, **columns})
+    numbers = _filled(len(names), {**_BRANCH_DEFAULTS, **columns})
     is_current = np.asarray(rating_is_current, dtype=bool) & np.isfinite(numbers["rating_kva"])
     return Branches(tuple(names), start, end, rating_is_current=is_current, **numbers)
 
@@ -137,7 +137,7 @@ def _graph(size: int, start: Ints, end: Ints) -> coo_array:
 
 
 def conductor_buses(circuit: Circuit) -> Ints:
-    """EARTH for a conductor that is earthed."""
+    """The bus of each conductor, or EARTH for one that is earthed."""
     return np.append(circuit.nodes.bus, EARTH)[circuit.conductors.node]
 
 
@@ -182,7 +182,7 @@ def without_leak(admittance: Complexes, winding: list[int]) -> tuple[Complexes, 
     return rest, conductors, np.diag(leak[leaking])
 
 
-def joined_pairs(circuit: Circuit) -> tuple[Ints, Ints]:
+def _joined_pairs(circuit: Circuit) -> tuple[Ints, Ints]:
     """The pairs of buses between which an element conducts, each once."""
     bus, size = conductor_buses(circuit), len(circuit.bus_names)
     start, end = bus[circuit.elements.row], bus[circuit.elements.column]
@@ -196,7 +196,7 @@ def source_buses(circuit: Circuit) -> list[int]:
 
 def towards_source(circuit: Circuit) -> tuple[list[int], list[int]]:
     """The buses, nearest a source first, and the bus that feeds each. A source's bus feeds itself."""
-    grid, sources, (start, end) = len(circuit.bus_names), source_buses(circuit), joined_pairs(circuit)
+    grid, sources, (start, end) = len(circuit.bus_names), source_buses(circuit), _joined_pairs(circuit)
     order, parent = walk(grid + 1, np.append(start, [grid] * len(sources)), np.append(end, sources), grid)
     parent[sources] = sources
     return order[1:].tolist(), parent[:grid].tolist()
@@ -217,7 +217,7 @@ def make_loads(loads: Sequence[tuple[Connection, complex]]) -> Loads:
 
 
 def elements_within(circuit: Circuit, buses: Bools) -> Bools:
-    """By element: whether all its conductors are on these buses, or on earth."""
+    """Whether each element has all its conductors on these buses, or on earth."""
     outside = ~np.append(buses, True)[conductor_buses(circuit)]
     return np.bincount(circuit.conductors.element, outside, len(circuit.elements.name)) == 0
 

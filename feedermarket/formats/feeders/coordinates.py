@@ -14,11 +14,11 @@ from feedermarket.formats.files.numbers import parse_number
 from feedermarket.formats.files.text import read_text
 
 Coordinates = dict[str, tuple[float, float]]
-"""By bus name, in lower case."""
+"""The x and y of each bus, by its name in lower case."""
 
 
 def read_coordinates(path: Path) -> Coordinates:
-    """Commas or spaces separate the words. Headers and comments are passed over."""
+    """The positions in a file. Commas or spaces separate its words, and other lines are passed over."""
     found: Coordinates = {}
     for _, line in script_lines(read_text(path)):
         found |= one_position([value for _, value in split_parameters(line)])

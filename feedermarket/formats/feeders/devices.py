@@ -1,4 +1,4 @@
-"""What each device of a feeder's file becomes in a market, for people and for scripts."""
+"""The devices of a feeder's file: their costs, the substation, and what each becomes in a market."""
 
 import math
 from collections import defaultdict
@@ -16,20 +16,23 @@ from feedermarket.messages.units import KW_PER_MW
 
 LIMIT_NAMES = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
 
+_SAME_COST = 1e-9
+"""Two segments whose slopes differ by no more than this share are one block."""
 
-def is_priced(device: ExistingGenerator) -> bool:
-    """Whether its output changes its cost."""
+
+def _is_priced(device: ExistingGenerator) -> bool:
+    """Whether a device's output changes its cost."""
     return bool(device.cost_per_mwh or device.cost_per_mw2h or any(cost for _, cost in device.blocks))
 
 
 def offers_a_band(device: ExistingGenerator) -> bool:
     """A renewable unit is free, can fall to nothing and has no power factor. Other PV and wind know their
     output ahead, and are conventional units up to it."""
-    free = not (is_priced(device) or device.kvar_per_kw)
+    free = not (_is_priced(device) or device.kvar_per_kw)
     return device.kind in ("pv", "wind") and free and device.p_min_kw <= 0 < device.p_max_kw
 
 
-def role(device: ExistingGenerator) -> str:
+def _role(device: ExistingGenerator) -> str:
     if device.kind == "battery":
         return "storage" if usable_store(device) else "left out, as storage of unknown size"
     cost = "the file's" if device.cost_per_mwh is not None else "no" if device.follows else "an assumed"
@@ -41,7 +44,7 @@ def role(device: ExistingGenerator) -> str:
     words = f"{device.kind}, by " + ("its profile" if device.follows else "the bundled weather")
     words += " known ahead" * (not device.follows and not offers_a_band(device))
     return (
-        words + ", at the file's cost" * is_priced(device) + ", never curtailed" * (not device.dispatchable)
+        words + ", at the file's cost" * _is_priced(device) + ", never curtailed" * (not device.dispatchable)
     )
 
 
@@ -51,14 +54,14 @@ def battery_kw(device: ExistingGenerator) -> float:
 
 
 def usable_store(device: ExistingGenerator) -> EnergyStore | None:
-    """None unless it is a battery whose capacity and power are both known."""
+    """A battery's store, if its capacity and power are both known."""
     return device.store if device.kind == "battery" and battery_kw(device) else None
 
 
 def by_role(devices: Iterable[ExistingGenerator]) -> dict[str, list[str]]:
     names = defaultdict[str, list[str]](list)
     for device in devices:
-        names[role(device)].append(device.name)
+        names[_role(device)].append(device.name)
     return names
 
 
@@ -74,14 +77,14 @@ def device_lines(feeder: Feeder) -> Iterator[str]:
 
 
 def device_records(feeder: Feeder) -> list[dict[str, object]]:
-    """An open limit is None."""
+    """A record of each generator for JSON, in which an open limit is None."""
     return [
         {
             "name": one.name,
             "bus": feeder.buses.name[one.bus],
             "kind": one.kind,
             "kind_from": one.kind_from or None,
-            "becomes": role(one),
+            "becomes": _role(one),
             "dispatchable": one.dispatchable,
             **{name: kw if math.isfinite(kw := getattr(one, name)) else None for name in LIMIT_NAMES},
             "cost_per_mwh": one.cost_per_mwh,
@@ -123,14 +126,10 @@ def grid_terms(grid: ExistingGenerator) -> list[str]:
     return terms
 
 
-_SAME_COST = 1e-9
-"""Relative. Two segments whose slopes differ by no more than this rounding are one block."""
-
-
 def with_cost_curve(
     generator: ExistingGenerator, power_mw: Floats, cost_per_h: Floats, notes: list[str]
 ) -> ExistingGenerator:
-    """The points rise in power. The first and the last segment go on beyond them.
+    """The generator with a piecewise-linear cost as blocks. Its points rise in power, and its ends go on.
 
     No price would buy a dear block before a cheap one, so the curve is replaced by its lower convex hull.
     """
@@ -154,7 +153,7 @@ def with_cost_curve(
 
 
 def _lower_hull(x: Floats, y: Floats) -> list[int]:
-    """By Andrew's monotone chain."""
+    """The indices of the points on the lower convex hull, by Andrew's monotone chain."""
     corners: list[int] = []
     for point in range(len(x)):
         while len(corners) > 1:

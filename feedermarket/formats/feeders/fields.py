@@ -1,8 +1,7 @@
 """What a reader does with each element and field of its format: one table, which it obeys and the docs print.
 
-What a reader does with each element and field of its format: one table, which it obeys and the docs print.
-
-A format keeps its table as `TABLE` in the `fields.py` of its own folder.
+A format keeps its table as `TABLE` in the `fields.py` of its own folder. Run as a program, this module prints
+docs/reference/fields.md.
 """
 
 from collections import defaultdict
@@ -19,7 +18,7 @@ from feedermarket.formats.feeders.imported import listed
 ANY = "*"
 """Every element, or every field, that no other row names."""
 WHOLE = ""
-"""In place of a field: the element itself."""
+"""The field that stands for the element itself."""
 
 
 class Use(StrEnum):
@@ -38,7 +37,7 @@ class FieldRule:
     text: str
     """What is done, or why not. It follows the names in a note or a refusal, so it starts in lower case."""
     fix: str = ""
-    """Of a refusal."""
+    """The advice that goes with a refusal."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ class Audit:
         return row is not None and row.use is Use.USED
 
     def notes(self) -> list[str]:
-        """One for each reason."""
+        """A note for each reason why fields were not used."""
         return [
             f"Not used: {', '.join(_naming(*each) for each in subjects.items())}: {reason}."
             for reason, subjects in self._unused.items()

@@ -27,9 +27,9 @@ class Imported:
     """Every file that was read."""
     solution: SourceSolution | None = None
     history: tuple[str, ...] = ()
-    """For saved tables, the notes of the import that made them."""
+    """The notes of the import that made the tables, if the feeder was read from saved ones."""
     balanced_notes: tuple[str, ...] = ()
-    """Those of the notes that are true of the balanced equivalent alone."""
+    """The notes that are true of the balanced equivalent alone. They are among `notes` too."""
 
     def notes_for(self, phases: str) -> list[str]:
         return [note for note in self.notes if phases == "balanced" or note not in self.balanced_notes]

@@ -1,4 +1,4 @@
-"""How far a feeder's balanced power flow is from the source's own solution."""
+"""A feeder's power flow at nominal load: solving it, comparing it with the file's own, and describing it."""
 
 from collections.abc import Iterator
 
@@ -20,9 +20,12 @@ from feedermarket.messages.arrays import Floats
 AGREEMENT_OPENS = "At nominal load, "
 CHECK_UNITS = "check the units of its loads, impedances and base voltages"
 
+_THREE_PHASES = (("a", "b", "c"), ("ab", "bc", "ca"))
+_TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
+
 
 def solve(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
-    """`nominal_flow`, where a feeder that has no flow even without load is bad input."""
+    """The balanced flow at nominal load. A feeder that has no flow even without load is refused."""
     try:
         return nominal_flow(feeder, load_scale)
     except ArithmeticError:
@@ -43,7 +46,7 @@ def solve_by_phase(feeder: Feeder, source: object) -> NominalCircuitFlow:
 
 
 def losses_kw(feeder: Feeder, flow: NominalFlow) -> float:
-    """The feeder's own, without those in the impedance of a Vsource."""
+    """The feeder's own losses, without those in the impedance of a Vsource."""
     branches = feeder.branches
     at = np.array([name.startswith("vsource.") for name in branches.name], bool)
     voltage = flow.voltage_pu * np.exp(1j * flow.angle_rad)
@@ -99,7 +102,7 @@ def describe(feeder: Feeder, flow: NominalFlow) -> Iterator[str]:
         "Phases": "known; see --phases unbalanced" if feeder.circuit else "not known",
     }
     yield f"Feeder {feeder.name}"
-    yield from aligned(rows)
+    yield from _aligned(rows)
     yield from device_lines(feeder)
     if not flow.solved:
         return
@@ -115,7 +118,7 @@ def describe(feeder: Feeder, flow: NominalFlow) -> Iterator[str]:
     if over := overloads(feeder, flow):
         rows["Overloaded"] = listed(over)
     yield "Balanced AC power flow at nominal load"
-    yield from aligned(rows)
+    yield from _aligned(rows)
 
 
 def overloads(feeder: Feeder, flow: NominalFlow) -> list[str]:
@@ -124,12 +127,8 @@ def overloads(feeder: Feeder, flow: NominalFlow) -> list[str]:
     return [f"{names[at]} ({loading[at]:.0%})" for at in np.argsort(-loading) if loading[at] > 1]
 
 
-def aligned(rows: dict[str, str]) -> Iterator[str]:
+def _aligned(rows: dict[str, str]) -> Iterator[str]:
     return (f"  {label:<12}{text}" for label, text in rows.items())
-
-
-_THREE_PHASES = (("a", "b", "c"), ("ab", "bc", "ca"))
-_TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
 def figures_by_phase(flow: NominalCircuitFlow) -> dict[str, object]:
@@ -142,8 +141,8 @@ def figures_by_phase(flow: NominalCircuitFlow) -> dict[str, object]:
     }
 
 
-def unbalance_factors(flow: NominalCircuitFlow) -> dict[int, float]:
-    """By bus of three phases, its negative-sequence voltage over its positive, as in IEC 61000-4-30."""
+def _unbalance_factors(flow: NominalCircuitFlow) -> dict[int, float]:
+    """Each three-phase bus's negative-sequence voltage over its positive, as in IEC 61000-4-30."""
     phasors, found = flow.voltage_pu * np.exp(1j * flow.angle_rad), {}
     buses, first, count = np.unique(flow.bus, return_index=True, return_counts=True)
     for bus, at in zip(buses[count == 3].tolist(), first[count == 3].tolist(), strict=True):
@@ -170,11 +169,11 @@ def describe_by_phase(feeder: Feeder, flow: NominalCircuitFlow) -> Iterator[str]
         "By pair": ", ".join(f"{name} {load_kw[name]:,.1f} kW" for name in sorted(load_kw)) or "none",
     }
     yield f"Feeder {feeder.name}"
-    yield from aligned(rows)
+    yield from _aligned(rows)
     yield from device_lines(feeder)
     if flow.solved:
         yield "Unbalanced AC power flow at nominal load"
-        yield from aligned(_flow_rows(flow))
+        yield from _aligned(_flow_rows(flow))
 
 
 def _flow_rows(flow: NominalCircuitFlow) -> dict[str, str]:
@@ -186,7 +185,7 @@ def _flow_rows(flow: NominalCircuitFlow) -> dict[str, str]:
     for label, at in (("Lowest", flow.voltage_pu.argmin()), ("Highest", flow.voltage_pu.argmax())):
         place = f"phase {flow.phase[at]} of bus {circuit.bus_names[flow.bus[at]]}"
         rows[label] = f"{flow.voltage_pu[at]:.4f} p.u. on {place}"
-    if factors := unbalance_factors(flow):
+    if factors := _unbalance_factors(flow):
         worst = max(factors, key=factors.__getitem__)
         rows["Unbalance"] = (
             f"voltage unbalance factor up to {factors[worst]:.2%}, at bus {circuit.bus_names[worst]}"

@@ -1,4 +1,8 @@
-"""Faults that a feeder can have, whatever it was read from."""
+"""From a network as it was read to one that can be solved.
+
+Its values are checked, whatever it was read from. Then it gets one source, loses its islands, and has its
+closed switches merged.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -21,8 +25,8 @@ from feedermarket.formats.feeders.arrays import (
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.messages.arrays import Bools
 
-MAX_BUSES = 500_000
-"""Fifty times the largest public feeders."""
+_MAX_BUSES = 500_000
+"""The limit is fifty times the size of the largest public feeders."""
 _FAULTS_OF_A_KIND = 10
 _RATIOS = (0.2, 5.0)
 """A ratio is off-nominal. Beyond these it is a turns ratio or a percentage, given by mistake."""
@@ -32,10 +36,17 @@ _VOLTAGES_PU = (0.5, 1.5)
 Locate = Callable[[str, int], tuple[str, str]]
 """The file and place of a row, from its kind (bus, branch, regulator, capacitor, generator) and index."""
 
+_Rule = tuple[str, Bools | list[bool], str, str]
+
+LEAST_IMPEDANCE_PU = 1e-8
+"""Below this the power flow loses its precision."""
+SHORT_PU = 1e-10
+"""In a circuit, rounding alone leaves watts at the ends of a shorter element."""
+
 
 def check_size(file: object, count: int, what: str = "buses") -> None:
-    if count > MAX_BUSES:
-        problem = f"there are {count:,} {what}, and the limit is {MAX_BUSES:,}"
+    if count > _MAX_BUSES:
+        problem = f"there are {count:,} {what}, and the limit is {_MAX_BUSES:,}"
         raise refuse(file, "", problem, "split the network at its substations")
 
 
@@ -58,7 +69,7 @@ def check_feeder(feeder: Feeder, locate: Locate) -> None:
 
 
 def repeated(names: Sequence[object]) -> Bools:
-    """Marks every use of a name after its first."""
+    """Whether each name has been used before."""
     first: dict[object, int] = {}
     return np.array([first.setdefault(name, row) != row for row, name in enumerate(names)], dtype=bool)
 
@@ -74,9 +85,6 @@ def made_unique(names: Sequence[str]) -> list[str]:
         taken.add(new)
         unique.append(new)
     return unique
-
-
-_Rule = tuple[str, Bools | list[bool], str, str]
 
 
 def _implausible(voltage_pu: float) -> bool:
@@ -185,12 +193,6 @@ def _blocks_rise(generator: ExistingGenerator) -> bool:
     up_to_kw, costs = zip(*generator.blocks, strict=True)
     steps = np.diff(np.array([*costs, generator.cost_per_mwh], float))
     return bool(np.isfinite(generator.blocks).all() and (np.diff(up_to_kw) > 0).all() and (steps >= 0).all())
-
-
-LEAST_IMPEDANCE_PU = 1e-8
-"""Below this the power flow loses its precision."""
-SHORT_PU = 1e-10
-"""In a circuit, rounding alone leaves watts at the ends of a shorter element."""
 
 
 @dataclass(frozen=True)
@@ -311,7 +313,7 @@ def _merge_short_branches(feeder: Feeder, below_pu: float, notes: list[str]) -> 
 
 
 def _merge(feeder: Feeder, across: Bools) -> Feeder:
-    """Each group keeps the name of its bus nearest the source, and its tightest voltage limits."""
+    """Merge the ends of these branches. A group keeps its bus nearest the source, and its tightest limits."""
     branches, buses = feeder.branches, feeder.buses
     group = components(feeder.size, branches.start[across], branches.end[across])
     order, _ = walk(feeder.size, branches.start, branches.end, feeder.slack)

@@ -1,4 +1,8 @@
-"""Putting the balanced equivalent together."""
+"""The balanced equivalent of an OpenDSS model, and of tables with phases.
+
+Both follow the same rules. The first takes its taps and capacitors from OpenDSS's solutions, and the second
+from our own unbalanced power flows.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -33,7 +37,7 @@ from feedermarket.formats.feeders.equivalent.reduction import (
     Element,
     Link,
     NoLoadCircuit,
-    Supply,
+    VoltageSource,
     as_branch,
     branches_of,
     drawn_kva,
@@ -59,19 +63,24 @@ from feedermarket.formats.feeders.tables.read_circuit import PhaseTables
 from feedermarket.formats.feeders.tidy import SlackSource, tidy
 from feedermarket.messages.arrays import Complexes, Floats
 
-STIFF_DROP_PU = 5e-4
+_STIFF_DROP_PU = 5e-4
 """A source that drops less at nominal load counts as ideal."""
 _LEAST_KVAR = 1e-3
 
+_LEVELS = [round(LOAD_STEP * step, 1) for step in range(1, 16)]
+
 
 def _source_terms(
-    circuit: NoLoadCircuit, supplies: list[Supply], load_kva: complex, generators: Iterable[ExistingGenerator]
+    circuit: NoLoadCircuit,
+    supplies: list[VoltageSource],
+    load_kva: complex,
+    generators: Iterable[ExistingGenerator],
 ) -> tuple[complex | None, float]:
     """The impedance of one bus's sources in p.u., or None if they are ideal, and their angle in degrees."""
     impedance_pu = source_impedance_pu(circuit, [each.element for each in supplies])
     gain, idle_drop_pu = circuit.source_gain(supplies)
     most_kva = abs(load_kva) + sum(one.p_max_kw for one in generators)
-    sags = abs(impedance_pu) * most_kva / BASE_KVA + idle_drop_pu > STIFF_DROP_PU
+    sags = abs(impedance_pu) * most_kva / BASE_KVA + idle_drop_pu > _STIFF_DROP_PU
     return impedance_pu if sags else None, float(np.angle(gain, deg=True))
 
 
@@ -238,9 +247,6 @@ def _target(circuit: NoLoadCircuit, survey: Survey, bank: Bank) -> Target | None
     return Target(voltage_pu[1.0], voltage_pu.get(LIGHT_LOAD))
 
 
-_LEVELS = [round(LOAD_STEP * step, 1) for step in range(1, 16)]
-
-
 def balanced_feeder(tables: PhaseTables, notes: list[str]) -> Feeder:
     circuit, view = tables.circuit, unloaded_view(tables.circuit)
     feeder = outline(replace(tables.bare, circuit=circuit))
@@ -261,7 +267,7 @@ def _mean_pu(view: NoLoadCircuit, flow: CircuitFlow, slot: int = 0) -> Floats:
 def _with_capacitors(
     feeder: Feeder, circuit: Circuit, view: NoLoadCircuit, flows: dict[float, CircuitFlow]
 ) -> Feeder:
-    """Each comes on between the highest load at which its control opens it and the next."""
+    """A switched capacitor comes on between the highest load at which its control opens it and the next."""
     capacitors, shunt_kvar = [], feeder.buses.shunt_kvar.copy()
     entries, node = circuit.elements, circuit.conductors.node
     for index, switch in enumerate(circuit.capacitor_switches):
@@ -279,7 +285,7 @@ def _with_capacitors(
 
 
 def _banks(branches: Branches, circuit: Circuit) -> dict[int, list[TapChanger]]:
-    """By branch. A transformer between three buses has two, of which the sensed one counts."""
+    """The tap changers on each branch. Of a three-bus transformer's two branches, the sensed one counts."""
     bus, element, banks = conductor_buses(circuit), circuit.conductors.element, defaultdict(list)
     for changer in circuit.tap_changers:
         ends = bus[element == element[changer.conductors[0]]]

@@ -20,7 +20,7 @@ from feedermarket.formats.feeders.equivalent.reduction import (
     Element,
     Link,
     NoLoadCircuit,
-    Supply,
+    VoltageSource,
     as_branch,
     branches_of,
     drawn_kva,
@@ -31,15 +31,15 @@ from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 TIE = "source "
-"""Begins the name of a branch that only ties a further source to the first."""
+"""The prefix of the name of a branch that only ties a further source to the first."""
 _UNEVEN_PU = 1.15
 """A high leg lifts a bus's mean voltage to earth to 1.24 p.u., and an earthed corner to √3."""
 _LEFT_ON = 1e-8
-"""Of a capacitor that is off, so that its star point keeps a voltage."""
+"""The share of a capacitor that stays on when it is off, so that its star point keeps a voltage."""
 
 
 def homes(feeder: Feeder) -> Ints:
-    """By bus of the circuit: the feeder's bus of that name, or else the home of the bus that feeds it."""
+    """The feeder's bus for each bus of its circuit: that of the same name, or else its parent's home."""
     circuit = _circuit_of(feeder)
     known = feeder.bus_numbers()
     home = [known.get(name, feeder.slack) for name in circuit.bus_names]
@@ -104,7 +104,7 @@ def _circuit_of(feeder: Feeder) -> Circuit:
 
 
 def _moved(generator: ExistingGenerator, circuit: Circuit, inner: dict[int, int]) -> ExistingGenerator:
-    """Its connection knows best, since the balanced feeder may have merged or lumped its bus."""
+    """The generator at its bus of the circuit, which the balanced feeder may have merged or lumped."""
     if connection := dict(circuit.generator_connections).get(generator.name):
         return replace(generator, bus=int(circuit.nodes.bus[max(connection[0])]))
     return replace(generator, bus=inner.get(generator.bus, circuit.source_bus))
@@ -121,7 +121,7 @@ def _with_capacitors_off(circuit: Circuit) -> Circuit:
 
 
 def _over_phase_voltage(view: NoLoadCircuit, admittance: Admittance) -> Floats:
-    """By bus, its mean voltage to earth over that of its phases, where a delta is earthed off its centre."""
+    """Each bus's mean voltage to earth over that of its phases. They differ in a delta earthed off centre."""
     phases, ratios = Phases(admittance), np.ones(len(view.buses))
     for bus in np.flatnonzero(view.scale > _UNEVEN_PU).tolist():
         if pairs := phases.of_bus[bus]:
@@ -131,7 +131,7 @@ def _over_phase_voltage(view: NoLoadCircuit, admittance: Admittance) -> Floats:
 
 
 def unloaded_view(circuit: Circuit) -> NoLoadCircuit:
-    """As the reduction takes it: with no load or capacitors on, and without those that a control switches."""
+    """The circuit with no load and its capacitors off, and without those that a control switches."""
     admittance = Admittance(_with_capacitors_off(circuit))
     volts, base_volts = (admittance.no_load_pu * admittance.base_volts)[:-1], circuit.base_kv * 1000 / 3**0.5
     view = NoLoadCircuit(list(circuit.bus_names), base_volts, [], circuit.nodes.bus, volts, [], [])
@@ -147,7 +147,7 @@ def unloaded_view(circuit: Circuit) -> NoLoadCircuit:
         if elements.is_source[at]:
             base, emf = base_volts[circuit.nodes.bus[element.conductors.max()]], conductors.source_volts[own]
             view.sources.append(
-                Supply(element, base, np.abs(emf).sum() / max(np.count_nonzero(emf), 1) / base, emf)
+                VoltageSource(element, base, np.abs(emf).sum() / max(np.count_nonzero(emf), 1) / base, emf)
             )
         elif at not in switched:
             view.elements.append(element)
@@ -155,7 +155,7 @@ def unloaded_view(circuit: Circuit) -> NoLoadCircuit:
 
 
 def _ratings_kva(circuit: Circuit, view: NoLoadCircuit) -> Floats:
-    """By element: the kVA at 1 p.u. of the current that fills its weakest live conductor."""
+    """Each element's rating: the kVA at 1 p.u. of the current that fills its weakest live conductor."""
     conductors, size = circuit.conductors, len(circuit.bus_names)
     live = view.live[conductors.node]
     node = conductors.node[live]

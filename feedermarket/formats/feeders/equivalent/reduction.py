@@ -1,6 +1,4 @@
-"""An unloaded OpenDSS circuit as arrays: its nodes, their voltages, and the admittances between them.
-
-From the admittances between nodes to one impedance between buses.
+"""From the admittances between the nodes of an unloaded circuit to one impedance between two buses.
 
 A bus at v p.u. has the volts v·u on its nodes, where u is its no-load pattern, and a balanced load draws
 currents in the same pattern. That one rule covers lines of any number of phases and every transformer.
@@ -24,18 +22,26 @@ _LIVE_SHARE = 0.25
 _LIVE_VOLTS = 20.0
 """A node below this, or below that share of its bus's highest voltage, is a neutral or is dead."""
 
+_BASE_VA = BASE_KVA * 1000
+_FLOATING = 1e-6
+"""An admittance below this share of an element's own is a leak to ground, which carries no load."""
+SWITCH_PU = 1e-6
+"""A line this short drops 1e-5 p.u. under 10 MW. It is a switch, and its ends are merged."""
+_STRAY_RATIO = 3e-3
+"""Line charging unbalances the no-load voltages by up to this, which is no ratio."""
+
 
 @dataclass(frozen=True)
 class Element:
     name: str
-    """With its class, such as `line.650632`."""
+    """The name with its class, such as `line.650632`."""
     conductors: Ints
     """The node of each row of `admittance`, and -1 for ground."""
     admittance: Complexes
     rating_amps: float = math.inf
     rating_kva: float = math.inf
     rating_is_current: bool = False
-    """True of `rating_amps`, and of a `rating_kva` that stands for a current at 1 p.u."""
+    """Whether the rating is `rating_amps`, or a `rating_kva` that stands for a current at 1 p.u."""
 
     @property
     def is_transformer(self) -> bool:
@@ -43,42 +49,44 @@ class Element:
 
 
 @dataclass(frozen=True)
-class Supply:
+class VoltageSource:
     """A Vsource."""
 
     element: Element
     base_volts: float
-    """Line to neutral."""
+    """The base voltage, line to neutral."""
     voltage_pu: float
     volts: Complexes
-    """Behind its impedance, by conductor."""
+    """The voltage behind the source's impedance, by conductor."""
 
 
 @dataclass(frozen=True)
 class NoLoadCircuit:
+    """A circuit solved without load: its nodes, their voltages, and the admittances between them."""
+
     buses: list[str]
     base_volts: Floats
-    """Line to neutral, by bus."""
+    """Each bus's base voltage, line to neutral."""
     nodes: list[str]
     node_bus: Ints
     volts: Complexes
-    """By node, with no load and no capacitors."""
+    """Each node's voltage, with no load and no capacitors."""
     elements: list[Element]
-    sources: list[Supply]
+    sources: list[VoltageSource]
     neutrals: dict[int, int] = field(default_factory=dict)
-    """By bus that has one, the node of a wire by which devices return their current."""
+    """The node by which devices return their current, for each bus that has a neutral wire."""
     neutral_lines: dict[int, list[Element]] = field(default_factory=dict)
-    """By such a node, the lines at it that hold no phase."""
+    """The lines that hold no phase, by the neutral node that they touch."""
 
-    def sources_by_bus(self) -> dict[int, list[Supply]]:
-        """Some models have a source for each phase."""
-        found: dict[int, list[Supply]] = {}
+    def sources_by_bus(self) -> dict[int, list[VoltageSource]]:
+        """The sources at each bus that has any. Some models have one for each phase."""
+        found: dict[int, list[VoltageSource]] = {}
         for source in self.sources:
             found.setdefault(int(self.node_bus[source.element.conductors[0]]), []).append(source)
         return found
 
-    def source_gain(self, supplies: list[Supply]) -> tuple[complex, float]:
-        """Of one bus's sources: the voltage behind them over the bus's, and their drop at no load in p.u."""
+    def source_gain(self, supplies: list[VoltageSource]) -> tuple[complex, float]:
+        """The voltage behind one bus's sources over the bus's own, and their drop at no load in p.u."""
         behind = np.concatenate([each.volts for each in supplies])
         at_bus = np.append(self.volts, 0)[np.concatenate([each.element.conductors for each in supplies])]
         at_bus[behind == 0] = 0
@@ -88,7 +96,7 @@ class NoLoadCircuit:
 
     @cached_property
     def live(self) -> Bools:
-        """By node, with one more entry at the end for ground."""
+        """Whether each node is a phase with a voltage. One more entry at the end stands for ground."""
         highest = np.zeros(len(self.buses))
         np.maximum.at(highest, self.node_bus, np.abs(self.volts))
         return np.append(
@@ -121,15 +129,6 @@ class NoLoadCircuit:
         return np.array([volts_by_node.get(node, 0j) for node in self.nodes])
 
 
-_BASE_VA = BASE_KVA * 1000
-_FLOATING = 1e-6
-"""An admittance below this share of an element's own is a leak to ground, which carries no load."""
-SWITCH_PU = 1e-6
-"""A line this short drops 1e-5 p.u. under 10 MW. It is a switch, and its ends are merged."""
-_STRAY_RATIO = 3e-3
-"""Line charging unbalances the no-load voltages by up to this, which is no ratio."""
-
-
 @dataclass(frozen=True)
 class Link:
     """A branch of the equivalent."""
@@ -141,11 +140,11 @@ class Link:
     ratio: float = 1.0
     charging_pu: float = 0.0
     shunt_kva: complex = 0j
-    """Drawn at the start bus."""
+    """The power that the branch draws from its start bus at no load."""
     rating_kva: float = math.inf
     rating_is_current: bool = False
     shift_deg: float = 0.0
-    """By how much it lags, where each end's angle counts from that bus's no-load voltages."""
+    """The lag of the end behind the start. Each end's angle counts from its bus's no-load voltages."""
 
 
 def branches_of(links: Sequence[Link]) -> Branches:

@@ -1,4 +1,4 @@
-"""Banks of regulators as single tap changers."""
+"""A bank of regulators as one tap changer, fitted to the voltages of the unbalanced solution."""
 
 from __future__ import annotations
 
@@ -15,6 +15,11 @@ from feedermarket.messages.arrays import Complexes, Floats
 
 _LEAST_RANGE = 1e-3
 """A bank that moves its bus by less than this from end to end is bypassed."""
+
+_LEAST_CURRENT_CHANGE_PU = 1e-3
+"""A regulator whose current changes by under this (1 kVA) between load levels has no slope to fit."""
+_MOST_COMPENSATION_PU = 0.1
+"""A fitted compensator asks for no more than a regulator's usual range."""
 
 
 def make_regulator(circuit: NoLoadCircuit, bank: Bank, branch: int, gains: Floats) -> Regulator | None:
@@ -58,19 +63,13 @@ def holds_its_bus(circuit: NoLoadCircuit, bank: Bank) -> bool:
     return covered >= min(circuit.phases[bank.regulated], 3) and not any(unit.remote for unit in bank.units)
 
 
-_LEAST_CURRENT_CHANGE_PU = 1e-3
-"""One kVA. A regulator whose current changes less between two load levels gives no slope to fit."""
-_MOST_COMPENSATION_PU = 0.1
-"""A fitted compensator asks for no more than a regulator's usual range."""
-
-
 @dataclass(frozen=True)
 class Target:
-    """The voltage of a regulated bus in OpenDSS's solution."""
+    """The voltage of a regulated bus in the unbalanced solution."""
 
     nominal_pu: float
     light_pu: float | None
-    """Given where the bank's own compensator does not describe that voltage, and one is fitted."""
+    """The voltage at light load, where the bank's own compensator does not describe it and one is fitted."""
 
 
 def calibrate(feeder: Feeder, targets: Sequence[Target | None]) -> Feeder:

@@ -1,4 +1,4 @@
-"""Which elements join which buses, in which direction, and at what base voltage."""
+"""How an unloaded circuit hangs together: branches, base voltages, regulator banks, neutrals and loops."""
 
 from __future__ import annotations
 
@@ -22,23 +22,36 @@ _JUMPER_PU = 1e-3
 _JUMPER_HOPS = 3
 """How short the lines are, and how far they reach, that lead one phase to and from its regulator."""
 
-Buses = tuple[int, ...]
+BusGroup = tuple[int, ...]
+
+LIGHT_LOAD = 0.3
+"""The second point at which regulators are fitted, as a share of nominal load."""
+
+LOAD_STEP = 0.1
+
+_PHASES = 3
+
+OPEN_SIEMENS = 1e-11
+"""OpenDSS leaves a tenth of this at an open conductor."""
+
+_STRAY_DEG = 0.01
+"""Unbalance leaves this much round a loop of plain lines."""
 
 
 @dataclass(frozen=True)
 class Topology:
-    groups: dict[Buses, list[Element]]
+    groups: dict[BusGroup, list[Element]]
     """Parallel elements, by their buses. The first bus is the one nearest a source."""
     shunts: list[Element]
     order: Ints
     """The buses that a source reaches, nearest first."""
     parent: Ints
-    """The bus that feeds each of those, and one past the last bus for a source's own."""
+    """The bus that feeds each bus, and one past the last bus for a source's own."""
 
-    def on_loop(self, buses: Buses) -> bool:
+    def on_loop(self, buses: BusGroup) -> bool:
         """Whether the group's buses stay connected without it. All sources count as one."""
         size = len(self.parent)
-        fed: list[Buses] = [(size - 1, int(bus)) for bus in np.flatnonzero(self.parent == size - 1)]
+        fed: list[BusGroup] = [(size - 1, int(bus)) for bus in np.flatnonzero(self.parent == size - 1)]
         label = components(size, *_edges([*(key for key in self.groups if key != buses), *fed]))
         return len({label[bus] for bus in buses}) < len(buses)
 
@@ -46,11 +59,11 @@ class Topology:
         """The buses that a transformer feeds."""
         return {bus for key, group in self.groups.items() if group[0].is_transformer for bus in key[1:]}
 
-    def group_of(self, name: str) -> Buses | None:
+    def group_of(self, name: str) -> BusGroup | None:
         return next((key for key, group in self.groups.items() if any(e.name == name for e in group)), None)
 
 
-def _edges(groups: Collection[Buses]) -> tuple[Ints, Ints]:
+def _edges(groups: Collection[BusGroup]) -> tuple[Ints, Ints]:
     pairs = np.array([(buses[0], other) for buses in groups for other in buses[1:]], dtype=np.int64)
     return pairs.reshape(-1, 2)[:, 0], pairs.reshape(-1, 2)[:, 1]
 
@@ -98,7 +111,7 @@ def with_base_voltages(circuit: NoLoadCircuit, layout: Topology, notes: list[str
     return replace(circuit, base_volts=np.nan_to_num(base, nan=1.0))
 
 
-def gather_phases(circuit: NoLoadCircuit, layout: Topology, regulated: Collection[Buses]) -> Ints:
+def gather_phases(circuit: NoLoadCircuit, layout: Topology, regulated: Collection[BusGroup]) -> Ints:
     """A home for each bus, such that regulators with buses of their own for each phase become one bank.
 
     Left apart they would be parallel paths, and unequal taps would drive a current round them.
@@ -126,13 +139,13 @@ class RegulatorUnit:
     name: str
     transformer: str
     winding: int
-    """The one that is sensed, from 1."""
+    """The winding that is sensed, counted from 1."""
     tap_winding: int
     bus: str
     phases: int
     delta: bool
     set_point_volts: float
-    """This, the band and the compensator are on the primary side."""
+    """The set point in primary volts. The band and the compensator are on the primary side too."""
     band_volts: float
     compensator_ohm: complex
     remote: bool
@@ -142,7 +155,7 @@ class RegulatorUnit:
 
 @dataclass(frozen=True)
 class Bank:
-    buses: Buses
+    buses: BusGroup
     regulated: int
     units: list[RegulatorUnit]
 
@@ -157,17 +170,8 @@ def find_banks(
     return [Bank(buses, regulated, members) for (buses, regulated), members in banks.items()]
 
 
-LIGHT_LOAD = 0.3
-"""The second point at which regulators are fitted, as a share of nominal load."""
-
-
-LOAD_STEP = 0.1
-
-
-_PHASES = 3
-
-
 def with_neutrals(circuit: NoLoadCircuit, device_nodes: set[str]) -> NoLoadCircuit:
+    """The circuit with the neutral wires that carry load. The equivalent takes any other for earth."""
     beyond_phases = np.array([int(node.rpartition(".")[2]) > _PHASES for node in circuit.nodes])
     returns = beyond_phases & ~circuit.live[:-1] & [node in device_nodes for node in circuit.nodes]
     if not returns.any():
@@ -184,12 +188,8 @@ def with_neutrals(circuit: NoLoadCircuit, device_nodes: set[str]) -> NoLoadCircu
     return replace(circuit, neutrals=neutrals, neutral_lines=dict(apart))
 
 
-OPEN_SIEMENS = 1e-11
-"""OpenDSS leaves a tenth of this at an open conductor."""
-
-
 def wire_groups(size: int, elements: Iterable[Element]) -> Ints:
-    """By node, a label that those share which a conductor of these elements joins from end to end."""
+    """A label for each node. Nodes share one where a conductor of these elements joins them end to end."""
     ends = [np.zeros((2, 0), np.int64)]
     for element in elements:
         half = len(element.conductors) // 2
@@ -201,10 +201,6 @@ def wire_groups(size: int, elements: Iterable[Element]) -> Ints:
 def node_groups(size: int, start: Ints, end: Ints) -> Ints:
     inside = (start != EARTH) & (end != EARTH)
     return components(size, start[inside], end[inside])
-
-
-_STRAY_DEG = 0.01
-"""Unbalance leaves this much round a loop of plain lines."""
 
 
 def loop_shifts(

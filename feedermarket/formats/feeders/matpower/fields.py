@@ -1,4 +1,7 @@
-"""The columns of MATPOWER's matrices, numbered from 1 as its idx_ functions give them."""
+"""The columns of MATPOWER's matrices, and what is done with each.
+
+They have the names that its `idx_` functions give them, and are numbered from 1.
+"""
 
 from feedermarket.formats.feeders.fields import ANY, WHOLE, FieldRule, FieldTable, Use
 
@@ -31,7 +34,7 @@ INDEX_FUNCTIONS = {
     "idx_gen": GEN,
     "idx_cost": COST_MODELS | COST,
 }
-"""What each returns, in order."""
+"""The names and numbers that each `idx_` function returns, in order."""
 
 
 USED, NOTED, REFUSED, NO_EFFECT = Use.USED, Use.NOTED, Use.REFUSED, Use.NO_EFFECT

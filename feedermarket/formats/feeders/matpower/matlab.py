@@ -1,4 +1,8 @@
-"""The words of a MATLAB file, grouped into statements."""
+"""The variables that a MATLAB case file would leave behind, found without running it.
+
+The text is split into statements, each expression is worked out by our own parser on matrices of bounded
+size, and the assignments are applied in order.
+"""
 
 import math
 import re
@@ -25,89 +29,12 @@ _WORD = re.compile(
 _PLAIN_ROW = re.compile(r"([-+\d\s,.eE]++);?\s*+(?:%.*)?")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
-
-class NotUnderstood(Exception):
-    def __init__(self, line: int, what: str) -> None:
-        super().__init__(what)
-        self.line = line
-
-
-@dataclass(frozen=True)
-class Token:
-    kind: str
-    """number, name, text, transpose, sign, or row: a whole line of plain numbers in a matrix."""
-    text: str
-    line: int
-    spaced: bool = False
-    """Whether a space comes before it, which in a matrix tells `1 -2` from `1 - 2`."""
-    numbers: tuple[float, ...] = ()
-
-
-def statements(text: str) -> Iterator[list[Token]]:
-    tokens: list[Token] = []
-    brackets: list[Token] = []
-    continued = False
-    for number, line in _code_lines(text):
-        starts_row = not continued and brackets and brackets[-1].text == "[" and tokens[-1].text == ";"
-        if starts_row and (row := _plain_row(line)):
-            tokens += [Token("row", "row", number, True, row), Token("sign", ";", number)]
-            continue
-        continued = False
-        for match in _WORD.finditer(line.rstrip()):
-            kind = str(match.lastgroup)
-            token = Token(kind, match[kind], number, match.start(kind) > match.start() or not match.start())
-            if kind in ("comment", "continuation"):
-                continued = kind == "continuation"
-            elif token.text in (";", ",") and not brackets:
-                yield from filter(None, [tokens])
-                tokens = []
-            else:
-                tokens.append(token)
-                _track(brackets, token)
-        if brackets and not continued:
-            tokens.append(Token("sign", ";", number))
-        elif tokens and not continued:
-            yield tokens
-            tokens = []
-    if brackets:
-        raise NotUnderstood(brackets[-1].line, f"{brackets[-1].text} is never closed")
-    yield from filter(None, [tokens])
-
-
-def _track(brackets: list[Token], token: Token) -> None:
-    if token.text in _CLOSERS:
-        brackets.append(token)
-    elif token.text in _CLOSERS.values() and (not brackets or _CLOSERS[brackets.pop().text] != token.text):
-        raise NotUnderstood(token.line, f"{token.text} closes no bracket of its kind")
-
-
-def _code_lines(text: str) -> Iterator[tuple[int, str]]:
-    depth = 0
-    for number, line in enumerate(text.replace("\u00a0", " ").split("\n"), 1):
-        mark = line.strip()
-        if mark == "%{":
-            depth += 1
-        elif mark == "%}" and depth:
-            depth -= 1
-        elif not depth and not mark.startswith("%"):
-            yield number, line
-
-
-def _plain_row(line: str) -> tuple[float, ...]:
-    """Nearly every line of a case is one, and reading it whole is ten times faster."""
-    match = _PLAIN_ROW.fullmatch(line)
-    try:
-        return tuple(map(float, match[1].replace(",", " ").split())) if match else ()
-    except ValueError:
-        return ()
-
-
 Matrix = NDArray[Any]
-"""Of floats, or of booleans after a comparison."""
+"""A two-dimensional array of floats, or of booleans after a comparison."""
 
-MAX_ELEMENTS = 20_000_000
+_MAX_ELEMENTS = 20_000_000
 
-CONSTANTS = {
+_CONSTANTS = {
     "pi": math.pi,
     "Inf": math.inf,
     "inf": math.inf,
@@ -135,77 +62,7 @@ _OPERATORS: dict[str, Callable[[Matrix, Matrix], Matrix]] = {
     "||": np.logical_or,
 }
 
-
-def check_count(count: float) -> None:
-    if not count <= MAX_ELEMENTS:
-        raise ValueError(f"a matrix would pass the limit of {MAX_ELEMENTS:,} numbers")
-
-
-def scalar(value: Matrix) -> float:
-    if value.size != 1:
-        raise ValueError("a single number is needed here")
-    return float(value.item())
-
-
-def operate(sign: str, left: Matrix, right: Matrix) -> Matrix:
-    by_element = {"*": 1 in (left.size, right.size), "/": right.size == 1, "^": left.size == right.size == 1}
-    if not by_element.get(sign, True):
-        raise ValueError(f"{sign} between matrices is not supported, but .{sign} is")
-    check_count(math.prod(np.broadcast_shapes(left.shape, right.shape)))
-    return _OPERATORS[sign.lstrip(".")](left.astype(float), right.astype(float))
-
-
-def colon(first: float, last: float, step: float = 1.0) -> Matrix:
-    count = (last - first) / step + 1 + 1e-10 if step else 0.0  # The margin keeps the end of 0:0.1:0.3.
-    check_count(abs(count))
-    return first + step * np.arange(max(int(count), 0), dtype=float)[None]
-
-
-def positions(index: Matrix, size: int) -> NDArray[np.int64]:
-    """From MATLAB's numbers from 1, or its logical mask."""
-    flat = index.ravel("F")
-    found = np.flatnonzero(flat) if flat.dtype == bool else flat - 1
-    if ((found < 0) | (found >= size) | (found % 1 != 0)).any():
-        raise ValueError(f"an index is not a whole number from 1 to {size}")
-    return found.astype(np.int64)
-
-
-def _filled(value: float) -> Callable[..., Matrix]:
-    def make(*sizes: Matrix) -> Matrix:
-        shape = np.concatenate([size.ravel() for size in sizes])
-        shape = np.repeat(shape, 2) if len(shape) == 1 else shape
-        if len(shape) != 2:
-            raise ValueError("a matrix has two dimensions")
-        check_count(np.abs(shape).clip(1).prod())
-        return np.full(shape.astype(int), value)
-
-    return make
-
-
-def _size(value: Matrix, axis: Matrix | None = None) -> object:
-    return value.shape if axis is None else value.shape[positions(axis, 2)[0]]
-
-
-def _each(function: Callable[[Matrix], Matrix]) -> Callable[[Matrix], Matrix]:
-    """With one argument only: a second would be taken by numpy as the place for the result."""
-    return lambda value: function(value.astype(float))
-
-
 _SAME_IN_NUMPY = ("sqrt", "abs", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "isinf", "isnan")
-FUNCTIONS: dict[str, Callable[..., object]] = {
-    **{name: _each(getattr(np, name)) for name in _SAME_IN_NUMPY},
-    "zeros": _filled(0.0),
-    "ones": _filled(1.0),
-    "size": _size,
-    "length": lambda value: max(value.shape) * bool(value.size),
-    "numel": lambda value: value.size,
-    "sum": lambda value: value.sum() if 1 in value.shape else value.sum(axis=0),
-    "find": lambda value: (np.flatnonzero(value.T) + 1.0).reshape((1, -1) if len(value) == 1 else (-1, 1)),
-}
-
-
-Variables = Mapping[str, Matrix | NotUnderstood]
-"""A variable whose value was not understood holds the reason, which counts only once it is used."""
 
 _LOOSEST_FIRST = (
     ("||",),
@@ -225,10 +82,163 @@ _PREFIXES: dict[str, Callable[[Matrix], Matrix]] = {
     "!": np.logical_not,
 }
 
+_HARMLESS = ("clc", "close", "format", "disp", "display", "fprintf", "warning", "tic", "toc")
+_BLOCKS = ("if", "for", "parfor", "while", "switch", "try")
+_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction")
+_MAX_HELD = 5 * _MAX_ELEMENTS
+"""The most numbers that all variables together may hold."""
 
-class Expression:
-    def __init__(self, tokens: Sequence[Token], variables: Variables) -> None:
-        self._tokens = [*tokens, *[Token("sign", "", tokens[-1].line)] * 2]
+
+class NotUnderstood(Exception):
+    def __init__(self, line: int, what: str) -> None:
+        super().__init__(what)
+        self.line = line
+
+
+@dataclass(frozen=True)
+class _Token:
+    kind: str
+    """number, name, text, transpose, sign, or row: a whole line of plain numbers in a matrix."""
+    text: str
+    line: int
+    spaced: bool = False
+    """Whether a space comes before it, which in a matrix tells `1 -2` from `1 - 2`."""
+    numbers: tuple[float, ...] = ()
+
+
+def _statements(text: str) -> Iterator[list[_Token]]:
+    tokens: list[_Token] = []
+    brackets: list[_Token] = []
+    continued = False
+    for number, line in _code_lines(text):
+        starts_row = not continued and brackets and brackets[-1].text == "[" and tokens[-1].text == ";"
+        if starts_row and (row := _plain_row(line)):
+            tokens += [_Token("row", "row", number, True, row), _Token("sign", ";", number)]
+            continue
+        continued = False
+        for match in _WORD.finditer(line.rstrip()):
+            kind = str(match.lastgroup)
+            token = _Token(kind, match[kind], number, match.start(kind) > match.start() or not match.start())
+            if kind in ("comment", "continuation"):
+                continued = kind == "continuation"
+            elif token.text in (";", ",") and not brackets:
+                yield from filter(None, [tokens])
+                tokens = []
+            else:
+                tokens.append(token)
+                _track(brackets, token)
+        if brackets and not continued:
+            tokens.append(_Token("sign", ";", number))
+        elif tokens and not continued:
+            yield tokens
+            tokens = []
+    if brackets:
+        raise NotUnderstood(brackets[-1].line, f"{brackets[-1].text} is never closed")
+    yield from filter(None, [tokens])
+
+
+def _track(brackets: list[_Token], token: _Token) -> None:
+    if token.text in _CLOSERS:
+        brackets.append(token)
+    elif token.text in _CLOSERS.values() and (not brackets or _CLOSERS[brackets.pop().text] != token.text):
+        raise NotUnderstood(token.line, f"{token.text} closes no bracket of its kind")
+
+
+def _code_lines(text: str) -> Iterator[tuple[int, str]]:
+    depth = 0
+    for number, line in enumerate(text.replace("\u00a0", " ").split("\n"), 1):
+        mark = line.strip()
+        if mark == "%{":
+            depth += 1
+        elif mark == "%}" and depth:
+            depth -= 1
+        elif not depth and not mark.startswith("%"):
+            yield number, line
+
+
+def _plain_row(line: str) -> tuple[float, ...]:
+    """The numbers of a line that holds nothing else. Most lines are such, and this is ten times faster."""
+    match = _PLAIN_ROW.fullmatch(line)
+    try:
+        return tuple(map(float, match[1].replace(",", " ").split())) if match else ()
+    except ValueError:
+        return ()
+
+
+def _check_count(count: float) -> None:
+    if not count <= _MAX_ELEMENTS:
+        raise ValueError(f"a matrix would pass the limit of {_MAX_ELEMENTS:,} numbers")
+
+
+def _scalar(value: Matrix) -> float:
+    if value.size != 1:
+        raise ValueError("a single number is needed here")
+    return float(value.item())
+
+
+def _operate(sign: str, left: Matrix, right: Matrix) -> Matrix:
+    by_element = {"*": 1 in (left.size, right.size), "/": right.size == 1, "^": left.size == right.size == 1}
+    if not by_element.get(sign, True):
+        raise ValueError(f"{sign} between matrices is not supported, but .{sign} is")
+    _check_count(math.prod(np.broadcast_shapes(left.shape, right.shape)))
+    return _OPERATORS[sign.lstrip(".")](left.astype(float), right.astype(float))
+
+
+def _colon(first: float, last: float, step: float = 1.0) -> Matrix:
+    count = (last - first) / step + 1 + 1e-10 if step else 0.0  # The margin keeps the end of 0:0.1:0.3.
+    _check_count(abs(count))
+    return first + step * np.arange(max(int(count), 0), dtype=float)[None]
+
+
+def _positions(index: Matrix, size: int) -> NDArray[np.int64]:
+    """Indices from 0, for MATLAB's indices from 1 or its logical mask."""
+    flat = index.ravel("F")
+    found = np.flatnonzero(flat) if flat.dtype == bool else flat - 1
+    if ((found < 0) | (found >= size) | (found % 1 != 0)).any():
+        raise ValueError(f"an index is not a whole number from 1 to {size}")
+    return found.astype(np.int64)
+
+
+def _filled(value: float) -> Callable[..., Matrix]:
+    def make(*sizes: Matrix) -> Matrix:
+        shape = np.concatenate([size.ravel() for size in sizes])
+        shape = np.repeat(shape, 2) if len(shape) == 1 else shape
+        if len(shape) != 2:
+            raise ValueError("a matrix has two dimensions")
+        _check_count(np.abs(shape).clip(1).prod())
+        return np.full(shape.astype(int), value)
+
+    return make
+
+
+def _size(value: Matrix, axis: Matrix | None = None) -> object:
+    return value.shape if axis is None else value.shape[_positions(axis, 2)[0]]
+
+
+def _each(function: Callable[[Matrix], Matrix]) -> Callable[[Matrix], Matrix]:
+    """The function with one argument only, since numpy would take a second as the place for the result."""
+    return lambda value: function(value.astype(float))
+
+
+_FUNCTIONS: dict[str, Callable[..., object]] = {
+    **{name: _each(getattr(np, name)) for name in _SAME_IN_NUMPY},
+    "zeros": _filled(0.0),
+    "ones": _filled(1.0),
+    "size": _size,
+    "length": lambda value: max(value.shape) * bool(value.size),
+    "numel": lambda value: value.size,
+    "sum": lambda value: value.sum() if 1 in value.shape else value.sum(axis=0),
+    "find": lambda value: (np.flatnonzero(value.T) + 1.0).reshape((1, -1) if len(value) == 1 else (-1, 1)),
+}
+
+
+Variables = Mapping[str, Matrix | NotUnderstood]
+"""A variable whose value was not understood holds the reason, which counts only once it is used."""
+
+
+class _Expression:
+    def __init__(self, tokens: Sequence[_Token], variables: Variables) -> None:
+        self._tokens = [*tokens, *[_Token("sign", "", tokens[-1].line)] * 2]
         self._variables = variables
         self._at = 0
         self._in_matrix = False
@@ -250,7 +260,7 @@ class Expression:
             alone = not indices and self._closes_first_index()
             self._end = shape[0] * shape[1] if alone else shape[min(len(indices), 1)]
             whole = self._next.text == ":" and self._accept(":")
-            indices.append(colon(1, self._end).T if whole else self._binary())
+            indices.append(_colon(1, self._end).T if whole else self._binary())
         self._expect(")")
         self._in_matrix, self._end = outer
         if len(indices) > 2:
@@ -262,10 +272,10 @@ class Expression:
         return self._tokens[max(self._at - 1, 0)].line
 
     @property
-    def _next(self) -> Token:
+    def _next(self) -> _Token:
         return self._tokens[self._at]
 
-    def _take(self) -> Token:
+    def _take(self) -> _Token:
         self._at += 1
         return self._tokens[self._at - 1]
 
@@ -299,11 +309,11 @@ class Expression:
         while (level := _PRECEDENCE.get(self._next.text, -1)) >= loosest and not self._starts_element():
             sign, right = self._take().text, self._binary(level + 1)
             if sign != ":":
-                left = operate(sign, left, right)
+                left = _operate(sign, left, right)
             elif self._accept(":"):
-                left = colon(scalar(left), scalar(self._binary(level + 1)), scalar(right))
+                left = _colon(_scalar(left), _scalar(self._binary(level + 1)), _scalar(right))
             else:
-                left = colon(scalar(left), scalar(right))
+                left = _colon(_scalar(left), _scalar(right))
         return left
 
     def _prefixed(self, exponent: bool = False) -> Matrix:
@@ -312,7 +322,7 @@ class Expression:
             return _PREFIXES[sign](self._prefixed(exponent))
         value = self._atom()
         while not exponent and (sign := self._accept("^", ".^", "'", ".'")):
-            value = value.T if "'" in sign else operate(sign, value, self._prefixed(exponent=True))
+            value = value.T if "'" in sign else _operate(sign, value, self._prefixed(exponent=True))
         return value
 
     def _atom(self) -> Matrix:
@@ -339,9 +349,9 @@ class Expression:
             return _pick(value, self.subscripts(value.shape)) if called else value
         if name == "end" and self._end is not None:
             return np.array([[float(self._end)]])
-        if name in CONSTANTS:
-            return np.array([[CONSTANTS[name]]])
-        if name not in FUNCTIONS or not called:
+        if name in _CONSTANTS:
+            return np.array([[_CONSTANTS[name]]])
+        if name not in _FUNCTIONS or not called:
             raise ValueError(f"{name[:40]!r} is neither defined above nor a function that is supported")
         self._take()
         outer, self._in_matrix = self._in_matrix, False
@@ -351,7 +361,7 @@ class Expression:
         self._expect(")")
         self._in_matrix = outer
         try:
-            return np.atleast_2d(np.asarray(FUNCTIONS[name](*arguments)))
+            return np.atleast_2d(np.asarray(_FUNCTIONS[name](*arguments)))
         except (TypeError, IndexError):
             raise ValueError(f"{name} is not supported with these arguments") from None
 
@@ -364,7 +374,7 @@ class Expression:
                     self._take()
                     raise self._unexpected()
                 row.append(self._binary())
-                check_count(count := count + row[-1].size)
+                _check_count(count := count + row[-1].size)
                 self._accept(",")
             self._accept(";")
             if row := [part for part in row if part.size]:
@@ -381,27 +391,20 @@ class Expression:
 
 def _pick(value: Matrix, indices: list[Matrix]) -> Matrix:
     if len(indices) == 2:
-        rows, columns = map(positions, indices, value.shape)
-        check_count(len(rows) * len(columns))
+        rows, columns = map(_positions, indices, value.shape)
+        _check_count(len(rows) * len(columns))
         return value[np.ix_(rows, columns)]
-    picked = value.ravel("F")[positions(indices[0], value.size)]
+    picked = value.ravel("F")[_positions(indices[0], value.size)]
     return picked[None] if len(value) == 1 and len(indices[0]) == 1 else picked[:, None]
-
-
-_HARMLESS = ("clc", "close", "format", "disp", "display", "fprintf", "warning", "tic", "toc")
-_BLOCKS = ("if", "for", "parfor", "while", "switch", "try")
-_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction")
-_MAX_HELD = 5 * MAX_ELEMENTS
-"""Numbers in all variables together."""
 
 
 @dataclass
 class CaseFile:
     prefix: str = "mpc."
-    """Before the name of each matrix. The first format has none."""
+    """The text before the name of each matrix. The first format has none."""
     variables: dict[str, Matrix | NotUnderstood] = field(default_factory=dict)
     texts: dict[str, list[str]] = field(default_factory=dict)
-    """Of the variables that are written out as text, or as cell arrays of it, and not changed after."""
+    """The texts of variables that are written out as text, or as cell arrays of it, and not changed after."""
     rows_at: dict[str, list[int]] = field(default_factory=dict)
     changes: list[tuple[str, int]] = field(default_factory=list)
     """The variable and line of each statement that changed one after it was defined."""
@@ -419,7 +422,7 @@ def parse_case(text: str) -> CaseFile:
     case = CaseFile()
     # For each open block: True while its statements apply, False until a branch does, None after that.
     blocks: list[bool | None] = []
-    for count, tokens in enumerate(statements(text)):
+    for count, tokens in enumerate(_statements(text)):
         word, applies = tokens[0].text, all(blocks)
         if word == "function" and not count:
             outputs = [token.text for token in tokens[1 : _equals_at(tokens) or 1] if token.kind == "name"]
@@ -441,17 +444,17 @@ def parse_case(text: str) -> CaseFile:
     return case
 
 
-def _equals_at(tokens: list[Token]) -> int | None:
+def _equals_at(tokens: list[_Token]) -> int | None:
     return next((at for at, token in enumerate(tokens) if token.text == "="), None)
 
 
-def _holds(case: CaseFile, tokens: list[Token]) -> bool:
+def _holds(case: CaseFile, tokens: list[_Token]) -> bool:
     value = _evaluate(case, tokens[1:] or tokens)[0]
     return bool(value.size and value.all())
 
 
-def _evaluate(case: CaseFile, tokens: list[Token]) -> tuple[Matrix, list[int]]:
-    expression = Expression(tokens, case.variables)
+def _evaluate(case: CaseFile, tokens: list[_Token]) -> tuple[Matrix, list[int]]:
+    expression = _Expression(tokens, case.variables)
     try:
         with np.errstate(all="ignore"):
             return expression.value(), expression.rows_at
@@ -461,7 +464,7 @@ def _evaluate(case: CaseFile, tokens: list[Token]) -> tuple[Matrix, list[int]]:
         raise NotUnderstood(expression.line, "the expression is nested too deeply") from None
 
 
-def _apply(case: CaseFile, tokens: list[Token]) -> None:
+def _apply(case: CaseFile, tokens: list[_Token]) -> None:
     first, equals = tokens[0], _equals_at(tokens)
     if first.text == "define_constants":
         for numbers in INDEX_FUNCTIONS.values():
@@ -478,7 +481,7 @@ def _apply(case: CaseFile, tokens: list[Token]) -> None:
         _assign(case, first, tokens[1:equals], tokens[equals + 1 :])
 
 
-def _unpack(case: CaseFile, targets: list[Token], source: list[Token]) -> None:
+def _unpack(case: CaseFile, targets: list[_Token], source: list[_Token]) -> None:
     names = [token.text for token in targets if token.text not in ("[", ",", "]")]
     numbers = INDEX_FUNCTIONS.get("".join(token.text for token in source).removesuffix("()"))
     if numbers is None or len(names) > len(numbers) or "(" in names:
@@ -488,7 +491,7 @@ def _unpack(case: CaseFile, targets: list[Token], source: list[Token]) -> None:
     }
 
 
-def _assign(case: CaseFile, target: Token, index: list[Token], source: list[Token]) -> None:
+def _assign(case: CaseFile, target: _Token, index: list[_Token], source: list[_Token]) -> None:
     name, before = target.text, case.variables.get(target.text)
     if before is not None:
         case.changes.append((name, target.line))
@@ -515,15 +518,15 @@ def _assign(case: CaseFile, target: Token, index: list[Token], source: list[Toke
     case.variables[name] = value
 
 
-def _changed(case: CaseFile, target: Token, index: list[Token], part: Matrix) -> Matrix:
+def _changed(case: CaseFile, target: _Token, index: list[_Token], part: Matrix) -> Matrix:
     """The variable with `part` put in at the index. An empty part deletes rows."""
     whole = _evaluate(case, [target])[0].astype(float, order="F")
     try:
-        indices = Expression(index, case.variables).subscripts(whole.shape)
+        indices = _Expression(index, case.variables).subscripts(whole.shape)
         if index[-1].text != ")":
             raise ValueError("only rows and columns can be assigned to")
         place = whole if len(indices) == 2 else whole.reshape(-1, 1, order="F")
-        rows, columns = map(positions, [*indices, np.ones(1)][:2], place.shape)
+        rows, columns = map(_positions, [*indices, np.ones(1)][:2], place.shape)
         if part.shape == (0, 0) and len(indices) == 2 and len(columns) == whole.shape[1]:
             case.rows_at.pop(target.text, None)
             return np.delete(whole, rows, axis=0)

@@ -1,4 +1,4 @@
-"""A matrix of a MATPOWER case, with the places of its rows in the file."""
+"""A feeder from the matrices of a MATPOWER case."""
 
 from collections.abc import Container
 from dataclasses import replace
@@ -23,8 +23,30 @@ from feedermarket.messages.units import KW_PER_MW
 
 _NO_ANGLE_LIMIT_DEG = 360
 
+_POWERS = {
+    "p_kw": "PG",
+    "q_kvar": "QG",
+    "p_min_kw": "PMIN",
+    "p_max_kw": "PMAX",
+    "q_min_kvar": "QMIN",
+    "q_max_kvar": "QMAX",
+}
+_KINDS = {
+    "gentype": {
+        "pv": "pv",
+        **dict.fromkeys(("wt", "ws", "w1", "w2", "w3", "w4"), "wind"),
+        **dict.fromkeys(("ba", "ce", "es", "fw", "ps"), "battery"),
+    },
+    "genfuel": {"solar": "pv", "wind": "wind", "ess": "battery", "hydrops": "battery"},
+}
 
-class CaseMatrix:
+_MAX_FILE_BYTES = 64 * 2**20
+"""The largest file is three times the size of MATPOWER's case of 82,000 buses."""
+_FIRST_FORMAT = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")
+_DC_STATUS = 2
+
+
+class _CaseMatrix:
     """One of the case's matrices, with its columns by MATPOWER's names."""
 
     def __init__(self, case: CaseFile, path: Path, name: str, names: dict[str, int], last: str) -> None:
@@ -57,7 +79,7 @@ class CaseMatrix:
         for row in np.flatnonzero(~right)[:1].tolist():
             raise self.fault(row, f"{column} is {self[column][row]:g}, which is not {what}", "correct it")
 
-    def buses(self, column: str, bus: "CaseMatrix") -> Ints:
+    def buses(self, column: str, bus: "_CaseMatrix") -> Ints:
         row_of = {number: row for row, number in enumerate(bus["BUS_I"].tolist())}
         rows = np.array([row_of.get(number, -1) for number in self[column].tolist()], dtype=np.int64)
         self.require(rows >= 0, column, f"a bus of {bus.name}")
@@ -68,7 +90,7 @@ class CaseMatrix:
         return self[column] > 0
 
     def audit(self, audit: Audit, rows: Ints, names: list[str]) -> None:
-        """Tell it of each column that is set in one of these rows, which have these names."""
+        """Tell the audit of each column that is set in one of these rows, which have these names."""
         fields = {number - 1: field for field, number in self._names.items()}
         for at in range(self.values.shape[1]):
             # A cost's numbers run on to the end of its row.
@@ -84,28 +106,10 @@ class CaseMatrix:
                 audit.meet(self._element, field, names=setting, file=self.path)
 
 
-_POWERS = {
-    "p_kw": "PG",
-    "q_kvar": "QG",
-    "p_min_kw": "PMIN",
-    "p_max_kw": "PMAX",
-    "q_min_kvar": "QMIN",
-    "q_max_kvar": "QMAX",
-}
-_KINDS = {
-    "gentype": {
-        "pv": "pv",
-        **dict.fromkeys(("wt", "ws", "w1", "w2", "w3", "w4"), "wind"),
-        **dict.fromkeys(("ba", "ce", "es", "fw", "ps"), "battery"),
-    },
-    "genfuel": {"solar": "pv", "wind": "wind", "ess": "battery", "hydrops": "battery"},
-}
-
-
-class Generators:
-    def __init__(self, case: CaseFile, gen: CaseMatrix, notes: list[str]) -> None:
+class _CaseGenerators:
+    def __init__(self, case: CaseFile, gen: _CaseMatrix, notes: list[str]) -> None:
         self._gen, self._notes = gen, notes
-        self._cost = CaseMatrix(case, gen.path, "gencost", fields.COST, "NCOST")
+        self._cost = _CaseMatrix(case, gen.path, "gencost", fields.COST, "NCOST")
         texts = {
             field: case.texts[case.prefix + field] for field in _KINDS if case.prefix + field in case.texts
         }
@@ -131,11 +135,11 @@ class Generators:
         return self._priced(device, row)
 
     def substation(self, rows: list[int]) -> int:
-        """Of a source's generators: the first that is no load, PV, wind or storage, or else the first."""
+        """The row of a source's first generator that is no load, PV, wind or storage, or else its first."""
         return min(rows, key=lambda row: (self.is_load[row], self._stated_kind(row)[0] != "conventional"))
 
     def _stated_kind(self, row: int) -> tuple[str, str]:
-        """With the field and the label that state it."""
+        """A generator's kind, and the field and label that state it."""
         stated = [
             (_KINDS[field].get(labels[row].strip().lower(), "conventional"), f"{field} {labels[row].strip()}")
             for field, labels in self._labels.items()
@@ -186,7 +190,7 @@ class Generators:
 
 
 def _with_cost(
-    generator: ExistingGenerator, cost: CaseMatrix, row: int, notes: list[str]
+    generator: ExistingGenerator, cost: _CaseMatrix, row: int, notes: list[str]
 ) -> ExistingGenerator:
     piecewise = cost["MODEL"][row] == fields.COST_MODELS["PW_LINEAR"]
     given, count = cost.values[row, fields.COST["COST"] - 1 :], cost["NCOST"][row] * (1 + piecewise)
@@ -208,12 +212,6 @@ def _with_cost(
     return with_cost_curve(generator, power_mw, money, notes)
 
 
-_MAX_FILE_BYTES = 64 * 2**20
-"""Three times MATPOWER's case of 82,000 buses."""
-_FIRST_FORMAT = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")
-_DC_STATUS = 2
-
-
 def read_matpower(path: Path) -> Imported:
     try:
         return _convert(parse_case(read_text(path, max_bytes=_MAX_FILE_BYTES)), path)
@@ -224,9 +222,9 @@ def read_matpower(path: Path) -> Imported:
 
 
 def _convert(case: CaseFile, path: Path) -> Imported:
-    bus = CaseMatrix(case, path, "bus", fields.BUS, "VMIN")
-    branch = CaseMatrix(case, path, "branch", fields.BRANCH, "BR_STATUS")
-    gen = CaseMatrix(case, path, "gen", fields.GEN, "PMIN")
+    bus = _CaseMatrix(case, path, "bus", fields.BUS, "VMIN")
+    branch = _CaseMatrix(case, path, "branch", fields.BRANCH, "BR_STATUS")
+    gen = _CaseMatrix(case, path, "gen", fields.GEN, "PMIN")
     base_mva = case.matrix("baseMVA")
     if base_mva is None or base_mva.size != 1 or not 0 < base_mva.item() < np.inf:
         raise refuse(path, "", f"{case.prefix}baseMVA is not a positive number", "set it to the base power")
@@ -252,7 +250,7 @@ def _convert(case: CaseFile, path: Path) -> Imported:
         SlackSource(row, held_pu.get(row, float(bus["VM"][row])), float(bus["VA"][row]))
         for row in source_buses
     ]
-    units, candidates = Generators(case, gen, notes), np.flatnonzero(running)
+    units, candidates = _CaseGenerators(case, gen, notes), np.flatnonzero(running)
     supplying = [
         units.substation(rows_here)
         for row in source_buses
@@ -304,9 +302,9 @@ def _audit_variables(case: CaseFile, audit: Audit, path: Path) -> list[str]:
 
 
 def _source_buses(
-    bus: CaseMatrix, running_at: Container[int], placed_at: Ints, notes: list[str]
+    bus: _CaseMatrix, running_at: Container[int], placed_at: Ints, notes: list[str]
 ) -> list[int]:
-    """As MATPOWER's `bustypes` chooses them. Where that finds none, a bus of type 3 needs no generator."""
+    """The sources that MATPOWER's `bustypes` chooses. Failing any, a bus of type 3 needs no generator."""
     marked, holding = (
         np.flatnonzero(bus["BUS_TYPE"] == fields.BUS_TYPES[kind]).tolist() for kind in ("REF", "PV")
     )
@@ -325,7 +323,7 @@ def _source_buses(
     return sources
 
 
-def _buses(bus: CaseMatrix, notes: list[str]) -> Buses:
+def _buses(bus: _CaseMatrix, notes: list[str]) -> Buses:
     bus.require(np.isfinite(bus["BUS_I"]) & (bus["BUS_I"] == bus["BUS_I"].round()), "BUS_I", "a whole number")
     bus.require(np.isin(bus["BUS_TYPE"], list(fields.BUS_TYPES.values())), "BUS_TYPE", "1, 2, 3 or 4")
     if (bus["BASE_KV"] == 0).any():
@@ -345,7 +343,7 @@ def _buses(bus: CaseMatrix, notes: list[str]) -> Buses:
     )
 
 
-def _branches(branch: CaseMatrix, bus: CaseMatrix, buses: Buses, base: float) -> Branches:
+def _branches(branch: _CaseMatrix, bus: _CaseMatrix, buses: Buses, base: float) -> Branches:
     """`base` is the case's base power over ours."""
     start, end = branch.buses("F_BUS", bus), branch.buses("T_BUS", bus)
     return make_branches(

@@ -1,13 +1,11 @@
-"""Where the child process has got to, in a file that outlasts its crash.
-
-Dataclasses of arrays as bytes: a line of JSON, and then the arrays' numbers.
-
-The bytes name no class. The reader builds only the types that it asks for, so they cannot make it run code.
-Fields may be dataclasses, arrays of numbers, lists, tuples, dictionaries, `X | None`, paths and scalars.
-
-The process in which OpenDSS runs, and the time and memory that it may take.
+"""The process in which OpenDSS runs: its limits, and how it tells the parent its progress and its answer.
 
 Its arguments are the master file, a scratch folder and, in the search for a crash, a number of statements.
+
+Progress goes to a file that outlasts a crash. The answer is a line of JSON, and then the numbers of its
+arrays. These bytes name no class: the parent builds only the types that it asks for, so they cannot make it
+run code. Fields may be dataclasses, arrays of numbers, lists, tuples, dictionaries, `X | None`, paths and
+scalars.
 """
 
 import contextlib
@@ -34,6 +32,10 @@ _COUNTS = struct.Struct("qqqq")
 """The numbers of a `Position`. Its file follows them."""
 _PATH_BYTES = 4096
 
+_T = TypeVar("_T")
+
+_NUMERIC_KINDS = "biufc"
+
 
 @dataclass(frozen=True)
 class Position:
@@ -41,15 +43,15 @@ class Position:
     """The child's id. In a virtual environment on Windows, the process that we start only launches it."""
     bytes_read: int
     statements: int
-    """How many have been begun. A statement is a command with the `~` lines that continue it."""
+    """The number of statements begun. A statement is a command with the `~` lines that continue it."""
     line: int
-    """Where the present statement begins, and 0 outside any."""
+    """The line where the present statement begins, and 0 outside any."""
     file: str
-    """Empty until the child has started."""
+    """The file that is being read, which is empty until the child has started."""
 
 
 class ProgressFile:
-    """The child's end. The file is mapped, so that a report costs no system call."""
+    """The file in which the child tells its `Position`. It is mapped, so a report costs no system call."""
 
     def __init__(self, scratch: Path) -> None:
         with (scratch / _PROGRESS_FILE).open("w+b") as file:
@@ -92,17 +94,12 @@ def read_position(scratch: Path) -> Position:
     return Position(process, bytes_read, statements, line, file)
 
 
-T = TypeVar("T")
-
-_NUMERIC_KINDS = "biufc"
-
-
 def encode(value: object) -> bytes:
     numbers = bytearray()
     return json.dumps(_to_plain(value, numbers)).encode() + b"\n" + numbers
 
 
-def decode(kind: type[T], message: bytes) -> T:
+def decode(kind: type[_T], message: bytes) -> _T:
     """Raises ValueError unless the message holds a `kind`."""
     text, _, numbers = message.partition(b"\n")
     try:
@@ -179,7 +176,7 @@ def _array(plain: list[Any], numbers: bytes) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Allowance:
-    """It grows with the size of the model's files."""
+    """A limit on time or memory, which grows with the size of the model's files."""
 
     least: float
     per_megabyte: float

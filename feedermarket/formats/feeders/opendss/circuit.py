@@ -1,4 +1,4 @@
-"""Each RegControl with its own settings, and its transformer's admittance at position 0."""
+"""The circuit of an OpenDSS model, conductor by conductor, with each RegControl and CapControl."""
 
 from __future__ import annotations
 
@@ -35,9 +35,102 @@ from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
 
+_SENSES = {"current": "current", "voltage": "voltage", "kvar": "kvar", "powerfactor": "pf", "pf": "pf"}
+_OF_SEVERAL = ("max", "min", "avg")
+_DEFAULT_PF = (0.95, 1.05)
+_LEAK = 1e-8
+"""This share of a capacitor ties its star point to earth, since nothing else may while it is off."""
+
+
+def assemble(engine: Engine, survey: Survey, unloaded: NoLoadCircuit, notes: list[str]) -> Circuit:
+    """The circuit, from the engine as `unload` left it. This changes its taps and capacitors again."""
+    _check_kind(engine)
+    nodes = unloaded.nodes
+    live = {node for node, is_live in zip(nodes, unloaded.live, strict=False) if is_live}
+    parts = _parts(engine, survey, unloaded)
+    held: dict[str, str] = {}
+    tapped = _read_tap_changers(engine, survey, parts, live, held)
+    switched = _read_capacitor_switches(engine, parts, live, held) if survey.controls_act else []
+    for reason in dict.fromkeys(held.values()):
+        names = listed(name for name in held if held[name] == reason)
+        notes.append(f"In the unbalanced circuit a control does not act where {reason}: {names}.")
+
+    returns = {other for load in survey.loads for node, other in load.pairs if node in live}
+    kept = drop_unreached(parts, np.array([node in returns for node in nodes]))
+    # A control that measures an open switch still acts, on no current.
+    measured = {each.monitored for each in switched}
+    parts = {name: part for name, part in parts.items() if part.takes_current or name in measured}
+    nodes = [node for node, stays in zip(nodes, kept, strict=True) if stays]
+    numbering, bus_of_node = Numbering(nodes, parts), [bus_of(node) for node in nodes]
+    used = np.isin(unloaded.buses, bus_of_node)
+    buses = {name: bus for bus, name in enumerate(np.array(unloaded.buses)[used].tolist())}
+    return Circuit(
+        tuple(buses),
+        np.round(unloaded.base_volts[used] * math.sqrt(3) / 1000, 9),
+        np.full(len(buses), np.nan),
+        np.full(len(buses), np.nan),
+        Nodes(np.array([buses[bus] for bus in bus_of_node]), np.array([number_of(node) for node in nodes])),
+        *_joined(parts, np.append(np.cumsum(kept) - 1, EARTH)),
+        make_loads([(connection(load, live, numbering), load.drawn_kva) for load in survey.loads]),
+        tuple((one.name, connection(device, live, numbering)) for device, one in survey.generators),
+        tuple(each.numbered(numbering) for each in tapped if each.transformer in parts),
+        tuple(each.numbered(numbering) for each in switched if each.capacitor in parts),
+    )
+
+
+def _check_kind(engine: Engine) -> None:
+    if engine.phase_copies > 1:
+        raise Unrepresentable("the model is of the positive sequence alone", "use a model with its phases")
+    if others := [f"{kind}.{name}" for kind in ("GICLine", "GICTransformer") for name in engine.each(kind)]:
+        raise Unrepresentable(f"{listed(others)} cannot be modelled", "use a Line or a Transformer")
+
+
+def _parts(engine: Engine, survey: Survey, unloaded: NoLoadCircuit) -> dict[str, WiredElement]:
+    """The elements by name, sources first. Capacitors are as they are at nominal load."""
+    parts = {}
+    for element in (*(source.element for source in unloaded.sources), *unloaded.elements):
+        siemens = survey.capacitors.get(element.name, {}).get(1.0, element.admittance)
+        rating_a = np.full(len(siemens), element.rating_amps)
+        if math.isfinite(element.rating_kva):
+            rating_a = _winding_ratings_a(engine, element, unloaded.live[element.conductors])
+        no_volts = np.zeros(len(siemens), complex)
+        parts[element.name] = WiredElement(element.conductors, siemens.copy(), rating_a, no_volts)
+    for source in unloaded.sources:
+        parts[source.element.name].source_volts = source.volts
+    return parts
+
+
+def _winding_ratings_a(engine: Engine, transformer: Element, live: Bools) -> Floats:
+    """The rating is the first winding's. The others have theirs in proportion to their kVA."""
+    engine.activate(transformer.name)
+    phases = engine.api.CktElement.NumPhases()
+    kvas, kvs = (np.array(engine.array(key), float) for key in ("kvas", "kvs"))
+    phase_kv = kvs if phases == 1 else kvs / math.sqrt(3)
+    amperes = transformer.rating_kva * kvas / kvas[0] / (phases * phase_kv)
+    rated = live.reshape(len(kvs), -1).copy()
+    if transformer.name.startswith("autotrans."):
+        # The series and the common winding share the current at the low side.
+        rated[0, phases:] = rated[1] = False
+    return np.where(rated, amperes[:, None], np.inf).ravel()
+
+
+def _joined(parts: dict[str, WiredElement], node_numbers: Ints) -> tuple[Elements, Conductors]:
+    elements = make_elements(
+        parts,
+        [part.siemens for part in parts.values()],
+        isolates=[name.startswith("transformer.") for name in parts],
+        is_source=[name.startswith("vsource.") for name in parts],
+    )
+    return elements, Conductors(
+        np.repeat(np.arange(len(parts)), [len(part.nodes) for part in parts.values()]),
+        node_numbers[np.concatenate([part.nodes for part in parts.values()])],
+        np.concatenate([part.rating_a for part in parts.values()]),
+        np.concatenate([part.source_volts for part in parts.values()]),
+    )
+
 
 @dataclass(frozen=True)
-class Tapped:
+class _NamedTapChanger:
     """A tap changer whose conductors still count within its transformer, and whose nodes go by name."""
 
     transformer: str
@@ -57,11 +150,14 @@ class Tapped:
         )
 
 
-def read_tap_changers(
+def _read_tap_changers(
     engine: Engine, survey: Survey, parts: dict[str, WiredElement], live: set[str], held: dict[str, str]
-) -> list[Tapped]:
-    """Puts their transformers into `parts`. Those that keep their taps go into `held`, with the reason."""
-    found: dict[tuple[str, int], Tapped] = {}
+) -> list[_NamedTapChanger]:
+    """The RegControls that act, whose transformers in `parts` are set to position 0.
+
+    A control that keeps its taps goes into `held`, with the reason.
+    """
+    found: dict[tuple[str, int], _NamedTapChanger] = {}
     changed = set()
     for name in survey.regulator_controls if survey.controls_act else ():
         engine.activate(f"regcontrol.{name}")
@@ -74,10 +170,12 @@ def read_tap_changers(
             held[f"regcontrol.{name}"] = "another control moves the same tap"
             continue
         tapped = _tap_changer(engine, name, transformer)
-        if isinstance(tapped, Tapped) and not all(live.intersection(pair) for pair in tapped.remote_pt):
+        if isinstance(tapped, _NamedTapChanger) and not all(
+            live.intersection(pair) for pair in tapped.remote_pt
+        ):
             tapped = "the bus that it holds has no supply"
         tap: float | None
-        if isinstance(tapped, Tapped):
+        if isinstance(tapped, _NamedTapChanger):
             found[transformer, winding], tap = tapped, tapped.changer.middle_tap
         else:
             held[f"regcontrol.{name}"], tap = tapped, survey.taps.get((own_name, winding))
@@ -97,8 +195,8 @@ def read_tap_changers(
     return list(found.values())
 
 
-def _tap_changer(engine: Engine, name: str, transformer: str) -> Tapped | str:
-    """Or why it cannot be modelled."""
+def _tap_changer(engine: Engine, name: str, transformer: str) -> _NamedTapChanger | str:
+    """A RegControl with its own settings, or the reason why it cannot be modelled."""
     engine.activate(f"regcontrol.{name}")
     sensed, tapped = (int(engine.value(key)) - 1 for key in ("winding", "tapwinding"))
     pt_phase, remote = engine.value("ptphase").lower(), engine.terminals()[0] if engine.value("bus") else []
@@ -153,7 +251,9 @@ def _tap_changer(engine: Engine, name: str, transformer: str) -> Tapped | str:
     if changer.pt_ratio <= 0 or changer.remote_pt_ratio <= 0:
         return "its PT ratio is not positive"
     pt = [(nodes[phase], nodes[returns[phase]]) for phase in looked_at]
-    return Tapped(transformer, changer, pt, [(remote[0], remote[1] if delta else ".0")] if remote else [])
+    return _NamedTapChanger(
+        transformer, changer, pt, [(remote[0], remote[1] if delta else ".0")] if remote else []
+    )
 
 
 def _in_reverse(engine: Engine) -> str:
@@ -171,15 +271,8 @@ def _next_in_delta(engine: Engine, phases: int) -> list[int]:
     return [1] if phases == 1 else [(phase + turn) % max(phases, 3) for phase in range(phases)]
 
 
-_SENSES = {"current": "current", "voltage": "voltage", "kvar": "kvar", "powerfactor": "pf", "pf": "pf"}
-_OF_SEVERAL = ("max", "min", "avg")
-_DEFAULT_PF = (0.95, 1.05)
-_LEAK = 1e-8
-"""This share of a capacitor ties its star point to earth, since nothing else may while it is off."""
-
-
 @dataclass(frozen=True)
-class Switched:
+class _NamedSwitch:
     """A switch whose conductors still count within their elements, and whose nodes go by name."""
 
     capacitor: str
@@ -199,11 +292,14 @@ class Switched:
         )
 
 
-def read_capacitor_switches(
+def _read_capacitor_switches(
     engine: Engine, parts: dict[str, WiredElement], live: set[str], held: dict[str, str]
-) -> list[Switched]:
-    """Splits their capacitors in `parts`. Those that keep their state go into `held`, with the reason."""
-    controls: dict[str, Switched] = {}
+) -> list[_NamedSwitch]:
+    """The CapControls that act, whose capacitors in `parts` are split into their steps.
+
+    A control that keeps its state goes into `held`, with the reason.
+    """
+    controls: dict[str, _NamedSwitch] = {}
     for name in list(engine.each("CapControl")):
         engine.activate(f"capcontrol.{name}")
         capacitor = f"capacitor.{engine.value('capacitor').lower()}"
@@ -211,7 +307,7 @@ def read_capacitor_switches(
             continue
         if capacitor in controls:
             held[f"capcontrol.{name}"] = "another control switches the same capacitor"
-        elif isinstance(control := _capacitor_switch(engine, name, capacitor, parts, live), Switched):
+        elif isinstance(control := _capacitor_switch(engine, name, capacitor, parts, live), _NamedSwitch):
             controls[capacitor] = control
         else:
             held[f"capcontrol.{name}"] = control
@@ -223,8 +319,8 @@ def read_capacitor_switches(
 
 def _capacitor_switch(
     engine: Engine, name: str, capacitor: str, parts: dict[str, WiredElement], live: set[str]
-) -> Switched | str:
-    """Or why it cannot be modelled. Its `least_kvar` is that of the first step."""
+) -> _NamedSwitch | str:
+    """A CapControl with its first step's `least_kvar`, or the reason why it cannot be modelled."""
     engine.activate(capacitor)
     phases, delta = engine.api.CktElement.NumPhases(), engine.value("conn").lower() == "delta"
     first, *second = engine.terminals()
@@ -273,7 +369,7 @@ def _capacitor_switch(
     else:
         pt = [(nodes[int(pt_phase) - 1], nodes[int(pt_phase) % phases] if delta else ".0")]
     switch = replace(switch, ct=() if senses == "voltage" else tuple(ct))
-    return Switched(capacitor, monitored, switch, pt, total_kvar, delta)
+    return _NamedSwitch(capacitor, monitored, switch, pt, total_kvar, delta)
 
 
 def _settings(engine: Engine, senses: str) -> tuple[float, float]:
@@ -289,7 +385,7 @@ def _settings(engine: Engine, senses: str) -> tuple[float, float]:
 
 
 def _admittances_by_steps(engine: Engine, capacitors: list[str]) -> dict[str, list[Complexes]]:
-    """With one step on, with two, and so on."""
+    """Each capacitor's admittance matrix in siemens with one step on, with two, and so on."""
     found: dict[str, list[Complexes]] = {name: [] for name in capacitors}
     waiting, api = capacitors, engine.api.Capacitors
     while waiting:
@@ -307,7 +403,7 @@ def _admittances_by_steps(engine: Engine, capacitors: list[str]) -> dict[str, li
     return found
 
 
-def _split(control: Switched, part: WiredElement, by_steps: list[Complexes]) -> list[Switched]:
+def _split(control: _NamedSwitch, part: WiredElement, by_steps: list[Complexes]) -> list[_NamedSwitch]:
     """The part has the admittance of OpenDSS's own solution, which tells how many steps are on there."""
     totals, own = np.array([0 * by_steps[0], *by_steps]), np.arange(len(part.nodes))
     closed = np.abs(totals - part.siemens).sum(axis=(1, 2)).argmin()
@@ -331,90 +427,3 @@ def _split(control: Switched, part: WiredElement, by_steps: list[Complexes]) -> 
         for number, each in enumerate(conductors)
     ]
     return [replace(control, switch=step) for step in steps]
-
-
-def assemble(engine: Engine, survey: Survey, unloaded: NoLoadCircuit, notes: list[str]) -> Circuit:
-    """The engine is as `unload` left it. This changes its taps and capacitors again."""
-    _check_kind(engine)
-    nodes = unloaded.nodes
-    live = {node for node, is_live in zip(nodes, unloaded.live, strict=False) if is_live}
-    parts = _parts(engine, survey, unloaded)
-    held: dict[str, str] = {}
-    tapped = read_tap_changers(engine, survey, parts, live, held)
-    switched = read_capacitor_switches(engine, parts, live, held) if survey.controls_act else []
-    for reason in dict.fromkeys(held.values()):
-        names = listed(name for name in held if held[name] == reason)
-        notes.append(f"In the unbalanced circuit a control does not act where {reason}: {names}.")
-
-    returns = {other for load in survey.loads for node, other in load.pairs if node in live}
-    kept = drop_unreached(parts, np.array([node in returns for node in nodes]))
-    # A control that measures an open switch still acts, on no current.
-    measured = {each.monitored for each in switched}
-    parts = {name: part for name, part in parts.items() if part.takes_current or name in measured}
-    nodes = [node for node, stays in zip(nodes, kept, strict=True) if stays]
-    numbering, bus_of_node = Numbering(nodes, parts), [bus_of(node) for node in nodes]
-    used = np.isin(unloaded.buses, bus_of_node)
-    buses = {name: bus for bus, name in enumerate(np.array(unloaded.buses)[used].tolist())}
-    return Circuit(
-        tuple(buses),
-        np.round(unloaded.base_volts[used] * math.sqrt(3) / 1000, 9),
-        np.full(len(buses), np.nan),
-        np.full(len(buses), np.nan),
-        Nodes(np.array([buses[bus] for bus in bus_of_node]), np.array([number_of(node) for node in nodes])),
-        *_joined(parts, np.append(np.cumsum(kept) - 1, EARTH)),
-        make_loads([(connection(load, live, numbering), load.drawn_kva) for load in survey.loads]),
-        tuple((one.name, connection(device, live, numbering)) for device, one in survey.generators),
-        tuple(each.numbered(numbering) for each in tapped if each.transformer in parts),
-        tuple(each.numbered(numbering) for each in switched if each.capacitor in parts),
-    )
-
-
-def _check_kind(engine: Engine) -> None:
-    if engine.phase_copies > 1:
-        raise Unrepresentable("the model is of the positive sequence alone", "use a model with its phases")
-    if others := [f"{kind}.{name}" for kind in ("GICLine", "GICTransformer") for name in engine.each(kind)]:
-        raise Unrepresentable(f"{listed(others)} cannot be modelled", "use a Line or a Transformer")
-
-
-def _parts(engine: Engine, survey: Survey, unloaded: NoLoadCircuit) -> dict[str, WiredElement]:
-    """Sources first, and capacitors as they are at nominal load."""
-    parts = {}
-    for element in (*(source.element for source in unloaded.sources), *unloaded.elements):
-        siemens = survey.capacitors.get(element.name, {}).get(1.0, element.admittance)
-        rating_a = np.full(len(siemens), element.rating_amps)
-        if math.isfinite(element.rating_kva):
-            rating_a = _winding_ratings_a(engine, element, unloaded.live[element.conductors])
-        no_volts = np.zeros(len(siemens), complex)
-        parts[element.name] = WiredElement(element.conductors, siemens.copy(), rating_a, no_volts)
-    for source in unloaded.sources:
-        parts[source.element.name].source_volts = source.volts
-    return parts
-
-
-def _winding_ratings_a(engine: Engine, transformer: Element, live: Bools) -> Floats:
-    """The rating is the first winding's. The others have theirs in proportion to their kVA."""
-    engine.activate(transformer.name)
-    phases = engine.api.CktElement.NumPhases()
-    kvas, kvs = (np.array(engine.array(key), float) for key in ("kvas", "kvs"))
-    phase_kv = kvs if phases == 1 else kvs / math.sqrt(3)
-    amperes = transformer.rating_kva * kvas / kvas[0] / (phases * phase_kv)
-    rated = live.reshape(len(kvs), -1).copy()
-    if transformer.name.startswith("autotrans."):
-        # The series and the common winding share the current at the low side.
-        rated[0, phases:] = rated[1] = False
-    return np.where(rated, amperes[:, None], np.inf).ravel()
-
-
-def _joined(parts: dict[str, WiredElement], node_numbers: Ints) -> tuple[Elements, Conductors]:
-    elements = make_elements(
-        parts,
-        [part.siemens for part in parts.values()],
-        isolates=[name.startswith("transformer.") for name in parts],
-        is_source=[name.startswith("vsource.") for name in parts],
-    )
-    return elements, Conductors(
-        np.repeat(np.arange(len(parts)), [len(part.nodes) for part in parts.values()]),
-        node_numbers[np.concatenate([part.nodes for part in parts.values()])],
-        np.concatenate([part.rating_a for part in parts.values()]),
-        np.concatenate([part.source_volts for part in parts.values()]),
-    )

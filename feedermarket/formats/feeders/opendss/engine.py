@@ -29,7 +29,7 @@ class Engine:
         self.api.Basic.DataPath(str(scratch))
         self.run(f"set defaultbasefrequency={DEFAULT_HZ}")
         self.phase_copies = 1
-        """3 in a model of the positive sequence, each of whose elements stands for three alike."""
+        """The phases that each element stands for: 3 in a model of the positive sequence, and else 1."""
         self.commands = self._names(self.api.Executive.Command, self.api.Executive.NumCommands())
         self.options = self._names(self.api.Executive.Option, self.api.Executive.NumOptions())
         self.classes = [name.lower() for name in self.api.Basic.Classes()]
@@ -76,7 +76,7 @@ class Engine:
         return f'"{name}":' in self.api.Element.ToJSON()
 
     def buses(self) -> list[str]:
-        """Of the active element's terminals."""
+        """The buses of the active element's terminals."""
         return [name.split(".")[0].lower() for name in self.api.CktElement.BusNames()]
 
     def bus(self, terminal: int = 0) -> str:

@@ -1,9 +1,8 @@
-"""A source gives no voltage unless the solution has its frequency."""
+"""The child process's work: run a model, mend what would keep it from solving, solve it, and unload it."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from opendssdirect import DSSException
@@ -22,12 +21,101 @@ from feedermarket.formats.feeders.opendss.survey import Answer, DssModel, Survey
 from feedermarket.formats.feeders.opendss.wiring import Unrepresentable
 from feedermarket.formats.feeders.tidy import LEAST_IMPEDANCE_PU, SHORT_PU, check_size
 
-if TYPE_CHECKING:
-    from feedermarket.formats.feeders.opendss.engine import Engine
+_WITH_OHMS = {
+    "Line": "r1=0 r0=0 x1={0!r} x0={0!r} c1=0 c0=0 length=1 units=none",
+    "Reactor": "r=0 x={0!r}",
+}
+
+_TOLERANCE_PU = 1e-7
 
 
-def settle_frequency(path: Path, engine: Engine, script: Script) -> list[str]:
-    """Bring the two together where the script leaves no doubt, and say how."""
+def examine(path: Path, engine: Engine, progress: ProgressFile, statements: int | None = None) -> Answer:
+    """Run and solve a model. Given `statements`, the script ends after that many, in search of a crash."""
+    progress.reach(path)
+    script = Script(engine, progress, statements)
+    try:
+        script.run(path)
+        if not engine.api.Basic.NumCircuits():
+            fix = "name the master file, which has `New Circuit`"
+            raise refuse(path, "", "the script defines no circuit", fix)
+        notes = _settle_frequency(path, engine, script)
+        if statements is None:
+            progress.reach(path)
+        try:
+            return Answer(_solved_model(path, engine, script, [*script.notes(), *notes]))
+        except DSSException as error:
+            script.refuse_user_model(error)
+            problem = f"OpenDSS cannot solve the model: {plain_words(error)}"
+            raise refuse(path, "", problem, "correct it until it solves in OpenDSS") from None
+    except InputError as error:
+        return Answer(None, error.faults)
+
+
+def _solved_model(path: Path, engine: Engine, script: Script, notes: list[str]) -> DssModel:
+    undivided = script.turbines.hand_over(engine)  # MakePosSeq has taken any that came before it.
+    _count_phase_copies(engine, path, notes)
+    for turbine in undivided:
+        turbine.copies = engine.phase_copies
+    _solve_nominal(engine, path, notes)
+    notes += overwritten_notes(engine)
+    name, band_pu = engine.api.Circuit.Name(), _stated_band(engine, script)
+    loaded = survey(engine, Shapes(engine, script.shape_class, script.mode), script.turbines.handed, notes)
+    unloaded = unload(engine, loaded, notes)
+    exact = _exact_circuit(engine, loaded, unloaded)
+    files = tuple(script.progress.files)
+    return DssModel(name, loaded, unloaded, *exact, band_pu, script.coordinates, files, notes)
+
+
+def _exact_circuit(
+    engine: Engine, loaded: Survey, unloaded: Unloaded
+) -> tuple[Circuit | None, NoCircuit, list[str]]:
+    """The circuit or the reason for none, and its notes. A balanced run can do without it."""
+    notes: list[str] = []
+    try:
+        return assemble(engine, loaded, unloaded.circuit, notes), NoCircuit(), notes
+    except Unrepresentable as error:
+        return None, error.why, []
+    except (DSSException, ArithmeticError, LookupError, ValueError) as error:
+        problem = f"its phases cannot be read ({type(error).__name__}: {error})"
+        return None, NoCircuit(problem, "check its RegControls, CapControls and Vsources"), []
+
+
+def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:
+    """Some masters never solve, and some solve too loosely to compare with."""
+    if engine.api.Solution.ControlMode() > 0:  # Controls by time or event would wait for a clock.
+        engine.run("set controlmode=static")
+    _disable_strays(engine, notes)
+    _lengthen_sources(engine, notes)
+    engine.run("makebuslist")
+    check_size(path, engine.api.Circuit.NumBuses())
+    engine.solve()
+    if engine.has_voltage():
+        _lengthen_shorts(engine, notes)
+    _disable_opened(engine, notes)
+    usual = engine.api.Solution.Convergence()
+    engine.api.Solution.Convergence(_TOLERANCE_PU)
+    converged = engine.solve()
+    engine.api.Solution.Convergence(usual)
+    converged = converged or engine.solve()
+    if not converged or not np.isfinite(engine.api.Circuit.Losses()).all():
+        problem = "OpenDSS's own power flow does not converge"
+        raise refuse(path, "", problem, "check the loads' kW and kV, and the units of the lines' lengths")
+    if not engine.has_voltage():
+        problem = "OpenDSS's own solution has no voltage, even at the source"
+        raise refuse(
+            path, "", problem, "check the Vsource, and look for a device on a phase that its bus lacks"
+        )
+
+
+def _stated_band(engine: Engine, script: Script) -> tuple[float, float]:
+    """The voltage limits, if the file sets either. OpenDSS's default completes the pair."""
+    if not script.options & {"normvminpu", "normvmaxpu"}:
+        return np.nan, np.nan
+    return engine.api.Settings.NormVminpu(), engine.api.Settings.NormVmaxpu()
+
+
+def _settle_frequency(path: Path, engine: Engine, script: Script) -> list[str]:
+    """Give the solution the sources' frequency, without which they have no voltage, and say how."""
     if not (sources_hz := _sources_hz(engine)) or sources_hz == {engine.api.Solution.Frequency()}:
         return []
     notes, base_hz = [], _base_hz(engine)
@@ -59,13 +147,7 @@ def _base_hz(engine: Engine) -> float:
     return float(engine.api.Text.Result())
 
 
-_WITH_OHMS = {
-    "Line": "r1=0 r0=0 x1={0!r} x0={0!r} c1=0 c0=0 length=1 units=none",
-    "Reactor": "r=0 x={0!r}",
-}
-
-
-def lengthen_sources(engine: Engine, notes: list[str]) -> None:
+def _lengthen_sources(engine: Engine, notes: list[str]) -> None:
     """A source without zero-sequence impedance has no admittance, but rounding gives the engine one."""
     for name in engine.each("Vsource"):
         z1, z0 = (abs(complex(engine.number(f"r{n}"), engine.number(f"x{n}"))) for n in "10")
@@ -76,8 +158,11 @@ def lengthen_sources(engine: Engine, notes: list[str]) -> None:
             notes.append(f"Given an X0 of 0.1% of its Z1 in place of next to none: vsource.{name}.")
 
 
-def lengthen_shorts(engine: Engine, notes: list[str]) -> None:
-    """In a solved circuit, whose voltages are still good enough to tell each element's base."""
+def _lengthen_shorts(engine: Engine, notes: list[str]) -> None:
+    """Give an impedance to branches with so little that rounding would swamp the currents at their buses.
+
+    The circuit must be solved, since its voltages tell each element's base.
+    """
     ohms = {}
     for kind in _WITH_OHMS:
         for name in engine.each(kind):
@@ -93,95 +178,7 @@ def lengthen_shorts(engine: Engine, notes: list[str]) -> None:
         engine.solve()
 
 
-_TOLERANCE_PU = 1e-7
-
-
-def examine(path: Path, engine: Engine, progress: ProgressFile, statements: int | None = None) -> Answer:
-    """With `statements`, the script ends after that many, and the last one answers for a crash."""
-    progress.reach(path)
-    script = Script(engine, progress, statements)
-    try:
-        script.run(path)
-        if not engine.api.Basic.NumCircuits():
-            fix = "name the master file, which has `New Circuit`"
-            raise refuse(path, "", "the script defines no circuit", fix)
-        notes = settle_frequency(path, engine, script)
-        if statements is None:
-            progress.reach(path)
-        try:
-            return Answer(_findings(path, engine, script, [*script.notes(), *notes]))
-        except DSSException as error:
-            script.refuse_user_model(error)
-            problem = f"OpenDSS cannot solve the model: {plain_words(error)}"
-            raise refuse(path, "", problem, "correct it until it solves in OpenDSS") from None
-    except InputError as error:
-        return Answer(None, error.faults)
-
-
-def _findings(path: Path, engine: Engine, script: Script, notes: list[str]) -> DssModel:
-    undivided = script.turbines.hand_over(engine)  # MakePosSeq has taken any that came before it.
-    count_phase_copies(engine, path, notes)
-    for turbine in undivided:
-        turbine.copies = engine.phase_copies
-    _solve_nominal(engine, path, notes)
-    notes += overwritten_notes(engine)
-    name, band_pu = engine.api.Circuit.Name(), _stated_band(engine, script)
-    loaded = survey(engine, Shapes(engine, script.shape_class, script.mode), script.turbines.handed, notes)
-    unloaded = unload(engine, loaded, notes)
-    exact = _exact_circuit(engine, loaded, unloaded)
-    files = tuple(script.progress.files)
-    return DssModel(name, loaded, unloaded, *exact, band_pu, script.coordinates, files, notes)
-
-
-def _exact_circuit(
-    engine: Engine, loaded: Survey, unloaded: Unloaded
-) -> tuple[Circuit | None, NoCircuit, list[str]]:
-    """The circuit or the reason for none, and its notes. A balanced run can do without it."""
-    notes: list[str] = []
-    try:
-        return assemble(engine, loaded, unloaded.circuit, notes), NoCircuit(), notes
-    except Unrepresentable as error:
-        return None, error.why, []
-    except (DSSException, ArithmeticError, LookupError, ValueError) as error:
-        problem = f"its phases cannot be read ({type(error).__name__}: {error})"
-        return None, NoCircuit(problem, "check its RegControls, CapControls and Vsources"), []
-
-
-def _solve_nominal(engine: Engine, path: Path, notes: list[str]) -> None:
-    """Some masters never solve, and some solve too loosely to compare with."""
-    if engine.api.Solution.ControlMode() > 0:  # Controls by time or event would wait for a clock.
-        engine.run("set controlmode=static")
-    disable_strays(engine, notes)
-    lengthen_sources(engine, notes)
-    engine.run("makebuslist")
-    check_size(path, engine.api.Circuit.NumBuses())
-    engine.solve()
-    if engine.has_voltage():
-        lengthen_shorts(engine, notes)
-    disable_opened(engine, notes)
-    usual = engine.api.Solution.Convergence()
-    engine.api.Solution.Convergence(_TOLERANCE_PU)
-    converged = engine.solve()
-    engine.api.Solution.Convergence(usual)
-    converged = converged or engine.solve()
-    if not converged or not np.isfinite(engine.api.Circuit.Losses()).all():
-        problem = "OpenDSS's own power flow does not converge"
-        raise refuse(path, "", problem, "check the loads' kW and kV, and the units of the lines' lengths")
-    if not engine.has_voltage():
-        problem = "OpenDSS's own solution has no voltage, even at the source"
-        raise refuse(
-            path, "", problem, "check the Vsource, and look for a device on a phase that its bus lacks"
-        )
-
-
-def _stated_band(engine: Engine, script: Script) -> tuple[float, float]:
-    """The voltage limits, if the file sets either. OpenDSS's default completes the pair."""
-    if not script.options & {"normvminpu", "normvmaxpu"}:
-        return np.nan, np.nan
-    return engine.api.Settings.NormVminpu(), engine.api.Settings.NormVmaxpu()
-
-
-def disable_strays(engine: Engine, notes: list[str]) -> None:
+def _disable_strays(engine: Engine, notes: list[str]) -> None:
     """Devices on buses that nothing else touches, and empty loads, can make the whole circuit singular."""
     api, strays = engine.api, []
     wired = {engine.bus() for _ in engine.each("Vsource")}
@@ -202,7 +199,7 @@ def disable_strays(engine: Engine, notes: list[str]) -> None:
         notes.append(f"Left out, since no branch leads to their bus: {listed(strays)}.")
 
 
-def disable_opened(engine: Engine, notes: list[str]) -> None:
+def _disable_opened(engine: Engine, notes: list[str]) -> None:
     """One open phase stops a generator or a battery, while a load keeps its others."""
     opened = []
     for kind in DEVICES:
@@ -215,7 +212,7 @@ def disable_opened(engine: Engine, notes: list[str]) -> None:
         notes.append(f"Left out, since their terminal is open: {listed(opened)}.")
 
 
-def count_phase_copies(engine: Engine, path: Path, notes: list[str]) -> None:
+def _count_phase_copies(engine: Engine, path: Path, notes: list[str]) -> None:
     if engine.api.Settings.CktModel() != POSITIVE_SEQUENCE:
         return
     if any(engine.api.CktElement.NumPhases() > 1 for _ in engine.each("Vsource")):

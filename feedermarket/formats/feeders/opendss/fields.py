@@ -1,8 +1,6 @@
-"""What is done with each class, property, command and option of OpenDSS.
+"""What is done with each class, property, command and option of OpenDSS, and the forms that values may take.
 
-What is done with each class, property, command and option of OpenDSS.
-
-This table is also the guard: a name reaches the engine only if a row names it, and does not withhold it.
+The table is also the guard: a name reaches the engine only if a row names it, and does not withhold it.
 """
 
 import re
@@ -17,7 +15,7 @@ COMMAND, OPTION = "Command", "Set"
 @dataclass(frozen=True)
 class DssRule(FieldRule):
     withheld: bool = False
-    """From the engine. What is only noted still counts in OpenDSS's own solution, unless it is withheld."""
+    """Whether the engine never gets it. What is only noted still counts in OpenDSS's own solution."""
     unless: str = ""
     """The values with which nothing is lost, so that no note is needed."""
 
@@ -457,12 +455,12 @@ def _words(text: str) -> frozenset[str]:
 
 
 POSITIONAL_COMMANDS = {"enable": 1, "disable": 1, "reduce": 1, "setkvbase": 2, "open": 3, "close": 3}
-"""With the number of values that each reads, by their order."""
+"""The commands that read their values by order, each with the number that it reads."""
 EDITING_COMMANDS = {
     "reconductor": ("line", ("line1", "line2", "linecode", "geometry", "editstring", "nphases")),
     "remove": ("load", ("elementname", "keepload", "editstring")),
 }
-"""With the class whose properties its `editstring` holds, and its parameters."""
+"""The commands with an `editstring`, each with the class whose properties it holds, and its parameters."""
 
 PRESENT_NAMES = {
     "pvsystem2": "pvsystem",
@@ -473,7 +471,7 @@ PRESENT_NAMES = {
     "pvsystem.kvarlimit": "kvarmax",
     "storage.kvarlimit": "kvarmax",
 }
-"""Of the classes and properties that OpenDSS 9 renamed."""
+"""The present names of the classes and properties that OpenDSS 9 renamed."""
 IN_PLACE_OF_ZERO = {
     "transformer.xhl": 7,
     "transformer.x12": 7,
@@ -483,7 +481,7 @@ IN_PLACE_OF_ZERO = {
 }
 """The reactances in percent that EPRI's OpenDSS takes for 0. This engine would take 100 times as much."""
 SHAPES = _words("loadshape tshape priceshape growthshape spectrum")
-"""A snapshot does without their files."""
+"""The classes whose files a snapshot does without."""
 
 # Properties and options, by the kind of their value. Any other is a number, a keyword or an element's name.
 
@@ -505,7 +503,7 @@ MAX_COUNT = {
     "column": 100_000,
     "numallociterations": 1000,
 }
-"""OpenDSS takes memory for these at once, or loops as often."""
+"""The limits on counts, for which OpenDSS takes memory at once, or loops as often."""
 FILES = _words("csvfile sngfile dblfile pqcsvfile")
 BUSES = _words("bus bus1 bus2 buses bush busnh busnx busx vbus")
 ARRAYS = _words(
@@ -515,4 +513,4 @@ ARRAYS = _words(
     "seasontargetslow states storagelist storageweights t_array temp upfclist voltagebases weights x xarray "
     "xl xscarray yarray year zipv zonelist"
 )
-"""These may be read from a file, as in `mult=(file=day.csv column=2)`."""
+"""The properties that may be read from a file, as in `mult=(file=day.csv column=2)`."""

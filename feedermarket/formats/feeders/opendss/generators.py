@@ -1,4 +1,7 @@
-"""What a PVSystem gives under its shape, which scales the irradiance."""
+"""PVSystems, WindGens, Generators and Storage, as they are in OpenDSS's solution at nominal load.
+
+This engine lacks the class WindGen. A Generator stands in for each, at the output of its power curve.
+"""
 
 from __future__ import annotations
 
@@ -30,26 +33,37 @@ from feedermarket.messages.arrays import Floats
 if TYPE_CHECKING:
     from feedermarket.formats.feeders.opendss.engine import Engine
 
+WIND_CLASS = "windgen"
+WIND_PROPERTIES = (  # noqa: SIM905
+    "phases bus1 kv kw pf model yearly daily duty conn kvar class debugtrace vminpu vmaxpu kva mva dutystart "
+    "dynamiceq dynout rthev xthev vss pss qss vwind qmode simmechflg apcflg qflg delt0 n_wtg vv_curve ag cp "
+    "lamda p pd ploss rad vcutin vcutout spectrum basefreq enabled like"
+).split()
+_AS_A_GENERATOR = ("phases", "bus1", "kv", "conn", "vminpu", "vmaxpu", "yearly", "daily", "duty", "enabled")
+_HOLDS_POWER_FACTOR = 1
 
-def solar_output_kw(engine: Engine, multipliers: Floats, temperatures: Floats | None) -> Floats:
-    """Of the active PVSystem, which then is active no more."""
+_HOLDS_VOLTAGE = "3"
+
+
+def _solar_output_kw(engine: Engine, multipliers: Floats, temperatures: Floats | None) -> Floats:
+    """The active PVSystem's output in each step of its shape. Afterwards it is active no more."""
     number, panel_curve, inverter_curve = engine.number, engine.value("p-tcurve"), engine.value("effcurve")
     pmpp, kva, irradiance = map(number, ("pmpp", "kva", "irradiance"))
     most_kw, inverter = pmpp * number("%pmpp") / 100, _Inverter(engine)
     on_kw, off_kw = (kva * number(key) / 100 for key in ("%cutin", "%cutout"))
     temperatures = np.array([number("temperature")]) if temperatures is None else temperatures
 
-    panel_kw = pmpp * irradiance * multipliers * on_curve(engine, panel_curve, temperatures)
+    panel_kw = pmpp * irradiance * multipliers * _on_curve(engine, panel_curve, temperatures)
     # Between the two thresholds the inverter stays as it was, also where the shape begins again.
     decided = np.flatnonzero((panel_kw >= on_kw) | (panel_kw < off_kw))
     latest = np.searchsorted(decided, np.arange(len(panel_kw)), "right") - 1
     is_on = panel_kw[decided[latest]] >= max(on_kw, off_kw) if decided.size else True
-    output_kw = is_on * panel_kw * on_curve(engine, inverter_curve, panel_kw / kva)
+    output_kw = is_on * panel_kw * _on_curve(engine, inverter_curve, panel_kw / kva)
     return inverter.passed_kw(np.clip(output_kw, 0, most_kw))
 
 
 class _Inverter:
-    """Of the active PVSystem, by its own settings. An InvControl does not act in a run."""
+    """The active PVSystem's inverter, by its own settings. An InvControl does not act in a run."""
 
     def __init__(self, engine: Engine) -> None:
         self._kva, power_factor = engine.number("kva"), engine.number("pf")
@@ -94,7 +108,7 @@ def _share(part: Floats | float, whole: Floats | float) -> Floats:
     return np.divide(part, whole, out=np.ones(np.broadcast(part, whole).shape), where=part < whole)
 
 
-def on_curve(engine: Engine, name: str, x: Floats) -> Floats:
+def _on_curve(engine: Engine, name: str, x: Floats) -> Floats:
     """An XYCurve goes on straight beyond its ends. Without one the factor is 1."""
     if not name:
         return np.ones(len(x))
@@ -107,19 +121,9 @@ def on_curve(engine: Engine, name: str, x: Floats) -> Floats:
     return ys[left] + (x - xs[left]) * (np.diff(ys) / np.diff(xs))[left]
 
 
-WIND_CLASS = "windgen"
-WIND_PROPERTIES = (  # noqa: SIM905
-    "phases bus1 kv kw pf model yearly daily duty conn kvar class debugtrace vminpu vmaxpu kva mva dutystart "
-    "dynamiceq dynout rthev xthev vss pss qss vwind qmode simmechflg apcflg qflg delt0 n_wtg vv_curve ag cp "
-    "lamda p pd ploss rad vcutin vcutout spectrum basefreq enabled like"
-).split()
-_AS_A_GENERATOR = ("phases", "bus1", "kv", "conn", "vminpu", "vmaxpu", "yearly", "daily", "duty", "enabled")
-_HOLDS_POWER_FACTOR = 1
-
-
 @dataclass
 class Turbine:
-    """With OpenDSS's names and defaults. Speeds are in m/s."""
+    """A WindGen, with OpenDSS's names and defaults. Speeds are in m/s."""
 
     kw: float = 1000.0
     kva: float = 0.0
@@ -134,7 +138,7 @@ class Turbine:
     ploss: str = ""
     wiring: tuple[str, ...] = ()
     copies: int = 1
-    """3 for one that is stated for a phase of a positive-sequence model."""
+    """The phases that it stands for: 3 if it is stated for one phase of a positive-sequence model."""
 
     @property
     def rated_kw(self) -> float:
@@ -153,13 +157,13 @@ class Turbine:
             setattr(self, name, syntax.number(name, text))
 
     def output_kw(self, engine: Engine, speeds: Floats) -> Floats:
-        losses = on_curve(engine, self.ploss, speeds) / 100 if self.ploss else 0.0
+        losses = _on_curve(engine, self.ploss, speeds) / 100 if self.ploss else 0.0
         kw = self.cp * self.pd * math.pi * self.rad**2 * speeds**3 / 2000 * (1 - losses)
         return np.clip(kw, 0, self.rated_kw) * ((self.vcutin <= speeds) & (speeds <= self.vcutout))
 
 
 class Turbines:
-    """Those that a script has defined so far."""
+    """The WindGens that a script has defined so far."""
 
     def __init__(self) -> None:
         self.handed: dict[str, Turbine] = {}
@@ -205,13 +209,10 @@ class Turbines:
         return handed
 
 
-_HOLDS_VOLTAGE = "3"
-
-
 def read_generators(
     engine: Engine, shapes: Shapes, turbines: dict[str, Turbine], notes: list[str]
 ) -> list[tuple[Device, ExistingGenerator]]:
-    """With the batteries. The numbers of their buses are not known yet."""
+    """The generators and batteries with their wiring. The numbers of their buses are not known yet."""
     devices, generators, astray, uneven = [], [], [], list[bool]()
     for kind, read in zip(GENERATORS, (_conventional, _solar, _battery), strict=True):
         for name in engine.each(kind):
@@ -286,7 +287,7 @@ def _solar(engine: Engine, blank: ExistingGenerator, shapes: Shapes) -> Existing
     shape = shapes.of(element := f"pvsystem.{blank.name}")
     temperatures = shapes.temperatures(element, shape)
     if most_kw > 0 and shape:
-        output_kw = engine.phase_copies * solar_output_kw(engine, shape.profile.of_kw, temperatures)
+        output_kw = engine.phase_copies * _solar_output_kw(engine, shape.profile.of_kw, temperatures)
         follows = _following_shares(shapes, shape, output_kw / most_kw, most_kw)
     return replace(blank, kind="pv", kind_from="class PVSystem", p_max_kw=most_kw, follows=follows)
 
@@ -318,6 +319,6 @@ def _battery(engine: Engine, blank: ExistingGenerator, _: Shapes) -> ExistingGen
 
 
 def _energy_factor(engine: Engine) -> float:
-    """On the active battery's kWh, with which equal losses both ways give the flows of its unequal ones."""
+    """The factor on the active battery's kWh with which equal losses give the flows of its unequal ones."""
     charging, discharging = engine.number("%effcharge"), engine.number("%effdischarge")
     return math.sqrt(discharging / charging) if min(charging, discharging) > 0 else 1.0

@@ -1,4 +1,7 @@
-"""Load shapes as the feeder's profiles, by the rules of OpenDSS's daily, yearly and duty solutions."""
+"""Loads as they are in OpenDSS's solution at nominal load, and the load shapes that devices follow.
+
+Shapes become the feeder's profiles, by the rules of OpenDSS's daily, yearly and duty solutions.
+"""
 
 from __future__ import annotations
 
@@ -29,15 +32,26 @@ _LONGEST_H = 10 * _LEAP_YEAR_H
 _WEEK_H = 7 * HOURS_A_DAY
 _OTHER_MODE = "`Set Mode` in the file chooses among daily, yearly and duty shapes"
 
+_OTHER_DEVICES = ("IndMach012", "Isource", "VCCS", "VSConverter", "UPFC")
+GENERATORS = ("Generator", "PVSystem", "Storage")
+DEVICES = ("Load", *GENERATORS, *_OTHER_DEVICES)
+VARIABLE, _FIXED = 0, 1
+"""The status of a load that follows LoadMult and its shape, and of one that follows neither."""
+_UNSERVED_SHARE = 1e-3
+"""A load that draws less of its rating than this is on a dead phase."""
+ASTRAY_SHARE = 0.3
+"""No usual voltage moves a device this far from its stated power."""
+_ONE_KW = "feedermarket-one-kw"
+
 
 @dataclass(frozen=True)
 class LoadShape:
     profile: Profile
     is_actual: bool
-    """Its values are kW and kvar, not multipliers."""
+    """Whether the values are kW and kvar, and not multipliers."""
 
 
-CONSTANT = LoadShape(Profile("constant", 60 * HOURS_A_DAY, np.ones(1)), is_actual=False)
+_CONSTANT = LoadShape(Profile("constant", 60 * HOURS_A_DAY, np.ones(1)), is_actual=False)
 
 
 class Shapes:
@@ -65,7 +79,7 @@ class Shapes:
         self._unused[why].append(shape)
 
     def of(self, element: str, *, temperature: bool = False) -> LoadShape | None:
-        """Of this element, which is the active one before and after."""
+        """The shape that an element follows. The element is the active one before and after."""
         named = {each: self._engine.value("t" * temperature + each).lower() for each in SHAPE_CLASSES}
         if (
             self._class != "yearly"
@@ -91,7 +105,7 @@ class Shapes:
         return shape
 
     def temperatures(self, element: str, sun: LoadShape | None) -> Floats | None:
-        """Of a PVSystem's panels, in each step of its irradiance."""
+        """The temperature of a PVSystem's panels, in each step of its irradiance."""
         if not (shape := self.of(element, temperature=True)):
             return None
         heat = shape.profile
@@ -120,7 +134,7 @@ class Shapes:
         return (self._class,) if alone else (self._class, "daily")
 
     def _load_shape(self, name: str, yearly: bool) -> LoadShape | str:
-        """Or why it has no use."""
+        """The LoadShape of this name, or the reason why it has no use."""
         shapes = self._engine.api.LoadShape
         shapes.Name(name)
         count = shapes.Npts()
@@ -163,7 +177,7 @@ def _profile(
     *,
     held: bool,
 ) -> Profile | str:
-    """Or why there is none. The hours count where there is no step."""
+    """A shape's values as a profile, or the reason why there is none. `hours` count where `step_h` is 0."""
     if of_kw is None:
         return "they have no values, or no NPts before them"
     if not all(np.isfinite(each).all() for each in (of_kw, of_kvar) if each is not None):
@@ -192,30 +206,18 @@ def _on_even_steps(hours: Floats, values: Floats, steps: int, held: bool) -> Flo
     return values[np.searchsorted(hours, middles, "right") - 1] if held else np.interp(middles, hours, values)
 
 
-_OTHER_DEVICES = ("IndMach012", "Isource", "VCCS", "VSConverter", "UPFC")
-GENERATORS = ("Generator", "PVSystem", "Storage")
-DEVICES = ("Load", *GENERATORS, *_OTHER_DEVICES)
-VARIABLE, _FIXED = 0, 1
-"""The status of a load that follows LoadMult and its shape, and of one that follows neither."""
-_UNSERVED_SHARE = 1e-3
-"""A load that draws less of its rating than this is on a dead phase."""
-ASTRAY_SHARE = 0.3
-"""No usual voltage moves a device this far from its stated power."""
-_ONE_KW = "feedermarket-one-kw"
-
-
 @dataclass(frozen=True)
 class Device:
     """A load or a generator, and how it is wired."""
 
     name: str
-    """With its class."""
+    """The name with its class, such as `load.671`."""
     bus: str
     drawn_kva: complex
     pairs: list[tuple[str, str]]
-    """Of nodes, such as `650.1` and `650.0`."""
+    """The pairs of nodes between which it lies, such as `650.1` and `650.0`."""
     follows: Following | None = None
-    """Of a load."""
+    """The profile that a load follows."""
 
     def scaled(self, share: float) -> Device:
         if follows := self.follows:
@@ -224,7 +226,7 @@ class Device:
 
 
 def closed_pairs(engine: Engine, kind: str) -> list[bool]:
-    """Of the active device, in the order of its pairs of nodes."""
+    """Whether each of the active device's pairs of nodes is closed."""
     element = engine.api.CktElement
     if not element.IsOpen(1, 0):
         return [True] * element.NumPhases()
@@ -259,7 +261,7 @@ def read_loads(engine: Engine, shapes: Shapes, notes: list[str]) -> list[Device]
         if status != _FIXED:
             # OpenDSS's yearly solution alone knows no exemption.
             further = multiplier if status != VARIABLE and shapes.mode == "yearly" else 1
-            if shape := shapes.of(device.name) or (None if further == 1 else CONSTANT):
+            if shape := shapes.of(device.name) or (None if further == 1 else _CONSTANT):
                 device = replace(
                     device, follows=_following(engine, device.name, shapes, shape, further * kva)
                 )

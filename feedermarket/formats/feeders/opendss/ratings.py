@@ -15,7 +15,7 @@ _DEFAULT_AMPS = (400.0, 600.0)
 _DEFAULT_OVERLOAD = 1.1
 """The normal rating of a transformer, over its kVA."""
 _DEFAULT_KVA = 1000.0
-"""That still rests on this where a file gives the kVA of the second winding alone."""
+"""The kVA on which the default rating rests where a file gives that of the second winding alone."""
 _DEFAULT_RISE = 15.0
 
 
@@ -53,13 +53,13 @@ def overwritten_notes(engine: Engine) -> list[str]:
 
 
 def stated_amps(engine: Engine) -> float:
-    """Of the active line."""
+    """The active line's rating, which is infinite unless the file states one."""
     amps = engine.api.CktElement.NormalAmps(), engine.api.CktElement.EmergAmps()
     return math.inf if amps == _DEFAULT_AMPS else float(amps[0])
 
 
 def stated_kva(engine: Engine) -> float:
-    """Of the active transformer."""
+    """The active transformer's rating, which is infinite unless the file states one."""
     normal, nameplate = engine.number("normhkva"), float(engine.array("kvas")[0])
     if engine.number("hsrise") != normal:
         return math.inf

@@ -1,9 +1,7 @@
-"""Taking out of the balanced equivalent the phases that have a voltage, but no supply.
-
-Taking out of the balanced equivalent the phases that have a voltage, but no supply.
+"""Importing an OpenDSS model: a child process solves it, and what it finds becomes a feeder and a circuit.
 
 Behind an open phase, a winding or a line's charging may leave any voltage. Counted as a phase, such a node
-would carry load, and counted as earth it would short its winding.
+would carry load, and counted as earth it would short its winding. So phases without supply go first.
 """
 
 from dataclasses import replace
@@ -28,8 +26,58 @@ from feedermarket.formats.feeders.opendss.survey import DssModel, Unloaded
 from feedermarket.formats.feeders.opendss.wiring import open_conductors
 from feedermarket.messages.arrays import Bools, Floats
 
+_UNEVEN = 0.05
+"""A phase voltage this far from the mean of its bus's nodes is not what the base was chosen by."""
+_MISFIT = 0.07
+"""A base is replaced when it is off by this share, which is half the way from 208 V to 240 V."""
 
-def without_unfed_phases(unloaded: Unloaded, phases: Phases, notes: list[str]) -> Unloaded:
+
+def read_opendss(path: Path) -> Imported:
+    found = examine_in_child(path)
+    circuit, loaded, notes = found.unloaded.circuit, found.loaded, found.notes
+    if (
+        not all(circuit.live[source.element.conductors[0]] for source in circuit.sources)
+        or not circuit.sources
+    ):
+        raise refuse(
+            path, "", "a source has no voltage, or none is enabled", "check each Vsource's basekV and pu"
+        )
+    unloaded, phases, balanced = found.unloaded, _circuit_phases(found), list[str]()
+    if not isinstance(phases, NoCircuit):
+        unloaded = _without_unfed_phases(unloaded, phases, notes)
+        if not _earthed_without_earth(phases):
+            loaded = replace(
+                loaded,
+                loads=_supplied_loads(loaded.loads, phases, notes),
+                generators=_supplied_generators(loaded.generators, phases, notes),
+            )
+    circuit = unloaded.circuit
+    feeder = balanced_equivalent(unloaded, loaded, found.name, str(path), balanced)
+    notes += balanced
+    feeder = place_buses(feeder, found.coordinates)
+    lowest, highest = (np.full(feeder.size, limit) for limit in found.band_pu)
+    feeder = feeder.with_voltage_limits(lowest, highest)
+    if unrated := np.isinf(feeder.branches.rating_kva).sum():
+        notes.append(
+            f"{unrated:,} of {len(feeder.branches.name):,} branches have no rating: OpenDSS's defaults "
+            "(400 A, and 110% of a transformer's kVA) are not taken for one."
+        )
+    voltage_pu = circuit.mean_pu(circuit.ordered(loaded.volts[1.0]))
+    solution = SourceSolution(
+        "OpenDSS",
+        {bus: pu for bus, pu in zip(circuit.buses, voltage_pu.tolist(), strict=True) if pu},
+        loaded.losses_kw,
+    )
+    balanced.append(agreement_note(feeder, solution))
+    notes.append(balanced[-1])
+    if isinstance(phases, NoCircuit):
+        feeder = replace(feeder, no_circuit=phases)
+    else:
+        feeder = _attach_circuit(feeder, found, phases, notes)
+    return Imported(feeder, tuple(notes), found.files, solution, balanced_notes=tuple(balanced))
+
+
+def _without_unfed_phases(unloaded: Unloaded, phases: Phases, notes: list[str]) -> Unloaded:
     circuit = unloaded.circuit
     unfed = _unfed(circuit, phases)
     if not unfed.any():
@@ -43,8 +91,8 @@ def without_unfed_phases(unloaded: Unloaded, phases: Phases, notes: list[str]) -
     return replace(unloaded, circuit=with_base_voltages(circuit, layout, []), layout=layout, banks=banks)
 
 
-def supplied_loads(loads: list[Device], phases: Phases, notes: list[str]) -> list[Device]:
-    """Each with the share of its power that lies on pairs with a supply."""
+def _supplied_loads(loads: list[Device], phases: Phases, notes: list[str]) -> list[Device]:
+    """The loads, each with the share of its power that lies on pairs with a supply."""
     rows = phases.circuit.loads
     supplied = [phases.supplies(pair) for pair in zip(rows.node, rows.other, strict=True)]
     shares = np.bincount(rows.load, supplied, len(loads)) / np.bincount(rows.load, minlength=len(loads))
@@ -57,10 +105,10 @@ def supplied_loads(loads: list[Device], phases: Phases, notes: list[str]) -> lis
     return [load.scaled(share) for load, share in zip(loads, shares.tolist(), strict=True) if share]
 
 
-def supplied_generators(
+def _supplied_generators(
     generators: list[tuple[Device, ExistingGenerator]], phases: Phases, notes: list[str]
 ) -> list[tuple[Device, ExistingGenerator]]:
-    """Those with a supply on some pair."""
+    """The generators that have a supply on some pair."""
     connections = phases.circuit.generator_connections
     dead = [name for name, pairs in connections if not any(map(phases.supplies, pairs))]
     if dead:
@@ -69,7 +117,7 @@ def supplied_generators(
 
 
 def _unfed(circuit: NoLoadCircuit, phases: Phases) -> Bools:
-    """By node, with earth at the end. A lone wire of a delta is no phase, but is fed from its other end."""
+    """Whether each node (earth last) is live without supply. A delta's lone wire is fed from afar."""
     exact = phases.circuit
     supplied = {
         f"{exact.bus_names[exact.nodes.bus[node]]}.{exact.nodes.number[node]}"
@@ -87,14 +135,8 @@ def _opened(element: Element, unfed: Bools) -> Element:
     return replace(element, admittance=open_conductors(element.admittance, unfed)) if unfed.any() else element
 
 
-_UNEVEN = 0.05
-"""A phase voltage this far from the mean of its bus's nodes is not what the base was chosen by."""
-_MISFIT = 0.07
-"""Half the way from 208 V to 240 V."""
-
-
-def fitting_bases_kv(phases: Phases, unloaded: Unloaded) -> Floats:
-    """The balanced equivalent's bases go by the mean voltage to earth.
+def _fitting_bases_kv(phases: Phases, unloaded: Unloaded) -> Floats:
+    """Each bus's base voltage in the circuit. The balanced equivalent's go by the mean voltage to earth.
 
     That says little of a high-leg delta, or of a winding that floats. Theirs follow from the voltage that
     feeds them, so that the lowest phase to neutral is at 1 p.u., or else that between phases at √3.
@@ -128,7 +170,7 @@ def _no_load_kv(phases: Phases, bus: int) -> float:
     return float(phases.circuit.base_kv[bus] * lowest / (np.sqrt(3) if phases.floating[bus] else 1))
 
 
-def circuit_phases(found: DssModel) -> Phases | NoCircuit:
+def _circuit_phases(found: DssModel) -> Phases | NoCircuit:
     if found.circuit is None:
         return found.no_circuit
     try:
@@ -140,8 +182,8 @@ def circuit_phases(found: DssModel) -> Phases | NoCircuit:
         )
 
 
-def attach_circuit(feeder: Feeder, found: DssModel, phases: Phases, notes: list[str]) -> Feeder:
-    if buses := earthed_without_earth(phases):
+def _attach_circuit(feeder: Feeder, found: DssModel, phases: Phases, notes: list[str]) -> Feeder:
+    if buses := _earthed_without_earth(phases):
         problem = (
             f"loads or generators at buses {listed(buses)} return their current to earth, but no winding or "
             "source there is earthed, so constant power does not fix their voltages"
@@ -151,7 +193,7 @@ def attach_circuit(feeder: Feeder, found: DssModel, phases: Phases, notes: list[
     notes += found.circuit_notes
     circuit = _supplied(phases, {one.name for one in feeder.generators}, notes)
     x, y = np.array([found.coordinates.get(bus, (np.nan, np.nan)) for bus in circuit.bus_names]).T
-    base_kv = fitting_bases_kv(phases, found.unloaded)
+    base_kv = _fitting_bases_kv(phases, found.unloaded)
     return replace(feeder, circuit=replace(circuit, base_kv=base_kv, x=x.copy(), y=y.copy()))
 
 
@@ -171,7 +213,7 @@ def _supplied(phases: Phases, generator_names: set[str], notes: list[str]) -> Ci
     return replace(circuit, loads=loads, generator_connections=tuple(generators))
 
 
-def earthed_without_earth(phases: Phases) -> list[str]:
+def _earthed_without_earth(phases: Phases) -> list[str]:
     """The buses where a device returns its current to an earth that nothing there is tied to."""
     circuit = phases.circuit
     to_earth = circuit.loads.node[circuit.loads.other == EARTH].tolist()
@@ -180,48 +222,3 @@ def earthed_without_earth(phases: Phases) -> list[str]:
     ]
     at = circuit.nodes.bus[[node for node in to_earth if node != EARTH]]
     return [circuit.bus_names[bus] for bus in at if phases.of_bus[bus] and not phases.earthed[bus]]
-
-
-def read_opendss(path: Path) -> Imported:
-    found = examine_in_child(path)
-    circuit, loaded, notes = found.unloaded.circuit, found.loaded, found.notes
-    if (
-        not all(circuit.live[source.element.conductors[0]] for source in circuit.sources)
-        or not circuit.sources
-    ):
-        raise refuse(
-            path, "", "a source has no voltage, or none is enabled", "check each Vsource's basekV and pu"
-        )
-    unloaded, phases, balanced = found.unloaded, circuit_phases(found), list[str]()
-    if not isinstance(phases, NoCircuit):
-        unloaded = without_unfed_phases(unloaded, phases, notes)
-        if not earthed_without_earth(phases):
-            loaded = replace(
-                loaded,
-                loads=supplied_loads(loaded.loads, phases, notes),
-                generators=supplied_generators(loaded.generators, phases, notes),
-            )
-    circuit = unloaded.circuit
-    feeder = balanced_equivalent(unloaded, loaded, found.name, str(path), balanced)
-    notes += balanced
-    feeder = place_buses(feeder, found.coordinates)
-    lowest, highest = (np.full(feeder.size, limit) for limit in found.band_pu)
-    feeder = feeder.with_voltage_limits(lowest, highest)
-    if unrated := np.isinf(feeder.branches.rating_kva).sum():
-        notes.append(
-            f"{unrated:,} of {len(feeder.branches.name):,} branches have no rating: OpenDSS's defaults "
-            "(400 A, and 110% of a transformer's kVA) are not taken for one."
-        )
-    voltage_pu = circuit.mean_pu(circuit.ordered(loaded.volts[1.0]))
-    solution = SourceSolution(
-        "OpenDSS",
-        {bus: pu for bus, pu in zip(circuit.buses, voltage_pu.tolist(), strict=True) if pu},
-        loaded.losses_kw,
-    )
-    balanced.append(agreement_note(feeder, solution))
-    notes.append(balanced[-1])
-    if isinstance(phases, NoCircuit):
-        feeder = replace(feeder, no_circuit=phases)
-    else:
-        feeder = attach_circuit(feeder, found, phases, notes)
-    return Imported(feeder, tuple(notes), found.files, solution, balanced_notes=tuple(balanced))

@@ -1,9 +1,7 @@
-"""A script's data files, which OpenDSS finds in the scratch folder under names of our own.
-
-Following a script, and telling OpenDSS the part of it that defines the circuit.
+"""Following a script, and telling OpenDSS the part of it that defines the circuit.
 
 OpenDSS never sees the script. Each command is written anew, from the names that `fields` lets through and
-the values that `rebuild` makes. File names follow Windows's rules, and a fault has its file and line.
+the values that `syntax` makes. File names follow Windows's rules, and a fault has its file and line.
 """
 
 import contextlib
@@ -35,8 +33,33 @@ from feedermarket.formats.feeders.opendss.syntax import (
 )
 from feedermarket.formats.files.text import read_bytes, read_text
 
+POSITIVE_SEQUENCE = 1
+_RATINGS = {
+    "Generator": (),
+    "PVSystem": ("pmpp", "kva", "kvarmax", "kvarmaxabs"),
+    "Storage": ("kwrated", "kva", "kvarmax", "kvarmaxabs"),
+}
+"""`MakePosSeq` divides only one of each inverter's. A battery's kWh count once in OpenDSS too."""
 
-class DataFiles:
+_MAX_NESTING = 40
+_MAX_LINES = 5_000_000
+"""The most lines in all files, each counted as often as it is redirected to."""
+_MAX_REDIRECTS = 20_000
+_MAX_VARIABLE_LENGTH = 10_000
+
+_DEFINED_TWICE = 266
+"""The number of a warning that this build of OpenDSS raises as an error."""
+_NO_USER_MODEL = 567
+_CONTINUATION = re.compile(r"~|!|//|m(ore)?\s", re.IGNORECASE)
+"""A line that begins no statement."""
+_VARIABLE = re.compile(r"@\w+")
+_STUDIES = ("snapshot", "daily", "yearly", "dutycycle", "time", "none")
+"""The modes and classes of shapes that a run stands for, in the order in which OpenDSS completes them."""
+
+
+class _DataFiles:
+    """A script's data files, which OpenDSS finds in the scratch folder under names of our own."""
+
     def __init__(self, scratch: Path, progress: ProgressFile) -> None:
         self._scratch, self._progress = scratch, progress
         self._names: dict[Path, str] = {}
@@ -58,16 +81,7 @@ class DataFiles:
         return re.sub(r"\bdata\d+\b", lambda match: true.get(match[0], match[0]), message)
 
 
-POSITIVE_SEQUENCE = 1
-_RATINGS = {
-    "Generator": (),
-    "PVSystem": ("pmpp", "kva", "kvarmax", "kvarmaxabs"),
-    "Storage": ("kwrated", "kva", "kvarmax", "kvarmaxabs"),
-}
-"""`MakePosSeq` divides only one of each inverter's. A battery's kWh count once in OpenDSS too."""
-
-
-def make_positive_sequence(engine: Engine, remarks: dict[str, list[str]]) -> None:
+def _make_positive_sequence(engine: Engine, remarks: dict[str, list[str]]) -> None:
     edits = []
     for kind, keys in _RATINGS.items():
         for name in engine.each(kind):
@@ -88,22 +102,6 @@ def make_positive_sequence(engine: Engine, remarks: dict[str, list[str]]) -> Non
         engine.run(f'edit "{element}" hsrise={engine.value("normhkva")}')
 
 
-MAX_NESTING = 40
-MAX_LINES = 5_000_000
-"""Over all files, each counted as often as it is redirected to."""
-MAX_REDIRECTS = 20_000
-MAX_VARIABLE_LENGTH = 10_000
-
-_DEFINED_TWICE = 266
-"""The number of a warning that this build of OpenDSS raises as an error."""
-_NO_USER_MODEL = 567
-_CONTINUATION = re.compile(r"~|!|//|m(ore)?\s", re.IGNORECASE)
-"""A line that begins no statement."""
-_VARIABLE = re.compile(r"@\w+")
-_STUDIES = ("snapshot", "daily", "yearly", "dutycycle", "time", "none")
-"""The modes and classes of shapes that a run stands for, in the order in which OpenDSS completes them."""
-
-
 class Script:
     """Runs a master file, and remembers what OpenDSS is not told."""
 
@@ -120,7 +118,7 @@ class Script:
         self._left_out: dict[str, list[str]] = defaultdict(list)
         self._model_places: dict[str, tuple[Path, str]] = {}
         self._variables: dict[str, str] = {}
-        self._files = DataFiles(engine.scratch, progress)
+        self._files = _DataFiles(engine.scratch, progress)
         self._allows_duplicates, self._uses = False, Counter[str]()
         self._empty_shapes: set[str] = set()
         self.turbines = generators.Turbines()
@@ -136,7 +134,7 @@ class Script:
         ]
 
     def run_again(self, path: Path, frequency_hz: float) -> None:
-        """As OpenDSS does when it has kept the default frequency from an earlier run."""
+        """Run the script anew, as OpenDSS does when it has kept the default frequency from an earlier run."""
         self._obey([("", "clear")])
         self.engine.run(f"set defaultbasefrequency={frequency_hz!r}")
         self.progress.statements = self._lines = self._redirects = 0
@@ -149,8 +147,8 @@ class Script:
         self._open.append(path)
         self._folder = path.parent
         self._lines += text.count("\n")
-        if self._lines > MAX_LINES:
-            problem = f"the model is longer than the limit of {MAX_LINES:,} lines"
+        if self._lines > _MAX_LINES:
+            problem = f"the model is longer than the limit of {_MAX_LINES:,} lines"
             raise refuse(path, "", problem, "import one substation at a time")
         for number, line in script_lines(text):
             if not _CONTINUATION.match(line):
@@ -206,8 +204,8 @@ class Script:
             case "var":
                 for name, value in rest:
                     self._variables[name] = self._expand(value)
-                    if len(self._variables[name]) > MAX_VARIABLE_LENGTH:
-                        raise Unfit(f"{name} has over {MAX_VARIABLE_LENGTH:,} characters", "shorten it")
+                    if len(self._variables[name]) > _MAX_VARIABLE_LENGTH:
+                        raise Unfit(f"{name} has over {_MAX_VARIABLE_LENGTH:,} characters", "shorten it")
             case "set" | "solve" | "solveall":
                 self._set(rest)
                 if command != "set":
@@ -219,7 +217,7 @@ class Script:
                 self.turbines, self.mode = generators.Turbines(), ""
             case "makeposseq":
                 self.turbines.hand_over(self.engine)
-                make_positive_sequence(self.engine, self._left_out)
+                _make_positive_sequence(self.engine, self._left_out)
             case "buscoords" | "latlongcoords":
                 self._read_coordinates(first, latitude_first=command == "latlongcoords")
             case "setbusxy":
@@ -272,11 +270,11 @@ class Script:
         if path is None or not path.is_file():
             raise Unfit(f"there is no file {written!r} in {self._folder}", "add it, or correct the path")
         self._redirects += 1
-        if len(self._open) >= MAX_NESTING or any(map(path.samefile, self._open)):
-            problem = f"{written!r} redirects in a circle, or more than {MAX_NESTING} files deep"
+        if len(self._open) >= _MAX_NESTING or any(map(path.samefile, self._open)):
+            problem = f"{written!r} redirects in a circle, or more than {_MAX_NESTING} files deep"
             raise Unfit(problem, "remove this line")
-        if self._redirects > MAX_REDIRECTS:
-            raise Unfit(f"the model redirects more than {MAX_REDIRECTS:,} times", "join its files")
+        if self._redirects > _MAX_REDIRECTS:
+            raise Unfit(f"the model redirects more than {_MAX_REDIRECTS:,} times", "join its files")
         folder = self._folder
         self.run(path)
         self._folder = folder if come_back else path.parent

@@ -35,9 +35,9 @@ def examine_in_child(path: Path) -> DssModel:
             f"feedermarket failed in its own code while it read {path} ({outcome.failure}). "
             "Please report this, with the model and the versions of Python and numpy."
         )
-    if outcome.findings is None:
+    if outcome.model is None:
         raise InputError(outcome.faults)
-    return outcome.findings
+    return outcome.model
 
 
 def _attempt(path: Path, statements: int | None = None) -> Answer | Position:

@@ -1,4 +1,4 @@
-"""What OpenDSS finds under load: its own solution, the loads and generators, and how capacitors switch."""
+"""What OpenDSS finds under load and without it, which is what the child process sends back."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from feedermarket.dno.network.circuit import Circuit
 from feedermarket.dno.network.feeder import ExistingGenerator, NoCircuit, Profile
 from feedermarket.errors import Fault
 from feedermarket.formats.feeders.coordinates import Coordinates
-from feedermarket.formats.feeders.equivalent.reduction import Element, NoLoadCircuit, Supply
+from feedermarket.formats.feeders.equivalent.reduction import Element, NoLoadCircuit, VoltageSource
 from feedermarket.formats.feeders.equivalent.topology import (
     LIGHT_LOAD,
     LOAD_STEP,
@@ -47,23 +47,31 @@ _HEAVIER = tuple(round(LOAD_STEP * n, 1) for n in range(11, 16))
 
 _PROTECTION = ("Fuse", "Relay", "Recloser")
 
+_FAINT_KW = 1e-5
+
+_TRANSFORMERS = ("Transformer", "AutoTrans")
+
+_PASSIVE = ("Line", "Reactor", "Capacitor", *_TRANSFORMERS)
+
 
 @dataclass(frozen=True)
 class Survey:
+    """What OpenDSS finds under load: its own solution, the devices, and how capacitors switch."""
+
     volts: dict[float, dict[str, complex]]
-    """By load level, then by node, such as `650.1`. Levels that OpenDSS could not solve are absent."""
+    """Voltages by load level, then by node, such as `650.1`. Levels that did not solve are absent."""
     losses_kw: float
     loads: list[Device]
     generators: list[tuple[Device, ExistingGenerator]]
-    """The numbers of their buses are not known yet."""
+    """The generators with their wiring. The numbers of their buses are not known yet."""
     profiles: list[Profile]
     capacitors: dict[str, dict[float, Complexes]]
-    """Each one's primitive admittance by load level."""
+    """Each capacitor's primitive admittance in siemens, by load level."""
     taps: dict[tuple[str, int], float]
-    """At nominal load, by transformer and winding."""
+    """The taps at nominal load, by transformer and winding."""
     controls_act: bool
     regulator_controls: list[str]
-    """Those that the file enables."""
+    """The RegControls that the file enables."""
 
     @cached_property
     def load_kva(self) -> dict[str, complex]:
@@ -74,7 +82,7 @@ class Survey:
 
 
 def survey(engine: Engine, shapes: Shapes, turbines: dict[str, Turbine], notes: list[str]) -> Survey:
-    """Starts from the solution at nominal load, and leaves the engine at some other level."""
+    """Survey the model from its solution at nominal load. This leaves the engine at some other level."""
     api = engine.api
     controls_act = api.Solution.ControlMode() >= 0
     result = Survey(
@@ -96,7 +104,7 @@ def survey(engine: Engine, shapes: Shapes, turbines: dict[str, Turbine], notes: 
         return result
     some_off = any(0 in api.Capacitors.States() for _ in api.Capacitors)
     levels = _LIGHTER + _HEAVIER * some_off if api.CapControls.Count() else (LIGHT_LOAD,)
-    disable(engine, _PROTECTION)
+    _disable(engine, _PROTECTION)
     nominal = api.Solution.LoadMult() or 1.0
     _let_all_loads_vary(engine, nominal)
     for level in levels:
@@ -117,7 +125,7 @@ def _let_all_loads_vary(engine: Engine, multiplier: float) -> None:
                 load.kvar(kvar / multiplier)
 
 
-def disable(engine: Engine, kinds: tuple[str, ...]) -> None:
+def _disable(engine: Engine, kinds: tuple[str, ...]) -> None:
     for kind in kinds:
         for _ in engine.each(kind):
             engine.api.CktElement.Enabled(False)
@@ -152,34 +160,33 @@ def _tap(engine: Engine, control: str) -> tuple[tuple[str, int], float]:
     return (transformer, winding), transformers.Tap()
 
 
-_FAINT_KW = 1e-5
-
-
 @dataclass(frozen=True)
 class Unloaded:
+    """The circuit with no load, from which the equivalent's branches and tap ranges follow."""
+
     circuit: NoLoadCircuit
     layout: Topology
     home: Ints
-    """By bus: the bus that has taken over its nodes, which is nearly always itself."""
+    """The bus that has taken over each bus's nodes, which is nearly always the bus itself."""
     banks: list[tuple[Bank, Floats]]
     """The banks that follow the load, with their voltage gains at the extreme taps over that at neutral."""
 
 
 def unload(engine: Engine, survey: Survey, notes: list[str]) -> Unloaded:
     """Solve with no load, no capacitors and regulators at neutral. This changes the engine's circuit."""
-    units = read_units(engine) if survey.controls_act else []
+    units = _read_units(engine) if survey.controls_act else []
     engine.run("set controlmode=off")
     loads = list(engine.each("Load"))
-    disable(engine, DEVICES)
+    _disable(engine, DEVICES)
     for name in list(engine.each("Capacitor")):
         engine.api.Capacitors.Name(name)
         if len(set(engine.buses())) == 1:  # A series capacitor is a branch, and stays.
             engine.api.Capacitors.States([0] * engine.api.Capacitors.NumSteps())
-    set_taps(engine, ((unit, 1.0) for unit in units))
+    _set_taps(engine, ((unit, 1.0) for unit in units))
     engine.solve()
     if not engine.has_voltage():
         _tie_to_earth(engine, loads)
-    circuit = read_circuit(engine)
+    circuit = _read_circuit(engine)
     layout = lay_out(circuit)
     circuit = with_base_voltages(circuit, layout, notes)
     number = {name: bus for bus, name in enumerate(circuit.buses)}
@@ -197,9 +204,9 @@ def unload(engine: Engine, survey: Survey, notes: list[str]) -> Unloaded:
             f"In a balanced run, regulators {listed(unit.name for unit in held)} keep their nominal-load "
             "taps, since they lie on a loop or face the source."
         )
-        set_taps(engine, ((unit, survey.taps[unit.transformer, unit.tap_winding]) for unit in held))
+        _set_taps(engine, ((unit, survey.taps[unit.transformer, unit.tap_winding]) for unit in held))
         engine.solve()
-        circuit = replace(read_circuit(engine), base_volts=circuit.base_volts, node_bus=circuit.node_bus)
+        circuit = replace(_read_circuit(engine), base_volts=circuit.base_volts, node_bus=circuit.node_bus)
         layout = lay_out(circuit)
     banks = [bank for bank in banks if bank not in frozen]
     devices = [*survey.loads, *(device for device, _ in survey.generators)]
@@ -216,11 +223,14 @@ def _tie_to_earth(engine: Engine, loads: list[str]) -> None:
 
 
 def _gains(engine: Engine, circuit: NoLoadCircuit, banks: list[Bank]) -> Floats:
-    """Measured, since an open delta, a bank on one phase and a tap on the primary each give their own."""
+    """Each bank's voltage gain at its two extreme taps, over that at neutral.
+
+    It is measured, since an open delta, a bank on one phase and a tap on the primary each give their own.
+    """
     before, after = [bank.buses[0] for bank in banks], [bank.regulated for bank in banks]
     gains = np.empty((len(banks), 2))
     for extreme in range(2 if banks else 0):
-        set_taps(engine, ((unit, unit.taps[extreme]) for bank in banks for unit in bank.units))
+        _set_taps(engine, ((unit, unit.taps[extreme]) for bank in banks for unit in bank.units))
         engine.solve()
         volts = circuit.ordered(engine.node_volts())
         rise = np.divide(
@@ -230,13 +240,7 @@ def _gains(engine: Engine, circuit: NoLoadCircuit, banks: list[Bank]) -> Floats:
     return gains
 
 
-_TRANSFORMERS = ("Transformer", "AutoTrans")
-
-
-_PASSIVE = ("Line", "Reactor", "Capacitor", *_TRANSFORMERS)
-
-
-def read_circuit(engine: Engine) -> NoLoadCircuit:
+def _read_circuit(engine: Engine) -> NoLoadCircuit:
     """The circuit as it was last solved. A bus without a base voltage has NaN."""
     api = engine.api
     buses, base_volts = [name.lower() for name in api.Circuit.AllBusNames()], []
@@ -265,7 +269,7 @@ def _element(engine: Engine, kind: str, name: str) -> Element:
     )
 
 
-def _supply(engine: Engine, name: str) -> Supply:
+def _supply(engine: Engine, name: str) -> VoltageSource:
     phases = engine.api.CktElement.NumPhases()
     line_to_line = 2 * math.sin(math.pi / phases) if phases > 1 else 1.0
     base_volts = float(engine.value("basekv")) * 1000 / line_to_line
@@ -277,10 +281,10 @@ def _supply(engine: Engine, name: str) -> Supply:
     )
     drop = np.linalg.lstsq(element.admittance[:phases, :phases], amperes[0] * engine.phase_copies)[0]
     behind = np.append(np.round(volts[0] - volts[1] - drop, 8), np.zeros(phases))
-    return Supply(element, base_volts, engine.number("pu"), behind)
+    return VoltageSource(element, base_volts, engine.number("pu"), behind)
 
 
-def read_units(engine: Engine) -> list[RegulatorUnit]:
+def _read_units(engine: Engine) -> list[RegulatorUnit]:
     controls, transformers, units = engine.api.RegControls, engine.api.Transformers, []
     for name in list(engine.each("RegControl")):
         controls.Name(name)
@@ -317,20 +321,20 @@ def read_units(engine: Engine) -> list[RegulatorUnit]:
     return units
 
 
-def set_taps(engine: Engine, taps: Iterable[tuple[RegulatorUnit, float]]) -> None:
+def _set_taps(engine: Engine, taps: Iterable[tuple[RegulatorUnit, float]]) -> None:
     for unit, tap in taps:
         engine.run(f'edit "transformer.{unit.transformer}" wdg={unit.tap_winding} tap={tap!r}')
 
 
 @dataclass(frozen=True)
 class DssModel:
-    """What OpenDSS makes of a model. A field may be of any type that `transport` carries."""
+    """What OpenDSS makes of a model. A field may be of any type that `child.encode` carries."""
 
     name: str
     loaded: Survey
     unloaded: Unloaded
     circuit: Circuit | None
-    """Some of its devices' pairs may have no supply."""
+    """The circuit, in which some pairs of devices may have no supply."""
     no_circuit: NoCircuit
     circuit_notes: list[str]
     band_pu: tuple[float, float]
@@ -342,8 +346,10 @@ class DssModel:
 
 @dataclass(frozen=True)
 class Answer:
-    findings: DssModel | None
+    """All that the child process sends back."""
+
+    model: DssModel | None
     faults: tuple[Fault, ...] = ()
-    """What is wrong with the file, if there are no findings."""
+    """What is wrong with the file, if there is no model."""
     failure: str = ""
     """What went wrong in our own code, if there are no faults either."""

@@ -1,11 +1,10 @@
-"""The lines and words of an OpenDSS script, and the files that it names.
+"""Reading the lines, words and file names of an OpenDSS script, and writing its values and names anew.
 
-Writing values and names anew, so that OpenDSS can read each only as the one value that it is.
-
-OpenDSS's parser (`ParserDel.pas` in DSS C-API) knows no escapes and no nesting. A quoted value ends at the
-first closing mark, and a bare one at a space, comma, `=`, `!` or `//`. A word that opens with `@` is a
-variable. Arrays are parsed a second time, and there `name=` can open a file. So no value holds `=`, a
-variable or a control character, and it is enclosed in marks that it does not hold.
+OpenDSS must read each as the one value that it is. Its parser (`ParserDel.pas` in DSS C-API) knows no escapes
+and no nesting. A quoted value ends at the first closing mark, and a bare one at a space, comma, `=`, `!` or
+`//`. A word that opens with `@` is a variable. Arrays are parsed a second time, and there `name=` can open a
+file. So no value holds `=`, a variable or a control character, and it is enclosed in marks that it does not
+hold.
 """
 
 import difflib
@@ -27,10 +26,19 @@ from feedermarket.formats.feeders.opendss.fields import (
 Parameter = tuple[str, str]
 """A lower-case name, which is empty for a positional parameter, and the value with any quotes."""
 
-CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
-_QUOTED = "|".join(rf"\{opener}[^\{closer}]*+\{closer}?+" for opener, closer in CLOSERS.items())
+_CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+_QUOTED = "|".join(rf"\{opener}[^\{closer}]*+\{closer}?+" for opener, closer in _CLOSERS.items())
 _WORD = rf"(?>{_QUOTED}|(?:[^\s,=!/]++|/(?!/))++)"
 _PARAMETER = re.compile(rf"[\s,=]*+(?:({_WORD})\s*+=\s*+({_WORD})?|({_WORD}))")
+
+_BARE = re.compile(r"""(?!["'(\[{])(?:[^\s,=!/]|/(?!/))++""")
+_VARIABLE = re.compile(r"(?<![\w-])@\w*")
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+_PATH = re.compile(r"^[/\\]|(?:^|[/\\])\.\.(?:[/\\]|$)")
+_ARRAY_FILES = ("dblfile", "file", "sngfile")
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+
+_LONGEST = 60
 
 
 def script_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -55,7 +63,7 @@ def split_parameters(line: str) -> list[Parameter]:
 
 
 def unquote(value: str) -> str:
-    return value[1:].removesuffix(CLOSERS[value[0]]) if value[:1] in CLOSERS else value
+    return value[1:].removesuffix(_CLOSERS[value[0]]) if value[:1] in _CLOSERS else value
 
 
 def complete(word: str, names: Sequence[str]) -> str | None:
@@ -94,20 +102,12 @@ def _descend(path: Path, parts: Sequence[str]) -> Path | None:
     return path
 
 
-_BARE = re.compile(r"""(?!["'(\[{])(?:[^\s,=!/]|/(?!/))++""")
-_VARIABLE = re.compile(r"(?<![\w-])@\w*")
-_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
-_PATH = re.compile(r"^[/\\]|(?:^|[/\\])\.\.(?:[/\\]|$)")
-_ARRAY_FILES = ("dblfile", "file", "sngfile")
-_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-
-
 class Unfit(Exception):
     """A part of a line that cannot be passed on. The arguments are the problem and its fix."""
 
 
 def enclose(text: str) -> str:
-    for opener, closer in CLOSERS.items():
+    for opener, closer in _CLOSERS.items():
         if closer not in text:
             return opener + text + closer
     raise Unfit(f"{text[:60]!r} holds every kind of quote and bracket", "remove one kind")
@@ -120,7 +120,7 @@ def plain_value(written: str) -> str:
 
 
 def one_word(written: str) -> str:
-    """For a value that OpenDSS puts into a command of its own, without quotes."""
+    """A value that OpenDSS puts into a command of its own, without quotes."""
     text = _checked(unquote(written))
     if not _BARE.fullmatch(text):
         raise Unfit(f"{text[:60]!r} must be one word here", "rename it, without spaces or quotes")
@@ -162,7 +162,7 @@ def count_value(name: str, written: str) -> str:
 
 
 def number(name: str, written: str) -> float:
-    """For a value that OpenDSS does not get to work out."""
+    """The number in a value that OpenDSS does not get to work out."""
     try:
         if math.isfinite(value := _reverse_polish(unquote(written))):
             return value
@@ -224,9 +224,6 @@ def _reverse_polish(text: str) -> float:
             stack.append(float(word))
     (result,) = stack
     return result
-
-
-_LONGEST = 60
 
 
 def command(word: str, commands: Sequence[str]) -> str:

@@ -1,4 +1,7 @@
-"""The circuit while it is put together: named elements between named nodes."""
+"""The circuit while it is put together: named elements and devices between named nodes.
+
+Nodes that no source reaches are taken out, since they would make the admittance matrix singular.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,6 +15,12 @@ from feedermarket.dno.network.feeder import NoCircuit
 from feedermarket.formats.feeders.equivalent.topology import OPEN_SIEMENS, node_groups
 from feedermarket.formats.feeders.opendss.loads import Device
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
+
+_ROUNDING = 1e-12
+"""An admittance below this share of an element's largest is lost in rounding."""
+
+_PHASES = 3
+_IN_SERIES = ("upfc.", "vsconverter.")
 
 
 class Unrepresentable(Exception):
@@ -54,7 +63,7 @@ class Numbering:
         self._first = dict(zip(parts, starts, strict=False))
 
     def has(self, node: str) -> bool:
-        return node in self.nodes or is_earth(node)
+        return node in self.nodes or _is_earth(node)
 
     def pairs(self, pairs: Iterable[tuple[str, str]]) -> Connection:
         """A dead node counts as earth."""
@@ -64,7 +73,7 @@ class Numbering:
         return tuple(self._first[element] + conductor for conductor in own)
 
 
-def is_earth(node: str) -> bool:
+def _is_earth(node: str) -> bool:
     return node.endswith(".0")
 
 
@@ -76,12 +85,8 @@ def number_of(node: str) -> int:
     return int(node.rpartition(".")[2])
 
 
-_ROUNDING = 1e-12
-"""An admittance below this share of an element's largest is lost in rounding."""
-
-
 def drop_unreached(parts: dict[str, WiredElement], returns: Bools) -> Bools:
-    """Change the parts to do without those nodes, and say which nodes stay.
+    """Change the parts to do without the nodes that no source reaches, and say which nodes stay.
 
     A node stays if a current can pass from a source to it. So does an earthed wire that runs beside such a
     one, or that has one of the `returns`, at which loads give their current back.
@@ -126,12 +131,8 @@ def open_conductors(admittance: Complexes, floating: Bools) -> Complexes:
     return matrix
 
 
-_PHASES = 3
-_IN_SERIES = ("upfc.", "vsconverter.")
-
-
 def connection(device: Device, live: set[str], numbering: Numbering) -> Connection:
-    """With the live node of each pair first. A pair with a dead node is one from earth to earth."""
+    """A device's pairs, each with its live node first. A pair with a dead node runs from earth to earth."""
     pairs = [pair if pair[0] in live else pair[::-1] for pair in device.pairs]
     for node, other in pairs:
         if node in live:
@@ -140,7 +141,7 @@ def connection(device: Device, live: set[str], numbering: Numbering) -> Connecti
 
 
 def _check(device: Device, node: str, other: str, numbering: Numbering) -> None:
-    if device.name.startswith(_IN_SERIES) or (bus_of(node) != bus_of(other) and not is_earth(other)):
+    if device.name.startswith(_IN_SERIES) or (bus_of(node) != bus_of(other) and not _is_earth(other)):
         raise Unrepresentable(f"{device.name} lies between two buses", "disable it, or model it as a load")
     if number_of(other) > _PHASES and not numbering.has(other):
         raise Unrepresentable(

@@ -1,4 +1,8 @@
-"""pandapower's `poly_cost` and `pwl_cost`, as costs of injected power."""
+"""pandapower's generators, batteries, controllable loads and grid connections, with costs and profiles.
+
+`poly_cost` and `pwl_cost` become costs of injected power. In SimBench's networks, `net.profiles` holds tables
+over time, and an element's `profile` names a column.
+"""
 
 import math
 import re
@@ -18,10 +22,25 @@ from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.units import KW_PER_MW
 
 _DRAWING = ("load", "storage")
-"""Their power counts as drawn."""
+"""The tables whose power counts as drawn."""
+
+_SIMBENCH_TIME = "%d.%m.%Y %H:%M"
+_CLOCK_CHANGE = pd.Timedelta(hours=1)
+_Clock = tuple[str, float, Ints]
+"""The start, the step in minutes, and each step's row."""
+
+_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_KINDS = {
+    "pv": re.compile(r"\b(pv(system)?|solar(farm|park)?|photo ?voltai(c|cs|k)|lv res)\b"),
+    "wind": re.compile(r"\b(wind(farm|park|power|turbine)?|wp|wt|wka|wec)\b"),
+    "battery": re.compile(r"\b(battery|bess|storage)\b"),
+}
+_BETWEEN_WORDS = re.compile(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
+_NO_LIMIT_MW = 1e9
+"""What pandapower fills in for none."""
 
 
-class Costs:
+class _Costs:
     def __init__(self, net: Any, file: object, notes: list[str]) -> None:
         self._file, self._notes, poly = file, notes, net.poly_cost
         terms = np.array(
@@ -37,7 +56,7 @@ class Costs:
         self._unmet = {key for key in priced if key[1] in getattr(running(net, key[0]), "index", ())}
         slacks = {("gen", one.Index) for one in running(net, "gen").itertuples() if one.slack}
         self.complete = any(key[0] == "ext_grid" or key in slacks for key in self._unmet)
-        """With the grid priced, a device without a cost is free, as in runopp."""
+        """Whether the grid is priced. Then a device without a cost is free, as in runopp."""
         if self._unmet and not self.complete:
             notes.append(
                 "The file has no cost for the grid, so the scenario's wholesale price holds. runopp would "
@@ -100,14 +119,8 @@ class Costs:
         return [f"Not used: the costs of {listed(names)}."] if names else []
 
 
-_SIMBENCH_TIME = "%d.%m.%Y %H:%M"
-_CLOCK_CHANGE = pd.Timedelta(hours=1)
-_Clock = tuple[str, float, Ints]
-"""The start, the step in minutes, and each step's row."""
-
-
-class Profiles:
-    """Gathers those that are followed."""
+class _Profiles:
+    """The profiles that a network's elements follow."""
 
     def __init__(self, net: Any) -> None:
         tables = net.get("profiles")
@@ -169,7 +182,7 @@ class Profiles:
 
 
 def _clock(table: pd.DataFrame) -> _Clock | None:
-    """Without summer time: a skipped hour holds the value before it, and a repeated hour counts once."""
+    """Steps without summer time: a skipped hour holds the value before it, a repeated one counts once."""
     if "time" not in table or len(table) < 2:
         return None
     times = pd.to_datetime(table["time"], format=_SIMBENCH_TIME, errors="coerce")
@@ -185,20 +198,9 @@ def _clock(table: pd.DataFrame) -> _Clock | None:
     return times.iloc[0].isoformat(timespec="minutes"), step.total_seconds() / 60, rows
 
 
-_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
-_KINDS = {
-    "pv": re.compile(r"\b(pv(system)?|solar(farm|park)?|photo ?voltai(c|cs|k)|lv res)\b"),
-    "wind": re.compile(r"\b(wind(farm|park|power|turbine)?|wp|wt|wka|wec)\b"),
-    "battery": re.compile(r"\b(battery|bess|storage)\b"),
-}
-_BETWEEN_WORDS = re.compile(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
-_NO_LIMIT_MW = 1e9
-"""What pandapower fills in for none."""
-
-
 @dataclass(frozen=True)
 class Devices:
-    """Each bus is still pandapower's index."""
+    """A network's devices, whose buses are still pandapower's indices."""
 
     generators: list[ExistingGenerator]
     grid: ExistingGenerator | None
@@ -207,15 +209,15 @@ class Devices:
 
 
 @dataclass(frozen=True)
-class _Element:
+class _NetRow:
     kind: str
     index: int
     name: str
     cells: dict[str, Any]
-    """Without the empty ones."""
+    """The cells that are not empty, by column."""
 
     def kw(self, field: str, default: float = 0.0) -> float:
-        """Or kvar, or kWh."""
+        """A cell in MW, Mvar or MWh as kW, kvar or kWh."""
         value = float(self.cells.get(field, math.inf))
         return value * KW_PER_MW if abs(value) < _NO_LIMIT_MW else default
 
@@ -230,8 +232,8 @@ class _Element:
         return bool(self.cells.get("controllable", self.kind == "gen"))
 
 
-def _elements(net: Any, kind: str) -> Iterator[_Element]:
-    """Those in service, on a bus that is."""
+def _elements(net: Any, kind: str) -> Iterator[_NetRow]:
+    """The elements of a table that are in service, on a bus that is."""
     table = running(net, kind)
     if not len(table):
         return
@@ -239,13 +241,13 @@ def _elements(net: Any, kind: str) -> Iterator[_Element]:
     rows = zip(table.index, names_of(table, kind + " {}"), table.to_dict("records"), strict=True)
     for index, name, row in rows:
         cells = {field: cell for field, cell in row.items() if pd.isna(cell) is not True}
-        yield _Element(kind, int(index), name, cells)
+        yield _NetRow(kind, int(index), name, cells)
 
 
 def take_devices(net: Any, file: object, notes: list[str]) -> Devices:
-    """Of a solved network, in which they go out of service, so that only its fixed load is left."""
-    costs, profiles = Costs(net, file, notes), Profiles(net)
-    taken, sources, loads = list[tuple[_Element, ExistingGenerator]](), [], []
+    """The devices of a solved network. They go out of service there, so that only its fixed load is left."""
+    costs, profiles = _Costs(net, file, notes), _Profiles(net)
+    taken, sources, loads = list[tuple[_NetRow, ExistingGenerator]](), [], []
     for kind in ("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage", "load"):
         for one in _elements(net, kind):
             if kind == "ext_grid" or one.cells.get("slack"):
@@ -264,15 +266,15 @@ def take_devices(net: Any, file: object, notes: list[str]) -> Devices:
     return Devices([device for _, device in taken], grid, tuple(profiles.found.values()), loads)
 
 
-def _source(one: _Element) -> ExistingGenerator:
+def _source(one: _NetRow) -> ExistingGenerator:
     grid = replace(unstated_grid(int(one.cells["bus"])), name=one.name)
     pairs = zip(LIMIT_NAMES, _LIMITS, strict=True)
     limits: dict[str, Any] = {name: one.kw(field, getattr(grid, name)) for name, field in pairs}
     return replace(grid, **limits)
 
 
-def _range(one: _Element, kva: complex) -> list[float]:
-    """In the element's own direction. A limit that is not stated lies at zero or at the set power."""
+def _range(one: _NetRow, kva: complex) -> list[float]:
+    """The kW and kvar limits in the element's own direction. One not stated lies at zero or the set power."""
     # A study case scales the installed power down, often to nothing.
     defaults = min(kva.real, 0), max(one.kw("p_mw"), kva.real, 0), min(kva.imag, 0), max(kva.imag, 0)
     least_kw, most_kw, least_kvar, most_kvar = map(one.kw, _LIMITS, defaults)
@@ -284,7 +286,7 @@ def _range(one: _Element, kva: complex) -> list[float]:
     ]
 
 
-def _generator(one: _Element, net: Any, profiles: Profiles) -> ExistingGenerator:
+def _generator(one: _NetRow, net: Any, profiles: _Profiles) -> ExistingGenerator:
     kva, holds_voltage = one.set_kva, one.kind == "gen"
     if holds_voltage:
         kva += 1j * KW_PER_MW * np.nan_to_num(net.res_gen.q_mvar[one.index])
@@ -311,11 +313,11 @@ def _generator(one: _Element, net: Any, profiles: Profiles) -> ExistingGenerator
     )
 
 
-def _load(one: _Element) -> ExistingGenerator:
+def _load(one: _NetRow) -> ExistingGenerator:
     return _drawing(one, "load", *_range(one, one.set_kva))
 
 
-def _battery(one: _Element) -> ExistingGenerator:
+def _battery(one: _NetRow) -> ExistingGenerator:
     # As in pandapower, limits bind only if it is controllable. Otherwise they still tell its size.
     size_kw = max(abs(one.kw("min_p_mw")), abs(one.kw("max_p_mw"))) or one.kw("sn_mva") or abs(one.kw("p_mw"))
     least_kw, most_kw = -size_kw, size_kw
@@ -332,21 +334,21 @@ def _battery(one: _Element) -> ExistingGenerator:
     return replace(battery, store=store)
 
 
-def _injecting(one: _Element, kind: str, *powers: float) -> ExistingGenerator:
-    """`powers` are its set kW and kvar, and then its limits."""
+def _injecting(one: _NetRow, kind: str, *powers: float) -> ExistingGenerator:
+    """An element as a generator. `powers` are its set kW and kvar, and then its limits."""
     named: dict[str, Any] = dict(zip(("p_kw", "q_kvar", *LIMIT_NAMES), map(float, powers), strict=True))
     return ExistingGenerator(one.name, int(one.cells["bus"]), kind, **named, kind_from=f"table {one.kind}")
 
 
 def _drawing(
-    one: _Element, kind: str, least_kw: float, most_kw: float, least_kvar: float, most_kvar: float
+    one: _NetRow, kind: str, least_kw: float, most_kw: float, least_kvar: float, most_kvar: float
 ) -> ExistingGenerator:
     """pandapower counts a load's and a battery's power as drawn, so signs turn and limits change places."""
     drawn = one.set_kva.real, one.set_kva.imag, most_kw, least_kw, most_kvar, least_kvar
     return _injecting(one, kind, *(0.0 - each for each in drawn))
 
 
-def _departure_notes(taken: list[tuple[_Element, ExistingGenerator]], for_opf: bool) -> list[str]:
+def _departure_notes(taken: list[tuple[_NetRow, ExistingGenerator]], for_opf: bool) -> list[str]:
     names: dict[str, list[str]] = {}
     for one, device in taken:
         for note in _departures(one, device, for_opf):
@@ -354,8 +356,8 @@ def _departure_notes(taken: list[tuple[_Element, ExistingGenerator]], for_opf: b
     return [note.format(listed(each)) for note, each in names.items()]
 
 
-def _departures(one: _Element, device: ExistingGenerator, for_opf: bool) -> Iterator[str]:
-    """Where the market treats an element otherwise than pandapower does. Each has a place for names."""
+def _departures(one: _NetRow, device: ExistingGenerator, for_opf: bool) -> Iterator[str]:
+    """Notes on where the market treats an element otherwise than pandapower. Each has a place for names."""
     fixed, battery = not one.controllable, device.kind == "battery"
     if fixed and one.kind == "gen":
         yield "The market does not hold the voltage of {}, whose active power is fixed."

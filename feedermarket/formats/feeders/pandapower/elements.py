@@ -1,4 +1,4 @@
-"""What pandapower's tables hold beyond its per-unit model: names and ratings."""
+"""What pandapower's tables hold beyond its per-unit model: names, ratings, and fields that need a note."""
 
 import math
 import re
@@ -43,7 +43,7 @@ def has_costs(net: Any) -> bool:
 
 
 def column(table: Any, name: str, default: float | Floats) -> Floats:
-    """`default` stands for an absent column and for empty cells."""
+    """A column as floats. `default` stands for an absent column and for empty cells."""
     values = table[name].to_numpy(float, na_value=np.nan) if name in table else np.full(len(table), np.nan)
     return np.where(np.isnan(values), default, values)
 
@@ -125,7 +125,7 @@ def _is_blank(cell: object) -> bool:
 
 
 def _ratings_notes(net: Any) -> list[str]:
-    """For a network that is meant for runopp, which reads ratings in its own way."""
+    """Notes for a network that is meant for runopp, which reads ratings in its own way."""
     notes, unlimited = [], []
     for kind in ("line", "trafo", "trafo3w"):
         rows = running(net, kind)

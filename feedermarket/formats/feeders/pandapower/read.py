@@ -1,4 +1,7 @@
-"""A feeder from a pandapower network, by way of pandapower's own per-unit model."""
+"""A feeder from a pandapower network or its JSON, by way of pandapower's own per-unit model.
+
+The JSON is read as plain tables, since pandapower's own reader imports whatever module the file names.
+"""
 
 import contextlib
 import copy
@@ -37,8 +40,109 @@ _NO_VOLTAGE_LIMITS = (0.0, 2.0)
 """What pandapower fills in for a bus that has none."""
 _NO_CIRCUIT = NoCircuit("pandapower's phase and zero-sequence data are not read")
 
+_SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "std_types", "user_pf_options")
+_OBJECT_TABLES = (
+    "controller",
+    "characteristic",
+    "protection",
+    "output_writer",
+    "q_capability_characteristic",
+)
+_UNUSED_TABLES = ("line_geodata", "group", "measurement")
+_ZONE = re.compile(r", (?!dateutil)([\w/+:-]+)\]")
+_SAVE_AGAIN = "save the network with pandapower.to_json"
 
-def load_pandapower(file: object) -> Any:
+
+def read_pandapower(path: Path) -> Imported:
+    content = _content(path)
+    pandapower, objects = _load_pandapower(path), []
+    with _pandapower_faults(path):
+        net = pandapower.create_empty_network()
+        del net["format_version"]  # Older files have none, and then their version stands for it.
+        for key, item in content.items():
+            if key in _SETTINGS:
+                net[key] = _plain(item)
+            elif key == "profiles" and isinstance(item, dict):
+                tables = {name: each for name, each in item.items() if isinstance(each, dict)}
+                net[key] = {
+                    name: _table(each, path)
+                    for name, each in tables.items()
+                    if each.get("_class") == "DataFrame"
+                }
+            elif isinstance(item, dict) and item.get("_class") in ("DataFrame", "GeoDataFrame"):
+                if key.startswith(("res_", "_")) or key in _UNUSED_TABLES or item["_class"] != "DataFrame":
+                    continue
+                table = _table(item, path)
+                if key not in _OBJECT_TABLES:
+                    net[key] = table
+                elif len(table) and key != "controller":
+                    objects.append(key)
+                elif len(table):
+                    net[key] = table.assign(object=None)
+        controllers, net["controller"] = net["controller"], net["controller"].iloc[:0]
+        pandapower.convert_format(net)
+        net["controller"] = controllers
+    imported = convert_network(net, path)
+    notes = [f"Left out, since they hold Python objects: the tables {listed(objects)}."] * bool(objects)
+    feeder = replace(imported.feeder, name=net.name or path.stem)
+    return replace(imported, feeder=feeder, notes=(*notes, *imported.notes), files=(path,))
+
+
+def _content(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+        if isinstance(content, dict) and content.get("_class") == "pandapowerNet":
+            content = _parsed(content.get("_object"))
+    except json.JSONDecodeError as error:
+        raise refuse(path, f"line {error.lineno}", f"this is not JSON: {error.msg}", _SAVE_AGAIN) from None
+    except (RecursionError, ValueError):
+        raise refuse(path, "", "the JSON is nested too deeply, or has a vast number", _SAVE_AGAIN) from None
+    buses = content.get("bus") if isinstance(content, dict) else None
+    if not isinstance(buses, dict) or buses.get("_class") != "DataFrame":
+        raise refuse(path, "", "this is not a pandapower network, of release 2 or later", _SAVE_AGAIN)
+    return content
+
+
+def _parsed(item: Any) -> Any:
+    return json.loads(item) if isinstance(item, str) else item
+
+
+def _plain(item: Any) -> Any:
+    """numpy's numbers are saved as tagged objects. Any other tagged object is dropped."""
+    if not isinstance(item, dict):
+        return item
+    if "_module" not in item:
+        return {key: _plain(value) for key, value in item.items()}
+    return item.get("_object") if item["_module"] == "numpy" else None
+
+
+def _table(item: dict[str, Any], path: Path) -> pd.DataFrame:
+    body = _parsed(item["_object"])
+    if item.get("orient", "split") != "split":
+        table = pd.DataFrame(body)
+    else:
+        check_size(path, len(body["data"]), "rows in one table")
+        rows = [[_plain(cell) for cell in row] for row in body["data"]]
+        table = pd.DataFrame(rows, index=body["index"], columns=body["columns"], dtype=object)
+    for name, kind in (item.get("dtype") or {}).items():
+        if name in table:
+            convert = _clock_times if str(kind).startswith("datetime") else in_numpy_type
+            table[name] = convert(table[name], str(kind))
+    return table.set_axis(table.index.astype("int64")) if len(table) == 0 else table
+
+
+def _clock_times(column: pd.Series, kind: str) -> pd.Series:
+    """A column's local times. They are saved in UTC, and their zone in the column's type."""
+    if column.map(type).eq(int).all():
+        times = pd.to_datetime(column.astype("int64"), unit="ms", utc=True)
+    else:
+        times = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce")
+    zone = _ZONE.search(kind)
+    return times.dt.tz_convert(zone[1] if zone else "UTC").dt.tz_localize(None)
+
+
+def _load_pandapower(file: object) -> Any:
     try:
         import pandapower
     except ImportError:
@@ -48,7 +152,7 @@ def load_pandapower(file: object) -> Any:
 
 
 @contextlib.contextmanager
-def pandapower_faults(file: object) -> Iterator[None]:
+def _pandapower_faults(file: object) -> Iterator[None]:
     """Silence pandapower, and turn the many ways in which it fails on a bad network into one fault."""
     logger = logging.getLogger("pandapower")
     level = logger.level
@@ -68,13 +172,13 @@ def pandapower_faults(file: object) -> Iterator[None]:
 
 def convert_network(network: object, file: object) -> Imported:
     """The caller's network is left as it was."""
-    pandapower = load_pandapower(file)
+    pandapower = _load_pandapower(file)
     if not isinstance(network, pandapower.pandapowerNet):
         problem = f"a {type(network).__name__} is not a feeder"
         raise refuse("feeder", "", problem, "pass a pandapower network, a path or a bundled name")
     from pandapower.pd2ppc import _pd2ppc
 
-    with pandapower_faults(file):
+    with _pandapower_faults(file):
         check_size(file, len(network.bus))
         net = _plain_copy(network, file)
         notes = audit_network(net, file)
@@ -113,7 +217,7 @@ def _plain_copy(network: Any, file: object) -> Any:
 
 
 def _freeze_extended_wards(net: Any, pandapower: Any) -> None:
-    """Each becomes a plain ward that draws the same in the solved network."""
+    """Replace each extended ward by a plain one that draws the same in the solved network."""
     for one in running(net, "xward").itertuples():
         solved = net.res_xward.loc[one.Index]
         if np.isfinite(square := net.res_bus.vm_pu[one.bus] ** 2):
@@ -219,7 +323,7 @@ def _buses(net: Any, names: dict[int, str]) -> tuple[Buses, dict[str, int], Any]
 
 
 def _coordinates(buses: Any) -> Floats:
-    """From the GeoJSON point that each bus may have."""
+    """The x and the y of all buses, from the GeoJSON point that each may have."""
     points = np.full((len(buses), 2), np.nan)
     for row, geo in enumerate(buses.get("geo", ())):
         with contextlib.suppress(TypeError, ValueError, KeyError):
@@ -251,105 +355,3 @@ def _branches(net: Any) -> Branches:
         rating_kva=rating_kva,
         rating_is_current=True,
     )
-
-
-_SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "std_types", "user_pf_options")
-_OBJECT_TABLES = (
-    "controller",
-    "characteristic",
-    "protection",
-    "output_writer",
-    "q_capability_characteristic",
-)
-_UNUSED_TABLES = ("line_geodata", "group", "measurement")
-_ZONE = re.compile(r", (?!dateutil)([\w/+:-]+)\]")
-_SAVE_AGAIN = "save the network with pandapower.to_json"
-
-
-def read_pandapower(path: Path) -> Imported:
-    content = _content(path)
-    pandapower, objects = load_pandapower(path), []
-    with pandapower_faults(path):
-        net = pandapower.create_empty_network()
-        del net["format_version"]  # Older files have none, and then their version stands for it.
-        for key, item in content.items():
-            if key in _SETTINGS:
-                net[key] = _plain(item)
-            elif key == "profiles" and isinstance(item, dict):
-                tables = {name: each for name, each in item.items() if isinstance(each, dict)}
-                net[key] = {
-                    name: _table(each, path)
-                    for name, each in tables.items()
-                    if each.get("_class") == "DataFrame"
-                }
-            elif isinstance(item, dict) and item.get("_class") in ("DataFrame", "GeoDataFrame"):
-                if key.startswith(("res_", "_")) or key in _UNUSED_TABLES or item["_class"] != "DataFrame":
-                    continue
-                table = _table(item, path)
-                if key not in _OBJECT_TABLES:
-                    net[key] = table
-                elif len(table) and key != "controller":
-                    objects.append(key)
-                elif len(table):
-                    net[key] = table.assign(object=None)
-        controllers, net["controller"] = net["controller"], net["controller"].iloc[:0]
-        pandapower.convert_format(net)
-        net["controller"] = controllers
-    imported = convert_network(net, path)
-    notes = [f"Left out, since they hold Python objects: the tables {listed(objects)}."] * bool(objects)
-    feeder = replace(imported.feeder, name=net.name or path.stem)
-    return replace(imported, feeder=feeder, notes=(*notes, *imported.notes), files=(path,))
-
-
-def _content(path: Path) -> dict[str, Any]:
-    text = read_text(path)
-    try:
-        content = json.loads(text)
-        if isinstance(content, dict) and content.get("_class") == "pandapowerNet":
-            content = _parsed(content.get("_object"))
-    except json.JSONDecodeError as error:
-        raise refuse(path, f"line {error.lineno}", f"this is not JSON: {error.msg}", _SAVE_AGAIN) from None
-    except (RecursionError, ValueError):
-        raise refuse(path, "", "the JSON is nested too deeply, or has a vast number", _SAVE_AGAIN) from None
-    buses = content.get("bus") if isinstance(content, dict) else None
-    if not isinstance(buses, dict) or buses.get("_class") != "DataFrame":
-        raise refuse(path, "", "this is not a pandapower network, of release 2 or later", _SAVE_AGAIN)
-    return content
-
-
-def _parsed(item: Any) -> Any:
-    return json.loads(item) if isinstance(item, str) else item
-
-
-def _plain(item: Any) -> Any:
-    """numpy's numbers are saved as tagged objects. Any other tagged object is dropped."""
-    if not isinstance(item, dict):
-        return item
-    if "_module" not in item:
-        return {key: _plain(value) for key, value in item.items()}
-    return item.get("_object") if item["_module"] == "numpy" else None
-
-
-def _table(item: dict[str, Any], path: Path) -> pd.DataFrame:
-    body = _parsed(item["_object"])
-    if item.get("orient", "split") != "split":
-        table = pd.DataFrame(body)
-    else:
-        check_size(path, len(body["data"]), "rows in one table")
-        rows = [[_plain(cell) for cell in row] for row in body["data"]]
-        table = pd.DataFrame(rows, index=body["index"], columns=body["columns"], dtype=object)
-    for name, kind in (item.get("dtype") or {}).items():
-        if name in table:
-            convert = _clock_times if str(kind).startswith("datetime") else in_numpy_type
-            table[name] = convert(table[name], str(kind))
-    return table.set_axis(table.index.astype("int64")) if len(table) == 0 else table
-
-
-def _clock_times(column: pd.Series, kind: str) -> pd.Series:
-    """They are saved in UTC, and their zone in the column's type."""
-    if column.map(type).eq(int).all():
-        times = pd.to_datetime(column.astype("int64"), unit="ms", utc=True)
-    else:
-        times = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce")
-    zone = _ZONE.search(kind)
-    return times.dt.tz_convert(zone[1] if zone else "UTC").dt.tz_localize(None)

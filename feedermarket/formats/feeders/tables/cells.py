@@ -107,7 +107,7 @@ class TableReader:
 
 
 def read_flags(cells: TableReader, column: str) -> Bools:
-    """True where the cell is empty."""
+    """A column of true and false, in which an empty cell is true."""
     if column not in cells.table:
         return np.ones(len(cells.table), dtype=bool)
     words = [cell.lower() for cell in cells.table.cells(column)]

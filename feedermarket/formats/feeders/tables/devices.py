@@ -1,4 +1,4 @@
-"""The tables of a feeder's profiles, and of the loads that follow them."""
+"""The tables of generators, batteries and priced loads, of profiles, and of the loads that follow them."""
 
 import math
 import re
@@ -58,10 +58,10 @@ def _start(cells: TableReader, row_of: dict[str, int]) -> str:
     return min(moments, default="")
 
 
-def read_following(
+def _read_following(
     cells: TableReader, known: Container[str], kw: Floats, kvar: Floats
 ) -> list[Following | None]:
-    """`kw` and `kvar` hold where a row does not say what a profile's 1 stands for."""
+    """The profile that each row follows. `kw` and `kvar` hold where it does not say what 1 stands for."""
     names = cells.texts("profile")
     unknown = np.array([bool(name) and name not in known for name in names], bool)
     cells.complain(
@@ -89,7 +89,7 @@ def read_profiled_loads(
         kw.tolist(),
         kvar.tolist(),
     )
-    rows = zip(*columns, read_following(cells, known, kw, kvar), nodes, strict=True)
+    rows = zip(*columns, _read_following(cells, known, kw, kvar), nodes, strict=True)
     return tuple(
         ProfiledLoad(name, bus, load_kw, load_kvar, follows, tuple(zip(ends[::2], ends[1::2], strict=False)))
         for name, bus, load_kw, load_kvar, follows, ends in rows
@@ -137,14 +137,14 @@ def read_generators(
         "kind_from": cells.texts("kind_from"),
         "dispatchable": read_flags(cells, "dispatchable").tolist(),
         "store": _stores(cells, kinds == "battery"),
-        "follows": read_following(cells, profiles, most_kw, np.zeros(len(kinds))),
+        "follows": _read_following(cells, profiles, most_kw, np.zeros(len(kinds))),
     }
     rows = zip(*columns.values(), strict=True)
     return tuple(ExistingGenerator(**dict(zip(columns, row, strict=True))) for row in rows)
 
 
 def generator_row(one: ExistingGenerator) -> dict[str, object]:
-    """By column, with the bus as a number. What a later release added is empty where it has its default."""
+    """A generator's cells by column, with the bus as a number. Later releases' are empty at their default."""
     row: dict[str, object] = {
         "generator": one.name,
         "kind": one.kind,

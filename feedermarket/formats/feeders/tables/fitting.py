@@ -20,24 +20,24 @@ _NOISE = 2e-15
 _ALIKE = 1e-10
 """Admittances that differ by this share move no voltage by 1e-10 p.u."""
 _ALIKE_SHUNTS = 1e-7
-"""The same for charging and leaks, which move voltages a thousand times less."""
+"""The share by which charging and leaks may differ. They move voltages a thousand times less."""
 _ALIKE_SOURCES = 5e-10
 """OpenDSS turns degrees into radians with ten digits, so its sources are balanced only to this."""
 _DIGITS = 12
 _LENGTH_DIGITS = 10
 _SINGULAR = 1e9
 _ANY_KVA = 1000.0
-"""Only its leak tells a transformer's kVA. Without one, its impedance is stated on this."""
+"""The kVA on which a transformer without a leak is stated, since only the leak tells its own."""
 
 
-def shortest(value: float, error: float) -> float:
+def _shortest(value: float, error: float) -> float:
     """The number with the fewest digits that is this near."""
     rounded = [0.0, *(float(f"{value:.{digits}g}") for digits in range(1, _DIGITS + 1))]
     return next((each for each in rounded if abs(each - value) <= error), rounded[-1])
 
 
 def _all_shortest(values: Floats, error: float) -> Floats:
-    return np.array([shortest(value, error) for value in values.ravel().tolist()]).reshape(values.shape)
+    return np.array([_shortest(value, error) for value in values.ravel().tolist()]).reshape(values.shape)
 
 
 def _near_kvs(nominal_kv: float) -> list[float]:
@@ -103,7 +103,7 @@ def _same_line(built: Complexes, given: Complexes) -> bool:
 def fit_transformer(
     numbers: Sequence[int], sides: Sequence[int], admittance: Complexes, base_kv: Sequence[float]
 ) -> tuple[TransformerCode, tuple[Winding, ...]] | None:
-    """`sides` is 0 or 1 by conductor, and anything for one on earth."""
+    """A transformer's nameplate and windings. `sides` is 0 or 1 by conductor, and anything on earth."""
     for windings in _arrangements(tuple(numbers)):
         own_sides = [min(index, 1) for index, each in enumerate(windings) for _ in each.nodes]
         if [node for each in windings for node in each.nodes] != list(numbers) or any(
@@ -139,7 +139,7 @@ def _arrangements(numbers: tuple[int, ...]) -> Iterator[tuple[Winding, ...]]:
 
 
 def _windings(nodes: tuple[int, ...]) -> Iterator[Winding]:
-    """Wye, then delta both ways round."""
+    """The windings that these nodes could make: wye, then delta both ways round."""
     phases = len(nodes) - 1
     returns = [[phases] * phases]
     if phases in (2, 3):
@@ -175,15 +175,15 @@ def _nameplate(
         noise.append(2e6 * _NOISE * np.abs(admittance[own[0], own]).max())
     if leaking := bool(np.all(np.greater(leaks, noise))):
         kva = leaks[0] * from_volts**2 * coils / 1000
-        kva = shortest(kva, kva * noise[0] / leaks[0])
+        kva = _shortest(kva, kva * noise[0] / leaks[0])
         to_volts = math.sqrt(1000 * kva / coils / leaks[1])
     to_kv = to_volts * windings[1].kv_over_coil * secondaries / 1000
     error = sum(np.divide(noise, leaks)) if leaking else _ALIKE / 100
     untapped = abs(turns / to_volts - 1) <= error
     to_kv = (
-        shortest(to_kv * turns / to_volts, to_kv * _ALIKE / 100)
+        _shortest(to_kv * turns / to_volts, to_kv * _ALIKE / 100)
         if untapped
-        else shortest(to_kv, to_kv * error)
+        else _shortest(to_kv, to_kv * error)
     )
     tap = turns * windings[1].kv_over_coil * secondaries / 1000 / to_kv
 
@@ -203,18 +203,20 @@ def _nameplate(
         from_kv,
         to_kv,
         kva,
-        shortest(whole.real, error),
-        shortest(whole.imag, error),
-        1.0 if untapped else shortest(tap, _ALIKE / 100),
-        shortest(100 * core.real, core_error),
-        shortest(-100 * core.imag, core_error),
+        _shortest(whole.real, error),
+        _shortest(whole.imag, error),
+        1.0 if untapped else _shortest(tap, _ALIKE / 100),
+        _shortest(100 * core.real, core_error),
+        _shortest(-100 * core.imag, core_error),
         leak_ppm=float(leaking),
     )
     half = impedance[0, 0] - impedance[0, -1]
     usual = complex(models.HALF_R_SHARE * code.r_percent, models.HALF_X_SHARE * code.x_percent)
     if secondaries == 1 or abs(half - usual) <= 4 * error:
         return code
-    return replace(code, half_r_percent=shortest(half.real, error), half_x_percent=shortest(half.imag, error))
+    return replace(
+        code, half_r_percent=_shortest(half.real, error), half_x_percent=_shortest(half.imag, error)
+    )
 
 
 def _same_transformer(code: TransformerCode, windings: tuple[Winding, ...], given: Complexes) -> bool:
@@ -236,7 +238,7 @@ def _same_transformer(code: TransformerCode, windings: tuple[Winding, ...], give
 def fit_shunt(
     numbers: Sequence[int], admittance: Complexes, base_kv: float
 ) -> tuple[Winding, float, complex] | None:
-    """Its connection, its kV and what it draws, where that is the same for each pair."""
+    """A shunt's connection, its kV and the kVA that it draws, where that is the same for each pair."""
     nodes = sorted(set(numbers) - {GROUND}, key=lambda number: (number not in PHASES, number))
     incidence = np.equal.outer(numbers, nodes) * 1.0
     between = incidence.T @ admittance @ incidence
@@ -257,7 +259,7 @@ def fit_shunt(
     for kv in _near_kvs(bank.nominal_kv(base_kv)):
         kva = np.conj(siemens) * len(sizes) * (kv / bank.kv_over_coil) ** 2 * 1000
         fits.append(
-            (kv, shortest(kva.real, abs(kva) * _ALIKE / 100), shortest(kva.imag, abs(kva) * _ALIKE / 100))
+            (kv, _shortest(kva.real, abs(kva) * _ALIKE / 100), _shortest(kva.imag, abs(kva) * _ALIKE / 100))
         )
     kv, kw, kvar = min(fits, key=_length)
     return bank, kv, complex(kw, kvar)
@@ -266,7 +268,7 @@ def fit_shunt(
 def fit_source(
     numbers: Sequence[int], admittance: Complexes, volts: Sequence[complex], base_kv: float
 ) -> tuple[float, float, Complexes] | None:
-    """Its voltage per unit, its angle and its impedance, where it is balanced and its star point earthed."""
+    """A source's voltage per unit, angle and impedance, where it is balanced and its star point earthed."""
     size, codes = len(numbers) // 2, LineCodes()
     nodes = numbers[:size]
     if not set(nodes) <= set(PHASES) or len(set(nodes)) < size or any(numbers[size:]) or any(volts[size:]):
@@ -274,8 +276,8 @@ def fit_source(
     if len(numbers) % 2 or codes.fit(admittance) is None or codes.codes[0].susceptance_us.any():
         return None
     phasors = np.array(volts[:size]) / models.source_volts(1.0, 0.0, base_kv, nodes)
-    voltage_pu = shortest(float(abs(phasors.mean())), _ALIKE_SOURCES / 2)
-    angle_deg = shortest(float(np.angle(phasors.mean(), deg=True)), math.degrees(_ALIKE_SOURCES / 2))
+    voltage_pu = _shortest(float(abs(phasors.mean())), _ALIKE_SOURCES / 2)
+    angle_deg = _shortest(float(np.angle(phasors.mean(), deg=True)), math.degrees(_ALIKE_SOURCES / 2))
     error = np.abs(phasors - voltage_pu * np.exp(1j * math.radians(angle_deg))).max()
     return (
         None

@@ -1,4 +1,4 @@
-"""The files and columns of a feeder's folder."""
+"""The files and columns of a feeder's folder, balanced or with phases, and how its tables are opened."""
 
 import difflib
 import json
@@ -22,10 +22,10 @@ Names = dict[str, tuple[str, ...]]
 
 @dataclass(frozen=True)
 class TableSet:
-    """Each field is by the name of a table's file."""
+    """The tables of one kind of folder. Each field is keyed by the name of a table's file."""
 
     columns: Names
-    """As they are written."""
+    """The columns, in the order in which they are written."""
     required: Names
     also_read: Names
     """Columns for tables that are made by hand."""
@@ -38,9 +38,9 @@ class TableSet:
 
 STORE_COLUMNS = ("capacity_kwh", "initial_kwh", "min_kwh", "round_trip_efficiency", "inverter_kva")
 DEVICE_COLUMNS = ("dispatchable", "kvar_per_kw", *STORE_COLUMNS)
-PROFILE_COLUMNS = ("profile", "profile_kw", "profile_kvar")
-LATER_COLUMNS = ("kind_from", *DEVICE_COLUMNS, *PROFILE_COLUMNS)
-"""Of the generators. They are written only where a row fills them."""
+_PROFILE_COLUMNS = ("profile", "profile_kw", "profile_kvar")
+LATER_COLUMNS = ("kind_from", *DEVICE_COLUMNS, *_PROFILE_COLUMNS)
+"""The generators' columns that later releases added. They are written only where a row fills them."""
 
 _COLUMNS = {
     "buses": (
@@ -98,7 +98,7 @@ _COLUMNS = {
         *LATER_COLUMNS,
     ),
     "profiles": ("profile", "start", "minute", "of_kw", "of_kvar"),
-    "profiled_loads": ("load", "bus", "load_kw", "load_kvar", *PROFILE_COLUMNS, "nodes"),
+    "profiled_loads": ("load", "bus", "load_kw", "load_kvar", *_PROFILE_COLUMNS, "nodes"),
     "aliases": ("alias", "bus"),
 }
 
@@ -188,7 +188,7 @@ WITH_PHASES = TableSet(
         ),
         "loads": ("load", "bus", "connection", "kw", "kvar"),
         "generators": (
-            *(each for each in BALANCED.columns["generators"] if each not in PROFILE_COLUMNS),
+            *(each for each in BALANCED.columns["generators"] if each not in _PROFILE_COLUMNS),
             "connection",
         ),
         "admittances": (

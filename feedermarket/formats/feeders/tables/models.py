@@ -1,4 +1,7 @@
-"""Nodes and connections in letters. Nodes have OpenDSS's numbers here, so earth is 0."""
+"""A circuit's elements as tables hold them: nodes in letters, and admittances from a utility's data.
+
+The models, their conductors and the numbers of nodes are OpenDSS's, so earth is node 0.
+"""
 
 import math
 import re
@@ -27,9 +30,18 @@ _CENTRE_TAPPED = re.compile(r"cent(re|er)[-_]?tap(ped)?|split[-_]?phase")
 _CLASS_OF = {"line": "line", "transformer": "transformer", "shunt": "capacitor", "source": "vsource"}
 _CLASSES = tuple(f"{each}." for each in (*_CLASS_OF.values(), "autotrans", "reactor", "load"))
 
+HALF_R_SHARE, HALF_X_SHARE = 1.0, 0.4
+"""What each half of an interlaced centre-tapped winding has of the transformer's resistance and reactance."""
+_FITTING_KV = (0.88, 1.2)
+"""A winding's voltage over its bus's. Beyond these lie a mistaken √3, and a 240 V base for 120/240 V."""
+
+KINDS = ("line", "transformer", "shunt", "source")
+_KEYS_A_BUS = 2**20
+"""More than any node's number, so that a bus and a number make one integer."""
+
 
 class UnreadableError(ValueError):
-    """Its arguments are what is wrong with a cell, and the fix."""
+    """A cell that cannot be read. The arguments are what is wrong with it, and the fix."""
 
 
 def with_class(name: str, kind: str) -> str:
@@ -48,7 +60,7 @@ def _plain(text: str) -> str:
 
 @lru_cache(maxsize=256)
 def parse_nodes(text: str) -> tuple[int, ...]:
-    """Such as `abcn`. Any other node goes by its number, as in `n5`."""
+    """The nodes in a text such as `abcn`. Any other node goes by its number, as in `n5`."""
     words = _NODE.findall(_plain(text))
     if not words or "".join(words) != re.sub("[-+,]", "", _plain(text)):
         raise UnreadableError("names no conductors", "write their letters, such as abc, b or abcn")
@@ -57,7 +69,7 @@ def parse_nodes(text: str) -> tuple[int, ...]:
 
 @lru_cache(maxsize=256)
 def parse_connection(text: str, neutral: int) -> tuple[NodePair, ...]:
-    """Such as `a+b+c` or `bc`. One letter is that phase to `neutral`."""
+    """The pairs of nodes in a text such as `a+b+c` or `bc`. One letter is that phase to `neutral`."""
     fix = "write a for a phase to neutral, bc between phases, a+b+c or wye, or ab+bc+ca or delta"
     try:
         terms = [parse_nodes(term) for term in _WORDS.get(_plain(text), text).split("+")]
@@ -98,12 +110,6 @@ def is_starred(pairs: Iterable[Sequence[int]]) -> bool:
     return not any(set(pair) <= set(PHASES) for pair in pairs)
 
 
-HALF_R_SHARE, HALF_X_SHARE = 1.0, 0.4
-"""What each half of an interlaced centre-tapped winding has of the transformer's resistance and reactance."""
-_FITTING_KV = (0.88, 1.2)
-"""A winding's voltage over its bus's. Beyond these lie a mistaken √3, and a 240 V base for 120/240 V."""
-
-
 @dataclass(frozen=True)
 class LineCode:
     """Matrices between conductors, for a unit of length."""
@@ -129,12 +135,12 @@ def from_sequences(positive: complex, zero: complex, size: int) -> Complexes:
 
 @dataclass(frozen=True)
 class Winding:
-    """One coil for each phase."""
+    """A winding, which has one coil for each phase."""
 
     nodes: tuple[int, ...]
-    """By conductor."""
+    """The node of each conductor."""
     coils: tuple[tuple[int, int], ...]
-    """The conductors at the ends of each."""
+    """The conductors at the two ends of each coil."""
     starred: bool
 
     @property
@@ -152,12 +158,12 @@ class Winding:
         return np.array([conductors[first] - conductors[second] for first, second in self.coils])
 
     def nominal_kv(self, base_kv: float) -> float:
-        """As it is given, at a bus of this line-to-line voltage."""
+        """The winding's kV as a nameplate gives it, at a bus of this line-to-line voltage."""
         return base_kv * self.kv_over_coil / (math.sqrt(3) if self.starred else 1.0)
 
 
 def conductors_of(windings: Sequence[Winding], index: int) -> tuple[int, ...]:
-    """Those of one winding, among the transformer's."""
+    """The conductors of one winding, among the transformer's."""
     first = sum(len(each.nodes) for each in windings[:index])
     return tuple(range(first, first + len(windings[index].nodes)))
 
@@ -170,7 +176,7 @@ def winding(pairs: tuple[NodePair, ...]) -> Winding:
 
 
 def halves(nodes: Sequence[int]) -> tuple[Winding, Winding]:
-    """Of a centre-tapped winding, from its first end, middle and other end."""
+    """The two halves of a centre-tapped winding, from its first end, middle and other end."""
     return Winding((nodes[0], nodes[1]), ((0, 1),), True), Winding((nodes[1], nodes[2]), ((0, 1),), True)
 
 
@@ -227,7 +233,7 @@ def transformer_admittance(code: TransformerCode, windings: tuple[Winding, ...])
 
 
 def line_amperes(code: TransformerCode, windings: Sequence[Winding], kva: float) -> list[float]:
-    """In each phase conductor of the two sides, when the transformer carries this power evenly."""
+    """The current in a phase conductor of each side, when the transformer carries this power evenly."""
     coils = len(windings[0].coils)
     return [
         kva / kv / (math.sqrt(3) if coils == 3 else coils / each.kv_over_coil)
@@ -236,7 +242,7 @@ def line_amperes(code: TransformerCode, windings: Sequence[Winding], kva: float)
 
 
 def coupled(windings: Sequence[Winding], coupling: Complexes) -> Complexes:
-    """Between all conductors, from the admittances between the coils on one core."""
+    """The admittance matrix between all conductors, from that between the coils on one core."""
     incidences = [each.incidence() for each in windings]
     return np.block(
         [
@@ -247,14 +253,14 @@ def coupled(windings: Sequence[Winding], coupling: Complexes) -> Complexes:
 
 
 def leak_counts(winding: Winding) -> Floats:
-    """By conductor: one for each coil that ends there, and one more for a star point."""
+    """The leaks at each conductor: one for each coil that ends there, and one more for a star point."""
     counts = np.abs(winding.incidence()).sum(axis=0)
     counts[winding.coils[0][1]] += winding.starred
     return counts
 
 
 @lru_cache(maxsize=256)
-def cores(windings: tuple[Winding, ...]) -> list[tuple[int, ...]]:
+def _cores(windings: tuple[Winding, ...]) -> list[tuple[int, ...]]:
     """For each phase of a transformer, the conductors of its coils that are on a phase."""
     found: list[tuple[int, ...]] = [()] * len(windings[0].coils)
     first = 0
@@ -285,27 +291,22 @@ def wires(size: int) -> list[tuple[int, int]]:
     return [(near, near + size) for near in range(size)]
 
 
-KINDS = ("line", "transformer", "shunt", "source")
-_KEYS_A_BUS = 2**20
-"""More than any node's number, so that a bus and a number make one integer."""
-
-
 @dataclass(frozen=True)
 class TableElement:
     name: str
     kind: str
     buses: Sequence[int]
-    """This and the next three are by conductor."""
+    """The bus of each conductor. Node numbers, admittances and ratings are by conductor too."""
     numbers: Sequence[int]
     admittance: Complexes
     rating_a: Sequence[float] = ()
-    """Empty where no conductor has one."""
+    """Each conductor's rating, or nothing where no conductor has one."""
     source_volts: Sequence[complex] = ()
     paths: Iterable[Sequence[int]] | None = None
     """The sets of conductors that supply each other. None where that is unknown, and is not checked."""
 
     def bus_of(self, conductors: Sequence[int]) -> int:
-        """That of the first of these that is not on earth."""
+        """The bus of the first of these conductors that is not on earth."""
         return next((self.buses[at] for at in conductors if self.numbers[at] != GROUND), max(*self.buses, 0))
 
 
@@ -316,16 +317,16 @@ def transformer_part(
     buses: Sequence[int],
     rating_a: Sequence[float],
 ) -> TableElement:
-    """The last two are by side."""
+    """A transformer from its nameplate. `buses` and `rating_a` are by side."""
     sides = [min(index, 1) for index, each in enumerate(windings) for _ in each.nodes]
     numbers = [number for each in windings for number in each.nodes]
     ratings = [rating_a[side] if at in PHASES else math.inf for side, at in zip(sides, numbers, strict=True)]
     admittance, at_buses = transformer_admittance(code, windings), [buses[side] for side in sides]
-    return TableElement(name, "transformer", at_buses, numbers, admittance, ratings, (), cores(windings))
+    return TableElement(name, "transformer", at_buses, numbers, admittance, ratings, (), _cores(windings))
 
 
 def extended(part: TableElement, like: Sequence[int], admittance: Complexes) -> TableElement:
-    """With more conductors on the nodes of these, for an admittance that no control changes."""
+    """The element with more conductors on the nodes of those in `like`, which no control scales."""
     return replace(
         part,
         buses=[*part.buses, *(part.buses[at] for at in like)],
@@ -369,13 +370,13 @@ class ConductorIndex:
         return np.where(earthed, EARTH, buses * _KEYS_A_BUS + numbers)
 
     def find(self, bus: int, number: int) -> int | None:
-        """None if no conductor reaches that node."""
+        """The node of this number at a bus, or None if no conductor reaches it."""
         if number == GROUND or (self._earthed[bus] and number not in PHASES):
             return EARTH
         return self._node_of.get(bus * _KEYS_A_BUS + number)
 
     def supplied(self) -> Bools:
-        """By node: whether a phase has a path to a source, and a neutral to a winding or to earth."""
+        """Whether each node has a path: a phase to a source, and a neutral to a winding or to earth."""
         trusted = np.array([part.paths is None for part in self.parts])[self.element]
         is_line = np.array([part.kind == "line" for part in self.parts])[self.element]
         on_phase = np.isin(np.append(self.nodes.number, GROUND)[self.node], PHASES)

@@ -1,6 +1,4 @@
-"""Regulators and capacitor controls from their tables.
-
-Regulators and capacitor controls from their tables.
+"""A circuit from its tables, saved by us or made by hand, with its regulators and capacitor controls.
 
 A control names conductors by the side of their element. For one of admittances.csv it counts them from 1.
 """
@@ -50,7 +48,7 @@ from feedermarket.formats.files.table import InputTable
 from feedermarket.messages.arrays import Bools
 
 SIDES = ("from", "to")
-RELAY_VOLTS = 120.0
+_RELAY_VOLTS = 120.0
 _USUAL = {"step": 0.00625, "lowest": -16, "highest": 16, "band_v": 2.0}
 _FROM_THE_TRANSFORMER = dict.fromkeys(("winding_volts", "pt_ratio", "middle_tap"), np.nan)
 _CHOICES = {
@@ -63,18 +61,20 @@ _UNBOUNDED = ("ct_primary_a", "limit_v", "override_high_volts")
 _STAR_LEAK = 1e-8
 """This share of a capacitor stays on, where its star point would be left with no voltage."""
 
+_NAME_COLUMNS = ("line", "transformer", "capacitor", "source", "element")
+
 
 @dataclass(frozen=True)
-class Wired:
+class _ControlRow:
     """A control whose conductors still count within their elements, and whose nodes go by their numbers."""
 
     settings: dict[str, Any]
     cells: TableReader
     row: int
     conductors: dict[str, tuple[int, Sequence[int]]]
-    """By field: the element, and those of its conductors."""
+    """An element and some of its conductors, by the control's field."""
     pairs: dict[str, tuple[int, Sequence[models.NodePair]]]
-    """By field, which is also the column: the bus, and the pairs there."""
+    """A bus and pairs of nodes there, by the control's field, which is also the column."""
 
     def numbered(self, assembly: ConductorIndex) -> dict[str, Any]:
         found: dict[str, Any] = {
@@ -83,11 +83,11 @@ class Wired:
         }
         for key, (bus, pairs) in self.pairs.items():
             with RowReader(self.cells, self.row, key):
-                found[key] = found_pairs(assembly, bus, pairs)
+                found[key] = _found_pairs(assembly, bus, pairs)
         return self.settings | found
 
 
-def found_pairs(assembly: ConductorIndex, bus: int, pairs: Sequence[models.NodePair]) -> Connection:
+def _found_pairs(assembly: ConductorIndex, bus: int, pairs: Sequence[models.NodePair]) -> Connection:
     found = []
     for pair in pairs:
         node, other = (assembly.find(bus, number) for number in pair)
@@ -163,8 +163,8 @@ def _on_nodes(numbers: Sequence[int], among: Sequence[int], wanted: Sequence[int
     return [conductor[number] for number in wanted]
 
 
-def read_regulators(cells: TableReader, site: Site) -> list[Wired]:
-    """This changes their transformers, of which a tap must scale only the winding."""
+def _read_regulators(cells: TableReader, site: Site) -> list[_ControlRow]:
+    """The regulators. This changes their transformers, of which a tap must scale only the winding."""
     rows = _settings(cells, fields(TapChanger), REGULATOR_SETTINGS, _USUAL | _FROM_THE_TRANSFORMER)
     places = _parts_named(cells, "transformer", site, ("transformer", "line"), "transformers")
     names, sides = cells.names("regulator", cells.texts("transformer")), cells.texts("tap_side", "to")
@@ -211,7 +211,7 @@ def read_regulators(cells: TableReader, site: Site) -> list[Wired]:
                 if leaking.size:
                     site.parts[place] = extended(replace(part, admittance=rest), leaking.tolist(), leak)
             own = {"conductors": (place, tapped), "terminal": (place, sensed), "ct": (place, ct)}
-            found.append(Wired(settings | {"name": names[row]}, cells, row, dict(own), dict(pairs)))
+            found.append(_ControlRow(settings | {"name": names[row]}, cells, row, dict(own), dict(pairs)))
     return found
 
 
@@ -231,7 +231,7 @@ def _complete(
         coil = (windings[side].pairs[0],)
     settings |= {key: value for key, value in usual.items() if np.isnan(settings[key])}
     if np.isnan(settings["pt_ratio"]):
-        settings["pt_ratio"] = settings["winding_volts"] / RELAY_VOLTS
+        settings["pt_ratio"] = settings["winding_volts"] / _RELAY_VOLTS
     return coil
 
 
@@ -251,7 +251,7 @@ def _check_regulator(at: RowReader, settings: dict[str, Any]) -> None:
         raise UnreadableError("gives impossible taps", fix)
 
 
-def read_capacitor_controls(cells: TableReader, site: Site) -> list[Wired]:
+def _read_capacitor_controls(cells: TableReader, site: Site) -> list[_ControlRow]:
     rows = _settings(cells, fields(CapacitorSwitch), CAPACITOR_SETTINGS, {})
     places = _parts_named(cells, "capacitor", site, ("shunt",), "capacitors")
     names = cells.names("control", cells.texts("capacitor"))
@@ -292,11 +292,8 @@ def read_capacitor_controls(cells: TableReader, site: Site) -> list[Wired]:
             if texts["pt"][row] or overrides or not measures[row]:
                 pt = texts["pt"][row] or site.connections.get(place, "")
                 pairs["pt"] = bus, models.parse_connection(pt, site.neutral[bus])
-            found.append(Wired(settings | {"name": names[row]}, cells, row, dict(own), dict(pairs)))
+            found.append(_ControlRow(settings | {"name": names[row]}, cells, row, dict(own), dict(pairs)))
     return found
-
-
-_NAME_COLUMNS = ("line", "transformer", "capacitor", "source", "element")
 
 
 @dataclass(frozen=True)
@@ -336,9 +333,9 @@ def read_phase_tables(folder: Path, name: str, notes: list[str], *, by_hand: boo
     generators = read_generators(cells["generators"], site.rows) if "generators" in cells else ()
     _stop_at(faults)
 
-    regulators = read_regulators(cells["regulators"], site) if "regulators" in cells else []
+    regulators = _read_regulators(cells["regulators"], site) if "regulators" in cells else []
     controls = (
-        read_capacitor_controls(cells["capacitor_controls"], site) if "capacitor_controls" in cells else []
+        _read_capacitor_controls(cells["capacitor_controls"], site) if "capacitor_controls" in cells else []
     )
     assembly = ConductorIndex(site.parts, earthing_ohm == 0)
     tap_changers, switches = ([each.numbered(assembly) for each in wired] for wired in (regulators, controls))
@@ -348,7 +345,7 @@ def read_phase_tables(folder: Path, name: str, notes: list[str], *, by_hand: boo
     )
     reached = np.isin(np.arange(feeder.size), towards_source(circuit)[0])
     _check_supply(site, assembly, reached)
-    devices = _Devices(site, assembly, reached)
+    devices = _DeviceReader(site, assembly, reached)
     loads = devices.read(cells["loads"]) if "loads" in cells else []
     outputs = devices.read(cells["generators"]) if generators else []
     drawn_kva = (
@@ -447,7 +444,7 @@ def _check_supply(site: Site, assembly: ConductorIndex, reached: Bools) -> None:
 
 
 @dataclass(frozen=True)
-class _Devices:
+class _DeviceReader:
     site: Site
     assembly: ConductorIndex
     reached: Bools
@@ -463,7 +460,7 @@ class _Devices:
             if text and bus >= 0 and not stranded[row]:
                 with RowReader(cells, row, "connection"):
                     pairs = models.parse_connection(text, self.site.neutral[bus])
-                    found[-1] = found_pairs(self.assembly, bus, pairs)
+                    found[-1] = _found_pairs(self.assembly, bus, pairs)
         return found
 
 
@@ -483,7 +480,7 @@ def _at_no_load(circuit: Circuit, reached: Bools, folder: Path) -> tuple[Bools, 
 
 
 def _check_returns(cells: TableReader, connections: list[Connection], earthed: Bools) -> None:
-    """`earthed` is by node."""
+    """Complain of devices whose current has no way back. `earthed` is by node."""
     dead = np.array([not pairs for pairs in connections])
     cells.complain(dead, "bus", "has no phases that could carry power", "correct what leads to it")
     floating = [any(min(pair) == EARTH and not earthed[max(pair)] for pair in pairs) for pairs in connections]

@@ -1,4 +1,4 @@
-"""What the readers of a circuit's tables share."""
+"""The lines, transformers, capacitors, sources and other elements of a circuit, each kind from its table."""
 
 import cmath
 import math
@@ -40,28 +40,41 @@ from feedermarket.messages.arrays import Complexes, Floats
 Origin = tuple[TableReader, int, str]
 """The table, row and column that name an element's conductors."""
 
+_BETWEEN_NUMBERS = re.compile(r",?[\s|/;\[\]()]+")
+_MOST_CONDUCTORS = 50
+
+_SWITCH_REACTANCE_PU = 1e-7
+"""The reactance of a line or a source that is given no impedance. The balanced feeder merges its ends."""
+_SINGULAR = 1e12
+"""The condition number beyond which a matrix counts as having no inverse."""
+_MOST_WINDING_BUSES = 3
+_FITTING_CAPACITOR = (0.7, 1.4)
+"""A capacitor may be rated well above its bus, but not by √3."""
+
+_Code = TypeVar("_Code")
+
 
 @dataclass
 class Site:
-    """The buses, and the elements that have been read."""
+    """The buses of a circuit's tables, and the elements that have been read so far."""
 
     names: tuple[str, ...]
     base_kv: Floats
     neutral: list[int]
-    """By bus, the node that a connection of one letter returns to."""
+    """The node to which a connection of one letter returns, at each bus."""
     parts: list[TableElement] = field(default_factory=list)
     origins: list[Origin] = field(default_factory=list)
     transformers: dict[int, tuple[TransformerCode, tuple[Winding, ...]]] = field(default_factory=dict)
-    """By their place among the parts."""
+    """Each transformer's nameplate and windings, by its place among the parts."""
     connections: dict[int, str] = field(default_factory=dict)
-    """Of the capacitors, in the same way."""
+    """Each capacitor's connection, by its place among the parts."""
 
     @cached_property
     def rows(self) -> dict[str, int]:
         return {name: row for row, name in enumerate(self.names)}
 
     def buses(self, cells: TableReader, column: str) -> list[int]:
-        """-1 where the bus is unknown, which is a fault."""
+        """The bus that each row names in a column. It is -1 where the bus is unknown, which is a fault."""
         return list(cells.rows_of(column, self.rows, "buses").tolist())
 
     def add(self, part: TableElement, origin: Origin) -> None:
@@ -85,10 +98,6 @@ class RowReader:
         return isinstance(error, UnreadableError)
 
 
-_BETWEEN_NUMBERS = re.compile(r",?[\s|/;\[\]()]+")
-_MOST_CONDUCTORS = 50
-
-
 def parse_list(text: str) -> list[float]:
     """Spaces separate the numbers, so a comma inside one is its decimal mark."""
     words = [word for word in _BETWEEN_NUMBERS.split(text if text.strip(DASHES) else "") if word]
@@ -100,7 +109,7 @@ def parse_list(text: str) -> list[float]:
     return [number for number in numbers if number is not None]
 
 
-def parse_matrix(text: str) -> Floats:
+def _parse_matrix(text: str) -> Floats:
     """A symmetric matrix, row by row: its lower triangle, or all of it."""
     values = np.array(parse_list(text))
     size = math.isqrt(len(values))
@@ -119,8 +128,8 @@ def parse_matrix(text: str) -> Floats:
 
 
 @dataclass(frozen=True)
-class Impedance:
-    """Exactly one of the first two is given."""
+class _Impedance:
+    """A row's impedance in ohms and susceptance in µS, as matrices or by sequence but never both."""
 
     matrices: tuple[Complexes, Floats] | None
     sequences: tuple[complex, complex, float, float] | None
@@ -140,8 +149,8 @@ class Impedance:
         return LineCode(from_sequences(positive, zero, size), from_sequences(b_positive, b_zero, size).real)
 
 
-def read_impedances(cells: TableReader, may_be_empty: bool = False) -> list[Impedance | None]:
-    """One for each row, and None where it has a fault. An empty row is no impedance at all."""
+def _read_impedances(cells: TableReader, may_be_empty: bool = False) -> list[_Impedance | None]:
+    """Each row's impedance, or None where it has a fault. An empty row is no impedance at all."""
     by_matrix, by_sequence = cells.filled(*MATRICES), cells.filled(*SEQUENCES)
     cells.complain(by_matrix & by_sequence, "r1_ohm", "stands beside a matrix", "give sequences or matrices")
     for kind, columns in (
@@ -156,8 +165,8 @@ def read_impedances(cells: TableReader, may_be_empty: bool = False) -> list[Impe
         np.where(cells.filled(column), cells.numbers(column, 0), positive)
         for column, positive in (("r0_ohm", r1), ("x0_ohm", x1), ("b0_us", b1))
     )
-    found: list[Impedance | None] = [
-        Impedance(None, each) for each in zip(r1 + 1j * x1, r0 + 1j * x0, b1, b0, strict=True)
+    found: list[_Impedance | None] = [
+        _Impedance(None, each) for each in zip(r1 + 1j * x1, r0 + 1j * x0, b1, b0, strict=True)
     ]
     texts = [cells.texts(column) for column in MATRICES]
     for row in np.flatnonzero(by_matrix).tolist():
@@ -165,30 +174,19 @@ def read_impedances(cells: TableReader, may_be_empty: bool = False) -> list[Impe
     return found
 
 
-def _from_matrices(cells: TableReader, row: int, texts: list[str]) -> Impedance | None:
+def _from_matrices(cells: TableReader, row: int, texts: list[str]) -> _Impedance | None:
     matrices: list[Floats] = []
     for column, text in zip(MATRICES, texts, strict=True):
         try:
             if not text.strip(DASHES) and column != "b_matrix_us":
                 return None
-            matrices.append(parse_matrix(text) if text.strip(DASHES) else 0 * matrices[0])
+            matrices.append(_parse_matrix(text) if text.strip(DASHES) else 0 * matrices[0])
             if matrices[-1].shape != matrices[0].shape:
                 raise UnreadableError("differs in size from r_matrix_ohm", "give one row for each conductor")
         except UnreadableError as error:
             cells.fault(row, column, *error.args)
             return None
-    return Impedance((matrices[0] + 1j * matrices[1], matrices[2]), None)
-
-
-SWITCH_PU = 1e-7
-"""The reactance of a line or a source that is given no impedance. The balanced feeder merges its ends."""
-_SINGULAR = 1e12
-"""The condition number beyond which a matrix counts as having no inverse."""
-_MOST_WINDING_BUSES = 3
-_FITTING_CAPACITOR = (0.7, 1.4)
-"""A capacitor may be rated well above its bus, but not by √3."""
-
-_Code = TypeVar("_Code")
+    return _Impedance((matrices[0] + 1j * matrices[1], matrices[2]), None)
 
 
 def _codes(
@@ -225,7 +223,7 @@ def _ends(cells: TableReader, site: Site, column: str) -> Iterator[tuple[int, st
 
 @lru_cache(maxsize=256)
 def _ratings(text: str, conductors: int) -> tuple[float, ...]:
-    """One number for all conductors, or one for each. Empty and 0 are no rating."""
+    """Each conductor's rating in amperes, from one number for all or one for each. Empty and 0 are none."""
     values = [value or math.inf for value in parse_list(text)] or [math.inf]
     if len(values) not in (1, conductors) or min(values) < 0:
         raise UnreadableError("is not a rating", "give amperes: one number, or one for each conductor")
@@ -240,7 +238,7 @@ def _conductors(text: str) -> tuple[int, ...]:
 
 
 def _switch(size: int, base_kv: float) -> LineCode:
-    ohm = 1j * SWITCH_PU * float(base_ohm(np.array(base_kv)))
+    ohm = 1j * _SWITCH_REACTANCE_PU * float(base_ohm(np.array(base_kv)))
     return LineCode(ohm * np.eye(size, dtype=complex), np.zeros((size, size)))
 
 
@@ -253,7 +251,7 @@ def _invertible(code: LineCode, base_kv: float) -> LineCode:
 
 
 def read_lines(cells: TableReader, codes: TableReader | None, site: Site) -> None:
-    impedances, place = _codes(cells, codes, (*SEQUENCES, *MATRICES), read_impedances)
+    impedances, place = _codes(cells, codes, (*SEQUENCES, *MATRICES), _read_impedances)
     phases, to_phases, ratings = (cells.texts(column) for column in ("phases", "to_phases", "rating_a"))
     code_ratings = dict(enumerate(_checked_ratings(codes))) if codes else {}
     length, base_kv = cells.positive("length", 1).tolist(), site.base_kv.tolist()
@@ -436,7 +434,7 @@ def read_sources(cells: TableReader, site: Site) -> None:
     )
     voltage_pu, angle_deg = cells.numbers("voltage_pu", 1), cells.numbers("angle_deg", 0)
     cells.complain(np.abs(voltage_pu - 1) > 0.5, "voltage_pu", "is far from 1", "give it per unit")
-    impedances = read_impedances(cells, may_be_empty=True)
+    impedances = _read_impedances(cells, may_be_empty=True)
     for row, (bus, impedance) in enumerate(zip(site.buses(cells, "bus"), impedances, strict=True)):
         with RowReader(cells, row, "phases"):
             nodes, base_kv = _conductors(phases[row]), site.base_kv[bus]
