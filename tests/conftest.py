@@ -1,4 +1,11 @@
+import os
+import re
+from itertools import groupby
+from zlib import crc32
+
 import pytest
+from filelock import FileLock
+from numba.core.dispatcher import Dispatcher
 
 import feedermarket
 from feedermarket.cli import main
@@ -10,9 +17,53 @@ from tests.helpers.town import Town
 from tests.helpers.village import village
 
 
+def _slow_by_rule(items):
+    """Tests that open a browser, and the cases of a parametrised test that its `quick` mark leaves out."""
+    yield from (item for item in items if "browser" in item.fixturenames)
+    for _, group in groupby(items, lambda item: item.function):
+        cases = list(group)
+        if mark := cases[0].get_closest_marker("quick"):
+            (kept,) = mark.args
+            if isinstance(kept, int):  # A checksum picks across all parameters, and the same cases each time.
+                yield from sorted(cases, key=lambda case: crc32(case.name.encode()))[kept:]
+            else:
+                yield from (case for case in cases if not re.search(kept, case.callspec.id))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under `--dist loadgroup`, each top folder goes to one worker.
+
+    Its fixtures are then made once, and the workers start on different kernels.
+    """
+    for item in _slow_by_rule(items):
+        item.add_marker("slow")
+    for item in items:
+        if item.config.pluginmanager.hasplugin("xdist"):
+            item.add_marker(pytest.mark.xdist_group(item.path.relative_to(ROOT / "tests").parts[0]))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels_compile_once(tmp_path_factory):
+    """A worker that needs a kernel which another is compiling waits, and then finds it in the cache."""
+    locks, unlocked = tmp_path_factory.getbasetemp().parent, Dispatcher.compile
+
+    def locked(kernel, signature):
+        name = f"{kernel.py_func.__module__}.{kernel.py_func.__name__}"
+        if not name.startswith("feedermarket."):
+            return unlocked(kernel, signature)
+        with FileLock(locks / f"{name}.lock", is_singleton=True):
+            return unlocked(kernel, signature)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if "PYTEST_XDIST_WORKER" in os.environ:
+            patch.setattr(Dispatcher, "compile", locked)
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
-    """Public feeders, series and reference results, which lie beside the repository when present."""
+    """Third parties' feeders and series, which lie beside the repository when present."""
     folder = ROOT.parent / "shared"
     if not (folder / "data").is_dir():
         pytest.skip("the public reference data are not beside the repository")

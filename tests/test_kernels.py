@@ -43,6 +43,7 @@ def python(code, folder, **environment):
     return done.stderr
 
 
+@pytest.mark.slow
 def test_warming_up_reaches_the_kernels_of_the_case_and_no_others(tmp_path):
     python(COVERAGE, tmp_path)
 
@@ -67,6 +68,7 @@ with announced("the test"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it is about Unix's permissions")
 def test_without_a_writable_install_or_home_the_cache_is_a_private_temporary_folder(tmp_path):
     """Files stand where the folders would go, since permissions do not stop root."""
@@ -84,6 +86,7 @@ def test_without_a_writable_install_or_home_the_cache_is_a_private_temporary_fol
     assert notices() == (1, False)
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path):
     header = "from feedermarket.kernels import kernel\n{}\n@kernel\ndef {}():\n    return {}\n"
     (tmp_path / "caller.py").write_text(header.format("from callee import inner", "outer", "inner()"))

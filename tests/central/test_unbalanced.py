@@ -49,6 +49,7 @@ def judged(case, market_case=None):
     return clearing, optimum, welfare_gap(case, market.host, clearing, optimum)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("name", ["ieee13", "ieee37"])
 def test_a_day_with_households_and_renewables_reaches_the_local_optimum(name):
     day = {"horizon__slots": 2, "horizon__start": "12:00", "aggregators": {"households": 1}}
@@ -58,6 +59,7 @@ def test_a_day_with_households_and_renewables_reaches_the_local_optimum(name):
         assert "local optimum" in check.note
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize(
     "model",
     [

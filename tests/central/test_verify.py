@@ -34,6 +34,7 @@ EVERY_KIND = {
 }
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     "changes",
     [
@@ -112,6 +113,7 @@ def test_the_market_gives_the_stored_opf_prices(tmp_path, name):
     assert clearing.voltage_pu[:, 0] == pytest.approx(expected.voltage_pu, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_the_market_agrees_with_pypower_on_random_trials(small_feeder):
     (meshed,) = with_ties_closed(small_feeder, small_feeder.parent)
     trials = [compare(source, seed) for source in (small_feeder, meshed) for seed in range(3)]

@@ -56,6 +56,7 @@ def test_without_faults_messages_are_twice_the_agents_times_the_rounds_and_equal
     assert len(trace) - len(rounds) == summary["agents"] * (1 + 2 * summary["slots"])
 
 
+@pytest.mark.slow
 def test_ieee123_clears_over_lossy_links():
     clean, tenth, third = (
         feedermarket.run(feedermarket.load_scenario("ieee123", {"links.loss": loss}), placement="inline")
@@ -187,6 +188,7 @@ def test_every_public_name_loads():
     assert [getattr(feedermarket, name).__name__ for name in feedermarket.__all__] == feedermarket.__all__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modules", "absent"),
     [

@@ -1,9 +1,11 @@
 """Placements and recovery, on a real Ray cluster of several nodes on loopback."""
 
 import contextlib
+import inspect
 import logging
 import os
 import secrets
+import shutil
 import signal
 import sys
 import threading
@@ -12,6 +14,8 @@ from importlib import import_module
 import psutil
 import pytest
 import ray
+from numba.core.caching import UserProvidedCacheLocator
+from numba.extending import is_jitted
 from ray.exceptions import RaySystemError
 
 import feedermarket
@@ -24,16 +28,30 @@ from feedermarket.hosting.local_node import start_node
 from tests.helpers.processes import descendants, kill, survivors
 from tests.helpers.village import BAD_LINKS, assert_same_day, interrupt, run_with, village
 
+pytestmark = pytest.mark.slow
+
 AGENTS, DNO = "ray::AgentActor", "ray::DNOActor"
 
 
 @pytest.fixture(scope="module")
-def head():
+def kernel_cache(clean, tmp_path_factory):
+    """A copy of the kernels compiled so far, from which a test may drop some."""
+    folder = tmp_path_factory.mktemp("kernels")
+    modules = [module for name, module in sys.modules.items() if name.startswith("feedermarket.")]
+    for kernel in (each for module in modules for each in vars(module).values() if is_jitted(each)):
+        copy = folder / UserProvidedCacheLocator.get_suitable_cache_subpath(inspect.getfile(kernel.py_func))
+        if not copy.exists():
+            shutil.copytree(kernel.stats.cache_path, copy)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def head(kernel_cache):
     """A node that this process is connected to, as a caller's own Ray would be."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex())
         handler = signal.getsignal(signal.SIGTERM)
-        with start_node(cores=1) as node:
+        with start_node(cores=1, environment={"NUMBA_CACHE_DIR": str(kernel_cache)}) as node:
             Driver().connect(node.address)
             signal.signal(signal.SIGTERM, handler)
             yield node
@@ -60,13 +78,14 @@ def test_a_day_over_bad_links_may_change_its_placement_as_it_goes(head, tmp_path
     assert_same_day(result, feedermarket.run(scenario, placement="inline"))
 
 
-def test_actors_compile_before_the_first_slot_and_the_run_says_so(head, clean, caplog):
+def test_actors_compile_before_the_first_slot_and_the_run_says_so(head, kernel_cache, clean, caplog):
     """A kernel of the rounds is dropped from the cache that the actors read."""
-    answer_shiftable._cache.flush()
+    (index,) = kernel_cache.rglob(f"*.{answer_shiftable.__name__}-*.nbi")
+    index.unlink()
 
     def look(done):
         if done == 0:
-            assert answer_shiftable._cache._cache_file._load_index()
+            assert index.exists()
             assert caplog.text.count("Compiling the kernels of the market") == 1
 
     with caplog.at_level(logging.INFO, "feedermarket"):

@@ -64,6 +64,7 @@ _serve()
         assert pickle.load(driver.stdout) == ("null", None)
 
 
+@pytest.mark.slow
 def test_opendss_loads_with_no_pipe_on_standard_input(child):
     code = """
 sys.modules["feedermarket.formats.feeders.opendss.engine"] = engine = mock.Mock()
@@ -96,6 +97,7 @@ keep(lambda: resource.getrlimit(resource.RLIMIT_NOFILE)[0])
         assert keeper.stdout.readline() == b"1000\n"
 
 
+@pytest.mark.slow
 def test_a_name_outside_the_code_page_of_redirected_output_is_escaped(tmp_path):
     command = [sys.executable, "-m", "feedermarket", "run", SCENARIO, "--placement=inline", "--set=name=母线"]
     environment = os.environ | {"PYTHONIOENCODING": "cp1252"}

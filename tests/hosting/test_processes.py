@@ -15,7 +15,9 @@ import feedermarket
 from tests.helpers.processes import descendants, kill, running, survivors, wait_for_slot
 from tests.helpers.village import SCENARIO, assert_same_day, run_with, village
 
-SLOW = {"horizon.slots": 48, "horizon.slot_minutes": 30}
+pytestmark = pytest.mark.slow
+
+LONG_DAY = {"horizon.slots": 48, "horizon.slot_minutes": 30}
 """Long enough for a signal to arrive before the day ends."""
 
 
@@ -28,7 +30,7 @@ def addresses_in_use(processes):
 
 
 def test_a_run_ends_in_order_on_any_signal_and_then_resumes(tmp_path):
-    options = ["--resume", "--actors", "1", *(f"--set={key}={value}" for key, value in SLOW.items())]
+    options = ["--resume", "--actors", "1", *(f"--set={key}={value}" for key, value in LONG_DAY.items())]
     for slot, number, status in [
         (0, signal.SIGINT, 130),
         (12, signal.SIGTERM, 130),
@@ -51,8 +53,8 @@ def test_a_run_ends_in_order_on_any_signal_and_then_resumes(tmp_path):
         assert number == signal.SIGKILL or "run again with --resume" in said
         assert not survivors(rays, grace_s=20 if number == signal.SIGKILL else 0)
         assert not scratch.exists()
-    resumed = feedermarket.run(village(**SLOW), tmp_path, placement="inline", resume=True)
-    assert_same_day(resumed, feedermarket.run(village(**SLOW), placement="inline"))
+    resumed = feedermarket.run(village(**LONG_DAY), tmp_path, placement="inline", resume=True)
+    assert_same_day(resumed, feedermarket.run(village(**LONG_DAY), placement="inline"))
 
 
 def test_the_caller_outlives_the_gcs_and_hears_what_is_saved(tmp_path):

@@ -27,6 +27,7 @@ def run(source, algorithm):
     return day
 
 
+@pytest.mark.quick(3)
 @pytest.mark.parametrize("lowest_pu", [0.9, 0.972, 0.98], ids=["at a corner", "second block", "third block"])
 def test_a_matpower_case(tmp_path, lowest_pu, algorithm):
     loads = enumerate([(0.8, 0.3), (1.2, 0.4)], 2)

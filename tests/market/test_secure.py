@@ -34,6 +34,7 @@ def limit(name, town):
     }[name]
 
 
+@pytest.mark.quick(6)
 @pytest.mark.parametrize("name", ["voltage", "line", "import"])
 def test_a_limit_holds_at_the_bottom_of_the_band_and_risky_power_is_not_paid_for_it(town, name):
     settings, excess = limit(name, town)
@@ -66,6 +67,7 @@ def test_the_price_is_that_of_the_expected_output_though_the_offer_would_export(
     assert day.renewables.delivered_kw[0] == approx(1100)  # What comes above the expected is not lost.
 
 
+@pytest.mark.quick(4)
 @pytest.mark.parametrize("name", ["export", "voltage"])
 def test_a_limit_holds_at_the_offer_and_a_shortfall_pays_for_the_room_that_it_took(town, name):
     settings, excess = {

@@ -119,6 +119,7 @@ def test_a_renewable_unit_sells_the_reactive_power_that_its_inverter_has_room_fo
     assert p_kw == approx([400, 300, 0], abs=0.01) and np.hypot(p_kw, q_kvar) == approx(450, abs=0.01)
 
 
+@pytest.mark.quick(3)
 @pytest.mark.parametrize(
     "limit", [{"substation.q_max_kvar": 200}, {"feeder.voltage_pu": [0.982, 1.2]}], ids=["kvar", "voltage"]
 )
@@ -133,6 +134,7 @@ def test_a_renewable_unit_is_curtailed_for_reactive_power(town, limit):
     assert prices.reactive_per_mvarh / prices.active_per_mwh == approx(q_kvar[1] / p_kw[1], abs=1e-3)
 
 
+@pytest.mark.quick(3)
 @pytest.mark.parametrize(
     "limit", [{"substation.q_max_kvar": 250}, {"feeder.voltage_pu": [0.968, 1.2]}], ids=["kvar", "voltage"]
 )

@@ -79,6 +79,7 @@ def test_the_day_has_the_status_of_its_worst_slot(small_day, statuses, worst):
     assert small_day(statuses=statuses).status == worst
 
 
+@pytest.mark.slow
 def test_rows_need_no_pandas():
     code = "import sys, feedermarket.results.rows; sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -38,6 +38,7 @@ def test_the_bundled_names():
     assert bundled_scenarios() == sorted(NAMES)
 
 
+@pytest.mark.quick("^ieee(13|34|37|123)$")
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "paper"])
 def test_prices_vary_and_answer_demand(name):
     case = built(name)
@@ -83,6 +84,7 @@ def test_the_paper_clears_with_few_households_and_any_wholesale_price():
     assert day.prices.active_per_mwh.abs().max() < 0.1
 
 
+@pytest.mark.slow
 def test_the_congested_feeder_by_phase_keeps_the_limits_that_bind():
     settings = {"horizon": {"start": "13:00", "slots": 4}}
     day = run(load_scenario("ieee123-congested-unbalanced", settings), placement="inline")

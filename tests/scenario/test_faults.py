@@ -220,6 +220,7 @@ _VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=60, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 @given(st.data())
 def test_any_value_under_any_key_builds_or_is_a_fault_with_a_fix(study, data):

@@ -70,6 +70,7 @@ def test_a_word_replaced_or_added_gives_no_suggestion_but_to_convert(place, word
         assert same_words(name, found), (name, found)
 
 
+@pytest.mark.slow
 def test_a_slip_leads_back_to_its_own_key_or_to_none():
     found = tried = 0
     for group, key in PLACES:

@@ -131,6 +131,7 @@ def test_the_totals_are_those_of_the_tables(whole):
     np.testing.assert_allclose(result.settlement.profit, profits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [0, BATCH_SLOTS - 1, 2 * BATCH_SLOTS - 1, SLOTS - 1])
 def test_a_full_disk_at_any_write_loses_nothing(market, whole, tmp_path, monkeypatch, slots):
     """What was written before the failed sync stays, as after a kill."""
@@ -166,6 +167,7 @@ def test_the_check_of_the_phases_does_not_depend_on_a_resume(tmp_path):
     assert_same_day(resumed, run(market))
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("slots", [BATCH_SLOTS + 6, SLOTS])
 def test_a_file_for_each_slot_is_taken_over(market, whole, tmp_path, slots):
     run(market, tmp_path, stop_at=1)
@@ -182,6 +184,7 @@ def test_a_file_for_each_slot_is_taken_over(market, whole, tmp_path, slots):
     assert not list(state.parent.glob("slot-*"))
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("name", ["prices.csv", "trace.csv"])
 @pytest.mark.parametrize("damage", [lambda old: old[:-9], lambda old: old.replace(b"1", b"2", 1)])
 @pytest.mark.parametrize("running", [False, True])
@@ -196,6 +199,7 @@ def test_a_table_that_changed_under_the_run_is_told(market, tmp_path, name, dama
     assert not (tmp_path / "summary.json").exists()
 
 
+@pytest.mark.slow
 def test_neither_memory_nor_the_checkpoint_grows(tmp_path):
     held, stored = {}, {}
 

@@ -48,6 +48,7 @@ def test_a_day_that_stops_after_every_slot_is_the_same_day(clean, tmp_path):
     assert_same_day(feedermarket.load_result(tmp_path), clean)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("algorithm", ["newton", "proximal", "gradient", "gradient_as_written"])
 def test_a_resumed_day_meets_the_same_faults_of_the_links(algorithm, tmp_path):
     scenario = village(**BAD_LINKS, market={"algorithm": algorithm, "round_limit": 25})
@@ -159,6 +160,7 @@ def test_arrays_come_back_as_they_were(tmp_path):
         np.testing.assert_array_equal(groups["group"][name], array, strict=True)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("failing_write", [1, 2, 3])
 def test_a_full_disk_keeps_the_finished_slots(out, clean, monkeypatch, failing_write):
     writes = iter(range(1, 10))
@@ -189,6 +191,7 @@ def test_two_runs_cannot_write_to_one_folder(out):
         run(village(), out, resume=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*flock")
 def test_without_flock_the_error_names_the_lock_that_a_killed_run_left(out, monkeypatch):
     killed = """

@@ -41,6 +41,7 @@ def resume(source, overrides, out):
     return feedermarket.run(load_scenario(source, overrides), out, placement="inline", resume=True)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("text", [f"version: 2\n{TEXT}", RETUNED], ids=["upgraded", "retuned"])
 def test_a_changed_bundled_scenario_is_finished_with_its_stored_settings(hamlet, out, text):
     whole = feedermarket.run(load_scenario("hamlet", SET), placement="inline")
@@ -51,6 +52,7 @@ def test_a_changed_bundled_scenario_is_finished_with_its_stored_settings(hamlet,
     assert "hamlet has changed since this checkpoint. This run keeps its stored" in result.summary["notes"][0]
 
 
+@pytest.mark.slow
 def test_the_same_command_says_so_each_time(hamlet, out, cli):
     hamlet.write_text(RETUNED)
     for finished in (2, 4):
@@ -58,6 +60,7 @@ def test_the_same_command_says_so_each_time(hamlet, out, cli):
         assert status == 0 and f"{finished} of 4 slots were finished" in said and "stored settings" in said
 
 
+@pytest.mark.quick(3)
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [

@@ -75,6 +75,7 @@ def test_the_twin_has_the_same_agents_at_the_same_buses_and_the_same_band():
     assert set(twin.feeder.buses.voltage_min_pu) == set(case.feeder.buses.voltage_min_pu)
 
 
+@pytest.mark.slow
 def test_the_algorithms_are_compared_on_a_scaled_copy_of_an_unbalanced_scenario(tmp_path, monkeypatch):
     monkeypatch.setattr(algorithms, "FLAWED_ROUNDS", 3)
     monkeypatch.setattr(algorithms, "RANDOM_STARTS", 0)

@@ -100,6 +100,7 @@ def test_a_gain_is_split_at_a_flat_tariff_and_told_as_a_share_of_the_bill(paper)
     assert rows.loc[["aggregator_profit", "welfare"], ["percent", "agent_percent"]].isna().all(axis=None)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("settings", [[], ["horizon.look_ahead_hours=24"]])
 def test_at_a_constant_price_no_gain_is_booked_to_shifting(tmp_path, settings):
     constant = ["substation={price_per_mwh: 88}", "generators=[]", "feeder.voltage_pu=[0.8, 1.2]"]
@@ -183,6 +184,7 @@ def test_links_agree_with_a_separate_run(tmp_path, monkeypatch):
     assert lossy["field_seconds_max"] == approx(separate.slots.field_seconds.max())
 
 
+@pytest.mark.slow
 def test_scaling_measures_a_fresh_process_beside_the_central_solve(tmp_path, monkeypatch):
     monkeypatch.setattr(scaling, "PLACEMENT", "inline")
     assert study("scaling", tmp_path) == 0
@@ -204,6 +206,7 @@ def test_a_study_with_an_uncleared_run_says_so(tmp_path, capsys):
     assert "did not clear" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_only_an_earlier_study_is_replaced_and_only_when_asked(tmp_path, capsys):
     (tmp_path / "notes.csv").write_text("mine")
     assert study("foresight", tmp_path, "--seeds", "1", settings=["generators=[]"]) == 0

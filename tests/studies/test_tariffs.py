@@ -54,12 +54,14 @@ def test_a_broken_limit_is_a_finding_whose_welfare_and_money_are_kept_apart(tmp_
     assert ("Not comparable" if flat.nodal_lead < 0 else "≥") in told
 
 
+@pytest.mark.slow
 def test_a_scenarios_own_tariff_is_one_more_run_and_leaves_the_others_alone(tmp_path):
     summary, tariffs = compared(tmp_path, WHOLESALE, "aggregators.tariff_per_mwh=300")
     assert (tariffs.scenario == 300).all() and tariffs.nodal.isna().all()
     assert summary.welfare["nodal"] == approx(inline(WHOLESALE).summary["money"]["welfare"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["horizon.look_ahead_hours=4", "feeder.phases=unbalanced"])
 def test_a_feeder_that_buys_nothing_passes_on_its_own_price(tmp_path, setting):
     unit = (

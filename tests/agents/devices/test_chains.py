@@ -80,6 +80,7 @@ def random_situation(seed):
     return fleet, active, random.choice([30, 1]), horizon
 
 
+@pytest.mark.quick(10)
 @pytest.mark.parametrize("seed", range(40))
 def test_the_kernel_gives_the_plan_of_cvxpy(seed):
     fleet, active, proximal_weight, _ = random_situation(seed)

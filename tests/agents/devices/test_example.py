@@ -25,6 +25,7 @@ def pumped_kw(result):
     return -result.dispatch.query("agent == 'pump'").p_kw.to_numpy()
 
 
+@pytest.mark.slow
 def test_the_example_runs_on_ray_as_a_script(tmp_path):
     printed = subprocess.run([sys.executable, EXAMPLE], cwd=tmp_path, capture_output=True, text=True)
     assert printed.returncode == 0, printed.stderr
@@ -32,6 +33,7 @@ def test_the_example_runs_on_ray_as_a_script(tmp_path):
     assert sum(powers_kw) == pytest.approx(-24 * 40, abs=1.2)  # Each is printed to 0.1 kW.
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("algorithm", ["newton", "proximal", "gradient"])
 def test_the_pump_meets_its_constraints_under_every_algorithm(pump, algorithm):
     scenario = feedermarket.load_scenario("ieee13", SHORT_DAY | {"market.algorithm": algorithm})

@@ -88,6 +88,7 @@ def ports(offer):
     return np.array([[cos, sin], [-sin, cos]])
 
 
+@pytest.mark.quick(10)
 @pytest.mark.parametrize("inverter", [True, False])
 @pytest.mark.parametrize("seed", range(20))
 def test_the_kernel_gives_the_plan_of_cvxpy(seed, inverter):
@@ -141,6 +142,7 @@ def test_the_drift_is_the_derivative_of_the_offer_as_the_anchor_moves_to_the_pla
     assert drift == pytest.approx(differences, abs=1e-4 * spec.power_kw)
 
 
+@pytest.mark.quick(6)
 @pytest.mark.parametrize("proximal_weight", [1e-7, 1e-4, 1, 1e5])
 @pytest.mark.parametrize("seed", range(12))
 def test_a_whole_day_keeps_its_limits_and_its_energy_to_rounding(seed, proximal_weight):

@@ -120,6 +120,7 @@ def ports(offer):
     return np.array([[cos, sin], [-sin, cos]])
 
 
+@pytest.mark.quick(8)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(10))
 def test_plans_and_welfare_are_those_of_cvxpy(kind, seed):
@@ -134,6 +135,7 @@ def test_plans_and_welfare_are_those_of_cvxpy(kind, seed):
     assert fleet.planned_welfare()[0] + income == pytest.approx(best, 1e-6, 1e-5)
 
 
+@pytest.mark.quick(30)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(30))
 def test_slope_and_drift_are_derivatives_of_the_offer(kind, seed):
@@ -191,6 +193,7 @@ def test_a_silent_device_follows_its_plan(kind):
         fleet.begin(window.edges[step + 1])
 
 
+@pytest.mark.quick(4)
 @pytest.mark.parametrize("ahead_hours", [0.25, 1.5, 24])
 @pytest.mark.parametrize("seed", range(8))
 def test_a_battery_that_falls_silent_creates_no_energy(seed, ahead_hours):

@@ -38,6 +38,7 @@ def test_the_market_reaches_the_central_optimum(scenario):
         assert check.welfare_gap <= 1e-4 and check.price_error <= 5e-3
 
 
+@pytest.mark.slow
 def test_a_rolling_agent_resumes_with_its_state(scenario, tmp_path):
     def failing(p_kw, state, start_hours, step_hours):
         assert start_hours[0] < 1

@@ -66,6 +66,7 @@ def assert_one_dispatch(feeder, bus, algorithm, limits_kw):
     assert (small.controls.groupby("device").position.nunique() == 1).all()
 
 
+@pytest.mark.quick("^balanced-local")
 @pytest.mark.parametrize("algorithm", ["newton", "proximal"])
 @pytest.mark.parametrize("controls", ["local", "coordinated"])
 def test_identical_slots_and_a_limit_that_never_binds_leave_one_dispatch(chain, algorithm, controls):
@@ -73,11 +74,13 @@ def test_identical_slots_and_a_limit_that_never_binds_leave_one_dispatch(chain, 
     assert_one_dispatch(feeder, "end", algorithm, (4000, 10_000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controls", ["local", "coordinated"])
 def test_they_do_behind_the_regulators_of_ieee34(controls):
     assert_one_dispatch({"source": "ieee34", "controls": controls}, "890", "newton", (3000, 10_000))
 
 
+@pytest.mark.quick("^balanced-newton|^unbalanced-gradient-tap.up")
 @pytest.mark.parametrize(
     ("regulated", "capacitor", "band", "unit", "free_kw"),
     [

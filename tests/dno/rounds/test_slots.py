@@ -111,6 +111,7 @@ def test_algorithm_1_stops_on_voltages_and_reports_its_true_imbalance():
     assert abs(first.imbalance_kw) > 100
 
 
+@pytest.mark.slow
 def test_a_restored_operator_goes_on_to_the_last_bit():
     case = build_case(load_scenario("ieee123-congested", ["horizon.slots=4", "horizon.start=17:00"]))
     original, copy = InlineMarket(case), InlineMarket(case)
@@ -120,6 +121,7 @@ def test_a_restored_operator_goes_on_to_the_last_bit():
     assert np.array_equal(copy.clear(1).active_per_mwh, original.clear(1).active_per_mwh)
 
 
+@pytest.mark.quick(12)
 @pytest.mark.parametrize("seed", range(10, 17))
 def test_a_random_day_clears_or_names_its_limit(seed):
     case = random_case(seed, {"ieee13": 0.4, "ieee34": 0.3, "ieee37": 0.3})
@@ -137,6 +139,7 @@ def test_a_random_day_clears_or_names_its_limit(seed):
             assert abs(cleared.p_kw[:, 0].sum() - cleared.losses_kw) <= 1e-4 * rules.nominal_kw
 
 
+@pytest.mark.slow
 def test_ties_behind_many_service_drops_are_broken_by_their_own_losses(tmp_path):
     houses = range(90)
     (tmp_path / "buses.csv").write_text(
@@ -151,6 +154,7 @@ def test_ties_behind_many_service_drops_are_broken_by_their_own_losses(tmp_path)
     assert max(len(each.rounds) for each in slots) <= 25
 
 
+@pytest.mark.slow
 def test_cars_on_a_long_low_voltage_line_do_not_chase_their_own_prices(tmp_path):
     houses = range(1, 41)
     (tmp_path / "buses.csv").write_text(

@@ -24,8 +24,20 @@ import yaml
 from feedermarket.cli import main
 
 KEYS = {"command", "status", "says", "never_says", "figures", "values", "needs", "child"}
+
+
+def is_slow(case):
+    """It starts a process, or pandapower reads its file and a whole day is cleared."""
+    return case.get("child") or ("needs" in case and case["command"].startswith("run"))
+
+
 CASES = [
-    pytest.param(path.parent, case, id=f"{path.parent.name}-{number}")
+    pytest.param(
+        path.parent,
+        case,
+        id=f"{path.parent.name}-{number}",
+        marks=[pytest.mark.slow] if is_slow(case) else [],
+    )
     for path in sorted(Path(__file__).with_name("cases").glob("*/expected.yaml"))
     for number, case in enumerate(yaml.safe_load(path.read_text("utf-8")))
 ]

@@ -69,6 +69,7 @@ def test_a_curve_that_is_not_convex_is_noted(tmp_path):
     assert any("gen 2 is not convex" in note and "up to 5 an hour" in note for note in imported.notes)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     "points", [[[0, 0.5, 20], [0.5, 1, 120]], [[0.2, 0.5, 20], [0.5, 1, 30]], [[-1, -0.5, 5], [-0.5, 1, 30]]]
 )
@@ -85,6 +86,7 @@ def test_pandapower_curves_are_kept_exactly(tmp_path, points):
         assert imported.feeder.grid.cost_per_mwh == net.pwl_cost.points[0][-1][2]
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("points", [[[0, 0.4, 20], [0.5, 1, 30]], [[1, 0, 20]], [[0, 1]], [[0, 1, None]], []])
 def test_bad_pandapower_curves_name_their_row(points):
     with pytest.raises(InputError, match=r"pwl_cost, row 1: .*Fix: write"):

@@ -149,6 +149,7 @@ def test_bundled_feeders_hold_their_published_load():
     assert {"15", "17", "23", "60", "76", "90", "110"} <= set(feeders["ieee123"].buses.name)
 
 
+@pytest.mark.slow
 def test_bundled_feeders_need_no_heavy_library():
     code = "import sys, feedermarket.formats.feeders as f; f.read_feeder('ieee13'); print(*sys.modules)"
     loaded = subprocess.run(
@@ -157,6 +158,7 @@ def test_bundled_feeders_need_no_heavy_library():
     assert not {"opendssdirect", "pandapower", "pandas", "numba"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_bundled_tables_are_what_the_command_makes(shared, tmp_path):
     models = shared / "data/feeders/opendss/ieee123"
     assert (

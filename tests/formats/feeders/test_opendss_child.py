@@ -39,6 +39,7 @@ def fault(path):
     return only
 
 
+@pytest.mark.slow
 def test_a_crash_in_a_later_solve_is_traced_to_its_element(tmp_path):
     (tmp_path / "meters.dss").write_text("! Meters\nNew EnergyMeter.m\n~ kvanormal=5\n")
     found = fault(write(tmp_path, "Redirect meters.dss\n~ kvaemerg=9\nNew Load.f bus1=e\nSolve"))
@@ -46,11 +47,13 @@ def test_a_crash_in_a_later_solve_is_traced_to_its_element(tmp_path):
     assert "crashes" in found.problem
 
 
+@pytest.mark.slow
 def test_time_is_bounded(tmp_path, monkeypatch):
     monkeypatch.setattr(supervisor, "PROCESSOR_SECONDS", Allowance(2, 0, 2))
     assert "not finished within the limit of 2 s" in fault(write(tmp_path, ENDLESS)).problem
 
 
+@pytest.mark.slow
 def test_memory_is_bounded(tmp_path, monkeypatch):
     monkeypatch.setattr(supervisor, "MEMORY_GB", Allowance(0.3, 0, 0.3))
     found = fault(write(tmp_path, "".join(f"New Loadshape.s{n} npts=1e7 mult=[1]\n" for n in range(12))))
@@ -58,6 +61,7 @@ def test_memory_is_bounded(tmp_path, monkeypatch):
     assert 5 < int(found.place.removeprefix("line ")) <= 16
 
 
+@pytest.mark.slow
 def test_threads_read_side_by_side_and_import_nothing_from_the_working_folder(tmp_path, monkeypatch):
     for kw in (1, 2):
         (tmp_path / f"{kw}.dss").write_text(f"{HEAD}load.e.kw={kw}")
@@ -85,6 +89,7 @@ def start_child_with(code, folder, monkeypatch):
     monkeypatch.setattr(supervisor, "_CHILD", folder / "child.py")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "words"),
     [
@@ -133,6 +138,7 @@ child.sys = type("sys", (), {"platform": "win32", "modules": sys.modules})
 """
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_child_behind_a_launcher_is_watched_and_loads_the_engine_without_input(tmp_path, monkeypatch):
     start_child_with(WINDOWS, tmp_path, monkeypatch)
@@ -163,6 +169,7 @@ def unguarded_script(folder, lines, monkeypatch):
     return [sys.executable, folder / "study.py"]
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_guard_and_never_loads_the_engine(tmp_path, monkeypatch):
     printed = subprocess.check_output(unguarded_script(tmp_path, "", monkeypatch), text=True)
     assert printed.strip() == "2 set()"
@@ -183,6 +190,7 @@ def has_ended(process):
         return True
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
 def test_the_child_is_confined_and_ends_with_its_parent(tmp_path, monkeypatch, name):

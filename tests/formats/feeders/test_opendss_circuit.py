@@ -59,6 +59,7 @@ def test_each_control_rests_where_opendss_leaves_it(tmp_path, name):
     assert taps.any() if len(taps) else on.any() and not on.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("master", "levels"),
     [

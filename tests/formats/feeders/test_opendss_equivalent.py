@@ -140,6 +140,7 @@ def opendss_voltages(path, load_level):
     return {bus: pu for bus, pu in found.items() if pu > 0.1}
 
 
+@pytest.mark.quick(6)
 @pytest.mark.parametrize("name", MODELS)
 def test_equivalent_follows_opendss_as_load_falls(tmp_path, name):
     path = write(tmp_path, f"{HEAD}{TAIL}{MODELS[name]}\n{BASES}")
@@ -259,6 +260,7 @@ def test_missing_base_voltages_follow_from_the_transformers(tmp_path, bases):
     assert (base_kv["c"], base_kv["x1"]) == pytest.approx((12.47, 0.208), rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reference", "most_mean_error"),
     [

@@ -29,6 +29,7 @@ def tree(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
 
 
+@pytest.mark.slow
 def test_windows_project(tmp_path):
     imported = read(
         tmp_path,
@@ -82,6 +83,7 @@ fileedit master.dss
         assert left_out in " ".join(imported.notes)
 
 
+@pytest.mark.slow
 def test_one_import_leaves_no_trace_in_the_next_or_in_the_callers_engine(tmp_path):
     dss.Commands("clear\nnew circuit.mine")
     charging = [

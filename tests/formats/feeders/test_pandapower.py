@@ -43,6 +43,7 @@ def station():
     return net
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     "make", [station, lambda: networks.create_cigre_network_mv("all")], ids=["station", "cigre"]
 )
@@ -126,6 +127,7 @@ def test_other_json_is_refused(tmp_path, text):
         read_feeder(tmp_path / "net.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("categorical", [False, True], ids=["nullable", "categorical"])
 def test_extension_types_give_the_flow_of_plain_ones(tmp_path, categorical):
     net = station()

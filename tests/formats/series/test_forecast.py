@@ -60,6 +60,7 @@ def shares_outside(days):
     return (actual < lowest).mean(), (actual > highest).mean()
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_later_output_changes_no_earlier_band(read, clock):
     forecast = rolling_forecast(read(wind(), clock))
@@ -93,6 +94,7 @@ def test_a_known_autoregression_gets_its_known_band(read):
     np.testing.assert_allclose(highest - lowest, 2 * EDGE_SCORE * DEVIATION * np.sqrt(1 - kept**2), rtol=0.25)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("minutes", [60, 120])
 def test_the_band_holds_four_slots_in_five_of_days_that_it_was_not_fitted_on(read, minutes):
     clock = SlotClock(360, 10 * 24 * 60 // minutes, minutes)

@@ -41,6 +41,7 @@ def share_inside(weather, slots):
     return ((lowest <= actual) & (actual <= highest)).mean()
 
 
+@pytest.mark.slow
 def test_a_year_is_forecast_from_its_own_file_and_begins_as_a_short_run_does(read):
     history = wind(365)
     year, short = read(history, 8760), read(history, 100)
@@ -53,6 +54,7 @@ def test_a_year_is_forecast_from_its_own_file_and_begins_as_a_short_run_does(rea
     assert year.highest[24 * 100 + 12] == pytest.approx(np.percentile(noons, 90))
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("slot", [240, 251, 263])
 def test_a_plan_knows_nothing_of_its_day_or_its_look_ahead(read, slot):
     changed = wind(40)

@@ -180,6 +180,7 @@ def test_a_balanced_circuit_has_the_same_prices_both_ways(tmp_path):
         assert both[f"{column}_x"].to_numpy() == pytest.approx(both[f"{column}_y"].to_numpy(), abs=0.01)
 
 
+@pytest.mark.quick("ieee13")
 @pytest.mark.parametrize("name", BY_PHASE)
 def test_prices_by_phase_are_those_of_the_reference_opf(tmp_path, name):
     scenario, expected = reference_case(name, tmp_path)
@@ -246,6 +247,7 @@ def test_the_books_balance_phase_by_phase(clean):
     assert supplied.to_numpy() == pytest.approx(clean.slots.ac_losses_kw.to_numpy())
 
 
+@pytest.mark.slow
 def test_a_day_is_the_same_after_a_stop_and_on_ray(clean, tmp_path):
     interrupt(village(), tmp_path, slots=1)
     resumed = feedermarket.run(village(), tmp_path, placement="pooled", actors=1, resume=True)
@@ -253,6 +255,7 @@ def test_a_day_is_the_same_after_a_stop_and_on_ray(clean, tmp_path):
     assert_same_day(feedermarket.load_result(tmp_path), clean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("settings", "error"), [(BAD_LINKS, 1e-9), ({"market.algorithm": "proximal"}, 5e-3)])
 def test_bad_links_and_proximal_reach_the_same_prices(clean, settings, error):
     result = feedermarket.run(village(**settings), placement="inline")
@@ -263,6 +266,7 @@ def test_bad_links_and_proximal_reach_the_same_prices(clean, settings, error):
     assert first == pytest.approx(expected, rel=error)
 
 
+@pytest.mark.slow
 def test_an_own_agent_takes_a_connection():
     def heater(p_kw, slot, applied_kw, slot_hours):
         return cp.multiply(0.0, p_kw), [p_kw == -5]
@@ -294,6 +298,7 @@ def test_what_cannot_run_by_phase_is_refused(settings, words):
         build_case(village(**settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 5, 7, 8, 19])
 def test_a_random_day_clears_or_names_its_limit(seed):
     case = random_unbalanced_case(seed)

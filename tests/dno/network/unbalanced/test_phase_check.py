@@ -73,6 +73,7 @@ def scenario(folder, regulators, extra="", **settings):
     return feedermarket.load_scenario("ieee13", base | changes)
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize(
     ("regulators", "capacitors"),
     [*((name, "none") for name in REGULATORS), *(("bank", name) for name in list(CAPACITORS)[1:])],
@@ -114,6 +115,7 @@ def test_the_check_is_opendss_at_the_runs_own_positions(tmp_path, rule):
     assert day.summary["slots_phase_outside"] > 0
 
 
+@pytest.mark.slow
 def test_the_check_is_the_same_after_a_resume(tmp_path):
     case = scenario(tmp_path, BANK, CAPACITORS["switched"])
     interrupt(case, tmp_path / "run", slots=2)
@@ -121,6 +123,7 @@ def test_the_check_is_the_same_after_a_resume(tmp_path):
     assert_same_day(resumed, feedermarket.run(case, placement="inline"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("regulators", "capacitors", "rule"),
     [
