@@ -60,6 +60,14 @@ class Books:
         blanks["indoor_c"][:] = np.nan
         return cls(address, **(blanks | entries))
 
+    def add(self, rows: Ints, part: "Books") -> None:
+        """Add, in place, the books of some devices that belong to the agents in `rows`."""
+        for name, entries in vars(part).items():
+            if name != "address":
+                # Temperatures do not add up. Only one part of an agent has houses, and fmax skips a NaN.
+                combine = np.fmax if name in ("indoor_c", "comfort_miss_c") else np.add
+                getattr(self, name)[rows] = combine(getattr(self, name)[rows], entries)
+
     @classmethod
     def join(cls, parts: Sequence["Books"]) -> "Books":
         """The books of different agents as one, in address order."""
@@ -164,9 +172,11 @@ class ConvexAgents:
 
 
 class Fleet(Protocol):
-    """Built as `Fleet(specs: dict[address, spec], horizon)`, with members in address order."""
+    """What a host asks of a fleet, which `AgentSpec.build_fleet` makes. Members are in address order."""
 
     addresses: Ints
+    device_count: int = 0
+    """How many appliances and other devices the members' households own."""
 
     def begin(self, slot: int) -> None:
         """Start a slot, once. Anchor and latest plan are both the plan that was brought into it."""

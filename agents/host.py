@@ -7,28 +7,17 @@ last offer that was heard, and its anchor. The second is found again from its si
 cannot move between an offer and the settling of that offer.
 """
 
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import is_dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable
+from dataclasses import is_dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from feedermarket.agents.aggregators.fleet import AggregatorFleet, HeatedFleet, TariffFleet
-from feedermarket.agents.devices.storage import InverterStorageFleet, StorageFleet
-from feedermarket.agents.devices.thermal import ThermalFleet
 from feedermarket.agents.errors import blamed_on
 from feedermarket.agents.fleet import Books, ConvexAgents, Fleet, Outputs, Prices
 from feedermarket.agents.specs import (
     AgentSpec,
-    AggregatorSpec,
-    CustomSpec,
-    GeneratorSpec,
-    StorageSpec,
-    SubstationSpec,
-    answers_tariff,
 )
-from feedermarket.agents.suppliers.fleet import SupplierFleet
-from feedermarket.agents.suppliers.units import shape_of
 from feedermarket.messages.arrays import Floats, Ints, Records
 from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.records import NO_OFFER, Type, blank, decode, encode
@@ -117,16 +106,19 @@ class Host:
         self.horizon = horizon
         self._seats: list[_Seat] = []
         openings = []
-        for (build, _), chosen in _in_fleets(specs).items():
+        groups: dict[Hashable, dict[int, AgentSpec]] = {}
+        for address in sorted(specs):
+            groups.setdefault(specs[address].fleet_key, {})[address] = specs[address]
+        for chosen in groups.values():
             names = [spec.name for spec in chosen.values()]
             with blamed_on(names):
-                fleet = build(chosen, horizon)
+                fleet = chosen[min(chosen)].build_fleet(chosen, horizon)
                 fleet.begin(0)
                 openings.append(opening := _registration(fleet))
             rows = np.searchsorted(self.addresses, fleet.addresses)
             self._seats.append(_Seat(fleet, names, rows, int(opening["width"][0])))
         self._registration = [encode(opening) for opening in openings]
-        self._households = sum(spec.households for spec in specs.values() if isinstance(spec, AggregatorSpec))
+        self._households = sum(spec.households for spec in specs.values())
         self._slot = 0
         self._mailboxes = self._new_mailboxes()
         """One for each seat, and none between slots."""
@@ -138,10 +130,7 @@ class Host:
 
     def census(self) -> dict[str, int]:
         """The households, and the appliances and thermal devices that they own."""
-        owned = (
-            fleet.device_count for fleet in self.fleets if isinstance(fleet, AggregatorFleet | HeatedFleet)
-        )
-        return {"households": self._households, "appliances": sum(owned)}
+        return {"households": self._households, "appliances": sum(each.device_count for each in self.fleets)}
 
     def register(self) -> list[bytes]:
         """A REGISTRATION packet for each fleet. They always describe the start of the run."""
@@ -261,48 +250,13 @@ def _newest(records: Records) -> Records:
     return records.take(order[np.append(addresses[order][1:] != addresses[order][:-1], True)])
 
 
-def _aggregators(specs: dict[int, AggregatorSpec], horizon: Horizon) -> AggregatorFleet | HeatedFleet:
-    fleet = TariffFleet if all(map(answers_tariff, specs.values())) else AggregatorFleet
-    appliances = fleet(specs, horizon)
-    heated = {address: spec for address, spec in specs.items() if spec.thermal and spec.households}
-    return HeatedFleet(appliances, ThermalFleet(heated, horizon)) if heated else appliances
-
-
-def _custom(specs: dict[int, CustomSpec], horizon: Horizon) -> Fleet:
-    from feedermarket.agents.devices.custom import CustomFleet  # It imports cvxpy.
-
-    return CustomFleet(specs, horizon)
-
-
-Builder = Callable[[dict[int, Any], Horizon], Fleet]
-
-
-def _fleet_of(spec: AgentSpec) -> tuple[Builder, Hashable]:
-    """What builds this agent's fleet, and what else that fleet's members have in common."""
-    match spec:
-        case SubstationSpec() | GeneratorSpec():
-            return SupplierFleet, shape_of(spec)
-        case AggregatorSpec():
-            return _aggregators, answers_tariff(spec)
-        case StorageSpec():
-            return StorageFleet if spec.inverter_kva is None else InverterStorageFleet, None
-        case CustomSpec():
-            return _custom, None
-
-
-def _in_fleets(specs: dict[int, AgentSpec]) -> dict[tuple[Builder, Hashable], dict[int, AgentSpec]]:
-    fleets: dict[tuple[Builder, Hashable], dict[int, AgentSpec]] = {}
-    for address in sorted(specs):
-        fleets.setdefault(_fleet_of(specs[address]), {})[address] = specs[address]
-    return fleets
-
-
 def precompile_agents(specs: Iterable[AgentSpec], horizon: Horizon) -> None:
     """Load or compile the kernels of these agents, and of no others. A user's own function is not called."""
-    unlike = {_outline(spec): spec for spec in specs if not isinstance(spec, CustomSpec)}
-    if not unlike:
+    unlike = {_outline(spec): spec for spec in specs}
+    small = [each for spec in unlike.values() if (each := spec.miniature())]
+    if not small:
         return
-    host = Host(dict(enumerate(map(_shrunk, unlike.values()))), horizon)
+    host = Host(dict(enumerate(small)), horizon)
     steps = len(horizon.window(0))
     signals = blank(Type.SIGNAL, host.addresses, 0, steps, 1)
     signals["active"], signals["proximal_weight"], signals["wants_slope"] = 1.0, 1.0, True
@@ -317,7 +271,3 @@ def _outline(value: object) -> Hashable:
     if isinstance(value, int | tuple):
         return bool(value)
     return value if isinstance(value, str) else value is None
-
-
-def _shrunk(spec: AgentSpec) -> AgentSpec:
-    return replace(spec, households=min(spec.households, 1)) if isinstance(spec, AggregatorSpec) else spec

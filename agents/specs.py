@@ -1,22 +1,61 @@
-"""Each agent's own part of a scenario.
+"""Each agent's own part of a scenario, as plain data from which it builds its fleet.
 
-Each agent's own part of a scenario, from which it builds its private data.
-
-Arrays over time hold one value for each slot of the horizon's `span`.
+Arrays over time hold one value for each slot of the horizon's `span`. A spec imports its fleet only when it
+builds it, so that reading a scenario loads neither numba nor cvxpy.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 from zlib import crc32
 
 import numpy as np
 
+from feedermarket.agents.fleet import Fleet
 from feedermarket.agents.forecast import Forecast
 from feedermarket.messages.arrays import Bools, Floats, Ints
-from feedermarket.messages.horizon import Window
+from feedermarket.messages.horizon import Horizon, Window
 
 Solver = Literal["fast", "cvxpy"]
+_Data = TypeVar("_Data", bound=Any)
+
+
+class AgentSpec(ABC):
+    """What the rest of the program asks of any agent. Each kind of agent is a frozen dataclass of this.
+
+    A kind that has one of these attributes as a required field declares it with `field()`, so as not to
+    inherit the default.
+    """
+
+    kind: ClassVar[str]
+    """The word for this kind of agent in the results."""
+    name: str
+    solver: Solver = "fast"
+    households: int = 0
+    renewable: "Renewable | None" = None
+
+    @abstractmethod
+    def build_fleet(self, members: dict[int, Self], horizon: Horizon) -> Fleet:
+        """Build one fleet for `members`, which are keyed by address and all have this spec's `fleet_key`."""
+
+    @property
+    def fleet_key(self) -> Hashable:
+        """A value that is equal for the agents that one fleet can serve together."""
+        return self.kind
+
+    @property
+    def supply_kw(self) -> float:
+        """The most active power that the agent can supply. It sizes a market that has no demand."""
+        return 0.0
+
+    @abstractmethod
+    def scaled(self, share: float) -> Self:
+        """Return the same agent at `share` times its size, with the same marginal costs."""
+
+    def miniature(self) -> Self | None:
+        """Return a small agent that calls the same kernels, or None if there is nothing to precompile."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -84,11 +123,11 @@ class ThermalKind:
 
 
 @dataclass(frozen=True)
-class AggregatorSpec:
+class AggregatorSpec(AgentSpec):
     kind: ClassVar[str] = "aggregator"
     name: str
     seed: tuple[int, ...]
-    households: int
+    households: int = field()
     appliances: tuple[ApplianceKind, ...]
     thermal: tuple[ThermalKind, ...]
     power_factor: float
@@ -107,6 +146,41 @@ class AggregatorSpec:
     """What its customers pay for active energy, and its households answer. None is the nodal price."""
     participation: float = 1.0
     """The share of households that answer prices. The others behave as in the benchmark."""
+
+    def build_fleet(self, members: dict[int, Self], horizon: Horizon) -> Fleet:
+        from feedermarket.agents.aggregators.fleet import AggregatorFleet
+
+        return AggregatorFleet(members, horizon)
+
+    @property
+    def fleet_key(self) -> Hashable:
+        return self.kind, self.answers_tariff
+
+    def scaled(self, share: float) -> Self:
+        households = max(round(self.households * share), min(self.households, 1))
+        return replace(_times(self, share, "fixed_kw", "fixed_kvar"), households=households)
+
+    def miniature(self) -> Self:
+        return replace(self, households=min(self.households, 1))
+
+    @property
+    def answers_tariff(self) -> bool:
+        """Whether the households plan against the retail tariff instead of the market's prices."""
+        return self.tariff_per_mwh is not None and self.demand_response
+
+    def takes_part(self, kind: str, ownership: float, count: int) -> Bools:
+        """Draw, for each of the `count` devices of the named kind, whether its household answers prices.
+
+        Every household has the whole part of `ownership`, and some have one more. The number of households
+        that take part is rounded up or down at random, so it has no bias, and a greater share keeps the
+        households of a smaller one. These draws have their own streams, so they change no other draw.
+        """
+        if self.participation >= 1:
+            return np.ones(count, bool)
+        seed, everyone = [*self.seed, crc32(b"participation")], np.arange(self.households)
+        taking_part = int(self.participation * self.households + np.random.default_rng(seed).random())
+        with_one_more = np.random.default_rng([*seed, crc32(kind.encode())]).permutation(everyone)
+        return np.append(np.tile(everyone, int(ownership)), with_one_more)[:count] < taking_part
 
 
 @dataclass(frozen=True)
@@ -135,6 +209,16 @@ class Conventional:
     opening_kva: tuple[float, float] = (0.0, 0.0)
     """The kW and kvar that it plans before it has heard a price, as far as its limits allow."""
 
+    def scaled(self, share: float) -> Self:
+        """Return the same unit at `share` times its size, with the same marginal costs."""
+        blocks, (p_kw, q_kvar) = (
+            tuple(_times(each, share, "up_to_kw") for each in self.blocks),
+            self.opening_kva,
+        )
+        unit = replace(self, blocks=blocks, opening_kva=(p_kw * share, q_kvar * share))
+        unit = _times(unit, share, "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "fixed_cost_per_h")
+        return _times(unit, 1 / share, "cost_per_mw2h")
+
 
 @dataclass(frozen=True)
 class Renewable:
@@ -152,31 +236,122 @@ class Renewable:
     """In shares of capacity. It takes the place of the band above, which then is the season's."""
 
 
+class OutputCounts(NamedTuple):
+    """How many outputs each part of a supplier has. All members of a fleet have the same counts."""
+
+    conventional_p: int
+    conventional_q: int
+    renewable_p: int
+    """A renewable unit has two: a firm output up to the bottom of its band, and a risky one above it."""
+    inverter_q: int
+
+
+class SupplierSpec(AgentSpec):
+    """A generator or the substation. Suppliers with the same outputs share a fleet."""
+
+    foresight: bool = False
+    plans_on_expected: bool = False
+
+    @property
+    @abstractmethod
+    def unit(self) -> Conventional | None:
+        """The limits and costs of the supplier's dispatchable power, if it has any."""
+
+    @property
+    @abstractmethod
+    def part_ratings_kw(self) -> list[float]:
+        """The rated power to which the proximal weight refers, for each field of `OutputCounts`."""
+
+    def price_hint(self, window: Window) -> Floats | float:
+        """Return the price per MWh that the supplier registers for each step of the first window."""
+        return 0.0
+
+    def build_fleet(self, members: dict[int, Self], horizon: Horizon) -> Fleet:
+        from feedermarket.agents.suppliers.fleet import SupplierFleet
+
+        return SupplierFleet(members, horizon)
+
+    @property
+    def fleet_key(self) -> OutputCounts:
+        unit, plant = self.unit, self.renewable
+        return OutputCounts(
+            len(unit.blocks) + 1 if unit else 0,
+            int(unit is not None and bool(np.any(unit.q_min_kvar) or np.any(unit.q_max_kvar))),
+            2 if plant else 0,
+            int(plant is not None and plant.inverter_kva is not None),
+        )
+
+
 @dataclass(frozen=True)
-class GeneratorSpec:
+class GeneratorSpec(SupplierSpec):
     kind: ClassVar[str] = "generator"
     name: str
     conventional: Conventional | None
-    renewable: Renewable | None
+    renewable: Renewable | None = field()
     foresight: bool = False
     """True narrows the band to the actual output."""
     solver: Solver = "fast"
     plans_on_expected: bool = False
     """True offers no more than the expected renewable output in the slots after the one that is applied."""
 
+    @property
+    def unit(self) -> Conventional | None:
+        return self.conventional
+
+    @property
+    def part_ratings_kw(self) -> list[float]:
+        unit, plant = self.conventional, self.renewable
+        limits = (
+            [(unit.p_min_kw, unit.p_max_kw), (unit.q_min_kvar, unit.q_max_kvar)] if unit else [(0, 0)] * 2
+        )
+        conventional = [float(max(np.abs(limit).max() for limit in pair)) for pair in limits]
+        # An inverter's outputs share one rating, which makes its best answer a projection on its circle.
+        return [*conventional, *[plant.capacity_kw if plant else 0.0] * 2]
+
+    @property
+    def supply_kw(self) -> float:
+        conventional_kw = float(np.max(self.conventional.p_max_kw)) if self.conventional else 0.0
+        return conventional_kw + (self.renewable.capacity_kw if self.renewable else 0.0)
+
+    def scaled(self, share: float) -> Self:
+        sizes = "capacity_kw", "lowest_kw", "highest_kw", "actual_kw", "inverter_kva"
+        return replace(
+            self,
+            conventional=self.conventional and self.conventional.scaled(share),
+            renewable=self.renewable and _times(self.renewable, share, *sizes),
+        )
+
 
 @dataclass(frozen=True)
-class SubstationSpec:
+class SubstationSpec(SupplierSpec):
     kind: ClassVar[str] = "substation"
     name: str
     supply: Conventional
     """Its limits may be infinite."""
     rated_kw: float
-    """The power that stiffness refers to."""
+    """The power to which the proximal weight refers."""
+
+    @property
+    def unit(self) -> Conventional:
+        return self.supply
+
+    @property
+    def part_ratings_kw(self) -> list[float]:
+        return [self.rated_kw] * 4
+
+    def price_hint(self, window: Window) -> Floats:
+        return window.of(self.supply.cost_per_mwh)
+
+    @property
+    def supply_kw(self) -> float:
+        return self.rated_kw
+
+    def scaled(self, share: float) -> Self:
+        return replace(self, supply=self.supply.scaled(share), rated_kw=self.rated_kw * share)
 
 
 @dataclass(frozen=True)
-class StorageSpec:
+class StorageSpec(AgentSpec):
     kind: ClassVar[str] = "storage"
     name: str
     capacity_kwh: float
@@ -192,10 +367,28 @@ class StorageSpec:
     windows alone."""
     inverter_kva: float | None = None
 
+    def build_fleet(self, members: dict[int, Self], horizon: Horizon) -> Fleet:
+        from feedermarket.agents.devices.storage import InverterStorageFleet, StorageFleet
+
+        return (StorageFleet if self.inverter_kva is None else InverterStorageFleet)(members, horizon)
+
+    @property
+    def fleet_key(self) -> Hashable:
+        return self.kind, self.inverter_kva is None
+
+    @property
+    def supply_kw(self) -> float:
+        return self.power_kw
+
+    def scaled(self, share: float) -> Self:
+        sizes = "capacity_kwh", "power_kw", "initial_kwh", "min_kwh", "final_kwh", "inverter_kva"
+        return _times(self, share, *sizes)
+
 
 @dataclass(frozen=True)
-class CustomSpec:
+class CustomSpec(AgentSpec):
     kind: ClassVar[str] = "custom"
+    solver = "cvxpy"
     name: str
     rated_kw: float
     problem: Callable[..., Any]
@@ -204,12 +397,20 @@ class CustomSpec:
     initial_state: tuple[float, ...] | None = None
     """Only of a `RollingAgent`."""
 
+    def build_fleet(self, members: dict[int, Self], horizon: Horizon) -> Fleet:
+        from feedermarket.agents.devices.custom import CustomFleet
 
-AgentSpec = AggregatorSpec | GeneratorSpec | SubstationSpec | StorageSpec | CustomSpec
+        return CustomFleet(members, horizon)
 
+    @property
+    def supply_kw(self) -> float:
+        return self.rated_kw
 
-def answers_tariff(spec: AggregatorSpec) -> bool:
-    return spec.tariff_per_mwh is not None and spec.demand_response
+    def scaled(self, share: float) -> Self:
+        raise TypeError(f"the problem of agent {self.name!r} is the user's own, and cannot be scaled")
+
+    def miniature(self) -> None:
+        return None
 
 
 def tariffs_over(specs: Sequence[AggregatorSpec], window: Window) -> Floats:
@@ -226,15 +427,7 @@ def tariffs_over(specs: Sequence[AggregatorSpec], window: Window) -> Floats:
     return tariffs
 
 
-def takes_part(spec: AggregatorSpec, kind: str, ownership: float, count: int) -> Bools:
-    """For each of an aggregator's `count` devices of a kind, whether its household does.
-
-    Every household has the whole part of `ownership`, and some have one more. The number that take part is
-    rounded up or down at random, so it has no bias, and a greater share keeps those of a smaller one.
-    """
-    if spec.participation >= 1:
-        return np.ones(count, bool)
-    seed, everyone = [*spec.seed, crc32(b"participation")], np.arange(spec.households)
-    taking_part = int(spec.participation * spec.households + np.random.default_rng(seed).random())
-    with_one_more = np.random.default_rng([*seed, crc32(kind.encode())]).permutation(everyone)
-    return np.append(np.tile(everyone, int(ownership)), with_one_more)[:count] < taking_part
+def _times(part: _Data, factor: float, *names: str) -> _Data:
+    """Return a copy of a dataclass in which the named fields, unless None, are multiplied by `factor`."""
+    given = [name for name in names if getattr(part, name) is not None]
+    return replace(part, **{name: getattr(part, name) * factor for name in given})

@@ -6,8 +6,9 @@ It holds the last wake time priced, the prices, the energy used by type 1 and by
 and those of types 2 and 3. Checkpoints of earlier releases end before that last part.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,90 +16,142 @@ from feedermarket.agents.aggregators.appliances import Appliances, Elastic, Shif
 from feedermarket.agents.aggregators.population import Population, Sleeping, totals
 from feedermarket.agents.devices.thermal import ThermalFleet
 from feedermarket.agents.errors import AgentError
-from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Opening, Prices, Response
+from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Fleet, Opening, Prices, Response
 from feedermarket.agents.specs import AggregatorSpec, tariffs_over
 from feedermarket.messages.arrays import Bools, Floats, Ints, Records
 from feedermarket.messages.horizon import Horizon, Window
 from feedermarket.messages.units import KW_PER_MW
 
-
-class FixedLoad:
-    """Each is a number times a series, and a series that many share is held and averaged once."""
-
-    def __init__(self, specs: Sequence[AggregatorSpec]) -> None:
-        pairs = [_factors(spec.fixed_kw, spec.fixed_share) for spec in specs]
-        pairs += [_factors(spec.fixed_kvar, spec.fixed_share) for spec in specs]
-        self._series = list({id(series): series for _, series in pairs if series is not None}.values())
-        row_of = {id(series): row for row, series in enumerate([*self._series, None])}
-        self._rows = np.array([row_of[id(series)] for _, series in pairs]).reshape(2, -1)
-        self._scales = np.array([scale for scale, _ in pairs]).reshape(2, -1, 1)
-
-    def over(self, window: Window) -> Floats:
-        """(2, members, steps): kW and kvar."""
-        slots = window.slots
-        series = np.array([*(each[slots] for each in self._series), np.ones(slots.stop - slots.start)])
-        return self._scales * window.means(series)[self._rows]
-
-
-def _factors(load: Floats | float, share: Floats | float) -> tuple[float, Floats | None]:
-    if isinstance(share, np.ndarray):
-        return (1.0, load * share) if isinstance(load, np.ndarray) else (float(load), share)
-    return (float(share), load) if isinstance(load, np.ndarray) else (float(load * share), None)
-
-
-def started(group: Appliances, slot: int) -> tuple[Ints, Ints]:
-    """The appliances whose used energy matters from this slot on: each member's count, and their rows."""
-    times = group.times
-    rows = np.flatnonzero((times["wake"] < slot) & (times["end"] > slot))
-    rows = rows[group.kinds["type"][times["kind"][rows]] != 3]
-    return np.bincount(times["member"][rows], minlength=group.members), rows
-
-
-def planned(group: Appliances, known_until: Ints) -> tuple[Ints, Bools]:
-    """The cells of the appliances priced by `known_until`: each member's count, and a mask."""
-    member, cells = group.uses["member"].astype(np.int64), group.uses["cells"].astype(np.int64)
-    known = group.uses["priced_from"] <= known_until[member]
-    return totals(member, 1.0 * cells * known, group.members).astype(np.int64), np.repeat(known, cells)
-
-
-def joined(parts: Sequence[tuple[Ints, Floats]]) -> list[Floats]:
-    """Each part holds each member's count, and their values in turn."""
-    split = [np.split(values, counts.cumsum()[:-1]) for counts, values in parts]
-    return [np.concatenate(pieces) for pieces in zip(*split, strict=True)]
-
-
-class Reader:
-    """Takes the parts back, in their order."""
-
-    def __init__(self, states: list[Floats], names: list[str], slot: int) -> None:
-        self._unread, self._names, self._slot = states, names, slot
-
-    @property
-    def finished(self) -> bool:
-        return not any(map(len, self._unread))
-
-    def read(self, counts: Ints) -> Floats:
-        pairs = list(zip(self._unread, counts, strict=True))
-        self._refuse_unless([len(rest) >= count for rest, count in pairs])
-        self._unread = [rest[count:] for rest, count in pairs]
-        return np.concatenate([rest[:count] for rest, count in pairs])
-
-    def finish(self) -> None:
-        self._refuse_unless([len(rest) == 0 for rest in self._unread])
-
-    def _refuse_unless(self, fits: list[bool]) -> None:
-        if not all(fits):
-            name = self._names[fits.index(False)]
-            raise AgentError(
-                f"Agent {name!r}: its saved state does not fit its appliances in slot {self._slot}."
-            )
-
-
 NONE_YET = -1
 """A slot before every wake time."""
 
+PARTS: dict[Callable[[dict[int, AggregatorSpec], Horizon], Fleet], Callable[[AggregatorSpec], bool]] = {
+    ThermalFleet: lambda spec: bool(spec.thermal and spec.households),
+}
+"""The fleets of what households own besides appliances, each with a test of whether an aggregator has any.
 
-class AggregatorFleet:
+A part has one port, and offers active power only. Add new parts at the end: checkpoints follow this order.
+"""
+
+
+class _Part(NamedTuple):
+    fleet: Fleet
+    owners: Ints
+    """For each member of the part's fleet, its aggregator's place among all the aggregators."""
+
+    def among(self, members: Ints) -> tuple[Ints, Ints]:
+        """Return the rows of `members` that own this part, and their places in the part's fleet."""
+        _, rows, own = np.intersect1d(members, self.owners, assume_unique=True, return_indices=True)
+        return rows, own
+
+
+class AggregatorFleet(Fleet):
+    """Aggregators, each of which offers the sum of its appliances and of the `PARTS` that it owns.
+
+    The operator knows one power factor for an aggregator, so every part's reactive power follows it.
+    """
+
+    def __init__(self, specs: Mapping[int, AggregatorSpec], horizon: Horizon) -> None:
+        on_tariff = all(spec.answers_tariff for spec in specs.values())
+        self._appliances = (TariffFleet if on_tariff else ApplianceFleet)(specs, horizon)
+        self.addresses, self._kvar_per_kw = self._appliances.addresses, self._appliances.kvar_per_kw
+        self._parts = [
+            _Part(build(owners, horizon), np.searchsorted(self.addresses, sorted(owners)))
+            for build, owns in PARTS.items()
+            if (owners := {address: spec for address, spec in specs.items() if owns(spec)})
+        ]
+        self._fleets = [self._appliances, *(part.fleet for part in self._parts)]
+        self.device_count = sum(fleet.device_count for fleet in self._fleets)
+
+    def begin(self, slot: int) -> None:
+        for fleet in self._fleets:
+            fleet.begin(slot)
+
+    def opening(self) -> Opening:
+        whole = self._appliances.opening()
+        for fleet, owners in self._parts:
+            added = fleet.opening()
+            whole.rated_kw[owners] += added.rated_kw
+            whole.p_kw[owners] += added.p_kw
+            whole.q_kvar[owners] += self._kvar_per_kw[owners, None] * added.p_kw
+        return whole
+
+    def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Response:
+        whole = self._appliances.respond(members, prices, wants_slope)
+        for part in self._parts:
+            rows, own = part.among(members)
+            if len(rows) == 0:
+                continue
+            added = part.fleet.respond(own, prices.rows(rows), wants_slope)
+            assert isinstance(added, Response)
+            whole.p_kw[rows] += added.p_kw
+            whole.q_kvar[rows] += self._kvar_per_kw[members[rows], None] * added.p_kw
+            whole.dual_residual[rows] = np.maximum(whole.dual_residual[rows], added.dual_residual)
+            for field in ("steepest", "slope", "drift"):
+                total, more = getattr(whole, field), getattr(added, field)
+                if total is not None and more is not None:
+                    total[rows] += more
+        return whole
+
+    def move_anchor(self, members: Ints) -> None:
+        self._appliances.move_anchor(members)
+        for part in self._parts:
+            part.fleet.move_anchor(part.among(members)[1])
+
+    def recall(self, members: Ints) -> None:
+        self._appliances.recall(members)
+        for part in self._parts:
+            part.fleet.recall(part.among(members)[1])
+
+    def close(self) -> Applied:
+        whole = self._appliances.close()
+        for fleet, owners in self._parts:
+            added = fleet.close()
+            whole.p_kw[owners] += added.p_kw
+            whole.q_kvar[owners] += self._kvar_per_kw[owners] * added.p_kw
+            whole.books.add(owners, added.books)
+        return whole
+
+    def state(self) -> list[Floats]:
+        """Each part puts the length of its state, and then that state, in front of its owner's array."""
+        states = self._appliances.state()
+        for fleet, owners in self._parts:
+            for owner, state in zip(owners, fleet.state(), strict=True):
+                states[owner] = np.concatenate(([len(state)], state, states[owner]))
+        return states
+
+    def restore(self, slot: int, states: list[Floats]) -> None:
+        rest, own = list(states), [list[Floats]() for _ in self._parts]
+        for part, taken in zip(self._parts[::-1], own[::-1], strict=True):
+            for owner in part.owners:
+                end = 1 + int(rest[owner][0])
+                taken.append(rest[owner][1:end])
+                rest[owner] = rest[owner][end:]
+        for fleet, taken in zip(self._fleets, [rest, *own], strict=True):
+            fleet.restore(slot, taken)
+
+    def planned_welfare(self) -> tuple[float, float]:
+        welfare, cost = zip(*(fleet.planned_welfare() for fleet in self._fleets), strict=True)
+        return sum(welfare), sum(cost)
+
+    def convex(self) -> ConvexAgents:
+        from scipy import sparse
+
+        whole = self._appliances.convex()
+        for fleet, owners in self._parts:
+            added, placed = fleet.convex(), sparse.eye_array(len(self.addresses), format="csc")[:, owners]
+            whole = replace(
+                whole,
+                p_kw=whole.p_kw + placed @ added.p_kw,
+                q_kvar=whole.q_kvar + sparse.diags_array(self._kvar_per_kw) @ placed @ added.p_kw,
+                welfare=whole.welfare + added.welfare,
+                cost=whole.cost + added.cost,
+                constraints=whole.constraints + added.constraints,
+            )
+        return whole
+
+
+class ApplianceFleet(Fleet):
     """Use that depends on one step's price alone is kept as the prices that it answers.
 
     With them goes the last wake time that they cover. Appliances that woke later have seen no price, and
@@ -107,7 +160,7 @@ class AggregatorFleet:
 
     on_tariff = False
 
-    def __init__(self, specs: dict[int, AggregatorSpec], horizon: Horizon) -> None:
+    def __init__(self, specs: Mapping[int, AggregatorSpec], horizon: Horizon) -> None:
         self.addresses = np.array(sorted(specs), np.int64)
         self.specs = [specs[address] for address in sorted(specs)]
         self.horizon = horizon
@@ -328,7 +381,7 @@ class AggregatorFleet:
         )
 
 
-class TariffFleet(AggregatorFleet):
+class TariffFleet(ApplianceFleet):
     """They plan once, as a slot begins, so no signal changes their load, and nor does a lost one.
 
     The market's prices are kept only to value the energy that the run leaves deferred.
@@ -376,103 +429,73 @@ class TariffFleet(AggregatorFleet):
         )
 
 
-class HeatedFleet:
-    """Adds a thermal fleet's active power to its aggregators, at their power factor."""
+class FixedLoad:
+    """Each is a number times a series, and a series that many share is held and averaged once."""
 
-    def __init__(self, aggregators: AggregatorFleet, thermal: ThermalFleet) -> None:
-        self.addresses = aggregators.addresses
-        self.aggregators = aggregators
-        self.thermal = thermal
-        self.device_count = aggregators.device_count + thermal.device_count
-        self._heated = np.searchsorted(self.addresses, thermal.addresses)
-        """The aggregator of each member of the thermal fleet."""
+    def __init__(self, specs: Sequence[AggregatorSpec]) -> None:
+        pairs = [_factors(spec.fixed_kw, spec.fixed_share) for spec in specs]
+        pairs += [_factors(spec.fixed_kvar, spec.fixed_share) for spec in specs]
+        self._series = list({id(series): series for _, series in pairs if series is not None}.values())
+        row_of = {id(series): row for row, series in enumerate([*self._series, None])}
+        self._rows = np.array([row_of[id(series)] for _, series in pairs]).reshape(2, -1)
+        self._scales = np.array([scale for scale, _ in pairs]).reshape(2, -1, 1)
 
-    def _among(self, members: Ints) -> tuple[Ints, Ints]:
-        """The rows of `members` that have thermal devices, and their members in the thermal fleet."""
-        _, rows, thermal_members = np.intersect1d(
-            members, self._heated, assume_unique=True, return_indices=True
-        )
-        return rows, thermal_members
+    def over(self, window: Window) -> Floats:
+        """(2, members, steps): kW and kvar."""
+        slots = window.slots
+        series = np.array([*(each[slots] for each in self._series), np.ones(slots.stop - slots.start)])
+        return self._scales * window.means(series)[self._rows]
 
-    def begin(self, slot: int) -> None:
-        self.aggregators.begin(slot)
-        self.thermal.begin(slot)
 
-    def opening(self) -> Opening:
-        whole, part = self.aggregators.opening(), self.thermal.opening()
-        whole.rated_kw[self._heated] += part.rated_kw
-        whole.p_kw[self._heated] += part.p_kw
-        whole.q_kvar[self._heated] += self.aggregators.kvar_per_kw[self._heated, None] * part.p_kw
-        return whole
+def _factors(load: Floats | float, share: Floats | float) -> tuple[float, Floats | None]:
+    if isinstance(share, np.ndarray):
+        return (1.0, load * share) if isinstance(load, np.ndarray) else (float(load), share)
+    return (float(share), load) if isinstance(load, np.ndarray) else (float(load * share), None)
 
-    def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Response:
-        whole = self.aggregators.respond(members, prices, wants_slope)
-        rows, thermal_members = self._among(members)
-        if len(rows) == 0:
-            return whole
-        part = self.thermal.respond(thermal_members, prices.rows(rows), wants_slope)
-        whole.p_kw[rows] += part.p_kw
-        whole.q_kvar[rows] += self.aggregators.kvar_per_kw[members[rows], None] * part.p_kw
-        whole.dual_residual[rows] = np.maximum(whole.dual_residual[rows], part.dual_residual)
-        for field in ("steepest", "slope", "drift"):
-            total, added = getattr(whole, field), getattr(part, field)
-            if total is not None and added is not None:
-                total[rows] += added
-        return whole
 
-    def move_anchor(self, members: Ints) -> None:
-        self.aggregators.move_anchor(members)
-        self.thermal.move_anchor(self._among(members)[1])
+def started(group: Appliances, slot: int) -> tuple[Ints, Ints]:
+    """The appliances whose used energy matters from this slot on: each member's count, and their rows."""
+    times = group.times
+    rows = np.flatnonzero((times["wake"] < slot) & (times["end"] > slot))
+    rows = rows[group.kinds["type"][times["kind"][rows]] != 3]
+    return np.bincount(times["member"][rows], minlength=group.members), rows
 
-    def recall(self, members: Ints) -> None:
-        self.aggregators.recall(members)
-        self.thermal.recall(self._among(members)[1])
 
-    def close(self) -> Applied:
-        whole, part = self.aggregators.close(), self.thermal.close()
-        whole.p_kw[self._heated] += part.p_kw
-        whole.q_kvar[self._heated] += self.aggregators.kvar_per_kw[self._heated] * part.p_kw
-        whole.books.utility[self._heated] += part.books.utility
-        whole.books.cost[self._heated] += part.books.cost
-        whole.books.deferred_kwh[self._heated] += part.books.deferred_kwh
-        whole.books.deferred_value[self._heated] += part.books.deferred_value
-        whole.books.indoor_c[self._heated] = part.books.indoor_c
-        whole.books.comfort_miss_c[self._heated] = part.books.comfort_miss_c
-        return whole
+def planned(group: Appliances, known_until: Ints) -> tuple[Ints, Bools]:
+    """The cells of the appliances priced by `known_until`: each member's count, and a mask."""
+    member, cells = group.uses["member"].astype(np.int64), group.uses["cells"].astype(np.int64)
+    known = group.uses["priced_from"] <= known_until[member]
+    return totals(member, 1.0 * cells * known, group.members).astype(np.int64), np.repeat(known, cells)
 
-    def state(self) -> list[Floats]:
-        """For a member with thermal devices: the length of their state, that state, and then its own."""
-        states = self.aggregators.state()
-        for member, thermal in zip(self._heated, self.thermal.state(), strict=True):
-            states[member] = np.concatenate(([len(thermal)], thermal, states[member]))
-        return states
 
-    def restore(self, slot: int, states: list[Floats]) -> None:
-        own, thermal = list(states), []
-        for member in self._heated:
-            end = 1 + int(states[member][0])
-            thermal.append(states[member][1:end])
-            own[member] = states[member][end:]
-        self.aggregators.restore(slot, own)
-        self.thermal.restore(slot, thermal)
+def joined(parts: Sequence[tuple[Ints, Floats]]) -> list[Floats]:
+    """Each part holds each member's count, and their values in turn."""
+    split = [np.split(values, counts.cumsum()[:-1]) for counts, values in parts]
+    return [np.concatenate(pieces) for pieces in zip(*split, strict=True)]
 
-    def planned_welfare(self) -> tuple[float, float]:
-        (welfare, cost), (more_welfare, more_cost) = (
-            self.aggregators.planned_welfare(),
-            self.thermal.planned_welfare(),
-        )
-        return welfare + more_welfare, cost + more_cost
 
-    def convex(self) -> ConvexAgents:
-        from scipy import sparse
+class Reader:
+    """Takes the parts back, in their order."""
 
-        whole, part = self.aggregators.convex(), self.thermal.convex()
-        placed = sparse.eye_array(len(self.addresses), format="csc")[:, self._heated]
-        return replace(
-            whole,
-            p_kw=whole.p_kw + placed @ part.p_kw,
-            q_kvar=whole.q_kvar + sparse.diags_array(self.aggregators.kvar_per_kw) @ placed @ part.p_kw,
-            welfare=whole.welfare + part.welfare,
-            cost=whole.cost + part.cost,
-            constraints=whole.constraints + part.constraints,
-        )
+    def __init__(self, states: list[Floats], names: list[str], slot: int) -> None:
+        self._unread, self._names, self._slot = states, names, slot
+
+    @property
+    def finished(self) -> bool:
+        return not any(map(len, self._unread))
+
+    def read(self, counts: Ints) -> Floats:
+        pairs = list(zip(self._unread, counts, strict=True))
+        self._refuse_unless([len(rest) >= count for rest, count in pairs])
+        self._unread = [rest[count:] for rest, count in pairs]
+        return np.concatenate([rest[:count] for rest, count in pairs])
+
+    def finish(self) -> None:
+        self._refuse_unless([len(rest) == 0 for rest in self._unread])
+
+    def _refuse_unless(self, fits: list[bool]) -> None:
+        if not all(fits):
+            name = self._names[fits.index(False)]
+            raise AgentError(
+                f"Agent {name!r}: its saved state does not fit its appliances in slot {self._slot}."
+            )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedermarket.agents.aggregators.utility import LOG, marginal
-from feedermarket.agents.specs import AggregatorSpec, ApplianceKind, takes_part
+from feedermarket.agents.specs import AggregatorSpec, ApplianceKind
 from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints, Records
 from feedermarket.messages.horizon import Horizon, Window
@@ -235,7 +235,7 @@ def _draw_stock(spec: AggregatorSpec, kind: ApplianceKind) -> tuple[Floats, Floa
     whole, chance = divmod(kind.ownership, 1)
     owned = int(whole) * spec.households + int(stream.binomial(spec.households, chance))
     quantiles, log_values = stream.random((2, owned)), kind.value_spread * stream.standard_normal(owned)
-    return quantiles, log_values, takes_part(spec, kind.name, kind.ownership, owned)
+    return quantiles, log_values, spec.takes_part(kind.name, kind.ownership, owned)
 
 
 def _on_day(quantiles: Floats, day: int) -> Floats:

@@ -1,26 +1,26 @@
 """What batteries and thermal devices share: a fleet whose members each own some chains."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from feedermarket.agents.devices.chain import Chains, answer_chains, reachable_bounds, trajectory
-from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Opening, Prices, Response
-from feedermarket.agents.specs import AggregatorSpec, StorageSpec
+from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Fleet, Opening, Prices, Response
+from feedermarket.agents.specs import AgentSpec
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.horizon import Horizon, Window
 from feedermarket.messages.units import KW_PER_MW
 
 
-class ChainFleet(ABC):
+class ChainFleet(Fleet):
     give_way = 0.0
     """How far into reach a bound moves that no plan since the start of the run could have met."""
 
     def __init__(
         self,
-        specs: Mapping[int, AggregatorSpec | StorageSpec],
+        specs: Mapping[int, AgentSpec],
         horizon: Horizon,
         owner: Ints,
         initial: Floats,

@@ -1,7 +1,7 @@
 """Users' own agents in the market. Importing this module imports cvxpy."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
@@ -11,7 +11,16 @@ from scipy import sparse
 
 from feedermarket.agents.convex import ACCURACY, TOLERANCES
 from feedermarket.agents.devices.custom_agent import CustomAgentError
-from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Opening, Prices, Response, upper_triangle
+from feedermarket.agents.fleet import (
+    Applied,
+    Books,
+    ConvexAgents,
+    Fleet,
+    Opening,
+    Prices,
+    Response,
+    upper_triangle,
+)
 from feedermarket.agents.specs import CustomSpec
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.horizon import Horizon, Window
@@ -330,8 +339,8 @@ def _held(statement: Statement, part: slice, plan_kw: Floats, hours: Floats) -> 
     return statement._replace(welfare=statement.welfare - cost)
 
 
-class CustomFleet:
-    def __init__(self, specs: dict[int, CustomSpec], horizon: Horizon) -> None:
+class CustomFleet(Fleet):
+    def __init__(self, specs: Mapping[int, CustomSpec], horizon: Horizon) -> None:
         self.addresses, self._horizon = np.array(sorted(specs), np.int64), horizon
         ordered = [specs[address] for address in sorted(specs)]
         self._rated_kw = np.array([spec.rated_kw for spec in ordered], float)

@@ -1,5 +1,6 @@
 """Batteries."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from feedermarket.messages.horizon import Horizon, Window
 
 
 class StorageFleet(ChainFleet):
-    def __init__(self, specs: dict[int, StorageSpec], horizon: Horizon) -> None:
+    def __init__(self, specs: Mapping[int, StorageSpec], horizon: Horizon) -> None:
         self._batteries = batteries = [specs[address] for address in sorted(specs)]
         initial_kwh, min_kwh = self._column("initial_kwh"), self._column("min_kwh")
         final_kwh = self._column("final_kwh")

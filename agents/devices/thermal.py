@@ -15,7 +15,7 @@ import numpy as np
 from feedermarket.agents.devices.chain import Chains, answer_chains
 from feedermarket.agents.devices.chain_fleet import ChainFleet
 from feedermarket.agents.fleet import Books
-from feedermarket.agents.specs import AggregatorSpec, ThermalKind, answers_tariff, takes_part, tariffs_over
+from feedermarket.agents.specs import AggregatorSpec, ThermalKind, tariffs_over
 from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.horizon import Horizon, Window
@@ -69,7 +69,7 @@ class ThermalFleet(ChainFleet):
         self.device_count = len(houses.owner)
         self._aggregators = aggregators
         answers = np.array([each.demand_response for each in aggregators])[houses.owner] & houses.takes_part
-        on_tariff = answers & np.array([answers_tariff(each) for each in aggregators])[houses.owner]
+        on_tariff = answers & np.array([each.answers_tariff for each in aggregators])[houses.owner]
         self._on_tariff, flexible = np.flatnonzero(on_tariff), answers & ~on_tariff
         super().__init__(specs, horizon, houses.owner, (houses.coolest_c + houses.warmest_c) / 2, flexible)
 
@@ -148,7 +148,7 @@ def draw_houses(member: int, aggregator: AggregatorSpec, kind: ThermalKind, slot
         discomfort_per_c2h=np.full(count, kind.discomfort_per_c2h, float),
         coolest_c=np.full(count, kind.comfort_c[0], float),
         warmest_c=np.full(count, kind.comfort_c[1], float),
-        takes_part=takes_part(aggregator, kind.name, kind.ownership, count),
+        takes_part=aggregator.takes_part(kind.name, kind.ownership, count),
     )
 
 

@@ -44,7 +44,7 @@ def _problem(units: Units, outlook: Outlook, members: Ints) -> tuple[ConvexAgent
         per_width = np.divide(1, width_kw, out=np.zeros_like(width_kw), where=width_kw > 0)
         held_back = cp.multiply(per_width, highest[:, units.renewable].sum(axis=1) - renewable_kw)
         constraints.append((held_back @ outlook.window.lengths)[capped] <= caps[capped])
-    if units.shape.inverter_q:
+    if units.counts.inverter_q:
         sides = (
             each / units.inverter_kva[members, None]
             for each in (renewable_kw, summed(units.part == INVERTER_Q))

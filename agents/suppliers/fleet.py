@@ -14,11 +14,13 @@ With u the outputs that it would choose if it had no limits, its best answer is 
 Arrays are members by those three outputs by slots.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Opening, Outputs, Prices
-from feedermarket.agents.specs import GeneratorSpec, SubstationSpec
-from feedermarket.agents.suppliers.units import CONVENTIONAL_P, RENEWABLE_P, SupplierSpec, Units
+from feedermarket.agents.fleet import Applied, Books, ConvexAgents, Fleet, Opening, Outputs, Prices
+from feedermarket.agents.specs import SupplierSpec
+from feedermarket.agents.suppliers.units import CONVENTIONAL_P, RENEWABLE_P, Units
 from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.horizon import Horizon
@@ -102,13 +104,13 @@ _INVERTER = slice(-3, None)
 """The outputs behind an inverter."""
 
 
-class SupplierFleet:
-    """Its members have the same `Shape`."""
+class SupplierFleet(Fleet):
+    """Its members have the same `OutputCounts`."""
 
-    def __init__(self, specs: dict[int, SupplierSpec], horizon: Horizon) -> None:
+    def __init__(self, specs: Mapping[int, SupplierSpec], horizon: Horizon) -> None:
         self._units = units = Units(specs, horizon)
         self.addresses = units.addresses
-        self._by_cvxpy = np.array([getattr(spec, "solver", None) == "cvxpy" for spec in units.specs])
+        self._by_cvxpy = np.array([spec.solver == "cvxpy" for spec in units.specs])
         outlook = units.outlook(0)
         plan = np.clip(units.outputs(units.opening_kva[:, :, None], outlook), outlook.lowest, outlook.highest)
         plan[:, units.renewable] = outlook.highest[:, units.renewable]
@@ -126,8 +128,7 @@ class SupplierFleet:
         parts, units = self._brought, self._units
         hint: Floats = np.zeros_like(parts[:, 0])
         for row, spec in enumerate(units.specs):
-            if isinstance(spec, SubstationSpec):
-                hint[row] = self._outlook.window.of(spec.supply.cost_per_mwh)
+            hint[row] = spec.price_hint(self._outlook.window)
         return Opening(
             units.rated_kw,
             *units.injection(parts),
@@ -149,7 +150,7 @@ class SupplierFleet:
         unbounded = anchor + slope * margin
         lifted = self._lifted_to_caps(members, unbounded, lowest, highest)
         output = np.clip(lifted, lowest, highest)
-        if units.shape.inverter_q:
+        if units.counts.inverter_q:
             ramps = (each[:, _INVERTER].copy() for each in (unbounded, lowest, highest))
             output[:, _INVERTER] = within_rating(*ramps, units.inverter_kva[members])
         for row in np.flatnonzero(self._by_cvxpy[members]):
@@ -206,9 +207,9 @@ class SupplierFleet:
 
     def _renewable_books(self, offer_kw: Floats) -> dict[str, Floats]:
         units = self._units
-        if not units.shape.renewable_p:
+        if not units.counts.renewable_p:
             return {}
-        plants = [spec.renewable for spec in units.specs if isinstance(spec, GeneratorSpec)]
+        plants = [spec.renewable for spec in units.specs]
         actual_kw = np.array([plant.actual_kw[self.slot] for plant in plants if plant], float)
         bottom_kw, width_kw = (
             each[:, units.renewable[1]] for each in (self._outlook.start, self._outlook.highest)
@@ -224,10 +225,10 @@ class SupplierFleet:
         }
 
     def state(self) -> list[Floats]:
-        return [parts[: 3 + self._units.shape.inverter_q].flatten() for parts in self._brought]
+        return [parts[: 3 + self._units.counts.inverter_q].flatten() for parts in self._brought]
 
     def restore(self, slot: int, states: list[Floats]) -> None:
-        stored = np.array(states).reshape(len(states), 3 + self._units.shape.inverter_q, -1)
+        stored = np.array(states).reshape(len(states), 3 + self._units.counts.inverter_q, -1)
         self._brought = np.pad(stored, ((0, 0), (0, 4 - stored.shape[1]), (0, 0)))
 
     def planned_welfare(self) -> tuple[float, float]:

@@ -5,44 +5,18 @@ power of its inverter. Each part's range is cut into *outputs* that have one lin
 counts from the point of its range that is nearest to zero, so a part is the sum of its outputs.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from feedermarket.agents.specs import Conventional, GeneratorSpec, Renewable, SubstationSpec
+from feedermarket.agents.specs import Conventional, Renewable, SupplierSpec
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.horizon import Horizon, Window
 from feedermarket.messages.records import ACTIVE, REACTIVE, RISKY
 from feedermarket.messages.units import KW_PER_MW
 
-SupplierSpec = GeneratorSpec | SubstationSpec
-
 CONVENTIONAL_P, CONVENTIONAL_Q, RENEWABLE_P, INVERTER_Q = range(4)
-
-
-class Shape(NamedTuple):
-    """How many outputs each part has. The members of a fleet share it."""
-
-    conventional_p: int
-    conventional_q: int
-    renewable_p: int
-    """A firm output up to the bottom of the band, and a risky one above it."""
-    inverter_q: int
-
-
-def shape_of(spec: SupplierSpec) -> Shape:
-    unit, plant = _units(spec)
-    return Shape(
-        len(unit.blocks) + 1 if unit else 0,
-        int(unit is not None and bool(np.any(unit.q_min_kvar) or np.any(unit.q_max_kvar))),
-        2 if plant else 0,
-        int(plant is not None and plant.inverter_kva is not None),
-    )
-
-
-def _units(spec: SupplierSpec) -> tuple[Conventional | None, Renewable | None]:
-    return (spec.supply, None) if isinstance(spec, SubstationSpec) else (spec.conventional, spec.renewable)
 
 
 def _within(total: Floats | float, start: Floats, end: Floats) -> Floats:
@@ -78,18 +52,18 @@ class Outlook:
 
 
 class Units:
-    def __init__(self, specs: dict[int, SupplierSpec], horizon: Horizon) -> None:
+    def __init__(self, specs: Mapping[int, SupplierSpec], horizon: Horizon) -> None:
         self.addresses = np.array(sorted(specs), np.int64)
         self.specs, self.horizon = [specs[address] for address in sorted(specs)], horizon
-        self.shape = shape = shape_of(self.specs[0])
-        self.part = np.repeat(np.arange(len(shape)), shape)
+        self.counts = counts = self.specs[0].fleet_key
+        self.part = np.repeat(np.arange(len(counts)), counts)
         """By output, like the next."""
         self.role = np.where(np.isin(self.part, (CONVENTIONAL_Q, INVERTER_Q)), REACTIVE, ACTIVE)
         self.renewable = np.flatnonzero(self.part == RENEWABLE_P)
         self.role[self.renewable[1:]] = RISKY
 
-        units, plants = zip(*map(_units, self.specs), strict=True)
-        self.rated_kw = np.array([_rated_kw(spec) for spec in self.specs])[:, self.part]
+        units, plants = [spec.unit for spec in self.specs], [spec.renewable for spec in self.specs]
+        self.rated_kw = np.array([spec.part_ratings_kw for spec in self.specs])[:, self.part]
         """Members by outputs, like the next."""
         self.cost_per_mw2h = np.outer(
             [each.cost_per_mw2h if each else 0.0 for each in units], self.part == CONVENTIONAL_P
@@ -109,9 +83,9 @@ class Units:
         window = self.horizon.window(slot)
         start, end, least, most, cost = np.zeros((5, len(self.specs), len(self.part), len(window)))
         start[:], end[:] = -np.inf, np.inf
-        active, reactive, renewable, inverter = (self.part == part for part in range(len(self.shape)))
+        active, reactive, renewable, inverter = (self.part == part for part in range(len(self.counts)))
         for row, spec in enumerate(self.specs):
-            unit, plant = _units(spec)
+            unit, plant = spec.unit, spec.renewable
             if unit is not None:
                 edges = _edges(unit)[:, None]
                 start[row, active], end[row, active] = edges[:-1], edges[1:]
@@ -121,7 +95,6 @@ class Units:
                 )
                 cost[row, active] = window.means(_costs(unit, window.slots))
             if plant is not None:
-                assert isinstance(spec, GeneratorSpec)
                 bottom_kw, top_kw = window.means(
                     np.minimum(_band(spec, plant, window.slots), self.inverter_kva[row])
                 )
@@ -136,7 +109,7 @@ class Units:
         return _within(parts[:, self.part], outlook.start, outlook.end)
 
     def parts(self, outputs: Floats) -> Floats:
-        parts = np.zeros((len(outputs), len(self.shape), outputs.shape[2]))
+        parts = np.zeros((len(outputs), len(self.counts), outputs.shape[2]))
         for output, part in enumerate(self.part):
             parts[:, part] += outputs[:, output]
         return parts
@@ -147,17 +120,7 @@ class Units:
         return p_kw, parts[:, 1::2].sum(axis=1) + self.kvar_per_kw[:, None] * p_kw
 
 
-def _rated_kw(spec: SupplierSpec) -> list[float]:
-    """By part. An inverter's outputs share one, which makes its best answer a projection on its circle."""
-    if isinstance(spec, SubstationSpec):
-        return [spec.rated_kw] * 4
-    unit, plant = spec.conventional, spec.renewable
-    limits = [(unit.p_min_kw, unit.p_max_kw), (unit.q_min_kvar, unit.q_max_kvar)] if unit else [(0, 0)] * 2
-    conventional = [float(max(np.abs(limit).max() for limit in pair)) for pair in limits]
-    return [*conventional, *[plant.capacity_kw if plant else 0.0] * 2]
-
-
-def _band(spec: GeneratorSpec, plant: Renewable, ahead: slice) -> tuple[Floats, Floats]:
+def _band(spec: SupplierSpec, plant: Renewable, ahead: slice) -> tuple[Floats, Floats]:
     """What is sure, and the most that may be offered."""
     if spec.foresight:
         return plant.actual_kw[ahead], plant.actual_kw[ahead]

@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 
 from feedermarket.agents.fleet import ConvexAgents
 from feedermarket.agents.host import Host
-from feedermarket.agents.specs import AggregatorSpec, GeneratorSpec
+from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.central.convex import ConeNetwork, LinearNetwork, voltage_sum_sensitivity
 from feedermarket.central.grid import CentralNetwork, Places, at_buses, at_pairs, grid_at
 from feedermarket.central.kirchhoff import Kirchhoff, LinearisedNetwork, balanced_wiring, unbalanced_wiring
@@ -39,7 +39,7 @@ class CentralStates:
     def __init__(self, case: Case, slot: int) -> None:
         self.window = case.horizon.window(slot)
         slots = len(self.window)
-        uncertain = any(isinstance(spec, GeneratorSpec) and spec.renewable for spec in case.agents)
+        uncertain = any(spec.renewable for spec in case.agents)
         self._case, self.slots, self._secure = case, slots, uncertain and case.rules.renewables == "secure"
         self.slot_of = np.array([*range(slots), *[0, 0] * self._secure])
         """Each state's slot. The high state and the low state are the last."""

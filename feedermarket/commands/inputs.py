@@ -64,7 +64,6 @@ def check_command(
     as_json: JsonOption = False,
 ) -> None:
     """Report every fault of a scenario and of the files that it names, without running it."""
-    from feedermarket.agents.specs import AggregatorSpec
     from feedermarket.formats.feeders.devices import device_records
     from feedermarket.scenario.building import build_case
     from feedermarket.scenario.loading import load_scenario
@@ -83,7 +82,7 @@ def check_command(
     kinds = ", ".join(
         f"{kind} {count:,}" for kind, count in Counter(each.kind for each in case.agents).items()
     )
-    households = sum(each.households for each in case.agents if isinstance(each, AggregatorSpec))
+    households = sum(each.households for each in case.agents)
     band = f"{feeder.buses.voltage_min_pu.min():g} to {feeder.buses.voltage_max_pu.max():g} p.u."
     size, model, phases = f"{feeder.size:,} buses", str(case.rules.model), case.phases
     if phases:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from feedermarket.agents.fleet import Books
-from feedermarket.agents.specs import AgentSpec, AggregatorSpec, CustomSpec
+from feedermarket.agents.specs import AgentSpec, CustomSpec
 from feedermarket.errors import RunError, refuse
 from feedermarket.hosting.cluster import DNO, ActorsLost, Node
 from feedermarket.hosting.operator_host import PublicCase
@@ -70,7 +70,7 @@ def lay_out(agents: Sequence[AgentSpec], placement: str, nodes: Sequence[Node], 
     """Group the agents into actors. Raises InputError where `dedicated` was asked for and cannot fit."""
     cores = sum(node.cores for node in nodes)
     free_bytes = sum(node.memory_bytes for node in nodes)
-    needed_bytes = sum(_ACTOR_BYTES + _CVXPY_BYTES * _uses_cvxpy(spec) for spec in agents)
+    needed_bytes = sum(_ACTOR_BYTES + _CVXPY_BYTES * (spec.solver == "cvxpy") for spec in agents)
     memory = f"about {needed_bytes / 1e9:.1f} GB of the {free_bytes / 1e9:.1f} GB that are free"
     one_each = tuple((address,) for address in range(len(agents)))
     if placement == "dedicated":
@@ -92,13 +92,8 @@ def lay_out(agents: Sequence[AgentSpec], placement: str, nodes: Sequence[Node], 
     return Layout("pooled", reason, _balance(agents, min(actors or cores, len(agents))))
 
 
-def _uses_cvxpy(spec: AgentSpec) -> bool:
-    return isinstance(spec, CustomSpec) or getattr(spec, "solver", None) == "cvxpy"
-
-
 def _work(spec: AgentSpec) -> int:
-    households = spec.households if isinstance(spec, AggregatorSpec) else 0
-    return (1 + households) * (_CVXPY_HOUSEHOLDS if _uses_cvxpy(spec) else 1)
+    return (1 + spec.households) * (_CVXPY_HOUSEHOLDS if spec.solver == "cvxpy" else 1)
 
 
 def _balance(agents: Sequence[AgentSpec], actors: int) -> tuple[tuple[int, ...], ...]:

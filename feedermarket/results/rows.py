@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from feedermarket.agents.specs import AggregatorSpec, GeneratorSpec
+from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.agents.suppliers.units import cost_per_h
 from feedermarket.dno.clearing import Clearing, Nodal
 from feedermarket.dno.network.unbalanced.admittance import Phases
@@ -234,9 +234,7 @@ def _controls(case: Case, clearing: Clearing) -> Columns:
 
 
 def _renewables(case: Case, record: "SlotRecord") -> Columns:
-    units = np.flatnonzero(
-        [isinstance(spec, GeneratorSpec) and spec.renewable is not None for spec in case.agents]
-    )
+    units = np.flatnonzero([spec.renewable is not None for spec in case.agents])
     books, paid = record.books, record.clearing.at_agents
     return {
         "agent": units,

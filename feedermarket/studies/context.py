@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from feedermarket.agents.specs import AggregatorSpec
 from feedermarket.dno.clearing import Clearing
 from feedermarket.errors import refuse
 from feedermarket.hosting.inline_market import InlineMarket
@@ -116,9 +115,10 @@ def require_households(context: StudyContext, study: str) -> None:
 
 def vary_agents(case: Case, **settings: Any) -> Case:
     """The case with these settings changed in every agent that has them."""
+    specs: tuple[Any, ...] = case.agents  # Each is a dataclass, though their base class is not.
     agents = [
-        replace(spec, **{name: value for name, value in settings.items() if hasattr(spec, name)})
-        for spec in case.agents
+        replace(spec, **{name: value for name, value in settings.items() if name in vars(spec)})
+        for spec in specs
     ]
     return replace(case, agents=tuple(agents))
 
@@ -144,4 +144,4 @@ def agents_at(case: Case, kind: str, buses: Sequence[str]) -> list[str]:
 
 
 def households_of(case: Case) -> int:
-    return sum(spec.households for spec in case.agents if isinstance(spec, AggregatorSpec))
+    return sum(spec.households for spec in case.agents)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from feedermarket.agents.forecast import Forecast
-from feedermarket.agents.specs import GeneratorSpec, Renewable
+from feedermarket.agents.specs import Renewable
 from feedermarket.errors import refuse
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import KW_PER_MW
@@ -80,11 +80,7 @@ class OutputDistributions:
 
 
 def _renewables(case: Case) -> dict[str, Renewable]:
-    return {
-        spec.name: spec.renewable
-        for spec in case.agents
-        if isinstance(spec, GeneratorSpec) and spec.renewable
-    }
+    return {spec.name: spec.renewable for spec in case.agents if spec.renewable}
 
 
 def _best_offers(day: Result, distributions: OutputDistributions) -> pd.DataFrame:

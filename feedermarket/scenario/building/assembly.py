@@ -10,8 +10,6 @@ from feedermarket.agents.specs import (
     AgentSpec,
     AggregatorSpec,
     CustomSpec,
-    GeneratorSpec,
-    StorageSpec,
     SubstationSpec,
 )
 from feedermarket.dno.network.feeder import Feeder
@@ -164,7 +162,7 @@ def _sized_households(scenario: Scenario, agents: AgentList, buses: int) -> Floa
         for agent, bus, connection in zip(agents.specs, agents.buses, agents.connections, strict=True):
             # On one phase of three, a household sags it three times as much, and a third of them are on each.
             weight = len(agents.phases.of_bus[bus]) / len(connection) if agents.phases else 1
-            counts[bus] += weight * agent.households if isinstance(agent, AggregatorSpec) else 0
+            counts[bus] += weight * agent.households
     return counts
 
 
@@ -215,7 +213,7 @@ def _window_in_words(run: RunInputs) -> tuple[str, str]:
 
 def _check_households(run: RunInputs, agents: list[AgentSpec], household: Household) -> None:
     steps, fewer = _window_in_words(run)
-    households = sum(agent.households for agent in agents if isinstance(agent, AggregatorSpec))
+    households = sum(agent.households for agent in agents)
     owned = sum(kind.ownership for kind in household.appliances) + len(household.thermal)
     most = min(limits.HOUSEHOLDS, int(limits.APPLIANCE_STEPS / (run.scenario.horizon.steps * max(owned, 1))))
     if households > most:
@@ -238,11 +236,7 @@ def _nominal_kw(feeder: Feeder, agents: list[AgentSpec], household: Household) -
                 np.atleast_1d(each)[: demand_kw.size] for each in (agent.fixed_kw, agent.fixed_share)
             )
             demand_kw += agent.households * household.demand_kw + np.abs(fixed_kw * share)
-        elif isinstance(agent, GeneratorSpec):
-            supply_kw += float(np.max(agent.conventional.p_max_kw)) if agent.conventional else 0.0
-            supply_kw += agent.renewable.capacity_kw if agent.renewable else 0.0
-        else:
-            supply_kw += agent.power_kw if isinstance(agent, StorageSpec) else agent.rated_kw
+        supply_kw += agent.supply_kw
     load_kw = np.maximum(feeder.buses.load_kw, 0).sum()
     load_kw -= sum(one.p_min_kw for one in feeder.generators if one.kind == "load" and one.p_min_kw > -np.inf)
     return float(load_kw or demand_kw.max() or supply_kw or LEAST_NOMINAL_KW)

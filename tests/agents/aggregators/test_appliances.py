@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from feedermarket.agents.aggregators.fleet import AggregatorFleet
+from feedermarket.agents.aggregators.fleet import ApplianceFleet
 from feedermarket.agents.aggregators.population import conditional_wake_probability
 from feedermarket.agents.errors import AgentError
 from feedermarket.agents.fleet import Prices
@@ -94,7 +94,7 @@ def test_fixed_load_and_power_factor(make):
 
 def test_the_forecast_is_the_conditional_expectation_of_nominal_runs(make):
     spec = make.aggregator(make.kind(4, wake=[0.2, 0.4, 0.1, 0.1]), households=50)
-    fleet = AggregatorFleet({0: spec}, Horizon(4, 1.0))
+    fleet = ApplianceFleet({0: spec}, Horizon(4, 1.0))
     fleet.begin(0)
     asleep = 50 - len(fleet.shiftable.uses)
     each_kw = np.array([0, 2 * 0.4, 2 * 0.1 + 0.4, 2 * 0.1 + 0.1]) / 0.8
@@ -147,7 +147,7 @@ def test_quarter_hours_agree_with_hours_in_energy_and_money(make, changes):
 def test_draws_depend_on_neither_slot_length_nor_mode_nor_other_kinds(make):
     def cars(horizon, kinds, **changes):
         spec = make.aggregator(*make.catalogue(horizon)[:kinds], households=100, **changes)
-        table = AggregatorFleet({0: spec}, horizon).population.waking(0, 0)
+        table = ApplianceFleet({0: spec}, horizon).population.waking(0, 0)
         return np.array(
             [
                 np.floor(table["wake"] * horizon.slot_hours),
@@ -168,7 +168,7 @@ def test_every_appliance_ends_the_day_within_its_bounds(make, seed):
     horizon = Horizon(16, [1.0, 0.25, 0.5][seed % 3])
     kinds, member = make.catalogue(horizon), np.array([0])
     modes = [{}, {"utility": "quadratic"}, {"foresight": True}, {"demand_response": False}]
-    fleet = AggregatorFleet(
+    fleet = ApplianceFleet(
         {0: make.aggregator(*kinds, households=150, seed=(seed,), **modes[seed % 4])}, horizon
     )
     shiftable, elastic = fleet.shiftable, fleet.elastic

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from feedermarket.agents.aggregators.fleet import AggregatorFleet
+from feedermarket.agents.aggregators.fleet import ApplianceFleet
 from feedermarket.agents.errors import AgentError
 from feedermarket.agents.fleet import Prices
 from feedermarket.agents.specs import AggregatorSpec, Days
@@ -36,7 +36,7 @@ def daily_kinds(make, horizon):
 
 
 def fleet_of(horizon, *specs):
-    fleet = AggregatorFleet(dict(enumerate(specs)), horizon)
+    fleet = ApplianceFleet(dict(enumerate(specs)), horizon)
     fleet.begin(0)
     return fleet
 

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from feedermarket.agents.aggregators.fleet import PARTS
+from feedermarket.agents.devices.thermal import ThermalFleet
 from feedermarket.agents.fleet import Prices
 from feedermarket.agents.host import Host
 from feedermarket.agents.specs import AggregatorSpec, ThermalKind
@@ -181,3 +183,22 @@ def test_a_household_takes_part_with_all_that_it_owns_or_not_at_all(make):
 def test_that_share_of_households_moves(make, share):
     spec = homes(make.kind(4, energy_kwh=2.0), households=20, participation=share)
     assert day(spec, Horizon(4, 1.0), [90, 90, 50, 90])[0] == approx([40 * (1 - share), 0, 40 * share, 0])
+
+
+def test_a_further_part_adds_its_load_its_books_and_its_state(make, monkeypatch):
+    spec, prices = village(make, GRADED), wild(GRADED)
+    (bare_kw, bare), (heated_kw, heated) = (
+        day(each, GRADED, prices) for each in (replace(spec, thermal=()), spec)
+    )
+    monkeypatch.setitem(PARTS, lambda specs, horizon: ThermalFleet(specs, horizon), lambda spec: True)
+    twice_kw, twice = day(spec, GRADED, prices)
+    assert twice_kw == approx(2 * heated_kw - bare_kw)
+    assert total(twice, "utility") == approx(2 * total(heated, "utility") - total(bare, "utility"))
+
+    fleet, copy = fleet_of(spec, GRADED), fleet_of(spec, GRADED)
+    ask(fleet, GRADED.window(0).of(prices))
+    fleet.close()
+    copy.restore(1, fleet.state())
+    for each in (fleet, copy):
+        each.begin(1)
+    assert copy.close().p_kw == fleet.close().p_kw
