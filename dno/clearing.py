@@ -1,6 +1,6 @@
 """What the operator knows at the end of a slot.
 
-Arrays over time have the horizon as their last axis; index 0 is the slot that is applied.
+Arrays over time have the window's steps as their last axis. Step 0 is the slot that is applied.
 """
 
 from dataclasses import dataclass, field
@@ -19,41 +19,41 @@ LimitKind = Literal["undervoltage", "overvoltage", "line", "shortage", "surplus"
 class Violation:
     kind: LimitKind
     element: str
-    """The bus or the line."""
+    """The name of the bus or the line."""
     amount: float
     unit: str
     message: str
     """A sentence that says what failed, where, by how much, and what would help."""
     phase: str = ""
-    """In an unbalanced model, of the voltage or the conductor."""
+    """The phase of the voltage or the conductor. It is empty in a balanced model."""
 
 
 @dataclass(frozen=True)
 class Positions:
     taps: Ints
-    """Regulators by slots."""
+    """Tap positions, regulators by steps."""
     capacitors_on: Bools
-    """Switched capacitors by slots."""
+    """Whether each capacitor is on, switched capacitors by steps."""
 
     def stacked(self) -> Ints:
-        """All controls by slots, the regulators first."""
+        """Return the positions as one array, controls by steps, with the regulators first."""
         return np.vstack([self.taps, self.capacitors_on])
 
     def at(self, stacked: Ints) -> "Positions":
-        """The same controls at other positions, in any slots."""
+        """Return the same controls at other `stacked` positions, for any number of steps."""
         return Positions(stacked[: len(self.taps)].copy(), stacked[len(self.taps) :] > 0)
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """How far one round is from equilibrium, at worst over the horizon."""
+    """How far one round is from equilibrium, at worst over the window."""
 
     imbalance_kw: float
     imbalance_kvar: float
     limit_error_kw: float
     """The power that would have to move to meet a priced or broken limit exactly."""
     dual_residual_per_mwh: float
-    """How far the agents' plans are from their anchors."""
+    """The largest pull of an anchor, which bounds how far any agent is from its best answer."""
     price_error_per_mwh: float
     """Under `ac`, how far the prices are from the marginal values at the offers' own flow."""
     voltage_change_pu: float
@@ -61,7 +61,7 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The applied slot as one round left it, by bus."""
+    """The applied slot's price, voltage and angle at each bus, as one round left them."""
 
     active_per_mwh: Floats
     voltage_pu: Floats
@@ -73,22 +73,22 @@ class Nodal:
     """Prices and voltages at some places, in the market's own network model."""
 
     active_per_mwh: Floats
-    """λ, places by slots."""
+    """The active price λ, places by steps."""
     reactive_per_mvarh: Floats
-    """γ, places by slots."""
+    """The reactive price γ, places by steps."""
     components_per_mwh: Floats
-    """Energy, loss, voltage and congestion, by places, for the applied slot. They add up to λ."""
+    """The applied slot's λ in four parts by places: energy, loss, voltage and congestion."""
     components_per_mvarh: Floats
-    """The same parts of γ."""
+    """The applied slot's γ in four parts by places: energy, loss, voltage and congestion."""
     penalty_per_mwh: Floats
-    """β, places by slots."""
+    """The penalty β on a renewable shortfall, places by steps."""
     security_per_mwh: Floats
-    """By place, the part of the applied slot's β that the outer states set. The rest is the paper's."""
+    """The part of the applied slot's β that the outer states set, by place. The rest is the paper's."""
     voltage_pu: Floats
-    """Places by slots."""
+    """Voltage magnitudes, places by steps."""
 
     def means(self, weights: csr_array) -> "Nodal":
-        """At other places, each a row of weights over these."""
+        """Return the weighted means at other places. Each row of `weights` gives one of them."""
         return Nodal(
             **{
                 name: (weights @ values.T).T if name.startswith("components") else weights @ values
@@ -99,35 +99,35 @@ class Nodal:
 
 @dataclass(frozen=True)
 class Clearing(Nodal):
-    """Its own places are the buses, each with the mean over its phases."""
+    """The outcome of one slot. Its own places are the buses, each with the mean over its phases."""
 
     at_phases: Nodal
-    """Bus by bus. It is empty in a balanced model."""
+    """Prices and voltages at each phase, bus by bus. It is empty in a balanced model."""
     at_agents: Nodal
     slot: int
     status: Status
     rounds: tuple[Residuals, ...]
     violations: tuple[Violation, ...]
-    """Of the applied slot, worst first within each kind."""
+    """The limits that the applied slot breaks, worst first within each kind."""
     scarce: Bools
-    """By slot of the horizon: a limit or the balance is not met there, even at the price cap."""
+    """Whether a limit or the balance is missed even at the price cap, by step."""
     positions: Positions
     hunting: bool
     """The applied slot's controls found no rest, and were held."""
 
     p_kw: Floats
-    """The power that is expected of the accepted offers, agents by slots."""
+    """The power that is expected of the accepted offers, agents by steps."""
     q_kvar: Floats
     risky_kw: Floats
     """The part of `p_kw` above the bottom of a renewable band."""
     silent: Bools
-    """By agent: the accepted offer answers an earlier signal than the last."""
+    """Whether an agent's accepted offer answers an earlier signal than the last, by agent."""
     awards: Records
 
     flow_kva: Floats
-    """By branch, for the applied slot, in the market's own network model."""
+    """The applied slot's flow in the market's own network model, by branch."""
     losses_kw: float
-    """In branches and shunts, for the applied slot, in the market's own network model."""
+    """The applied slot's losses in branches and shunts, in the market's own network model."""
     imbalance_kw: float
     """Supply less demand and losses in the applied slot."""
     imbalance_kvar: float
@@ -138,15 +138,16 @@ class Delivery:
     """The AC power flow of what the meters showed, with the substation covering the difference."""
 
     solved: bool
-    """False if that flow has no solution. Voltages, flows and losses are then of a share that has one."""
+    """False if that flow has no solution. The other fields then hold for a share of the power that has
+    one."""
     voltage_pu: Floats
     flow_kva: Floats
     loading: Floats
-    """By branch, as a share of its rating or of its fullest conductor's. NaN if unrated."""
+    """Each branch's flow as a share of its rating, or of its fullest conductor's. It is NaN if unrated."""
     losses_kw: float
     substation_kw: float
     substation_kvar: float
     phase_voltage_pu: Floats = field(default_factory=lambda: np.zeros(0))
-    """This and the next are empty in a balanced model."""
+    """The voltage of each phase, bus by bus. It is empty in a balanced model."""
     unbalance: Floats = field(default_factory=lambda: np.zeros(0))
-    """By bus, the voltage's negative sequence over its positive one. NaN without three phases."""
+    """Negative over positive sequence voltage, by bus: NaN without three phases, and empty if balanced."""

@@ -1,4 +1,4 @@
-"""What the operator knows of its agents."""
+"""What the operator knows of its agents: where their power enters the network, and their latest offers."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,17 +12,27 @@ from feedermarket.messages.arrays import Bools, Floats, Ints, Records
 from feedermarket.messages.records import ACTIVE, NO_OFFER, REACTIVE, RISKY, answered
 
 SUBSTATION = 0
-"""Its address."""
+"""The substation's address."""
+
+
+PATIENCE = 3
+"""An agent that misses this many rounds in a row is taken to keep its last offer at any price.
+Once agents have come back from silences in the slot, the operator waits this many times the longest."""
+
+_OF_PORTS = ("drift", "steepest", "slope", "turn_rad")
+_OF_OUTPUTS = ("output", "slope", "unbounded", "lowest", "highest")
 
 
 class PortMap:
-    """The agents, and their *ports*: the directions in which they can move power, each with its own price.
+    """The agents and their *ports*: the directions in which they can move power, each with its own price.
 
-    A scheduler has a port at its power factor, and a reactive one if it has an inverter. A supplier has an
-    active and a reactive port, which its *outputs* share. Arrays over ports are slots by ports: those of the
-    schedulers, and then those of the suppliers, largest first.
+    A *scheduler*, such as an aggregator or a battery, plans all steps together. It has a port at its power
+    factor, and a reactive one if it has an inverter. A *supplier*, which is a generator or the substation,
+    has an active and a reactive port, which its *outputs* share. In a secure market its risky output counts
+    differently in each of the `States`, and so gets a third.
 
-    In a secure market risky outputs count differently in each of the `States`, so they get their own port.
+    Arrays over ports are steps by ports. The schedulers' ports come first, and then the suppliers', largest
+    first.
     """
 
     def __init__(self, shares: csr_array, registrations: list[Records], secure: bool) -> None:
@@ -40,7 +50,8 @@ class PortMap:
         self.states = States(secure and bool((role == RISKY).any()))
 
         self.schedulers, self.scheduler_rated_kw = agent[~supplied], rated_kw[~supplied]
-        """By port, so a scheduler with two appears twice."""
+        """The address and the rated power behind each scheduler's port. A scheduler with two appears
+        twice."""
         size_kw = np.bincount(agent, rated_kw, self.size)
         outputs = np.flatnonzero(supplied)[np.argsort(-size_kw[agent[supplied]], kind="stable")]
         self.output_agent, self.output_role, self.output_rated_kw = (
@@ -49,7 +60,7 @@ class PortMap:
             rated_kw[outputs],
         )
         self.first_place = np.empty(self.size, np.int64)
-        """By address, its first among the schedulers' ports or among the outputs."""
+        """The index of each agent's first port if it is a scheduler, or else of its first output."""
         for owners in (self.schedulers, self.output_agent):
             addresses, firsts = np.unique(owners, return_index=True)
             self.first_place[addresses] = firsts
@@ -59,15 +70,15 @@ class PortMap:
         last = np.flatnonzero(np.isfinite(rating_kva) & (np.diff(self.output_agent, append=-1) != 0))
         self.inverter_kva: Floats = rating_kva[last]
         self.inverter_outputs: Ints = last[:, None] + np.arange(-2, 1)
-        """Of each supplier that has one: the firm, risky and reactive output that share its rating."""
+        """The firm, risky and reactive output that share each inverter's rating, inverters by three."""
         self.capped_ports = np.isin(self.port_agent, np.setdiff1d(self.suppliers, self.output_agent[last]))
-        """Those whose prices are cut at the cap. That would turn the point at which a circle is met."""
+        """Whether a port's price is cut at the cap. An inverter's is not, as that would turn its power."""
 
         reactive = self.port_role == REACTIVE
         self.agent_kvar_per_kw: Floats = joined("kvar_per_kw")
-        """tan φ of an aggregator, or of a supplier with a constant power factor."""
+        """The tan φ of each aggregator, and of each supplier with a constant power factor."""
         self.kvar_per_kw = self.agent_kvar_per_kw[self.port_agent] * ~reactive
-        """By port."""
+        """The reactive power that comes with a kW at each port."""
         directions = np.column_stack([~reactive, reactive + self.kvar_per_kw])
         places = ((2 * self.port_agent[:, None] + [0, 1]).ravel(), np.repeat(np.arange(self.ports), 2))
         to_agents = csr_array((directions.ravel(), places), shape=(2 * self.size, self.ports))
@@ -79,7 +90,7 @@ class PortMap:
         self._weights_by_state *= (states >= 0) | (self.port_agent != SUBSTATION)
 
     def _lay_ports(self, scheduler_roles: Ints) -> None:
-        """A supplier's ports are in the order of their roles."""
+        """Number the ports. Those of one supplier are in the order of their roles."""
         count = len(self.schedulers)
         offset = np.where((self.output_role == RISKY) & (not self.states.secure), ACTIVE, self.output_role)
         widths = 2 + np.isin(self.suppliers, self.output_agent[offset == RISKY])
@@ -92,15 +103,15 @@ class PortMap:
         self.port_role[:count] = scheduler_roles
         self.output_port: Ints = first[self.output_agent] + offset
         self.movable = np.arange(self.ports) < count
-        """By port: false for a supplier's that has no output, such as the reactive one of plain PV."""
+        """Whether any power can move at a port. The reactive port of plain PV, for example, has none."""
         self.movable[self.output_port[self.output_rated_kw > 0]] = True
 
     def injection(self, p_kw: Floats, q_kvar: Floats) -> Floats:
-        """Points by (kW, kvar) by steps, from agents by steps."""
+        """Place the agents' power, agents by steps, on the network: points by (kW, kvar) by steps."""
         return np.stack([self._shares @ p_kw, self._shares @ q_kvar], axis=1)
 
     def state_injection(self, p_kw: Floats, q_kvar: Floats, risky_kw: Floats) -> Floats:
-        """Points by (kW, kvar) by columns, from the agents' offers by step."""
+        """Place the offers, agents by steps, in every state: points by (kW, kvar) by columns."""
         states = self.states
         if states.secure:
             missing_kw = states.widened(risky_kw) * (1 - states.risky_share(states.columns(p_kw.shape[1])))
@@ -109,19 +120,19 @@ class PortMap:
         return self.injection(p_kw, q_kvar)
 
     def port_injection(self, amounts: Floats) -> Floats:
-        """Points by (kW, kvar) by columns, from steps by ports."""
+        """Place power, steps by ports, in every state: points by (kW, kvar) by columns."""
         if self.states.secure:
             amounts = self.states.widened(amounts.T).T * self._weights(self.states.columns(len(amounts)))
         return (self._ports_to_points @ amounts.T).reshape(-1, 2, len(amounts))
 
     def port_prices(self, prices: Floats) -> Floats:
-        """Steps by ports. This is where an aggregator's ρ = λ + γ tan φ arises."""
+        """Turn nodal prices into steps by ports. This is where an aggregator's ρ = λ + γ tan φ arises."""
         columns = self.states.columns(prices.shape[2] - len(self.states.outer))
         at_ports = self.port_gradients(prices.transpose(2, 0, 1), columns)
         return np.ascontiguousarray(self.states.summed(at_ports.T).T)
 
     def port_gradients(self, gradients: Floats, column: Ints) -> Floats:
-        """Rows by ports, from rows by points by (kW, kvar). Each row belongs to its `column`."""
+        """Turn gradients, rows by points by (kW, kvar), into rows by ports. `column` is each row's own."""
         by_point = gradients.transpose(1, 2, 0).reshape(self._points_to_ports.shape[1], -1)
         at_ports = np.ascontiguousarray((self._points_to_ports @ by_point).T)
         return at_ports * self._weights(column) if self.states.secure else at_ports
@@ -136,7 +147,7 @@ class PortMap:
         return means.reshape(self.size, *by_point.shape[1:])
 
     def port_power(self, p_kw: Floats, q_kvar: Floats, risky_kw: Floats) -> Floats:
-        """Slots by ports, from agents by slots."""
+        """Turn the agents' power, agents by steps, into steps by ports."""
         power = p_kw[self.port_agent] - risky_kw[self.port_agent] * self.states.secure
         free_kvar = q_kvar - self.agent_kvar_per_kw[:, None] * p_kw
         for role, values in ((REACTIVE, free_kvar), (RISKY, risky_kw)):
@@ -154,36 +165,30 @@ def _unrolled(registrations: list[Records]) -> tuple[Ints, Ints, Floats]:
     return agent[order], role[order].astype(np.int64), rated_kw[order]
 
 
-PATIENCE = 3
-"""An agent that misses this many rounds in a row is taken to keep its last offer at any price.
-Once agents have come back from silences in the slot, the operator waits this many times the longest."""
-
-_OF_PORTS = ("drift", "steepest", "slope", "turn_rad")
-_OF_OUTPUTS = ("output", "slope", "unbounded", "lowest", "highest")
-
-
 @dataclass(frozen=True)
 class Offers:
+    """Each agent's latest offer, and how long the operator waits for a newer one."""
+
     p_kw: Floats
     q_kvar: Floats
     risky_kw: Floats
-    """The part of `p_kw` above the bottom of a renewable band."""
+    """The part of `p_kw` above the bottom of a renewable band. All three powers are agents by steps."""
     dual_residual: Floats
     heard: Ints
-    """The round that the offer answers."""
+    """The round that each agent's offer answers."""
     missed: Ints
-    """Rounds since then."""
+    """How many rounds each agent has missed since its offer."""
     price: Floats
-    """Slots by ports: the prices that it answers."""
+    """The prices that the offers answer, steps by ports."""
     schedules: dict[str, Floats] = field(default_factory=dict)
-    """The messages' other fields that have come so far, with a row for each of the schedulers' ports."""
+    """The other fields of the schedulers' offers that have come so far, with a row for each port."""
     outputs: dict[str, Floats] = field(default_factory=dict)
-    """The same with a row for each output."""
+    """The other fields of the suppliers' offers that have come so far, with a row for each output."""
     patience: int = PATIENCE
 
     @staticmethod
     def opening(p_kw: Floats, q_kvar: Floats, risky_kw: Floats, price: Floats) -> "Offers":
-        """What stands before anyone has answered in a slot."""
+        """Return the offers that stand before any agent has answered in a slot."""
         count = len(p_kw)
         missed = np.zeros(count, np.int64)
         return Offers(p_kw, q_kvar, risky_kw, np.zeros(count), missed + NO_OFFER, missed, price)
@@ -198,7 +203,7 @@ class Offers:
         return (self.missed > 0) & (self.missed < self.patience)
 
     def expected_kw(self, port_map: PortMap) -> Floats:
-        """Agents by steps: the power at which the market is balanced."""
+        """The power at which the market is balanced, agents by steps."""
         return self.p_kw - (self.risky_kw - port_map.states.expected(self.risky_kw))
 
     def at_ports(self, port_map: PortMap) -> Floats:

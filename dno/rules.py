@@ -28,16 +28,16 @@ class Rules:
     """ϑ, in currency an hour for each p.u. of voltage at risk, summed over the buses."""
     price_cap_per_mwh: float = 5000.0
     balance_tolerance: float = 1e-4
-    """As a share of `nominal_kw`."""
+    """The imbalance that a cleared slot may have, as a share of `nominal_kw`."""
     price_tolerance: float = 3e-3
     """How far an agent may be from its best answer, as a share of the price level."""
     voltage_tolerance_pu: float = 1e-2
     """The paper's ξ: how far a voltage or an angle may move in the last round."""
     round_limit: int | None = None
-    """None takes the algorithm's entry in ROUND_LIMITS."""
+    """The most rounds in a slot. None takes the algorithm's entry in `ROUND_LIMITS`."""
     polygon_sides: int = 12
-    """2π/α, for line ratings under `linear`."""
+    """The sides of the polygon that stands for a line's rating under `linear`: the paper's 2π/α."""
     gradient_step: float = 1.0
-    """Multiplies the step size of `gradient`."""
+    """A factor on the step size of `gradient`."""
     start_seed: int | None = None
-    """Draws the first slot's opening prices at random, to study convergence from other points."""
+    """A seed for random opening prices in the first slot, to study convergence from other points."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from feedermarket.dno.pricing.gradient import Gradient, proximal_weights
-from feedermarket.dno.pricing.gradient_as_written import NO_WEIGHT, GradientAsWritten
+from feedermarket.dno.pricing.gradient_as_written import TUNING, GradientAsWritten
 from feedermarket.dno.pricing.newton import Newton
 from feedermarket.dno.pricing.proximal import Proximal
 from feedermarket.dno.pricing.update import KktCheck, MarketData, PriceSignal, Round, Start, Update
@@ -35,7 +35,7 @@ class NoAnchors(Gradient):
     def _signal(self) -> PriceSignal:
         signal = super()._signal()
         # The substation keeps its anchor: without limits, it would have no answer.
-        signal.proximal_weight[1:] = NO_WEIGHT * self._level
+        signal.proximal_weight[1:] = TUNING.no_weight * self._level
         return signal
 
 
@@ -56,7 +56,7 @@ ABLATIONS: dict[str, Callable[[MarketData, Start], Update]] = {
     "gradient-fixed-steps": FixedSteps,
     "gradient-voltage-stop": VoltageStop,
 }
-"""No scenario can name them."""
+"""`gradient` with one of its repairs left out, to show what each is for. No scenario can name these."""
 
 
 UPDATES: dict[str, Callable[[MarketData, Start], Update]] = {

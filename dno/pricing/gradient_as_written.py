@@ -1,17 +1,13 @@
-"""The `gradient_as_written` update.
+"""The `gradient_as_written` update: Algorithm 1 of Bahrami and Amini, a projected primal-dual method.
 
-A circuit's power flow, linearised at no load, as Algorithm 1 uses it.
+The operator keeps the state x = (θ, |v|) and the multipliers (λ, γ) at every bus, or at every node of an
+unbalanced feeder. On the linear power flow Λ x = injection, each round does this:
 
-The paper balances power at each bus. Here each node has a balance, of its current turned to its no-load
-angle, so that a neutral has one too. The sources' nodes keep their voltages, as a slack bus does, and share
-the substation's balance, which takes earth's row. A state is the change of each node's voltage, along and
-across its no-load value: that of |v| and of θ.
+1. Move x against the gradient of the Lagrangian, and project it on the limits.
+2. Move λ and γ by each bus's mismatch.
+3. Shrink the step as 1 / √round, and stop once the voltages stand still.
 
-The `gradient_as_written` update: Algorithm 1 of Bahrami and Amini, a projected primal-dual method.
-
-The operator keeps θ, |v|, λ and γ at every bus, or at every node of an unbalanced feeder. It moves all four
-at once along the gradient of the Lagrangian, projected on the limits, with a diminishing step. It stops when
-the voltages stand still. It clears no slot; gradient.py has the repairs.
+It clears no slot, and is kept for comparison. gradient.py has the repairs.
 """
 
 from dataclasses import dataclass, replace
@@ -45,20 +41,38 @@ from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 SWEEPS, TOLERANCE = 200, 1e-9
+"""The projection ends after this many sweeps, or once none moves a limit by this share of its radius."""
+
+
+@dataclass(frozen=True)
+class AsWrittenTuning:
+    """The constants of `gradient_as_written`. No step size is known at which it converges."""
+
+    price_step: float = 3.0
+    """The first step of a price, in price levels for each nominal load of mismatch at its bus."""
+    state_step: float = 0.01
+    """The first step of θ and |v|, as a share of the largest that is stable beside that price step."""
+    no_weight: float = 1e-7
+    """A proximal weight, in price levels, that only breaks ties. So agents solve the paper's own problems."""
+    tie_break: float = 1e-9
+    """The weight that fixes a multiplier which no price depends on, such as the common one of a delta."""
+
+
+TUNING = AsWrittenTuning()
 
 
 @dataclass(frozen=True)
 class Polygons:
-    """One slot's limits. Each keeps `matrix @ state + offset` inside a regular polygon about zero.
+    """One column's limits. Each keeps `matrix @ state + offset` inside a regular polygon about zero.
 
     A rating is a polygon in the complex plane. A voltage band is one of two sides, about its middle.
     """
 
     matrix: csr_array
-    """Limits by the slot's state, flattened."""
+    """The limited quantities' coefficients, limits by the entries of the flattened state."""
     offset: Complexes
     radius: Floats
-    """From the centre to a side."""
+    """The distance from each polygon's centre to its sides."""
     sides: Ints
 
     @staticmethod
@@ -81,21 +95,24 @@ class Polygons:
         )
 
 
-def project(state: Floats, steps: Floats, by_slot: list[Polygons]) -> Floats:
-    """In the metric of these steps, which hold for all slots. An entry whose step is zero stays."""
-    state, steps = state.copy(), np.broadcast_to(steps, (*state.shape[:2], 1)).flatten()
-    for slot, limits in enumerate(by_slot):
-        moved, matrix = state[:, :, slot].flatten(), limits.matrix
+def project(state: Floats, sizes: Floats, by_column: list[Polygons]) -> Floats:
+    """Find the nearest state within the limits, by Dykstra's method, in the metric of the step sizes.
+
+    The same step sizes hold in every column. An entry whose step size is zero stays where it is.
+    """
+    state, sizes = state.copy(), np.broadcast_to(sizes, (*state.shape[:2], 1)).flatten()
+    for column, limits in enumerate(by_column):
+        moved, matrix = state[:, :, column].flatten(), limits.matrix
         rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data.astype(complex)
-        _dykstra(moved, steps, *rows, limits.offset, limits.radius, limits.sides)
-        state[:, :, slot] = moved.reshape(-1, 2)
+        _dykstra(moved, sizes, *rows, limits.offset, limits.radius, limits.sides)
+        state[:, :, column] = moved.reshape(-1, 2)
     return state
 
 
 @kernel
 def _dykstra(
     state: Floats,
-    steps: Floats,
+    sizes: Floats,
     starts: Ints,
     columns: Ints,
     values: Complexes,
@@ -113,12 +130,12 @@ def _dykstra(
                 for entry in range(starts[row], starts[row + 1]):
                     slope = (facing * values[entry]).real
                     excess += slope * state[columns[entry]]
-                    norm += slope**2 * steps[columns[entry]]
+                    norm += slope**2 * sizes[columns[entry]]
                 if norm > 0 and (excess > 0 or pushed[face] > 0):
                     push = max(excess / norm, -pushed[face])
                     pushed[face] += push
                     for entry in range(starts[row], starts[row + 1]):
-                        state[columns[entry]] -= push * steps[columns[entry]] * (facing * values[entry]).real
+                        state[columns[entry]] -= push * sizes[columns[entry]] * (facing * values[entry]).real
                     largest = max(largest, abs(push * norm) / radius[row])
                 face, facing = face + 1, facing * turn
         if largest < TOLERANCE:
@@ -126,7 +143,7 @@ def _dykstra(
 
 
 class BalancedEquations:
-    """Each bus has a balance, and its multiplier is the bus's price."""
+    """The linear equations of a balanced feeder. Each bus has a balance, whose multiplier is its price."""
 
     def __init__(self, network: BalancedNetwork, positions: Positions, polygon_sides: int) -> None:
         self._grid = grid = network.grid
@@ -139,7 +156,7 @@ class BalancedEquations:
         both = np.tile(total[grid.start] + total[grid.end], 2)
         self.step_bound = 2 * np.bincount(ends, admittance * both, size)[:, None, None].astype(float)
         self.step_bound[grid.feeder.slack] = np.inf
-        self.limits = [self._polygons(slot, polygon_sides) for slot in range(positions.taps.shape[1])]
+        self.limits = [self._polygons(column, polygon_sides) for column in range(positions.taps.shape[1])]
 
     def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
         at = Evaluation(*map(np.empty_like, self._unloaded.at))
@@ -155,14 +172,14 @@ class BalancedEquations:
     def multipliers(self, prices: Floats) -> Floats:
         return prices
 
-    def _polygons(self, slot: int, sides: int) -> Polygons:
+    def _polygons(self, column: int, sides: int) -> Polygons:
         grid, coefficients, buses = self._grid, self._unloaded.coefficients, self._grid.feeder.buses
         entries = eye_array(2 * grid.feeder.size, format="csr")
         angle, magnitude = entries[ANGLE::2], entries[MAGNITUDE::2]
         rating = grid.feeder.branches.rating_kva / BASE_KVA
         rated = np.isfinite(rating)
         start, end, admittance = grid.start[rated], grid.end[rated], grid.admittance[rated].conj()
-        drop = diags_array(1 / coefficients.ratio[rated, slot]) @ magnitude[start] - magnitude[end]
+        drop = diags_array(1 / coefficients.ratio[rated, column]) @ magnitude[start] - magnitude[end]
         flows = diags_array(admittance) @ (drop - 1j * (angle[start] - angle[end]))
         lines = Polygons.ratings(flows, 1j * admittance * coefficients.shift[rated], rating[rated], sides)
         limited = np.arange(grid.feeder.size) != grid.feeder.slack
@@ -172,7 +189,7 @@ class BalancedEquations:
 
 @kernel
 def _transposed_product(coefficients: Coefficients, prices: Floats) -> Floats:
-    """Λᵀ (λ, γ)."""
+    """Return Λᵀ (λ, γ), buses by (θ, |v|) by columns."""
     product = np.zeros(prices.shape)
     for bus in range(len(prices)):
         product[bus, MAGNITUDE] = (
@@ -195,24 +212,28 @@ def _transposed_product(coefficients: Coefficients, prices: Floats) -> Floats:
     return product
 
 
-TIE_BREAK = 1e-9
-"""The weight that settles a multiplier which no price depends on, such as the common one of a delta."""
-
-
 class UnbalancedEquations:
+    """The linear equations of a circuit, linearised at no load.
+
+    The paper balances power at each bus. Here each node has a balance, of its current turned to its no-load
+    angle, so that a neutral has one too. The sources' nodes keep their voltages, as a slack bus does, and
+    share the substation's balance, which takes earth's row. A state is the change of each node's voltage,
+    along and across its no-load value: that of |v| and of θ.
+    """
+
     def __init__(self, network: UnbalancedNetwork, positions: Positions, sides: int) -> None:
         grid, points, branches, limits = network.grid, network.points, network.branches, network.limits
-        admittance, slots = grid.admittance, positions.taps.shape[1]
+        admittance, columns = grid.admittance, positions.taps.shape[1]
         self._grid, self._points = grid, points
-        self._unloaded = flow = grid.flow(np.zeros((len(points.pairs), 2, slots)), positions)
+        self._unloaded = flow = grid.flow(np.zeros((len(points.pairs), 2, columns)), positions)
         self._direction = np.exp(1j * np.angle(flow.voltage) * (np.abs(flow.voltage) > LIVE_PU))
         self._held = abs(admittance.sources).sum(axis=1) > 0
         self._held[admittance.earth] = True
-        self.flat_state = np.zeros((len(self._held), 2, slots))
+        self.flat_state = np.zeros((len(self._held), 2, columns))
         sizes = admittance.incidence.T @ abs(admittance.primitive) @ admittance.incidence
         sizes = diags_array(~self._held * 1.0) @ sizes
         self.step_bound = np.where(self._held, np.inf, 2 * sizes.T @ sizes.sum(axis=1))[:, None, None]
-        self.limits = [self._polygons(slot, branches, limits, sides) for slot in range(slots)]
+        self.limits = [self._polygons(column, branches, limits, sides) for column in range(columns)]
 
     def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
         grid, flow, power = self._grid, self._unloaded, as_power(injection_kva)
@@ -233,47 +254,39 @@ class UnbalancedEquations:
         return prices
 
     def multipliers(self, prices: Floats) -> Floats:
-        """By least squares, from those that give the substation's price everywhere."""
+        """Fit multipliers by least squares, starting from those that give the substation's price
+        everywhere."""
         flow, free = self._unloaded, ~self._held
         price = (prices[:, 0] - 1j * prices[:, 1])[self._points.substation]
         pairs, by_current = self._grid.pairs[:, free], price * flow.voltage
         missing = (prices[:, 0] - 1j * prices[:, 1] - price) * flow.across
-        normal = (pairs.T @ pairs + TIE_BREAK * eye_array(pairs.shape[1], dtype=complex)).tocsc()
+        normal = (pairs.T @ pairs + TUNING.tie_break * eye_array(pairs.shape[1], dtype=complex)).tocsc()
         by_current[free] += spsolve(normal, pairs.T @ missing).reshape(-1, len(price))
         multipliers = as_parts((by_current / self._direction).conj() * free[:, None])
         multipliers[-1] = prices[self._points.substation]
         return multipliers
 
     def _by_current(self, multipliers: Floats) -> Complexes:
-        """By node, the multiplier of its balance of current."""
+        """Return the multiplier of each node's balance of current."""
         conjugate = multipliers[:, 0] - 1j * multipliers[:, 1]
         return np.where(
             self._held[:, None], conjugate[-1] * self._unloaded.voltage, conjugate * self._direction
         )
 
-    def _polygons(self, slot: int, branches: BranchFlows, limits: Limits, sides: int) -> Polygons:
+    def _polygons(self, column: int, branches: BranchFlows, limits: Limits, sides: int) -> Polygons:
         flow, admittance = self._unloaded, self._grid.admittance
-        to_voltage = kron(diags_array(self._direction[:, slot]), np.array([[1, 1j]]), format="csr")
-        one_slot = Positions(flow.positions.taps[:, [slot]], flow.positions.capacitors_on[:, [slot]])
-        scales = diags_array(admittance.scales(one_slot, np.arange(len(admittance.node)))[:, 0])
+        to_voltage = kron(diags_array(self._direction[:, column]), np.array([[1, 1j]]), format="csr")
+        one_column = Positions(flow.positions.taps[:, [column]], flow.positions.capacitors_on[:, [column]])
+        scales = diags_array(admittance.scales(one_column, np.arange(len(admittance.node)))[:, 0])
         currents = csr_array(scales @ admittance.primitive @ scales @ admittance.incidence)[branches.rated]
         rating = limits.rating_kva / BASE_KVA
-        lines = Polygons.ratings(currents @ to_voltage, currents @ flow.voltage[:, slot], rating, sides)
+        lines = Polygons.ratings(currents @ to_voltage, currents @ flow.voltage[:, column], rating, sides)
 
         limited = np.isfinite(limits.voltage_min_pu)
-        across, nominal = flow.across[limited, slot], self._points.nominal_pu[limited]
+        across, nominal = flow.across[limited, column], self._points.nominal_pu[limited]
         along = diags_array(np.abs(across) / across / nominal) @ self._grid.pairs[limited] @ to_voltage
         band = limits.voltage_min_pu[limited], limits.voltage_max_pu[limited]
         return lines + Polygons.bands(csr_array(along.real), np.abs(across) / nominal, *band)
-
-
-PRICE_STEP = 3.0
-"""The first step of a price, in price levels for each nominal load of mismatch at its bus."""
-STATE_STEP = 0.01
-"""The first step of θ and |v|, as a share of the largest that is stable beside that price step."""
-
-NO_WEIGHT = 1e-7
-"""In price levels. It only breaks ties, so agents solve the paper's own problems."""
 
 
 class LinearEquations(Protocol):
@@ -281,21 +294,21 @@ class LinearEquations(Protocol):
 
     flat_state: Floats
     step_bound: Floats
-    """By entry of x, a bound on its row of Λᵀ Λ. Infinite for an entry that is fixed."""
+    """A bound on each entry's row of Λᵀ Λ. It is infinite for an entry of x that is fixed."""
     limits: list[Polygons]
-    """By slot."""
+    """The limits in each column."""
 
     def mismatch(self, state: Floats, injection_kva: Floats) -> Floats:
-        """By balance, per unit: the injection less Λ x."""
+        """Return the injection less Λ x for each balance, per unit."""
 
     def transposed(self, multipliers: Floats) -> Floats:
-        """Λᵀ times the balances' multipliers."""
+        """Return Λᵀ times the balances' multipliers."""
 
     def prices(self, multipliers: Floats) -> Floats:
-        """At the points."""
+        """Return the prices that these multipliers give, points by (λ, γ) by columns."""
 
     def multipliers(self, prices: Floats) -> Floats:
-        """Those that give these prices."""
+        """Return the multipliers that give these prices."""
 
 
 def linear_equations(network: Network, positions: Positions, polygon_sides: int) -> LinearEquations:
@@ -312,7 +325,7 @@ class GradientAsWritten:
         self._level = price_level(market.port_map.wholesale_per_mwh[None], market.rules)
         self._equations = linear_equations(market.network, self._positions, market.rules.polygon_sides)
         self.memory = self._equations.flat_state if start.memory is None else start.memory
-        """θ and |v|."""
+        """The state (θ, |v|), which carries over to the next slot."""
         from_zero = start.memory is None and market.rules.start_seed is None
         self._prices = np.zeros(start.prices.shape) if from_zero else start.prices
         self._multipliers = self._equations.multipliers(self._prices)
@@ -335,9 +348,9 @@ class GradientAsWritten:
             self._equations = linear_equations(self._market.network, positions, rules.polygon_sides)
         equations, state = self._equations, self.memory
         decay = rules.gradient_step / np.sqrt(self._round)  # Diminishing, and not summable.
-        price_step = PRICE_STEP * self._level * BASE_KVA / rules.nominal_kw
+        price_step = TUNING.price_step * self._level * BASE_KVA / rules.nominal_kw
         # One step for all voltages would be set by the stiffest branch, and no other voltage would move.
-        state_step = STATE_STEP / (price_step * equations.step_bound)
+        state_step = TUNING.state_step / (price_step * equations.step_bound)
 
         descended = state - decay * state_step * equations.transposed(self._multipliers)
         moved = project(descended, state_step, equations.limits)
@@ -351,7 +364,8 @@ class GradientAsWritten:
         self.signal = self._signal()
 
     def _covered(self, margins: Margins, price_step: float) -> Floats:
-        """The injection. In an outer state the substation gives what would bring its price there to zero."""
+        """Return the injection, in which the substation covers each outer state as far as its limits
+        allow."""
         injection, substation = margins.injection_kva.copy(), self._market.network.substation
         if (most := margins.linearisation.limits.substation_kva) is not None:
             for state in margins.linearisation.states.outer:
@@ -362,7 +376,7 @@ class GradientAsWritten:
 
     def _signal(self) -> PriceSignal:
         port_map = self._market.port_map
-        proximal_weight = np.full(port_map.size, NO_WEIGHT)
+        proximal_weight = np.full(port_map.size, TUNING.no_weight)
         proximal_weight[0] = 1.0  # The substation may have no limits, and then its own problem has no answer.
         return PriceSignal(
             port_map.port_prices(self._prices), proximal_weight * self._level, move_anchor=True

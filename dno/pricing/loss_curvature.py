@@ -17,49 +17,50 @@ from feedermarket.messages.arrays import Floats
 from feedermarket.messages.records import ACTIVE, RISKY
 
 CURVED_SUPPLIERS = 128
-"""Their block is dense in each slot, so its cost is cubic in them. Any others have only the modes."""
+"""How many suppliers get an exact block of H, whose cost is cubic in them. Others have only the modes."""
 MOST_MODES = 64
-"""In a slot. Each is a row of the programme, whose cost is cubic in its rows."""
+"""The most modes in one step. Each is a row of the programme, whose cost is cubic in its rows."""
 
 STALE, STALE_PU = 0.1, 0.02
-"""H is formed again when a slot's prices have moved by this share, or a voltage by this much.
-Forming it in every round would take longer than all the rest of the round."""
+"""H is formed again when a step's prices have moved by this share, or a voltage by this much. Forming it in
+every round would take longer than all the rest of the round."""
 
 LEAST_FEEDBACK = 0.02
 """A part of H enters the programme where it returns this share of a price change through the slopes."""
 FEEDBACK = 0.2
-"""A mode is added where what the modes miss would return at this share or more,"""
+"""A mode is added only where what the modes miss would return at least this share of a price change."""
 NOTICEABLE = 0.01
-"""and is above this share of the price tolerance. Without modes, the rounds of long feeders double."""
+"""The least share of the price tolerance that is worth a mode. Without modes, long feeders take twice the
+rounds."""
 ROUGH_DIAGONAL = 2.0
 """The network's estimate of H's diagonal may be too low by this factor."""
 
 STIFFENING = 0.01
-"""At a negative price losses earn money, so H is concave, and ADMM converges only with anchors that outweigh
-it. They stiffen by this share in each such round."""
+"""The share by which ADMM's proximal weights grow in each round with a negative price. Losses then earn
+money, so H is concave, and ADMM converges only with anchors that outweigh it."""
 
 
 class Curvature:
-    """H in each slot of one horizon. In a lossless model it stays zero."""
+    """The Hessian H in each step of one window. In a lossless model it stays zero."""
 
-    def __init__(self, market: MarketData, slots: int) -> None:
+    def __init__(self, market: MarketData, steps: int) -> None:
         self._network, self._port_map = network, port_map = market.network, market.port_map
         largest = np.isin(port_map.port_agent, port_map.suppliers[:CURVED_SUPPLIERS])
         count, curved = len(port_map.schedulers), int(largest.sum()) * (not network.lossless)
         self.ports = slice(count, count + curved)
-        """Those of the largest suppliers."""
+        """The ports of the largest suppliers."""
         self.stiffening = 1.0
-        """The factor on the anchors of an update that settles in every round."""
-        self._counts = np.zeros(slots, np.int64)
-        self._modes = np.zeros((slots, MOST_MODES, port_map.ports))
+        """The factor on the proximal weights of an update that moves the anchors in every round."""
+        self._counts = np.zeros(steps, np.int64)
+        self._modes = np.zeros((steps, MOST_MODES, port_map.ports))
         self._formed_at: tuple[Floats, Floats] | None = None
-        self.suppliers = np.zeros((slots, curved, curved))
-        self.diagonal, self.exclusive = np.zeros((2, slots, count))
-        """Slots by schedulers: how far a kW of its own moves its price, and the part that moves no other."""
+        self.suppliers = np.zeros((steps, curved, curved))
+        self.diagonal, self.exclusive = np.zeros((2, steps, count))
+        """How far a scheduler's own kW moves its price, steps by ports; and the part that moves no other."""
 
     @property
     def modes(self) -> Floats:
-        """Slots by modes by ports."""
+        """The rank-one terms of H, steps by modes by ports."""
         return self._modes[:, : self._counts.max()]
 
     def refresh(self, kkt: KktCheck, latest: Round) -> None:
@@ -90,9 +91,9 @@ class Curvature:
             self.suppliers[:, number] = self._times(unit)[:, self.ports]
 
     def refine(self, change: Floats, slopes: Floats, price_tolerance: float) -> bool:
-        """Add modes where this change shows them wanting, and say whether any was added.
+        """Add modes where this change of power shows them wanting, and say whether any was added.
 
-        `slopes` are the schedulers' answers to a slot's own price.
+        `slopes` are the schedulers' answers to a step's own price, steps by ports.
         """
         if self._formed_at is None:
             return False
@@ -106,17 +107,17 @@ class Curvature:
         # If H is convex, no entry of a mode exceeds its diagonal. If not, a mode can be of any size.
         wanting &= (missed**2).max(axis=1) < ROUGH_DIAGONAL * self._hessian.diagonal.max(axis=0) * strength
         wanting &= self._counts < MOST_MODES
-        slots = np.flatnonzero(wanting)
-        self._modes[slots, self._counts[slots]] = missed[slots] / np.sqrt(strength[slots, None])
-        self._counts[slots] += 1
-        return len(slots) > 0
+        steps = np.flatnonzero(wanting)
+        self._modes[steps, self._counts[steps]] = missed[steps] / np.sqrt(strength[steps, None])
+        self._counts[steps] += 1
+        return len(steps) > 0
 
     def _times(self, change: Floats) -> Floats:
-        """H without the schedulers' exclusive part, on slots by ports."""
+        """Multiply a change, steps by ports, by H without the schedulers' exclusive part."""
         port_map, first = self._port_map, self.ports.start
         product = port_map.port_prices(self._hessian.shared(port_map.port_injection(change)))
         own, risky = change.copy(), np.flatnonzero(port_map.port_role == RISKY)
-        firm = risky - RISKY + ACTIVE  # The same supplier's other active port.
+        firm = risky - RISKY + ACTIVE  # The firm port of the same supplier.
         own[:, firm] += port_map.states.expected(change[:, risky].T).T
         own[:, risky] = port_map.states.expected(own[:, firm].T).T
         product[:, first:] += self._hessian.exclusive[port_map.port_agent[first:]].T * own[:, first:]

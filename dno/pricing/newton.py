@@ -1,21 +1,17 @@
-"""The `newton` update.
+"""The `newton` update: a proximal point method whose subproblems are solved by Newton's method on the dual.
 
-The proximal point method's outer loop: how stiffly each scheduler is held to its anchor, stage by stage.
+The agents' anchors give the proximal terms. A *stage* is a run of rounds with the same anchors and proximal
+weights, and so one subproblem. Each round does this:
 
-A *stage* is a run of rounds with the same anchors and stiffnesses: one proximal subproblem. Soft anchors
-reach equilibrium in few stages, but their answers have sharp kinks that make each stage long. So stiffness
-falls from stage to stage. A stage ends on a relative error, as in Solodov and Svaiter (1999).
+1. Judge the last price step by the dual's slope at its end, since the dual's value is private.
+2. If it overshot, take it again from the last accepted round, with more damping.
+3. Otherwise correct the offers' slopes by the secants of earlier rounds, and find the next step.
+4. If prices have risen far or the stage has stalled, begin a stage with higher weights.
+5. If the step is small beside the anchors' pull, move the anchors and begin a stage with lower weights.
 
-What earlier rounds of a stage have shown of kinks that the latest slopes do not see.
-
-Each answer that the slopes fail to explain adds a symmetric rank-one secant update (Nocedal and Wright,
-*Numerical Optimization*, section 6.2). Without them, some congested slots never clear.
-
-The `newton` update: a proximal point method whose subproblems are solved by Newton's method on the dual.
-
-Agents' anchors give the proximal terms (stiffness.py). Within a stage the offers are a piecewise smooth
-function of price, so this is the semismooth Newton method of Qi and Sun (1993), with Levenberg-Marquardt
-damping. The dual's value is private, so a step is judged by the dual's slope at its end.
+Within a stage the offers are a piecewise smooth function of price, so this is the semismooth Newton method of
+Qi and Sun (1993), with Levenberg-Marquardt damping. A stage ends on a relative error, as in Solodov and
+Svaiter (1999).
 """
 
 from collections import deque
@@ -39,30 +35,76 @@ from feedermarket.dno.pricing.update import (
 from feedermarket.messages.arrays import Bools, Floats
 from feedermarket.messages.records import REACTIVE
 
-COLD, WARM = 0.17, 0.043
-"""The first stiffness, in the agent's own price level, in the day's first slot and in later ones.
-The first has no equilibrium to start from, and its steps are longer."""
-SOFTENING = 4.0
-"""From stage to stage: two settles then lead from WARM to the default tolerance."""
-SOFTEST = 0.9
-"""In price tolerances. No appliance can then be further than the tolerance from its best answer."""
-CURVATURE_SHARE = 0.2
-"""Nor does stiffness fall below this share of the losses' curvature. A single car at the end of a long line
-moves its own price by many tolerances, so a softer anchor would only make it switch on and off."""
-RELATIVE_ERROR = 0.3
-"""A stage is solved when the next step would move no price by more than this share of the anchors' pull."""
-PEAK_SHARE = 0.4
-"""An agent's own level is at least this share of its highest price: behind a binding limit, prices
-move in far larger steps than elsewhere."""
-RISE = 4.0
-"""An agent whose own level has grown by this factor starts again from a stiffness that suits it."""
-STALL_ROUNDS = 15
-"""A stage has stalled when its misfit has not halved in this many accepted rounds. That is rare, but a scarce
-slot with few households can otherwise go round its kinks for ever."""
+
+@dataclass(frozen=True)
+class NewtonTuning:
+    """The constants of `newton`. Proximal weights are in price levels."""
+
+    cold_weight: float = 0.17
+    """A scheduler's first weight in the run's first slot, whose price steps are long."""
+    warm_weight: float = 0.043
+    """A scheduler's first weight in later slots, which start from an equilibrium."""
+    softening: float = 4.0
+    """The factor by which weights fall from stage to stage. Two stages then reach the default tolerance."""
+    softest: float = 0.9
+    """The lowest weight, in price tolerances. No appliance is then further than that from its best answer."""
+    curvature_share: float = 0.2
+    """The lowest weight, as a share of the curvature of an agent's own losses. A single car at the end of a
+    long line moves its own price by many tolerances, so a lower weight would only switch it on and off."""
+    relative_error: float = 0.3
+    """A stage is solved when the next step moves no price by more than this share of the anchors' pull."""
+    peak_share: float = 0.4
+    """An agent's own price level is at least this share of its highest price. Behind a binding limit,
+    prices move in far larger steps than elsewhere."""
+    rise: float = 4.0
+    """An agent whose own level has grown by this factor starts again from a weight that suits it."""
+    stall_rounds: int = 15
+    """A stage has stalled when its primal residual has not halved in this many accepted rounds. That is
+    rare, but a scarce slot with few households can otherwise go round its kinks for ever."""
+
+    supplier_weight: float = 1e-6
+    """The suppliers' weight. They say how far their slopes hold, so their anchors need only break ties."""
+    retuning: float = 10.0
+    """The suppliers' weight follows only a level that has changed by this factor, as each change misleads."""
+
+    damping: float = 1e-3
+    """The share of the steepest slopes that is first added to the true ones, which may all be zero."""
+    least_damping: float = 1e-12
+    most_damping: float = 1e3
+    damping_rise: float = 4.0
+    """The factor on the damping after a poor step."""
+    damping_fall: float = 5.0
+    """The divisor of the damping after a good step. It differs from the rise, so they cannot swing."""
+    good_overshoot: float = 0.1
+    """A step is good below this overshoot: the dual's slope at its end, over its descent at its start."""
+    poor_overshoot: float = 0.5
+    rejected_overshoot: float = 1.0
+    """Above this overshoot a quadratic would have risen. Building on it costs a seventh more rounds."""
+    least_descent: float = 1e-11
+    """A descent of less than this, in price levels times nominal loads, is rounding."""
+    rounding: float = 1e-7
+    """The share of their diagonal that keeps slopes, sent in single precision, positive semidefinite."""
+
+    remembered: int = 8
+    """The rounds that give secants. Each costs a product with every slope, and older ones lie far away."""
+    undershoot: float = -0.3
+    """A step whose overshoot is below this fell short."""
+    fading: float = 0.4
+    """The factor on all older secants after a step that fell short. As in the Illinois method, the next step
+    then reaches further into the flat stretch before a kink, which saves a tenth of hard days' rounds."""
+    aligned: float = 0.01
+    """The least cosine between a price change and a surprise from which a secant is drawn."""
+
+
+TUNING = NewtonTuning()
 
 
 class Stages:
-    """Prices are slots by schedulers."""
+    """The outer loop, which sets each scheduler's proximal weight. Its prices are steps by schedulers' ports.
+
+    Low weights reach equilibrium in few stages, but their answers have sharp kinks that make each stage long.
+    So the weights fall from stage to stage.
+    """
 
     _since_progress: int
     _best: float
@@ -70,18 +112,19 @@ class Stages:
     def __init__(self, level: float, price: Floats, tolerance: float, cold: bool) -> None:
         self._tolerance = tolerance
         self._begin(level, price)
-        self.proximal_weight = (COLD if cold else WARM) * self._own
+        self.proximal_weight = (TUNING.cold_weight if cold else TUNING.warm_weight) * self._own
 
     def stiffen(self, kkt: KktCheck, price: Floats) -> bool:
-        """Begin a stiffer stage if some prices have risen far or this one has stalled, and say if so."""
+        """Begin a stage with higher weights if prices have risen far or this one has stalled, and say if
+        so."""
         self._since_progress += 1
         if kkt.primal_residual < self._best / 2:
             self._best, self._since_progress = kkt.primal_residual, 0
         own = _own_levels(kkt.level, price)
-        if (risen := own > RISE * self._own).any():
-            wanted = risen * WARM * own
-        elif self._since_progress >= STALL_ROUNDS:
-            wanted = np.minimum(SOFTENING * self.proximal_weight, own)
+        if (risen := own > TUNING.rise * self._own).any():
+            wanted = risen * TUNING.warm_weight * own
+        elif self._since_progress >= TUNING.stall_rounds:
+            wanted = np.minimum(TUNING.softening * self.proximal_weight, own)
         else:
             return False
         self.proximal_weight = np.maximum(self.proximal_weight, wanted)
@@ -90,16 +133,18 @@ class Stages:
 
     def is_solved(self, kkt: KktCheck, next_step: Floats) -> bool:
         pull, remaining = kkt.residuals.dual_residual_per_mwh, np.abs(next_step).max(initial=0.0)
-        return bool(pull > self._tolerance * kkt.level and remaining <= RELATIVE_ERROR * pull)
+        return bool(pull > self._tolerance * kkt.level and remaining <= TUNING.relative_error * pull)
 
     def soften(self, level: float, price: Floats, feedback: Floats) -> Floats:
-        """Begin a softer stage, and return the factor by which each stiffness falls.
+        """Begin a stage with lower weights, and return the factor by which each weight falls.
 
         `feedback` is each scheduler's steepest slope times the curvature of its own losses.
         """
         before = self.proximal_weight
-        softest = np.maximum(SOFTEST * self._tolerance * level, CURVATURE_SHARE * feedback * before)
-        self.proximal_weight = np.maximum(before / SOFTENING, np.minimum(softest, before))
+        softest = np.maximum(
+            TUNING.softest * self._tolerance * level, TUNING.curvature_share * feedback * before
+        )
+        self.proximal_weight = np.maximum(before / TUNING.softening, np.minimum(softest, before))
         self._begin(level, price)
         return before / self.proximal_weight
 
@@ -112,18 +157,7 @@ class Stages:
 
 
 def _own_levels(level: float, price: Floats) -> Floats:
-    return np.maximum(level, PEAK_SHARE * np.abs(price).max(axis=0))
-
-
-REMEMBERED = 8
-"""Rounds. Each costs a product with every slope, and older ones lie far from the present prices."""
-UNDERSHOOT = -0.3
-FADING = 0.4
-"""A step that falls short by more than UNDERSHOOT multiplies the weight of all older rounds by this.
-As in the Illinois method, the next step then reaches further into the flat stretch before a kink.
-That saves a tenth of the rounds on hard days."""
-ALIGNED = 0.01
-"""The least cosine between a price change and a surprise from which a slope is drawn."""
+    return np.maximum(level, TUNING.peak_share * np.abs(price).max(axis=0))
 
 
 @dataclass
@@ -134,15 +168,20 @@ class _Answer:
 
 
 class Secants:
-    """Arrays are slots by schedulers."""
+    """What a stage's earlier rounds have shown of kinks that the latest slopes do not see.
+
+    Each answer that the slopes fail to explain adds a symmetric rank-one secant update (Nocedal and Wright,
+    *Numerical Optimization*, section 6.2). Without them, some congested slots never clear. Prices and powers
+    are steps by schedulers' ports.
+    """
 
     def __init__(self) -> None:
-        self._answers: deque[_Answer] = deque(maxlen=REMEMBERED)
+        self._answers: deque[_Answer] = deque(maxlen=TUNING.remembered)
 
     def add(self, price: Floats, power: Floats, overshoot: float) -> None:
-        if overshoot < UNDERSHOOT:
+        if overshoot < TUNING.undershoot:
             for answer in self._answers:
-                answer.weight *= FADING
+                answer.weight *= TUNING.fading
         self._answers.append(_Answer(price, power))
 
     def correct(self, slopes: Slopes, price: Floats, power: Floats, responsive: Bools) -> None:
@@ -154,28 +193,10 @@ class Secants:
                 surprise = answer.power - power - slopes.times(step)
                 step, surprise = slopes.aligned(step), slopes.aligned(surprise)
                 along = (step * surprise).sum(axis=0)
-                clear = along > ALIGNED * np.linalg.norm(step, axis=0) * np.linalg.norm(surprise, axis=0)
+                clear = along > TUNING.aligned * np.linalg.norm(step, axis=0) * np.linalg.norm(
+                    surprise, axis=0
+                )
                 slopes.add_outer(surprise * np.sqrt(answer.weight * clear / np.where(clear, along, 1.0)))
-
-
-SUPPLIER_WEIGHT = 1e-6
-"""In price levels. Suppliers say how far their slopes hold, so their anchors need only break ties."""
-RETUNING = 10.0
-"""Their stiffness follows only a level that has changed by this factor, since each change misleads a step."""
-
-DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-12, 1e3
-"""A share of the steepest slopes, added to the true ones. It gives a step where no offer has a slope."""
-DAMPING_RISE, DAMPING_FALL = 4.0, 5.0
-"""After a poor step and after a good one. They differ, so that it cannot swing between two values."""
-ROUNDING = 1e-7
-"""Slopes travel in single precision. This share of their diagonal keeps them positive semidefinite, also
-once a softening has multiplied them."""
-
-GOOD, POOR, REJECTED = 0.1, 0.5, 1.0
-"""Overshoots: the dual's slope at the end of a step, over its descent at the start. Above 1 a quadratic would
-have risen, and building on such steps costs a seventh more rounds."""
-LEAST_DESCENT = 1e-11
-"""In price levels times nominal loads. Less is rounding."""
 
 
 @dataclass(frozen=True)
@@ -195,7 +216,7 @@ class Newton:
         level, cold = price_level(market.port_map.states.summed(start.prices[:, 0]), market.rules), start.cold
         self._stages = Stages(level, self._own_prices(price), market.rules.price_tolerance, cold)
         self._supplier_level = level
-        self._damping, self._secants = DAMPING, Secants()
+        self._damping, self._secants = TUNING.damping, Secants()
         self._curvature = Curvature(market, len(price))
         self._positions = start.positions
         self._last_step: tuple[_Base, Proposal] | None = None
@@ -225,7 +246,7 @@ class Newton:
             self._send(base, proposal)
 
     def _send(self, base: _Base | None, proposal: Proposal, move_anchor: bool = False) -> None:
-        """`base` is where the step starts, or None if it begins a stage, whose dual is a new function."""
+        """Send a step that starts at `base`. That is None if the step begins a stage, whose dual is new."""
         self._last_step = None if base is None else (base, proposal)
         self._working, self.signal = proposal.working, self._signal(proposal.price, move_anchor)
 
@@ -238,22 +259,23 @@ class Newton:
             return False
         overshoot = self._overshoot(*self._last_step, latest.offers)
         self._secants.add(price, power, overshoot)
-        if overshoot > POOR:
-            self._damping = min(max(self._damping * DAMPING_RISE, DAMPING), MOST_DAMPING)
-        elif overshoot < GOOD:
-            self._damping = max(self._damping / DAMPING_FALL, LEAST_DAMPING)
-        return overshoot > REJECTED
+        if overshoot > TUNING.poor_overshoot:
+            self._damping = min(max(self._damping * TUNING.damping_rise, TUNING.damping), TUNING.most_damping)
+        elif overshoot < TUNING.good_overshoot:
+            self._damping = max(self._damping / TUNING.damping_fall, TUNING.least_damping)
+        return overshoot > TUNING.rejected_overshoot
 
     def _overshoot(self, base: _Base, proposal: Proposal, offers: Offers) -> float:
         expected = self._of_schedulers(proposal.change)
         moved = self._power(offers) - self._power(base.latest.offers)
         surprise = (moved - expected) * (offers.missed[self._schedulers] == 0)
         step = self._price_step(base.latest.offers, proposal.price) * base.latest.window.lengths[:, None]
-        rounding = LEAST_DESCENT * base.kkt.level * self._market.rules.nominal_kw
+        rounding = TUNING.least_descent * base.kkt.level * self._market.rules.nominal_kw
         return float(np.vdot(step, surprise) / max(float(np.vdot(step, expected)), rounding))
 
     def _step(self, base: _Base, softening: Floats | None = None) -> Proposal:
-        """With `softening`, the step that goes with a settle: offers will drift, and be that much steeper."""
+        """Find the next price step. With `softening`, the anchors move, so offers will drift and be
+        steeper."""
         port_map, offers, level = self._market.port_map, base.latest.offers, base.kkt.level
         slopes, drift = (
             _damped_slopes(port_map, base.latest, self._damping, level),
@@ -275,30 +297,33 @@ class Newton:
         return by_port[:, self._market.port_map.scheduler_ports]
 
     def _price_step(self, offers: Offers, price: Floats) -> Floats:
-        """From the prices that the schedulers answered. A silent one's never moves, so it does not count."""
+        """Return the change from the prices that the schedulers answered, or zero for a silent one."""
         return self._of_schedulers(price - offers.price) * offers.responsive[self._schedulers]
 
     def _own_prices(self, by_port: Floats) -> Floats:
-        """A scheduler has one stiffness, so both its ports go by its active price."""
+        """Return the active price at each scheduler's port, since both its ports share one proximal
+        weight."""
         return by_port[:, self._market.port_map.first_place[self._schedulers]]
 
     def _power(self, offers: Offers) -> Floats:
         return self._of_schedulers(offers.at_ports(self._market.port_map))
 
     def _signal(self, price: Floats, move_anchor: bool) -> PriceSignal:
-        """A supplier that settled would make its last move again, so as a rule none does."""
+        """Build the signal. As a rule suppliers keep their anchors, or they would make their last move
+        again."""
         market, port_map = self._market, self._market.port_map
-        if not 1 / RETUNING < self._stages.level / self._supplier_level < RETUNING:
+        if not 1 / TUNING.retuning < self._stages.level / self._supplier_level < TUNING.retuning:
             self._supplier_level = self._stages.level
         proximal_weight, moves_anchor = (
-            np.full(port_map.size, SUPPLIER_WEIGHT * self._supplier_level),
+            np.full(port_map.size, TUNING.supplier_weight * self._supplier_level),
             np.zeros(port_map.size, bool),
         )
         proximal_weight[self._schedulers], moves_anchor[self._schedulers] = (
             self._stages.proximal_weight,
             move_anchor,
         )
-        if not market.network.lossless:  # Their anchors stand in for the curvature that they do not get.
+        # The anchors of small suppliers stand in for the curvature that they do not get.
+        if not market.network.lossless:
             small = port_map.suppliers[CURVED_SUPPLIERS:]
             proximal_weight[small], moves_anchor[small] = (
                 market.rules.price_tolerance * self._stages.level,
@@ -308,7 +333,7 @@ class Newton:
 
 
 def _schedule_field(port_map: PortMap, offers: Offers, name: str, length: int) -> Floats:
-    """A field of the schedulers' offers, with their ports last; zero for one that does not answer."""
+    """Return a field of the schedulers' offers with the ports last, and zero for those that do not answer."""
     values = np.zeros((length, len(port_map.schedulers)))
     if name in offers.schedules:
         np.multiply(offers.schedules[name].T, offers.responsive[port_map.schedulers], out=values)
@@ -316,16 +341,16 @@ def _schedule_field(port_map: PortMap, offers: Offers, name: str, length: int) -
 
 
 def _damped_slopes(port_map: PortMap, latest: Round, damping: float, level: float) -> Slopes:
-    offers, slots, root = latest.offers, len(latest.window), np.sqrt(latest.window.lengths)[:, None]
-    packed = _schedule_field(port_map, offers, "slope", slots * (slots + 1) // 2)
-    # A few households can have no slope at all in a slot, so unit elasticity is added to what is damped.
+    offers, steps, root = latest.offers, len(latest.window), np.sqrt(latest.window.lengths)[:, None]
+    packed = _schedule_field(port_map, offers, "slope", steps * (steps + 1) // 2)
+    # A few households can have no slope at all in a step, so unit elasticity is added to what is damped.
     elastic = (np.abs(offers.p_kw).max(axis=1) * offers.responsive / level)[port_map.schedulers]
     reactive = np.flatnonzero(port_map.port_role[port_map.scheduler_ports] == REACTIVE)
-    turns = Turns(reactive, _schedule_field(port_map, offers, "turn_rad", slots)[:, reactive])
+    turns = Turns(reactive, _schedule_field(port_map, offers, "turn_rad", steps)[:, reactive])
     slopes = Slopes(
-        packed, damping * (_schedule_field(port_map, offers, "steepest", slots) + elastic), root, turns
+        packed, damping * (_schedule_field(port_map, offers, "steepest", steps) + elastic), root, turns
     )
-    slopes.diagonal[:] += ROUNDING * SOFTENING * slopes.own_step()
+    slopes.diagonal[:] += TUNING.rounding * TUNING.softening * slopes.own_step()
     return slopes
 
 

@@ -25,12 +25,12 @@ from feedermarket.kernels import fast_kernel, kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ACTIVE_SET_STEPS = 12
-"""It can cycle, and by then the interior-point method is cheaper."""
+"""The most iterations of the active set method. It can cycle, and by then an interior point is cheaper."""
 INTERIOR_STEPS = 100
 GAP = 1e-13
 """Mean complementarity at which the interior-point method stops, in the problem's scaled units."""
 DISC_GAP = GAP / 100
-"""The gap at which it stops with discs. Reactive power can be worth next to nothing, and so can a disc."""
+"""The complementarity at which it stops with discs, whose multipliers can be next to nothing."""
 SLACK = 1e-11
 """A bound or a sign counts as met within this."""
 TO_BOUNDARY = 0.995
@@ -49,18 +49,19 @@ _CURVATURE = np.outer(_ACTIVE, _ACTIVE) + np.diag(1 - _ACTIVE)
 
 
 class Programme(NamedTuple):
-    """Vectors hold the rows first, then the outputs of slot 0, of slot 1, and so on."""
+    """The programme's data. Its vectors hold the rows first, then the outputs of step 0, of step 1, and so
+    on."""
 
     coupling: Floats
-    """M, positive definite."""
+    """The matrix M, rows by rows, which is positive definite."""
     first_row: Ints
-    """Rows are sorted by slot; slot h has those from first_row[h] up to first_row[h + 1]."""
+    """Where each step's rows begin. Step h has those from first_row[h] up to first_row[h + 1]."""
     output_rows: Floats
-    """G: rows by the outputs of the row's own slot."""
+    """The matrix G, rows by the outputs of the row's own step."""
     cost_slope: Floats
-    """Of the outputs alone."""
+    """The rise of each output's marginal cost. This vector has no entries for the rows."""
     curvature: Floats
-    """H: slots by outputs by outputs, for the leading outputs alone."""
+    """The matrix H, steps by outputs by outputs, for the leading outputs alone."""
     offset: Floats
     lowest: Floats
     highest: Floats
@@ -82,10 +83,10 @@ class _Factors(NamedTuple):
     free: Bools
     diagonal: Floats
     curved: Ints
-    """By slot, the free outputs that have curvature, then their count in the last place."""
+    """The free outputs that have curvature in each step, with their count in the last place."""
     output_factors: Floats
     solved_rows: Floats
-    """G times the inverse of each slot's output matrix."""
+    """G times the inverse of each step's output matrix."""
     rows: Ints
     row_factor: Floats
 
@@ -132,19 +133,19 @@ def _solve_outputs(f: _Factors, h: int, first: int, right: Floats, out: Floats) 
 @kernel
 def factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
     row_count, outputs = p.output_rows.shape
-    slots, leading, _ = p.curvature.shape
+    steps, leading, _ = p.curvature.shape
     diagonal = barrier.copy()
     rows = np.flatnonzero(free[:row_count])
     f = _Factors(
         free,
         diagonal,
-        np.zeros((slots, leading + 1), np.int64),
-        np.empty((slots, leading, leading)),
+        np.zeros((steps, leading + 1), np.int64),
+        np.empty((steps, leading, leading)),
         np.zeros((row_count, outputs)),
         rows,
         np.empty((len(rows), len(rows))),
     )
-    for h in range(slots):
+    for h in range(steps):
         first, count = row_count + h * outputs, 0
         diagonal[first : first + outputs] += p.cost_slope[h * outputs : (h + 1) * outputs]
         for k in range(leading):
@@ -174,7 +175,7 @@ def factor(p: Programme, free: Bools, barrier: Floats) -> _Factors:
 
 
 @kernel
-def step(p: Programme, f: _Factors, right: Floats) -> Floats:
+def newton_step(p: Programme, f: _Factors, right: Floats) -> Floats:
     """The change of the free unknowns that changes their residuals by `right`."""
     row_count, outputs = p.output_rows.shape
     change, reduced = np.zeros(len(right)), right[:row_count].copy()
@@ -196,9 +197,9 @@ def step(p: Programme, f: _Factors, right: Floats) -> Floats:
 @kernel
 def residual(p: Programme, x: Floats) -> Floats:
     row_count, outputs = p.output_rows.shape
-    slots, leading, _ = p.curvature.shape
+    steps, leading, _ = p.curvature.shape
     out = p.offset.copy()
-    for h in range(slots):
+    for h in range(steps):
         first = row_count + h * outputs
         for k in range(outputs):
             out[first + k] += p.cost_slope[h * outputs + k] * x[first + k]
@@ -213,12 +214,13 @@ def residual(p: Programme, x: Floats) -> Floats:
 
 @kernel
 def _active_set(p: Programme, start: Floats) -> tuple[Floats, bool]:
-    """Unknowns that `start` puts at a bound begin fixed there."""
+    """Return the active set method's answer, and whether it ended. What `start` has at a bound begins
+    there."""
     x = np.minimum(np.maximum(start, p.lowest), p.highest)
     free = (x > p.lowest) & (x < p.highest)
     push = residual(p, x)
     for _ in range(ACTIVE_SET_STEPS):
-        x += step(p, factor(p, free, np.zeros(len(x))), -push)
+        x += newton_step(p, factor(p, free, np.zeros(len(x))), -push)
         push = residual(p, x)
         outside = (x < p.lowest - SLACK) | (x > p.highest + SLACK)
         released = ~free & (((push < -SLACK) & (x < p.highest)) | ((push > SLACK) & (x > p.lowest)))
@@ -265,7 +267,7 @@ def _point(discs: Discs, x: Floats) -> tuple[Floats, Floats]:
 
 
 def _with_headroom(programme: Programme, discs: Discs, p: Floats) -> Programme:
-    """With reactive power bounded by what this much active power leaves."""
+    """Return the programme with each inverter's reactive power bounded by what active power `p` leaves."""
     lowest, highest, reactive = programme.lowest.copy(), programme.highest.copy(), discs.first + 2
     room = np.sqrt(np.maximum(discs.radius**2 - p**2, 0.0))
     for bound, side in ((lowest, -1), (highest, 1)):
@@ -315,7 +317,7 @@ def _interior_point(programme: Programme, discs: Discs, start: Floats) -> tuple[
             right, (lower, upper, circle) = -push, np.split(target, ends)
             right[live] += lower - upper
             right[own] -= normal * (circle - outward * missed)[:, None]
-            move = step(newton, factors, right)
+            move = newton_step(newton, factors, right)
             room_step = np.concatenate([move[live], -move[live], missed - (normal * move[own]).sum(axis=1)])
             force_step = target - force - weight * room_step
             length = TO_BOUNDARY / max(-(room_step / room).min(), -(force_step / force).min(), TO_BOUNDARY)
@@ -335,9 +337,9 @@ def _interior_point(programme: Programme, discs: Discs, start: Floats) -> tuple[
 def _polished(
     programme: Programme, discs: Discs, x: Floats, snapped: Floats, multipliers: Floats
 ) -> tuple[Floats, Floats]:
-    """The barrier still holds outputs that have next to no cost off their bounds, so solve once more.
+    """Solve once more, since the barrier holds outputs that have next to no cost off their bounds.
 
-    A circle whose active outputs are at their bounds is a plain bound. Any other is an augmented Lagrangian.
+    A disc whose active outputs are at their bounds is a plain bound. Any other is an augmented Lagrangian.
     """
     own, (p, q) = discs.first[:, None] + np.arange(3), _point(discs, x)
     pinned = (np.minimum(snapped - programme.lowest, programme.highest - snapped)[own[:, :2]] <= SLACK).all(
@@ -359,5 +361,5 @@ def _polished(
 def _blocks(programme: Programme, discs: Discs) -> tuple[Ints, Ints, Ints]:
     """Where each circle's outputs meet in the curvature."""
     rows, outputs = programme.output_rows.shape
-    slot, place = np.divmod(discs.first[:, None] + np.arange(3) - rows, outputs)
-    return slot[:, :, None], place[:, :, None], place[:, None]
+    step, place = np.divmod(discs.first[:, None] + np.arange(3) - rows, outputs)
+    return step[:, :, None], place[:, :, None], place[:, None]

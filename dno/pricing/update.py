@@ -1,8 +1,7 @@
-"""What all price updates share.
+"""What a price update is given and gives back, and the test of equilibrium that all updates share.
 
-The test of equilibrium that all price updates share: the Karush-Kuhn-Tucker conditions, to a tolerance.
-
-The bounds here decide what `cleared` means. docs/reference/algorithm.md lists them.
+That test is the Karush-Kuhn-Tucker conditions, to a tolerance. Its bounds decide what `cleared` means, and
+docs/reference/algorithm.md lists them.
 """
 
 from dataclasses import dataclass
@@ -19,17 +18,32 @@ from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Bools, Floats
 from feedermarket.messages.horizon import Horizon, Window
 
+LEAST_LEVEL = 2e-4
+"""The price level, as a share of the cap, of a day whose prices are all near zero."""
+
+STILL_PU = 1e-3
+"""With losses, the last round may move no voltage by more, so that what is left to move is far less."""
+
+VALUE_SHARE = 0.25
+"""The window's imbalances together may be worth this share of the balance tolerance, times its demand."""
+LEAST_DEMAND = 0.01
+"""The window's demand counts as at least this share of nominal load."""
+
+SCHEDULER_SHARE, SUPPLIER_SHARE = 0.3, 0.05
+"""Sent prices must match the marginal values within these shares of the price tolerance. Reactive
+output has so little curvature that a small error in its price moves the voltages."""
+
 
 @dataclass(frozen=True)
 class MarketData:
-    """What stays the same through the run."""
+    """The rules, network and agents, which stay the same through the run."""
 
     rules: Rules
     network: Network
     port_map: PortMap
     horizon: Horizon
     substation_kva: Floats
-    """By slot, the most kW and kvar that the substation supplies, then the most kvar and kW that it takes."""
+    """The substation's limits by slot: kW and kvar that it supplies, then kvar and kW that it takes."""
 
 
 @dataclass(frozen=True)
@@ -42,24 +56,24 @@ class Start:
     prices: Floats
     positions: Positions
     memory: Floats | None
-    """The update's own, from the last slot. None in the day's first."""
+    """The update's own arrays from the last slot, or None in the run's first."""
 
     @property
     def cold(self) -> bool:
-        """There is no earlier equilibrium to start from."""
+        """Whether there is no earlier equilibrium to start from."""
         return self.memory is None
 
 
 @dataclass(frozen=True)
 class PriceSignal:
-    """The next round's signals."""
+    """What the operator sends to the agents in the next round."""
 
     price: Floats
-    """Slots by ports."""
+    """The prices, steps by ports."""
     proximal_weight: Floats
-    """By agent."""
+    """Each agent's proximal weight: the price that holds a device its rated power away from its anchor."""
     move_anchor: Bools | bool = False
-    """By agent, or for all."""
+    """Whether to move the anchor to the last plan first, by agent or for all."""
     wants_slope: bool = False
 
 
@@ -71,32 +85,34 @@ class Round:
     offers: Offers
     margins: Margins
     frozen: Bools
-    """The slots whose linearisation no longer follows the offers, and so has no curvature."""
+    """Whether a column's linearisation no longer follows the offers, and so has no curvature."""
     outside_trust_region: Floats
-    """Slots by ports: how far suppliers' offers lie from where the network is linearised. As a rule, zero."""
+    """How far suppliers' offers lie beyond the linearisation, steps by ports. As a rule it is zero."""
     voltage_change_pu: float
 
     @property
     def positions(self) -> Positions:
-        """The very same object, until the controls move."""
+        """The controls' positions. They are the very same object until a control moves."""
         return self.margins.linearisation.flow.positions
 
 
 @dataclass(frozen=True)
 class KktCheck:
+    """How far one round is from equilibrium, and whether the rounds may stop."""
+
     residuals: Residuals
     prices: Floats
-    """Points by (λ, γ) by the flow's columns."""
+    """The marginal values at the offers' own flow, points by (λ, γ) by columns."""
     nodal: Floats
-    """Points by (λ, γ) by steps, with the outer states' prices in the applied slot."""
+    """The nodal prices, points by (λ, γ) by steps, with the outer states' in the applied slot."""
     working: WorkingSet
-    """The constraints that explain those prices."""
+    """The constraints whose multipliers give the prices."""
     in_equilibrium: bool
     stop: bool
     primal_residual: float
     """The worst error of a balance or a limit that a price could mend, in nominal loads."""
     level: float
-    """The price level of these prices."""
+    """The price level, as `price_level` gives it."""
 
     @property
     def scarce(self) -> Bools:
@@ -104,42 +120,26 @@ class KktCheck:
 
 
 class Update(Protocol):
-    """Built anew in each slot, from the `MarketData` and a `Start`."""
+    """A price update. It is built anew in each slot, from the `MarketData` and a `Start`."""
 
     signal: PriceSignal
     memory: Floats
-    """What the update takes into the next slot, with the slots as its last axis."""
+    """What the update takes into the next slot, with the columns as its last axis."""
 
     def check_kkt(self, latest: Round) -> KktCheck: ...
 
     def advance(self, latest: Round, kkt: KktCheck) -> None:
-        """Set the next `signal`. `latest` may be newer than the verdict, if the controls have just moved."""
-
-
-LEAST_LEVEL = 2e-4
-"""The price level, as a share of the cap, of a day whose prices are all near zero."""
-
-STILL_PU = 1e-3
-"""With losses, the last round may move no voltage by more, so that what is left to move is far less."""
-
-VALUE_SHARE = 0.25
-"""The horizon's imbalances together may be worth this share of the balance tolerance, times its demand."""
-LEAST_DEMAND = 0.01
-"""That demand counts as at least this share of nominal load."""
-
-SCHEDULER_SHARE, SUPPLIER_SHARE = 0.3, 0.05
-"""Sent prices must match the marginal values within these shares of the price tolerance. Reactive
-output has so little curvature that a small error in its price moves the voltages."""
+        """Set the next `signal`. `latest` is newer than `kkt` if the controls have just moved."""
 
 
 def price_level(active_per_mwh: Floats, rules: Rules) -> float:
-    """The unit of stiffness and tolerances, from points by slots. A few scarce slots do not set it."""
-    by_slot = np.abs(active_per_mwh).mean(axis=0)
-    return float(max(np.median(by_slot), by_slot.mean() / 4, LEAST_LEVEL * rules.price_cap_per_mwh))
+    """The unit of weights and tolerances, from prices by point and step. A few scarce steps do not set it."""
+    by_step = np.abs(active_per_mwh).mean(axis=0)
+    return float(max(np.median(by_step), by_step.mean() / 4, LEAST_LEVEL * rules.price_cap_per_mwh))
 
 
 def check_kkt(market: MarketData, working: WorkingSet, latest: Round) -> KktCheck:
-    """Whether the offers and these multipliers are optimal, over the whole horizon."""
+    """Check whether the offers and these multipliers are optimal, over the whole window."""
     rules, offers, margins = market.rules, latest.offers, latest.margins
     working = working.aimed(margins)
     gradients = margins.linearisation.gradients(working.rows)
@@ -195,8 +195,8 @@ def _stationarity(market: MarketData, offers: Offers, prices: Floats, level: flo
     gaps = np.abs(np.clip(port_map.port_prices(prices), -cap, cap) - np.clip(offers.price, -cap, cap))
     gaps *= offers.responsive[port_map.port_agent] & port_map.movable
     shares = np.where(np.arange(port_map.ports) < len(port_map.schedulers), SCHEDULER_SHARE, SUPPLIER_SHARE)
-    by_slot = np.maximum(level, port_map.states.summed(np.abs(prices[:, 0]).max(axis=0)))
-    within = gaps <= shares * market.rules.price_tolerance * by_slot[:, None]
+    by_step = np.maximum(level, port_map.states.summed(np.abs(prices[:, 0]).max(axis=0)))
+    within = gaps <= shares * market.rules.price_tolerance * by_step[:, None]
     return bool(within.all()), float(gaps.max(initial=0.0))
 
 

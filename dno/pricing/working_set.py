@@ -25,14 +25,14 @@ VOLTAGE_SHARE = 0.05
 a feeder drops about that much, so both stand for a like amount of power."""
 
 CAPPED_LIMITS = 4
-"""No more limits are priced in a slot once this many stand at the cap: prices have nothing left to give."""
+"""No more limits are priced in a column once this many stand at the cap, as prices can give no more."""
 
 REACTIVE_WEIGHT = 0.2
 """A limit that only reactive power moves is capped by the reactive price, at five times the cap."""
 
 
 def limit_tolerance(kind: int, rules: Rules) -> float:
-    """In the unit of `Margins.excess`."""
+    """How far a limit of this kind may be broken, in the unit of `Margins.excess`."""
     units = {Kind.UNDERVOLTAGE: VOLTAGE_SHARE, Kind.OVERVOLTAGE: VOLTAGE_SHARE, Kind.LINE: 1.0}
     return rules.balance_tolerance * units.get(Kind(kind), rules.nominal_kw)
 
@@ -57,7 +57,7 @@ class WorkingSet:
     rows: Rows
     multipliers: Floats
     capped: Bools
-    """The multiplier stands at the price cap, so the constraint may be broken."""
+    """Whether a row's multiplier stands at the price cap, so that its constraint may be broken."""
 
     @staticmethod
     def of(rows: Rows, multipliers: Floats | None = None) -> "WorkingSet":
@@ -80,7 +80,7 @@ class WorkingSet:
         return self[~self.rows.is_limit | (self.multipliers != 0)]
 
     def carried(self, sources: Ints) -> "WorkingSet":
-        """For a window whose steps start from these of the last one."""
+        """Carry the rows into the next window, whose steps start from the `sources` steps of this one."""
         row, step = np.nonzero(self.rows.column[:, None] == sources)
         return replace(later := self[row], rows=replace(later.rows, column=step))
 
@@ -91,16 +91,17 @@ class WorkingSet:
         return np.bincount(self.rows.column[self.capped] % columns, minlength=columns) > 0
 
     def tolerances(self, limits: Limits, rules: Rules) -> Floats:
-        """By row, in the row's own unit."""
+        """How far each row may be broken, in the row's own unit."""
         kind = self.rows.kind
         tolerance, lines = np.array([limit_tolerance(each, rules) for each in Kind])[kind], kind == Kind.LINE
         tolerance[lines] *= limits.rating_kva[self.rows.element[lines]]
         return tolerance
 
     def most_broken(self, margins: Margins, prices: Floats, rules: Rules, lines: int = 1) -> Rows:
-        """For each slot and kind, the most broken limit outside the set that a price could help.
+        """For each column and kind, find the most broken limit outside the set that a price could help.
 
-        A slot that is not scarce gives up to this many `lines`: unlike voltages, they are often independent.
+        A column that is not scarce gives up to this many `lines`: unlike voltages, they are often
+        independent.
         """
         found, columns = self.rows[:0], prices.shape[2]
         capped = np.bincount(self.rows.column[self.capped & self.rows.is_limit] % columns, minlength=columns)
@@ -146,7 +147,7 @@ def _siblings(limits: Limits, kind: Kind) -> Ints:
 def _stands_for_all(
     shared: Rows, margins: Margins, excess: Floats, siblings: Ints, tolerance: float
 ) -> Bools:
-    """By row on a mean: whether it has several members, each just as far past its limit as the mean."""
+    """Whether each row on a mean has several members, all just as far past their limit as the mean."""
     members = siblings[shared.element]
     if members.shape[1] == 1:
         return np.zeros(len(shared), bool)

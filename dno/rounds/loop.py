@@ -1,10 +1,11 @@
-"""The rounds of one slot.
+"""The rounds of one slot. `run_rounds` is the loop, and each round does this:
 
-Scarce slots under a nonlinear model.
-
-Far outside its limits the AC flow is too curved to iterate on, or has no solution. So a slot that stays
-priced at the cap is *frozen*: it keeps its linearisation, which makes its problem convex. Without that, about
-one random day in 200 has slots that never converge.
+1. `Poll` sends the price signal to every agent, and collects the offers.
+2. `Lineariser` solves the power flow at those offers, and linearises the network there.
+3. The price update checks whether offers and prices are in equilibrium.
+4. At an equilibrium, `Controls` lets regulators and capacitors act. If none moves, the slot ends.
+5. `Scarcity` chooses the steps that keep their old linearisation.
+6. The price update sets the next signal.
 """
 
 from collections.abc import Callable
@@ -22,9 +23,20 @@ from feedermarket.dno.rules import Rules
 from feedermarket.messages.arrays import Bools, Floats, Records
 from feedermarket.messages.records import ACTIVE, REACTIVE, RISKY, Channel, Type, blank
 
+TRUST_PU = 0.1
+"""The trust region: how far in voltage or angle the linearisation follows the suppliers in one round. A
+supplier may answer a price with far more than the feeder can carry, and out there derivatives mislead."""
+
+
+FREEZE_AFTER = 20
+"""The rounds before any step is frozen. Until then, prices may reach the cap only by being far off."""
+
+MOST_THAWS = 2
+"""How often frozen steps are released. One on the edge of scarcity would otherwise do so for ever."""
+
 
 class Poll:
-    """It counts the rounds of one slot. A retry is a round."""
+    """Asks the agents for their offers, and counts the rounds of one slot. A retry is a round."""
 
     def __init__(
         self, slot: int, port_map: PortMap, channel: Channel, opening: Offers, round_limit: int
@@ -39,7 +51,8 @@ class Poll:
         return self.rounds >= self._round_limit
 
     def ask(self, signal: PriceSignal, penalty: Floats) -> Offers:
-        """Retries cost rounds, but keep the market on the path that it takes without faults."""
+        """Send a signal, and repeat it to the agents that miss it. So lost messages do not change the
+        path."""
         # An agent that missed a `move_anchor` is told again until it answers.
         self._moving_anchor = (self._moving_anchor & (self._offers.missed > 0)) | signal.move_anchor
         asked = np.ones(self._port_map.size, bool)
@@ -68,17 +81,14 @@ class Poll:
         return signals
 
 
-TRUST_PU = 0.1
-"""A supplier answers a price with all that it has, which may be far more than the feeder can carry. Out there
-derivatives mislead, so the linearisation follows suppliers only by this much voltage or angle in a round."""
-
-
 class Lineariser:
+    """The network through the rounds of one slot, linearised afresh at each round's offers."""
+
     flow: Flow
-    """Of the latest offers, as far as they are trusted. In a lossless model one flow serves all."""
+    """The flow of the latest offers, within the trust region. In a lossless model one flow serves all."""
     linearisation: Linearisation
     penalty: Floats
-    """The paper's part of β, points by slots: ϑ times the voltage that a shortfall there puts at risk."""
+    """The paper's part of β, points by steps: ϑ times the voltage that a shortfall there puts at risk."""
 
     def __init__(self, market: MarketData, slot: int, offers: Offers, flow: Flow) -> None:
         self._network, self._port_map, self.rules = market.network, market.port_map, market.rules
@@ -92,7 +102,7 @@ class Lineariser:
         self._last = self._first.own_margins.at
 
     def observe(self, offers: Offers, frozen: Bools) -> Round:
-        """The `frozen` slots keep the linearisation that they have."""
+        """Linearise the network at these offers, except in the `frozen` columns, and find its margins."""
         network, injection = (
             self._network,
             self._port_map.state_injection(offers.p_kw, offers.q_kvar, offers.risky_kw),
@@ -125,7 +135,10 @@ class Lineariser:
         )
 
     def _untrusted(self, offers: Offers) -> Floats:
-        """Slots by ports. The metric is the first flow's, which no wild offer has touched."""
+        """Follow the suppliers up to the trust region, and return the rest of their move, steps by ports.
+
+        The region is measured on the slot's first flow, which no wild offer has touched.
+        """
         port_map, first = self._port_map, self._first
         step = offers.at_ports(port_map) - self._followed
         step[:, port_map.scheduler_ports] = 0.0
@@ -139,19 +152,19 @@ class Lineariser:
         return (1 - followed[:, None]) * step
 
     def adopt(self, flow: Flow) -> None:
-        """A flow at new positions of the controls."""
+        """Go on from a flow at new positions of the controls."""
         self.flow, self.linearisation = flow, Linearisation(flow, self._limits)
         self.penalty = self.rules.risk_weight * self._port_map.states.steps(self._network.voltage_risk(flow))
 
 
-FREEZE_AFTER = 20
-"""Rounds. Until then a slot may be at the cap only because the prices are still far off."""
-
-MOST_THAWS = 2
-"""A slot on the edge of scarcity would otherwise freeze and thaw for ever."""
-
-
 class Scarcity:
+    """Keeps scarce steps solvable under a nonlinear model.
+
+    Far outside its limits the AC flow is too curved to iterate on, or has no solution. So a step that stays
+    priced at the cap is *frozen*: it keeps its linearisation, which makes its problem convex. Without that,
+    about one random day in 200 has slots that never converge.
+    """
+
     def __init__(self, around: Linearisation, lossless: bool, rules: Rules) -> None:
         self.frozen, self._applied = np.zeros(around.columns, bool), [0, *around.states.outer]
         self._lossless, self._rules, self._thaws = lossless, rules, 0
@@ -159,17 +172,17 @@ class Scarcity:
         """The applied slot stands at the cap, yet meets its limits. It can clear only on its true flow."""
 
     def review(self, kkt: KktCheck, solved: Bools, rounds: int) -> None:
-        """Choose the frozen slots of the next round. `solved` are those whose offers have a power flow."""
+        """Choose the frozen columns of the next round. `solved` marks those that have a power flow."""
         self.frozen = self.frozen.copy()
-        self.frozen[self._applied] = False  # It returns to the true flow as soon as it can.
+        self.frozen[self._applied] = False  # The applied slot returns to its true flow as soon as it can.
         if rounds >= FREEZE_AFTER and not self._lossless:
             self.frozen |= kkt.scarce | ~solved
             self.frozen[self._applied] &= ~solved[self._applied] | (not self._on_edge)
 
     def thaw(self, latest: Round, kkt: KktCheck, solved: Bools) -> bool:
-        """At an equilibrium, release the slots that are scarce no longer, and say if there were any.
+        """At an equilibrium, release the steps that are scarce no longer, and say if there were any.
 
-        Their plans would otherwise rest on an old flow, and so would the prices of the slot that is applied.
+        Their plans would otherwise rest on an old flow, and so would the prices of the applied slot.
         """
         if self.frozen[0] and solved[0] and kkt.scarce[0] and not self._on_edge:
             capped = kkt.working[kkt.working.capped & (kkt.working.rows.step == 0)]
@@ -184,16 +197,18 @@ class Scarcity:
         return True
 
     def restart(self) -> None:
-        """The controls have moved, so no linearisation holds."""
+        """Release every step, because the controls have moved and no linearisation holds."""
         self.frozen, self._on_edge = np.zeros_like(self.frozen), False
 
 
 @dataclass(frozen=True)
 class Ending:
+    """The last round of a slot, and the check of it."""
+
     latest: Round
     kkt: KktCheck
     residuals: tuple[Residuals, ...]
-    """Of each round."""
+    """The residuals of each round."""
 
 
 def run_rounds(
@@ -230,7 +245,7 @@ class _Log:
         self.residuals: list[Residuals] = []
 
     def record(self, rounds: int, latest: Round, kkt: KktCheck) -> None:
-        """A round and its retries share their figures."""
+        """Log the rounds up to this one. A round and its retries share their figures."""
         for _ in range(len(self.residuals), rounds):
             self.residuals.append(kkt.residuals)
             if self._watch is not None:

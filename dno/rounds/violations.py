@@ -14,7 +14,7 @@ from feedermarket.dno.rules import Rules
 from feedermarket.dno.states import HIGH_STATE, LOW_STATE
 
 NAMED = 5
-"""Of each kind, this many of the worst are named. A long lateral can break one limit at every bus."""
+"""How many of the worst violations of each kind are named. A long lateral can break one at every bus."""
 
 _WHEN = {HIGH_STATE: "at their offers", LOW_STATE: "at the bottom of their bands"}
 _LESS_OUTPUT = "let generators go lower, by their p_min_kw or renewable.curtail"
@@ -84,10 +84,7 @@ def _collapse(network: Network, margins: Margins, column: int) -> Violation:
 
 
 def _imbalance(network: Network, kind: int, excess: float, bound_kw: float = 0.0) -> Violation:
-    """`bound_kw` is the substation's offer, which at the price cap is the limit that holds it.
-
-    Only a feeder's file can oblige it to import or to export, and the scenario's keys replace that.
-    """
+    """Describe an imbalance. `bound_kw` is the substation's offer, which at the price cap is its limit."""
     bus = network.limits.point_names[network.substation]
     name: LimitKind
     if kind == Kind.REACTIVE_BALANCE:

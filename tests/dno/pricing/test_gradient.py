@@ -5,7 +5,7 @@ import pytest
 
 import feedermarket
 from feedermarket.central.verify import verify
-from feedermarket.dno.pricing.gradient import SUPPLIER_WEIGHT
+from feedermarket.dno.pricing.gradient import TUNING
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.scenario.building import build_case
 from feedermarket.studies.context import vary_rules
@@ -35,7 +35,7 @@ def test_the_first_price_step_is_the_step_size_times_the_mismatch(tmp_path):
     InlineMarket(build_case(Town(tmp_path, "balanced", "gradient").scenario(settings))).clear(
         0, snapshots.append
     )
-    kw_per_price = 1000 / (SUPPLIER_WEIGHT * 50)
+    kw_per_price = 1000 / (TUNING.supplier_weight * 50)
     # The town's load counts at an elasticity of one, and its reactive half adds a quarter to that.
     assert snapshots[1].active_per_mwh == pytest.approx(50 + 1000 / (kw_per_price + 1.25 * 1000 / 50))
     assert snapshots[-1].active_per_mwh == pytest.approx(50, rel=3e-3)
