@@ -9,6 +9,14 @@ from scipy import sparse
 from feedermarket.agents.errors import AgentError
 from feedermarket.messages.arrays import Floats, Ints
 
+ACCURACY = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+
+TOLERANCES = (1e-12, 1e-10, 1e-8)
+"""Tried in turn, down to Clarabel's default. A plan that is nearly tied with others needs the tightest."""
+
+TIGHT = dict.fromkeys(ACCURACY, TOLERANCES[0]) | {f"reduced_{name}": 1e-9 for name in ACCURACY}
+"""The first try. If it stalls, its answer counts only where it is better than the default's would be."""
+
 
 class Powers:
     """A vector `base + unit * y`, with a variable y only where the unit is above zero."""
@@ -56,15 +64,6 @@ def summing(group: Ints, groups: int, weight: Floats | float = 1.0) -> sparse.cs
     """The matrix that adds each element, times its weight, to its group."""
     elements = np.arange(len(group))
     return sparse.csr_array((weight * np.ones(len(group)), (group, elements)), shape=(groups, len(group)))
-
-
-ACCURACY = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-
-TOLERANCES = (1e-12, 1e-10, 1e-8)
-"""Tried in turn, down to Clarabel's default. A plan that is nearly tied with others needs the tightest."""
-
-TIGHT = dict.fromkeys(ACCURACY, TOLERANCES[0]) | {f"reduced_{name}": 1e-9 for name in ACCURACY}
-"""The first try. If it stalls, its answer counts only where it is better than the default's would be."""
 
 
 def try_to_maximise(objective: cp.Expression, constraints: list[cp.Constraint], **settings: float) -> bool:

@@ -4,7 +4,7 @@ The mailboxes of a fleet through one slot. They make lost, repeated and stale si
 
 The operator can name only three of an agent's plans: that of the last signal that reached it, that of its
 last offer that was heard, and its anchor. The second is found again from its signal, because the anchor
-cannot move between an offer and the settling of that offer.
+cannot move between an offer and the moving of that offer.
 """
 
 from collections.abc import Hashable, Iterable
@@ -23,10 +23,10 @@ from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.records import NO_OFFER, Type, blank, decode, encode
 
 
-class Mailboxes:
-    def __init__(self, fleet: Fleet, slot: int, horizon: int, width: int) -> None:
-        self._fleet, self._slot, self._horizon, self._width = fleet, slot, horizon, width
-        self._latest = blank(Type.SIGNAL, fleet.addresses, slot, horizon)
+class _Mailboxes:
+    def __init__(self, fleet: Fleet, slot: int, steps: int, width: int) -> None:
+        self._fleet, self._slot, self._steps, self._width = fleet, slot, steps, width
+        self._latest = blank(Type.SIGNAL, fleet.addresses, slot, steps)
         self._heard = self._latest.copy()
         self._anchor_round = np.full(len(fleet.addresses), NO_OFFER)
 
@@ -39,11 +39,11 @@ class Mailboxes:
         confirmed = members[heard == self._latest["round"][members]]
         _whole(self._heard)[confirmed] = _whole(self._latest)[confirmed]
 
-        settling = signals["move_anchor"] & (heard > self._anchor_round[members])
-        if settling.any():
-            self.return_to(members[settling], heard[settling])
-            self._fleet.move_anchor(members[settling])
-            self._anchor_round[members[settling]] = heard[settling]
+        moving = signals["move_anchor"] & (heard > self._anchor_round[members])
+        if moving.any():
+            self.return_to(members[moving], heard[moving])
+            self._fleet.move_anchor(members[moving])
+            self._anchor_round[members[moving]] = heard[moving]
 
         _whole(self._latest)[members] = _whole(signals)
         offers = []
@@ -74,7 +74,7 @@ class Mailboxes:
             kind = Type.OUTPUTS_WITH_SLOPE if wants_slope else Type.OUTPUTS
         else:
             kind = Type.PROFILE_WITH_SLOPE if wants_slope else Type.PROFILE
-        offers = blank(kind, signals["address"], self._slot, self._horizon, signals["round"], self._width)
+        offers = blank(kind, signals["address"], self._slot, self._steps, signals["round"], self._width)
         for field, values in vars(response).items():
             if values is not None and field in (offers.dtype.names or ()):
                 offers[field] = values
@@ -148,9 +148,9 @@ class Host:
                     seat.fleet.begin(slot)
             self._mailboxes = self._new_mailboxes()
 
-    def _new_mailboxes(self) -> list[Mailboxes]:
+    def _new_mailboxes(self) -> list[_Mailboxes]:
         steps = len(self.horizon.window(self._slot))
-        return [Mailboxes(seat.fleet, self._slot, steps, seat.width) for seat in self._seats]
+        return [_Mailboxes(seat.fleet, self._slot, steps, seat.width) for seat in self._seats]
 
     def answer(self, signals: bytes) -> list[bytes]:
         """The offers for signals to any of the agents: a packet for each fleet and type of offer.
@@ -170,7 +170,7 @@ class Host:
                 packets += map(encode, boxes.answer(members, mine))
         return packets
 
-    def _deal(self, records: Records) -> list[tuple[_Seat, Mailboxes, Ints, Records]]:
+    def _deal(self, records: Records) -> list[tuple[_Seat, _Mailboxes, Ints, Records]]:
         """The fleets that are addressed, each with those members and their messages."""
         addresses, dealt = records["address"].astype(np.int64), []
         for seat, boxes in zip(self._seats, self._mailboxes, strict=True):

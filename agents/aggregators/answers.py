@@ -39,16 +39,39 @@ from feedermarket.agents.aggregators.utility import (
 from feedermarket.kernels import inner_kernel, kernel
 from feedermarket.messages.arrays import Floats, Ints, Records
 
+FAR_LEVEL = 100.0
+"""A level of more rated powers than this has lost digits, and is found again from a nearer reference."""
+
+_SHIFTABLE_WORK = np.dtype(
+    [(name, "f8") for name in ("price", "anchor", "least", "most", "length", "starts", "fills")]
+)
+"""One appliance's cells. The last two are the levels at which it leaves e_min and reaches e_max."""
+
+TIE = 1e-9
+"""Prices this close, as a share of their size, differ only by the rounding of a mean."""
+
+NEAR_KW = 1e-7
+"""Newton's method stops this near to an energy bound. A last, linear step closes the gap."""
+
+NEWTON_LIMIT = 100
+"""Far more steps than are needed: they approach the root from one side, and soon quadratically."""
+
+_ELASTIC_WORK = np.dtype(
+    [(name, "f8") for name in ("price", "kappa", "open", "room", "use", "full", "empty")]
+)
+"""One appliance's cells. `use`, up to `room`, is the power above e_min in the `open` slots of the step. It is
+at `room` for ν up to `full`, and zero from `empty`."""
+
 
 @kernel
-def packed(row: int, column: int, horizon: int) -> int:
+def _packed(row: int, column: int, step_count: int) -> int:
     """The place of an element with row <= column."""
-    return row * horizon - row * (row + 1) // 2 + column
+    return row * step_count - row * (row + 1) // 2 + column
 
 
 @inner_kernel
-def add_coupled(
-    slope: Floats, horizon: int, steps: Ints, own: Floats, roots: Floats, count: int, slack: float
+def _add_coupled(
+    slope: Floats, step_count: int, steps: Ints, own: Floats, roots: Floats, count: int, slack: float
 ) -> None:
     """Add diag(d) - v vᵀ / (Σ w d + slack), for the first `count` of `own` as d, in ascending `steps`.
 
@@ -61,19 +84,10 @@ def add_coupled(
     for first in range(count):
         root = roots[steps[first]]
         share = own[first] * root * root / total
-        row = packed(steps[first], 0, horizon)
+        row = _packed(steps[first], 0, step_count)
         slope[row + steps[first]] += own[first] * (1 - share)
         for second in range(first + 1, count):
             slope[row + steps[second]] -= share / root * own[second] * roots[steps[second]]
-
-
-FAR_LEVEL = 100.0
-"""A level of more rated powers than this has lost digits, and is found again from a nearer reference."""
-
-_SHIFTABLE_WORK = np.dtype(
-    [(name, "f8") for name in ("price", "anchor", "least", "most", "length", "starts", "fills")]
-)
-"""One appliance's cells. The last two are the levels at which it leaves e_min and reaches e_max."""
 
 
 @inner_kernel
@@ -152,8 +166,12 @@ def answer_shiftable(
     A member's appliances are `uses[spans[row, 0]:spans[row, 1]]`. Those priced from after `priced_until`
     keep their plan. `lengths` are the steps', in slots of `hours`. A `slope` with no columns is not wanted.
     """
-    horizon = prices.shape[1]
-    work, own, inside = np.empty(horizon, _SHIFTABLE_WORK), np.empty(horizon), np.empty(horizon, np.int64)
+    step_count = prices.shape[1]
+    work, own, inside = (
+        np.empty(step_count, _SHIFTABLE_WORK),
+        np.empty(step_count),
+        np.empty(step_count, np.int64),
+    )
     for row in range(len(spans)):
         member_slope = slope[row]
         for index in range(spans[row, 0], spans[row, 1]):
@@ -204,11 +222,7 @@ def answer_shiftable(
                     drift[row, start + inside[cell]] -= own[cell] - moved / free_slots
                     inside[cell] += start
                     own[cell] = reach
-                add_coupled(member_slope, horizon, inside, own, roots, free, slack)
-
-
-TIE = 1e-9
-"""Prices this close, as a share of their size, differ only by the rounding of a mean."""
+                _add_coupled(member_slope, step_count, inside, own, roots, free, slack)
 
 
 @kernel
@@ -248,19 +262,6 @@ def fill_cheapest_first(
                 break
             plan_kw[stored + cell], prices[cell] = bounds["most_kw"], np.inf
             surplus_kwh += room_kwh
-
-
-NEAR_KW = 1e-7
-"""Newton's method stops this near to an energy bound. A last, linear step closes the gap."""
-
-NEWTON_LIMIT = 100
-"""Far more steps than are needed: they approach the root from one side, and soon quadratically."""
-
-_ELASTIC_WORK = np.dtype(
-    [(name, "f8") for name in ("price", "kappa", "open", "room", "use", "full", "empty")]
-)
-"""One appliance's cells. `use`, up to `room`, is the power above e_min in the `open` slots of the step. It is
-at `room` for ν up to `full`, and zero from `empty`."""
 
 
 @inner_kernel
@@ -371,8 +372,12 @@ def answer_in_windows(
     slope: Floats,
 ) -> None:
     """Write each appliance's plan, and add it to the last three arrays, as `answer_shiftable` does."""
-    horizon = prices.shape[1]
-    work, own, inside = np.empty(horizon, _ELASTIC_WORK), np.empty(horizon), np.empty(horizon, np.int64)
+    step_count = prices.shape[1]
+    work, own, inside = (
+        np.empty(step_count, _ELASTIC_WORK),
+        np.empty(step_count),
+        np.empty(step_count, np.int64),
+    )
     for row in range(len(spans)):
         member_slope = slope[row]
         for index in range(spans[row, 0], spans[row, 1]):
@@ -420,9 +425,9 @@ def answer_in_windows(
                 inside[place] = step = start + inside[place]
                 steepest[row, step] += own[place]
                 if len(member_slope) > 0 and target == total:
-                    member_slope[packed(step, step, horizon)] += own[place]
+                    member_slope[_packed(step, step, step_count)] += own[place]
             if len(member_slope) > 0 and target != total and free > 1:
-                add_coupled(member_slope, horizon, inside, own, roots, free, 0.0)
+                _add_coupled(member_slope, step_count, inside, own, roots, free, 0.0)
 
 
 @kernel

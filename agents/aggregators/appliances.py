@@ -69,15 +69,26 @@ CELL = np.dtype(
     ]
 )
 
+STOCK = np.dtype(
+    [
+        ("kind", "i8"),
+        ("first", "i8"),  # where the values of κ lie, for those that answer prices
+        ("stop", "i8"),
+        ("kappa", "f8"),  # the sum of those values
+        ("others", "i8"),  # how many answer no price
+        ("others_kappa", "f8"),
+    ]
+)
+
 
 @register_jitable
-def is_full(used_kwh: Any, most_kwh: Any) -> Any:
+def _is_full(used_kwh: Any, most_kwh: Any) -> Any:
     """Whether type 1 has finished early. Takes one appliance or arrays of them."""
     return (used_kwh > 0) & (used_kwh >= most_kwh - ROUNDING_KWH)
 
 
 @kernel
-def find_uses(
+def _find_uses(
     table: Records,
     times: Records,
     kinds: Records,
@@ -100,7 +111,7 @@ def find_uses(
         woken[appliance["stock"]] += (today[appliance["kind"], 0] <= wake) & (wake <= slot)
         if (end <= slot) | (wake > known_until[appliance["member"]]):
             continue
-        if kind["type"] == 1 and is_full(table[row]["used_kwh"], kind["most_kwh"]):
+        if kind["type"] == 1 and _is_full(table[row]["used_kwh"], kind["most_kwh"]):
             continue
         use = uses[count]
         use["row"], use["member"], use["cell"] = row, appliance["member"], cells
@@ -112,7 +123,7 @@ def find_uses(
 
 
 @kernel
-def covered(duration: float, start: int, stop: int) -> float:
+def _covered(duration: float, start: int, stop: int) -> float:
     """How many of the slots from `start` to `stop` after waking lie within a duration from waking."""
     start = max(start, 0)
     return min(max(duration - start, 0.0), stop - start)
@@ -125,7 +136,7 @@ def _last_of_run(appliance: np.void, kind: np.void) -> float:
 
 
 @kernel
-def fill_cells(
+def _fill_cells(
     table: Records,
     kinds: Records,
     uses: Records,
@@ -138,7 +149,7 @@ def fill_cells(
     plan_kw: Floats,
 ) -> None:
     """Set the cells' bounds, the rest of each use, and a plan that is the nominal run."""
-    horizon = len(edges) - 1
+    step_count = len(edges) - 1
     for index in range(len(uses)):
         use = uses[index]
         appliance = table[use["row"]]
@@ -148,15 +159,15 @@ def fill_cells(
         last = _last_of_run(appliance, kind)
         for offset in range(use["cells"]):
             step, cell = use["step"] + offset, cells[use["cell"] + offset]
-            if step < horizon:
+            if step < step_count:
                 stop, length = edges[step + 1], edges[step + 1] - edges[step]
                 power_kw, liking = nominal_kw[row, step], preference[row, step]
                 middle = (max(edges[step], wake) + min(stop, appliance["end"]) - 1) / 2
             else:
                 stop, length, power_kw, liking = appliance["end"], 1, kind["nominal_kw"], 1.0
                 middle = edges[step]
-            share = covered(window_slots, edges[step] - wake, stop - wake) / length
-            run_kw = power_kw * covered(kind["run_slots"], edges[step] - wake, stop - wake) / length
+            share = _covered(window_slots, edges[step] - wake, stop - wake) / length
+            run_kw = power_kw * _covered(kind["run_slots"], edges[step] - wake, stop - wake) / length
             least_kw, most_kw = kind["least_share"] * run_kw, kind["most_share"] * power_kw * share
             cell["least_kw"], cell["most_kw"] = least_kw, most_kw
             cell["share"], cell["kappa"] = share, appliance["kappa"] * liking
@@ -185,7 +196,7 @@ def _fill(amount: float, room: float) -> float:
 
 
 @kernel
-def carry_plans(
+def _carry_plans(
     table: Records,
     kinds: Records,
     uses: Records,
@@ -220,7 +231,7 @@ def carry_plans(
 
 
 @kernel
-def apply_slot(
+def _apply_slot(
     table: Records,
     kinds: Records,
     uses: Records,
@@ -246,7 +257,7 @@ def apply_slot(
         if kind["type"] != 1:
             above_kw = (power_kw - cell["least_kw"]) / cell["share"]
             worth[member] += hours * cell["share"] * cell["kappa"] * satisfaction(above_kw, use["saturation"])
-        elif ended or is_full(used_kwh, kind["most_kwh"]):
+        elif ended or _is_full(used_kwh, kind["most_kwh"]):
             surplus_kwh = max(used_kwh - appliance["least_kwh"], 0.0)
             worth[member] += use["kappa"] * satisfaction(surplus_kwh, use["saturation"])
             early = max(_last_of_run(appliance, kind) - slot - 1, 0.0)  # Those slots will book nothing.
@@ -266,9 +277,9 @@ class Sums:
     drift: Floats
 
     @classmethod
-    def zeros(cls, rows: int, horizon: int, wants_slope: bool = False) -> "Sums":
-        slope = np.zeros((rows, horizon * (horizon + 1) // 2 if wants_slope else 0))
-        load_kw, steepest, drift = np.zeros((3, rows, horizon))
+    def zeros(cls, rows: int, step_count: int, wants_slope: bool = False) -> "Sums":
+        slope = np.zeros((rows, step_count * (step_count + 1) // 2 if wants_slope else 0))
+        load_kw, steepest, drift = np.zeros((3, rows, step_count))
         return cls(load_kw, np.zeros(rows), steepest, slope, drift)
 
 
@@ -280,8 +291,10 @@ class Uncoupled(NamedTuple):
     utility: Floats
 
     @classmethod
-    def zeros(cls, rows: int, horizon: int, wants_utility: bool) -> "Uncoupled":
-        return cls(*(np.zeros((rows, columns)) for columns in (horizon, horizon, horizon * wants_utility)))
+    def zeros(cls, rows: int, step_count: int, wants_utility: bool) -> "Uncoupled":
+        return cls(
+            *(np.zeros((rows, columns)) for columns in (step_count, step_count, step_count * wants_utility))
+        )
 
 
 def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
@@ -291,7 +304,7 @@ def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
     return which, np.arange(len(which)) + (stops - lengths.cumsum())[which]
 
 
-def spans_of(member: Ints, members: int) -> Ints:
+def _spans_of(member: Ints, members: int) -> Ints:
     """Where each member starts and stops in an ascending array of members."""
     edges = np.searchsorted(member, np.arange(members + 1, dtype=member.dtype))
     return np.column_stack((edges[:-1], edges[1:]))
@@ -319,7 +332,7 @@ class Appliances:
         self.table = table.take(kept[self._order(table, kept)])
         self.times = self.table[list(TIMES.names or ())].astype(TIMES)
         self._listing = np.empty(len(kept), USE)
-        self.all_spans = spans_of(self.times["member"], self.members)
+        self.all_spans = _spans_of(self.times["member"], self.members)
 
     def _order(self, table: Records, kept: Ints) -> Ints:
         """By member, and within one such that it does not depend on when its days were drawn."""
@@ -335,23 +348,23 @@ class Appliances:
         window, table, kinds = steps.window, self.table, self.kinds
         self.slot = window.slots.start
         uses, step_of = self._listing, np.repeat(np.arange(len(window)), window.lengths)
-        count, cell_count = find_uses(
+        count, cell_count = _find_uses(
             table, self.times, kinds, self.slot, step_of, known_until, today, woken, uses
         )
         self.uses = uses = uses[:count]
         cells, plan_kw, anchor_kw = self._other_arrays(cell_count)
         series = steps.nominal_kw, steps.preference
-        fill_cells(table, kinds, uses, window.edges, self.hours, *series, self._on_tariff, cells, plan_kw)
+        _fill_cells(table, kinds, uses, window.edges, self.hours, *series, self._on_tariff, cells, plan_kw)
         if priced_until is None:
             priced_until = np.full(self.members, -1)
         sources = np.searchsorted(self.window.edges, window.edges, "right") - 1
         old = len(self.window), self.cells, self.plan_kw
-        carry_plans(table, kinds, uses, priced_until, sources, *old, cells, plan_kw)
+        _carry_plans(table, kinds, uses, priced_until, sources, *old, cells, plan_kw)
         anchor_kw[:] = plan_kw
         self.window, self.cells, self.plan_kw, self.anchor_kw = window, cells, plan_kw, anchor_kw
         self.lengths = window.lengths.astype(float)
         self._roots = np.sqrt(self.lengths)
-        self.spans = spans_of(uses["member"], self.members)
+        self.spans = _spans_of(uses["member"], self.members)
 
     def _other_arrays(self, count: int) -> tuple[Records, Floats, Floats]:
         """Cells, plan and anchor. Two sets take turns, since fresh memory is slow to map."""
@@ -394,7 +407,7 @@ class Appliances:
     def close(self) -> tuple[Floats, Floats, Floats, Floats]:
         """Apply the slot. Returns each member's load, utility, cost of delay, and energy short of E_min."""
         load_kw, worth, delay, unmet_kwh = sums = np.zeros((4, self.members))
-        apply_slot(self.table, self.kinds, self.uses, self.cells, self.plan_kw, self.slot, self.hours, *sums)
+        _apply_slot(self.table, self.kinds, self.uses, self.cells, self.plan_kw, self.slot, self.hours, *sums)
         return load_kw, worth / KW_PER_MW, delay / KW_PER_MW, unmet_kwh
 
     def deferred(self, prices: Floats) -> tuple[Floats, Floats]:
@@ -443,7 +456,7 @@ class Shiftable(Appliances):
         return self._utility(every, which, cell, np.append(self.window.hours, self.hours)[step])
 
     def _unfinished(self, rows: Ints) -> Bools:
-        return super()._unfinished(rows) & ~is_full(
+        return super()._unfinished(rows) & ~_is_full(
             self.table["used_kwh"][rows], self.of_kind("most_kwh", rows)
         )
 
@@ -485,18 +498,6 @@ class Elastic(Appliances):
         return self.by_member(use, hours * rate) / KW_PER_MW
 
 
-STOCK = np.dtype(
-    [
-        ("kind", "i8"),
-        ("first", "i8"),  # where the values of κ lie, for those that answer prices
-        ("stop", "i8"),
-        ("kappa", "f8"),  # the sum of those values
-        ("others", "i8"),  # how many answer no price
-        ("others_kappa", "f8"),
-    ]
-)
-
-
 class Steady:
     def __init__(self, population: Population) -> None:
         self._population = population
@@ -510,7 +511,7 @@ class Steady:
             stocks["others"][mine] = np.bincount(stock[~takes_part], minlength=count)[mine]
             stocks["others_kappa"][mine] = totals(stock[~takes_part], kappa[~takes_part], count)[mine]
             stock, kappa = stock[takes_part], kappa[takes_part]
-            spans = spans_of(stock, count)[mine]
+            spans = _spans_of(stock, count)[mine]
             for first, stop in spans.tolist():
                 kappa[first:stop].sort()
             stocks["first"][mine], stocks["stop"][mine] = stored + spans.T
@@ -519,7 +520,7 @@ class Steady:
             stored += len(kappa)
         held = (stocks["stop"] > stocks["first"]) | (stocks["others"] > 0)
         self._stocks, self._kappas = stocks[held], np.concatenate(parts)
-        self._spans = spans_of(population.stock_member[held], population.members)
+        self._spans = _spans_of(population.stock_member[held], population.members)
 
     def answer(
         self, steps: Steps, members: Ints, prices: Floats, priced_until: Ints, into: Uncoupled

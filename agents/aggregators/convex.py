@@ -23,9 +23,15 @@ from feedermarket.messages.units import KW_PER_MW
 TIGHT_KW = 1e-9
 """Bounds closer than this are stated as an equality, since an interior-point solver needs an interior."""
 
+Answers = tuple[Ints, Ints, Floats]
+"""For each cell: its row in the table of appliances, its step, and its power."""
+
+BATCH = 64
+"""Appliances in one call to Clarabel, which stalls on many thousands of logarithms."""
+
 
 @dataclass(frozen=True)
-class Cells:
+class _ConvexCells:
     row: Ints
     """In the table of appliances."""
     step: Ints
@@ -37,7 +43,7 @@ class Cells:
         return np.clip(self.powers.value(), self.powers.base, self.powers.base + self.powers.unit)
 
 
-def shiftable_cells(group: Shiftable, chosen: Ints, priced: Bools) -> Cells:
+def _shiftable_cells(group: Shiftable, chosen: Ints, priced: Bools) -> _ConvexCells:
     """Type 1: U = κ f(Σ e(h) Δt - E_min), less the delay. Uses that are not priced keep their nominal run."""
     which, cell, step, powers, constraints = _in_windows(group, chosen, priced)
     uses = group.uses[chosen]
@@ -52,10 +58,10 @@ def shiftable_cells(group: Shiftable, chosen: Ints, priced: Bools) -> Cells:
         weight, tails = group.lengths[step] * cells["delay"], group.cells[tailed["cell"] + tailed["steps"]]
         utility -= cp.sum(powers.combined(summing(np.zeros_like(step), 1, weight))) - weight @ cells["run_kw"]
         utility -= tails["delay"] @ (tailed["tail_kw"] - tails["run_kw"])
-    return Cells(uses["row"][which], step, powers, utility, constraints)
+    return _ConvexCells(uses["row"][which], step, powers, utility, constraints)
 
 
-def window_cells(group: Elastic, chosen: Ints, priced: Bools) -> Cells:
+def _window_cells(group: Elastic, chosen: Ints, priced: Bools) -> _ConvexCells:
     """Types 2 and 3 in their windows: U = Σ κ(h) f(e(h) - e_min(h)), over the part of each step inside."""
     which, cell, step, powers, constraints = _in_windows(group, chosen, priced)
     uses, cells = group.uses[chosen[which]], group.cells[cell]
@@ -63,24 +69,24 @@ def window_cells(group: Elastic, chosen: Ints, priced: Bools) -> Cells:
     weight = group.lengths[step] * share * cells["kappa"]
     running = sparse.diags_array(1 / share, format="csr")
     utility = _utility(powers, running, -cells["least_kw"] / share, weight, uses["saturation"])
-    return Cells(uses["row"], step, powers, utility, constraints)
+    return _ConvexCells(uses["row"], step, powers, utility, constraints)
 
 
-def later_cells(group: Elastic, rows: Ints) -> Cells:
+def _later_cells(group: Elastic, rows: Ints) -> _ConvexCells:
     """Types 2 and 3 after their windows: U = Σ κ' f(e(h)), for 0 <= e(h) <= rated power."""
     rows, edges = rows[group.table["outside_kappa"][rows] > 0], group.window.edges
     first = np.searchsorted(edges[1:], group.table["end"][rows], "right")
     which, step = ranges(first, np.maximum(np.searchsorted(edges[:-1], group.table["until"][rows]), first))
     row, zeros = rows[which], np.zeros(len(which))
-    share = later_share(group, row, step)
+    share = _later_share(group, row, step)
     powers = Powers(zeros, share * group.of_kind("rated_kw", row))
     weight = group.lengths[step] * share * group.table["outside_kappa"][row]
     running = sparse.diags_array(1 / share, format="csr")
     utility = _utility(powers, running, zeros, weight, group.of_kind("saturation", row))
-    return Cells(row, step, powers, utility, powers.within(zeros, powers.unit))
+    return _ConvexCells(row, step, powers, utility, powers.within(zeros, powers.unit))
 
 
-def later_share(group: Elastic, row: Ints, step: Ints) -> Floats:
+def _later_share(group: Elastic, row: Ints, step: Ints) -> Floats:
     """The share of each step in which an appliance is past its window, and not yet dropped."""
     edges, table = group.window.edges, group.table[row]
     slots = np.minimum(edges[step + 1], table["until"]) - np.maximum(edges[step], table["end"])
@@ -131,43 +137,36 @@ def _utility(
     return sum(terms, utility)
 
 
-Answers = tuple[Ints, Ints, Floats]
-"""For each cell: its row in the table of appliances, its step, and its power."""
-
-BATCH = 64
-"""Appliances in one call to Clarabel, which stalls on many thousands of logarithms."""
-
-
 def appliances_problem(
     shiftable: Shiftable, elastic: Sequence[Elastic], priced_until: Ints, forecast_kw: Floats
 ) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
     """Each member's load of appliances by step, their utility in currency, and their constraints."""
-    members, horizon = forecast_kw.shape
+    members, step_count = forecast_kw.shape
     uses = shiftable.uses
     priced = uses["priced_from"] <= priced_until[uses["member"]]
-    owned = [(shiftable.table, shiftable_cells(shiftable, np.arange(len(uses)), priced))]
+    owned = [(shiftable.table, _shiftable_cells(shiftable, np.arange(len(uses)), priced))]
     for group in elastic:
         priced = group.table["priced_from"] <= priced_until[group.table["member"]]
         owned.append(
-            (group.table, window_cells(group, np.arange(len(group.uses)), priced[group.uses["row"]]))
+            (group.table, _window_cells(group, np.arange(len(group.uses)), priced[group.uses["row"]]))
         )
-        owned.append((group.table, later_cells(group, np.flatnonzero(priced))))
+        owned.append((group.table, _later_cells(group, np.flatnonzero(priced))))
 
     load_kw = cp.Constant(forecast_kw)
     for table, cells in owned:
-        place = table["member"][cells.row] * np.int64(horizon) + cells.step
-        flat_kw = cells.powers.combined(summing(place, members * horizon))
-        load_kw += cp.reshape(flat_kw, (members, horizon), order="C")
+        place = table["member"][cells.row] * np.int64(step_count) + cells.step
+        flat_kw = cells.powers.combined(summing(place, members * step_count))
+        load_kw += cp.reshape(flat_kw, (members, step_count), order="C")
     utility = sum((cells.utility for _, cells in owned), cp.Constant(0.0)) * (shiftable.hours / KW_PER_MW)
     return load_kw, utility, [constraint for _, cells in owned for constraint in cells.constraints]
 
 
 def _best_answers(
-    state: Callable[[Ints], Cells],
+    state: Callable[[Ints], _ConvexCells],
     chosen: Ints,
     prices: Floats,
     name: str,
-    pull: Callable[[Cells], cp.Expression] | None = None,
+    pull: Callable[[_ConvexCells], cp.Expression] | None = None,
 ) -> Answers:
     """The best answers, in the order of `chosen`, to prices that are weighted by the steps' lengths.
 
@@ -197,9 +196,9 @@ def later_by_cvxpy(
     owned = np.arange(*group.all_spans[member])
     priced = owned[group.table["priced_from"][owned] <= priced_until]
     row, step, power_kw = _best_answers(
-        lambda batch: later_cells(group, batch), priced, prices * group.lengths, name
+        lambda batch: _later_cells(group, batch), priced, prices * group.lengths, name
     )
-    share = later_share(group, row, step)
+    share = _later_share(group, row, step)
     rate = group.table["outside_kappa"][row] * satisfactions(
         power_kw / share, group.of_kind("saturation", row)
     )
@@ -211,7 +210,7 @@ def answer_by_cvxpy(
 ) -> tuple[Floats, float]:
     """Store one member's best plans inside the windows. Returns their load, and its distance."""
 
-    def pull(cells: Cells) -> cp.Expression:
+    def pull(cells: _ConvexCells) -> cp.Expression:
         weight = (
             proximal_weight * shiftable.lengths[cells.step] / (2 * shiftable.of_kind("rated_kw", cells.row))
         )
@@ -220,7 +219,7 @@ def answer_by_cvxpy(
         )
 
     row, step, plan_kw = _best_answers(
-        lambda batch: shiftable_cells(shiftable, batch, shiftable.uses["priced_from"][batch] < NEVER),
+        lambda batch: _shiftable_cells(shiftable, batch, shiftable.uses["priced_from"][batch] < NEVER),
         np.arange(*shiftable.spans[member]),
         prices * shiftable.lengths,
         name,
@@ -230,7 +229,7 @@ def answer_by_cvxpy(
     moved = np.abs(plan_kw - shiftable.anchor_kw[stored]) / shiftable.of_kind("rated_kw", row)
 
     row, elastic_step, elastic_kw = _best_answers(
-        lambda batch: window_cells(elastic, batch, elastic.uses["priced_from"][batch] < NEVER),
+        lambda batch: _window_cells(elastic, batch, elastic.uses["priced_from"][batch] < NEVER),
         np.arange(*elastic.spans[member]),
         prices * elastic.lengths,
         name,

@@ -168,7 +168,7 @@ class ApplianceFleet(Fleet):
         self.device_count = int(self.population.stock_owned.sum())
         self._steady = Steady(self.population)
         self._sleeping = Sleeping(self.population)
-        self._fixed = FixedLoad(self.specs)
+        self._fixed = _FixedLoad(self.specs)
 
         power_factor = np.array([spec.power_factor for spec in self.specs], float)
         self.kvar_per_kw = np.sqrt(1 - power_factor**2) / power_factor
@@ -323,32 +323,32 @@ class ApplianceFleet(Fleet):
         ones = np.ones_like(self._all)
         parts = [(ones, self._plan_until.astype(float)), (ones * len(self.window), self._plan_prices.ravel())]
         for group in (self.shiftable, self.elastic):
-            counts, rows = started(group, self.slot)
+            counts, rows = _started(group, self.slot)
             parts.append((counts, group.table["used_kwh"][rows]))
         known_until = self.known_until(self.slot - 1)
         for group, until in ((self.shiftable, known_until), (self.elastic, self._plan_until)):
-            counts, cells = planned(group, until)
+            counts, cells = _planned(group, until)
             parts.append((counts, group.plan_kw[cells]))
-        return joined(parts)
+        return _joined(parts)
 
     def restore(self, slot: int, states: list[Floats]) -> None:
-        reader = Reader(states, [spec.name for spec in self.specs], slot)
+        reader = _StateReader(states, [spec.name for spec in self.specs], slot)
         steps, ones = len(self.horizon.window(slot)), np.ones_like(self._all)
         self._plan_until = reader.read(ones).astype(np.int64)
         self._plan_prices = reader.read(ones * steps).reshape(len(states), steps)
         self._start_at(slot)
         for group in (self.shiftable, self.elastic):
-            counts, rows = started(group, slot)
+            counts, rows = _started(group, slot)
             group.table["used_kwh"][rows] = reader.read(counts)
         self._lay_out(slot)
-        counts, cells = planned(self.shiftable, self.known_until(slot - 1))
+        counts, cells = _planned(self.shiftable, self.known_until(slot - 1))
         self.shiftable.plan_kw[cells] = reader.read(counts)
         if reader.finished:  # An earlier release kept types 2 and 3 as the prices alone.
             self.elastic.answer(
                 self._all, self._plan_prices, self._plan_until, Sums.zeros(len(states), steps)
             )
         else:
-            counts, cells = planned(self.elastic, self._plan_until)
+            counts, cells = _planned(self.elastic, self._plan_until)
             self.elastic.plan_kw[cells] = reader.read(counts)
         reader.finish()
         self.shiftable.move_anchor(self._all)
@@ -429,7 +429,7 @@ class TariffFleet(ApplianceFleet):
         )
 
 
-class FixedLoad:
+class _FixedLoad:
     """Each is a number times a series, and a series that many share is held and averaged once."""
 
     def __init__(self, specs: Sequence[AggregatorSpec]) -> None:
@@ -453,7 +453,7 @@ def _factors(load: Floats | float, share: Floats | float) -> tuple[float, Floats
     return (float(share), load) if isinstance(load, np.ndarray) else (float(load * share), None)
 
 
-def started(group: Appliances, slot: int) -> tuple[Ints, Ints]:
+def _started(group: Appliances, slot: int) -> tuple[Ints, Ints]:
     """The appliances whose used energy matters from this slot on: each member's count, and their rows."""
     times = group.times
     rows = np.flatnonzero((times["wake"] < slot) & (times["end"] > slot))
@@ -461,20 +461,20 @@ def started(group: Appliances, slot: int) -> tuple[Ints, Ints]:
     return np.bincount(times["member"][rows], minlength=group.members), rows
 
 
-def planned(group: Appliances, known_until: Ints) -> tuple[Ints, Bools]:
+def _planned(group: Appliances, known_until: Ints) -> tuple[Ints, Bools]:
     """The cells of the appliances priced by `known_until`: each member's count, and a mask."""
     member, cells = group.uses["member"].astype(np.int64), group.uses["cells"].astype(np.int64)
     known = group.uses["priced_from"] <= known_until[member]
     return totals(member, 1.0 * cells * known, group.members).astype(np.int64), np.repeat(known, cells)
 
 
-def joined(parts: Sequence[tuple[Ints, Floats]]) -> list[Floats]:
+def _joined(parts: Sequence[tuple[Ints, Floats]]) -> list[Floats]:
     """Each part holds each member's count, and their values in turn."""
     split = [np.split(values, counts.cumsum()[:-1]) for counts, values in parts]
     return [np.concatenate(pieces) for pieces in zip(*split, strict=True)]
 
 
-class Reader:
+class _StateReader:
     """Takes the parts back, in their order."""
 
     def __init__(self, states: list[Floats], names: list[str], slot: int) -> None:

@@ -39,6 +39,25 @@ KIND = np.dtype(
     ]
 )
 
+APPLIANCE = np.dtype(
+    [
+        ("member", "i4"),
+        ("kind", "i4"),
+        ("stock", "i4"),
+        ("wake", "i4"),  # the window is the slots from `wake` up to, and without, `end`
+        ("end", "i4"),
+        ("until", "i4"),  # the slot from which it no longer matters, even after its window
+        ("priced_from", "i8"),  # its wake time, or NEVER if its household answers no price
+        ("window_slots", "f8"),  # before the end of the run cuts it; its last slot may be partial
+        ("kappa", "f8"),  # per MWh
+        ("outside_kappa", "f8"),  # κ', or zero where nothing follows the window
+        ("least_kwh", "f8"),  # E_min, lowered to what fits where the end of the run cuts the window
+        ("used_kwh", "f8"),  # inside the window, so far
+        ("origin", "i8"),  # its cell for a step of the latest window is at `origin + step`
+    ]
+)
+"""An appliance on one day on which it wakes."""
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -103,26 +122,6 @@ def _check(kind: ApplianceKind) -> None:
         raise ValueError(
             f"the power, energy, value and preference of appliance {kind.name!r} must be above 0"
         )
-
-
-APPLIANCE = np.dtype(
-    [
-        ("member", "i4"),
-        ("kind", "i4"),
-        ("stock", "i4"),
-        ("wake", "i4"),  # the window is the slots from `wake` up to, and without, `end`
-        ("end", "i4"),
-        ("until", "i4"),  # the slot from which it no longer matters, even after its window
-        ("priced_from", "i8"),  # its wake time, or NEVER if its household answers no price
-        ("window_slots", "f8"),  # before the end of the run cuts it; its last slot may be partial
-        ("kappa", "f8"),  # per MWh
-        ("outside_kappa", "f8"),  # κ', or zero where nothing follows the window
-        ("least_kwh", "f8"),  # E_min, lowered to what fits where the end of the run cuts the window
-        ("used_kwh", "f8"),  # inside the window, so far
-        ("origin", "i8"),  # its cell for a step of the latest window is at `origin + step`
-    ]
-)
-"""An appliance on one day on which it wakes."""
 
 
 @dataclass(frozen=True)

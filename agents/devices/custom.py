@@ -29,8 +29,27 @@ from feedermarket.messages.units import KW_PER_MW
 SOLVED_DECIMALS = 9
 """Digits beyond these are the solver's noise."""
 
+PROBE_SHARE = 1e-3
+"""Slopes are taken over the price step that moves a free agent by this share of its rated power.
 
-class Call:
+A longer step would cross more kinks, and a shorter one would magnify the solver's error.
+"""
+
+GENTLE_SHARE = 0.02
+"""A slope below this share of a free agent's is lost in that error, so it is taken again over a step that is
+sized by the prices. If it is then no longer gentle, that step crossed a kink, and the first one stands."""
+
+OPENING_WEIGHT = 1000.0
+"""Per MWh. It is far above usual prices, so the run opens with a feasible plan that is nearly idle."""
+
+HOLD_PER_MWH = 10_000.0
+"""The cost of leaving a plan that is held. A constraint instead would fail if the user's problem changed."""
+
+FIRST_STEP_HOLD = 100.0
+"""How much more firmly the step is held that a silent agent is about to follow."""
+
+
+class _Call:
     def __init__(self, spec: CustomSpec, slot: int, size: int, *arguments: object) -> None:
         """The function gets a `p_kw` of that size, and then the arguments."""
         self.spec, self._slot = spec, slot
@@ -114,28 +133,17 @@ class Call:
         return parts
 
 
-PROBE_SHARE = 1e-3
-"""Slopes are taken over the price step that moves a free agent by this share of its rated power.
-
-A longer step would cross more kinks, and a shorter one would magnify the solver's error.
-"""
-
-GENTLE_SHARE = 0.02
-"""A slope below this share of a free agent's is lost in that error, so it is taken again over a step that is
-sized by the prices. If it is then no longer gentle, that step crossed a kink, and the first one stands."""
-
-
-class Statement(NamedTuple):
+class _CustomStatement(NamedTuple):
     """A call as the market sees it."""
 
-    call: Call
+    call: _Call
     share: cp.Variable
     """The offer in each step of the window, over the rated power."""
     welfare: cp.Expression
     constraints: list[cp.Constraint]
 
 
-class Plan(NamedTuple):
+class _CustomPlan(NamedTuple):
     """It is kept with its utility, since the user's own variables, on which that may depend, are not."""
 
     offer_kw: Floats
@@ -147,8 +155,8 @@ class Plan(NamedTuple):
     welfare: float
 
 
-class CustomProblem:
-    def __init__(self, statement: Statement, window: Window) -> None:
+class _CustomProblem:
+    def __init__(self, statement: _CustomStatement, window: Window) -> None:
         self.statement, self._lengths = statement, window.lengths
         call = statement.call
         self._spec, self._error, self._blamed = call.spec, call.error, call.blamed
@@ -168,7 +176,7 @@ class CustomProblem:
         self._data, self._chain, self._inverse = self._compile()
         self._columns = np.argsort(self._data["c"] - marked)[-price.size :]
 
-    def best(self, price: Floats, proximal_weight: float, anchor_kw: Floats) -> Plan:
+    def best(self, price: Floats, proximal_weight: float, anchor_kw: Floats) -> _CustomPlan:
         """The plan with the greatest profit less the anchor's pull."""
         data = self._anchored(proximal_weight)
         solution = self._solve(data, price + proximal_weight * anchor_kw / self._spec.rated_kw)
@@ -176,7 +184,7 @@ class CustomProblem:
             self._problem.unpack_results(solution, self._chain, self._inverse)
         call, share, welfare, _ = self.statement
         offer_kw = self._spec.rated_kw * np.asarray(share.value).clip(-1, 1)
-        return Plan(offer_kw, *call.values(), float(np.asarray(welfare.value)))
+        return _CustomPlan(offer_kw, *call.values(), float(np.asarray(welfare.value)))
 
     def slope(self, price: Floats, proximal_weight: float, anchor_kw: Floats, plan_kw: Floats) -> Floats:
         """A `Response`'s at the best plan, by finite differences, held to what a convex agent can have."""
@@ -229,28 +237,18 @@ class CustomProblem:
         raise self._error(f"Clarabel stopped with {status}", "scale its variables and constraints to near 1")
 
 
-OPENING_WEIGHT = 1000.0
-"""Per MWh. It is far above usual prices, so the run opens with a feasible plan that is nearly idle."""
-
-HOLD_PER_MWH = 10_000.0
-"""The cost of leaving a plan that is held. A constraint instead would fail if the user's problem changed."""
-
-FIRST_STEP_HOLD = 100.0
-"""How much more firmly the step is held that a silent agent is about to follow."""
-
-
-class Member(Protocol):
-    def begin(self, slot: int) -> tuple[CustomProblem, Plan]:
+class _Member(Protocol):
+    def begin(self, slot: int) -> tuple[_CustomProblem, _CustomPlan]:
         """The slot's problem, and the plan that is brought into it."""
 
-    def close(self, slot: int, plan: Plan) -> None: ...
+    def close(self, slot: int, plan: _CustomPlan) -> None: ...
 
     def state(self) -> Floats: ...
 
     def restore(self, slot: int, state: Floats) -> None: ...
 
 
-class WholeRun:
+class _WholeRun:
     """A `CustomAgent`. It plans the run's remaining slots, and offers their means over the window's steps.
 
     Slots beyond the window have no price yet, so their plan is held. Beyond the run it has no power.
@@ -260,27 +258,27 @@ class WholeRun:
         self._spec, self._horizon = spec, horizon
         self._applied_kw = self._p_kw = self._utility = np.zeros(0)
 
-    def begin(self, slot: int) -> tuple[CustomProblem, Plan]:
+    def begin(self, slot: int) -> tuple[_CustomProblem, _CustomPlan]:
         window, left = self._horizon.window(slot), self._horizon.slots - slot
-        call = Call(self._spec, slot, left, slot, self._applied_kw.copy(), window.slot_hours)
+        call = _Call(self._spec, slot, left, slot, self._applied_kw.copy(), window.slot_hours)
         statement = _as_stated(call)
         if slot == 0:
-            opening = _opening(CustomProblem(statement, Window(np.arange(left + 1), window.slot_hours)))
+            opening = _opening(_CustomProblem(statement, Window(np.arange(left + 1), window.slot_hours)))
             self._p_kw, self._utility = opening.p_kw, opening.utility
         priced = min(left, window.lengths.sum())
         steps = np.arange(len(window)).repeat(window.lengths)[:priced]
         means = sparse.csr_array((1 / window.lengths[steps], (steps, np.arange(priced))), (len(window), left))
         if self._horizon.look_ahead_slots is not None:
             share = cp.Variable(len(window))
-            statement = Statement(
+            statement = _CustomStatement(
                 call, share, statement.welfare, [*call.constraints, share == means @ call.share]
             )
         if priced < left:
             statement = _held(statement, slice(priced, None), self._p_kw, np.full(left, window.slot_hours))
-        plan = Plan(means @ self._p_kw, self._p_kw, self._utility, np.zeros(0), self._utility.sum())
-        return CustomProblem(statement, window), plan
+        plan = _CustomPlan(means @ self._p_kw, self._p_kw, self._utility, np.zeros(0), self._utility.sum())
+        return _CustomProblem(statement, window), plan
 
-    def close(self, slot: int, plan: Plan) -> None:
+    def close(self, slot: int, plan: _CustomPlan) -> None:
         self._applied_kw = np.append(self._applied_kw, plan.p_kw[0])
         self._p_kw, self._utility = plan.p_kw[1:], plan.utility[1:]
 
@@ -298,20 +296,20 @@ class Rolling:
         self._spec, self._horizon = spec, horizon
         self._state, self._carried_kw = np.array(spec.initial_state, float), np.zeros(0)
 
-    def begin(self, slot: int) -> tuple[CustomProblem, Plan]:
+    def begin(self, slot: int) -> tuple[_CustomProblem, _CustomPlan]:
         window = self._horizon.window(slot)
         start_hours = window.edges[:-1] * window.slot_hours
-        call = Call(self._spec, slot, len(window), self._state.copy(), start_hours, window.hours.copy())
-        problem = CustomProblem(_as_stated(call), window)
+        call = _Call(self._spec, slot, len(window), self._state.copy(), start_hours, window.hours.copy())
+        problem = _CustomProblem(_as_stated(call), window)
         if slot == 0:
             return problem, _opening(problem)
         # Later steps yield first.
         firmness = np.append(FIRST_STEP_HOLD, np.linspace(2, 1, len(window) - 1))
         held = _held(problem.statement, slice(None), self._carried_kw, firmness * window.hours)
-        plan = CustomProblem(held, window).best(np.zeros(len(window)), 0.0, self._carried_kw)
+        plan = _CustomProblem(held, window).best(np.zeros(len(window)), 0.0, self._carried_kw)
         return problem, plan._replace(welfare=plan.utility.sum())
 
-    def close(self, slot: int, plan: Plan) -> None:
+    def close(self, slot: int, plan: _CustomPlan) -> None:
         sources = self._horizon.window(slot + 1).sources(self._horizon.window(slot))
         self._state, self._carried_kw = plan.next_state, plan.p_kw[sources]
 
@@ -322,16 +320,16 @@ class Rolling:
         self._state, self._carried_kw = np.split(state, [len(self._state)])
 
 
-def _as_stated(call: Call) -> Statement:
-    return Statement(call, call.share, cp.sum(call.utility), call.constraints)
+def _as_stated(call: _Call) -> _CustomStatement:
+    return _CustomStatement(call, call.share, cp.sum(call.utility), call.constraints)
 
 
-def _opening(problem: CustomProblem) -> Plan:
+def _opening(problem: _CustomProblem) -> _CustomPlan:
     zeros = np.zeros(problem.statement.share.size)
     return problem.best(zeros, OPENING_WEIGHT, zeros)
 
 
-def _held(statement: Statement, part: slice, plan_kw: Floats, hours: Floats) -> Statement:
+def _held(statement: _CustomStatement, part: slice, plan_kw: Floats, hours: Floats) -> _CustomStatement:
     """With a cost for each MWh by which that part of the user's power leaves the plan."""
     rated_kw = statement.call.spec.rated_kw
     moved = cp.abs(statement.call.share[part] - plan_kw[part] / rated_kw)
@@ -344,8 +342,8 @@ class CustomFleet(Fleet):
         self.addresses, self._horizon = np.array(sorted(specs), np.int64), horizon
         ordered = [specs[address] for address in sorted(specs)]
         self._rated_kw = np.array([spec.rated_kw for spec in ordered], float)
-        self._members: list[Member] = [
-            (WholeRun if spec.initial_state is None else Rolling)(spec, horizon) for spec in ordered
+        self._members: list[_Member] = [
+            (_WholeRun if spec.initial_state is None else Rolling)(spec, horizon) for spec in ordered
         ]
 
     def begin(self, slot: int) -> None:

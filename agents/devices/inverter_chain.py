@@ -37,8 +37,17 @@ from feedermarket.agents.devices.chain import (
 from feedermarket.kernels import inlined_kernel, kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
+ROUNDING = 1e-14
+"""The share of a state or a costate that counts as nothing."""
 
-class Projection(NamedTuple):
+FARTHEST = 1e12
+"""In largest prices. A bound that such a costate does not reach gives way."""
+
+MOST_SWEEPS = 500
+"""For one costate. Bisection alone would need about 100."""
+
+
+class _Projection(NamedTuple):
     charge: float
     discharge: float
     reactive: float
@@ -55,9 +64,9 @@ class Projection(NamedTuple):
 
 
 @kernel
-def project(
+def _project(
     charge: float, discharge: float, net: float, reactive: float, most: float, rating: float
-) -> Projection:
+) -> _Projection:
     """`net` is d° - c°, given apart because the two can be huge and nearly equal."""
     wanted, free = max(charge, discharge, 0.0), 1
     size, q, multiplier = _into_circle(wanted, reactive, 1, rating)
@@ -73,7 +82,7 @@ def project(
     cos, sin = (abs(q) / rating, (size if q < 0 else -size) / rating) if multiplier > 0 else (1.0, 0.0)
     slope = 0.0 if held else free / (cos**2 + free * (sin**2 + multiplier))
     share = 0.5 if free == 2 else 1.0 if net > 0 else 0.0
-    return Projection((size - p) / 2, (size + p) / 2, q, free == 2, multiplier > 0, cos, sin, slope, share)
+    return _Projection((size - p) / 2, (size + p) / 2, q, free == 2, multiplier > 0, cos, sin, slope, share)
 
 
 @kernel
@@ -91,16 +100,6 @@ def _into_circle(p: float, q: float, free: int, rating: float) -> tuple[float, f
             fall = 2 * x**2 / (1 + 2 * multiplier) + y**2 / (1 + multiplier)
             multiplier += (norm / rating - 1) * norm**2 / fall
     return rating * (x / norm), rating * (y / norm), max(multiplier, 0.0)
-
-
-ROUNDING = 1e-14
-"""The share of a state or a costate that counts as nothing."""
-
-FARTHEST = 1e12
-"""In largest prices. A bound that such a costate does not reach gives way."""
-
-MOST_SWEEPS = 500
-"""For one costate. Bisection alone would need about 100."""
 
 
 class _Battery(NamedTuple):
@@ -186,13 +185,13 @@ def answer_inverters(
 
 
 @inlined_kernel
-def _answer(battery: _Battery, step: int, base: float, offset: float) -> Projection:
+def _answer(battery: _Battery, step: int, base: float, offset: float) -> _Projection:
     """At the costate base + offset. At a low stiffness, one number has too few digits to set the controls."""
     charge_gain, discharge_gain, anchor = battery.charge_gain, battery.discharge_gain, battery.anchor
     charging = charge_gain * base - battery.active[step]
     discharging = discharge_gain * base + battery.active[step] - battery.wear
     net = discharging - charging + (discharge_gain - charge_gain) * offset
-    return project(
+    return _project(
         anchor[0, step] + battery.kw_per_price * (charging + charge_gain * offset),
         anchor[1, step] + battery.kw_per_price * (discharging + discharge_gain * offset),
         anchor[1, step] - anchor[0, step] + battery.kw_per_price * net,
@@ -203,7 +202,7 @@ def _answer(battery: _Battery, step: int, base: float, offset: float) -> Project
 
 
 @kernel
-def _flows(best: Projection, charge_gain: float, discharge_gain: float) -> tuple[float, float, float]:
+def _flows(best: _Projection, charge_gain: float, discharge_gain: float) -> tuple[float, float, float]:
     """The flow into the state for a move of (u, q), and for one of d - c alone. Then k d flow / d μ."""
     along = best.cos * (best.discharge_share * discharge_gain + (1 - best.discharge_share) * charge_gain)
     across = (discharge_gain - charge_gain) / 2 if best.cycles else 0.0
@@ -299,7 +298,7 @@ def _shoot(
 def _own_slope(
     battery: _Battery,
     step: int,
-    best: Projection,
+    best: _Projection,
     coupling: Floats,
     scratch: Floats,
     slope: Floats,

@@ -13,6 +13,9 @@ from feedermarket.agents.specs import StorageSpec
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.horizon import Horizon, Window
 
+CONTROLS_BY_PORT = np.array([2.0, 1.0])
+"""Charging and discharging both move p."""
+
 
 class StorageFleet(ChainFleet):
     def __init__(self, specs: Mapping[int, StorageSpec], horizon: Horizon) -> None:
@@ -95,10 +98,6 @@ class StorageFleet(ChainFleet):
     def _restoring_kwh(self) -> Floats:
         lacking_kwh = self._initial - self._state
         return np.where(lacking_kwh > 0, lacking_kwh / self._one_way, lacking_kwh * self._one_way)
-
-
-CONTROLS_BY_PORT = np.array([2.0, 1.0])
-"""Charging and discharging both move p."""
 
 
 class InverterStorageFleet(StorageFleet):

@@ -37,7 +37,7 @@ TIE_WEIGHT = 1e-7
 """As a share of the highest tariff. Of plans that tie, it picks the one nearest to a thermostat's."""
 
 
-class Houses(NamedTuple):
+class _Houses(NamedTuple):
     owner: Ints
     power_kw: Floats
     heat_per_kw: Floats
@@ -62,8 +62,10 @@ class ThermalFleet(ChainFleet):
         kinds = [
             (member, kind) for member, aggregator in enumerate(aggregators) for kind in aggregator.thermal
         ]
-        parts = [draw_houses(member, aggregators[member], kind, horizon.slot_hours) for member, kind in kinds]
-        self._houses = houses = Houses._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
+        parts = [
+            _draw_houses(member, aggregators[member], kind, horizon.slot_hours) for member, kind in kinds
+        ]
+        self._houses = houses = _Houses._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
         self._outdoor_c = [kind.outdoor_c for _, kind in kinds]
         self._counts = [len(part.owner) for part in parts]
         self.device_count = len(houses.owner)
@@ -102,7 +104,7 @@ class ThermalFleet(ChainFleet):
 
     def _completed(self, carried: Floats) -> Floats:
         """To the market, a house on a tariff is not flexible: this is its final plan."""
-        plans = thermostat(self._chains, carried, carried.shape[2] * self._flexible)[0]
+        plans = _thermostat(self._chains, carried, carried.shape[2] * self._flexible)[0]
         if len(self._on_tariff):
             tariffs = tariffs_over(self._aggregators, self._horizon.window(self._slot))
             proximal_weight = TIE_WEIGHT * np.abs(tariffs).max(axis=1, initial=1.0)
@@ -131,14 +133,14 @@ class ThermalFleet(ChainFleet):
         return np.maximum(kwh_per_c * (self._initial - self._state), -full_kwh)
 
 
-def draw_houses(member: int, aggregator: AggregatorSpec, kind: ThermalKind, slot_hours: float) -> Houses:
+def _draw_houses(member: int, aggregator: AggregatorSpec, kind: ThermalKind, slot_hours: float) -> _Houses:
     """An aggregator's houses of one kind."""
     random = np.random.default_rng([*aggregator.seed, crc32(b"thermal"), crc32(kind.name.encode())])
     each, chance = divmod(kind.ownership, 1)
     count = int(each) * aggregator.households + random.binomial(aggregator.households, chance)
     spreads = 1 + kind.spread * random.uniform(-1, 1, (2, count))
     resistance, capacity = kind.resistance_c_per_kw * spreads[0], kind.capacity_kwh_per_c * spreads[1]
-    return Houses(
+    return _Houses(
         owner=np.full(count, member),
         power_kw=np.full(count, kind.power_kw, float),
         heat_per_kw=np.full(count, kind.cop if kind.mode == "heating" else -kind.cop, float),
@@ -159,7 +161,7 @@ def _bound_the_end(houses: Chains) -> None:
     device run all day at any price.
     """
     count, way = len(houses.owner), np.sign(houses.gain[:, 0])
-    end_c = thermostat(houses, np.zeros((count, 1, 0)), np.zeros(count, np.int64))[1]
+    end_c = _thermostat(houses, np.zeros((count, 1, 0)), np.zeros(count, np.int64))[1]
     short = way * (houses.target - end_c) > COMFORT_ROUNDING_C
     bound_c = np.where(short, end_c - way * GIVE_WAY_C, houses.target)
     np.maximum(houses.lowest[:, -1], bound_c, out=houses.lowest[:, -1], where=way > 0)
@@ -167,7 +169,7 @@ def _bound_the_end(houses: Chains) -> None:
 
 
 @kernel
-def thermostat(houses: Chains, carried: Floats, known: Ints) -> tuple[Floats, Floats]:
+def _thermostat(houses: Chains, carried: Floats, known: Ints) -> tuple[Floats, Floats]:
     """Plans that end each step as near as they can to the middle of the band, and their last temperatures.
 
     Each house first follows `carried` for its `known` steps. All but the first of those yield to the bounds,

@@ -27,16 +27,16 @@ def _problem(units: Units, outlook: Outlook, members: Ints) -> tuple[ConvexAgent
     It lacks the reactive power of a constant power factor, which a signal counts in the active price.
     """
     lowest, highest = outlook.lowest[members], outlook.highest[members]
-    count, _, horizon = lowest.shape
+    count, _, step_count = lowest.shape
     free = highest > lowest
     powers = Powers(np.where(free, 0.0, lowest).ravel(), (units.rated_kw[members, :, None] * free).ravel())
     constraints = powers.within(lowest.ravel(), highest.ravel())
 
     def summed(outputs: Bools) -> cp.Expression:
         adding = sparse.kron(
-            sparse.kron(sparse.eye_array(count), 1.0 * outputs[None]), sparse.eye_array(horizon)
+            sparse.kron(sparse.eye_array(count), 1.0 * outputs[None]), sparse.eye_array(step_count)
         )
-        return cp.reshape(powers.combined(sparse.csr_array(adding)), (count, horizon), order="C")
+        return cp.reshape(powers.combined(sparse.csr_array(adding)), (count, step_count), order="C")
 
     renewable_kw, caps = summed(units.part == RENEWABLE_P), units.confidence_cap[members]
     if (capped := np.flatnonzero(np.isfinite(caps))).size:

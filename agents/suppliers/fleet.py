@@ -26,6 +26,11 @@ from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.units import KW_PER_MW
 
+_HALVINGS = 64
+
+_INVERTER = slice(-3, None)
+"""The outputs behind an inverter."""
+
 
 @kernel
 def _level(
@@ -60,7 +65,7 @@ def _lift(
 
 
 @kernel
-def lift_to_caps(
+def _lift_to_caps(
     unbounded: Floats, lowest: Floats, highest: Floats, width: Floats, slots: Floats, caps: Floats
 ) -> None:
     """Add to `unbounded` the multiplier of each cap that binds, so that clipping gives the best offer."""
@@ -73,18 +78,15 @@ def lift_to_caps(
                     unbounded[row, cell] += lift / width[row, cell]
 
 
-HALVINGS = 64
-
-
 @kernel
-def within_rating(unbounded: Floats, lowest: Floats, highest: Floats, rating_kva: Floats) -> Floats:
+def _within_rating(unbounded: Floats, lowest: Floats, highest: Floats, rating_kva: Floats) -> Floats:
     """By bisection on how far the circle's multiplier pushes both active outputs down."""
     best = np.empty_like(unbounded)
     for row in range(len(best)):
-        for slot in range(best.shape[2]):
-            wanted, low, high = unbounded[row, :, slot], lowest[row, :, slot], highest[row, :, slot]
+        for step in range(best.shape[2]):
+            wanted, low, high = unbounded[row, :, step], lowest[row, :, step], highest[row, :, step]
             push, too_little, enough = 0.0, 0.0, max(wanted[0] - low[0], wanted[1] - low[1], 0.0)
-            for _ in range(HALVINGS):
+            for _ in range(_HALVINGS):
                 firm = min(max(wanted[0] - push, low[0]), high[0])
                 risky = min(max(wanted[1] - push, low[1]), high[1])
                 headroom = np.sqrt(max(rating_kva[row] ** 2 - (firm + risky) ** 2, 0.0))
@@ -95,13 +97,9 @@ def within_rating(unbounded: Floats, lowest: Floats, highest: Floats, rating_kva
                 else:
                     enough = push
                 push = (too_little + enough) / 2
-            best[row, 0, slot], best[row, 1, slot] = firm, risky
-            best[row, 2, slot] = min(max(wanted[2], -headroom), headroom)
+            best[row, 0, step], best[row, 1, step] = firm, risky
+            best[row, 2, step] = min(max(wanted[2], -headroom), headroom)
     return best
-
-
-_INVERTER = slice(-3, None)
-"""The outputs behind an inverter."""
 
 
 class SupplierFleet(Fleet):
@@ -152,7 +150,7 @@ class SupplierFleet(Fleet):
         output = np.clip(lifted, lowest, highest)
         if units.counts.inverter_q:
             ramps = (each[:, _INVERTER].copy() for each in (unbounded, lowest, highest))
-            output[:, _INVERTER] = within_rating(*ramps, units.inverter_kva[members])
+            output[:, _INVERTER] = _within_rating(*ramps, units.inverter_kva[members])
         for row in np.flatnonzero(self._by_cvxpy[members]):
             from feedermarket.agents.suppliers.convex import answer_by_cvxpy
 
@@ -175,7 +173,7 @@ class SupplierFleet(Fleet):
         if np.isfinite(caps := self._units.confidence_cap[members]).any():
             both = self._units.renewable
             cells = [each[:, both].reshape(len(caps), -1).copy() for each in (unbounded, lowest, highest)]
-            lift_to_caps(
+            _lift_to_caps(
                 *cells, np.tile(highest[:, both[1]], 2), np.tile(1.0 * self._outlook.window.lengths, 2), caps
             )
             lifted[:, both] = cells[0].reshape(len(caps), 2, -1)
