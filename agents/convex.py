@@ -1,4 +1,4 @@
-"""What the agents' cvxpy statements share. The fast path imports nothing from here."""
+"""What the agents' cvxpy problems share: bounded powers, and solving. The fast path never imports this."""
 
 import warnings
 
@@ -12,14 +12,14 @@ from feedermarket.messages.arrays import Floats, Ints
 ACCURACY = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 
 TOLERANCES = (1e-12, 1e-10, 1e-8)
-"""Tried in turn, down to Clarabel's default. A plan that is nearly tied with others needs the tightest."""
+"""The accuracies to try in turn, down to Clarabel's default. A plan that nearly ties needs the tightest."""
 
 TIGHT = dict.fromkeys(ACCURACY, TOLERANCES[0]) | {f"reduced_{name}": 1e-9 for name in ACCURACY}
-"""The first try. If it stalls, its answer counts only where it is better than the default's would be."""
+"""The settings of the first try. If it stalls, its answer counts only if it beats the default accuracy."""
 
 
 class Powers:
-    """A vector `base + unit * y`, with a variable y only where the unit is above zero."""
+    """A vector of powers `base + unit * y`, in kW. It has a variable y only where `unit` is above zero."""
 
     def __init__(self, base: Floats, unit: Floats) -> None:
         self.base, self.unit = base, unit
@@ -27,14 +27,14 @@ class Powers:
         self.variable = cp.Variable(len(self.free)) if len(self.free) else None
 
     def combined(self, weights: sparse.csr_array) -> cp.Expression:
-        """`weights @ powers`, as one sparse product."""
+        """Return `weights @ powers`, as one sparse product."""
         constant = cp.Constant(weights @ self.base)
         if self.variable is None:
             return constant
         return weights[:, self.free] @ sparse.diags_array(self.unit[self.free]) @ self.variable + constant
 
     def within(self, lowest: Floats, highest: Floats) -> list[cp.Constraint]:
-        """The constraints of those bounds that are finite."""
+        """Return the constraints that keep the powers between bounds, leaving out infinite bounds."""
         constraints: list[cp.Constraint] = []
         for sign, bound in ((-1, lowest), (1, highest)):
             limit = (bound - self.base)[self.free] / self.unit[self.free]
@@ -45,7 +45,7 @@ class Powers:
         return constraints
 
     def squared_distance(self, centre: Floats, weight: Floats) -> cp.Expression:
-        """Σ weight (power - centre)²."""
+        """Return Σ weight (power - centre)²."""
         fixed = cp.Constant(np.sum(weight * (self.base - centre) ** 2 * (self.unit == 0)))
         if self.variable is None or not (weighed := np.flatnonzero(weight[self.free] > 0)).size:
             return fixed
@@ -61,13 +61,13 @@ class Powers:
 
 
 def summing(group: Ints, groups: int, weight: Floats | float = 1.0) -> sparse.csr_array:
-    """The matrix that adds each element, times its weight, to its group."""
+    """Return the matrix that adds each element, times its weight, to its group."""
     elements = np.arange(len(group))
     return sparse.csr_array((weight * np.ones(len(group)), (group, elements)), shape=(groups, len(group)))
 
 
 def try_to_maximise(objective: cp.Expression, constraints: list[cp.Constraint], **settings: float) -> bool:
-    """Give the variables their best values. Returns whether Clarabel found them."""
+    """Give the variables their best values, and return whether Clarabel found them."""
     problem = cp.Problem(cp.Maximize(objective), constraints)
     if not problem.variables():
         return True
@@ -81,7 +81,7 @@ def try_to_maximise(objective: cp.Expression, constraints: list[cp.Constraint], 
 
 
 def maximise(objective: cp.Expression, constraints: list[cp.Constraint], name: str) -> None:
-    """The same for the agent of that name, less accurately if need be."""
+    """Solve the named agent's problem, less accurately if need be, or raise an AgentError."""
     attempts = [TIGHT, *(dict.fromkeys(ACCURACY, tolerance) for tolerance in TOLERANCES[1:])]
     if not any(try_to_maximise(objective, constraints, **settings) for settings in attempts):
         raise AgentError(f"Agent {name!r}: Clarabel did not solve its problem. Fix: use `solver: fast`.")

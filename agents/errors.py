@@ -1,4 +1,4 @@
-"""Failures inside agents."""
+"""The error of a failed agent. It is apart so that the command line can import it without numpy."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,14 +7,14 @@ NAMES_SHOWN = 3
 
 
 class AgentError(RuntimeError):
-    """An agent failed. The text names it, and the cause."""
+    """An agent failed. The message names the agent and the cause."""
 
 
 @contextmanager
 def blamed_on(names: Sequence[str]) -> Iterator[None]:
-    """Report a failure as that of the named agents, unless it is an AgentError already.
+    """Turn a failure in this block into an AgentError that names the agents.
 
-    Agents that are served by one compiled call are named together.
+    Agents that one compiled call serves are named together.
     """
     try:
         yield

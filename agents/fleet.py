@@ -1,10 +1,10 @@
-"""What every fleet of agents must do.
+"""The interface of a fleet: many agents of one kind, held as arrays so that one call serves them all.
 
-A fleet: many agents of one kind, held as arrays so that one call serves them all.
+Each member has two plans for the slot's window. Its *latest plan* is its answer to the last prices. Its
+*anchor* is an earlier plan, towards which the proximal weight pulls each answer.
 
-Each member has two plans for the slot's `Window`: its *anchor*, and its *latest* plan. A member's
-results depend on its own data alone, to the last bit, whichever other members the fleet has.
-`members` are ascending indices into the fleet. Arrays over time cover the window's T steps.
+A member's results depend on its own data alone, to the last bit, whichever other members the fleet has. An
+argument called `members` holds ascending indices into the fleet.
 """
 
 from collections.abc import Sequence
@@ -21,41 +21,44 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Books:
-    """One slot, with an element for each agent. What does not apply to an agent is zero."""
+    """The agents' private accounts of one slot, which go to the results and never to the operator.
+
+    Each array has an element for each agent. An entry that does not apply to an agent is zero.
+    """
 
     address: Ints
     utility: Floats
-    """In currency. A type 1 appliance's utility is booked in the slot in which it finishes."""
+    """The utility, in currency. A type 1 appliance's is booked in the slot in which it finishes."""
     cost: Floats
     renewable_offer_kw: Floats
     renewable_lowest_kw: Floats
     renewable_highest_kw: Floats
     renewable_actual_kw: Floats
-    """What the weather allowed."""
+    """The renewable output that the weather allowed."""
     renewable_delivered_kw: Floats
     """The lesser of the offer and the actual output."""
     confidence: Floats
-    """The smallest Δ that admits the renewable offer over the window."""
+    """The smallest confidence level Δ that admits the renewable offer over the window."""
     stored_kwh: Floats
-    """At the end of the slot."""
+    """A battery's charge at the end of the slot."""
     storage_cycled_kw: Floats
-    """Power that was charged and discharged at once."""
+    """The power with which a battery charged and discharged at once."""
     indoor_c: Floats
-    """The mean over the agent's houses; NaN with no thermal devices."""
+    """The mean temperature of the agent's houses, or NaN if it has no thermal devices."""
     unmet_kwh: Floats
-    """Energy short of E_min in appliances that finished in this slot."""
+    """The energy by which the appliances that finished in this slot fell short of E_min."""
     comfort_miss_c: Floats
     delay_cost: Floats
-    """What waiting cost type 1 appliances. `utility` is net of it."""
+    """The cost of waiting to type 1 appliances, in currency. `utility` is net of it."""
     deferred_kwh: Floats
-    """Energy left to be bought after this slot: for appliances that wait, and to restore charge and heat.
-    Only the run's last slot need state it, like the next."""
+    """The energy left to buy after this slot, for appliances that wait and to restore charge and heat. Only
+    the run's last slot has to state it."""
     deferred_value: Floats
-    """In currency: the utility still to be booked for that energy, less its cost at the planned prices."""
+    """The utility still to be booked for `deferred_kwh` less its cost at the planned prices, in currency."""
 
     @classmethod
     def of(cls, address: Ints, **entries: Floats) -> "Books":
-        """Books with the given entries, and blanks for the rest."""
+        """Make books with the given entries, and blanks for the others."""
         blanks = {field.name: np.zeros(len(address)) for field in fields(cls) if field.name != "address"}
         blanks["indoor_c"][:] = np.nan
         return cls(address, **(blanks | entries))
@@ -70,7 +73,7 @@ class Books:
 
     @classmethod
     def join(cls, parts: Sequence["Books"]) -> "Books":
-        """The books of different agents as one, in address order."""
+        """Join the books of different agents, in address order."""
         columns = {
             field.name: np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)
         }
@@ -80,9 +83,11 @@ class Books:
 
 @dataclass(frozen=True)
 class Prices:
-    """One row for each member that is asked: ρ, ϱ and β as (members, T), and a stiffness above zero.
+    """The signals to the members that are asked, with a row for each.
 
-    A device that is anchored loses `stiffness / (2 rated_kw) * (x - anchor)²`, in price x kW, at all times.
+    `active` (ρ), `reactive` (ϱ) and `penalty` (β) are (members, steps), per MWh or Mvarh. `proximal_weight`
+    is one number above zero for each member. A device whose power x is away from its anchor loses
+    `proximal_weight / (2 rated_kw) * (x - anchor)²` in each slot, in price x kW.
     """
 
     active: Floats
@@ -98,28 +103,34 @@ class Prices:
 
 @dataclass(frozen=True)
 class Response:
-    """A scheduler's offers, one row for each member that was asked. Slopes are None unless wanted."""
+    """The offers of schedulers, which are agents whose steps depend on each other, such as aggregators.
+
+    Each array has a row for each member that was asked. Powers are (members, steps), and positive into the
+    network. Slopes are in kW for each unit of price, and are None unless they were asked for.
+    """
 
     p_kw: Floats
     q_kvar: Floats
     dual_residual: Floats
-    """The largest `stiffness * |x - anchor| / rated_kw` over the member's anchored devices and slots."""
+    """The largest `proximal_weight * |x - anchor| / rated_kw` over a member's anchored devices and steps."""
     steepest: Floats | None = None
-    """(members, T): the diagonal slope if no anchored device were at a bound."""
+    """The diagonal slope that a member would have if no anchored device were at a bound: (members, steps)."""
     slope: Floats | None = None
-    """d p_kw[h] / d ρ[k] times √(hours[h] / hours[k]), which makes it symmetric and positive semidefinite,
-    as `upper_triangle` packs it."""
+    """The matrix d p_kw[h] / d ρ[k] times √(hours[h] / hours[k]), packed by `upper_triangle`. That factor
+    makes it symmetric and positive semidefinite."""
     drift: Floats | None = None
-    """(members, T): how p_kw would move, to first order, at the same prices after a `move_anchor`."""
+    """The first-order change in `p_kw` at the same prices after a `move_anchor`: (members, steps)."""
     turn_rad: Floats | None = None
-    """(members, T), only from a scheduler that also moves reactive power. It has two ports, and so the three
-    fields above are (members, 2, ...). In each step the ports point along (cos, sin) and (-sin, cos) of this
-    angle in the (p, q) plane, chosen so that neither answers the other's price."""
+    """The angle of the two ports of a scheduler that also moves reactive power: (members, steps).
+
+    In each step the ports point along (cos, sin) and (-sin, cos) in the (p, q) plane, so that neither answers
+    the other's price. `steepest`, `slope` and `drift` are then (members, 2, ...).
+    """
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """A supplier's offers, with the fields of the message of the same name."""
+    """The offers of suppliers, with the fields of the OUTPUTS message."""
 
     output: Floats
     dual_residual: Floats
@@ -131,7 +142,7 @@ class Outputs:
 
 @dataclass(frozen=True)
 class Opening:
-    """What each member registers, with the fields of that message. `rated_kw` is members by width."""
+    """The members' registrations, with the fields of that message. `rated_kw` is (members, ports)."""
 
     rated_kw: Floats
     p_kw: Floats
@@ -141,7 +152,8 @@ class Opening:
     supplier: bool = False
     inverter_kva: Floats | float = np.inf
     role: Ints | None = None
-    """None for a scheduler, whose ports are an active one and perhaps a reactive one."""
+    """The role of each output of a supplier. A scheduler has None: its first port is active, and any second
+    one is reactive."""
 
 
 @dataclass(frozen=True)
@@ -155,18 +167,18 @@ class Applied:
 
 @dataclass(frozen=True)
 class ConvexAgents:
-    """The members' problem over the window, without prices. Powers are (members, T).
+    """The members' problem over the window in cvxpy, without prices. Powers are (members, steps).
 
-    An address may appear in more than one problem: its power is then their sum.
+    If an address appears in more than one problem, its power is their sum.
     """
 
     addresses: Ints
     p_kw: "cp.Expression"
     q_kvar: "cp.Expression"
     renewable_at_risk_kw: "cp.Expression"
-    """The renewable offer above the bottom of its band."""
+    """The part of the renewable offer that lies above the bottom of its band."""
     welfare: "cp.Expression"
-    """Utility less cost, in currency."""
+    """The members' total utility less their cost, in currency."""
     cost: "cp.Expression"
     constraints: "list[cp.Constraint]"
 
@@ -179,37 +191,37 @@ class Fleet(Protocol):
     """How many appliances and other devices the members' households own."""
 
     def begin(self, slot: int) -> None:
-        """Start a slot, once. Anchor and latest plan are both the plan that was brought into it."""
+        """Start a slot, once. The plan brought into it becomes both the anchor and the latest plan."""
 
     def opening(self) -> Opening:
-        """What the members register. Asked after `begin`, before any price."""
+        """Return what the members register. The host asks after `begin`, and before any price."""
 
     def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Response | Outputs:
-        """Make the best answer the latest plan. It depends on the anchor and the prices alone."""
+        """Make each member's best answer its latest plan. It depends on the anchor and the prices alone."""
 
     def move_anchor(self, members: Ints) -> None:
-        """Move the anchor to the latest plan."""
+        """Move the members' anchors to their latest plans."""
 
     def recall(self, members: Ints) -> None:
-        """Make the anchor the latest plan again."""
+        """Return the members' latest plans to their anchors."""
 
     def close(self) -> Applied:
-        """Apply the first slot of every latest plan. The rest of it is brought into the next slot."""
+        """Apply the first step of every latest plan, and bring the other steps into the next slot."""
 
     def state(self) -> list[Floats]:
-        """For each member, all that its spec does not give, as a flat array. Taken after `close`."""
+        """Return, after `close`, a flat array for each member with all that its spec does not give."""
 
     def restore(self, slot: int, states: list[Floats]) -> None:
-        """Return to where `state` was taken. `begin(slot)` follows."""
+        """Return to the point at which `state` was taken. The host then calls `begin(slot)`."""
 
     def planned_welfare(self) -> tuple[float, float]:
-        """The values of `ConvexAgents.welfare` and `cost` at the latest plans."""
+        """Return the values that `ConvexAgents.welfare` and `cost` have at the latest plans."""
 
     def convex(self) -> ConvexAgents:
-        """The current slot's problem, with no anchor. Only this call may import cvxpy on the fast path."""
+        """State the current slot's problem, with no anchor. A fast fleet imports cvxpy only here."""
 
 
 def upper_triangle(matrices: Floats) -> Floats:
-    """Symmetric matrices (..., T, T) packed in the order of the wire."""
+    """Pack symmetric matrices (..., steps, steps) row by row, as messages carry them."""
     rows, columns = np.triu_indices(matrices.shape[-1])
     return matrices[..., rows, columns]

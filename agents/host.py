@@ -1,11 +1,4 @@
-"""A host of agents.
-
-The mailboxes of a fleet through one slot. They make lost, repeated and stale signals harmless.
-
-The operator can name only three of an agent's plans: that of the last signal that reached it, that of its
-last offer that was heard, and its anchor. The second is found again from its signal, because the anchor
-cannot move between an offer and the moving of that offer.
-"""
+"""A host holds some of the market's agents, and passes packets of messages to and from their fleets."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import is_dataclass
@@ -24,6 +17,13 @@ from feedermarket.messages.records import NO_OFFER, Type, blank, decode, encode
 
 
 class _Mailboxes:
+    """The mailboxes of one fleet through one slot. They make lost, repeated and stale signals harmless.
+
+    The operator can name only three of an agent's plans: its answer to the last signal that arrived, its last
+    offer that the operator heard, and its anchor. The second is computed again from its signal, which is safe
+    because the anchor cannot move between an offer and the order to move the anchor to that offer.
+    """
+
     def __init__(self, fleet: Fleet, slot: int, steps: int, width: int) -> None:
         self._fleet, self._slot, self._steps, self._width = fleet, slot, steps, width
         self._latest = blank(Type.SIGNAL, fleet.addresses, slot, steps)
@@ -31,7 +31,7 @@ class _Mailboxes:
         self._anchor_round = np.full(len(fleet.addresses), NO_OFFER)
 
     def answer(self, members: Ints, signals: Records) -> list[Records]:
-        """The offers for one signal to each of `members`. A stale signal gets none."""
+        """Return the offers for one signal to each of `members`. A stale signal gets no offer."""
         fresh = signals["round"] >= self._latest["round"][members]
         if not fresh.all():
             members, signals = members[fresh], signals[fresh]
@@ -54,7 +54,7 @@ class _Mailboxes:
         return offers
 
     def return_to(self, members: Ints, rounds: Ints) -> None:
-        """Make the plans of the given rounds the latest plans."""
+        """Make each member's plan of the given round its latest plan."""
         moved_on = rounds != self._latest["round"][members]
         members, rounds = members[moved_on], rounds[moved_on]
         anchored = rounds == self._anchor_round[members]
@@ -82,7 +82,7 @@ class _Mailboxes:
 
 
 def _whole(records: Records) -> Records:
-    """The records as opaque bytes, which numpy copies at once and not field by field."""
+    """View records as opaque bytes, which numpy copies at once and not field by field."""
     return records.view(f"V{records.itemsize}")
 
 
@@ -91,15 +91,17 @@ def _prices(signals: Records) -> Prices:
 
 
 class _Seat(NamedTuple):
+    """A fleet on a host, with its members' names and the number of ports that each has."""
+
     fleet: Fleet
     names: list[str]
     rows: Ints
-    """Where its members are among the host's addresses."""
+    """The places of the fleet's members among the host's addresses."""
     width: int
 
 
 class Host:
-    """No result depends on which agents share a host."""
+    """Some agents, reached by address. No result depends on which agents share a host."""
 
     def __init__(self, specs: dict[int, AgentSpec], horizon: Horizon) -> None:
         self.addresses = np.array(sorted(specs), np.int64)
@@ -121,7 +123,7 @@ class Host:
         self._households = sum(spec.households for spec in specs.values())
         self._slot = 0
         self._mailboxes = self._new_mailboxes()
-        """One for each seat, and none between slots."""
+        """The mailboxes of each seat. The list is empty between slots."""
         self._closed: tuple[bytes, Books] | None = None
 
     @property
@@ -129,15 +131,15 @@ class Host:
         return [seat.fleet for seat in self._seats]
 
     def census(self) -> dict[str, int]:
-        """The households, and the appliances and thermal devices that they own."""
+        """Count the households, and the appliances and other devices that they own."""
         return {"households": self._households, "appliances": sum(each.device_count for each in self.fleets)}
 
     def register(self) -> list[bytes]:
-        """A REGISTRATION packet for each fleet. They always describe the start of the run."""
+        """Return a REGISTRATION packet for each fleet. They always describe the start of the run."""
         return self._registration
 
     def begin(self, slot: int) -> None:
-        """Start the next slot, unless it has started."""
+        """Start the next slot, unless it has started already."""
         if slot != self._slot or slot >= self.horizon.slots:
             raise ValueError(
                 f"slot {slot} cannot begin when {self._slot} of {self.horizon.slots} have closed"
@@ -153,9 +155,9 @@ class Host:
         return [_Mailboxes(seat.fleet, self._slot, steps, seat.width) for seat in self._seats]
 
     def answer(self, signals: bytes) -> list[bytes]:
-        """The offers for signals to any of the agents: a packet for each fleet and type of offer.
+        """Answer a packet of signals, with a packet for each fleet and type of offer.
 
-        A repeated signal gets the same offer again. One of an older round or a closed slot gets none.
+        A repeated signal gets the same offer again. A signal of an older round or a closed slot gets none.
         """
         if not signals:
             return []
@@ -171,7 +173,7 @@ class Host:
         return packets
 
     def _deal(self, records: Records) -> list[tuple[_Seat, _Mailboxes, Ints, Records]]:
-        """The fleets that are addressed, each with those members and their messages."""
+        """List the fleets that the records address, each with those members and their messages."""
         addresses, dealt = records["address"].astype(np.int64), []
         for seat, boxes in zip(self._seats, self._mailboxes, strict=True):
             members = np.searchsorted(seat.fleet.addresses, addresses)
@@ -183,9 +185,9 @@ class Host:
         return dealt
 
     def close(self, awards: bytes) -> tuple[bytes, Books]:
-        """End the slot with an award for every agent. Returns the READING packet and the private books.
+        """End the slot with an award for every agent, and return the READING packet and the private books.
 
-        Repeating the last slot's awards returns the same again.
+        Repeating the last slot's awards returns the same result again.
         """
         records = _newest(decode(awards))
         slot = int(records["slot"][0])
@@ -207,26 +209,26 @@ class Host:
         return self._closed
 
     def state(self) -> dict[int, Floats]:
-        """By address, all that the specs do not give. Take it between slots."""
+        """Return, by address, all that the specs do not give. Call it between slots."""
         states: dict[int, Floats] = {}
         for fleet in self.fleets:
             states.update(zip(fleet.addresses.tolist(), fleet.state(), strict=True))
         return dict(sorted(states.items()))
 
     def restore(self, slot: int, state: dict[int, Floats]) -> None:
-        """Return, from any point of the run, to where `state` was taken before `slot`."""
+        """Return, from any point of the run, to the `state` that was taken before `slot`."""
         for fleet, names, *_ in self._seats:
             with blamed_on(names):
                 fleet.restore(slot, [np.array(state[address], float) for address in fleet.addresses.tolist()])
         self._slot, self._mailboxes, self._closed = slot, [], None
 
     def convex_problems(self) -> list[ConvexAgents]:
-        """The current slot's problem of each fleet, in cvxpy."""
+        """State each fleet's problem for the current slot in cvxpy."""
         self.begin(self._slot)
         return [fleet.convex() for fleet in self.fleets]
 
     def planned_welfare(self) -> tuple[float, float]:
-        """Welfare and supply cost over the window, in currency, of the plans last offered."""
+        """Return the welfare and the supply cost of the latest plans over the window, in currency."""
         self.begin(self._slot)
         parts = [fleet.planned_welfare() for fleet in self.fleets]
         return sum(welfare for welfare, _ in parts), sum(cost for _, cost in parts)
@@ -242,7 +244,7 @@ def _registration(fleet: Fleet) -> Records:
 
 
 def _newest(records: Records) -> Records:
-    """Each agent's message of the highest round, in address order."""
+    """Keep each agent's message of the highest round, in address order."""
     addresses = records["address"]
     if (addresses[1:] > addresses[:-1]).all():
         return records
@@ -251,7 +253,10 @@ def _newest(records: Records) -> Records:
 
 
 def precompile_agents(specs: Iterable[AgentSpec], horizon: Horizon) -> None:
-    """Load or compile the kernels of these agents, and of no others. A user's own function is not called."""
+    """Load or compile the kernels of these agents, and of no others, by running one slot in miniature.
+
+    The figures of that slot mean nothing. A user's own function is not called.
+    """
     unlike = {_outline(spec): spec for spec in specs}
     small = [each for spec in unlike.values() if (each := spec.miniature())]
     if not small:
@@ -265,7 +270,7 @@ def precompile_agents(specs: Iterable[AgentSpec], horizon: Horizon) -> None:
 
 
 def _outline(value: object) -> Hashable:
-    """What decides which code an agent runs: its type, its switches, and which of its parts it has."""
+    """Reduce a spec to what decides which code it runs: its type, its switches, and which parts it has."""
     if is_dataclass(value):
         return type(value).__name__, *(_outline(part) for name, part in vars(value).items() if name != "name")
     if isinstance(value, int | tuple):

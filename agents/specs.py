@@ -60,52 +60,56 @@ class AgentSpec(ABC):
 
 @dataclass(frozen=True)
 class Days:
-    """What makes a kind the same from day to day, however long the run."""
+    """The figures that keep a kind of appliance the same from day to day, however long the run is."""
 
     first_slots: Ints
-    """Of each day, from zero. An appliance may wake once in each."""
+    """The first slot of each day, starting with zero. An appliance may wake once in each day."""
     mean_kw: float
-    """The mean and the greatest e_nom of a whole day in its season."""
+    """The mean of e_nom over a whole day of the season. `peak_kw` is its greatest value in that day."""
     peak_kw: float
 
 
 @dataclass(frozen=True)
 class ApplianceKind:
-    """A row of the catalogue. Shares are of the nominal power or energy."""
+    """A row of the catalogue of appliances. Shares are of the nominal power or energy.
+
+    Type 1 values only its total energy. Type 2 values its power in each slot, and has bounds on its energy.
+    Type 3 values its power in each slot, and has no such bounds.
+    """
 
     name: str
     type: Literal[1, 2, 3]
     ownership: float
-    """The mean number in a household."""
+    """The mean number of these appliances in a household."""
     wake_probability: Floats
-    """p(h). Once a day's sum reaches 1, no appliance is left to wake in it."""
+    """The chance p(h) of waking in each slot. Once a day's sum reaches 1, none is left to wake that day."""
     nominal_kw: Floats
-    """e_nom(h). It varies over the day only for a type 3 kind that follows a load shape."""
+    """The nominal power e_nom(h). It varies over the day only for type 3 that follows a load shape."""
     energy_kwh: float | None
-    """E_nom of one use. None, for type 3 only, stays on once it wakes."""
+    """The nominal energy E_nom of one use. Type 3 may have None, and then stays on once it wakes."""
     window_hours: tuple[float, float]
-    """Each appliance draws its window's length from this range; never less than its run time."""
+    """The range from which each appliance draws the length of its own window, which is at least its run."""
     power_share: tuple[float, float]
-    """e_min(h) and e_max(h) inside the window."""
+    """The least and the most power, e_min(h) and e_max(h), inside the appliance's window."""
     energy_share: tuple[float, float]
-    """E_min and E_max, for types 1 and 2."""
+    """The least and the most energy, E_min and E_max, of types 1 and 2."""
     value_per_mwh: float
-    """The median marginal utility at nominal use, which fixes κ."""
+    """The median marginal utility at nominal use, which fixes the scale κ of the utility."""
     value_spread: float
     """The standard deviation of log κ between appliances."""
     preference: Floats
-    """κ(h)/κ for type 2, above zero."""
+    """The factor κ(h)/κ by which type 2 prefers each slot. It is above zero."""
     outside_share: float
-    """κ'/κ for types 2 and 3, above zero."""
+    """The factor κ'/κ by which types 2 and 3 value use after their window. It is above zero."""
     days: Days | None = None
-    """None takes the whole run as one day."""
+    """The kind's days. With None, the whole run is one day."""
     delay_cost_per_mwh_h: float = 0.0
-    """For type 1: what a MWh costs for each hour that it is behind the nominal run."""
+    """What type 1 loses on a MWh for each hour by which that energy is behind the nominal run."""
 
 
 @dataclass(frozen=True)
 class ThermalKind:
-    """Heat pumps or air conditioners, each in a house with one thermal resistance and capacity."""
+    """A kind of heat pump or air conditioner, each in a house with one thermal resistance and capacity."""
 
     name: str
     mode: Literal["heating", "cooling"]
@@ -115,15 +119,17 @@ class ThermalKind:
     resistance_c_per_kw: float
     capacity_kwh_per_c: float
     spread: float
-    """Resistance and capacity vary between houses by up to this share."""
+    """The share by which resistance and capacity may vary between houses, either way."""
     comfort_c: tuple[float, float]
     discomfort_per_c2h: float
-    """Currency an hour for each squared degree from the middle of the comfort band."""
+    """The cost, in currency an hour, of each squared degree from the middle of the comfort band."""
     outdoor_c: Floats
 
 
 @dataclass(frozen=True)
 class AggregatorSpec(AgentSpec):
+    """A load aggregator: its households with their devices, and a fixed load."""
+
     kind: ClassVar[str] = "aggregator"
     name: str
     seed: tuple[int, ...]
@@ -132,18 +138,18 @@ class AggregatorSpec(AgentSpec):
     thermal: tuple[ThermalKind, ...]
     power_factor: float
     fixed_kw: Floats | float
-    """Times `fixed_share`, the demand that ignores the price; positive is drawn."""
+    """The demand that ignores the price, before it is multiplied by `fixed_share`. Positive is drawn."""
     fixed_kvar: Floats | float
     utility: Literal["log", "quadratic"] = "log"
     demand_response: bool = True
-    """False is the paper's benchmark: appliances run at nominal power on waking."""
+    """Whether appliances answer prices. In the paper's benchmark they run at nominal power on waking."""
     foresight: bool = False
-    """True knows every wake time in the window."""
+    """Whether the aggregator knows every wake time in the window."""
     solver: Solver = "fast"
     fixed_share: Floats | float = 1.0
-    """A load shape. Aggregators share one array, so that a long run holds none for each."""
+    """The shape of the fixed load. Aggregators share one array, so a long run needs none for each."""
     tariff_per_mwh: Floats | float | None = None
-    """What its customers pay for active energy, and its households answer. None is the nodal price."""
+    """The price that customers pay for active energy, and plan against. None means the nodal price."""
     participation: float = 1.0
     """The share of households that answer prices. The others behave as in the benchmark."""
 
@@ -185,7 +191,7 @@ class AggregatorSpec(AgentSpec):
 
 @dataclass(frozen=True)
 class Block:
-    """A range of output with its own linear cost. It begins where the one before it ends."""
+    """A range of output with its own linear cost. It begins where the previous block ends."""
 
     up_to_kw: float
     cost_per_mwh: Floats
@@ -193,7 +199,8 @@ class Block:
 
 @dataclass(frozen=True)
 class Conventional:
-    """Costs `fixed_cost_per_h + cost_per_mwh * p + cost_per_mw2h * p²` an hour, with p in MW."""
+    """A dispatchable unit. At p MW it costs `fixed_cost_per_h + cost_per_mwh p + cost_per_mw2h p²` an
+    hour."""
 
     p_min_kw: Floats | float
     p_max_kw: Floats | float
@@ -203,11 +210,11 @@ class Conventional:
     cost_per_mw2h: float = 0.0
     fixed_cost_per_h: float = 0.0
     blocks: tuple[Block, ...] = ()
-    """Cheaper ranges, in ascending order. `cost_per_mwh` then holds above the last."""
+    """The cheaper ranges of output, in ascending order. `cost_per_mwh` holds above the last of them."""
     kvar_per_kw: float = 0.0
-    """Reactive power that comes with the active. Such a unit has no reactive range and no renewable part."""
+    """The reactive power that comes with each kW. Such a unit has no reactive range or renewable part."""
     opening_kva: tuple[float, float] = (0.0, 0.0)
-    """The kW and kvar that it plans before it has heard a price, as far as its limits allow."""
+    """The kW and kvar that the unit plans before it has heard a price, as far as its limits allow."""
 
     def scaled(self, share: float) -> Self:
         """Return the same unit at `share` times its size, with the same marginal costs."""
@@ -222,18 +229,20 @@ class Conventional:
 
 @dataclass(frozen=True)
 class Renewable:
+    """A solar or wind unit, whose output is expected in the band from `lowest_kw` to `highest_kw`."""
+
     capacity_kw: float
     lowest_kw: Floats
     highest_kw: Floats
     actual_kw: Floats
-    """What the weather allows. A slot's value is revealed after that slot clears."""
+    """The output that the weather allows. A slot's value is revealed after that slot clears."""
     confidence_cap: float | None = None
-    """The largest Δ that the generator accepts, in slots."""
+    """The largest confidence level Δ that the generator accepts, in slots."""
     curtail: bool = False
-    """Whether it may offer less than the bottom of its band."""
+    """Whether the unit may offer less than the bottom of its band."""
     inverter_kva: float | None = None
     forecast: Forecast | None = None
-    """In shares of capacity. It takes the place of the band above, which then is the season's."""
+    """A forecast in shares of capacity. It replaces `lowest_kw` and `highest_kw`, which are the season's."""
 
 
 class OutputCounts(NamedTuple):
@@ -284,15 +293,17 @@ class SupplierSpec(AgentSpec):
 
 @dataclass(frozen=True)
 class GeneratorSpec(SupplierSpec):
+    """A generator with a conventional unit, a renewable unit, or both."""
+
     kind: ClassVar[str] = "generator"
     name: str
     conventional: Conventional | None
     renewable: Renewable | None = field()
     foresight: bool = False
-    """True narrows the band to the actual output."""
+    """Whether the renewable band is narrowed to the actual output."""
     solver: Solver = "fast"
     plans_on_expected: bool = False
-    """True offers no more than the expected renewable output in the slots after the one that is applied."""
+    """Whether renewable offers after the window's first step are limited to the expected output."""
 
     @property
     def unit(self) -> Conventional | None:
@@ -324,10 +335,12 @@ class GeneratorSpec(SupplierSpec):
 
 @dataclass(frozen=True)
 class SubstationSpec(SupplierSpec):
+    """The feeder's connection to the grid."""
+
     kind: ClassVar[str] = "substation"
     name: str
     supply: Conventional
-    """Its limits may be infinite."""
+    """The limits and the costs of power from the grid. The limits may be infinite."""
     rated_kw: float
     """The power to which the proximal weight refers."""
 
@@ -352,6 +365,8 @@ class SubstationSpec(SupplierSpec):
 
 @dataclass(frozen=True)
 class StorageSpec(AgentSpec):
+    """A battery. With an `inverter_kva`, it also sells reactive power."""
+
     kind: ClassVar[str] = "storage"
     name: str
     capacity_kwh: float
@@ -363,8 +378,8 @@ class StorageSpec(AgentSpec):
     solver: Solver = "fast"
     min_kwh: float = 0.0
     final_kwh: float | None = None
-    """The least charge at the end of the run and of every window. None is the initial one, and binds
-    windows alone."""
+    """The least charge at the end of the run and of every window. With None, only windows have such a bound,
+    and it is the initial charge."""
     inverter_kva: float | None = None
 
     def build_fleet(self, members: dict[int, Self], horizon: Horizon) -> Fleet:
@@ -387,15 +402,17 @@ class StorageSpec(AgentSpec):
 
 @dataclass(frozen=True)
 class CustomSpec(AgentSpec):
+    """A user's own agent, made from a `CustomAgent` or a `RollingAgent`."""
+
     kind: ClassVar[str] = "custom"
     solver = "cvxpy"
     name: str
     rated_kw: float
     problem: Callable[..., Any]
-    """States the user's problem in cvxpy for the rest of the run, or with an initial state for the window."""
+    """The user's function, which states the agent's problem in cvxpy."""
     connection: str | None = None
     initial_state: tuple[float, ...] | None = None
-    """Only of a `RollingAgent`."""
+    """The first state of a `RollingAgent`. A `CustomAgent` has None."""
 
     def build_fleet(self, members: dict[int, Self], horizon: Horizon) -> Fleet:
         from feedermarket.agents.devices.custom import CustomFleet
@@ -414,7 +431,7 @@ class CustomSpec(AgentSpec):
 
 
 def tariffs_over(specs: Sequence[AggregatorSpec], window: Window) -> Floats:
-    """Aggregators by steps, with zeros where there is no tariff. A shared series is averaged once."""
+    """Return the tariffs per MWh, (aggregators, steps), with zeros for an aggregator that has none."""
     tariffs, means = np.zeros((len(specs), len(window))), dict[int, Floats]()
     for row, spec in enumerate(specs):
         tariff = spec.tariff_per_mwh

@@ -1,29 +1,12 @@
-"""The appliances' best answers to prices.
+"""The kernels that find the appliances' best answers to prices, in closed form.
 
-The best answer of type 1 appliances, whose utility depends on their total energy alone.
+They work on the uses and cells of `appliances.py`. Prices are (members, steps), with a row for each member
+that is asked, and a member's appliances run from `spans[row, 0]` up to `spans[row, 1]`. An appliance whose
+`priced_from` is after its member's `priced_until` answers no price. `lengths` are the steps' lengths in
+slots, `roots` are their square roots, and `hours` is the length of a slot.
 
-With reach τ = rated power / stiffness, the plan is x(h) = clip(anchor(h) + τ (μ - ρ(h))), for the one
-marginal value μ at which the plan's energy is the energy wanted at μ. The energy is piecewise linear in μ,
-so a search over its corners finds the piece, and the piece has a closed form. ρ(h) includes the
-cost of delay.
-
-τ may be 1e7 kW per unit of price, where μ itself has too few digits. So the unknown is the *level*
-τ (μ - reference), in kW, for a reference price close to μ.
-
-The best plan of type 1 appliances at a tariff, with no anchor: a continuous knapsack.
-
-Steps fill in order of price, for as long as the energy is wanted at that price. Of steps that tie, the
-earliest fills first.
-
-The best answer of types 2 and 3 in their windows, whose utility is strictly concave in each step's power.
-
-They need no anchor. e(h) = e_min(h) + share(h) x demand(ρ(h) + ν), where `share` is the part of the step
-inside the window and ν is the multiplier of type 2's energy bounds.
-
-The best answers that follow from each step's price alone, so that no plan is kept for them.
-
-Each kernel adds to `load_kw`, to `falling` (the diagonal slope) and to `utility` (in price x kW), which
-have a row for each member. A `utility` with no columns is not wanted.
+The kernels add to each member's totals, which are named as in a `Response`. `falling` is a diagonal slope,
+and `utility` is in price x kW. A `slope` or a `utility` with no columns is not computed.
 """
 
 import numpy as np
@@ -40,32 +23,32 @@ from feedermarket.kernels import inner_kernel, kernel
 from feedermarket.messages.arrays import Floats, Ints, Records
 
 FAR_LEVEL = 100.0
-"""A level of more rated powers than this has lost digits, and is found again from a nearer reference."""
+"""A level beyond this many rated powers has lost digits, and is found again from a nearer reference price."""
 
 _SHIFTABLE_WORK = np.dtype(
     [(name, "f8") for name in ("price", "anchor", "least", "most", "length", "starts", "fills")]
 )
-"""One appliance's cells. The last two are the levels at which it leaves e_min and reaches e_max."""
+"""Work space for a type 1 cell, which leaves e_min at the level `starts` and reaches e_max at `fills`."""
 
 TIE = 1e-9
-"""Prices this close, as a share of their size, differ only by the rounding of a mean."""
+"""Prices that differ by less than this share of their size are equal but for the rounding of a mean."""
 
 NEAR_KW = 1e-7
-"""Newton's method stops this near to an energy bound. A last, linear step closes the gap."""
+"""Newton's method stops this near to an energy bound, and a last linear step closes the gap."""
 
 NEWTON_LIMIT = 100
-"""Far more steps than are needed: they approach the root from one side, and soon quadratically."""
+"""A cap on Newton's steps, far above need: they approach the root from one side, and soon quadratically."""
 
 _ELASTIC_WORK = np.dtype(
     [(name, "f8") for name in ("price", "kappa", "open", "room", "use", "full", "empty")]
 )
-"""One appliance's cells. `use`, up to `room`, is the power above e_min in the `open` slots of the step. It is
-at `room` for ν up to `full`, and zero from `empty`."""
+"""Work space for a type 2 or 3 cell. `use` is its power above e_min in the `open` slots of its step. It
+equals `room` for a multiplier ν up to `full`, and is zero from `empty` on."""
 
 
 @kernel
 def _packed(row: int, column: int, step_count: int) -> int:
-    """The place of an element with row <= column."""
+    """Return the place of an element with row <= column in a packed upper triangle."""
     return row * step_count - row * (row + 1) // 2 + column
 
 
@@ -73,10 +56,10 @@ def _packed(row: int, column: int, step_count: int) -> int:
 def _add_coupled(
     slope: Floats, step_count: int, steps: Ints, own: Floats, roots: Floats, count: int, slack: float
 ) -> None:
-    """Add diag(d) - v vᵀ / (Σ w d + slack), for the first `count` of `own` as d, in ascending `steps`.
+    """Add the slope of an appliance whose steps share one multiplier: diag(d) - v vᵀ / (Σ w d + slack).
 
-    That is the slope of an appliance whose steps share one multiplier. `roots` holds √w, for the steps'
-    lengths w, and v = d √w. `slack` is how much the total gives way to the multiplier: zero at a bound.
+    d is the first `count` elements of `own`, which belong to the ascending `steps`. w is the steps' lengths,
+    and v = d √w. `slack` is how far the total energy yields to the multiplier, and is zero at a bound.
     """
     total = slack
     for cell in range(count):
@@ -100,14 +83,14 @@ def _power(work: Records, cell: int, level: float) -> float:
 def _find_level(
     work: Records, use: np.void, guess: int, reference: float, reach: float, hours: float, inside: Ints
 ) -> tuple[float, int, float]:
-    """The level, how many cells it leaves between their bounds (listed in `inside`), and the slack."""
+    """Return the best level, the number of cells between their bounds (listed in `inside`), and the slack."""
     count, kappa, saturation, span_kwh = use["steps"], use["kappa"], use["saturation"], use["span_kwh"]
     for cell in range(count):
         offset = reach * (work[cell]["price"] - reference)
         work[cell]["starts"] = offset + (work[cell]["least"] - work[cell]["anchor"])
         work[cell]["fills"] = offset + (work[cell]["most"] - work[cell]["anchor"])
 
-    full_price = kappa * marginal(span_kwh, saturation)  # Below it E_max is wanted, as it mostly is.
+    full_price = kappa * marginal(span_kwh, saturation)  # Below this price, E_max is wanted.
     below, above, below_kwh = -np.inf, np.inf, 0.0
     for turn in range(-1, count):
         tried = work[guess if turn < 0 else turn]
@@ -161,10 +144,14 @@ def answer_shiftable(
     slope: Floats,
     drift: Floats,
 ) -> None:
-    """Write each appliance's plan, and add it to the last five arrays, which have a row for each member.
+    """Write the best plan of each type 1 appliance, whose utility depends on its total energy alone.
 
-    A member's appliances are `uses[spans[row, 0]:spans[row, 1]]`. Those priced from after `priced_until`
-    keep their plan. `lengths` are the steps', in slots of `hours`. A `slope` with no columns is not wanted.
+    With the reach τ = rated power / proximal weight, the plan is x(h) = clip(anchor(h) + τ (μ - ρ(h))), where
+    ρ(h) includes the cost of delay. μ is the marginal value at which the plan's energy is the energy wanted.
+    The energy is piecewise linear in μ, so a search over its corners finds a piece with a closed form.
+
+    τ may be 1e7 kW for each unit of price, and μ then has too few digits. So the unknown is the *level* τ (μ
+    - reference), in kW, for a reference price close to μ.
     """
     step_count = prices.shape[1]
     work, own, inside = (
@@ -176,7 +163,7 @@ def answer_shiftable(
         member_slope = slope[row]
         for index in range(spans[row, 0], spans[row, 1]):
             use = uses[index]
-            # Once the compiler knows that these are not negative, it indexes without testing for that.
+            # max(..., 0) tells the compiler that an index is not negative, which spares it a test.
             count, start, stored = use["steps"], max(use["step"], 0), max(use["cell"], 0)
             if use["priced_from"] > priced_until[row]:
                 for cell in range(count):
@@ -235,7 +222,11 @@ def fill_cheapest_first(
     tariffs: Floats,
     priced_until: Ints,
 ) -> None:
-    """Write each appliance's plan. `tariffs` and `priced_until` have a row for every member."""
+    """Write the best plan of every member's type 1 appliances at a tariff, with no anchor.
+
+    This is a continuous knapsack. Steps fill in order of price, for as long as the energy is wanted at that
+    price. Among steps that tie, the earliest fills first.
+    """
     prices = np.empty(len(lengths))
     for index in range(len(uses)):
         use = uses[index]
@@ -266,6 +257,7 @@ def fill_cheapest_first(
 
 @inner_kernel
 def _use_at(work: Records, count: int, saturation: float, shift: float) -> float:
+    """Set each cell's `use` for the multiplier `shift`, and return the total in kW x slots."""
     total = 0.0
     for cell in range(count):
         use = demand(work[cell]["price"] + shift, work[cell]["kappa"], saturation, work[cell]["room"])
@@ -278,10 +270,10 @@ def _use_at(work: Records, count: int, saturation: float, shift: float) -> float
 def _bracket(
     work: Records, count: int, saturation: float, target: float, too_much: bool, hint: float
 ) -> tuple[float, float]:
-    """The neighbouring corners between which the total passes `target`.
+    """Return the neighbouring corners of ν between which the total use passes `target`.
 
-    The total never rises with ν, even by rounding. So the order of the search changes nothing but its
-    length, and it may begin with the corners around the `hint`.
+    The total never rises with ν, even by rounding. So the order of the search changes only its length, and it
+    can begin with the corners around `hint`.
     """
     below, above = (0.0, np.inf) if too_much else (-np.inf, 0.0)
     left, right = -np.inf, np.inf
@@ -316,8 +308,10 @@ def _meet_total(
     inside: Ints,
     own: Floats,
 ) -> tuple[int, float]:
-    """Set `use` so that its total is `target`. Returns how many cells are between their bounds, which it
-    lists in `inside` with the slopes of their `use` in `own`, and a hint at ν."""
+    """Set the cells' `use` to total `target`. Return how many are between their bounds, and a hint at ν.
+
+    Those cells are listed in `inside`, and the slopes of their `use` in `own`.
+    """
     free, free_slots = 0, 0.0
     for cell in range(count):
         if work[cell]["full"] < above and work[cell]["empty"] > below:
@@ -335,7 +329,7 @@ def _meet_total(
         return 1, (below + above) / 2
 
     # Between two corners the total is convex and falling, so Newton's steps from the left never overshoot.
-    # Nor do they on 1 / Σ (1 + use), which under the logarithm is concave and nearly straight.
+    # Under the logarithm they are taken on 1 / Σ (1 + use), which is nearly straight and just as safe.
     shift, step = below, 0.0
     for _ in range(NEWTON_LIMIT):
         excess, falling = -target, 0.0
@@ -371,7 +365,12 @@ def answer_in_windows(
     steepest: Floats,
     slope: Floats,
 ) -> None:
-    """Write each appliance's plan, and add it to the last three arrays, as `answer_shiftable` does."""
+    """Write the best plan of each type 2 or 3 appliance inside its own window.
+
+    The utility is strictly concave in each step's power, so no anchor is needed. The plan is e(h) = e_min(h)
+    + share(h) demand(ρ(h) + ν). Here `share` is the part of the step inside the appliance's window, and ν is
+    the multiplier of type 2's energy bounds.
+    """
     step_count = prices.shape[1]
     work, own, inside = (
         np.empty(step_count, _ELASTIC_WORK),
@@ -382,7 +381,7 @@ def answer_in_windows(
         member_slope = slope[row]
         for index in range(spans[row, 0], spans[row, 1]):
             use = uses[index]
-            # Once the compiler knows that these are not negative, it indexes without testing for that.
+            # max(..., 0) tells the compiler that an index is not negative, which spares it a test.
             count, start, stored, saturation = (
                 use["steps"],
                 max(use["step"], 0),
@@ -442,7 +441,10 @@ def answer_after_windows(
     falling: Floats,
     utility: Floats,
 ) -> None:
-    """Types 2 and 3 after their windows. A member's `appliances` are in order of falling κ'."""
+    """Add the use of types 2 and 3 after their windows, which follows from each step's price alone.
+
+    A member's `appliances` are in order of falling κ'. No plan is kept for this use.
+    """
     for row in range(len(spans)):
         cheapest = np.inf
         for step in range(prices.shape[1]):
@@ -479,7 +481,10 @@ def answer_steady(
     falling: Floats,
     utility: Floats,
 ) -> None:
-    """Type 3 that is always on. A stock's `kappas` rise, so all from the first that is at e_max are too."""
+    """Add the use of type 3 appliances that are always on, which follows from each step's price alone.
+
+    A stock's `kappas` rise, so once one appliance is at e_max, all the later ones are too.
+    """
     for row in range(len(spans)):
         for index in range(spans[row, 0], spans[row, 1]):
             stock = stocks[index]

@@ -1,16 +1,14 @@
-"""The appliances from slot to slot.
+"""A fleet's appliances from slot to slot: the energy that they have used, and their plans for the window.
 
-The appliances that have something left to decide, laid out over the steps of a window.
+A *use* is an appliance that has something left to decide, and a *cell* is one use in one step. If a use's own
+window outlasts the steps, the rest is its *tail*: one more cell, which counts as a single slot.
 
-A *use* is such an appliance, and a *cell* is one use in one step. What a use's own window holds beyond the
-steps is its *tail*: one more cell, which counts as a single slot that holds all of that energy.
+The tail has no price. An answer leaves it the share of the remaining E_nom that running evenly would, so the
+energy is neither crammed into the steps nor put off for free. Type 1 with a delay cost or a tariff takes the
+earlier of two equal prices, so it leaves the tail only the part of E_min that the steps cannot hold.
 
-The tail has no price. An answer leaves it the share of the rest of E_nom that running evenly would, so the
-energy is neither crammed into the steps nor put off for free. Type 1 that has a delay cost or is on a
-tariff takes the earlier of two equal prices, so it leaves only the part of E_min that the steps cannot hold.
-
-A delay cost d charges d (h - h_last) for each MWh by which slot h exceeds the nominal run, whose last slot
-is h_last. So moving energy later costs d an hour, and the nominal run costs nothing.
+A delay cost d charges d (h - h_last) for each MWh by which slot h exceeds the nominal run, whose last slot is
+h_last. So moving energy later costs d an hour, and the nominal run costs nothing.
 """
 
 from dataclasses import dataclass
@@ -37,21 +35,22 @@ ROUNDING_KWH = 1e-10
 """An appliance this close to an energy bound has reached it."""
 
 TIMES = np.dtype([(field, "i4") for field in ("member", "kind", "stock", "wake", "end")])
-"""The fields of an appliance that are read for all in every slot, apart so that little memory is."""
+"""The fields that every slot reads for all appliances. They are copied apart so that little memory is
+read."""
 
 USE = np.dtype(
     [
-        ("row", "i4"),  # in the table of appliances
+        ("row", "i4"),  # the appliance's row in the table of appliances
         ("member", "i4"),
         ("priced_from", "i4"),
-        ("step", "i4"),  # the first
-        ("steps", "i4"),  # how many, without the tail
-        ("cells", "i4"),  # and with it
-        ("cell", "i8"),  # the first
+        ("step", "i4"),  # the use's first step
+        ("steps", "i4"),  # the number of cells without the tail
+        ("cells", "i4"),  # the number of cells with the tail
+        ("cell", "i8"),  # the index of the use's first cell
         ("kappa", "f8"),
         ("saturation", "f8"),
         ("rated_kw", "f8"),
-        ("tail_kw", "f8"),  # what an answer leaves to the tail
+        ("tail_kw", "f8"),  # the power that an answer leaves to the tail
         ("surplus_kwh", "f8"),  # the energy used so far and left to the tail, less E_min
         ("span_kwh", "f8"),  # E_max less E_min
         ("hint", "f8"),  # the last multiplier of type 2. It speeds up a search, and changes no result
@@ -62,7 +61,7 @@ CELL = np.dtype(
     [
         ("least_kw", "f8"),  # the step's means of e_min and e_max
         ("most_kw", "f8"),
-        ("share", "f8"),  # of the step, for which the window is open
+        ("share", "f8"),  # the share of the step in which the appliance's window is open
         ("kappa", "f8"),  # κ(h)
         ("run_kw", "f8"),  # the step's mean of the nominal run
         ("delay", "f8"),  # d (h - h_last), per MWh
@@ -72,10 +71,10 @@ CELL = np.dtype(
 STOCK = np.dtype(
     [
         ("kind", "i8"),
-        ("first", "i8"),  # where the values of κ lie, for those that answer prices
+        ("first", "i8"),  # the κ of the appliances that answer prices lie from `first` up to `stop`
         ("stop", "i8"),
-        ("kappa", "f8"),  # the sum of those values
-        ("others", "i8"),  # how many answer no price
+        ("kappa", "f8"),  # the sum of κ over the appliances that answer prices
+        ("others", "i8"),  # the number of appliances that answer no price
         ("others_kappa", "f8"),
     ]
 )
@@ -83,7 +82,7 @@ STOCK = np.dtype(
 
 @register_jitable
 def _is_full(used_kwh: Any, most_kwh: Any) -> Any:
-    """Whether type 1 has finished early. Takes one appliance or arrays of them."""
+    """Return whether a type 1 appliance has reached E_max. It takes numbers or arrays."""
     return (used_kwh > 0) & (used_kwh >= most_kwh - ROUNDING_KWH)
 
 
@@ -99,9 +98,9 @@ def _find_uses(
     woken: Ints,
     uses: Records,
 ) -> tuple[int, int]:
-    """List the uses, and return their number and that of their cells. Count by stock those `woken` today.
+    """Fill `uses`, and return the numbers of uses and of cells. `step_of` is each slot's step in the window.
 
-    `step_of` has the step of each slot in the window.
+    It also adds to `woken` how many appliances of each stock have woken today.
     """
     count = cells = 0
     stop = slot + len(step_of)
@@ -124,14 +123,14 @@ def _find_uses(
 
 @kernel
 def _covered(duration: float, start: int, stop: int) -> float:
-    """How many of the slots from `start` to `stop` after waking lie within a duration from waking."""
+    """Return how many of the slots from `start` to `stop`, counted from waking, lie within `duration`."""
     start = max(start, 0)
     return min(max(duration - start, 0.0), stop - start)
 
 
 @kernel
 def _last_of_run(appliance: np.void, kind: np.void) -> float:
-    """h_last, the last slot of the nominal run."""
+    """Return h_last, the last slot of the nominal run."""
     return min(appliance["wake"] + np.ceil(kind["run_slots"]), appliance["end"]) - 1
 
 
@@ -148,7 +147,7 @@ def _fill_cells(
     cells: Records,
     plan_kw: Floats,
 ) -> None:
-    """Set the cells' bounds, the rest of each use, and a plan that is the nominal run."""
+    """Set the cells' bounds and the uses' remaining fields, and make the nominal run the plan."""
     step_count = len(edges) - 1
     for index in range(len(uses)):
         use = uses[index]
@@ -208,10 +207,10 @@ def _carry_plans(
     cells: Records,
     plan_kw: Floats,
 ) -> None:
-    """Bring over the plans of the last window, for the appliances that have answered a price.
+    """Bring over the last window's plans, for the appliances that have answered a price.
 
-    Each step lies inside the old one that `sources` names, or inside the old tail. It is filled as far
-    between its bounds as that was, which keeps both the bounds and the energy.
+    Each step lies inside the old step that `sources` names, or inside the old tail. It is filled as far
+    between its bounds as the old one was, which keeps both the bounds and the energy.
     """
     for index in range(len(uses)):
         use = uses[index]
@@ -244,7 +243,7 @@ def _apply_slot(
     delay: Floats,
     unmet_kwh: Floats,
 ) -> None:
-    """Use the plans' first step, and add it to each member's sums. `worth` and `delay` are in price x kWh."""
+    """Apply the plans' first step, and add to each member's sums. `worth` and `delay` are in price x kWh."""
     for index in range(len(uses)):
         use = uses[index]
         if use["step"] > 0:
@@ -260,7 +259,8 @@ def _apply_slot(
         elif ended or _is_full(used_kwh, kind["most_kwh"]):
             surplus_kwh = max(used_kwh - appliance["least_kwh"], 0.0)
             worth[member] += use["kappa"] * satisfaction(surplus_kwh, use["saturation"])
-            early = max(_last_of_run(appliance, kind) - slot - 1, 0.0)  # Those slots will book nothing.
+            # The rest of the nominal run will book nothing, so its delay is booked now.
+            early = max(_last_of_run(appliance, kind) - slot - 1, 0.0)
             delay[member] += hours * kind["delay_cost"] * kind["nominal_kw"] * early * (early + 1) / 2
         if ended and appliance["least_kwh"] < kind["least_kwh"] - ROUNDING_KWH:
             unmet_kwh[member] += max(kind["least_kwh"] - used_kwh, 0.0)
@@ -268,7 +268,7 @@ def _apply_slot(
 
 @dataclass(frozen=True)
 class Sums:
-    """What the kernels add up, with a row for each member that is asked."""
+    """The totals of the appliances that keep plans, with a row for each member that is asked."""
 
     load_kw: Floats
     dual_residual: Floats
@@ -284,7 +284,7 @@ class Sums:
 
 
 class Uncoupled(NamedTuple):
-    """What the kernels of `uncoupled_kernel` add up."""
+    """The totals of the use that follows from each step's price alone, each as (members, steps)."""
 
     load_kw: Floats
     falling: Floats
@@ -298,20 +298,20 @@ class Uncoupled(NamedTuple):
 
 
 def ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
-    """The ranges from `starts` to `stops`, end to end: which range each element is of, and its value."""
+    """Lay the ranges from `starts` to `stops` end to end, and return each element's range and value."""
     lengths = stops - starts
     which = np.repeat(np.arange(len(lengths)), lengths)
     return which, np.arange(len(which)) + (stops - lengths.cumsum())[which]
 
 
 def _spans_of(member: Ints, members: int) -> Ints:
-    """Where each member starts and stops in an ascending array of members."""
+    """Return where each member starts and stops in an ascending array of members: (members, 2)."""
     edges = np.searchsorted(member, np.arange(members + 1, dtype=member.dtype))
     return np.column_stack((edges[:-1], edges[1:]))
 
 
 class Appliances:
-    """What the three types share. `table` has those of the days at hand, and `uses` index `cells`."""
+    """A group of appliances. `table` lists those of the days at hand, and `uses` point into `cells`."""
 
     def __init__(self, population: Population, on_tariff: bool = False) -> None:
         self._on_tariff = on_tariff
@@ -324,7 +324,7 @@ class Appliances:
         self._arrays = [(self.cells, np.zeros((2, 0)))] * 2
 
     def renew(self, drawn: list[Records], slot: int) -> None:
-        """Take in new appliances, and drop those that are done."""
+        """Take in newly drawn appliances, and drop those that no longer matter in `slot`."""
         # Numpy copies opaque bytes at once, and records field by field.
         parts = [part.view(f"V{APPLIANCE.itemsize}") for part in (self.table, *drawn)]
         table = np.concatenate(parts).view(APPLIANCE)
@@ -335,7 +335,7 @@ class Appliances:
         self.all_spans = _spans_of(self.times["member"], self.members)
 
     def _order(self, table: Records, kept: Ints) -> Ints:
-        """By member, and within one such that it does not depend on when its days were drawn."""
+        """Order the appliances by member, in a way that does not depend on when their days were drawn."""
         return np.argsort(table["stock"][kept], kind="stable")
 
     def lay_out(
@@ -343,7 +343,7 @@ class Appliances:
     ) -> None:
         """Move on to a window in which each member knows of the appliances that wake by `known_until`.
 
-        Those that woke by `priced_until` bring their plans, and the others make their nominal run.
+        Appliances that woke by `priced_until` bring their plans, and the others make their nominal run.
         """
         window, table, kinds = steps.window, self.table, self.kinds
         self.slot = window.slots.start
@@ -367,7 +367,7 @@ class Appliances:
         self.spans = _spans_of(uses["member"], self.members)
 
     def _other_arrays(self, count: int) -> tuple[Records, Floats, Floats]:
-        """Cells, plan and anchor. Two sets take turns, since fresh memory is slow to map."""
+        """Return arrays for cells, plan and anchor. Two sets take turns, as fresh memory is slow to map."""
         self._arrays.reverse()
         if len(self._arrays[0][0]) < count:
             self._arrays[0] = np.empty(2 * count, CELL), np.empty((2, 2 * count))
@@ -387,7 +387,10 @@ class Appliances:
         return np.repeat(np.bincount(members, minlength=self.members) > 0, first[:, 1] - first[:, 0])
 
     def listed(self, chosen: Ints, count: str = "steps") -> tuple[Ints, Ints, Ints]:
-        """For each cell that the field `count` counts: its use's place in `chosen`, itself and its step."""
+        """List the cells of the chosen uses: each one's place in `chosen`, its index and its step.
+
+        With `count="cells"`, tails are listed too.
+        """
         first = self.uses["cell"][chosen]
         which, cell = ranges(first, first + self.uses[count][chosen])
         return which, cell, cell + (self.uses["step"][chosen] - first)[which]
@@ -399,21 +402,21 @@ class Appliances:
         return totals(self.uses["member"][chosen], values, self.members)
 
     def planned_kw(self) -> Floats:
-        """Each member's load under the latest plans."""
+        """Return the load of the latest plans: (members, steps)."""
         which, cell, step = self.listed(np.arange(len(self.uses)))
         place = self.uses["member"][which] * np.int64(len(self.window)) + step
         return totals(place, self.plan_kw[cell], self.members * len(self.window)).reshape(self.members, -1)
 
     def close(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """Apply the slot. Returns each member's load, utility, cost of delay, and energy short of E_min."""
+        """Apply the slot. Return each member's load, utility, cost of delay, and energy short of E_min."""
         load_kw, worth, delay, unmet_kwh = sums = np.zeros((4, self.members))
         _apply_slot(self.table, self.kinds, self.uses, self.cells, self.plan_kw, self.slot, self.hours, *sums)
         return load_kw, worth / KW_PER_MW, delay / KW_PER_MW, unmet_kwh
 
     def deferred(self, prices: Floats) -> tuple[Floats, Floats]:
-        """After `close`: the energy that each member's unfinished appliances plan, and its net value.
+        """Return, after `close`, the kWh that each member's unfinished appliances plan, and their value.
 
-        That is its utility less its cost, in which a tail pays the window's mean price.
+        The value is their utility less their cost, in currency. A tail pays the window's mean price.
         """
         awake = np.flatnonzero(self.uses["step"] == 0)
         waiting = awake[self._unfinished(self.uses["row"][awake])]
@@ -429,12 +432,12 @@ class Appliances:
         return (self.table["end"][rows] > self.slot + 1) & (self.of_kind("type", rows) != 3)
 
     def _utility(self, chosen: Ints, which: Ints, cell: Ints, hours: Floats) -> Floats:
-        """Each member's utility still to be booked, if cells as `listed` keep their plans for `hours`."""
+        """Return each member's utility still to be booked, if the `listed` cells run for `hours`."""
         raise NotImplementedError
 
 
 class Shiftable(Appliances):
-    """Type 1."""
+    """Type 1 appliances, which value their total energy and may shift it in time."""
 
     def answer(
         self, members: Ints, prices: Floats, priced_until: Ints, proximal_weight: Floats, sums: Sums
@@ -446,7 +449,7 @@ class Shiftable(Appliances):
         )
 
     def answer_tariffs(self, tariffs: Floats, priced_until: Ints) -> None:
-        """For every member."""
+        """Make every member's best plans at its tariff the latest plans."""
         plans = self.uses, self.cells, self.plan_kw
         fill_cheapest_first(*plans, self.lengths, self.hours, tariffs, priced_until)
 
@@ -470,19 +473,19 @@ class Shiftable(Appliances):
 
 
 class Elastic(Appliances):
-    """Types 2 and 3. Their anchor pulls on nothing, and is only a plan to return to."""
+    """Appliances of types 2 and 3. Their anchor pulls on nothing, and is only a plan to return to."""
 
     def _order(self, table: Records, kept: Ints) -> Ints:
         return np.lexsort((table["stock"][kept], -table["outside_kappa"][kept], table["member"][kept]))
 
     def answer(self, members: Ints, prices: Floats, priced_until: Ints, sums: Sums) -> None:
-        """Inside the windows."""
+        """Plan the use inside the appliances' own windows, and add it to `sums`."""
         plans = self.uses, self.cells, self.spans[members], self.plan_kw
         into = sums.load_kw, sums.steepest, sums.slope
         answer_in_windows(*plans, self.lengths, self._roots, self.hours, prices, priced_until, *into)
 
     def answer_later(self, members: Ints, prices: Floats, priced_until: Ints, into: Uncoupled) -> None:
-        """After them."""
+        """Add the use after the appliances' own windows to `into`."""
         spans, edges = self.all_spans[members], self.window.edges
         answer_after_windows(self.table, self.kinds, spans, edges, prices, priced_until, *into)
 
@@ -499,6 +502,8 @@ class Elastic(Appliances):
 
 
 class Steady:
+    """Type 3 appliances that are always on, such as fridges. Within a stock they differ only in κ."""
+
     def __init__(self, population: Population) -> None:
         self._population = population
         self._rows = np.flatnonzero(population.steady).tolist()
@@ -529,7 +534,7 @@ class Steady:
         answer_steady(self._stocks, self._kappas, kinds, spans, steps.nominal_kw, prices, priced_until, *into)
 
     def one_by_one(self, steps: Steps, today: Ints) -> Elastic:
-        """The same appliances, each with its own cells and making its nominal run."""
+        """Return these appliances with cells of their own, making their nominal run, for cvxpy."""
         population, slot = self._population, steps.window.slots.start
         group = Elastic(population)
         group.renew([population.waking(row, 0) for row in self._rows], slot)

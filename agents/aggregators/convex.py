@@ -1,9 +1,7 @@
-"""An aggregator's problem in cvxpy.
+"""The aggregators' problem in cvxpy, for the central solution and for `solver: cvxpy`.
 
-The appliances' constraints and utilities in cvxpy.
-
-A *cell* is one appliance in one step. Only cells with room between their bounds get a variable, which runs
-from 0 to 1. Utilities are in price x kW x slots.
+A *cell* is one appliance in one step. Only a cell with room between its bounds gets a variable, which runs
+from 0 to 1. Utilities are in price x kW x slots unless a function says otherwise.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,16 +22,18 @@ TIGHT_KW = 1e-9
 """Bounds closer than this are stated as an equality, since an interior-point solver needs an interior."""
 
 Answers = tuple[Ints, Ints, Floats]
-"""For each cell: its row in the table of appliances, its step, and its power."""
+"""Solved cells, as each one's row in the table of appliances, its step, and its power in kW."""
 
 BATCH = 64
-"""Appliances in one call to Clarabel, which stalls on many thousands of logarithms."""
+"""The number of appliances in one call to Clarabel, which stalls on many thousands of logarithms."""
 
 
 @dataclass(frozen=True)
 class _ConvexCells:
+    """Some appliances' cells in cvxpy, with their total utility and their constraints."""
+
     row: Ints
-    """In the table of appliances."""
+    """The row of each cell's appliance in the table of appliances."""
     step: Ints
     powers: Powers
     utility: cp.Expression
@@ -44,7 +44,7 @@ class _ConvexCells:
 
 
 def _shiftable_cells(group: Shiftable, chosen: Ints, priced: Bools) -> _ConvexCells:
-    """Type 1: U = κ f(Σ e(h) Δt - E_min), less the delay. Uses that are not priced keep their nominal run."""
+    """State type 1, with U = κ f(Σ e(h) Δt - E_min) less the delay. Unpriced uses keep their nominal run."""
     which, cell, step, powers, constraints = _in_windows(group, chosen, priced)
     uses = group.uses[chosen]
     # Where E_min = E_max the utility is f(0) = 0 whatever the plan, and a cone would only cost accuracy.
@@ -62,7 +62,7 @@ def _shiftable_cells(group: Shiftable, chosen: Ints, priced: Bools) -> _ConvexCe
 
 
 def _window_cells(group: Elastic, chosen: Ints, priced: Bools) -> _ConvexCells:
-    """Types 2 and 3 in their windows: U = Σ κ(h) f(e(h) - e_min(h)), over the part of each step inside."""
+    """State types 2 and 3 inside their own windows, with U = Σ κ(h) f(e(h) - e_min(h))."""
     which, cell, step, powers, constraints = _in_windows(group, chosen, priced)
     uses, cells = group.uses[chosen[which]], group.cells[cell]
     share = cells["share"]
@@ -73,7 +73,7 @@ def _window_cells(group: Elastic, chosen: Ints, priced: Bools) -> _ConvexCells:
 
 
 def _later_cells(group: Elastic, rows: Ints) -> _ConvexCells:
-    """Types 2 and 3 after their windows: U = Σ κ' f(e(h)), for 0 <= e(h) <= rated power."""
+    """State types 2 and 3 after their windows, with U = Σ κ' f(e(h)) and 0 <= e(h) <= rated power."""
     rows, edges = rows[group.table["outside_kappa"][rows] > 0], group.window.edges
     first = np.searchsorted(edges[1:], group.table["end"][rows], "right")
     which, step = ranges(first, np.maximum(np.searchsorted(edges[:-1], group.table["until"][rows]), first))
@@ -87,7 +87,7 @@ def _later_cells(group: Elastic, rows: Ints) -> _ConvexCells:
 
 
 def _later_share(group: Elastic, row: Ints, step: Ints) -> Floats:
-    """The share of each step in which an appliance is past its window, and not yet dropped."""
+    """Return the share of each step in which an appliance is past its window, and not yet dropped."""
     edges, table = group.window.edges, group.table[row]
     slots = np.minimum(edges[step + 1], table["until"]) - np.maximum(edges[step], table["end"])
     return slots / group.lengths[step]
@@ -96,7 +96,10 @@ def _later_share(group: Elastic, row: Ints, step: Ints) -> Floats:
 def _in_windows(
     group: Appliances, chosen: Ints, priced: Bools
 ) -> tuple[Ints, Ints, Ints, Powers, list[cp.Constraint]]:
-    """The cells as `Appliances.listed` has them, with e_min <= e <= e_max and E_min <= Σ e Δt <= E_max."""
+    """Return the cells that `Appliances.listed` gives, with their powers and the bounds on those.
+
+    The bounds are e_min <= e <= e_max and E_min <= Σ e Δt <= E_max.
+    """
     which, cell, step = group.listed(chosen)
     uses, cells, lengths = group.uses[chosen], group.cells[cell], group.lengths[step]
     least_kw, most_kw = np.where(priced[which], (cells["least_kw"], cells["most_kw"]), group.plan_kw[cell])
@@ -124,7 +127,7 @@ def _in_windows(
 def _utility(
     powers: Powers, uses: sparse.csr_array, offset: Floats, weight: Floats, saturation: Floats
 ) -> cp.Expression:
-    """Σ weight f(uses @ powers + offset). A term that no variable enters is a number, and takes no cone."""
+    """Return Σ weight f(uses @ powers + offset). A term with no variable is a number, and needs no cone."""
     varies, logarithmic = uses @ powers.unit > 0, saturation == LOG
     fixed_use = (uses @ powers.base + offset)[~varies]
     utility = cp.Constant(weight[~varies] @ satisfactions(fixed_use, saturation[~varies]))
@@ -140,7 +143,7 @@ def _utility(
 def appliances_problem(
     shiftable: Shiftable, elastic: Sequence[Elastic], priced_until: Ints, forecast_kw: Floats
 ) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
-    """Each member's load of appliances by step, their utility in currency, and their constraints."""
+    """Return the appliances' kW as (members, steps), their utility in currency, and their constraints."""
     members, step_count = forecast_kw.shape
     uses = shiftable.uses
     priced = uses["priced_from"] <= priced_until[uses["member"]]
@@ -168,9 +171,9 @@ def _best_answers(
     name: str,
     pull: Callable[[_ConvexCells], cp.Expression] | None = None,
 ) -> Answers:
-    """The best answers, in the order of `chosen`, to prices that are weighted by the steps' lengths.
+    """Solve the `chosen` appliances in order, at prices that are weighted by the steps' lengths.
 
-    Appliances are independent at given prices. So they are solved in batches, and one that fails is halved.
+    Appliances are independent at given prices. So they are solved in batches, and a failed batch is halved.
     """
     batches = np.split(chosen, range(BATCH, len(chosen), BATCH))[::-1]
     solved = []
@@ -192,7 +195,7 @@ def _best_answers(
 def later_by_cvxpy(
     group: Elastic, member: int, name: str, prices: Floats, priced_until: int
 ) -> tuple[Floats, Floats]:
-    """By step, the load of one member's types 2 and 3 after their windows, and its utility in price x kW."""
+    """Return the kW and the utility (price x kW) in each step of one member's use after the windows."""
     owned = np.arange(*group.all_spans[member])
     priced = owned[group.table["priced_from"][owned] <= priced_until]
     row, step, power_kw = _best_answers(
@@ -208,7 +211,7 @@ def later_by_cvxpy(
 def answer_by_cvxpy(
     shiftable: Shiftable, elastic: Elastic, member: int, name: str, prices: Floats, proximal_weight: float
 ) -> tuple[Floats, float]:
-    """Store one member's best plans inside the windows. Returns their load, and its distance."""
+    """Store one member's best plans inside the windows, and return their load and its dual residual."""
 
     def pull(cells: _ConvexCells) -> cp.Expression:
         weight = (

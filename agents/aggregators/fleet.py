@@ -1,9 +1,7 @@
-"""Load aggregators.
+"""The fleets of load aggregators.
 
-The aggregators' state, as one flat array for each member.
-
-It holds the last wake time priced, the prices, the energy used by type 1 and by type 2, the plans of type 1,
-and those of types 2 and 3. Checkpoints of earlier releases end before that last part.
+`AggregatorFleet` adds up an aggregator's parts. The first part is always an `ApplianceFleet`, or its variant
+`TariffFleet`, which holds the fixed load and the appliances.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +21,7 @@ from feedermarket.messages.horizon import Horizon, Window
 from feedermarket.messages.units import KW_PER_MW
 
 NONE_YET = -1
-"""A slot before every wake time."""
+"""A slot that comes before every wake time."""
 
 PARTS: dict[Callable[[dict[int, AggregatorSpec], Horizon], Fleet], Callable[[AggregatorSpec], bool]] = {
     ThermalFleet: lambda spec: bool(spec.thermal and spec.households),
@@ -152,10 +150,11 @@ class AggregatorFleet(Fleet):
 
 
 class ApplianceFleet(Fleet):
-    """Use that depends on one step's price alone is kept as the prices that it answers.
+    """Aggregators' fixed load, the forecast of their sleeping appliances, and the plans of those awake.
 
-    With them goes the last wake time that they cover. Appliances that woke later have seen no price, and
-    make their nominal run. `close` lays out the next window, so the state is that of the plans brought in.
+    Use that depends on one step's price alone has no plan. Instead the fleet keeps the prices that it
+    answered, and the last wake time that they cover. Appliances that woke later have seen no price, and make
+    their nominal run. `close` lays out the next window, so the state holds the plans brought into it.
     """
 
     on_tariff = False
@@ -185,22 +184,22 @@ class ApplianceFleet(Fleet):
         self._lay_out(0)
 
     def known_until(self, slot: int) -> Ints:
-        """The last wake time that each member knows of in a slot."""
+        """Return the last wake time that each member knows of in a slot."""
         if slot < 0:
             return np.full(len(self._all), NONE_YET)
         return np.where(self._foresight, self.horizon.window(slot).slots.stop - 1, slot)
 
     def _start_at(self, slot: int) -> None:
-        """Draw the appliances that matter in a slot anew, with no energy used."""
+        """Draw anew the appliances that matter in a slot, with no energy used."""
         population = self.population
         self.shiftable, self.elastic = Shiftable(population, self.on_tariff), Elastic(population)
         rows = np.flatnonzero(~population.steady).tolist()
         self._next_day = {row: population.earliest_day(row, slot) for row in rows}
-        """By kind, the first day that has not been drawn."""
+        """For each kind, the first day that has not been drawn."""
         self._draw(slot)
 
     def _draw(self, slot: int) -> None:
-        """Draw the days that have come into sight."""
+        """Draw the appliances of the days that have come into sight."""
         population, known = self.population, int(self.known_until(slot).max())
         drawn: tuple[list[Records], list[Records]] = [], []
         self._drawn_until = self.horizon.span
@@ -230,17 +229,17 @@ class ApplianceFleet(Fleet):
         self._anchor_prices, self._anchor_until = self._plan_prices.copy(), self._plan_until.copy()
 
     def _injection(self, members: Ints, load_kw: Floats) -> tuple[Floats, Floats]:
-        """Active and reactive power into the network, in the window's first steps."""
+        """Return the kW and kvar into the network, for as many of the first steps as `load_kw` has."""
         when = slice(load_kw.shape[1])
         reactive_kvar = self.fixed_kvar[members, when] + self.kvar_per_kw[members, None] * load_kw
         return 0.0 - (self.fixed_kw[members, when] + load_kw), 0.0 - reactive_kvar
 
     def _answered(self, members: Ints) -> Floats:
-        """The prices that the latest plans answer."""
+        """Return the prices that the latest plans answer."""
         return self._plan_prices[members]
 
     def _uncoupled(self, members: Ints, steps: int, wants_utility: bool = False) -> Uncoupled:
-        """The latest plans' first steps, for what is always on and what is used after its window."""
+        """Add up, for the first `steps`, the appliances that are always on or are past their windows."""
         prices, until = self._answered(members), self._plan_until[members]
         first = np.ascontiguousarray(prices[:, :steps])
         sums = Uncoupled.zeros(len(members), steps, wants_utility)
@@ -320,6 +319,11 @@ class ApplianceFleet(Fleet):
         return Applied(p_kw[:, 0], q_kvar[:, 0], books)
 
     def state(self) -> list[Floats]:
+        """Return each member's state as a flat array, whose layout is part of the checkpoint format.
+
+        It holds the last wake time priced, the prices, the energy used by type 1 and by type 2, the plans of
+        type 1, and the plans of types 2 and 3. Checkpoints of earlier releases end before that last part.
+        """
         ones = np.ones_like(self._all)
         parts = [(ones, self._plan_until.astype(float)), (ones * len(self.window), self._plan_prices.ravel())]
         for group in (self.shiftable, self.elastic):
@@ -382,9 +386,10 @@ class ApplianceFleet(Fleet):
 
 
 class TariffFleet(ApplianceFleet):
-    """They plan once, as a slot begins, so no signal changes their load, and nor does a lost one.
+    """The appliances of aggregators whose households answer a retail tariff.
 
-    The market's prices are kept only to value the energy that the run leaves deferred.
+    They plan once, as a slot begins, so neither a signal nor the loss of one changes their load. The market's
+    prices are kept only to value the energy that the run leaves deferred.
     """
 
     on_tariff = True
@@ -415,7 +420,7 @@ class TariffFleet(ApplianceFleet):
         self._plan_prices[members] = self._anchor_prices[members]
 
     def convex(self) -> ConvexAgents:
-        """To the market, their load is given."""
+        """State the load as a constant, since the market cannot move it."""
         import cvxpy as cp
 
         return ConvexAgents(
@@ -430,7 +435,7 @@ class TariffFleet(ApplianceFleet):
 
 
 class _FixedLoad:
-    """Each is a number times a series, and a series that many share is held and averaged once."""
+    """The demand that ignores the price, as a number times a series. A shared series is averaged once."""
 
     def __init__(self, specs: Sequence[AggregatorSpec]) -> None:
         pairs = [_factors(spec.fixed_kw, spec.fixed_share) for spec in specs]
@@ -441,7 +446,7 @@ class _FixedLoad:
         self._scales = np.array([scale for scale, _ in pairs]).reshape(2, -1, 1)
 
     def over(self, window: Window) -> Floats:
-        """(2, members, steps): kW and kvar."""
+        """Return the kW and kvar in a window: (2, members, steps)."""
         slots = window.slots
         series = np.array([*(each[slots] for each in self._series), np.ones(slots.stop - slots.start)])
         return self._scales * window.means(series)[self._rows]
@@ -454,7 +459,7 @@ def _factors(load: Floats | float, share: Floats | float) -> tuple[float, Floats
 
 
 def _started(group: Appliances, slot: int) -> tuple[Ints, Ints]:
-    """The appliances whose used energy matters from this slot on: each member's count, and their rows."""
+    """Return each member's count, and the rows, of the appliances whose used energy matters from `slot`."""
     times = group.times
     rows = np.flatnonzero((times["wake"] < slot) & (times["end"] > slot))
     rows = rows[group.kinds["type"][times["kind"][rows]] != 3]
@@ -462,20 +467,20 @@ def _started(group: Appliances, slot: int) -> tuple[Ints, Ints]:
 
 
 def _planned(group: Appliances, known_until: Ints) -> tuple[Ints, Bools]:
-    """The cells of the appliances priced by `known_until`: each member's count, and a mask."""
+    """Return each member's count, and a mask, of the cells of the appliances priced by `known_until`."""
     member, cells = group.uses["member"].astype(np.int64), group.uses["cells"].astype(np.int64)
     known = group.uses["priced_from"] <= known_until[member]
     return totals(member, 1.0 * cells * known, group.members).astype(np.int64), np.repeat(known, cells)
 
 
 def _joined(parts: Sequence[tuple[Ints, Floats]]) -> list[Floats]:
-    """Each part holds each member's count, and their values in turn."""
+    """Join parts into an array for each member. A part is each member's count, and all their values."""
     split = [np.split(values, counts.cumsum()[:-1]) for counts, values in parts]
     return [np.concatenate(pieces) for pieces in zip(*split, strict=True)]
 
 
 class _StateReader:
-    """Takes the parts back, in their order."""
+    """Reads the parts of the members' saved states in order, and refuses a state that does not fit."""
 
     def __init__(self, states: list[Floats], names: list[str], slot: int) -> None:
         self._unread, self._names, self._slot = states, names, slot

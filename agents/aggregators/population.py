@@ -1,4 +1,7 @@
-"""What households own, and when it wakes."""
+"""What the aggregators' households own, when each appliance wakes, and the forecast of those still asleep.
+
+Every draw comes from its aggregator's own seed.
+"""
 
 import zlib
 from collections.abc import Sequence
@@ -14,10 +17,10 @@ from feedermarket.messages.horizon import Horizon, Window
 from feedermarket.messages.units import HOURS_A_DAY
 
 NEVER = 2**30
-"""A slot after every run."""
+"""A slot that comes after every run."""
 
 SATURATION_OVER_MOST = 2.0
-"""The quadratic utility saturates at twice an appliance's most, so it is strictly concave up to there."""
+"""The quadratic utility saturates at twice an appliance's greatest use, so it rises over the whole range."""
 
 SLOT_DIGITS = 9
 """Durations in slots are rounded to this many decimals, so that rounding error opens no extra slot."""
@@ -25,13 +28,13 @@ SLOT_DIGITS = 9
 KIND = np.dtype(
     [
         ("type", "i8"),
-        ("nominal_kw", "f8"),  # the mean
+        ("nominal_kw", "f8"),  # the mean of e_nom
         ("nominal_kwh", "f8"),
-        ("run_slots", "f8"),  # T_a
-        ("least_share", "f8"),  # e_min and e_max over the nominal power
+        ("run_slots", "f8"),  # T_a, the length of the nominal run
+        ("least_share", "f8"),  # e_min as a share of the nominal power; most_share gives e_max
         ("most_share", "f8"),
         ("rated_kw", "f8"),
-        ("least_kwh", "f8"),  # E_min and E_max
+        ("least_kwh", "f8"),  # E_min; most_kwh is E_max
         ("most_kwh", "f8"),
         ("saturation", "f8"),
         ("median_kappa", "f8"),  # per MWh
@@ -44,24 +47,24 @@ APPLIANCE = np.dtype(
         ("member", "i4"),
         ("kind", "i4"),
         ("stock", "i4"),
-        ("wake", "i4"),  # the window is the slots from `wake` up to, and without, `end`
+        ("wake", "i4"),  # the appliance's window is the slots from `wake` up to, but not including, `end`
         ("end", "i4"),
-        ("until", "i4"),  # the slot from which it no longer matters, even after its window
-        ("priced_from", "i8"),  # its wake time, or NEVER if its household answers no price
-        ("window_slots", "f8"),  # before the end of the run cuts it; its last slot may be partial
+        ("until", "i4"),  # the slot from which the appliance no longer matters, even after its window
+        ("priced_from", "i8"),  # the wake time, or NEVER if the household answers no price
+        ("window_slots", "f8"),  # the window's length before the run's end cuts it; it may be fractional
         ("kappa", "f8"),  # per MWh
         ("outside_kappa", "f8"),  # κ', or zero where nothing follows the window
         ("least_kwh", "f8"),  # E_min, lowered to what fits where the end of the run cuts the window
-        ("used_kwh", "f8"),  # inside the window, so far
-        ("origin", "i8"),  # its cell for a step of the latest window is at `origin + step`
+        ("used_kwh", "f8"),  # the energy used inside the window so far
+        ("origin", "i8"),  # the appliance's cell for a step of the latest plan is at `origin + step`
     ]
 )
-"""An appliance on one day on which it wakes."""
+"""The record of an appliance on one day on which it wakes."""
 
 
 @dataclass(frozen=True)
 class Steps:
-    """A window, with each kind's means over its steps."""
+    """A window, with each kind's mean nominal power and preference as (kinds, steps)."""
 
     window: Window
     nominal_kw: Floats
@@ -69,7 +72,7 @@ class Steps:
 
 
 class Kinds:
-    """Kinds that are each paired with the name of a utility function. `table` has a row for each."""
+    """Kinds of appliance, each paired with the name of its utility. `table` has a KIND record for each."""
 
     def __init__(self, kinds: Sequence[tuple[ApplianceKind, str]], horizon: Horizon) -> None:
         self.specs = [kind for kind, _ in kinds]
@@ -131,12 +134,15 @@ class _Owned:
     stock: Ints
     kappa: Floats
     quantiles: Floats
-    """(2, appliances): of the wake time and the window's length on the first day."""
+    """The quantiles of the first day's wake time and window length: (2, appliances)."""
     takes_part: Bools
 
 
 class Population:
-    """A *stock* is one member's appliances of one kind. Any day can be drawn without those before it."""
+    """The appliances that a fleet's households own. Any day can be drawn without the days before it.
+
+    A *stock* is one member's appliances of one kind. An argument called `row` is a kind's row in `kinds`.
+    """
 
     def __init__(self, specs: Sequence[AggregatorSpec], horizon: Horizon) -> None:
         self.members = len(specs)
@@ -148,10 +154,10 @@ class Population:
         examples = [stocks[chosen[0]][1:] for chosen in alike.values()]
         self.kinds = Kinds([(kind, spec.utility) for spec, kind in examples], horizon)
         self.steady = np.array([spec.solver == "fast" and _is_steady(kind) for spec, kind in examples], bool)
-        """By kind: whether its appliances differ only in κ, and are summed without a plan for each."""
+        """Whether each kind is always on. Its appliances then differ only in κ, and need no plans."""
         firsts = (kind.days.first_slots if kind.days else np.zeros(1, np.int64) for _, kind in examples)
         self.day_edges = [np.append(slots[slots < horizon.span], horizon.span) for slots in firsts]
-        """By kind: the first slot of each day, and last the slot after them."""
+        """For each kind, the first slot of each day, and then the slot after the last day."""
 
         self.stock_member = np.array([member for member, _, _ in stocks], np.int64)
         self.stock_kind, self.stock_owned, self._stock_taking_part = np.zeros((3, len(stocks)), np.int64)
@@ -168,28 +174,29 @@ class Population:
             )
 
     def shiftable_rated_kw(self) -> Floats:
+        """Return each member's total rated power of the type 1 appliances that answer prices."""
         kinds = self.kinds.table[self.stock_kind]
         rated_kw = self._stock_taking_part * kinds["rated_kw"] * (kinds["type"] == 1)
         return totals(self.stock_member, rated_kw, self.members)
 
     def day_of(self, row: int, slot: int) -> int:
-        """The day of a kind that a slot is in. Before the run it is the first, and after it the last."""
+        """Return the kind's day that holds a slot. Slots outside the run count to the nearest day."""
         return int(self.day_edges[row][1:-1].searchsorted(slot, "right"))
 
     def earliest_day(self, row: int, slot: int) -> int:
-        """No appliance of a kind that woke before this day matters in the slot."""
+        """Return the first day whose appliances of this kind can still matter in the slot."""
         hours = max(self.kinds.specs[row].window_hours[1], HOURS_A_DAY)
         slots = max(hours / self.horizon.slot_hours, self.kinds.table["run_slots"][row])
         return self.day_of(row, slot - int(slots) - 1)
 
     def steady_values(self, row: int) -> tuple[Ints, Floats, Bools]:
-        """The stock and κ of those of a steady kind that are on, and whether they answer prices."""
+        """Return the stock and κ of each appliance of a steady kind that is on, and whether it takes part."""
         owned = self._owned[row]
         on = owned.quantiles[0] < self.kinds.specs[row].wake_probability[0]
         return owned.stock[on], owned.kappa[on], owned.takes_part[on]
 
     def waking(self, row: int, day: int) -> Records:
-        """Those of a kind that wake on a day. Times are drawn as quantiles, which suit any slot length."""
+        """Draw the appliances of a kind that wake on a day. Quantiles of time suit any slot length."""
         kind, figures, owned = self.kinds.specs[row], self.kinds.table[row], self._owned[row]
         hours, (first, stop) = self.horizon.slot_hours, self.day_edges[row][day : day + 2]
         cut = self.horizon.slots if self.horizon.look_ahead_slots is None else NEVER
@@ -201,7 +208,7 @@ class Population:
         window_hours = shortest + (longest - shortest) * window_quantile[wakes]
         window_slots = np.maximum((window_hours / hours).round(SLOT_DIGITS), figures["run_slots"])
         end = np.minimum(wake + np.ceil(window_slots), cut)
-        # Its own day counts it as awake, and it stays for a day so that no hour has fewer than another.
+        # An appliance stays until its day ends, and for 24 hours at least, so that every hour has as many.
         until = np.maximum(wake + round(HOURS_A_DAY / hours), stop) if kind.days else cut
         until = np.clip(until, end, cut)
 
@@ -217,7 +224,7 @@ class Population:
 
 
 def totals(group: Ints, values: Floats, groups: int) -> Floats:
-    """The sum of the values in each group, added in their order."""
+    """Return the sum of the values in each group, added in their order."""
     return np.bincount(group, values, groups).astype(float, copy=False)
 
 
@@ -226,9 +233,9 @@ def _is_steady(kind: ApplianceKind) -> bool:
 
 
 def _draw_stock(spec: AggregatorSpec, kind: ApplianceKind) -> tuple[Floats, Floats, Bools]:
-    """For each appliance: the first day's quantiles, the logarithm of its value, and whether it takes part.
+    """Draw each appliance's first quantiles, the logarithm of its value, and whether it takes part.
 
-    Each kind has its own stream, so no draw changes with the mode or the rest of the catalogue.
+    Each kind has its own stream, so no draw changes with the mode or with the rest of the catalogue.
     """
     stream = np.random.default_rng([*spec.seed, zlib.crc32(kind.name.encode())])
     whole, chance = divmod(kind.ownership, 1)
@@ -238,7 +245,7 @@ def _draw_stock(spec: AggregatorSpec, kind: ApplianceKind) -> tuple[Floats, Floa
 
 
 def _on_day(quantiles: Floats, day: int) -> Floats:
-    """Each of the first day's seeds a SplitMix64 generator, whose n-th number needs none before it."""
+    """Return a day's quantiles. The first day's quantiles seed SplitMix64, which can skip to any day."""
     if day == 0:
         return quantiles
     bits = quantiles.view(np.uint64) + np.uint64(day * 0x9E3779B97F4A7C15 % 2**64)
@@ -248,16 +255,18 @@ def _on_day(quantiles: Floats, day: int) -> Floats:
 
 
 class Sleeping:
+    """The forecast of the appliances that are still asleep. It sees counts, and no wake time."""
+
     def __init__(self, population: Population) -> None:
         self._population = population
         alike: dict[bytes, list[int]] = {}
         for row in np.flatnonzero(~population.steady).tolist():
             alike.setdefault(population.day_edges[row].tobytes(), []).append(row)
         self._alike = list(alike.values())
-        """Kinds that have the same days."""
+        """The kinds, in groups that have the same days."""
 
     def today(self, slot: int) -> Ints:
-        """By kind, the first slot of the current day and that of the next."""
+        """Return the first slots of the current day and of the next: (kinds, 2)."""
         population = self._population
         edges = np.zeros((len(population.steady), 2), np.int64)
         for rows in self._alike:
@@ -266,7 +275,10 @@ class Sleeping:
         return edges
 
     def demand_kw(self, steps: Steps, today: Ints, woken: Ints) -> Floats:
-        """l_asleep of each member, given how many of each stock have woken today. All sleep tomorrow."""
+        """Return the expected demand l_asleep of sleeping appliances: (members, steps).
+
+        `woken` is how many of each stock have woken today. For tomorrow, all of them count as asleep.
+        """
         population, window = self._population, steps.window
         kinds, slot, end = population.kinds, window.slots.start, window.slots.stop
         waking = np.zeros((2, len(kinds.specs), end - slot))
@@ -286,17 +298,17 @@ class Sleeping:
 
 
 def conditional_wake_probability(wake_probability: Floats, slot: int) -> Floats:
-    """p(h | t) from the current slot of a day on, for an appliance that is still asleep in it."""
+    """Return p(h | t), the chance that an appliance asleep in `slot` wakes in each slot from then on."""
     later = wake_probability[:, slot:].copy()
     later[:, 0] = 0.0
-    # Never less than what is still to come, so that the total cannot pass 1.
+    # The chance of being asleep is at least that of waking later, so that the total cannot pass 1.
     asleep = np.maximum(1 - wake_probability[:, : slot + 1].sum(axis=1), later.sum(axis=1))[:, None]
     return np.divide(later, asleep, out=np.zeros_like(later), where=asleep > 0)
 
 
 @kernel
 def _running(waking: Floats, run_slots: Floats) -> Floats:
-    """The expected share of each slot that is spent in a nominal run."""
+    """Return the expected share of each slot that an appliance spends in its nominal run."""
     running = np.zeros(waking.shape)
     days, kinds, slots = waking.shape
     for day in range(days):
@@ -311,6 +323,7 @@ def _running(waking: Floats, run_slots: Floats) -> Floats:
 
 @kernel
 def _add_stocks(member: Ints, kind: Ints, owned: Ints, woken: Ints, each_kw: Floats, load_kw: Floats) -> None:
+    """Add each stock's expected demand to its member's. `each_kw` is (today and later, kinds, steps)."""
     for stock in range(len(member)):
         asleep, row = owned[stock] - woken[stock], kind[stock]
         for step in range(load_kw.shape[1]):

@@ -1,6 +1,6 @@
 """The concave function f in the appliances' utilities.
 
-With `saturation` s above zero it is x - x²/(2s), and with s = LOG it is log(1 + x). Both have f'(0) = 1.
+With a `saturation` s above zero, f(x) = x - x²/(2s). With s = LOG, f(x) = log(1 + x). Both have f'(0) = 1.
 """
 
 import math
@@ -15,24 +15,25 @@ LOG = 0.0
 
 @kernel
 def satisfaction(use: float, saturation: float) -> float:
-    """f(use)."""
+    """Return f(use)."""
     return math.log1p(use) if saturation == LOG else use - use * use / (2 * saturation)
 
 
 def satisfactions(uses: Floats, saturations: Floats) -> Floats:
+    """Return f for each element of an array."""
     logarithmic = saturations == LOG
     return np.where(logarithmic, np.log1p(uses), uses - uses * uses / (2 * saturations + logarithmic))
 
 
 @kernel
 def marginal(use: float, saturation: float) -> float:
-    """f'(use)."""
+    """Return f'(use)."""
     return 1 / (1 + use) if saturation == LOG else 1 - use / saturation
 
 
 @kernel
 def demand(price: float, kappa: float, saturation: float, most: float) -> float:
-    """The use between 0 and `most` that maximises κ f(use) - price x use."""
+    """Return the use between 0 and `most` that maximises κ f(use) - price x use."""
     if saturation == LOG:
         use = kappa / price - 1 if price > 0 else most
     else:
@@ -42,13 +43,13 @@ def demand(price: float, kappa: float, saturation: float, most: float) -> float:
 
 @kernel
 def demand_slope(use: float, kappa: float, saturation: float) -> float:
-    """How fast `demand` falls with the price between its bounds: -1 / (κ f''(use))."""
+    """Return how fast `demand` falls with the price between its bounds, which is -1 / (κ f''(use))."""
     return ((1 + use) * (1 + use) if saturation == LOG else saturation) / kappa
 
 
 @kernel
 def meet_line(price: float, use: float, rise: float, kappa: float, saturation: float) -> float:
-    """The x at which κ f'(x) = price + rise (x - use), for a rise above zero."""
+    """Return the x at which κ f'(x) = price + rise (x - use), for a rise above zero."""
     if saturation != LOG:
         return (kappa - price + rise * use) / (kappa / saturation + rise)
     # The positive root w = 1 + x of rise w² + linear w = κ, in the form that cancels no digits.

@@ -1,1 +1,1 @@
-"""Devices beyond the paper: batteries, heat pumps and air conditioners, and users' own agents."""
+"""Devices that the paper does not have: batteries, heat pumps, air conditioners and users' own agents."""

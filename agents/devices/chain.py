@@ -1,20 +1,19 @@
-"""Devices with one state.
+"""The exact answer to prices of a *chain*: a device with one state, such as a charge or a temperature.
 
-The exact answer to prices of a device with one state, such as a charge or a temperature.
-
-With controls x_j, state s after each step of L slots, price ρ and k = stiffness / rated power, it solves
+With controls x_j, the state s after each step of L slots, the price ρ, and k = proximal weight / rated power,
+the problem is
 
     minimise  Σ_t  L_t [ Σ_j (cost_j - sign_j ρ_t) x_jt + k/2 (x_jt - anchor_jt)²  +  w/2 (s_t - target)² ]
     where     s_t = retention_t s_(t-1) + stretch_t Σ_j gain_j x_jt + inflow_t,   x and s between bounds.
 
-Given the costate μ, the value of one more unit of state, each control is a clipped linear function of μ. So
-the best state to arrive at is a rising polyline in μ, level beyond its ends. A forward pass builds it for
-each step, and a backward pass from μ = 0 after the last step reads off the optimum.
+The costate μ is the value of one more unit of state. Each control is a *ramp*, which is a clipped linear
+function of μ. So the best state to arrive at is a rising polyline in μ, level beyond its ends. A forward pass
+builds that polyline for each step, and a backward pass from μ = 0 reads off the optimum.
 
-Two controls are a battery's charging c and discharging d, which share its rating P: c + d ≤ P. As μ rises, d
-may then give way to c along that edge before either moves alone. That swap is a third ramp.
+A device with two controls is a battery, whose charging c and discharging d share its rating: c + d ≤ P. As μ
+rises, d may give way to c along that edge before either moves alone. This *swap* is a third ramp.
 
-Where a state bound is out of reach, the polyline shrinks to its nearest point: the bound gives way.
+If a bound on the state is out of reach, the polyline shrinks to its nearest point, and so the bound yields.
 """
 
 from typing import NamedTuple
@@ -25,44 +24,51 @@ from feedermarket.kernels import inlined_kernel, kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 LEAST_WEIGHT = 1e-9
-"""As a share of the largest price, or of 1 per MWh. Below it, rounding would decide the controls."""
+"""The least proximal weight, as a share of the largest price or of 1 per MWh. Below it, rounding errors would
+decide the controls."""
 
 SCRATCH_ROWS = 7
-"""Of the array in which `take_back` works."""
+"""The number of rows in the work space of `take_back`."""
 
 
 LEAVES, REACHES, LEAST, MOST = range(4)
 """The fields of a ramp: the costates at which it leaves its least kW and reaches its most, and those kW."""
 
 CHARGE, DISCHARGE, SWAP = range(3)
-"""A battery's ramps. The swap is taken from the first and added to the second."""
+"""A battery's ramps. The power of the swap is subtracted from charging and added to discharging."""
 
 
 class Chains(NamedTuple):
-    """Devices along the first axis, over one window. Costs are in kW times a price per MWh."""
+    """The data of some chains over one window, with a row for each device. Costs are in price x kW.
+
+    `sign`, `gain`, `cost`, `least_kw` and `most_kw` are (devices, controls). `retention`, `stretch`,
+    `inflow`, `lowest` and `highest` are (devices, steps). The module's docstring has the problem that they
+    state.
+    """
 
     owner: Ints
     """The row of prices that each device hears, and of the totals that it adds to."""
     rated_kw: Floats
     sign: Floats
-    """Devices by controls, like the next four: +1 for a control that injects, -1 for one that draws.
+    """A control has +1 if it injects power, and -1 if it draws power.
 
-    0 marks an inverter's reactive power, whose most is the rating. It is last, and needs `inverter_chain.py`.
+    An inverter's reactive power has 0, comes last, and has the inverter's rating as its `most_kw`. Only
+    `inverter_chain.py` solves such a chain.
     """
     gain: Floats
-    """The state that a kW adds in one slot."""
+    """The state that one kW of a control adds in one slot."""
     cost: Floats
     least_kw: Floats
     most_kw: Floats
     weight: Floats
-    """w."""
+    """The weight w of the squared gap between the state and `target`."""
     target: Floats
     state: Floats
-    """At the start of the window."""
+    """The state at the start of the window."""
     retention: Floats
-    """Devices by steps, like the rest."""
+    """The share of the state that is left after a step."""
     stretch: Floats
-    """A step's gain over one slot's: its length in slots, less what leaks away before it ends."""
+    """A step's gain as a multiple of one slot's: its length in slots, less what leaks before it ends."""
     inflow: Floats
     lowest: Floats
     highest: Floats
@@ -85,10 +91,10 @@ def answer_chains(
     heard: Ints,
     wants_slope: bool,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """The best plans of the devices numbered in `heard`, and by owner their power, distance, slope, drift.
+    """Return the best plans of the devices in `heard`, and each owner's kW, dual residual, slope and drift.
 
-    `anchor` is devices by controls by steps, and the plans are like `anchor[heard]`. The slope is scaled
-    and packed as that of a `Response`.
+    `anchor` is (devices, controls, steps), and the plans have the shape of `anchor[heard]`. The slope is
+    scaled and packed as in a `Response`.
     """
     owners, steps = price.shape
     controls = anchor.shape[1]
@@ -133,6 +139,7 @@ def answer_chains(
 
 @kernel
 def usable_weight(proximal_weight: float, price: Floats) -> float:
+    """Return the proximal weight, raised if need be to the least that these prices allow."""
     return max(proximal_weight, LEAST_WEIGHT * max(1.0, price.max(), -price.min()))
 
 
@@ -140,7 +147,7 @@ def usable_weight(proximal_weight: float, price: Floats) -> float:
 def _place_ramps(
     chains: Chains, device: int, lengths: Floats, price: Floats, pull: float, anchor: Floats, ramps: Floats
 ) -> None:
-    """Fill each step's ramps."""
+    """Fill one device's `ramps`, which are (steps, ramps, fields)."""
     for control in range(len(anchor)):
         sign = chains.sign[device, control]
         least, most = chains.least_kw[device, control], chains.most_kw[device, control]
@@ -157,9 +164,9 @@ def _place_ramps(
 
 @kernel
 def _share_rating(ramps: Floats, discharge_weight: float) -> None:
-    """Cut off the parts of one step's own ramps in which c + d > P, and put the swap in their place.
+    """Cut off the parts of one step's ramps in which c + d > P, and put the swap in their place.
 
-    On the edge c + d = P, the costate is a weighted mean of those that c and d would have alone.
+    On the edge c + d = P, the costate is a weighted mean of the costates that c and d would have alone.
     """
     charge, discharge, swap = ramps[CHARGE], ramps[DISCHARGE], ramps[SWAP]
     overlap, rest = discharge[REACHES] - charge[LEAVES], charge[REACHES] - discharge[LEAVES]
@@ -226,7 +233,7 @@ def _forward(
 
 @kernel
 def _between(x: float, x0: float, x1: float, y0: float, y1: float) -> float:
-    """The line through two corners, measured from the nearer one, as the other may be very far."""
+    """Interpolate between two corners. It measures from the nearer one, as the other may be very far."""
     if x - x0 <= x1 - x:
         return y0 + (y1 - y0) * ((x - x0) / (x1 - x0))
     return y1 - (y1 - y0) * ((x1 - x) / (x1 - x0))
@@ -250,7 +257,7 @@ def _insert_corner(costates: Floats, states: Floats, count: int, costate: float)
 def _cut(
     costates: Floats, states: Floats, count: int, lowest: float, highest: float
 ) -> tuple[int, int, float, float]:
-    """Keep the part between the bounds: its first and last corner, and the costates where it was cut."""
+    """Cut a polyline to the bounds. Return its first and last corner, and the costates at the cuts."""
     first, last = 0, count - 1
     floor, ceiling = -np.inf, np.inf
     # Dropping level ends also keeps costates finite, although each step divides them by the retention.
@@ -329,9 +336,9 @@ def _add_slope(
     slope: Floats,
     drift: Floats,
 ) -> None:
-    """Add the free controls' own slope, less what the costates take back.
+    """Add the slope that the free controls have at fixed costates, less what the costates take back.
 
-    The drift is the same response, to the push that free controls get if their anchor moves to the plan.
+    The drift is their response to the push that they would get if the anchor moved to the plan.
     """
     steps = len(ramps)
     coupling, pushed, own_give = scratch[0], scratch[1], scratch[2]
@@ -339,7 +346,7 @@ def _add_slope(
         coupling[step] = pushed[step] = own_give[step] = 0.0
         for ramp in range(len(moves)):
             if ramps[step, ramp, LEAST] < moves[ramp, step] < ramps[step, ramp, MOST]:
-                if ramp == SWAP:  # It moves two controls, and so meets twice the pull.
+                if ramp == SWAP:  # The swap moves two controls, and so meets twice the pull.
                     sign, ramp_pull = 2.0, 2 * pull
                     moved_kw = (from_anchor[DISCHARGE, step] - from_anchor[CHARGE, step]) / 2
                 else:
@@ -363,11 +370,12 @@ def take_back(
     slope: Floats,
     drift: Floats,
 ) -> None:
-    """Subtract E G E from a slope at fixed costates, and the like from a drift.
+    """Correct a slope and a drift, found at fixed costates, for the way in which the costates move.
 
-    E is the flow into the state for a change of price, and G the fall in costates for a flow into the state.
-    The state absorbs a flow in three ways, whose gives add up: by this step's controls, earlier or later.
-    The first three rows of `scratch` bring each step's flow for its price (E), its drift and its costate.
+    The slope loses E G E, where E is the flow into the state for a change of price, and G is the fall in the
+    costates for a flow into the state. A flow is absorbed by the controls of its own step, of earlier steps
+    and of later steps, whose *gives* (flows for a unit of costate) add up. On entry, the first three rows of
+    `scratch` hold each step's E, its flow due to the drift, and its own give.
     """
     steps = len(pinned)
     coupling, pushed, own_give = scratch[0], scratch[1], scratch[2]
@@ -400,12 +408,13 @@ def take_back(
 
 @kernel
 def diagonal_place(step: int, steps: int) -> int:
+    """Return the place of a step's diagonal element in a packed upper triangle."""
     return step * steps - step * (step - 1) // 2
 
 
 @kernel
 def trajectory(chains: Chains, plans: Floats) -> Floats:
-    """The state after each step of the plans, which may stop short of the window's end. Devices by steps."""
+    """Return the state after each step of `plans`, which may end before the window does: (devices, steps)."""
     devices, controls, steps = plans.shape
     states = np.empty((devices, steps))
     for device in range(devices):
@@ -421,9 +430,10 @@ def trajectory(chains: Chains, plans: Floats) -> Floats:
 
 @kernel
 def reachable_bounds(chains: Chains, reach: Floats, margin: float) -> tuple[Floats, Floats, Floats]:
-    """The state's bounds. One that no plan within the earlier ones reaches moves `margin` into reach.
+    """Return the lowest and highest states, (devices, steps), and the `reach` after the first step.
 
-    `reach` holds each device's least and greatest state to start from. Last come those after the first step.
+    `reach` holds the least and the greatest state from which each device may start. A bound that no plan
+    within the earlier bounds can meet is moved to `margin` inside what can be reached.
     """
     lowest, highest, next_reach = chains.lowest.copy(), chains.highest.copy(), reach.copy()
     for device in range(len(reach)):

@@ -1,4 +1,4 @@
-"""`chain.py` and `inverter_chain.py` in cvxpy: for the central solve, `solver: cvxpy` and the tests."""
+"""The chains' problem in cvxpy, for the central solution, for `solver: cvxpy` and for the tests."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -16,10 +16,10 @@ from feedermarket.messages.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class _Statement:
-    """Powers are devices by steps. Costs are totals over slots, in kW times a price per MWh."""
+    """Some chains in cvxpy. Powers are (devices, steps), and costs are in price x kW x slots."""
 
     shares: list[cp.Variable]
-    """Each control over its rated power."""
+    """A variable for each control, as a share of the rated power."""
     p_kw: cp.Expression
     q_kvar: cp.Expression
     running_cost: cp.Expression
@@ -28,7 +28,7 @@ class _Statement:
 
 
 def _state(chains: Chains, lengths: Floats) -> _Statement:
-    """Variables and constraints are in rated power, and in the state that it adds in one slot."""
+    """State the chains, in units of each one's rated power and of the state that this adds in one slot."""
     shape, rated_kw = chains.inflow.shape, chains.rated_kw[:, None]
     shares = [cp.Variable(shape) for _ in chains.gain.T]
 
@@ -75,7 +75,8 @@ def best_plans(
     anchor: Floats,
     name: str,
 ) -> Floats:
-    """The kernel's plans at these prices, for the devices of the agent of that name."""
+    """Return the named agent's best plans at these prices, as the kernels would: (devices, controls,
+    steps)."""
     devices, rated_kw = _state(chains, lengths), chains.rated_kw[:, None]
     pull = sum(
         proximal_weight * chains.rated_kw / 2 @ cp.square(share - anchor[:, index] / rated_kw) @ lengths
@@ -91,7 +92,7 @@ def best_plans(
 def state_fleet(
     addresses: Ints, chains: Chains, lengths: Floats, flexible: Bools, plans: Floats, mwh_per_kw: float
 ) -> ConvexAgents:
-    """Devices that are not flexible follow `plans`, and have no running cost."""
+    """State a fleet's problem. A device that is not flexible follows `plans`, and has no running cost."""
     owns = sparse.eye_array(len(addresses), format="csc")[:, chains.owner]
     fixed, fixed_plans = chains.take(~flexible), plans[~flexible]
     p_kw = cp.Constant(owns[:, ~flexible] @ (fixed.sign[:, :, None] * fixed_plans).sum(axis=1))

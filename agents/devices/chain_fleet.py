@@ -1,4 +1,4 @@
-"""What batteries and thermal devices share: a fleet whose members each own some chains."""
+"""The base of the fleets of batteries and of thermal devices, whose members each own some chains."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -15,8 +15,10 @@ from feedermarket.messages.units import KW_PER_MW
 
 
 class ChainFleet(Fleet):
+    """A fleet of chains, whose plans are (devices, controls, steps). A subclass describes the devices."""
+
     give_way = 0.0
-    """How far into reach a bound moves that no plan since the start of the run could have met."""
+    """How far into reach a bound is moved if no plan since the start of the run could have met it."""
 
     def __init__(
         self,
@@ -26,7 +28,7 @@ class ChainFleet(Fleet):
         initial: Floats,
         flexible: Bools,
     ) -> None:
-        """Devices are in the order of their owners. One that is not flexible ignores prices."""
+        """Take each device's owner (ascending), its initial state, and whether it answers prices."""
         self.addresses = np.array(sorted(specs), np.int64)
         self._uses_cvxpy = np.array([specs[address].solver == "cvxpy" for address in sorted(specs)])
         self._names = [specs[address].name for address in sorted(specs)]
@@ -38,27 +40,27 @@ class ChainFleet(Fleet):
         """Go to the start of the run, which the specs alone describe."""
         self._state = self._initial
         self._reach = np.column_stack([self._initial, self._initial])
-        """The least and greatest state that any plan could have led to. Measured from the present state, a
-        bound would give way anew in every slot."""
+        """The least and the greatest state that any plan could have led to. If reach were measured from the
+        present state, a bound would give way anew in every slot."""
         self._latest = np.zeros((*self._describe(self._horizon.window(0)).gain.shape, 0))
         self._price = np.zeros(len(self._owner))
-        """By device, the mean over the later steps of the prices that its latest plan answered."""
+        """For each device, the mean price that its latest plan answered in the steps after the first."""
 
     @abstractmethod
     def _describe(self, window: Window) -> Chains:
-        """The devices from their present state, with the condition for the end of the window."""
+        """Describe the devices from their present state, with the condition for the end of the window."""
 
     @abstractmethod
     def _completed(self, carried: Floats) -> Floats:
-        """Plans for the whole window, made without prices from those for its first steps, if any."""
+        """Extend the plans carried over for the first steps, if any, to the whole window, without prices."""
 
     @abstractmethod
     def _books(self, applied_kw: Floats, state: Floats) -> Books:
-        """Of a slot with these controls, which ends in this state."""
+        """Return the books of a slot that has the controls `applied_kw` and ends in `state`."""
 
     @abstractmethod
     def _restoring_kwh(self) -> Floats:
-        """By device, the energy to draw from the network to return to the state in which the run began."""
+        """Return the energy that each device must draw to return to the state in which the run began."""
 
     def begin(self, slot: int) -> None:
         self._slot, window = slot, self._horizon.window(slot)
@@ -142,7 +144,7 @@ class ChainFleet(Fleet):
         )
 
     def _carried_steps(self, slot: int) -> Ints:
-        """For each step of that slot's window that the slot before had planned, the step that held it."""
+        """For each step of a slot's window that the previous window covered, return the old step."""
         window, before = self._horizon.window(slot), self._horizon.window(slot - 1)
         return window.sources(before)[window.edges[1:] <= before.edges[-1]]
 
@@ -153,7 +155,7 @@ class ChainFleet(Fleet):
         self._price[devices] = mean[np.searchsorted(members, self._owner[devices])]
 
     def _answer_in_cvxpy(self, members: Ints, prices: Prices, row: int) -> tuple[Floats, float]:
-        """Replace the plans of that row's member by cvxpy's, and give their power and distance."""
+        """Replace the plans of one row's member by cvxpy's, and return their kW and dual residual."""
         from feedermarket.agents.devices.chain_convex import best_plans
 
         devices, name = self._devices_of(members[[row]]), self._names[members[row]]
@@ -173,11 +175,12 @@ class ChainFleet(Fleet):
         return trajectory(self._chains, self._latest[:, :, :1].copy())[:, 0]
 
     def _running_cost(self, plans: Floats) -> Floats:
-        """Of the window's first steps, in currency, by device, like the next."""
+        """Return each device's cost, in currency, of plans for the window's first steps."""
         kw_slots = (plans * self._lengths[: plans.shape[2]]).sum(axis=2)
         return self._mwh_per_kw * (self._chains.cost * kw_slots).sum(axis=1)
 
     def _discomfort(self, states: Floats) -> Floats:
+        """Return each device's cost, in currency, of being off its target in the window's first steps."""
         squares = (states - self._chains.target[:, None]) ** 2 * self._lengths[: states.shape[1]]
         return self._mwh_per_kw * self._chains.weight / 2 * squares.sum(axis=1)
 
@@ -187,7 +190,7 @@ class ChainFleet(Fleet):
         return chosen[self._owner]
 
     def _devices_of(self, members: Ints) -> Ints:
-        """The flexible ones."""
+        """Return the members' devices that answer prices."""
         return np.flatnonzero(self._owned_by(members) & self._flexible)
 
     def _power_kw(self, devices: Bools) -> Floats:

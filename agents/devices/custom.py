@@ -1,4 +1,9 @@
-"""Users' own agents in the market. Importing this module imports cvxpy."""
+"""Users' own agents in the market. Importing this module imports cvxpy.
+
+In each slot, the user's function is called once and its answer is checked (`_Call`). Its problem is compiled
+once, and solved at each round's prices (`_CustomProblem`). `_WholeRun` and `Rolling` carry the two kinds of
+agent from slot to slot, and `CustomFleet` presents them to the host.
+"""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -27,31 +32,37 @@ from feedermarket.messages.horizon import Horizon, Window
 from feedermarket.messages.units import KW_PER_MW
 
 SOLVED_DECIMALS = 9
-"""Digits beyond these are the solver's noise."""
+"""The decimals of a solution that are kept. Further digits are the solver's noise."""
 
 PROBE_SHARE = 1e-3
-"""Slopes are taken over the price step that moves a free agent by this share of its rated power.
+"""A slope is measured over the change of price that moves a free agent by this share of its rated power.
 
-A longer step would cross more kinks, and a shorter one would magnify the solver's error.
+A larger change would cross more kinks, and a smaller one would magnify the solver's error.
 """
 
 GENTLE_SHARE = 0.02
-"""A slope below this share of a free agent's is lost in that error, so it is taken again over a step that is
-sized by the prices. If it is then no longer gentle, that step crossed a kink, and the first one stands."""
+"""A slope below this share of a free agent's is lost in the solver's error.
+
+It is measured again over a change that is sized by the prices. If it is then no longer gentle, that change
+crossed a kink, and the first measurement stands.
+"""
 
 OPENING_WEIGHT = 1000.0
-"""Per MWh. It is far above usual prices, so the run opens with a feasible plan that is nearly idle."""
+"""The proximal weight of the first plan, per MWh. It is far above usual prices, so that plan is nearly
+idle."""
 
 HOLD_PER_MWH = 10_000.0
 """The cost of leaving a plan that is held. A constraint instead would fail if the user's problem changed."""
 
 FIRST_STEP_HOLD = 100.0
-"""How much more firmly the step is held that a silent agent is about to follow."""
+"""How much more firmly a plan's first step is held, since a silent agent is about to follow it."""
 
 
 class _Call:
+    """One call of a user's function, with its answer checked. Its errors name the agent and the slot."""
+
     def __init__(self, spec: CustomSpec, slot: int, size: int, *arguments: object) -> None:
-        """The function gets a `p_kw` of that size, and then the arguments."""
+        """Call the function with a `p_kw` of `size` elements, followed by `arguments`."""
         self.spec, self._slot = spec, slot
         self.share = cp.Variable(size)
         self.p_kw = spec.rated_kw * self.share
@@ -67,12 +78,12 @@ class _Call:
         self._next_state = self._checked_state(answer[2] if answer[2:] else [])
 
     def values(self) -> tuple[Floats, Floats, Floats]:
-        """The power, utility and next state of the last solution."""
+        """Return the power, the utility and the next state of the last solution."""
         p_kw = np.clip(np.asarray(self.p_kw.value), -self.spec.rated_kw, self.spec.rated_kw)
         with np.errstate(all="ignore"):
             parts = [np.asarray(part.value, np.float64).ravel() for part in self._next_state]
             next_state = np.concatenate([np.zeros(0), *parts])
-            # The square root of a solver's -1e-13 would be NaN.
+            # Round first, since the square root of a solver's -1e-13 would be NaN.
             for variable in self.utility.variables():
                 variable.value = variable.project(np.round(np.asarray(variable.value), SOLVED_DECIMALS))
             utility = np.asarray(self.utility.value, float)
@@ -134,28 +145,30 @@ class _Call:
 
 
 class _CustomStatement(NamedTuple):
-    """A call as the market sees it."""
+    """A user's problem over the window's steps, as the market sees it."""
 
     call: _Call
     share: cp.Variable
-    """The offer in each step of the window, over the rated power."""
+    """The offer in each step of the window, as a share of the rated power."""
     welfare: cp.Expression
     constraints: list[cp.Constraint]
 
 
 class _CustomPlan(NamedTuple):
-    """It is kept with its utility, since the user's own variables, on which that may depend, are not."""
+    """A solution of a user's problem. It keeps its utility, as the user's own variables are not kept."""
 
     offer_kw: Floats
-    """By step of the window."""
+    """The power offered in each step of the window."""
     p_kw: Floats
-    """As the user's function sees it, like the next."""
+    """The power as the user's function sees it, by slot or by step. `utility` has the same length."""
     utility: Floats
     next_state: Floats
     welfare: float
 
 
 class _CustomProblem:
+    """A user's problem for one slot, compiled once and then solved at many prices."""
+
     def __init__(self, statement: _CustomStatement, window: Window) -> None:
         self.statement, self._lengths = statement, window.lengths
         call = statement.call
@@ -169,7 +182,7 @@ class _CustomProblem:
             raise self._error("it has integer or boolean variables", "let them be continuous")
         if any(parameter.value is None for parameter in self._problem.parameters() if parameter is not price):
             raise self._error("one of its parameters has no value", "use plain numbers")
-        # Each step's own number, as its price, shows where cvxpy has put that step's power.
+        # Pricing each step at its own number shows in which column cvxpy has put that step's power.
         price.value = np.arange(1.0, price.size + 1)
         marked = self._compile()[0]["c"].copy()
         price.value = np.zeros(price.size)
@@ -177,7 +190,7 @@ class _CustomProblem:
         self._columns = np.argsort(self._data["c"] - marked)[-price.size :]
 
     def best(self, price: Floats, proximal_weight: float, anchor_kw: Floats) -> _CustomPlan:
-        """The plan with the greatest profit less the anchor's pull."""
+        """Return the plan with the greatest profit less the proximal term."""
         data = self._anchored(proximal_weight)
         solution = self._solve(data, price + proximal_weight * anchor_kw / self._spec.rated_kw)
         with self._blamed("its solution cannot be read"):
@@ -187,7 +200,10 @@ class _CustomProblem:
         return _CustomPlan(offer_kw, *call.values(), float(np.asarray(welfare.value)))
 
     def slope(self, price: Floats, proximal_weight: float, anchor_kw: Floats, plan_kw: Floats) -> Floats:
-        """A `Response`'s at the best plan, by finite differences, held to what a convex agent can have."""
+        """Return the slope at the best plan, (steps, steps), scaled as in a `Response`.
+
+        It is found by finite differences, and then limited to what a convex agent can have.
+        """
         data, rated_kw = self._anchored(proximal_weight), self._spec.rated_kw
         pulled, steepest = price + proximal_weight * anchor_kw / rated_kw, rated_kw / proximal_weight
 
@@ -238,8 +254,10 @@ class _CustomProblem:
 
 
 class _Member(Protocol):
+    """One user's agent from slot to slot."""
+
     def begin(self, slot: int) -> tuple[_CustomProblem, _CustomPlan]:
-        """The slot's problem, and the plan that is brought into it."""
+        """Return the slot's problem, and the plan that is brought into the slot."""
 
     def close(self, slot: int, plan: _CustomPlan) -> None: ...
 
@@ -251,7 +269,7 @@ class _Member(Protocol):
 class _WholeRun:
     """A `CustomAgent`. It plans the run's remaining slots, and offers their means over the window's steps.
 
-    Slots beyond the window have no price yet, so their plan is held. Beyond the run it has no power.
+    Slots beyond the window have no price yet, so their plan is held. Beyond the run, the agent has no power.
     """
 
     def __init__(self, spec: CustomSpec, horizon: Horizon) -> None:
@@ -330,7 +348,7 @@ def _opening(problem: _CustomProblem) -> _CustomPlan:
 
 
 def _held(statement: _CustomStatement, part: slice, plan_kw: Floats, hours: Floats) -> _CustomStatement:
-    """With a cost for each MWh by which that part of the user's power leaves the plan."""
+    """Add a cost for each MWh by which a part of the user's power leaves `plan_kw`."""
     rated_kw = statement.call.spec.rated_kw
     moved = cp.abs(statement.call.share[part] - plan_kw[part] / rated_kw)
     cost = HOLD_PER_MWH * rated_kw / KW_PER_MW * hours[part] @ moved
@@ -338,6 +356,8 @@ def _held(statement: _CustomStatement, part: slice, plan_kw: Floats, hours: Floa
 
 
 class CustomFleet(Fleet):
+    """Users' own agents, each of which is solved by itself."""
+
     def __init__(self, specs: Mapping[int, CustomSpec], horizon: Horizon) -> None:
         self.addresses, self._horizon = np.array(sorted(specs), np.int64), horizon
         ordered = [specs[address] for address in sorted(specs)]

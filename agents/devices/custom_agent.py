@@ -1,4 +1,4 @@
-"""The public face of a user's own agent."""
+"""The public classes for users' own agents. Unlike `custom.py`, this module does not import cvxpy."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 MOST_CUSTOM_SLOTS = 1440
-"""A `CustomAgent` states the rest of the run in every slot, so its time grows with the run's square."""
+"""The longest run of a `CustomAgent`. It plans the whole rest in every slot, so its time is quadratic."""
 
 
 class CustomAgentError(AgentError, ValueError):
@@ -24,7 +24,7 @@ class CustomAgentError(AgentError, ValueError):
 
 
 class AgentArgumentError(InputError, CustomAgentError):
-    """An argument of a user's agent is at fault. It stays a ValueError and a RuntimeError, as released."""
+    """An argument of a user's agent is wrong. It is a ValueError and a RuntimeError too, as released."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def spec_of(agent: CustomAgent | RollingAgent) -> CustomSpec:
 
 
 def too_long_for(spec: CustomSpec, horizon: Horizon) -> tuple[str, str] | None:
-    """The fault and its fix, if the agent cannot plan a run of this length."""
+    """Return the fault and its fix if the agent cannot plan a run of this length, or else None."""
     if spec.initial_state is not None or horizon.slots <= MOST_CUSTOM_SLOTS:
         return None
     return (

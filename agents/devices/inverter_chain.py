@@ -1,26 +1,17 @@
-"""A battery with an inverter.
+"""The exact answer to prices of a battery with an inverter, found by shooting on the costate.
 
-One slot of a battery with an inverter: the feasible controls nearest to wanted ones, c°, d° and q°.
-
-    minimise  (c - c°)² + (d - d°)² + (q - q°)²   where   0 ≤ c, d,   c + d ≤ P ≤ S,   (c + d)² + q² ≤ S².
-
-These are the means that a battery can reach by alternating within the slot. Given u = c + d, the best d - c
-is d° - c°, clipped to ±u. So the problem is one in (u, q) alone, in which u has the weight 1 / n when n of c
-and d are above zero.
-
-The exact answer to prices of a battery with an inverter, by shooting on the costate.
-
-With charging c, discharging d, reactive power q, stored energy s and k = stiffness / rated power, it solves
+With charging c, discharging d, reactive power q, stored energy s, steps of L slots, and k = proximal weight /
+rated power, the problem is
 
     minimise  Σ_t  L_t [ ρ_t (c_t - d_t) + wear d_t - ϱ_t q_t + k/2 |(c, d, q)_t - anchor_t|² ]
     where     s_t = s_(t-1) + L_t (gain_c c_t + gain_d d_t),   c_t + d_t ≤ P,   (c_t + d_t)² + q_t² ≤ S²,
 
-with c, d and s within bounds. A step is L slots long.
+with c, d and s within bounds.
 
-Given the costate μ, a step's controls are the projection of `inverter_slot.py`. The best state to arrive at
-is that of a sweep through the steps at one μ, clipped to the bounds on the way. It rises with μ as in
-`chain.py`, but is curved. So the backward pass finds the μ that arrives at each bound by Newton's method,
-safeguarded by bisection. That μ holds back to the sweep's last clip, which is the next bound to arrive at.
+Given the costate μ, a step's controls are a projection (`_project`). A *sweep* runs through the steps at one
+μ, and clips the state to its bounds on the way. The state at which it arrives rises with μ, as in `chain.py`,
+but along a curve. So the backward pass finds the μ that arrives at each bound by Newton's method, safeguarded
+by bisection. That μ holds back to the sweep's last clip, which is the next bound to arrive at.
 """
 
 from typing import NamedTuple
@@ -38,36 +29,45 @@ from feedermarket.kernels import inlined_kernel, kernel
 from feedermarket.messages.arrays import Bools, Floats, Ints
 
 ROUNDING = 1e-14
-"""The share of a state or a costate that counts as nothing."""
+"""The share of a state or of a costate that counts as rounding error."""
 
 FARTHEST = 1e12
-"""In largest prices. A bound that such a costate does not reach gives way."""
+"""The largest costate to try, as a multiple of the largest price. A bound that it does not reach yields."""
 
 MOST_SWEEPS = 500
-"""For one costate. Bisection alone would need about 100."""
+"""A cap on the sweeps in the search for one costate. Bisection alone would need about 100."""
 
 
 class _Projection(NamedTuple):
+    """One step's best controls, in kW and kvar, and how they can move. Here u = c + d."""
+
     charge: float
     discharge: float
     reactive: float
     cycles: bool
-    """Both c and d are above zero, so d - c is free whatever holds their sum."""
+    """Whether both c and d are above zero, so that d - c is free whatever holds their sum."""
     on_circle: bool
     cos: float
-    """With `sin`, the direction in which (u, q) can move: the tangent on the circle, and (1, 0) off it."""
+    """(cos, sin) is the direction in which (u, q) can move: the circle's tangent on it, and (1, 0) off it."""
     sin: float
     slope: float
-    """The move in that direction for a unit force along it."""
+    """How far (u, q) moves in the direction (cos, sin) for a unit force along it."""
     discharge_share: float
-    """The part of a change in u that falls on d: 0, 1/2 or 1."""
+    """The part of a change in u that falls on d, which is 0, 1/2 or 1."""
 
 
 @kernel
 def _project(
     charge: float, discharge: float, net: float, reactive: float, most: float, rating: float
 ) -> _Projection:
-    """`net` is d° - c°, given apart because the two can be huge and nearly equal."""
+    """Return the feasible controls that are nearest to the wanted controls c°, d° and q°.
+
+        minimise  (c - c°)² + (d - d°)² + (q - q°)²   where   0 ≤ c, d,   c + d ≤ P ≤ S,   (c + d)² + q² ≤ S²
+
+    These limits admit the means that a battery can reach by alternating within a step. Given u = c + d, the
+    best d - c is d° - c°, clipped to ±u. That leaves a problem in (u, q), in which u has the weight 1 / n
+    when n of c and d are above zero. `net` is d° - c°, given apart as both can be huge and nearly equal.
+    """
     wanted, free = max(charge, discharge, 0.0), 1
     size, q, multiplier = _into_circle(wanted, reactive, 1, rating)
     if min(size, most) > abs(net):
@@ -87,7 +87,8 @@ def _project(
 
 @kernel
 def _into_circle(p: float, q: float, free: int, rating: float) -> tuple[float, float, float]:
-    """The point (p / (1 + n λ), q / (1 + λ)) with the least λ ≥ 0 that puts it within the circle, and λ."""
+    """Return (p / (1 + n λ), q / (1 + λ)) and λ, for the least λ ≥ 0 that is within the circle. n is
+    `free`."""
     if p**2 + q**2 <= rating**2:
         return p, q, 0.0
     x, y, norm = p, q, np.sqrt(p**2 + q**2)
@@ -118,7 +119,7 @@ class _Battery(NamedTuple):
     reactive: Floats
     anchor: Floats
     kw_per_price: float
-    """1 / k."""
+    """The rated power over the proximal weight, which is 1 / k."""
 
 
 @kernel
@@ -132,11 +133,11 @@ def answer_inverters(
     heard: Ints,
     wants_slope: bool,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """The best plans of the batteries in `heard`, with the distance, slope, drift and turn of `Response`.
+    """Return the best plans of the batteries in `heard`, and their dual residual, slope, drift and turn.
 
-    The signals and the results have a row for each battery that is heard. Where a battery cycles with its
-    inverter full, q moves the stored energy too. Each port's own slope is then still exact, but the two
-    answer each other's prices a little, which a `Response` cannot state.
+    The signals and the results have a row for each of those batteries, as in a `Response`. If a battery
+    cycles with its inverter full, q moves the stored energy too. Each port's own slope is then still exact,
+    but the ports answer each other's prices a little, which a `Response` cannot state.
     """
     count, steps = active.shape
     plans, dual_residual = np.empty((count, 3, steps)), np.zeros(count)
@@ -186,7 +187,10 @@ def answer_inverters(
 
 @inlined_kernel
 def _answer(battery: _Battery, step: int, base: float, offset: float) -> _Projection:
-    """At the costate base + offset. At a low stiffness, one number has too few digits to set the controls."""
+    """Return a step's controls at the costate base + offset.
+
+    At a low proximal weight, a costate held in one number has too few digits to set the controls.
+    """
     charge_gain, discharge_gain, anchor = battery.charge_gain, battery.discharge_gain, battery.anchor
     charging = charge_gain * base - battery.active[step]
     discharging = discharge_gain * base + battery.active[step] - battery.wear
@@ -203,7 +207,7 @@ def _answer(battery: _Battery, step: int, base: float, offset: float) -> _Projec
 
 @kernel
 def _flows(best: _Projection, charge_gain: float, discharge_gain: float) -> tuple[float, float, float]:
-    """The flow into the state for a move of (u, q), and for one of d - c alone. Then k d flow / d μ."""
+    """Return the flows into the state for a move of (u, q) and of d - c alone, and then k d flow / d μ."""
     along = best.cos * (best.discharge_share * discharge_gain + (1 - best.discharge_share) * charge_gain)
     across = (discharge_gain - charge_gain) / 2 if best.cycles else 0.0
     return along, across, best.slope * along**2 + 2 * across**2
@@ -213,9 +217,10 @@ def _flows(best: _Projection, charge_gain: float, discharge_gain: float) -> tupl
 def _sweep(
     battery: _Battery, start: int, state: float, last: int, base: float, offset: float
 ) -> tuple[float, float, int, int]:
-    """From `state` after step `start`: the state after `last`, before any clip there, and its slope in μ.
+    """Run from `state` after step `start` to the end of step `last`, at one costate.
 
-    Also the latest steps that were clipped at the top and at the bottom, or -1.
+    Return the last state before any clip there, its slope in μ, and the latest steps that were clipped at the
+    top and at the bottom, or -1.
     """
     give, full, empty = 0.0, -1, -1
     for step in range(start + 1, last + 1):
@@ -252,9 +257,9 @@ def _backward(battery: _Battery, costates: Floats, pinned: Bools) -> None:
 def _shoot(
     battery: _Battery, last: int, target: float, base: float, span: float
 ) -> tuple[float, float, int, float]:
-    """The base and offset at which a sweep arrives at `target`, and the step and state of its last clip.
+    """Return the base and offset at which a sweep arrives at `target`, and its last clip's step and state.
 
-    The search starts at `base`, and widens from `span`.
+    The search starts at `base`, with a first stride of `span`.
     """
     start, state = np.int64(-1), battery.state
     tolerance = ROUNDING * (
@@ -268,7 +273,7 @@ def _shoot(
         miss = target - arrived
         if abs(miss) <= tolerance or stride > FARTHEST * (span + ramp):
             break
-        # What is full at this costate is so at every higher one, so later sweeps can start there.
+        # A step that is full at this costate is full at any higher one, so later sweeps can start there.
         if miss > 0:
             low = offset
             start, state = (full, battery.highest[full]) if full > start else (start, state)
@@ -277,7 +282,7 @@ def _shoot(
             start, state = (empty, battery.lowest[empty]) if empty > start else (start, state)
         move = miss / give
         if abs(offset) > ramp and min(abs(move), high - low) < ROUNDING * abs(offset):
-            # The offset has no digits left. Folding it in rounds anew, which voids the bracket.
+            # The offset has no digits left. Adding it to the base rounds anew, which voids the bracket.
             base, offset, move, low, high = base + offset, 0.0, 0.0, -np.inf, np.inf
             stride = longest = ramp
             continue
@@ -304,9 +309,9 @@ def _own_slope(
     slope: Floats,
     drift: Floats,
 ) -> float:
-    """Fill a step's slope, drift and coupling by port at a fixed costate, and the flows for `take_back`.
+    """Fill a step's slope, drift and coupling for each port at a fixed costate, and return the ports' turn.
 
-    Returns the turn of the ports.
+    It also fills the rows of `scratch` that `take_back` reads for the drift and the give.
     """
     anchor, place, length = battery.anchor, diagonal_place(step, drift.shape[1]), battery.lengths[step]
     charged, discharged = best.charge - anchor[0, step], best.discharge - anchor[1, step]

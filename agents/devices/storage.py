@@ -1,4 +1,4 @@
-"""Batteries."""
+"""Batteries. The controls are the charging and the discharging power, and the state is the stored energy."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,10 +14,12 @@ from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.horizon import Horizon, Window
 
 CONTROLS_BY_PORT = np.array([2.0, 1.0])
-"""Charging and discharging both move p."""
+"""The number of controls behind the active and the reactive port. Charging and discharging both move p."""
 
 
 class StorageFleet(ChainFleet):
+    """Batteries that sell active power only. Each member is one battery."""
+
     def __init__(self, specs: Mapping[int, StorageSpec], horizon: Horizon) -> None:
         self._batteries = batteries = [specs[address] for address in sorted(specs)]
         initial_kwh, min_kwh = self._column("initial_kwh"), self._column("min_kwh")
@@ -30,11 +32,11 @@ class StorageFleet(ChainFleet):
         )
 
     def _column(self, field: str) -> Floats:
-        """NaN where it is unset."""
+        """Return a field of every battery's spec, with NaN where it is None."""
         return np.array([getattr(battery, field) for battery in self._batteries], float)
 
     def _describe(self, window: Window) -> Chains:
-        """The round trip's loss falls equally on both ways. Power is measured at the network."""
+        """Describe the batteries. Power is measured at the network, and both ways lose the same share."""
         count, power_kw = len(self._owner), self._column("power_kw")
         ones = np.ones((count, len(window)))
         return Chains(
@@ -58,16 +60,17 @@ class StorageFleet(ChainFleet):
         )
 
     def _final_is_due(self, window: Window) -> Bools:
-        """By battery and step: after the last, and where it was given outright, at the end of the run too.
+        """Return whether the final charge is due after each step: (batteries, steps).
 
-        If the run ends inside a step, the charge is due at both of its ends, and so all through it.
+        It is due at the end of the window and, if the spec gives it, at the end of the run. If the run ends
+        inside a step, the charge is due at both ends of that step, and so all through it.
         """
         edges, end = window.edges, self._horizon.slots
         around_end = (edges[:-1] < end) & (end < np.append(edges[2:], edges[-1] + 1))
         return (edges[1:] == edges[-1]) | (self._final_is_given[:, None] & around_end)
 
     def _completed(self, carried: Floats) -> Floats:
-        """New steps rest, or charge at the steady rate that just reaches the final charge when it is due."""
+        """Let new steps rest, or charge at the steady rate that reaches the final charge when it is due."""
         chains, known = self._chains, carried.shape[2]
         lengths = self._lengths[known:]
         if not len(lengths):
@@ -83,7 +86,7 @@ class StorageFleet(ChainFleet):
         return np.concatenate([carried, added], axis=2)
 
     def _next_state(self) -> Floats:
-        # Every plan is feasible, so this removes rounding alone.
+        # Every plan is feasible, so the clip removes only rounding error.
         return super()._next_state().clip(self._chains.lowest[:, 0], self._chains.highest[:, 0])
 
     def _books(self, applied_kw: Floats, state: Floats) -> Books:
@@ -101,7 +104,7 @@ class StorageFleet(ChainFleet):
 
 
 class InverterStorageFleet(StorageFleet):
-    """Every member has an `inverter_kva`."""
+    """Batteries with an `inverter_kva`. Reactive power is their third control, and stores nothing."""
 
     def _describe(self, window: Window) -> Chains:
         plain, rating_kva = super()._describe(window), self._column("inverter_kva")
@@ -120,7 +123,7 @@ class InverterStorageFleet(StorageFleet):
 
     def respond(self, members: Ints, prices: Prices, wants_slope: bool) -> Response:
         self._note_prices(members, prices)
-        # One layout and type of array, so that the kernel is compiled once.
+        # The arrays always have one layout and type, so that the kernel is compiled once.
         signal = (
             np.array(part, float, order="C")
             for part in (prices.active, prices.reactive, prices.proximal_weight)

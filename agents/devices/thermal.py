@@ -22,30 +22,32 @@ from feedermarket.messages.horizon import Horizon, Window
 from feedermarket.messages.units import KW_PER_MW
 
 LEAST_RETENTION = 1e-12
-"""A house that forgets its temperature within a step still needs an `a` that can be divided by."""
+"""The least `a`. The kernel divides by it, even for a house that forgets its temperature within a step."""
 
 GIVE_WAY_C = 0.05
-"""A band out of reach moves this far beyond the nearest reachable temperature.
+"""A comfort band that is out of reach is moved this far past the nearest reachable temperature.
 
 With no margin, a house would have to heat all day at any price to be a millionth of a degree warmer at night.
 """
 
 COMFORT_ROUNDING_C = 1e-6
-"""A temperature this near to its band is on it."""
+"""A temperature this near to its comfort band counts as inside it."""
 
 TIE_WEIGHT = 1e-7
-"""As a share of the highest tariff. Of plans that tie, it picks the one nearest to a thermostat's."""
+"""The proximal weight on a tariff, as a share of its highest price. It breaks ties towards a thermostat."""
 
 
 class _Houses(NamedTuple):
+    """Houses that have one thermal device each. Every array has an element for each house."""
+
     owner: Ints
     power_kw: Floats
     heat_per_kw: Floats
-    """The COP, and negative for cooling."""
+    """The coefficient of performance, made negative for cooling."""
     resistance_c_per_kw: Floats
     capacity_kwh_per_c: Floats
     retention: Floats
-    """Over one slot."""
+    """The share `a` of the gap to the outdoor temperature that is left after one slot."""
     discomfort_per_c2h: Floats
     coolest_c: Floats
     warmest_c: Floats
@@ -53,7 +55,7 @@ class _Houses(NamedTuple):
 
 
 class ThermalFleet(ChainFleet):
-    """The thermal devices of some aggregators. Their power is added to those aggregators' offers."""
+    """The thermal devices of some aggregators. It is one of the parts of an `AggregatorFleet`."""
 
     give_way = GIVE_WAY_C
 
@@ -77,7 +79,7 @@ class ThermalFleet(ChainFleet):
 
     def _describe(self, window: Window) -> Chains:
         houses, count, longest = self._houses, self.device_count, window.lengths.max()
-        # Products, since the last bit of a power may depend on the shape of its array.
+        # The powers are running products, since the last bit of `**` may depend on the shape of its array.
         powers = np.column_stack([np.ones(count), *[houses.retention] * longest]).cumprod(axis=1)
         stretch = powers.cumsum(axis=1).take(window.lengths - 1, axis=1)
         retention = np.maximum(powers.take(window.lengths, axis=1), LEAST_RETENTION)
@@ -103,7 +105,7 @@ class ThermalFleet(ChainFleet):
         return chains
 
     def _completed(self, carried: Floats) -> Floats:
-        """To the market, a house on a tariff is not flexible: this is its final plan."""
+        """Complete the plans by thermostat. A house on a tariff makes its final plan here instead."""
         plans = _thermostat(self._chains, carried, carried.shape[2] * self._flexible)[0]
         if len(self._on_tariff):
             tariffs = tariffs_over(self._aggregators, self._horizon.window(self._slot))
@@ -128,13 +130,13 @@ class ThermalFleet(ChainFleet):
     def _restoring_kwh(self) -> Floats:
         houses = self._houses
         kwh_per_c = houses.capacity_kwh_per_c / houses.heat_per_kw
-        # No device fills a house beyond its band, so that much is the weather's doing and earns no credit.
+        # No device takes a house beyond its band. Anything more is due to the weather, and earns no credit.
         full_kwh = abs(kwh_per_c) * (houses.warmest_c - self._initial)
         return np.maximum(kwh_per_c * (self._initial - self._state), -full_kwh)
 
 
 def _draw_houses(member: int, aggregator: AggregatorSpec, kind: ThermalKind, slot_hours: float) -> _Houses:
-    """An aggregator's houses of one kind."""
+    """Draw an aggregator's houses that have one kind of device."""
     random = np.random.default_rng([*aggregator.seed, crc32(b"thermal"), crc32(kind.name.encode())])
     each, chance = divmod(kind.ownership, 1)
     count = int(each) * aggregator.households + random.binomial(aggregator.households, chance)
@@ -155,10 +157,10 @@ def _draw_houses(member: int, aggregator: AggregatorSpec, kind: ThermalKind, slo
 
 
 def _bound_the_end(houses: Chains) -> None:
-    """A heated house ends the window no colder than the middle of its band, and a cooled one no warmer.
+    """Make a heated house end the window no colder than the middle of its band, and a cooled one no warmer.
 
-    Where a thermostat would fall short of that, its temperature will do. Asking for more would have a weak
-    device run all day at any price.
+    If a thermostat would fall short of the middle, the temperature that it reaches is enough. Asking for more
+    would make a weak device run all day at any price.
     """
     count, way = len(houses.owner), np.sign(houses.gain[:, 0])
     end_c = _thermostat(houses, np.zeros((count, 1, 0)), np.zeros(count, np.int64))[1]
@@ -170,10 +172,10 @@ def _bound_the_end(houses: Chains) -> None:
 
 @kernel
 def _thermostat(houses: Chains, carried: Floats, known: Ints) -> tuple[Floats, Floats]:
-    """Plans that end each step as near as they can to the middle of the band, and their last temperatures.
+    """Return plans that end each step nearest to the middle of the band, and their last temperatures.
 
-    Each house first follows `carried` for its `known` steps. All but the first of those yield to the bounds,
-    since they may have been planned on the mean weather of a longer step.
+    Each house first follows `carried` for its `known` steps. After the first step, those plans yield to the
+    bounds, since they may have been made for the mean weather of a longer step.
     """
     count, steps = houses.inflow.shape
     plans, indoor_c = np.empty((count, 1, steps)), houses.state.copy()

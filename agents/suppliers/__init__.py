@@ -1,1 +1,1 @@
-"""Generators and the substation."""
+"""Suppliers: generators and the substation."""

@@ -1,4 +1,4 @@
-"""A supplier's problem in cvxpy: for the central solution, and as `solver: cvxpy`."""
+"""The suppliers' problem in cvxpy, for the central solution and for `solver: cvxpy`."""
 
 from dataclasses import replace
 
@@ -15,6 +15,7 @@ from feedermarket.messages.units import KW_PER_MW
 
 
 def suppliers_problem(units: Units, outlook: Outlook) -> ConvexAgents:
+    """State the problem of all the members, for the central solution."""
     problem = _problem(units, outlook, np.arange(len(units.addresses)))[0]
     if not units.kvar_per_kw.any():
         return problem
@@ -22,9 +23,10 @@ def suppliers_problem(units: Units, outlook: Outlook) -> ConvexAgents:
 
 
 def _problem(units: Units, outlook: Outlook, members: Ints) -> tuple[ConvexAgents, Powers]:
-    """The problem, and its outputs as one vector. Each variable is in units of its rated power.
+    """State some members' problem, and return it with their outputs as one vector.
 
-    It lacks the reactive power of a constant power factor, which a signal counts in the active price.
+    Each variable is in units of its rated power. The problem leaves out the reactive power of a constant
+    power factor, because a signal counts that in the active price.
     """
     lowest, highest = outlook.lowest[members], outlook.highest[members]
     count, _, step_count = lowest.shape
@@ -64,7 +66,7 @@ def _problem(units: Units, outlook: Outlook, members: Ints) -> tuple[ConvexAgent
 
 
 def answer_by_cvxpy(units: Units, outlook: Outlook, member: int, anchor: Floats, prices: Prices) -> Floats:
-    """The best outputs of one member, for its own row of prices."""
+    """Return one member's best outputs, (outputs, steps), for its own row of prices."""
     problem, powers = _problem(units, outlook, np.array([member]))
     rated_kw = np.repeat(units.rated_kw[member], anchor.shape[1])
     pull = np.divide(prices.proximal_weight, rated_kw, out=np.zeros_like(rated_kw), where=rated_kw > 0)

@@ -1,17 +1,7 @@
-"""Generators and the substation.
+"""The suppliers' answers to prices. Arrays of outputs are (members, outputs, steps), as in messages.
 
-A cap on the confidence level Δ of a renewable offer: the sum of what it holds back, in widths of its band.
-
-Arrays are members by cells, and a cell is the firm or the risky output in one step of so many `slots`.
-A step whose band has no width adds nothing.
-
-A renewable unit behind an inverter, whose firm and risky power and reactive power share one rating S.
-
-With u the outputs that it would choose if it had no limits, its best answer is the nearest point at which
-
-    (firm + risky)² + q² ≤ S²,   with firm and risky within their bounds.
-
-Arrays are members by those three outputs by slots.
+Each output's best value is a clipped linear function of its price. Only a cap on the confidence level or the
+rating of an inverter ties outputs together, and a kernel below handles each.
 """
 
 from collections.abc import Mapping
@@ -27,16 +17,17 @@ from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.units import KW_PER_MW
 
 _HALVINGS = 64
+"""The number of bisections, which is enough to reach rounding error."""
 
 _INVERTER = slice(-3, None)
-"""The outputs behind an inverter."""
+"""The outputs behind an inverter: firm power, risky power and reactive power."""
 
 
 @kernel
 def _level(
     unbounded: Floats, lowest: Floats, highest: Floats, width: Floats, slots: Floats, lift: float
 ) -> float:
-    """Δ of the offer clip(unbounded + lift / width)."""
+    """Return the confidence level Δ of the offer clip(unbounded + lift / width)."""
     level = 0.0
     for cell in np.flatnonzero(width > 0):
         offer = min(max(unbounded[cell] + lift / width[cell], lowest[cell]), highest[cell])
@@ -48,7 +39,7 @@ def _level(
 def _lift(
     unbounded: Floats, lowest: Floats, highest: Floats, width: Floats, slots: Floats, cap: float
 ) -> float:
-    """The lift at which Δ equals the cap. Δ falls as it grows, and is linear between corners."""
+    """Return the lift at which Δ equals the cap. Δ falls as the lift grows, linearly between corners."""
     below, above, below_level, above_level = -np.inf, np.inf, np.inf, 0.0
     for cell in np.flatnonzero(width > 0):
         for bound in (lowest[cell], highest[cell]):
@@ -68,10 +59,15 @@ def _lift(
 def _lift_to_caps(
     unbounded: Floats, lowest: Floats, highest: Floats, width: Floats, slots: Floats, caps: Floats
 ) -> None:
-    """Add to `unbounded` the multiplier of each cap that binds, so that clipping gives the best offer."""
+    """Add to `unbounded` the multiplier of each cap that binds, so that clipping gives the best offer.
+
+    The confidence level Δ is the sum over slots of what an offer holds back, in widths of its band. Arrays
+    are (members, cells), and a cell is the firm or the risky output in one step, which is `slots` long. A
+    step whose band has no width adds nothing to Δ.
+    """
     for row in range(len(caps)):
         if _level(unbounded[row], lowest[row], highest[row], width[row], slots, 0.0) > caps[row]:
-            # At a small stiffness the first lift is huge, and the second mends its rounding.
+            # At a small proximal weight the first lift is huge, and the second corrects its rounding error.
             for _ in range(2):
                 lift = _lift(unbounded[row], lowest[row], highest[row], width[row], slots, caps[row])
                 for cell in np.flatnonzero(width[row] > 0):
@@ -80,7 +76,11 @@ def _lift_to_caps(
 
 @kernel
 def _within_rating(unbounded: Floats, lowest: Floats, highest: Floats, rating_kva: Floats) -> Floats:
-    """By bisection on how far the circle's multiplier pushes both active outputs down."""
+    """Return the best outputs of renewable units behind inverters: (members, 3, steps).
+
+    They are the point nearest to `unbounded` at which firm and risky power are within their bounds, and (firm
+    + risky)² + q² ≤ S². Bisection finds how far the circle's multiplier pushes both powers down.
+    """
     best = np.empty_like(unbounded)
     for row in range(len(best)):
         for step in range(best.shape[2]):
@@ -103,7 +103,7 @@ def _within_rating(unbounded: Floats, lowest: Floats, highest: Floats, rating_kv
 
 
 class SupplierFleet(Fleet):
-    """Its members have the same `OutputCounts`."""
+    """Generators and perhaps the substation, all with the same `OutputCounts`."""
 
     def __init__(self, specs: Mapping[int, SupplierSpec], horizon: Horizon) -> None:
         self._units = units = Units(specs, horizon)
@@ -113,7 +113,7 @@ class SupplierFleet(Fleet):
         plan = np.clip(units.outputs(units.opening_kva[:, :, None], outlook), outlook.lowest, outlook.highest)
         plan[:, units.renewable] = outlook.highest[:, units.renewable]
         self._brought = units.parts(plan)
-        """By part, since a new forecast moves the edge between two outputs."""
+        """The plan brought into the slot. It is kept by part, since a forecast moves the outputs' edges."""
 
     def begin(self, slot: int) -> None:
         self.slot, self._outlook = slot, self._units.outlook(slot)
@@ -186,7 +186,7 @@ class SupplierFleet(Fleet):
         self._plan[members] = self.anchor[members]
 
     def _planned_cost(self) -> Floats:
-        """In currency, by member and step."""
+        """Return the cost of the latest plans, in currency: (members, steps)."""
         units, outlook = self._units, self._outlook
         p_mw = units.outputs(units.parts(self._plan), outlook) / KW_PER_MW
         variable = ((outlook.cost_per_mwh + units.cost_per_mw2h[:, :, None] * p_mw) * p_mw).sum(axis=1)

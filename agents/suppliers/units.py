@@ -1,8 +1,9 @@
 """The limits and costs of suppliers, block by block.
 
-A supplier has up to four *parts*: conventional active and reactive power, renewable power, and the reactive
-power of its inverter. Each part's range is cut into *outputs* that have one linear cost each. An output
-counts from the point of its range that is nearest to zero, so a part is the sum of its outputs.
+A supplier has up to four *parts*: conventional active power, conventional reactive power, renewable power,
+and the reactive power of its inverter. Each part's range is cut into *outputs*, which have one linear cost
+each. An output counts from the point of its range that is nearest to zero, so a part is the sum of its
+outputs.
 """
 
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ CONVENTIONAL_P, CONVENTIONAL_Q, RENEWABLE_P, INVERTER_Q = range(4)
 
 
 def _within(total: Floats | float, start: Floats, end: Floats) -> Floats:
+    """Return the share of a part's `total` that falls to the output with the range `start` to `end`."""
     return np.clip(total, start, end) - np.clip(0.0, start, end)
 
 
@@ -32,6 +34,7 @@ def _costs(unit: Conventional, slots: slice) -> Floats:
 
 
 def cost_per_h(unit: Conventional, slot: int, p_kw: float) -> float:
+    """Return what a unit costs, in currency an hour, at an output of `p_kw` in a slot."""
     edges, p_mw = _edges(unit), p_kw / KW_PER_MW
     linear = _costs(unit, slice(slot, slot + 1))[:, 0] @ _within(p_kw, edges[:-1], edges[1:]) / KW_PER_MW
     return float(unit.fixed_cost_per_h + linear + unit.cost_per_mw2h * p_mw**2)
@@ -39,32 +42,34 @@ def cost_per_h(unit: Conventional, slot: int, p_kw: float) -> float:
 
 @dataclass(frozen=True)
 class Outlook:
-    """A slot's window, as that slot begins. Each array is members by outputs by steps."""
+    """The outputs' limits and costs as a slot begins. Each array is (members, outputs, steps)."""
 
     window: Window
     start: Floats
-    """This and the next bound the range of its part that an output stands for."""
+    """Each output stands for the range of its part from `start` to `end`, in kW or kvar."""
     end: Floats
     lowest: Floats
     highest: Floats
     cost_per_mwh: Floats
-    """The marginal cost where the output is zero."""
+    """The marginal cost of each output where that output is zero."""
 
 
 class Units:
+    """The data of suppliers that have the same outputs, as arrays with a row for each member."""
+
     def __init__(self, specs: Mapping[int, SupplierSpec], horizon: Horizon) -> None:
         self.addresses = np.array(sorted(specs), np.int64)
         self.specs, self.horizon = [specs[address] for address in sorted(specs)], horizon
         self.counts = counts = self.specs[0].fleet_key
         self.part = np.repeat(np.arange(len(counts)), counts)
-        """By output, like the next."""
+        """The part to which each output belongs."""
         self.role = np.where(np.isin(self.part, (CONVENTIONAL_Q, INVERTER_Q)), REACTIVE, ACTIVE)
         self.renewable = np.flatnonzero(self.part == RENEWABLE_P)
         self.role[self.renewable[1:]] = RISKY
 
         units, plants = [spec.unit for spec in self.specs], [spec.renewable for spec in self.specs]
         self.rated_kw = np.array([spec.part_ratings_kw for spec in self.specs])[:, self.part]
-        """Members by outputs, like the next."""
+        """The power to which the proximal weight refers: (members, outputs)."""
         self.cost_per_mw2h = np.outer(
             [each.cost_per_mw2h if each else 0.0 for each in units], self.part == CONVENTIONAL_P
         )
@@ -73,7 +78,7 @@ class Units:
         self.opening_kva = np.array(
             [(*(each.opening_kva if each else (0, 0)), 0, 0) for each in units], float
         )
-        """Members by parts."""
+        """The kW or kvar planned before any price: (members, parts)."""
         self.confidence_cap, self.inverter_kva = (
             np.array([np.inf if (value := getattr(each, name, None)) is None else value for each in plants])
             for name in ("confidence_cap", "inverter_kva")
@@ -105,23 +110,24 @@ class Units:
         return Outlook(window, start, end, _within(least, start, end), _within(most, start, end), cost)
 
     def outputs(self, parts: Floats, outlook: Outlook) -> Floats:
-        """From members by parts by steps, the cheapest block first."""
+        """Split powers (members, parts, steps) among the outputs, filling the cheapest block first."""
         return _within(parts[:, self.part], outlook.start, outlook.end)
 
     def parts(self, outputs: Floats) -> Floats:
+        """Add up outputs into (members, parts, steps)."""
         parts = np.zeros((len(outputs), len(self.counts), outputs.shape[2]))
         for output, part in enumerate(self.part):
             parts[:, part] += outputs[:, output]
         return parts
 
     def injection(self, parts: Floats) -> tuple[Floats, Floats]:
-        """kW and kvar, by member and step."""
+        """Return the kW and the kvar that the parts inject, each as (members, steps)."""
         p_kw = parts[:, ::2].sum(axis=1)
         return p_kw, parts[:, 1::2].sum(axis=1) + self.kvar_per_kw[:, None] * p_kw
 
 
 def _band(spec: SupplierSpec, plant: Renewable, ahead: slice) -> tuple[Floats, Floats]:
-    """What is sure, and the most that may be offered."""
+    """Return the renewable output that is sure, and the most that may be offered, in kW for each slot."""
     if spec.foresight:
         return plant.actual_kw[ahead], plant.actual_kw[ahead]
     bottom_kw, top_kw = plant.lowest_kw[ahead], plant.highest_kw[ahead]

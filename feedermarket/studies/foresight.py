@@ -17,9 +17,7 @@ _PAPER_AGGREGATOR = "110"
 
 
 def check(context: StudyContext) -> None:
-    if not any(
-        getattr(spec, "households", 0) or getattr(spec, "renewable", None) for spec in context.case().agents
-    ):
+    if not any(spec.households or spec.renewable for spec in context.case().agents):
         problem = "the foresight study needs something uncertain, and there are no households or renewables"
         raise refuse(context.scenario.origin.file, "", problem, "add households or a renewable generator")
 

@@ -106,7 +106,7 @@ def _best_offers(day: Result, distributions: OutputDistributions) -> pd.DataFram
 
 
 def check(context: StudyContext) -> None:
-    if not any(getattr(spec, "renewable", None) for spec in context.case().agents):
+    if not any(spec.renewable for spec in context.case().agents):
         problem = "the risk study needs a renewable generator, and the scenario has none"
         fix = "add one, such as `{bus: NAME, renewable: {kind: pv, capacity_kw: 300}}`"
         raise refuse(context.scenario.origin.file, "generators", problem, fix)

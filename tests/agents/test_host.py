@@ -47,7 +47,7 @@ def ending(market, round=None):
 
 
 def play(market, slots):
-    """Rounds with settling, and a silent slot, by (slot, round, address)."""
+    """Rounds in which anchors move, and a silent slot, by (slot, round, address)."""
     log = {}
     for slot in slots:
         for round in range(1, 1 if slot == 3 else 4):
@@ -112,7 +112,7 @@ def test_repeated_and_stale_signals_change_nothing(make, specs):
         assert noisy.send(earlier[-1]) == {}
 
 
-def test_settling_goes_to_the_plan_that_was_heard_and_only_once(make, specs):
+def test_the_anchor_moves_to_the_plan_that_was_heard_and_only_once(make, specs):
     clean, lossy = make.driver(specs, HORIZON), make.driver(specs, HORIZON)
     for market in (clean, lossy):
         market.ask(prices(0, 1), 50.0)

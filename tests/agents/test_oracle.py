@@ -131,7 +131,7 @@ def test_an_aggregators_slope_is_the_derivative_of_its_profile(make, utility, pr
 
 
 @pytest.mark.parametrize("utility", ["log", "quadratic"])
-def test_the_drift_is_how_the_profile_moves_after_a_settle(make, utility):
+def test_the_drift_is_how_the_profile_moves_after_the_anchor_does(make, utility):
     horizon = Horizon(8, 0.5)
     car = make.kind(8, energy_kwh=4.0, window_hours=(3, 4), energy_share=(0.5, 1.5), value_spread=0.3)
     market = make.driver(

@@ -34,7 +34,7 @@ def test_type_1_buys_energy_until_its_marginal_utility_is_the_price(make, utilit
     assert load_kw(market, -5.0).sum() == pytest.approx(6.0)
 
 
-def test_the_anchor_holds_type_1_by_its_stiffness(make):
+def test_the_anchor_holds_type_1_by_its_proximal_weight(make):
     market = make.driver([make.aggregator(make.kind(2, energy_kwh=2.0))])
     offer = market.ask([80.0, 70.0], 20.0)[0]
     assert -offer["p_kw"] == pytest.approx([1.5, 0.5])
@@ -163,7 +163,7 @@ def test_draws_depend_on_neither_slot_length_nor_mode_nor_other_kinds(make):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_every_appliance_ends_the_day_within_its_bounds(make, seed):
-    """Under wild prices, ties, the smallest stiffness, silent slots and the benchmark alike."""
+    """Under wild prices, ties, the smallest proximal weight, silent slots and the benchmark alike."""
     random = np.random.default_rng(seed)
     horizon = Horizon(16, [1.0, 0.25, 0.5][seed % 3])
     kinds, member = make.catalogue(horizon), np.array([0])

@@ -152,7 +152,7 @@ def test_the_slope_is_the_derivative_scaled_to_be_symmetric(make, utility, proxi
     assert (offer.steepest[0] >= scaled.diagonal() - 1e-6).all()
 
 
-def test_the_drift_is_how_the_profile_moves_after_a_settle(make):
+def test_the_drift_is_how_the_profile_moves_after_the_anchor_does(make):
     fleet = fleet_of(GRADED, homes(*daily_kinds(make, GRADED), households=100))
     run(fleet, 20)
     prices, offers = np.linspace(110, 80, len(fleet.window)), []

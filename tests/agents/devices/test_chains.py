@@ -14,7 +14,7 @@ from feedermarket.agents.specs import AggregatorSpec, StorageSpec, ThermalKind
 from feedermarket.messages.horizon import Horizon
 
 ONLY = np.array([0])
-SLACK = 1e-5  # A stiffness that leaves a device all but free of its anchor.
+SLACK = 1e-5  # A proximal weight that leaves a device all but free of its anchor.
 BATTERY = StorageSpec("battery", capacity_kwh=90, power_kw=100, round_trip_efficiency=0.81, initial_kwh=0)
 
 
@@ -93,7 +93,7 @@ def test_the_kernel_gives_the_plan_of_cvxpy(seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_with_next_to_no_stiffness_profit_is_the_unanchored_optimum(seed):
+def test_with_next_to_no_proximal_weight_profit_is_the_unanchored_optimum(seed):
     make, active, _, horizon = random_situation(seed)
     fleet, paid = make("fast"), active * horizon.slot_hours / 1000
     p_kw = fleet.respond(ONLY, prices(active, 6e-6), False).p_kw[0]
@@ -144,7 +144,7 @@ def test_grouping_and_restoring_change_no_bit(battery):
         alone.begin(slot)
 
 
-def test_recall_returns_to_the_settled_plan():
+def test_recall_returns_to_the_anchor():
     fleet = begun([BATTERY], Horizon(2, 1.0))
     fleet.respond(ONLY, prices([10, 100], SLACK), False)
     fleet.move_anchor(ONLY)

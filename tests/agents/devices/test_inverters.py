@@ -37,7 +37,7 @@ def powers(offer):
 
 
 def day(spec, price, proximal_weight=SLACK, slot_hours=1.0):
-    """Each slot's p, q, stored energy and cycled power. With no stiffness, the battery hears no price."""
+    """Each slot's p, q, stored energy and cycled power. With no weight, the battery hears no price."""
     price = np.asarray(price)
     fleet, rows = begun([spec], Horizon(price.shape[1], slot_hours)), []
     for slot in range(price.shape[1]):
@@ -68,7 +68,7 @@ def random_prices(random, slots):
 
 
 def random_situation(seed):
-    """A battery, a horizon, earlier and present prices, and a stiffness."""
+    """A battery, a horizon, earlier and present prices, and a proximal weight."""
     random = np.random.default_rng(seed)
     horizon = Horizon(random.choice([1, 2, 5, 24]), random.choice([0.25, 1, 4]))
     earlier, price = (random_prices(random, horizon.slots) for _ in range(2))
@@ -103,7 +103,7 @@ def test_the_kernel_gives_the_plan_of_cvxpy(seed, inverter):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_with_next_to_no_stiffness_profit_is_the_unanchored_optimum(seed):
+def test_with_next_to_no_proximal_weight_profit_is_the_unanchored_optimum(seed):
     spec, horizon, earlier, price, _ = random_situation(seed)
     fleet, paid = anchored(spec, horizon, earlier), price * horizon.slot_hours / 1000
     income = (powers(ask(fleet, price, SLACK)) * paid).sum()
