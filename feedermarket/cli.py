@@ -6,7 +6,7 @@ import logging
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, NoReturn
 
 import typer
@@ -25,7 +25,7 @@ from feedermarket.commands.markets import report_command, run_command, study_com
 from feedermarket.errors import InputError, RunError
 from feedermarket.hosting.process_settings import collect_garbage_seldom, interrupts
 
-COMMANDS = {
+COMMANDS: dict[str, Callable[..., None]] = {
     "run": run_command,
     "check": check_command,
     "verify": verify_command,
