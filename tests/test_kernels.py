@@ -94,3 +94,13 @@ def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path)
         (tmp_path / "callee.py").write_text(header.format("", "inner", number))
         command = [sys.executable, "-c", "import caller; print(caller.outer())"]
         assert int(subprocess.check_output(command, cwd=tmp_path)) == number
+
+
+@pytest.mark.slow
+def test_a_cache_that_names_a_type_which_is_gone_is_ignored(tmp_path):
+    for name in ("Before", "After"):
+        (tmp_path / "upgraded.py").write_text(
+            "from collections import namedtuple\nfrom feedermarket.kernels import kernel\n"
+            f"{name} = namedtuple('{name}', 'x')\n@kernel\ndef first(each):\n    return each.x\n"
+        )
+        python(f"import upgraded; assert upgraded.first(upgraded.{name}(3)) == 3", tmp_path)
