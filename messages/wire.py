@@ -15,6 +15,14 @@ from feedermarket.messages.records import decode
 _LINK_STREAM = 0x4C494E4B
 """Keeps the links' draws apart from the agents', which grow from the same seed. Any number would do."""
 
+Columns = dict[str, NDArray[Any]]
+
+PHASES = ("setup", "rounds", "settlement")
+SETUP, ROUNDS, SETTLEMENT = range(len(PHASES))
+
+DIRECTIONS = ("to_agent", "to_operator")
+TO_AGENT, TO_OPERATOR = range(len(DIRECTIONS))
+
 
 @dataclass(frozen=True)
 class Outage:
@@ -51,8 +59,11 @@ class Fate(IntEnum):
     """It arrived in time, but behind another copy."""
 
 
+FATES = tuple(fate.name.lower() for fate in Fate)
+
+
 @dataclass(frozen=True)
-class Passage:
+class _Passage:
     """Messages that went one way in one round. Times count from the round's start."""
 
     address: Ints
@@ -68,10 +79,10 @@ class Passage:
         return np.sort(self.address[self.fate == Fate.DELIVERED])
 
 
-def sure_passage(addresses: Ints, sent_ms: float, arrived_ms: float) -> Passage:
+def _sure_passage(addresses: Ints, sent_ms: float, arrived_ms: float) -> _Passage:
     """One message for each address, all delivered."""
     count = len(addresses)
-    return Passage(
+    return _Passage(
         addresses,
         np.zeros(count, np.int64),
         np.full(count, sent_ms),
@@ -80,27 +91,27 @@ def sure_passage(addresses: Ints, sent_ms: float, arrived_ms: float) -> Passage:
     )
 
 
-def cut_off(links: LinkSettings, slot: int) -> list[int]:
+def _cut_off(links: LinkSettings, slot: int) -> list[int]:
     """The agents whose link is down in this slot."""
     return [outage.address for outage in links.outages if outage.first_slot <= slot <= outage.last_slot]
 
 
-def is_faultless(links: LinkSettings, slot: int) -> bool:
+def _is_faultless(links: LinkSettings, slot: int) -> bool:
     """Whether every first signal of this slot is sure to be answered before a retry."""
     in_time = 2 * links.delay_ms <= min(links.retry_ms, links.deadline_ms)
-    return in_time and links.loss == 0 and links.jitter_ms == 0 and not cut_off(links, slot)
+    return in_time and links.loss == 0 and links.jitter_ms == 0 and not _cut_off(links, slot)
 
 
 def simulate_round(
     links: LinkSettings, slot: int, round_number: int, addresses: Ints
-) -> tuple[Passage, Passage, float]:
+) -> tuple[_Passage, _Passage, float]:
     """The signals and the offers of one round, and its length in milliseconds.
 
     The operator repeats a signal until it has an offer or the deadline passes. An agent answers every
     copy that reaches it in time, at once. The draws depend on the seed, the slot and the round alone.
     """
     generator = np.random.default_rng([links.seed, _LINK_STREAM, slot, round_number])
-    loss = np.where(np.isin(addresses, cut_off(links, slot)), 1.0, links.loss)
+    loss = np.where(np.isin(addresses, _cut_off(links, slot)), 1.0, links.loss)
     answered_ms = np.full(len(addresses), np.inf)
     waiting = np.arange(len(addresses))
     attempts = []
@@ -117,30 +128,21 @@ def simulate_round(
             break
     address, number, there_ms, back_ms = map(np.concatenate, zip(*attempts, strict=True))
     read = there_ms <= links.deadline_ms
-    signals = _judge(address, number, number * float(links.retry_ms), there_ms, links.deadline_ms)
-    offers = _judge(address[read], number[read], there_ms[read], back_ms[read], links.deadline_ms)
+    signals = _with_fates(address, number, number * float(links.retry_ms), there_ms, links.deadline_ms)
+    offers = _with_fates(address[read], number[read], there_ms[read], back_ms[read], links.deadline_ms)
     return signals, offers, float(min(answered_ms.max(initial=0.0), links.deadline_ms))
 
 
-def _judge(address: Ints, attempt: Ints, sent_ms: Floats, arrived_ms: Floats, deadline_ms: float) -> Passage:
+def _with_fates(
+    address: Ints, attempt: Ints, sent_ms: Floats, arrived_ms: Floats, deadline_ms: float
+) -> _Passage:
     fate = np.full(len(address), Fate.REPEATED, np.int64)
     by_arrival = np.argsort(arrived_ms, kind="stable")
     _, first = np.unique(address[by_arrival], return_index=True)
     fate[by_arrival[first]] = Fate.DELIVERED
     fate[arrived_ms > deadline_ms] = Fate.LATE
     fate[np.isinf(arrived_ms)] = Fate.LOST
-    return Passage(address, attempt, sent_ms, arrived_ms, fate)
-
-
-Columns = dict[str, NDArray[Any]]
-
-PHASES = ("setup", "rounds", "settlement")
-SETUP, ROUNDS, SETTLEMENT = range(len(PHASES))
-
-DIRECTIONS = ("to_agent", "to_operator")
-TO_AGENT, TO_OPERATOR = range(len(DIRECTIONS))
-
-FATES = tuple(fate.name.lower() for fate in Fate)
+    return _Passage(address, attempt, sent_ms, arrived_ms, fate)
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,7 @@ class Traffic:
     """
 
 
-class Ledger:
+class _Ledger:
     """Counts messages as they pass, by the kind of the agent at the far end."""
 
     def __init__(self, kinds: Sequence[str], trace: bool) -> None:
@@ -174,7 +176,7 @@ class Ledger:
         self._traced: list[Columns] = []
         self._round_ms: list[float] = []
 
-    def enter(self, phase: int, direction: int, passage: Passage, size_bytes: Ints) -> None:
+    def enter(self, phase: int, direction: int, passage: _Passage, size_bytes: Ints) -> None:
         """Count messages, each of the size that `size_bytes` holds at its address."""
         round_number = len(self._round_ms) + 1 if phase == ROUNDS else 0
         kind, sizes = self._kind_of[passage.address], size_bytes[passage.address]
@@ -268,7 +270,7 @@ class Wire:
         self._transport = transport
         self._links = links
         self._agents = len(kinds)
-        self._ledger = Ledger(kinds, trace)
+        self._ledger = _Ledger(kinds, trace)
 
     def register(self, counted: bool = True) -> list[Records]:
         """Every agent's registration. A day that goes on from a checkpoint has counted them already."""
@@ -281,9 +283,9 @@ class Wire:
         """One round: see Channel."""
         slot, round_number = int(signals["slot"][0]), int(signals["round"][0])
         addresses = signals["address"].astype(np.int64)
-        if is_faultless(self._links, slot):
+        if _is_faultless(self._links, slot):
             delay_ms, length_ms = self._links.delay_ms, 2 * self._links.delay_ms
-            out, back = sure_passage(addresses, 0.0, delay_ms), sure_passage(addresses, delay_ms, length_ms)
+            out, back = _sure_passage(addresses, 0.0, delay_ms), _sure_passage(addresses, delay_ms, length_ms)
             offers = received = unpack(self._transport.answer(signals))
         else:
             out, back, length_ms = simulate_round(self._links, slot, round_number, addresses)
@@ -306,7 +308,7 @@ class Wire:
 
     def _enter_reliable(self, phase: int, direction: int, messages: list[Records]) -> None:
         addresses = np.concatenate([records["address"] for records in messages]).astype(np.int64)
-        self._ledger.enter(phase, direction, sure_passage(addresses, 0.0, 0.0), self._sizes(messages))
+        self._ledger.enter(phase, direction, _sure_passage(addresses, 0.0, 0.0), self._sizes(messages))
 
     def _sizes(self, messages: list[Records]) -> Ints:
         size_bytes = np.zeros(self._agents, np.int64)

@@ -11,6 +11,8 @@ from feedermarket.messages.arrays import Bools, Floats, Ints
 
 BASE_KVA = 1000.0
 
+DEVICE_KINDS = ("conventional", "pv", "wind", "battery", "load")
+
 
 @dataclass(frozen=True)
 class Buses:
@@ -139,9 +141,6 @@ class EnergyStore:
             min_kwh=factor * self.min_kwh,
             inverter_kva=self.inverter_kva and self.inverter_kva * (factor if inverter else 1),
         )
-
-
-DEVICE_KINDS = ("conventional", "pv", "wind", "battery", "load")
 
 
 @dataclass(frozen=True)

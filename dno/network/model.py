@@ -20,6 +20,9 @@ from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 CONCAVE_SHARE = 0.3
 """Where losses earn money the problem is not convex. This share of their curvature keeps steps finite."""
 
+RETREATS = 30
+RETREAT_SHARE = 0.6
+
 
 def made_convex(cost: Floats) -> Floats:
     return np.maximum(cost, -CONCAVE_SHARE * cost)
@@ -142,10 +145,6 @@ class Network(Protocol):
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
         """What one slot's power does on the real network."""
-
-
-RETREATS = 30
-RETREAT_SHARE = 0.6
 
 
 class NoPowerFlow(ArithmeticError):

@@ -22,6 +22,14 @@ from scipy.sparse.linalg import splu
 from feedermarket.central.grid import CentralNetwork, PerUnitGrid, within
 from feedermarket.messages.arrays import Floats
 
+PHANTOM_LOSS_LIMIT = 1e-5
+"""Of the nominal load: a tenth of the balance that the market is held to by default."""
+
+_TIGHTENED = (
+    "The cone relaxation was not exact, so its loose cones were tightened: the central solution "
+    "is a local optimum of the AC problem."
+)
+
 
 class LinearNetwork(CentralNetwork):
     def __init__(self, grid: PerUnitGrid, polygon_sides: int) -> None:
@@ -81,15 +89,6 @@ def voltage_sum_sensitivity(grid: PerUnitGrid) -> Floats:
 def _susceptance_with_charging(grid: PerUnitGrid) -> Floats:
     at_start = grid.start.T @ (grid.half_charging / grid.turns**2)
     return grid.susceptance + at_start + grid.end.T @ grid.half_charging
-
-
-PHANTOM_LOSS_LIMIT = 1e-5
-"""Of the nominal load: a tenth of the balance that the market is held to by default."""
-
-_TIGHTENED = (
-    "The cone relaxation was not exact, so its loose cones were tightened: the central solution "
-    "is a local optimum of the AC problem."
-)
 
 
 class ConeNetwork(CentralNetwork):

@@ -44,6 +44,29 @@ from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 IDEAL_SOURCE_PU = 1e12
 """The admittance behind a slack bus. Only its inverse enters the equations."""
 
+SHUNT_SHARE = 1e-3
+"""What is left of an element below this share of its largest admittance is its charging or its core."""
+
+LEAST_INVERTED_PU, MOST_KEPT_PU = 1e-3, 10.0
+"""Whatever that share, a smaller admittance is never inverted, and a larger one always is."""
+
+FLOW_STEPS, FLOW_TOLERANCE_PU = 12, 1e-6
+
+STILL_PU = 1e-4
+"""The last step may move no voltage by more. It leaves about this share of error in a price, and its square
+in the flow."""
+
+LEAST_PRICE_PER_MWH = 1.0
+"""Losses are valued at no less, so that a step stays finite where energy is free."""
+
+_LOCAL = (
+    "No convex relaxation is exact on an unbalanced or meshed feeder, so the central solution is a local "
+    "optimum of the AC problem."
+)
+_NONE_NEAR = (
+    "No dispatch meets every limit of the linearised network, so the central solve found no solution."
+)
+
 
 @dataclass(frozen=True)
 class Wiring:
@@ -144,15 +167,8 @@ def _incidence(node: Ints, nodes: int) -> sparse.csr_array:
     return selector(np.where(node == EARTH, nodes, node), nodes + 1)[:, :nodes]
 
 
-SHUNT_SHARE = 1e-3
-"""What is left of an element below this share of its largest admittance is its charging or its core."""
-
-LEAST_INVERTED_PU, MOST_KEPT_PU = 1e-3, 10.0
-"""Whatever that share, a smaller admittance is never inverted, and a larger one always is."""
-
-
 @dataclass(frozen=True)
-class Hybrid:
+class _Hybrid:
     """Each matrix is conductors by conductors."""
 
     inverted: Bools
@@ -164,7 +180,7 @@ class Hybrid:
     reactance: sparse.csr_array
 
 
-def hybrid_form(wiring: Wiring) -> Hybrid:
+def _hybrid_form(wiring: Wiring) -> _Hybrid:
     starts = np.flatnonzero(np.diff(wiring.element, prepend=-1, append=-1))
     wired, inverted, blocks = wiring.to_nodes.sum(axis=1) > 0, [], []
     for first, last in pairwise(starts):
@@ -175,7 +191,7 @@ def hybrid_form(wiring: Wiring) -> Hybrid:
     matrices = [sparse.csr_array(sparse.block_diag(each)) for each in zip(*blocks, strict=True)]
     for matrix in matrices:
         matrix.eliminate_zeros()
-    return Hybrid(np.concatenate(inverted), *matrices)
+    return _Hybrid(np.concatenate(inverted), *matrices)
 
 
 def _exchanged(block: Complexes, wired: Bools) -> tuple[Complexes, Bools]:
@@ -199,12 +215,9 @@ def _semidefinite(matrix: Floats) -> Floats:
     return (vectors * np.abs(values)) @ vectors.T
 
 
-FLOW_STEPS, FLOW_TOLERANCE_PU = 12, 1e-6
-
-
 class Kirchhoff:
     def __init__(self, wiring: Wiring) -> None:
-        self.wiring, self.slots, self.hybrid = wiring, wiring.ratio.shape[1], hybrid_form(wiring)
+        self.wiring, self.slots, self.hybrid = wiring, wiring.ratio.shape[1], _hybrid_form(wiring)
         inverted, nodes = self.hybrid.inverted, wiring.shunt.size
         unknown = np.flatnonzero(self.by_slot(inverted))
         identity = sparse.eye_array(nodes + len(unknown), format="csr")
@@ -213,9 +226,9 @@ class Kirchhoff:
             sparse.eye_array(wiring.ratio.size, format="csc")[:, unknown] @ identity[nodes:]
         )
         """This and the next two are conductors by the state."""
-        self.terminal_voltages = diagonal(wiring.ratio.ravel()) @ self.each_slot(wiring.to_nodes) @ voltages
+        self.terminal_voltages = _diagonal(wiring.ratio.ravel()) @ self.each_slot(wiring.to_nodes) @ voltages
 
-        kept, hybrid = diagonal(self.by_slot(~inverted) * 1.0), self.each_slot(self.hybrid.matrix)
+        kept, hybrid = _diagonal(self.by_slot(~inverted) * 1.0), self.each_slot(self.hybrid.matrix)
         results = hybrid @ (kept @ self.terminal_voltages + self.unknown_currents)
         emf = self.by_slot(wiring.emf)
         self.currents = kept @ results + self.unknown_currents
@@ -225,7 +238,7 @@ class Kirchhoff:
         into_nodes = self.terminal_voltages.conj().T
         self._matrix = (
             into_nodes @ self.currents
-            + voltages.T @ diagonal(wiring.shunt.ravel()) @ voltages
+            + voltages.T @ _diagonal(wiring.shunt.ravel()) @ voltages
             + self.unknown_currents.T @ (self.terminal_voltages - results)
         )
         self._sources = self.unknown_currents.T @ (emf + results_of_emf) - into_nodes @ self._currents_of_emf
@@ -246,11 +259,11 @@ class Kirchhoff:
     ) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
         """(J, B, r), all real, such that J δx + r = B s near this state and this power."""
         across = self.across @ state
-        by_conjugate = self.across.T @ diagonal((power / across**2).conj()) @ self.across
+        by_conjugate = self.across.T @ _diagonal((power / across**2).conj()) @ self.across
         return (
-            as_real(self._matrix) + as_real(by_conjugate, of_conjugate=True),
-            as_real(self.across.T @ diagonal(1 / across.conj()), of_conjugate=True),
-            as_parts(self._matrix @ state - self._sources),
+            _as_real(self._matrix) + _as_real(by_conjugate, of_conjugate=True),
+            _as_real(self.across.T @ _diagonal(1 / across.conj()), of_conjugate=True),
+            _as_parts(self._matrix @ state - self._sources),
         )
 
     def flow(self, power: Complexes) -> Complexes | None:
@@ -258,7 +271,7 @@ class Kirchhoff:
         state = self.unloaded
         for _ in range(FLOW_STEPS):
             jacobian, by_power, rest = self.linearised(state, power)
-            step = as_complex(splu(jacobian.tocsc()).solve(by_power @ as_parts(power) - rest))
+            step = _as_complex(splu(jacobian.tocsc()).solve(by_power @ _as_parts(power) - rest))
             state = state + step
             # Pairs, not nodes, since next to nothing holds the common voltage of a delta.
             if np.abs(self.across @ step).max() < FLOW_TOLERANCE_PU:
@@ -269,7 +282,7 @@ class Kirchhoff:
         """Pairs by the real state: of each voltage's magnitude, over its nominal one."""
         across = self.across @ state
         along = across.conj() / np.abs(across) / self.by_slot(self.wiring.nominal)
-        return as_real(diagonal(along) @ self.across)[: len(across)]
+        return _as_real(_diagonal(along) @ self.across)[: len(across)]
 
     def voltage_sensitivity(self, weights: Floats) -> Floats:
         """Pairs by slots: how active power there moves this weighted sum of the voltages, at no load."""
@@ -280,11 +293,11 @@ class Kirchhoff:
         return (by_power.T @ adjoint)[:pairs].reshape(-1, self.slots)
 
 
-def diagonal(values: Floats | Complexes) -> sparse.csr_array:
+def _diagonal(values: Floats | Complexes) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(values))
 
 
-def as_real(matrix: sparse.csr_array, of_conjugate: bool = False) -> sparse.csr_array:
+def _as_real(matrix: sparse.csr_array, of_conjugate: bool = False) -> sparse.csr_array:
     """The real matrix of z → matrix z, or of z → matrix conj(z)."""
     sign = -1 if of_conjugate else 1
     blocks = [[matrix.real, -sign * matrix.imag], [matrix.imag, sign * matrix.real]]
@@ -293,29 +306,13 @@ def as_real(matrix: sparse.csr_array, of_conjugate: bool = False) -> sparse.csr_
     return real
 
 
-def as_parts(values: Complexes) -> Floats:
+def _as_parts(values: Complexes) -> Floats:
     return np.concatenate([values.real, values.imag])
 
 
-def as_complex(parts: Floats) -> Complexes:
+def _as_complex(parts: Floats) -> Complexes:
     real, imaginary = np.split(parts, 2)
     return real + 1j * imaginary
-
-
-STILL_PU = 1e-4
-"""The last step may move no voltage by more. It leaves about this share of error in a price, and its square
-in the flow."""
-
-LEAST_PRICE_PER_MWH = 1.0
-"""Losses are valued at no less, so that a step stays finite where energy is free."""
-
-_LOCAL = (
-    "No convex relaxation is exact on an unbalanced or meshed feeder, so the central solution is a local "
-    "optimum of the AC problem."
-)
-_NONE_NEAR = (
-    "No dispatch meets every limit of the linearised network, so the central solve found no solution."
-)
 
 
 class LinearisedNetwork(CentralNetwork):
@@ -341,8 +338,8 @@ class LinearisedNetwork(CentralNetwork):
         if np.abs(self._laws.across @ step).max() <= STILL_PU:
             return False
         self.tightened = True
-        prices = as_complex(self._by_power.T @ np.asarray(self._flow_equations.dual_value))
-        power = as_complex(np.asarray(self._power.value))
+        prices = _as_complex(self._by_power.T @ np.asarray(self._flow_equations.dual_value))
+        power = _as_complex(np.asarray(self._power.value))
         self._linearise(self._state + step, power, prices.reshape(-1, self._laws.slots))
         return True
 
@@ -350,7 +347,7 @@ class LinearisedNetwork(CentralNetwork):
         return _LOCAL if solved else _NONE_NEAR
 
     def _solved_step(self) -> Complexes:
-        return as_complex(np.asarray(self._step.value))
+        return _as_complex(np.asarray(self._step.value))
 
     def _linearise(self, state: Complexes, power: Complexes, prices: Complexes) -> None:
         self._state = state
@@ -369,14 +366,14 @@ class LinearisedNetwork(CentralNetwork):
         laws = self._laws
         voltage, current = laws.terminal_voltages @ self._state, laws.currents_at(self._state)
         summed = laws.each_slot(sparse.csr_array(-1.0 * laws.wiring.is_source[None]))
-        by_voltage = as_real(summed @ diagonal(current.conj()) @ laws.terminal_voltages)
-        by_current = as_real(summed @ diagonal(voltage) @ laws.currents.conj(), of_conjugate=True)
-        delivered = as_parts(summed @ (voltage * current.conj())) + (by_voltage + by_current) @ self._step
+        by_voltage = _as_real(summed @ _diagonal(current.conj()) @ laws.terminal_voltages)
+        by_current = _as_real(summed @ _diagonal(voltage) @ laws.currents.conj(), of_conjugate=True)
+        delivered = _as_parts(summed @ (voltage * current.conj())) + (by_voltage + by_current) @ self._step
         return delivered == cp.hstack([self.p_drawn[-1], self.q_drawn[-1]])
 
     def _voltage_limits(self) -> list[cp.Constraint]:
         laws, gradients = self._laws, self._laws.voltage_gradients(self._state)
-        voltage, limits = gradients @ as_parts(self._state), []
+        voltage, limits = gradients @ _as_parts(self._state), []
         for sign, limit in ((-1, laws.wiring.voltage_min), (1, laws.wiring.voltage_max)):
             room = sign * (laws.by_slot(limit) - voltage)
             if len(rows := np.flatnonzero(np.isfinite(room))):
@@ -391,10 +388,10 @@ class LinearisedNetwork(CentralNetwork):
         of_power, terminals = laws.by_slot(laws.wiring.rates_power)[rated], laws.terminal_voltages[rated]
         per_rating = np.where(of_power, 1, np.abs(laws.wiring.ratio.ravel()[rated])) / rating[rated]
         voltage = np.where(of_power, terminals @ self._state, 1)
-        rise = as_real(diagonal(of_power / voltage) @ terminals)[: len(rated)] @ self._step
+        rise = _as_real(_diagonal(of_power / voltage) @ terminals)[: len(rated)] @ self._step
         most = cp.multiply(1 / np.abs(voltage), 1 - rise)
-        loading = as_parts(per_rating * laws.currents_at(self._state)[rated])
-        loading = loading + as_real(diagonal(per_rating) @ laws.currents[rated]) @ self._step
+        loading = _as_parts(per_rating * laws.currents_at(self._state)[rated])
+        loading = loading + _as_real(_diagonal(per_rating) @ laws.currents[rated]) @ self._step
         return [within(most, loading[: len(rated)], loading[len(rated) :])]
 
     def _losses_of_step(self, prices: Complexes) -> cp.Expression:
@@ -406,6 +403,6 @@ class LinearisedNetwork(CentralNetwork):
         reactive = touches @ np.abs(prices.imag) / count
         terms = []
         for price, impedance in ((active, laws.hybrid.resistance), (reactive, laws.hybrid.reactance)):
-            weighted = diagonal(np.sqrt(price).ravel()) @ laws.unknown_currents
-            terms.append(as_real(weighted.T @ laws.each_slot(impedance) @ weighted))
+            weighted = _diagonal(np.sqrt(price).ravel()) @ laws.unknown_currents
+            terms.append(_as_real(weighted.T @ laws.each_slot(impedance) @ weighted))
         return cp.quad_form(self._step, terms[0] + terms[1], assume_PSD=True)

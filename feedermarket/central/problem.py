@@ -34,6 +34,8 @@ LOSSES_PER_MWH = 0.05
 """Nobody pays for the losses of those two states, so their cones would come loose without this. It adds this
 much, times a loss factor of a few percent, to a price."""
 
+AT_LIMIT_PU = 1e-5
+
 
 class CentralStates:
     def __init__(self, case: Case, slot: int) -> None:
@@ -86,10 +88,7 @@ class CentralStates:
         return np.asarray(by_state) @ np.eye(self.slots)[self.slot_of] / self.window.lengths
 
 
-AT_LIMIT_PU = 1e-5
-
-
-def undetermined_prices(case: Case, places: Places, voltage_pu: Floats) -> Bools:
+def _undetermined_prices(case: Case, places: Places, voltage_pu: Floats) -> Bools:
     """Places by slots, as the voltages are."""
     feeder, (bus, place) = case.feeder, places.of_buses.nonzero()
     room = np.minimum(
@@ -182,7 +181,7 @@ def solve_central(
     optimum = None
     if status == "optimal":
         active_per_mwh, voltage_pu = states.by_slot(active.dual_value), network.voltage_pu()
-        undetermined = undetermined_prices(case, places, voltage_pu)
+        undetermined = _undetermined_prices(case, places, voltage_pu)
         optimum = Optimum(
             welfare=float(welfare.value),
             supply_cost=float(cp.sum([cp.Constant(0.0), *(fleet.cost for fleet in fleets)]).value),

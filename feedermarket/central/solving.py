@@ -19,6 +19,41 @@ from scipy import sparse
 
 from feedermarket.central.grid import CentralNetwork
 
+CentralStatus = Literal["optimal", "inaccurate", "infeasible", "time_limit", "failed"]
+
+MARGINAL_UTILITY_ERROR = 1e-3
+"""The worst appliance's, at which Newton's method stops. Nearly all others are then exact."""
+
+NEWTON_STEPS = 30
+"""A step about doubles a use that is far too low, so this is ample for any energy in kWh."""
+
+ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"static_regularization_constant": 1e-7, "equilibrate_enable": False},
+    {"equilibrate_enable": False},
+    {"static_regularization_constant": 1e-7},
+    {"static_regularization_constant": 1e-6},
+)
+"""Clarabel's settings, tried in turn. All aim at its tolerances of 1e-8.
+
+Thousands of free voltages and flows need more than its default regularisation. The problem comes scaled,
+and scaling it again does harm, except perhaps to a user's own agent.
+"""
+
+ROUGH = ATTEMPTS[0] | {"iterative_refinement_enable": False, "tol_gap_rel": 1e-5, "tol_feas": 1e-5}
+"""For the early steps, whose solutions only say where to expand next."""
+
+ENOUGH = {"reduced_tol_gap_abs": 1e-5, "reduced_tol_gap_rel": 1e-7, "reduced_tol_feas": 1e-8}
+"""What a solve that stalls must have reached. The absolute gap is per MWh of nominal load, so it is at most a
+tenth of a welfare gap of 1e-4, and at usual prices below a thousandth of it."""
+
+NOTES: dict[CentralStatus, str] = {
+    "optimal": "",
+    "inaccurate": "The central solve stopped short of its tolerances, so it cannot judge the market.",
+    "infeasible": "No dispatch meets every limit, so the central problem has no solution.",
+    "time_limit": "The central solve hit its time limit.",
+    "failed": "Clarabel could not solve the central problem, which says nothing about the market.",
+}
+
 
 class Logarithms:
     """A term `weight @ log1p(use)`, with a use that is affine in one vector, and never negative."""
@@ -58,48 +93,12 @@ def find_logarithms(expressions: Iterable[Any]) -> dict[int, Logarithms]:
     return found
 
 
-def expanded(expression: Any, logarithms: dict[int, Logarithms]) -> cp.Expression:
+def _expanded(expression: Any, logarithms: dict[int, Logarithms]) -> cp.Expression:
     if id(expression) in logarithms:
         return logarithms[id(expression)].expansion()
     if not expression.args:
         return expression
-    return expression.copy([expanded(part, logarithms) for part in expression.args])
-
-
-CentralStatus = Literal["optimal", "inaccurate", "infeasible", "time_limit", "failed"]
-
-MARGINAL_UTILITY_ERROR = 1e-3
-"""The worst appliance's, at which Newton's method stops. Nearly all others are then exact."""
-
-NEWTON_STEPS = 30
-"""A step about doubles a use that is far too low, so this is ample for any energy in kWh."""
-
-ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"static_regularization_constant": 1e-7, "equilibrate_enable": False},
-    {"equilibrate_enable": False},
-    {"static_regularization_constant": 1e-7},
-    {"static_regularization_constant": 1e-6},
-)
-"""Clarabel's settings, tried in turn. All aim at its tolerances of 1e-8.
-
-Thousands of free voltages and flows need more than its default regularisation. The problem comes scaled,
-and scaling it again does harm, except perhaps to a user's own agent.
-"""
-
-ROUGH = ATTEMPTS[0] | {"iterative_refinement_enable": False, "tol_gap_rel": 1e-5, "tol_feas": 1e-5}
-"""For the early steps, whose solutions only say where to expand next."""
-
-ENOUGH = {"reduced_tol_gap_abs": 1e-5, "reduced_tol_gap_rel": 1e-7, "reduced_tol_feas": 1e-8}
-"""What a solve that stalls must have reached. The absolute gap is per MWh of nominal load, so it is at most a
-tenth of a welfare gap of 1e-4, and at usual prices below a thousandth of it."""
-
-NOTES: dict[CentralStatus, str] = {
-    "optimal": "",
-    "inaccurate": "The central solve stopped short of its tolerances, so it cannot judge the market.",
-    "infeasible": "No dispatch meets every limit, so the central problem has no solution.",
-    "time_limit": "The central solve hit its time limit.",
-    "failed": "Clarabel could not solve the central problem, which says nothing about the market.",
-}
+    return expression.copy([_expanded(part, logarithms) for part in expression.args])
 
 
 def maximise(
@@ -112,7 +111,7 @@ def maximise(
     """The status, and Clarabel's own seconds. `deadline` is on `time.perf_counter`."""
     seconds, rough = 0.0, bool(logarithms)
     for _ in range(NEWTON_STEPS):
-        objective = cp.Maximize(expanded(welfare, logarithms) - network.curvature)
+        objective = cp.Maximize(_expanded(welfare, logarithms) - network.curvature)
         problem = cp.Problem(objective, constraints + network.constraints)
         for settings in (ROUGH, *ATTEMPTS) if rough else ATTEMPTS:
             status, spent = _attempt(problem, settings, deadline)

@@ -16,6 +16,10 @@ from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 _HOLDING_PU = 1e30
 """As the slope of a bus's reactive power by its own voltage, it keeps Newton's method from moving that."""
 
+PASSES = 8
+EXACT_PASSES = 3
+"""From neutral, regulators aim at their set points for this many passes. More would only be hunting."""
+
 
 @dataclass(frozen=True)
 class BalancedFlow:
@@ -254,11 +258,6 @@ class BalancedGrid:
             supply,
             watched,
         )
-
-
-PASSES = 8
-EXACT_PASSES = 3
-"""From neutral, regulators aim at their set points for this many passes. More would only be hunting."""
 
 
 def follow_load(

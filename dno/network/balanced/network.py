@@ -28,7 +28,7 @@ from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats, Ints
 
 
-class Losses:
+class _Losses:
     def __init__(self, feeder: Feeder, buses: Ints) -> None:
         branches, self._buses = feeder.branches, buses
         self._impedance = np.column_stack([branches.r_pu, branches.x_pu])[:, :, None]
@@ -83,7 +83,7 @@ class BalancedNetwork:
         self.grid = grid = BalancedGrid(feeder)
         if held_voltages(feeder):  # Without their generators, such networks may have no flow at all.
             grid.origin = own_flow(grid)
-        self._losses = Losses(feeder, buses)
+        self._losses = _Losses(feeder, buses)
         self.shares = csr_array(eye_array(feeder.size, format="csc")[:, buses])
         self.bus_means, self.phase_count = eye_array(feeder.size, format="csr"), 0
         self.substation, self.lossless = feeder.slack, not ac

@@ -20,6 +20,22 @@ from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 BASE_VA = 1000 * BASE_KVA
 
+LIVE_PU = 0.25
+"""A node below this at no load is a neutral, or is dead."""
+
+WEAK_PU = 300.0
+"""A pair behind this impedance, on 1 MVA, could not supply 1 kW. A 1 kVA transformer has a tenth of it."""
+
+EARTHING_SHARE = 1e-3
+"""An element earths its buses if it passes this share of its own admittance to earth. A delta winding passes
+a millionth, only so that the matrix can be factored."""
+
+_LETTERS = {1: "a", 2: "b", 3: "c"}
+_PROBES = 3
+"""The currents of one could cancel by chance."""
+_CLOCK_HOUR = np.pi / 6
+"""Windings shift a voltage by multiples of this angle."""
+
 
 class Admittance:
     """Controls scale a few conductors' rows and columns: a tap by one over its turns, a switch by 0 or 1."""
@@ -119,23 +135,6 @@ class Currents:
             if adjoint
             else self.to_nodes @ self.of(scales, voltage)
         )
-
-
-LIVE_PU = 0.25
-"""A node below this at no load is a neutral, or is dead."""
-
-WEAK_PU = 300.0
-"""A pair behind this impedance, on 1 MVA, could not supply 1 kW. A 1 kVA transformer has a tenth of it."""
-
-EARTHING_SHARE = 1e-3
-"""An element earths its buses if it passes this share of its own admittance to earth. A delta winding passes
-a millionth, only so that the matrix can be factored."""
-
-_LETTERS = {1: "a", 2: "b", 3: "c"}
-_PROBES = 3
-"""The currents of one could cancel by chance."""
-_CLOCK_HOUR = np.pi / 6
-"""Windings shift a voltage by multiples of this angle."""
 
 
 class Phases:

@@ -12,6 +12,9 @@ from feedermarket.dno.network.unbalanced.admittance import LIVE_PU, Admittance, 
 from feedermarket.dno.network.unbalanced.flow import CircuitFlow
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
+LEAST_SHARE = 1e-3
+"""An element with less of its parallels' admittance only keeps a winding from floating, and is not rated."""
+
 
 def conductor_branches(feeder: Feeder) -> Ints:
     """By conductor of the feeder's circuit: its branch, or -1 for one of a shunt or one that is earthed.
@@ -92,10 +95,6 @@ class BranchFlows:
         loading = np.full((self._branches, lines_kva.shape[1]), np.nan)
         np.fmax.at(loading, self.branch, np.abs(lines_kva) / self.rating_kva[:, None])
         return loading
-
-
-LEAST_SHARE = 1e-3
-"""An element with less of its parallels' admittance only keeps a winding from floating, and is not rated."""
 
 
 def with_branch_ratings(outlined: Feeder, rating_kva: dict[str, float]) -> Circuit:

@@ -18,8 +18,28 @@ from feedermarket.dno.network.unbalanced.admittance import BASE_VA, Admittance, 
 from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
+FEEDS = 0.3
+"""A regulator feeds a pair that follows this share of its boost. The third phase of an open delta, and a
+bus between two regulators on a loop, follow half."""
 
-class Sensors:
+PASSES = 8
+"""Flows after the first. One or two are usual."""
+
+REVERSALS = 7
+"""A control that would turn round more often is hunting, and stays. The number is odd, so that a capacitor
+that only hunts ends as it began."""
+
+APPROACH = 0.7
+"""A regulator makes this share of the taps that it wants, and at least one, before it looks again."""
+
+MOST_TAPS = 16
+"""At one look. Each reversal halves it, since the responses overshoot on a feeder near collapse."""
+
+_Band = tuple[Floats, Floats]
+"""The lowest and highest magnitude of each of the grid's pairs' `across`. Infinite where there is none."""
+
+
+class _Sensors:
     def __init__(self, admittance: Admittance) -> None:
         self.admittance, circuit = admittance, admittance.circuit
         measured = [each for changer in circuit.tap_changers for each in changer.terminal]
@@ -31,12 +51,14 @@ class Sensors:
         ends = np.array(pairs, np.int64).ravel() % (admittance.earth + 1)
         self.nodes = np.union1d(ends, admittance.node[self.conductors])
 
-    def read(self, flow: CircuitFlow, watched: Ints) -> "Readings":
+    def read(self, flow: CircuitFlow, watched: Ints) -> "_Readings":
         """`watched` are those of the grid's pairs whose limits count."""
         current = self.currents.of(self.currents.scales(flow.positions), flow.voltage)
         return self._readings(flow.voltage, current, flow.across[watched])
 
-    def response(self, flow: CircuitFlow, watched: Ints, control: TapChanger | CapacitorSwitch) -> "Readings":
+    def response(
+        self, flow: CircuitFlow, watched: Ints, control: TapChanger | CapacitorSwitch
+    ) -> "_Readings":
         """The change for one tap up or one step closed, to first order. It takes one solve."""
         scales, grid = self.currents.scales(flow.positions), flow.grid
         direct = self.own_current_change(scales, flow.voltage, control)
@@ -61,17 +83,17 @@ class Sensors:
             after[own], before[own] = 1.0, 0.0
         return self.currents.of(after, voltage) - self.currents.of(before, voltage)
 
-    def _readings(self, voltage: Complexes, current: Complexes, watched_pu: Complexes) -> "Readings":
+    def _readings(self, voltage: Complexes, current: Complexes, watched_pu: Complexes) -> "_Readings":
         base_volts = self.admittance.base_volts[:, None]
         amperes = current * (BASE_VA / base_volts[self.admittance.node[self.conductors]])
-        return Readings(self, voltage[self.nodes] * base_volts[self.nodes], amperes, watched_pu)
+        return _Readings(self, voltage[self.nodes] * base_volts[self.nodes], amperes, watched_pu)
 
 
 @dataclass
-class Readings:
+class _Readings:
     """All by slots."""
 
-    sensors: Sensors
+    sensors: _Sensors
     node_volts: Complexes
     conductor_amperes: Complexes
     watched_pu: Complexes
@@ -90,14 +112,14 @@ class Readings:
         volts = self.node_volts[np.searchsorted(self.sensors.nodes, nodes)]
         return (volts * self.amperes(conductors).conj()).sum(axis=0) / 1000
 
-    def add(self, response: "Readings", steps: Ints, slots: Bools) -> None:
+    def add(self, response: "_Readings", steps: Ints, slots: Bools) -> None:
         """The response and the steps are of these slots alone."""
         self.node_volts[:, slots] += steps * response.node_volts
         self.conductor_amperes[:, slots] += steps * response.conductor_amperes
         self.watched_pu[:, slots] += steps * response.watched_pu
 
 
-def taps_wanted(changer: TapChanger, readings: Readings, taps: Ints) -> Floats:
+def _taps_wanted(changer: TapChanger, readings: _Readings, taps: Ints) -> Floats:
     """By slot, the taps that would reach the set point, and none inside the band."""
     volts = readings.volts(changer.pt)
     amperes = readings.amperes(changer.ct).reshape(-1, *volts.shape).sum(axis=0)
@@ -134,7 +156,7 @@ def taps_wanted(changer: TapChanger, readings: Readings, taps: Ints) -> Floats:
     return wanted
 
 
-def switching_wanted(switch: CapacitorSwitch, readings: Readings, bank_on: Bools) -> tuple[Bools, Bools]:
+def _switching_wanted(switch: CapacitorSwitch, readings: _Readings, bank_on: Bools) -> tuple[Bools, Bools]:
     """By slot, whether it asks for this step to close, and for its bank to open one."""
     volts = _of_phases(np.abs(readings.volts(switch.pt)), switch.pt_phase) if switch.pt else None
     if volts is not None and switch.senses == "voltage":
@@ -165,13 +187,8 @@ def _of_phases(magnitudes: Floats, which: str) -> Floats:
     return magnitudes.min(axis=0) if which == "min" else magnitudes.max(axis=0)
 
 
-FEEDS = 0.3
-"""A regulator feeds a pair that follows this share of its boost. The third phase of an open delta, and a
-bus between two regulators on a loop, follow half."""
-
-
 @dataclass(frozen=True)
-class Zones:
+class _Zones:
     """Each is regulators by the grid's pairs."""
 
     per_tap_pu: Floats
@@ -179,7 +196,7 @@ class Zones:
     """What it feeds at its own buses."""
 
 
-def find_zones(grid: CircuitGrid, sensors: Sensors) -> Zones:
+def _find_zones(grid: CircuitGrid, sensors: _Sensors) -> _Zones:
     """From what a tap does at no load, which needs no tree and no regard for connections."""
     admittance, changers = grid.admittance, grid.admittance.circuit.tap_changers
     no_load, scales = admittance.no_load_pu[:, None], sensors.currents.scales(admittance.neutral(1))
@@ -194,24 +211,7 @@ def find_zones(grid: CircuitGrid, sensors: Sensors) -> Zones:
     own = np.array(
         [np.isin(pair_bus, bus[admittance.node[[*each.conductors, *each.terminal]]]) for each in changers]
     )
-    return Zones(share * np.abs(grid.no_load).T, feeds & own)
-
-
-PASSES = 8
-"""Flows after the first. One or two are usual."""
-
-REVERSALS = 7
-"""A control that would turn round more often is hunting, and stays. The number is odd, so that a capacitor
-that only hunts ends as it began."""
-
-APPROACH = 0.7
-"""A regulator makes this share of the taps that it wants, and at least one, before it looks again."""
-
-MOST_TAPS = 16
-"""At one look. Each reversal halves it, since the responses overshoot on a feeder near collapse."""
-
-Limits = tuple[Floats, Floats]
-"""The lowest and highest magnitude of each of the grid's pairs' `across`. Infinite where there is none."""
+    return _Zones(share * np.abs(grid.no_load).T, feeds & own)
 
 
 class CircuitControls:
@@ -222,14 +222,14 @@ class CircuitControls:
         self.changers, self.switches = circuit.tap_changers, circuit.capacitor_switches
         self.devices: tuple[TapChanger | CapacitorSwitch, ...] = (*self.changers, *self.switches)
         self.range = control_range(self.changers, len(self.switches))
-        self.sensors = Sensors(grid.admittance)
+        self.sensors = _Sensors(grid.admittance)
         bank = circuit.conductors.element[[each.conductors[0] for each in self.switches]]
         self.banks = [len(self.changers) + np.flatnonzero(bank == each) for each in bank]
         """For each step, the rows of its capacitor's steps."""
 
     @cached_property
-    def zones(self) -> Zones:
-        return find_zones(self.grid, self.sensors)
+    def zones(self) -> _Zones:
+        return _find_zones(self.grid, self.sensors)
 
     def at_start(self, slots: int) -> Positions:
         """Regulators at neutral, and capacitors as in the source's own solution."""
@@ -240,7 +240,7 @@ class CircuitControls:
         self,
         injection_kva: Floats,
         before: Positions | None = None,
-        limits: Limits | None = None,
+        limits: _Band | None = None,
         span: Ints | None = None,
         near: CircuitFlow | None = None,
     ) -> CircuitFlow:
@@ -252,7 +252,7 @@ class CircuitControls:
         flow = self.grid.flow(injection_kva, before or self.at_start(injection_kva.shape[2]), near)
         limits, span = limits if self.changers else None, self.range[:, :, None] if span is None else span
         for _ in range(PASSES if self.devices else 0):
-            positions, moved = _Sequence(self, flow.positions, limits, span).run(flow)
+            positions, moved = _ControlMoves(self, flow.positions, limits, span).run(flow)
             if not moved.any():
                 break
             flow = self.grid.moved(flow, injection_kva, positions, moved)
@@ -266,12 +266,10 @@ class CircuitControls:
         )
 
 
-class _Sequence:
+class _ControlMoves:
     """The controls' moves between two flows. Arrays are controls by slots."""
 
-    def __init__(
-        self, controls: CircuitControls, start: Positions, limits: Limits | None, span: Ints
-    ) -> None:
+    def __init__(self, controls: CircuitControls, start: Positions, limits: _Band | None, span: Ints) -> None:
         self._controls, self._limits, self._span = controls, limits, span
         self._position = start.stacked()
         self._direction, self._reversals = np.zeros((2, *self._position.shape), np.int64)
@@ -282,7 +280,7 @@ class _Sequence:
     def run(self, flow: CircuitFlow) -> tuple[Positions, Bools]:
         """Where the controls come to rest from this flow of their positions, and the slots that changed."""
         controls, before = self._controls, self._position.copy()
-        readings, responses = controls.sensors.read(flow, self._watched), dict[int, Readings]()
+        readings, responses = controls.sensors.read(flow, self._watched), dict[int, _Readings]()
         moves = self._next_moves(readings)
         restless: Bools = np.count_nonzero(moves, axis=0) > 0
         part = flow.of_slots(restless)
@@ -297,7 +295,7 @@ class _Sequence:
             moves = self._next_moves(readings)
         return flow.positions.at(self._position), (self._position != before).any(axis=0)
 
-    def _next_moves(self, readings: Readings) -> Ints:
+    def _next_moves(self, readings: _Readings) -> Ints:
         controls, moves, delay_s = (
             self._controls,
             np.zeros_like(self._position),
@@ -309,7 +307,7 @@ class _Sequence:
             zip(controls.switches, controls.banks, strict=True), len(controls.changers)
         ):
             on = self._position > 0
-            closes, opens = switching_wanted(switch, readings, on[bank].sum(axis=0) > 0)
+            closes, opens = _switching_wanted(switch, readings, on[bank].sum(axis=0) > 0)
             closes &= ~on[row] & on[bank[bank < row]].all(axis=0)
             opens &= on[row] & ~on[bank[bank > row]].any(axis=0)
             moves[row], delay_s[row] = (
@@ -321,8 +319,8 @@ class _Sequence:
         delay_s[moves == 0] = np.inf
         return moves * (delay_s == delay_s.min(axis=0))
 
-    def _taps(self, row: int, changer: TapChanger, readings: Readings) -> Floats:
-        steps = taps_wanted(changer, readings, self._position[row])
+    def _taps(self, row: int, changer: TapChanger, readings: _Readings) -> Floats:
+        steps = _taps_wanted(changer, readings, self._position[row])
         if self._limits is not None:
             zones, (lowest, highest) = self._controls.zones, self._limits
             own = zones.own[row, self._watched]

@@ -15,7 +15,7 @@ from feedermarket.dno.network import block_lu
 from feedermarket.dno.network.circuit import EARTH, Connection
 from feedermarket.dno.network.feeder import BASE_KVA
 from feedermarket.dno.network.model import solve_or_retreat
-from feedermarket.dno.network.unbalanced.admittance import Admittance, Currents
+from feedermarket.dno.network.unbalanced.admittance import BASE_VA, Admittance, Currents
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 NEWTON_STEPS = 15
@@ -79,7 +79,7 @@ class CircuitFlow:
         admittance = self.grid.admittance
         currents = Currents(admittance, admittance.whole_elements(conductors))
         per_unit = currents.of(currents.scales(self.positions), self.voltage)
-        base = 1000 * BASE_KVA / admittance.base_volts[admittance.node[conductors], None]
+        base = BASE_VA / admittance.base_volts[admittance.node[conductors], None]
         return per_unit[np.searchsorted(currents.conductors, conductors)] * base
 
     def voltage_change(self, power_change: Complexes) -> Complexes:

@@ -22,6 +22,9 @@ from feedermarket.dno.network.unbalanced.controls import CircuitControls
 from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid, as_complex, as_parts, as_power
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
+BATCH = 128
+"""Agents in one solve, which keeps memory linear in the nodes."""
+
 
 class Points:
     """Every phase of every bus; then any other pair that an agent uses; and last the substation.
@@ -127,11 +130,7 @@ class MarketFlow:
         return np.angle(self.exact.across / self.exact.grid.no_load)
 
 
-BATCH = 128
-"""Agents in one solve, which keeps memory linear in the nodes."""
-
-
-def own_impedances(
+def _own_impedances(
     feeder: Feeder, grid: CircuitGrid, points: Points, buses: Ints
 ) -> tuple[Complexes, Complexes]:
     """By agent: the driving-point impedance, and its part in the branches that serve no other agent."""
@@ -229,7 +228,7 @@ class UnbalancedNetwork:
         price, voltage_pu = to_agents @ as_complex(prices), to_agents @ flow.voltage_pu
         whole, exclusive = (
             2 * np.maximum((each[:, None] * price.conj()).real, 0) / BASE_KVA / voltage_pu**2
-            for each in self._own_impedances
+            for each in self._impedances
         )
         members = to_agents.sign()
 
@@ -271,8 +270,8 @@ class UnbalancedNetwork:
         return MarketFlow(flow, self.points, self.branches)
 
     @cached_property
-    def _own_impedances(self) -> tuple[Complexes, Complexes]:
-        return own_impedances(self._feeder, self.grid, self.points, self._buses)
+    def _impedances(self) -> tuple[Complexes, Complexes]:
+        return _own_impedances(self._feeder, self.grid, self.points, self._buses)
 
 
 def _siblings(group: Ints) -> Ints:
