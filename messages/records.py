@@ -1,7 +1,7 @@
 """The messages and their encoding.
 
 A message is one packed little-endian record. A packet is any number of messages of one type,
-width and horizon, end to end, so a batch costs one copy while each message keeps its own bytes.
+width and steps, end to end, so a batch costs one copy while each message keeps its own bytes.
 Power is in kW or kvar, positive into the network; prices are per MWh or per Mvarh.
 """
 
@@ -39,15 +39,15 @@ _HEADER: list[Any] = [
     ("version", "u1"),
     ("type", "u1"),
     ("width", "u1"),  # a supplier's outputs, or a scheduler's ports
-    ("horizon", "<u2"),  # the steps of the slot's window
+    ("steps", "<u2"),  # the steps of the slot's window
     ("address", "<u4"),
     ("slot", "<u4"),
     ("round", "<u4"),
 ]
 
 
-def _body(kind: Type, width: int, horizon: int) -> list[Any]:
-    series, outputs, ports = (horizon,), (width, horizon), (width,) * (width > 1)
+def _body(kind: Type, width: int, steps: int) -> list[Any]:
+    series, outputs, ports = (steps,), (width, steps), (width,) * (width > 1)
     profile = [("p_kw", "<f8", series), ("q_kvar", "<f8", series), ("dual_residual", "<f8")]
     supply = [("output", "<f8", outputs), ("dual_residual", "<f8")]
     bodies: dict[Type, list[Any]] = {
@@ -64,10 +64,7 @@ def _body(kind: Type, width: int, horizon: int) -> list[Any]:
         ],
         Type.SIGNAL: [
             ("heard", "<u4"),  # the round of this agent's last offer that reached the operator
-            (
-                "move_anchor",
-                "?",
-            ),  # move the anchor to the plan of round `heard`; doing so twice changes nothing
+            ("move_anchor", "?"),  # Move the anchor to the plan of round `heard`. A repeat changes nothing.
             ("wants_slope", "?"),
             ("proximal_weight", "<f8"),  # the price that holds a device its rated power away from its anchor
             ("active", "<f8", series),  # ρ
@@ -78,9 +75,9 @@ def _body(kind: Type, width: int, horizon: int) -> list[Any]:
         Type.PROFILE: profile,
         Type.PROFILE_WITH_SLOPE: [
             *profile,
-            ("drift", "<f4", (*ports, horizon)),  # how it would move, to first order, after a `move_anchor`
-            ("steepest", "<f4", (*ports, horizon)),  # the diagonal slope if no device were at a bound
-            ("slope", "<f4", (*ports, horizon * (horizon + 1) // 2)),  # d p / d ρ, as np.triu_indices
+            ("drift", "<f4", (*ports, steps)),  # how it would move, to first order, after a `move_anchor`
+            ("steepest", "<f4", (*ports, steps)),  # the diagonal slope if no device were at a bound
+            ("slope", "<f4", (*ports, steps * (steps + 1) // 2)),  # d p / d ρ, as np.triu_indices
             *[("turn_rad", "<f4", series)] * (width > 1),  # of the ports in the (p, q) plane
         ],
         Type.OUTPUTS: supply,
@@ -102,19 +99,19 @@ def _body(kind: Type, width: int, horizon: int) -> list[Any]:
 
 
 @cache
-def layout(kind: Type, width: int, horizon: int) -> np.dtype[Any]:
-    return np.dtype(_HEADER + _body(kind, width, horizon))
+def layout(kind: Type, width: int, steps: int) -> np.dtype[Any]:
+    return np.dtype(_HEADER + _body(kind, width, steps))
 
 
 def blank(
-    kind: Type, addresses: Any, slot: int, horizon: int, round_number: Any = NO_OFFER, width: int = 1
+    kind: Type, addresses: Any, slot: int, steps: int, round_number: Any = NO_OFFER, width: int = 1
 ) -> Records:
     """One message for each address, with its header filled in and its body zero."""
-    records = np.zeros(len(addresses), layout(kind, width, horizon))
+    records = np.zeros(len(addresses), layout(kind, width, steps))
     records["version"] = WIRE_VERSION
     records["type"] = kind
     records["width"] = width
-    records["horizon"] = horizon
+    records["steps"] = steps
     records["address"] = addresses
     records["slot"] = slot
     records["round"] = round_number

@@ -1,6 +1,6 @@
-"""Sparse LU factors of matrices with a 2 x 2 block for each bus and branch, for all slots at once.
+"""Sparse LU factors of matrices with a 2 x 2 block for each bus and branch, for all batch at once.
 
-The pattern is ordered by least degree (Tinney and Walker, 1967) once a day, and the slots share it as the
+The pattern is ordered by least degree (Tinney and Walker, 1967) once a day, and the batch share it as the
 last, vectorised axis. A general sparse solver repeats that analysis for each matrix, which would cost more
 than the rest of a round. A radial feeder has no fill, so time and memory are linear in the buses.
 """
@@ -74,18 +74,18 @@ def analyse(bus_count: int, start: Ints, end: Ints, slack: int) -> Pattern:
 
 @kernel
 def factor(pattern: Pattern, a: Floats) -> None:
-    """Factor `a`, of shape (blocks, 4, slots), in place. Pivots are stored inverted."""
-    buses, slots = len(pattern.order) + 1, a.shape[2]
+    """Factor `a`, of shape (blocks, 4, batch), in place. Pivots are stored inverted."""
+    buses, batch = len(pattern.order) + 1, a.shape[2]
     update = 0
     for position, k in enumerate(pattern.order):
-        for h in range(slots):
+        for h in range(batch):
             p, q, r, s = a[k, 0, h], a[k, 1, h], a[k, 2, h], a[k, 3, h]
             scale = 1.0 / (p * s - q * r)
             a[k, 0, h], a[k, 1, h], a[k, 2, h], a[k, 3, h] = s * scale, -q * scale, -r * scale, p * scale
         first, last = pattern.first_link[position], pattern.first_link[position + 1]
         for row_link in range(first, last):
             low = buses + len(pattern.later_bus) + row_link
-            for h in range(slots):
+            for h in range(batch):
                 for row in (0, 2):
                     left, right = a[low, row, h], a[low, row + 1, h]
                     a[low, row, h] = left * a[k, 0, h] + right * a[k, 2, h]
@@ -95,7 +95,7 @@ def factor(pattern: Pattern, a: Floats) -> None:
                 update += 1
                 for row in (0, 2):
                     for column in (0, 1):
-                        for h in range(slots):
+                        for h in range(batch):
                             a[target, row + column, h] -= (
                                 a[low, row, h] * a[up, column, h] + a[low, row + 1, h] * a[up, 2 + column, h]
                             )
@@ -121,7 +121,7 @@ def _divide(x: Floats, a: Floats, pivot: int, transposed: bool) -> None:
 
 @kernel
 def solve(pattern: Pattern, factors: Floats, x: Floats, transposed: bool) -> None:
-    """Overwrite `x`, of shape (buses, 2, slots), with the solution for that right-hand side."""
+    """Overwrite `x`, of shape (buses, 2, batch), with the solution for that right-hand side."""
     buses, links = x.shape[0], len(pattern.later_bus)
     down, back = (buses, buses + links) if transposed else (buses + links, buses)
     x[pattern.slack] = 0.0

@@ -39,7 +39,7 @@ could bear the whole multiplier, and a balanced feeder would get prices that dif
 
 @dataclass(frozen=True)
 class Rows:
-    """Constraints, each of one slot."""
+    """Constraints, each of one column."""
 
     column: Ints
     kind: Ints
@@ -61,7 +61,7 @@ class Rows:
 
     @property
     def step(self) -> Ints:
-        """Each row's step in the window. The outer states belong to the applied slot."""
+        """Each row's step in the window. The outer states belong to the applied column."""
         return self.column.clip(min=0)
 
     @property
@@ -125,7 +125,7 @@ class Margins:
         return replace(rows, angle=angle)
 
     def excess(self, kind: Kind) -> Floats:
-        """Elements by slots: how far each is past its limit, in p.u., kW, kvar, or shares of a rating."""
+        """Elements by columns: how far each is past its limit, in p.u., kW, kvar, or shares of a rating."""
         limits = self.linearisation.limits
         if kind == Kind.UNDERVOLTAGE:
             return limits.voltage_min_pu[:, None] - self.at.voltage_pu
@@ -193,7 +193,7 @@ class Linearisation:
         return np.where((rows.side == ALL_PHASES)[:, None], siblings[rows.element], rows.element[:, None])
 
     def voltage_weights(self, rows: Rows, multipliers: Floats) -> Floats:
-        """Points by slots: the sum of multipliers times these rows' gradients by voltage."""
+        """Points by columns: the sum of multipliers times these rows' gradients by voltage."""
         weights, voltages = np.zeros((len(self.limits.voltage_min_pu), self.columns)), rows[rows.is_voltage]
         members = self.members(voltages, self.limits.point_siblings)
         signed = np.where(voltages.kind == Kind.UNDERVOLTAGE, 1, -1) * multipliers[rows.is_voltage]
@@ -212,8 +212,8 @@ class Linearisation:
             (multipliers, rows.column % self.columns, np.arange(len(rows) + 1)),
             shape=(self.columns, len(rows)),
         )
-        by_slot = weights @ gradients.reshape(len(rows), -1)
-        return np.ascontiguousarray(by_slot.T).reshape(-1, 2, self.columns)
+        by_column = weights @ gradients.reshape(len(rows), -1)
+        return np.ascontiguousarray(by_column.T).reshape(-1, 2, self.columns)
 
     @cached_property
     def _balance_gradients(self) -> Floats:
@@ -242,7 +242,7 @@ class Linearisation:
         return gradients
 
     def _solve(self, rows: Rows) -> Floats:
-        """One adjoint solve gives a row of every slot, so the rows are taken in batches."""
+        """One adjoint solve gives a row of every column, so the rows are taken in batches."""
         points, lines = len(self.limits.voltage_min_pu), len(self.limits.rating_kva)
         gradients, waiting = np.empty((len(rows), points, 2)), np.arange(len(rows))
         while len(waiting):

@@ -226,7 +226,7 @@ class Feeder:
         return replace(self, buses=replace(self.buses, voltage_min_pu=lowest_pu, voltage_max_pu=highest_pu))
 
 
-def regulator_zones(feeder: Feeder) -> tuple[Ints, Ints]:
+def upstream_regulators(feeder: Feeder) -> Ints:
     """The first regulator on the way to the slack bus, or -1: from each bus, and from each regulator."""
     branches = feeder.branches
     graph = coo_array((np.ones(len(branches.name)), (branches.start, branches.end)), (feeder.size,) * 2)
@@ -236,7 +236,7 @@ def regulator_zones(feeder: Feeder) -> tuple[Ints, Ints]:
     zone = np.full(feeder.size, -1)
     for bus in order[1:] if regulated else ():
         zone[bus] = own.get(bus, zone[parent[bus]])
-    return zone, np.array([zone[parent[bus]] if parent[bus] >= 0 else -1 for bus in regulated], np.int64)
+    return np.array([zone[parent[bus]] if parent[bus] >= 0 else -1 for bus in regulated], np.int64)
 
 
 def path_sums(size: int, start: Ints, end: Ints, root: int, lengths: Floats) -> Floats:

@@ -3,7 +3,7 @@
 All that the rounds and the price updates know of a network model.
 
 A *point* is a place where power enters the network and has a price. In a balanced model it is a bus, and
-in an unbalanced one a pair of conductors. An *injection* is an array of points by (kW, kvar) by slots, and
+in an unbalanced one a pair of conductors. An *injection* is an array of points by (kW, kvar) by columns, and
 *prices* are (λ, γ) in the same shape.
 """
 
@@ -56,7 +56,7 @@ class Limits:
 
 
 class Quantities(NamedTuple):
-    """What the constraints are stated in. The slots are the last axis."""
+    """What the constraints are stated in. The columns are the last axis."""
 
     balance_kva: Floats
     """(kW, kvar): supply less demand and losses."""
@@ -68,7 +68,7 @@ class Quantities(NamedTuple):
 
 
 class Flow(Protocol):
-    """A solved power flow of several slots, with its derivatives."""
+    """A solved power flow of several columns, with its derivatives."""
 
     @property
     def injection_kva(self) -> Floats:
@@ -76,7 +76,7 @@ class Flow(Protocol):
 
     @property
     def solved(self) -> Bools:
-        """False for a slot with no solution at the injections asked for. It is solved at a share of them."""
+        """False for a column with no solution at the injections asked for. It is solved at a share of them."""
 
     @property
     def positions(self) -> Positions: ...
@@ -88,7 +88,7 @@ class Flow(Protocol):
         """The gradient, by injection, of the quantities summed with these weights. A flow counts Re(w* S)."""
 
     def branch_kva(self, at: Quantities) -> Floats:
-        """By branch of the feeder, in the first slot."""
+        """By branch of the feeder, in the first column."""
 
 
 class Hessian(NamedTuple):
@@ -97,7 +97,7 @@ class Hessian(NamedTuple):
     shared: Callable[[Floats], Floats]
     """Multiplies a change of injection. It leaves out the branches that serve one agent alone."""
     exclusive: Floats
-    """Agents by slots: the curvature of those branches, for a kW or a kvar."""
+    """Agents by columns: the curvature of those branches, for a kW or a kvar."""
     diagonal: Floats
     """Roughly the same for the agent's whole path to the substation."""
 
@@ -131,20 +131,20 @@ class Network(Protocol):
     ) -> Flow:
         """Once regulators and capacitors have acted, from `before` or else from neutral.
 
-        `span` holds the lowest and the highest position that each may take in each slot.
+        `span` holds the lowest and the highest position that each may take in each column.
         """
 
     def control_responses(self, flow: Flow) -> Floats:
-        """Controls by points by slots: how one step up moves each voltage, to first order."""
+        """Controls by points by columns: how one step up moves each voltage, to first order."""
 
     def voltage_risk(self, flow: Flow) -> Floats:
-        """Points by slots: how far a MW there moves the sum of all buses' voltages, in p.u."""
+        """Points by columns: how far a MW there moves the sum of all buses' voltages, in p.u."""
 
     def hessian(self, flow: Flow, prices: Floats, voltage_multipliers: Floats) -> Hessian:
-        """Those multipliers are by point and slot, and are negative at an upper limit."""
+        """Those multipliers are by point and column, and are negative at an upper limit."""
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
-        """What one slot's power does on the real network."""
+        """What one column's power does on the real network."""
 
 
 class NoPowerFlow(ArithmeticError):
@@ -154,9 +154,9 @@ class NoPowerFlow(ArithmeticError):
 def solve_or_retreat(
     attempt: Callable[[Floats, Bools], Bools], injection_kva: Floats, safe_kva: Floats | float = 0.0
 ) -> tuple[Floats, Bools]:
-    """The injection at which a flow was found, and the slots in which that is the one asked for.
+    """The injection at which a flow was found, and the columns in which that is the one asked for.
 
-    `attempt` is given an injection and the slots to start afresh, and says which solved. The others are
+    `attempt` is given an injection and the columns to start afresh, and says which solved. The others are
     tried again, at first as they are, since a start from an earlier flow may have been the trouble.
     Then they retreat towards `safe_kva`.
     """
@@ -199,7 +199,7 @@ def control_range(regulators: Sequence[_Tapped], capacitors: int) -> Ints:
 def held_inside(
     steps: Floats, voltage_pu: Floats, per_tap_pu: Floats, limits: tuple[Floats, Floats]
 ) -> Floats:
-    """The nearest steps that keep these points, by slots, within their limits, or else that centre them."""
+    """The nearest steps that keep these points, by columns, within their limits, or else that centre them."""
     to_lowest, to_highest = ((limit[:, None] - voltage_pu) / per_tap_pu for limit in limits)
     # Half a tap of margin lets the offers move on after the positions are fixed.
     least = np.minimum(to_lowest, to_highest).max(axis=0, initial=-np.inf) + 0.5

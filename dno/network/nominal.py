@@ -118,7 +118,7 @@ def nominal_circuit_flow(
 def own_circuit_injection(
     circuit: Circuit, generators: Sequence[ExistingGenerator], load_scale: float
 ) -> tuple[Connection, Floats]:
-    """The pairs of the loads and then of the generators, and their power by (kW, kvar) in one slot."""
+    """The pairs of the loads and then of the generators, and their power by (kW, kvar) in one column."""
     loads, connections = circuit.loads, dict(circuit.generator_connections)
     pairs = list(zip(loads.node.tolist(), loads.other.tolist(), strict=True))
     powers = [-load_scale * np.column_stack([loads.kw, loads.kvar])]

@@ -60,7 +60,7 @@ class LinearNetwork(CentralNetwork):
 
 
 def voltage_sum_sensitivity(grid: PerUnitGrid) -> Floats:
-    """Σ_b d|v_b|/dp_j for an injection at each bus j that the slack takes up, buses by slots.
+    """Σ_b d|v_b|/dp_j for an injection at each bus j that the slack takes up, buses by columns.
 
     It is the adjoint of the equations above, in the unknowns (|v|, θ, p, q).
     """
@@ -71,18 +71,18 @@ def voltage_sum_sensitivity(grid: PerUnitGrid) -> Floats:
     r, x, conductance = diagonal(grid.r[:, 0]), diagonal(grid.x[:, 0]), diagonal(grid.conductance[others, 0])
     susceptance = _susceptance_with_charging(grid)[others]
     sensitivity = np.zeros(grid.susceptance.shape)
-    for slot in range(grid.turns.shape[1]):
+    for column in range(grid.turns.shape[1]):
         equations = sparse.block_array(
             [
                 [conductance, None, leaving.T, None],
-                [diagonal(-susceptance[:, slot]), None, None, leaving.T],
-                [diagonal(1 / grid.turns[:, slot]) @ start - end, None, -r, -x],
+                [diagonal(-susceptance[:, column]), None, None, leaving.T],
+                [diagonal(1 / grid.turns[:, column]) @ start - end, None, -r, -x],
                 [None, leaving, -x, r],
             ],
             format="csc",
         )
         voltages = np.arange(equations.shape[0]) < count
-        sensitivity[others, slot] = splu(equations).solve(voltages.astype(float), trans="T")[:count]
+        sensitivity[others, column] = splu(equations).solve(voltages.astype(float), trans="T")[:count]
     return sensitivity
 
 
@@ -127,10 +127,10 @@ class ConeNetwork(CentralNetwork):
         p, q, squared_current, sending = (np.asarray(term.value) for term in self._flow)
         explained = (p**2 + q**2) / sending
         phantom = np.hypot(self._grid.r, self._grid.x) * np.abs(squared_current - explained)
-        inexact_slots = phantom.sum(axis=0) > PHANTOM_LOSS_LIMIT
-        if not inexact_slots.any():
+        inexact_columns = phantom.sum(axis=0) > PHANTOM_LOSS_LIMIT
+        if not inexact_columns.any():
             return False
-        self._loose |= inexact_slots & (phantom > PHANTOM_LOSS_LIMIT / len(phantom))
+        self._loose |= inexact_columns & (phantom > PHANTOM_LOSS_LIMIT / len(phantom))
         loose, tight = np.nonzero(self._loose), np.nonzero(~self._loose)
         gradient = (2 * p, 2 * q, -sending, -explained)
         tangent = sum(

@@ -26,14 +26,14 @@ class PerUnitGrid:
     x: Floats
     half_charging: Floats
     turns: Floats
-    """The ideal transformer's ratio with its tap, branches by slots."""
+    """The ideal transformer's ratio with its tap, branches by columns."""
     shift_rad: Floats
     rating: Floats
     rating_is_current: Bools
     """By branch. Otherwise it limits apparent power."""
     conductance: Floats
     susceptance: Floats
-    """Of fixed shunts and the capacitors that are on, buses by slots."""
+    """Of fixed shunts and the capacitors that are on, buses by columns."""
     voltage_min: Floats
     voltage_max: Floats
 
@@ -53,13 +53,13 @@ def selector(buses: Ints, bus_count: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(buses)), (rows, buses)), shape=(len(buses), bus_count))
 
 
-def grid_at(feeder: Feeder, positions: Positions, horizon: int, base_kva: float) -> PerUnitGrid:
+def grid_at(feeder: Feeder, positions: Positions, columns: int, base_kva: float) -> PerUnitGrid:
     buses, branches = feeder.buses, feeder.branches
     rebase = base_kva / BASE_KVA
-    turns = np.repeat(branches.ratio[:, None], horizon, axis=1).astype(float)
+    turns = np.repeat(branches.ratio[:, None], columns, axis=1).astype(float)
     for regulator, taps in zip(feeder.regulators, positions.taps, strict=True):
         turns[regulator.branch] /= 1 + taps * regulator.step
-    shunt_kvar = np.repeat(buses.shunt_kvar[:, None], horizon, axis=1).astype(float)
+    shunt_kvar = np.repeat(buses.shunt_kvar[:, None], columns, axis=1).astype(float)
     for capacitor, on in zip(feeder.capacitors, positions.capacitors_on, strict=True):
         shunt_kvar[capacitor.bus] += on * capacitor.kvar
     return PerUnitGrid(
@@ -83,7 +83,7 @@ def grid_at(feeder: Feeder, positions: Positions, horizon: int, base_kva: float)
 
 class CentralNetwork(ABC):
     p_drawn: cp.Expression
-    """What branches and shunts take from each place, places by slots, per unit."""
+    """What branches and shunts take from each place, places by columns, per unit."""
     q_drawn: cp.Expression
     constraints: list[cp.Constraint]
     curvature: cp.Expression | float = 0.0
@@ -93,7 +93,7 @@ class CentralNetwork(ABC):
 
     @abstractmethod
     def voltage_pu(self) -> Floats:
-        """Of the solution, places by slots."""
+        """Of the solution, places by columns."""
 
     def tighten(self) -> bool:
         """Move the constraints towards the exact ones, at the solution. Returns whether that was needed."""

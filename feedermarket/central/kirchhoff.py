@@ -5,14 +5,14 @@ Each element's equations in hybrid form, which keeps every coefficient near 1 or
 A closed switch has an admittance of 1e8. So the currents through an element become unknowns, and its
 primitive matrix is inverted on their conductors alone. A line then reads v₁ = v₂ + Z i₁ and i₂ = -i₁ + Y v₂.
 
-The AC power flow of a wiring, for all slots at once, and its linearisation.
+The AC power flow of a wiring, for all columns at once, and its linearisation.
 
 A state x holds the nodes' voltages, and then the currents that `hybrid.py` makes unknowns. With u = A x the
 voltages across the pairs and s the power put in there, Kirchhoff's and Ohm's laws are
 
     M x = b + Aᵀ conj(s / u).
 
-Every vector runs over its rows by slots, flattened. A real one holds all real parts, then all imaginary ones.
+Every vector runs over its rows by columns, flattened. A real one holds all real parts, then all imaginary ones.
 
 The AC power flow of an unbalanced or meshed feeder, by sequential quadratic programming.
 
@@ -77,14 +77,14 @@ class Wiring:
     to_nodes: sparse.csr_array
     """Conductors by nodes. An earthed conductor has none."""
     ratio: Complexes
-    """Conductors by slots: the ideal transformer of a tap or a phase shift, or 0 for an open switch."""
+    """Conductors by columns: the ideal transformer of a tap or a phase shift, or 0 for an open switch."""
     emf: Complexes
     is_source: Bools
     rating: Floats
     rates_power: Bools
     """By conductor: its rating limits apparent power, or else current."""
     shunt: Complexes
-    """Nodes by slots: any admittance to earth that is no element's."""
+    """Nodes by columns: any admittance to earth that is no element's."""
     across: sparse.csr_array
     """Pairs by nodes."""
     nominal: Floats
@@ -98,7 +98,7 @@ def unbalanced_wiring(
     feeder: Feeder, phases: Phases, places: Places, positions: Positions, base_kva: float
 ) -> Wiring:
     assert feeder.circuit is not None
-    circuit, slots = feeder.circuit, positions.taps.shape[1]
+    circuit, columns = feeder.circuit, positions.taps.shape[1]
     elements, conductors, nodes = circuit.elements, circuit.conductors, len(circuit.nodes.bus)
     wired, bus = conductors.node != EARTH, circuit.nodes.bus[conductors.node]
     base_volts = 1000 * circuit.base_kv[bus] / np.sqrt(3)
@@ -120,7 +120,7 @@ def unbalanced_wiring(
         is_source=elements.is_source[conductors.element],
         rating=np.where(in_series, conductors.rating_a * base_volts / (1000 * base_kva), np.inf),
         rates_power=np.zeros(len(bus), bool),
-        shunt=np.zeros((nodes, slots), complex),
+        shunt=np.zeros((nodes, columns), complex),
         across=_incidence(first, nodes) - _incidence(second, nodes),
         nominal=phases.nominal_pu(places.pairs),
         voltage_min=np.where(limited, feeder.buses.voltage_min_pu[pair_bus], -np.inf),
@@ -130,11 +130,11 @@ def unbalanced_wiring(
 
 def balanced_wiring(grid: PerUnitGrid) -> Wiring:
     """The conductors are each branch's start and end in turn, and last the source's."""
-    (branches, slots), buses = grid.turns.shape, len(grid.conductance)
+    (branches, columns), buses = grid.turns.shape, len(grid.conductance)
     series, charging = 1 / (grid.r + 1j * grid.x), 1j * grid.half_charging
     sections = series[:, :, None] * np.array([[1, -1], [-1, 1]]) + charging[:, :, None] * np.eye(2)
     node = np.append(np.column_stack([grid.start.indices, grid.end.indices]), grid.slack)
-    ratio = np.ones((len(node), slots), complex)
+    ratio = np.ones((len(node), columns), complex)
     ratio[:-1:2] = np.exp(-1j * grid.shift_rad) / grid.turns
     is_source, limited = np.arange(len(node)) == 2 * branches, np.arange(buses) != grid.slack
     return Wiring(
@@ -217,20 +217,22 @@ def _semidefinite(matrix: Floats) -> Floats:
 
 class Kirchhoff:
     def __init__(self, wiring: Wiring) -> None:
-        self.wiring, self.slots, self.hybrid = wiring, wiring.ratio.shape[1], _hybrid_form(wiring)
+        self.wiring, self.columns, self.hybrid = wiring, wiring.ratio.shape[1], _hybrid_form(wiring)
         inverted, nodes = self.hybrid.inverted, wiring.shunt.size
-        unknown = np.flatnonzero(self.by_slot(inverted))
+        unknown = np.flatnonzero(self.by_column(inverted))
         identity = sparse.eye_array(nodes + len(unknown), format="csr")
         voltages = identity[:nodes]
         self.unknown_currents = (
             sparse.eye_array(wiring.ratio.size, format="csc")[:, unknown] @ identity[nodes:]
         )
         """This and the next two are conductors by the state."""
-        self.terminal_voltages = _diagonal(wiring.ratio.ravel()) @ self.each_slot(wiring.to_nodes) @ voltages
+        self.terminal_voltages = (
+            _diagonal(wiring.ratio.ravel()) @ self.each_column(wiring.to_nodes) @ voltages
+        )
 
-        kept, hybrid = _diagonal(self.by_slot(~inverted) * 1.0), self.each_slot(self.hybrid.matrix)
+        kept, hybrid = _diagonal(self.by_column(~inverted) * 1.0), self.each_column(self.hybrid.matrix)
         results = hybrid @ (kept @ self.terminal_voltages + self.unknown_currents)
-        emf = self.by_slot(wiring.emf)
+        emf = self.by_column(wiring.emf)
         self.currents = kept @ results + self.unknown_currents
         results_of_emf = -(hybrid @ (kept @ emf))
         self._currents_of_emf = kept @ results_of_emf
@@ -242,14 +244,14 @@ class Kirchhoff:
             + self.unknown_currents.T @ (self.terminal_voltages - results)
         )
         self._sources = self.unknown_currents.T @ (emf + results_of_emf) - into_nodes @ self._currents_of_emf
-        self.across = self.each_slot(wiring.across) @ voltages
+        self.across = self.each_column(wiring.across) @ voltages
         self.unloaded: Complexes = splu(self._matrix.tocsc()).solve(self._sources)
 
-    def by_slot(self, values: NDArray[Any]) -> NDArray[Any]:
-        return values.repeat(self.slots)
+    def by_column(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values.repeat(self.columns)
 
-    def each_slot(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        return sparse.csr_array(sparse.kron(matrix, sparse.eye_array(self.slots), format="csr"))
+    def each_column(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        return sparse.csr_array(sparse.kron(matrix, sparse.eye_array(self.columns), format="csr"))
 
     def currents_at(self, state: Complexes) -> Complexes:
         return self.currents @ state + self._currents_of_emf
@@ -281,16 +283,16 @@ class Kirchhoff:
     def voltage_gradients(self, state: Complexes) -> sparse.csr_array:
         """Pairs by the real state: of each voltage's magnitude, over its nominal one."""
         across = self.across @ state
-        along = across.conj() / np.abs(across) / self.by_slot(self.wiring.nominal)
+        along = across.conj() / np.abs(across) / self.by_column(self.wiring.nominal)
         return _as_real(_diagonal(along) @ self.across)[: len(across)]
 
     def voltage_sensitivity(self, weights: Floats) -> Floats:
-        """Pairs by slots: how active power there moves this weighted sum of the voltages, at no load."""
+        """Pairs by columns: how active power there moves this weighted sum of the voltages, at no load."""
         pairs = self.across.shape[0]
         jacobian, by_power, _ = self.linearised(self.unloaded, np.zeros(pairs, complex))
-        by_state = self.voltage_gradients(self.unloaded).T @ self.by_slot(weights)
+        by_state = self.voltage_gradients(self.unloaded).T @ self.by_column(weights)
         adjoint = splu(jacobian.tocsc()).solve(by_state, trans="T")
-        return (by_power.T @ adjoint)[:pairs].reshape(-1, self.slots)
+        return (by_power.T @ adjoint)[:pairs].reshape(-1, self.columns)
 
 
 def _diagonal(values: Floats | Complexes) -> sparse.csr_array:
@@ -319,9 +321,9 @@ class LinearisedNetwork(CentralNetwork):
     """Its places are the wiring's pairs, and last the substation."""
 
     def __init__(self, laws: Kirchhoff, power: Complexes, wholesale_per_mwh: Floats) -> None:
-        """`power` is pairs by slots: where to start, if it has a flow."""
+        """`power` is pairs by columns: where to start, if it has a flow."""
         self._laws = laws
-        self.p_drawn, self.q_drawn = (cp.Variable((len(power) + 1, laws.slots)) for _ in range(2))
+        self.p_drawn, self.q_drawn = (cp.Variable((len(power) + 1, laws.columns)) for _ in range(2))
         self._power = cp.hstack([cp.vec(each[:-1], order="C") for each in (self.p_drawn, self.q_drawn)])
         self._step = cp.Variable(2 * len(laws.unloaded))
         if (state := laws.flow(power.ravel())) is None:
@@ -330,8 +332,8 @@ class LinearisedNetwork(CentralNetwork):
 
     def voltage_pu(self) -> Floats:
         laws = self._laws
-        across = (laws.across @ (self._state + self._solved_step())).reshape(-1, laws.slots)
-        return np.vstack([np.abs(across) / laws.wiring.nominal[:, None], np.ones(laws.slots)])
+        across = (laws.across @ (self._state + self._solved_step())).reshape(-1, laws.columns)
+        return np.vstack([np.abs(across) / laws.wiring.nominal[:, None], np.ones(laws.columns)])
 
     def tighten(self) -> bool:
         step = self._solved_step()
@@ -340,7 +342,7 @@ class LinearisedNetwork(CentralNetwork):
         self.tightened = True
         prices = _as_complex(self._by_power.T @ np.asarray(self._flow_equations.dual_value))
         power = _as_complex(np.asarray(self._power.value))
-        self._linearise(self._state + step, power, prices.reshape(-1, self._laws.slots))
+        self._linearise(self._state + step, power, prices.reshape(-1, self._laws.columns))
         return True
 
     def caveat(self, solved: bool) -> str:
@@ -365,7 +367,7 @@ class LinearisedNetwork(CentralNetwork):
         """It supplies what the sources deliver at their buses, so their own losses are not the feeder's."""
         laws = self._laws
         voltage, current = laws.terminal_voltages @ self._state, laws.currents_at(self._state)
-        summed = laws.each_slot(sparse.csr_array(-1.0 * laws.wiring.is_source[None]))
+        summed = laws.each_column(sparse.csr_array(-1.0 * laws.wiring.is_source[None]))
         by_voltage = _as_real(summed @ _diagonal(current.conj()) @ laws.terminal_voltages)
         by_current = _as_real(summed @ _diagonal(voltage) @ laws.currents.conj(), of_conjugate=True)
         delivered = _as_parts(summed @ (voltage * current.conj())) + (by_voltage + by_current) @ self._step
@@ -375,17 +377,17 @@ class LinearisedNetwork(CentralNetwork):
         laws, gradients = self._laws, self._laws.voltage_gradients(self._state)
         voltage, limits = gradients @ _as_parts(self._state), []
         for sign, limit in ((-1, laws.wiring.voltage_min), (1, laws.wiring.voltage_max)):
-            room = sign * (laws.by_slot(limit) - voltage)
+            room = sign * (laws.by_column(limit) - voltage)
             if len(rows := np.flatnonzero(np.isfinite(room))):
                 limits.append(sign * gradients[rows] @ self._step <= room[rows])
         return limits
 
     def _ratings(self) -> list[cp.Constraint]:
-        laws, rating = self._laws, self._laws.by_slot(self._laws.wiring.rating)
+        laws, rating = self._laws, self._laws.by_column(self._laws.wiring.rating)
         if not len(rated := np.flatnonzero(np.isfinite(rating))):
             return []
         # A rated current is that outside the tap. Under a rated power it may reach the rating over |v|.
-        of_power, terminals = laws.by_slot(laws.wiring.rates_power)[rated], laws.terminal_voltages[rated]
+        of_power, terminals = laws.by_column(laws.wiring.rates_power)[rated], laws.terminal_voltages[rated]
         per_rating = np.where(of_power, 1, np.abs(laws.wiring.ratio.ravel()[rated])) / rating[rated]
         voltage = np.where(of_power, terminals @ self._state, 1)
         rise = _as_real(_diagonal(of_power / voltage) @ terminals)[: len(rated)] @ self._step
@@ -404,5 +406,5 @@ class LinearisedNetwork(CentralNetwork):
         terms = []
         for price, impedance in ((active, laws.hybrid.resistance), (reactive, laws.hybrid.reactance)):
             weighted = _diagonal(np.sqrt(price).ravel()) @ laws.unknown_currents
-            terms.append(_as_real(weighted.T @ laws.each_slot(impedance) @ weighted))
+            terms.append(_as_real(weighted.T @ laws.each_column(impedance) @ weighted))
         return cp.quad_form(self._step, terms[0] + terms[1], assume_PSD=True)

@@ -40,12 +40,12 @@ AT_LIMIT_PU = 1e-5
 class CentralStates:
     def __init__(self, case: Case, slot: int) -> None:
         self.window = case.horizon.window(slot)
-        slots = len(self.window)
+        steps = len(self.window)
         uncertain = any(spec.renewable for spec in case.agents)
-        self._case, self.slots, self._secure = case, slots, uncertain and case.rules.renewables == "secure"
-        self.slot_of = np.array([*range(slots), *[0, 0] * self._secure])
+        self._case, self.steps, self._secure = case, steps, uncertain and case.rules.renewables == "secure"
+        self.step_of = np.array([*range(steps), *[0, 0] * self._secure])
         """Each state's slot. The high state and the low state are the last."""
-        self.expected_share = np.ones(slots)
+        self.expected_share = np.ones(steps)
         """By slot, the share that is expected of the power offered above the bottom of a band."""
         self.expected_share[0] = 0.5 if self._secure else 1.0
 
@@ -82,14 +82,14 @@ class CentralStates:
     def cost_of_losses(self, drawn: cp.Expression) -> cp.Expression | float:
         return LOSSES_PER_MWH * cp.sum(drawn[:, -2:]) if self._secure else 0.0
 
-    def by_slot(self, by_state: Any) -> Floats:
+    def by_step(self, by_column: Any) -> Floats:
         """Firm power serves all states of its slot, and earns the price of each. Multipliers are for a whole
         step, and prices for one slot of it."""
-        return np.asarray(by_state) @ np.eye(self.slots)[self.slot_of] / self.window.lengths
+        return np.asarray(by_column) @ np.eye(self.steps)[self.step_of] / self.window.lengths
 
 
 def _undetermined_prices(case: Case, places: Places, voltage_pu: Floats) -> Bools:
-    """Places by slots, as the voltages are."""
+    """Places by steps, as the voltages are."""
     feeder, (bus, place) = case.feeder, places.of_buses.nonzero()
     room = np.minimum(
         voltage_pu[place] - feeder.buses.voltage_min_pu[bus, None],
@@ -111,7 +111,7 @@ def _undetermined_prices(case: Case, places: Places, voltage_pu: Floats) -> Bool
 
 @dataclass(frozen=True)
 class Optimum:
-    """Money is summed over the horizon. Arrays are buses by slots, each the mean of its live phases."""
+    """Money is summed over the horizon. Arrays are buses by steps, each the mean of its live phases."""
 
     welfare: float
     """Utility less supply cost less the risk term."""
@@ -121,11 +121,11 @@ class Optimum:
     penalty_per_mwh: Floats
     voltage_pu: Floats
     phase_active_per_mwh: Floats
-    """Phases by slots, bus by bus. It is empty in a balanced model."""
+    """Phases by steps, bus by bus. It is empty in a balanced model."""
     agent_penalty_per_mwh: Floats
-    """Agents by slots."""
+    """Agents by steps."""
     undetermined: Bools
-    """Phases, or else buses, by slots: other optima have other prices there."""
+    """Phases, or else buses, by steps: other optima have other prices there."""
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ def solve_central(
     started, base_kw = time.perf_counter(), case.rules.nominal_kw
     states = CentralStates(case, slot)
     network, places, sensitivity = _network(case, states, positions, near)
-    penalty = case.rules.risk_weight * sensitivity[:, : states.slots] * KW_PER_MW / base_kw
+    penalty = case.rules.risk_weight * sensitivity[:, : states.steps] * KW_PER_MW / base_kw
     mwh_per_kw = case.horizon.slot_hours / KW_PER_MW
 
     fleets = host.convex_problems()
@@ -180,18 +180,18 @@ def solve_central(
     )
     optimum = None
     if status == "optimal":
-        active_per_mwh, voltage_pu = states.by_slot(active.dual_value), network.voltage_pu()
+        active_per_mwh, voltage_pu = states.by_step(active.dual_value), network.voltage_pu()
         undetermined = _undetermined_prices(case, places, voltage_pu)
         optimum = Optimum(
             welfare=float(welfare.value),
             supply_cost=float(cp.sum([cp.Constant(0.0), *(fleet.cost for fleet in fleets)]).value),
             active_per_mwh=places.of_buses @ active_per_mwh,
-            reactive_per_mvarh=places.of_buses @ states.by_slot(reactive.dual_value),
+            reactive_per_mvarh=places.of_buses @ states.by_step(reactive.dual_value),
             penalty_per_mwh=places.of_buses @ penalty,
-            voltage_pu=places.of_buses @ voltage_pu[:, : states.slots],
+            voltage_pu=places.of_buses @ voltage_pu[:, : states.steps],
             phase_active_per_mwh=active_per_mwh[: places.phase_count],
             agent_penalty_per_mwh=places.of_agents @ penalty,
-            undetermined=states.by_slot(undetermined[: places.phase_count or case.feeder.size]) > 0,
+            undetermined=states.by_step(undetermined[: places.phase_count or case.feeder.size]) > 0,
         )
     caveat = network.caveat(solved=optimum is not None) if status in ("optimal", "infeasible") else ""
     return CentralSolution(
@@ -204,14 +204,14 @@ def _network(
 ) -> tuple[CentralNetwork, Places, Floats]:
     """With its places, and by place and slot the sensitivity of the sum of the buses' voltages."""
     feeder, rules = case.feeder, case.rules
-    positions = positions.at(positions.stacked()[:, states.slot_of])
+    positions = positions.at(positions.stacked()[:, states.step_of])
     if case.phases:
         places = at_pairs(case)
         laws = Kirchhoff(unbalanced_wiring(feeder, case.phases, places, positions, rules.nominal_kw))
         counted = places.of_buses.T @ (np.arange(feeder.size) != feeder.slack)
         sensitivity = laws.voltage_sensitivity(counted[:-1])
     else:
-        grid = grid_at(feeder, positions, len(states.slot_of), rules.nominal_kw)
+        grid = grid_at(feeder, positions, len(states.step_of), rules.nominal_kw)
         sensitivity = voltage_sum_sensitivity(grid)
         if rules.model == "linear":
             return LinearNetwork(grid, rules.polygon_sides), at_buses(case), sensitivity
@@ -221,9 +221,9 @@ def _network(
 
     power = np.zeros(sensitivity.shape, complex)
     if near is not None:
-        offered = (near.p_kw + 1j * near.q_kvar)[:, states.slot_of]
-        offered[:, states.slots :] += near.risky_kw[:, :1] * [1, -1][: len(states.slot_of) - states.slots]
+        offered = (near.p_kw + 1j * near.q_kvar)[:, states.step_of]
+        offered[:, states.steps :] += near.risky_kw[:, :1] * [1, -1][: len(states.step_of) - states.steps]
         power = (places.of_agents.T @ offered)[:-1] / rules.nominal_kw
     wholesale = states.window.of(case.substation.supply.cost_per_mwh) * states.window.lengths
-    network = LinearisedNetwork(laws, power, wholesale[states.slot_of])
-    return network, places, np.vstack([sensitivity, np.zeros(laws.slots)])
+    network = LinearisedNetwork(laws, power, wholesale[states.step_of])
+    return network, places, np.vstack([sensitivity, np.zeros(laws.columns)])

@@ -164,12 +164,10 @@ class _StandIns:
         offer = _reply(signal, Type.PROFILE_WITH_SLOPE if signal["wants_slope"] else Type.PROFILE)
         offer["p_kw"] = self._slope * (signal["active"] - _HINT_PER_MWH) - self._demand_kw[signal["slot"] :]
         if signal["wants_slope"]:
-            rows, columns = np.triu_indices(int(signal["horizon"]))
+            rows, columns = np.triu_indices(int(signal["steps"]))
             offer["slope"], offer["steepest"] = self._slope * (rows == columns), self._slope
         return offer
 
 
 def _reply(signal: Records, kind: Type, width: int = 1) -> Records:
-    return blank(
-        kind, [signal["address"]], int(signal["slot"]), int(signal["horizon"]), signal["round"], width
-    )
+    return blank(kind, [signal["address"]], int(signal["slot"]), int(signal["steps"]), signal["round"], width)

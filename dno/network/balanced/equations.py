@@ -1,6 +1,6 @@
 """The power flow equations of both models, per unit, with their derivatives.
 
-A state has shape (buses, 2, slots) and holds θ and |v|. An injection has that shape and holds p and q.
+A state has shape (buses, 2, columns) and holds θ and |v|. An injection has that shape and holds p and q.
 """
 
 from typing import NamedTuple
@@ -31,10 +31,10 @@ class Coefficients(NamedTuple):
     half_charging: Floats
     shift: Floats
     ratio: Floats
-    """Branches by slots, with the taps."""
+    """Branches by columns, with the taps."""
     shunt_draw: Floats
     shunt_supply: Floats
-    """Buses by slots, with the switched capacitors."""
+    """Buses by columns, with the switched capacitors."""
     watched: Ints
     """By branch, its place among those whose derivatives are kept, or -1."""
 
@@ -43,9 +43,9 @@ class Evaluation(NamedTuple):
     outflow: Floats
     """What each bus sends into its branches and shunts."""
     flows: Floats
-    """Branches by (P and Q into the start, P and Q into the end) by slots."""
+    """Branches by (P and Q into the start, P and Q into the end) by columns."""
     partials: Floats
-    """Watched branches by those flows by (θ and |v| of the start, and of the end) by slots."""
+    """Watched branches by those flows by (θ and |v| of the start, and of the end) by columns."""
     jacobian: Floats
     """Of `outflow`, in blocks."""
 
@@ -76,7 +76,7 @@ def _linear_side(out: Floats, row: int, h: int, g: float, b: float, drop: float,
 
 @kernel
 def _branch(coefficients: Coefficients, k: int, state: Floats, ac: bool, out: Floats) -> None:
-    """Fill `out`, four flows by (value and four derivatives) by slots."""
+    """Fill `out`, four flows by (value and four derivatives) by columns."""
     i, j = coefficients.start[k], coefficients.end[k]
     g, b, charging = coefficients.conductance[k], coefficients.susceptance[k], coefficients.half_charging[k]
     for h in range(state.shape[2]):
@@ -106,33 +106,33 @@ def _branch(coefficients: Coefficients, k: int, state: Floats, ac: bool, out: Fl
 
 @kernel
 def evaluate(coefficients: Coefficients, pattern: Pattern, state: Floats, ac: bool, into: Evaluation) -> None:
-    buses, _, slots = state.shape
+    buses, _, columns = state.shape
     outflow, jacobian = into.outflow, into.jacobian
     jacobian[:] = 0.0
     for bus in range(buses):
-        for h in range(slots):
+        for h in range(columns):
             v = state[bus, MAGNITUDE, h]
             level, rise = (v * v, 2.0 * v) if ac else (v, 1.0)
             draw, supply = coefficients.shunt_draw[bus], coefficients.shunt_supply[bus, h]
             outflow[bus, 0, h], outflow[bus, 1, h] = draw * level, -supply * level
             jacobian[bus, 1, h], jacobian[bus, 3, h] = draw * rise, -supply * rise
-    out = np.empty((4, 5, slots))
+    out = np.empty((4, 5, columns))
     for k in range(len(coefficients.start)):
         _branch(coefficients, k, state, ac, out)
         for flow in range(4):
             at_end, power = flow // 2, flow % 2
             bus = coefficients.end[k] if at_end else coefficients.start[k]
             mutual = pattern.backward[k] if at_end else pattern.forward[k]
-            for h in range(slots):
+            for h in range(columns):
                 into.flows[k, flow, h] = out[flow, 0, h]
                 outflow[bus, power, h] += out[flow, 0, h]
             for unknown in range(4):
                 block = bus if unknown // 2 == at_end else mutual
                 if block >= 0:
-                    for h in range(slots):
+                    for h in range(columns):
                         jacobian[block, 2 * power + unknown % 2, h] += out[flow, 1 + unknown, h]
                 if coefficients.watched[k] >= 0:
-                    for h in range(slots):
+                    for h in range(columns):
                         into.partials[coefficients.watched[k], flow, unknown, h] = out[flow, 1 + unknown, h]
 
 
@@ -140,17 +140,17 @@ def evaluate(coefficients: Coefficients, pattern: Pattern, state: Floats, ac: bo
 def newton(
     coefficients: Coefficients, pattern: Pattern, injection: Floats, state: Floats, ac: bool, into: Evaluation
 ) -> Bools:
-    """Move `state` to the power flow of each slot, leave `into` factored there, and say which solved."""
-    buses, _, slots = state.shape
-    solved, failed = np.zeros(slots, np.bool_), np.zeros(slots, np.bool_)
+    """Move `state` to the power flow of each column, leave `into` factored there, and say which solved."""
+    buses, _, columns = state.shape
+    solved, failed = np.zeros(columns, np.bool_), np.zeros(columns, np.bool_)
     for _ in range(NEWTON_STEPS):
         evaluate(coefficients, pattern, state, ac, into)
         factor(pattern, into.jacobian)
         step = injection - into.outflow
         solve(pattern, into.jacobian, step, False)
-        size, lowest = np.zeros(slots), np.ones(slots)
+        size, lowest = np.zeros(columns), np.ones(columns)
         for bus in range(buses):
-            for h in range(slots):
+            for h in range(columns):
                 size[h] = np.maximum(size[h], abs(step[bus, ANGLE, h]) + abs(step[bus, MAGNITUDE, h]))
                 lowest[h] = min(lowest[h], state[bus, MAGNITUDE, h] + step[bus, MAGNITUDE, h])
         failed |= ~np.isfinite(size) | ((lowest < COLLAPSED_PU) & ac)
@@ -159,6 +159,6 @@ def newton(
             break
         for bus in range(buses):
             for unknown in (ANGLE, MAGNITUDE):
-                for h in range(slots):
+                for h in range(columns):
                     state[bus, unknown, h] += 0.0 if failed[h] else step[bus, unknown, h]
     return solved

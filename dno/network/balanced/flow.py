@@ -1,4 +1,4 @@
-"""Power flows of a balanced feeder, batched over slots, with their derivatives by the adjoint method."""
+"""Power flows of a balanced feeder, batched over columns, with their derivatives by the adjoint method."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +9,7 @@ from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network import block_lu
 from feedermarket.dno.network.balanced import equations
 from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE, Coefficients, Evaluation
-from feedermarket.dno.network.feeder import BASE_KVA, Feeder, regulator_zones
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder, upstream_regulators
 from feedermarket.dno.network.model import Quantities, control_range, held_inside, solve_or_retreat
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
@@ -44,13 +44,13 @@ class BalancedFlow:
 
     @property
     def flow_kva(self) -> Floats:
-        """Branches by slots, at the end that carries more."""
+        """Branches by columns, at the end that carries more."""
         flows = self.at.flows
         return BASE_KVA * np.hypot(flows[:, ::2], flows[:, 1::2]).max(axis=1)
 
     @property
     def loading(self) -> Floats:
-        """Branches by slots: power or current over its rating, at the fuller end. NaN where there is none."""
+        """Branches by columns: power or current over its rating, at the fuller end. NaN where there is none."""
         grid, rating_kva = self.grid, self.grid.feeder.branches.rating_kva
         loading = np.full((len(rating_kva), len(self.solved)), np.nan)
         loading[grid.watched] = BASE_KVA * np.abs(self._lines_pu).max(axis=1) / rating_kva[grid.watched, None]
@@ -59,7 +59,7 @@ class BalancedFlow:
 
     @property
     def losses_kva(self) -> Floats:
-        """(kW, kvar) by slots, in branches and shunts."""
+        """(kW, kvar) by columns, in branches and shunts."""
         ends = self.at.flows[:, :2] + self.at.flows[:, 2:]
         level = self.voltage_pu**2 if self.ac else self.voltage_pu
         shunts = [self.coefficients.shunt_draw @ level, -(self.coefficients.shunt_supply * level).sum(axis=0)]
@@ -92,16 +92,16 @@ class BalancedFlow:
         return Quantities(balance, state[:, MAGNITUDE], state[:, ANGLE], BASE_KVA * lines)
 
     def sensitivity(self, balance: Floats, voltage: Floats, flow: Complexes) -> Floats:
-        grid, slots = self.grid, len(self.solved)
+        grid, columns = self.grid, len(self.solved)
         lines = np.flatnonzero(flow.any(axis=(1, 2)) | grid.at_slack.any(axis=1))
         by_power = flow[lines] / self._divisor[lines]
         weights = np.stack([by_power.real, by_power.imag], axis=2)
         weights[grid.at_slack[lines]] -= balance
-        by_ends = np.einsum("lfh,lfuh->luh", weights.reshape(-1, 4, slots), self.at.partials[lines])
+        by_ends = np.einsum("lfh,lfuh->luh", weights.reshape(-1, 4, columns), self.at.partials[lines])
         by_ends[:, MAGNITUDE::2] -= self._by_current[lines] * (by_power.conj() * self._lines_pu[lines]).real
         gradient = np.zeros(self.state.shape)
         gradient[:, MAGNITUDE] = voltage / BASE_KVA
-        np.add.at(gradient, grid.watched_ends[lines], by_ends.reshape(-1, 2, 2, slots))
+        np.add.at(gradient, grid.watched_ends[lines], by_ends.reshape(-1, 2, 2, columns))
         block_lu.solve(grid.pattern, self.at.jacobian, gradient, True)
         gradient[grid.feeder.slack] = balance
         return gradient
@@ -119,7 +119,7 @@ class BalancedFlow:
 
     @cached_property
     def _divisor(self) -> Floats:
-        """Lines by ends by slots: power over what the rating limits."""
+        """Lines by ends by columns: power over what the rating limits."""
         return np.where(self._by_current, self.voltage_pu[self.grid.watched_ends], 1.0)
 
     @cached_property
@@ -141,25 +141,25 @@ class BalancedGrid:
         self.start, self.end = branches.start.astype(np.int64), branches.end.astype(np.int64)
         self.pattern = block_lu.analyse(feeder.size, self.start, self.end, feeder.slack)
         self.admittance = 1 / (branches.r_pu + 1j * branches.x_pu)
-        self.zone, self.upstream = regulator_zones(feeder)
+        self.upstream = upstream_regulators(feeder)
         at_slack = (self.start == feeder.slack) | (self.end == feeder.slack)
         self.watched = np.flatnonzero(np.isfinite(branches.rating_kva) | at_slack)
         """The branches whose flows have a limit or enter the balance."""
         self.watched_ends = np.column_stack([self.start, self.end])[self.watched]
         self.at_slack = self.watched_ends == feeder.slack
         self.origin: BalancedFlow | None = None
-        """An AC flow of one slot, from which others start and to which they retreat, in place of no load."""
+        """An AC flow of one column, from which others start and to which they retreat, in place of no load."""
 
-    def neutral(self, slots: int) -> Positions:
+    def neutral(self, columns: int) -> Positions:
         return Positions(
-            np.zeros((len(self.feeder.regulators), slots), np.int64),
-            np.zeros((len(self.feeder.capacitors), slots), bool),
+            np.zeros((len(self.feeder.regulators), columns), np.int64),
+            np.zeros((len(self.feeder.capacitors), columns), bool),
         )
 
     def flow(
         self, injection_kva: Floats, positions: Positions, ac: bool, near: BalancedFlow | None = None
     ) -> BalancedFlow:
-        """Solve the AC or linear equations. `near` is a flow of the same slots and model, as a start."""
+        """Solve the AC or linear equations. `near` is a flow of the same columns and model, as a start."""
         reuse = near is not None and near.positions is positions
         coefficients = near.coefficients if near is not None and reuse else self.coefficients(positions, ac)
         at = self._evaluation(injection_kva.shape[2])
@@ -213,12 +213,12 @@ class BalancedGrid:
         injection[held, 1] = BASE_KVA * at.outflow[held, 1]
         return BalancedFlow(self, coefficients, positions, True, injection, solved, state, at)
 
-    def _evaluation(self, slots: int) -> Evaluation:
+    def _evaluation(self, columns: int) -> Evaluation:
         return Evaluation(
-            np.empty((self.feeder.size, 2, slots)),
-            np.empty((len(self.start), 4, slots)),
-            np.empty((len(self.watched), 4, 4, slots)),
-            np.empty((self.pattern.blocks, 4, slots)),
+            np.empty((self.feeder.size, 2, columns)),
+            np.empty((len(self.start), 4, columns)),
+            np.empty((len(self.watched), 4, 4, columns)),
+            np.empty((self.pattern.blocks, 4, columns)),
         )
 
     def _linear_state(self, coefficients: Coefficients, injection: Floats, at: Evaluation) -> Floats:
@@ -232,11 +232,11 @@ class BalancedGrid:
 
     def coefficients(self, positions: Positions, ac: bool) -> Coefficients:
         feeder, branches = self.feeder, self.feeder.branches
-        slots = positions.taps.shape[1]
-        ratio = np.repeat(branches.ratio[:, None].astype(float), slots, axis=1)
+        columns = positions.taps.shape[1]
+        ratio = np.repeat(branches.ratio[:, None].astype(float), columns, axis=1)
         for regulator, taps in zip(feeder.regulators, positions.taps, strict=True):
             ratio[regulator.branch] /= 1 + taps * regulator.step
-        supply = np.repeat(feeder.buses.shunt_kvar[:, None] / BASE_KVA, slots, axis=1)
+        supply = np.repeat(feeder.buses.shunt_kvar[:, None] / BASE_KVA, columns, axis=1)
         for capacitor, on in zip(feeder.capacitors, positions.capacitors_on, strict=True):
             supply[capacitor.bus] += on * capacitor.kvar / BASE_KVA
         half_charging = branches.charging_pu / 2
@@ -313,7 +313,7 @@ def own_flow(grid: BalancedGrid, load_scale: float = 1.0) -> BalancedFlow:
 
 
 def own_injection(feeder: Feeder, load_scale: float) -> Floats:
-    """The feeder's loads and its generators' set outputs, as buses by (kW, kvar) by one slot."""
+    """The feeder's loads and its generators' set outputs, as buses by (kW, kvar) by one column."""
     injection = -load_scale * np.stack([feeder.buses.load_kw, feeder.buses.load_kvar], axis=1)[:, :, None]
     for generator in feeder.generators:
         injection[generator.bus, :, 0] += generator.p_kw, generator.q_kvar
@@ -353,7 +353,7 @@ def _next_taps(flow: BalancedFlow, dead_band: bool, within_limits: bool, span: I
 
 
 def step_responses(flow: BalancedFlow) -> Floats:
-    """Controls by buses by slots: how one step up moves each voltage, to first order.
+    """Controls by buses by columns: how one step up moves each voltage, to first order.
 
     A tap is taken from half a step below to half a step above, since at fixed voltages a whole one would be
     a short circuit.

@@ -121,9 +121,11 @@ class BalancedNetwork:
     def voltage_risk(self, flow: model.Flow) -> Floats:
         """From the paper's linear equations, under either model."""
         linear = flow if self.lossless else self.grid.flow(flow.injection_kva, flow.positions, ac=False)
-        buses, _, slots = flow.injection_kva.shape
-        no_lines = np.zeros((len(self.grid.watched), 2, slots), complex)
-        return BASE_KVA * linear.sensitivity(np.zeros((2, slots)), np.ones((buses, slots)), no_lines)[:, 0]
+        buses, _, columns = flow.injection_kva.shape
+        no_lines = np.zeros((len(self.grid.watched), 2, columns), complex)
+        return (
+            BASE_KVA * linear.sensitivity(np.zeros((2, columns)), np.ones((buses, columns)), no_lines)[:, 0]
+        )
 
     def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
         """The multipliers act through the prices."""

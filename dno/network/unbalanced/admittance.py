@@ -72,14 +72,14 @@ class Admittance:
             self._between_nodes(self.at_source),
         )
 
-    def neutral(self, slots: int) -> Positions:
+    def neutral(self, columns: int) -> Positions:
         return Positions(
-            np.zeros((len(self.circuit.tap_changers), slots), np.int64),
-            np.zeros((len(self.circuit.capacitor_switches), slots), bool),
+            np.zeros((len(self.circuit.tap_changers), columns), np.int64),
+            np.zeros((len(self.circuit.capacitor_switches), columns), bool),
         )
 
     def scales(self, positions: Positions, conductors: Ints) -> Floats:
-        """These conductors by slots."""
+        """These conductors by columns."""
         step = np.array([each.step for each in self.circuit.tap_changers])[:, None]
         fixed = np.ones(positions.taps.shape[1])
         by_control = np.vstack([1 / (1 + positions.taps * step), positions.capacitors_on, fixed])
@@ -110,7 +110,7 @@ class Admittance:
 
 
 class Currents:
-    """The currents into some whole elements' conductors, as a linear map of node voltages in each slot."""
+    """The currents into some whole elements' conductors, as a linear map of node voltages in each column."""
 
     def __init__(self, admittance: Admittance, conductors: Ints) -> None:
         self._admittance, self.conductors = admittance, conductors

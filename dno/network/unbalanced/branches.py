@@ -85,13 +85,13 @@ class BranchFlows:
         return self._currents.adjoint(scales, by_current)
 
     def carried_kva(self, flow: CircuitFlow) -> Floats:
-        """By branch in the first slot: the power of all its phases, at the end that carries more."""
+        """By branch in the first column: the power of all its phases, at the end that carries more."""
         scales, voltage = self._all.scales(flow.positions)[:, :1], flow.voltage[:, :1]
         power = self._to_ends @ (voltage[self._node] * self._all.of(scales, voltage).conj())
         return BASE_KVA * np.abs(power).reshape(-1, 2).max(axis=1)
 
     def loading(self, lines_kva: Complexes) -> Floats:
-        """Branches by slots: the most that a conductor carries over its rating. NaN where none is rated."""
+        """Branches by columns: the most that a conductor carries over its rating. NaN where none is rated."""
         loading = np.full((self._branches, lines_kva.shape[1]), np.nan)
         np.fmax.at(loading, self.branch, np.abs(lines_kva) / self.rating_kva[:, None])
         return loading

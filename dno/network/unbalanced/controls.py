@@ -91,7 +91,7 @@ class _Sensors:
 
 @dataclass
 class _Readings:
-    """All by slots."""
+    """All by columns."""
 
     sensors: _Sensors
     node_volts: Complexes
@@ -112,20 +112,20 @@ class _Readings:
         volts = self.node_volts[np.searchsorted(self.sensors.nodes, nodes)]
         return (volts * self.amperes(conductors).conj()).sum(axis=0) / 1000
 
-    def add(self, response: "_Readings", steps: Ints, slots: Bools) -> None:
-        """The response and the steps are of these slots alone."""
-        self.node_volts[:, slots] += steps * response.node_volts
-        self.conductor_amperes[:, slots] += steps * response.conductor_amperes
-        self.watched_pu[:, slots] += steps * response.watched_pu
+    def add(self, response: "_Readings", steps: Ints, columns: Bools) -> None:
+        """The response and the steps are of these columns alone."""
+        self.node_volts[:, columns] += steps * response.node_volts
+        self.conductor_amperes[:, columns] += steps * response.conductor_amperes
+        self.watched_pu[:, columns] += steps * response.watched_pu
 
 
 def _taps_wanted(changer: TapChanger, readings: _Readings, taps: Ints) -> Floats:
-    """By slot, the taps that would reach the set point, and none inside the band."""
+    """By column, the taps that would reach the set point, and none inside the band."""
     volts = readings.volts(changer.pt)
     amperes = readings.amperes(changer.ct).reshape(-1, *volts.shape).sum(axis=0)
     phase = (np.argmin if changer.pt_phase == "min" else np.argmax)(np.abs(volts), axis=0)
-    slots = np.arange(len(taps))
-    local, current = volts[phase, slots] / changer.pt_ratio, -amperes[phase, slots] / changer.ct_primary_a
+    columns = np.arange(len(taps))
+    local, current = volts[phase, columns] / changer.pt_ratio, -amperes[phase, columns] / changer.ct_primary_a
     backwards = np.zeros(len(taps), bool)
     if changer.in_reverse != "ignore":
         backwards = readings.kva(changer.terminal).real > changer.reverse_kw
@@ -157,7 +157,7 @@ def _taps_wanted(changer: TapChanger, readings: _Readings, taps: Ints) -> Floats
 
 
 def _switching_wanted(switch: CapacitorSwitch, readings: _Readings, bank_on: Bools) -> tuple[Bools, Bools]:
-    """By slot, whether it asks for this step to close, and for its bank to open one."""
+    """By column, whether it asks for this step to close, and for its bank to open one."""
     volts = _of_phases(np.abs(readings.volts(switch.pt)), switch.pt_phase) if switch.pt else None
     if volts is not None and switch.senses == "voltage":
         closes, opens = volts < switch.on_setting, volts > switch.off_setting
@@ -231,10 +231,10 @@ class CircuitControls:
     def zones(self) -> _Zones:
         return _find_zones(self.grid, self.sensors)
 
-    def at_start(self, slots: int) -> Positions:
+    def at_start(self, columns: int) -> Positions:
         """Regulators at neutral, and capacitors as in the source's own solution."""
         on = np.array([each.starts_on for each in self.switches], bool)
-        return Positions(self.grid.admittance.neutral(slots).taps, np.repeat(on[:, None], slots, axis=1))
+        return Positions(self.grid.admittance.neutral(columns).taps, np.repeat(on[:, None], columns, axis=1))
 
     def follow_load(
         self,
@@ -247,7 +247,7 @@ class CircuitControls:
         """The flow of these injections once every control has acted.
 
         A control that is inside its band stays where `before` has it. With `limits`, no regulator drives its
-        own phases outside them. No control leaves its `span`. `near` is a flow of the same slots, as a start.
+        own phases outside them. No control leaves its `span`. `near` is a flow of the same columns, as a start.
         """
         flow = self.grid.flow(injection_kva, before or self.at_start(injection_kva.shape[2]), near)
         limits, span = limits if self.changers else None, self.range[:, :, None] if span is None else span
@@ -259,7 +259,7 @@ class CircuitControls:
         return flow
 
     def step_responses(self, flow: CircuitFlow) -> Floats:
-        """Controls by the grid's pairs by slots: how one step up moves the size of each `across`."""
+        """Controls by the grid's pairs by columns: how one step up moves the size of each `across`."""
         pairs, along = np.arange(len(flow.across)), flow.across.conj() / np.abs(flow.across)
         return np.array(
             [(self.sensors.response(flow, pairs, each).watched_pu * along).real for each in self.devices]
@@ -267,7 +267,7 @@ class CircuitControls:
 
 
 class _ControlMoves:
-    """The controls' moves between two flows. Arrays are controls by slots."""
+    """The controls' moves between two flows. Arrays are controls by columns."""
 
     def __init__(self, controls: CircuitControls, start: Positions, limits: _Band | None, span: Ints) -> None:
         self._controls, self._limits, self._span = controls, limits, span
@@ -278,12 +278,12 @@ class _ControlMoves:
             self._watched = np.flatnonzero(controls.zones.own.any(axis=0) & np.isfinite(limits).any(axis=0))
 
     def run(self, flow: CircuitFlow) -> tuple[Positions, Bools]:
-        """Where the controls come to rest from this flow of their positions, and the slots that changed."""
+        """Where the controls come to rest from this flow of their positions, and the columns that changed."""
         controls, before = self._controls, self._position.copy()
         readings, responses = controls.sensors.read(flow, self._watched), dict[int, _Readings]()
         moves = self._next_moves(readings)
         restless: Bools = np.count_nonzero(moves, axis=0) > 0
-        part = flow.of_slots(restless)
+        part = flow.of_columns(restless)
         while moves.any():
             for row in np.flatnonzero(moves.any(axis=1)).tolist():
                 if row not in responses:

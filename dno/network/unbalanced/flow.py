@@ -1,4 +1,4 @@
-"""Power flows of a circuit, batched over slots: Newton's method on the current balance at every node.
+"""Power flows of a circuit, batched over columns: Newton's method on the current balance at every node.
 
 With A the incidence of the points' pairs and s the power put in there,  Y V = I_source + Aᵀ conj(s / (A V)).
 That one equation covers wye, delta, split-phase and four-wire connections.
@@ -28,7 +28,7 @@ would trip a much tighter test."""
 COLLAPSED = 0.3
 """Below this share of its no-load voltage, a pair has left the branch of solutions that a feeder runs on."""
 
-_BY_SLOT = ("injection_kva", "solved", "voltage", "factors")
+_BY_COLUMN = ("injection_kva", "solved", "voltage", "factors")
 """The arrays of a flow."""
 
 
@@ -37,16 +37,16 @@ class CircuitFlow:
     grid: "CircuitGrid"
     positions: Positions
     injection_kva: Floats
-    """Pairs by (kW, kvar) by slots: where it was solved."""
+    """Pairs by (kW, kvar) by columns: where it was solved."""
     solved: Bools
     voltage: Complexes
-    """Nodes by slots."""
+    """Nodes by columns."""
     factors: Floats
     """Of the Jacobian."""
 
     @cached_property
     def across(self) -> Complexes:
-        """Pairs by slots."""
+        """Pairs by columns."""
         return self.grid.across(self.voltage)
 
     @cached_property
@@ -65,17 +65,17 @@ class CircuitFlow:
 
     @property
     def losses_kva(self) -> Complexes:
-        """By slot, in all elements but the sources."""
+        """By column, in all elements but the sources."""
         return BASE_KVA * (self.voltage * self.drawn.conj()).sum(axis=0)
 
-    def of_slots(self, slots: Bools) -> "CircuitFlow":
-        if slots.all():
+    def of_columns(self, columns: Bools) -> "CircuitFlow":
+        if columns.all():
             return self
-        parts = {key: getattr(self, key).compress(slots, axis=-1) for key in _BY_SLOT}
-        return CircuitFlow(self.grid, _of_slots(self.positions, slots), **parts)
+        parts = {key: getattr(self, key).compress(columns, axis=-1) for key in _BY_COLUMN}
+        return CircuitFlow(self.grid, _of_columns(self.positions, columns), **parts)
 
     def amperes(self, conductors: Ints) -> Complexes:
-        """These conductors by slots. None may be a source's."""
+        """These conductors by columns. None may be a source's."""
         admittance = self.grid.admittance
         currents = Currents(admittance, admittance.whole_elements(conductors))
         per_unit = currents.of(currents.scales(self.positions), self.voltage)
@@ -91,8 +91,8 @@ class CircuitFlow:
         return ((self.grid.pairs @ self.grid.solve(self.factors, by_voltage, True)) * self.over_across).conj()
 
 
-def _of_slots(positions: Positions, slots: Bools) -> Positions:
-    return Positions(positions.taps[:, slots], positions.capacitors_on[:, slots])
+def _of_columns(positions: Positions, columns: Bools) -> Positions:
+    return Positions(positions.taps[:, columns], positions.capacitors_on[:, columns])
 
 
 def as_power(injection_kva: Floats) -> Complexes:
@@ -163,7 +163,7 @@ class CircuitGrid:
     def flow(
         self, injection_kva: Floats, positions: Positions, near: CircuitFlow | None = None
     ) -> CircuitFlow:
-        """`near` is a flow of the same slots, as a start."""
+        """`near` is a flow of the same columns, as a start."""
         if near is None:
             start = np.repeat(self.admittance.no_load_pu[:, None], injection_kva.shape[2], axis=1)
         else:
@@ -171,16 +171,16 @@ class CircuitGrid:
         return self._flow_from(start, injection_kva, positions)
 
     def moved(
-        self, flow: CircuitFlow, injection_kva: Floats, positions: Positions, slots: Bools
+        self, flow: CircuitFlow, injection_kva: Floats, positions: Positions, columns: Bools
     ) -> CircuitFlow:
-        """`flow` with these slots solved again. The others must have its injection and its positions."""
-        if slots.all():
+        """`flow` with these columns solved again. The others must have its injection and its positions."""
+        if columns.all():
             return self._flow_from(flow.voltage.copy(), injection_kva, positions)
-        start, injection = (each.compress(slots, axis=-1) for each in (flow.voltage, injection_kva))
-        part = self._flow_from(start, injection, _of_slots(positions, slots))
-        whole = {key: getattr(flow, key).copy() for key in _BY_SLOT}
+        start, injection = (each.compress(columns, axis=-1) for each in (flow.voltage, injection_kva))
+        part = self._flow_from(start, injection, _of_columns(positions, columns))
+        whole = {key: getattr(flow, key).copy() for key in _BY_COLUMN}
         for key, values in whole.items():
-            values[..., slots] = getattr(part, key)
+            values[..., columns] = getattr(part, key)
         return CircuitFlow(self, positions, **whole)
 
     def _flow_from(self, voltage: Complexes, injection_kva: Floats, positions: Positions) -> CircuitFlow:
@@ -195,7 +195,7 @@ class CircuitGrid:
         return CircuitFlow(self, positions, injection, solved, voltage, factors)
 
     def _newton(self, power: Complexes, scales: Floats, voltage: Complexes, factors: Floats) -> Bools:
-        """Move `voltage` to the flow of each slot, leave its Jacobian in `factors`, and say which solved."""
+        """Move `voltage` to the flow of each column, leave its Jacobian in `factors`, and say which solved."""
         admittance, moving = self.admittance, self.controlled.primitive
         tapped = self._moving.sums(moving.data[:, None] * scales[moving.row] * scales[moving.col])
         failed, across = np.zeros(power.shape[1], bool), self.across(voltage)

@@ -211,15 +211,15 @@ class UnbalancedNetwork:
 
     def voltage_risk(self, flow: model.Flow) -> Floats:
         """At no load, as in the paper's linear equations. A bus counts with the mean of its phases."""
-        points, _, slots = flow.injection_kva.shape
-        unloaded = self._for_market(self.grid.flow(np.zeros((points, 2, slots)), flow.positions))
+        points, _, columns = flow.injection_kva.shape
+        unloaded = self._for_market(self.grid.flow(np.zeros((points, 2, columns)), flow.positions))
         counted = np.nan_to_num(
             self.bus_means[np.arange(self._feeder.size) != self._feeder.slack].sum(axis=0)
         )
-        weights = np.repeat(counted[:, None], slots, axis=1)
+        weights = np.repeat(counted[:, None], columns, axis=1)
         return (
             BASE_KVA
-            * unloaded.sensitivity(np.zeros((2, slots)), weights, np.zeros((0, 2, slots), complex))[:, 0]
+            * unloaded.sensitivity(np.zeros((2, columns)), weights, np.zeros((0, 2, columns), complex))[:, 0]
         )
 
     def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
@@ -255,7 +255,7 @@ class UnbalancedNetwork:
         )
 
     def unbalance(self, flow: MarketFlow) -> Floats:
-        """Buses by slots: negative over positive sequence. NaN for a bus without three phases."""
+        """Buses by columns: negative over positive sequence. NaN for a bus without three phases."""
         points, factor = self.points, np.full((self._feeder.size, len(flow.solved)), np.nan)
         bus = points.bus[: points.phase_count]
         three = np.flatnonzero(np.bincount(bus, minlength=len(factor)) == 3)
