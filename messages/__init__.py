@@ -1,1 +1,1 @@
-"""The wire between the operator and the agents: records, their encoding, links and counts."""
+"""What the operator and the agents share: the messages, the links that carry them, and the run's windows."""

@@ -10,4 +10,4 @@ Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Records = NDArray[Any]
-"""A structured array whose every element is one message."""
+"""A structured array in which each element is one message."""

@@ -1,4 +1,8 @@
-"""Faulty links, on a simulated clock."""
+"""The links between the operator and the agents. Every message passes here, meets its fate and is counted.
+
+Links may lose or delay messages, on a simulated clock. `simulate_round` draws the fates of one round's
+messages, a ledger counts them, and `Wire` is the operator's end of the links.
+"""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -13,7 +17,7 @@ from feedermarket.messages.arrays import Floats, Ints, Records
 from feedermarket.messages.records import decode
 
 _LINK_STREAM = 0x4C494E4B
-"""Keeps the links' draws apart from the agents', which grow from the same seed. Any number would do."""
+"""An arbitrary number that keeps the links' random draws apart from the agents', which use the same seed."""
 
 Columns = dict[str, NDArray[Any]]
 
@@ -26,6 +30,8 @@ TO_AGENT, TO_OPERATOR = range(len(DIRECTIONS))
 
 @dataclass(frozen=True)
 class Outage:
+    """The slots, first and last included, in which one agent's link is down."""
+
     address: int
     first_slot: int
     last_slot: int
@@ -33,30 +39,32 @@ class Outage:
 
 @dataclass(frozen=True)
 class LinkSettings:
+    """How the links lose and delay messages, and how long the operator waits for them."""
+
     seed: int = 0
     loss: float = 0.0
     """The chance that one message is lost."""
     delay_ms: float = 0.0
     """The least time that a message takes, one way."""
     jitter_ms: float = 0.0
-    """The mean of an exponential delay on top of that."""
+    """The mean of an exponential delay that is added to `delay_ms`."""
     retry_ms: float = 200.0
-    """The operator repeats a signal that has had no answer for this long."""
+    """The time after which the operator repeats a signal that has had no answer."""
     deadline_ms: float = 2000.0
-    """A round ends after this long, whoever has answered."""
+    """The time after which a round ends, even if some agents have not answered."""
     outages: tuple[Outage, ...] = ()
 
 
 class Fate(IntEnum):
-    """What became of a message. Each has exactly one fate."""
+    """What became of a message. Each message has exactly one fate."""
 
     DELIVERED = 0
-    """The first copy to arrive before the round's deadline."""
+    """The message was the first copy to arrive before the round's deadline."""
     LOST = 1
     LATE = 2
-    """It arrived after the deadline, and was dropped unread."""
+    """The message arrived after the deadline, and was dropped unread."""
     REPEATED = 3
-    """It arrived in time, but behind another copy."""
+    """The message arrived in time, but after another copy."""
 
 
 FATES = tuple(fate.name.lower() for fate in Fate)
@@ -64,23 +72,24 @@ FATES = tuple(fate.name.lower() for fate in Fate)
 
 @dataclass(frozen=True)
 class _Passage:
-    """Messages that went one way in one round. Times count from the round's start."""
+    """The messages that went one way in one round, with an entry for each. Times count from the round's
+    start."""
 
     address: Ints
     attempt: Ints
-    """0 for the first signal and its offer, 1 for the first retry, and so on."""
+    """The number of the attempt: 0 for the first signal and its offer, 1 for the first retry, and so on."""
     sent_ms: Floats
     arrived_ms: Floats
-    """Infinite for a lost message."""
+    """The time of arrival, which is infinite for a lost message."""
     fate: Ints
 
     def reached(self) -> Ints:
-        """The addresses with a delivered message, in order."""
+        """The addresses that have a delivered message, in ascending order."""
         return np.sort(self.address[self.fate == Fate.DELIVERED])
 
 
 def _sure_passage(addresses: Ints, sent_ms: float, arrived_ms: float) -> _Passage:
-    """One message for each address, all delivered."""
+    """A passage of one message for each address, all of which are delivered."""
     count = len(addresses)
     return _Passage(
         addresses,
@@ -92,7 +101,7 @@ def _sure_passage(addresses: Ints, sent_ms: float, arrived_ms: float) -> _Passag
 
 
 def _cut_off(links: LinkSettings, slot: int) -> list[int]:
-    """The agents whose link is down in this slot."""
+    """The addresses of the agents whose link is down in this slot."""
     return [outage.address for outage in links.outages if outage.first_slot <= slot <= outage.last_slot]
 
 
@@ -105,10 +114,10 @@ def _is_faultless(links: LinkSettings, slot: int) -> bool:
 def simulate_round(
     links: LinkSettings, slot: int, round_number: int, addresses: Ints
 ) -> tuple[_Passage, _Passage, float]:
-    """The signals and the offers of one round, and its length in milliseconds.
+    """The passages of one round's signals and offers, and the round's length in milliseconds.
 
-    The operator repeats a signal until it has an offer or the deadline passes. An agent answers every
-    copy that reaches it in time, at once. The draws depend on the seed, the slot and the round alone.
+    The operator repeats a signal until it has an offer or the deadline passes. An agent answers at once every
+    copy that reaches it in time. The draws depend only on the seed, the slot and the round.
     """
     generator = np.random.default_rng([links.seed, _LINK_STREAM, slot, round_number])
     loss = np.where(np.isin(addresses, _cut_off(links, slot)), 1.0, links.loss)
@@ -136,6 +145,7 @@ def simulate_round(
 def _with_fates(
     address: Ints, attempt: Ints, sent_ms: Floats, arrived_ms: Floats, deadline_ms: float
 ) -> _Passage:
+    """The passage of these messages, with the fate that its time of arrival gives each."""
     fate = np.full(len(address), Fate.REPEATED, np.int64)
     by_arrival = np.argsort(arrived_ms, kind="stable")
     _, first = np.unique(address[by_arrival], return_index=True)
@@ -147,25 +157,27 @@ def _with_fates(
 
 @dataclass(frozen=True)
 class Traffic:
-    """What crossed the wire in one slot. The set-up belongs to slot 0. Outside the rounds, `round` is 0."""
+    """The messages that crossed the wire in one slot. The set-up belongs to slot 0."""
 
     accounts: Columns
-    """phase, round, direction, kind, sent, delivered, lost, late, repeated, bytes."""
+    """A table with the columns phase, round, direction, kind, sent, delivered, lost, late, repeated and
+    bytes. Outside the rounds, `round` is 0."""
     messages: Ints
-    """By round: the signals and offers that were sent, retries included."""
+    """The number of signals and offers that were sent in each round, retries included."""
     bytes: Ints
-    """By round: their encoded size."""
+    """The encoded size of each round's messages."""
     field_seconds: Floats
-    """By round: its length on the simulated clock."""
+    """The length of each round on the simulated clock."""
     trace: Columns | None
-    """A row for each message: phase, round, attempt, direction, address, bytes, sent_ms, arrived_ms, fate.
+    """A table with a row for each message, if the run is traced.
 
-    Times count from the slot's first round. They are NaN outside the rounds, as is a lost message's arrival.
+    Its columns are phase, round, attempt, direction, address, bytes, sent_ms, arrived_ms and fate. Times
+    count from the slot's first round. They are NaN outside the rounds, and for a lost message's arrival.
     """
 
 
 class _Ledger:
-    """Counts messages as they pass, by the kind of the agent at the far end."""
+    """The count of messages as they pass, by the kind of the agent at the far end."""
 
     def __init__(self, kinds: Sequence[str], trace: bool) -> None:
         self._kind_names, self._kind_of = np.unique(kinds, return_inverse=True)
@@ -177,7 +189,7 @@ class _Ledger:
         self._round_ms: list[float] = []
 
     def enter(self, phase: int, direction: int, passage: _Passage, size_bytes: Ints) -> None:
-        """Count messages, each of the size that `size_bytes` holds at its address."""
+        """Count the messages of a passage. `size_bytes` holds the size of a message for each address."""
         round_number = len(self._round_ms) + 1 if phase == ROUNDS else 0
         kind, sizes = self._kind_of[passage.address], size_bytes[passage.address]
         kinds = len(self._kind_names)
@@ -204,7 +216,7 @@ class _Ledger:
         self._round_ms.append(length_ms)
 
     def close_slot(self) -> Traffic:
-        """The accounts since the last call."""
+        """Return the traffic since the last call, and start the count again."""
         kinds = len(self._kind_names)
         phase, round_number, direction = np.repeat(self._labels, kinds, axis=0).T
         counts = np.reshape(self._counts, (-1, len(FATES)))
@@ -236,7 +248,7 @@ class _Ledger:
 
 
 class Transport(Protocol):
-    """Carries messages to the agents' mailboxes, wherever they live, and brings back their packets."""
+    """The carrier that takes messages to the agents, wherever they run, and brings back their packets."""
 
     def register(self) -> list[bytes]: ...
 
@@ -246,7 +258,7 @@ class Transport(Protocol):
 
 
 def unpack(packets: Iterable[bytes]) -> list[Records]:
-    """One array for each type and width of message, in address order, wherever the agents live."""
+    """Decode packets into one array for each type and width, in address order, wherever the agents run."""
     by_type: dict[bytes, list[bytes]] = {}
     for packet in packets:
         if packet:
@@ -262,7 +274,8 @@ def _in_address_order(records: Records) -> Records:
 
 
 class Wire:
-    """A Channel over the scenario's links. Set-up and settlement are reliable; the rounds need not be."""
+    """A `Channel` over the scenario's links. Set-up and settlement are reliable, but the rounds need not
+    be."""
 
     def __init__(
         self, transport: Transport, kinds: Sequence[str], links: LinkSettings, trace: bool = False
@@ -273,14 +286,15 @@ class Wire:
         self._ledger = _Ledger(kinds, trace)
 
     def register(self, counted: bool = True) -> list[Records]:
-        """Every agent's registration. A day that goes on from a checkpoint has counted them already."""
+        """Collect every agent's registration. A run that resumes from a checkpoint has counted them
+        already."""
         registrations = unpack(self._transport.register())
         if counted:
             self._enter_reliable(SETUP, TO_OPERATOR, registrations)
         return registrations
 
     def exchange(self, signals: Records) -> list[Records]:
-        """One round: see Channel."""
+        """Send one round's signals, and return the offers that came in time, as `Channel` describes."""
         slot, round_number = int(signals["slot"][0]), int(signals["round"][0])
         addresses = signals["address"].astype(np.int64)
         if _is_faultless(self._links, slot):
@@ -300,7 +314,8 @@ class Wire:
         return received
 
     def settle(self, awards: Records) -> tuple[Records, Traffic]:
-        """End the slot: the meters' readings in address order, and the slot's accounts."""
+        """End the slot with its awards. Return the meters' readings in address order, and the slot's
+        traffic."""
         (readings,) = unpack(self._transport.close(awards))
         self._enter_reliable(SETTLEMENT, TO_AGENT, [awards])
         self._enter_reliable(SETTLEMENT, TO_OPERATOR, [readings])

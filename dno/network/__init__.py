@@ -1,1 +1,1 @@
-"""The feeder and its power flow."""
+"""The feeder's data, the two models of its power flow, and the constraints that either model gives."""

@@ -1,8 +1,9 @@
-"""Sparse LU factors of matrices with a 2 x 2 block for each bus and branch, for all batch at once.
+"""Sparse LU factors of a batch of matrices that have a 2 x 2 block for each bus and branch.
 
-The pattern is ordered by least degree (Tinney and Walker, 1967) once a day, and the batch share it as the
-last, vectorised axis. A general sparse solver repeats that analysis for each matrix, which would cost more
-than the rest of a round. A radial feeder has no fill, so time and memory are linear in the buses.
+The buses are ordered by least degree (Tinney and Walker, 1967) once in a run. The matrices of a batch share
+that pattern, and lie along the last, vectorised axis. A general sparse solver would repeat the analysis for
+each matrix, which would cost more than the rest of a round. A radial feeder has no fill, so time and memory
+are linear in the number of buses.
 """
 
 import heapq
@@ -15,26 +16,31 @@ from feedermarket.messages.arrays import Floats, Ints
 
 
 class Pattern(NamedTuple):
-    """Block k is bus k's diagonal. Link e of E joins a pivot to a later bus, in blocks n + e and n + E + e.
+    """Where each block of the factors is stored, and the order of elimination.
 
-    Each sweep of a solve then reads one run of memory, which is what limits its speed.
+    Block k is the diagonal of bus k. A *link* joins a pivot to a bus that is eliminated later. With n buses
+    and E links, link e has the blocks n + e and n + E + e. Each sweep of a solve thus reads one run of
+    memory, which matters because memory limits its speed.
     """
 
     order: Ints
-    """The pivots: every bus but the slack, whose unknowns are zero."""
+    """The pivots in order of elimination. They are all buses but the slack, whose unknowns are zero."""
     first_link: Ints
+    """The first link of each pivot, followed by the number of links."""
     later_bus: Ints
+    """The bus to which each link leads."""
     updated: Ints
     """The block that each pair of a pivot's links updates, in the order of elimination."""
     forward: Ints
-    """By branch, the block (start, end); -1 for a branch at the slack bus."""
+    """The block (start, end) of each branch, or -1 for a branch at the slack bus."""
     backward: Ints
+    """The block (end, start) of each branch, or -1 for a branch at the slack bus."""
     slack: int
     blocks: int
 
 
 def analyse(bus_count: int, start: Ints, end: Ints, slack: int) -> Pattern:
-    """Order the buses by least degree, and place the fill."""
+    """Order the buses by least degree, and give a place to each block that elimination fills in."""
     pairs = list(zip(start.tolist(), end.tolist(), strict=True))
     neighbours: list[set[int]] = [set() for _ in range(bus_count)]
     for i, j in pairs:
@@ -74,7 +80,7 @@ def analyse(bus_count: int, start: Ints, end: Ints, slack: int) -> Pattern:
 
 @kernel
 def factor(pattern: Pattern, a: Floats) -> None:
-    """Factor `a`, of shape (blocks, 4, batch), in place. Pivots are stored inverted."""
+    """Factor the matrices `a`, of shape (blocks, 4, batch), in place. Pivots are stored inverted."""
     buses, batch = len(pattern.order) + 1, a.shape[2]
     update = 0
     for position, k in enumerate(pattern.order):
@@ -121,7 +127,7 @@ def _divide(x: Floats, a: Floats, pivot: int, transposed: bool) -> None:
 
 @kernel
 def solve(pattern: Pattern, factors: Floats, x: Floats, transposed: bool) -> None:
-    """Overwrite `x`, of shape (buses, 2, batch), with the solution for that right-hand side."""
+    """Overwrite the right-hand sides `x`, of shape (buses, 2, batch), with the solutions."""
     buses, links = x.shape[0], len(pattern.later_bus)
     down, back = (buses, buses + links) if transposed else (buses + links, buses)
     x[pattern.slack] = 0.0

@@ -1,9 +1,7 @@
-"""A feeder conductor by conductor, as plain arrays in volts, amperes and siemens.
+"""A feeder conductor by conductor, as plain arrays in volts, amperes and siemens, and ways to scale it.
 
-A feeder conductor by conductor, as plain arrays in volts, amperes and siemens.
-
-A *node* is one conductor of a bus. A *pair* is two nodes of one bus, or a node and earth, between which
-a device takes constant power.
+A *node* is one conductor of a bus. A *pair* is two nodes of one bus, or a node and earth, between which a
+device takes constant power.
 """
 
 import math
@@ -17,14 +15,16 @@ EARTH = -1
 
 Pair = tuple[int, int]
 Connection = tuple[Pair, ...]
-"""A device shares its power equally among its pairs."""
+"""The pairs to which a device is connected. It shares its power equally among them."""
 
 
 @dataclass(frozen=True)
 class Nodes:
+    """The bus and the number of each node."""
+
     bus: Ints
     number: Ints
-    """As in OpenDSS: 1, 2 and 3 are the phases a, b and c."""
+    """The node's number at its bus. As in OpenDSS, 1, 2 and 3 are the phases a, b and c."""
 
 
 @dataclass(frozen=True)
@@ -32,84 +32,89 @@ class Elements:
     """Lines, transformers, reactors, capacitors and the sources' impedances, as primitive admittances."""
 
     name: tuple[str, ...]
-    """With its class, such as `line.650632`."""
+    """Each element's name with its class, such as `line.650632`."""
     isolates: Bools
-    """A transformer: its buses may be earthed differently."""
+    """Whether each element is a transformer, whose buses may be earthed differently."""
     is_source: Bools
     row: Ints
-    """The entries of all primitive matrices, between conductors. Zeros are left out."""
+    """The row of each nonzero entry of the primitive matrices. Rows and columns count conductors."""
     column: Ints
     siemens: Complexes
-    """With every regulator at position 0, and every switched capacitor on."""
+    """The value of each entry, with every regulator at position 0 and every switched capacitor on."""
 
 
 @dataclass(frozen=True)
 class Conductors:
-    """The conductors of all elements' terminals, in the order of the elements. Current counts into them."""
+    """The conductors of all terminals, in the order of the elements. Current into an element is positive."""
 
     element: Ints
     node: Ints
-    """Or EARTH."""
+    """The node that each conductor is connected to, or EARTH."""
     rating_a: Floats
-    """Infinite where there is none."""
+    """Each conductor's current rating, which is infinite if it has none."""
     source_volts: Complexes
-    """A source's conductor carries Y (V - source_volts). Zero for all others."""
+    """The source voltage behind each conductor, which carries Y (V - source_volts). It is zero except in a
+    source."""
 
 
 @dataclass(frozen=True)
 class Loads:
-    """One row for each pair of each load. A load's rows follow each other, and have equal power."""
+    """The loads, with one row for each pair of each load. A load's rows are adjacent and have equal power."""
 
     load: Ints
-    """Counts the loads from 0."""
+    """The load that each row belongs to, counted from 0."""
     node: Ints
     other: Ints
-    """A node of the same bus, or EARTH."""
+    """The second node of each pair, which is at the same bus or is EARTH."""
     kw: Floats
     kvar: Floats
 
 
 @dataclass(frozen=True)
 class TapChanger:
-    """A RegControl. At position n, OpenDSS's tap number, its winding has 1 + n * step times its turns.
+    """A regulator's control, as in OpenDSS's RegControl.
 
-    Settings in `_v` are the relay's, on the secondary of the PT. The compensator's hold at `ct_primary_a`.
+    At position n, which is OpenDSS's tap number, the tapped winding has 1 + n * step times its turns.
+    Settings that end in `_v` are in volts on the secondary of the potential transformer (PT). The line drop
+    compensator's settings hold at the current `ct_primary_a`.
     """
 
     name: str
     conductors: tuple[int, ...]
-    """Of that winding."""
+    """The conductors of the tapped winding."""
     step: float
     lowest: int
     highest: int
     terminal: tuple[int, ...]
-    """The conductors of the winding that it senses, which is usually the same one."""
+    """The conductors of the sensed winding, which is usually the tapped one."""
     winding_volts: float
-    """The rating of one phase of the sensed winding."""
+    """The rated voltage of one phase of the sensed winding."""
     pt: Connection
-    """The phases of the sensed winding that it looks at."""
+    """The pairs of the sensed winding whose voltages the relay reads."""
     ct: tuple[int, ...]
-    """The conductor of each of those. An autotransformer has a second set, whose currents add."""
+    """The conductor whose current is read for each pair of `pt`. An autotransformer has a second set of
+    conductors, and the currents of both sets add."""
     pt_ratio: float
     set_point_v: float
     band_v: float
-    """The full width."""
+    """The full width of the dead band."""
     pt_phase: str = "max"
-    """`max` or `min`: which of several phases counts."""
+    """Whether the phase with the highest (`max`) or the lowest (`min`) voltage is regulated."""
     ct_primary_a: float = 300.0
     compensator_r_v: float = 0.0
     compensator_x_v: float = 0.0
     compensator_z_v: float = 0.0
-    """Unless zero, it replaces R and X, and compensates by the current's magnitude."""
+    """A compensation by the current's magnitude. Unless it is zero, it replaces R and X."""
     limit_v: float = math.inf
-    """The highest voltage at the winding itself."""
+    """The highest voltage that is allowed at the winding itself."""
     remote_pt: Connection = ()
-    """One pair that it holds in place of its winding. It then neither compensates nor reverses."""
+    """A pair whose voltage is regulated in place of the winding's. A regulator that has one neither
+    compensates nor reverses."""
     remote_pt_ratio: float = 1.0
     delay_s: float = 15.0
     in_reverse: str = "ignore"
-    """What it does while more than `reverse_kw` flows backwards: `ignore` it, go to `neutral`, or hold the
-    reverse settings on the source's side (`reverse`) or on its own (`cogen`)."""
+    """What the regulator does while more than `reverse_kw` flows backwards. It may `ignore` that, go to
+    `neutral`, or hold the reverse settings on the source's side (`reverse`) or on its own side (`cogen`)."""
     reverse_kw: float = 100.0
     reverse_set_point_v: float = 120.0
     reverse_band_v: float = 3.0
@@ -117,33 +122,35 @@ class TapChanger:
     reverse_x_v: float = 0.0
     reverse_z_v: float = 0.0
     middle_tap: float = 1.0
-    """The turns at position 0, over the winding's rated turns."""
+    """The tapped winding's turns at position 0, over its rated turns."""
 
 
 @dataclass(frozen=True)
 class CapacitorSwitch:
-    """One step of a capacitor under a CapControl. Its steps follow each other, and close in that order."""
+    """One step of a capacitor under OpenDSS's CapControl. A bank's steps are adjacent and close in order."""
 
     name: str
     conductors: tuple[int, ...]
-    """Of this step."""
+    """The conductors that this step switches."""
     senses: str
-    """`current`, `voltage`, `kvar` or `pf`."""
+    """The quantity that the relay reads: `current`, `voltage`, `kvar` or `pf`."""
     on_setting: float
     off_setting: float
-    """Both in primary amperes or volts, in kvar, or as a power factor that leads from 1 up to 2."""
+    """The on and off settings are in primary amperes, primary volts or kvar, or are power factors. A leading
+    power factor is written from 1 up to 2."""
     ct: tuple[int, ...] = ()
-    """The conductors whose current it looks at, or whose power it sums."""
+    """The conductors whose current the relay reads, or whose power it sums."""
     ct_phase: str = "max"
-    """`max`, `min` or `avg`: what counts of several currents."""
+    """Whether the `max`, the `min` or the `avg` of several currents counts."""
     pt: Connection = ()
-    """The voltages that it looks at, for its settings or for its override."""
+    """The pairs whose voltages the relay reads, for its settings or for its override."""
     pt_phase: str = "max"
     override_low_volts: float = 0.0
-    """Below this a capacitor that is off closes, and above the next it opens, whatever it senses."""
+    """The voltage below which a bank that is off closes, whatever the relay senses."""
     override_high_volts: float = math.inf
+    """The voltage above which a bank that is on opens, whatever the relay senses."""
     least_kvar: float = 0.0
-    """Under `pf`, it closes only while more than this flows."""
+    """The reactive power that must flow before a relay that senses `pf` closes the step."""
     on_delay_s: float = 15.0
     off_delay_s: float = 15.0
     starts_on: bool = True
@@ -151,32 +158,38 @@ class CapacitorSwitch:
 
 @dataclass(frozen=True)
 class Circuit:
-    """Every node is coupled to a source. A bus may yet have no live phase, such as behind an open one."""
+    """A feeder with all its conductors.
+
+    Every node is coupled to a source. A bus may still have no live phase, for example behind an open one.
+    """
 
     bus_names: tuple[str, ...]
     base_kv: Floats
-    """By bus, line to line: √3 times the nominal voltage from a phase to neutral."""
+    """Each bus's base voltage, line to line, which is √3 times its nominal voltage to neutral."""
     x: Floats
-    """NaN where the source gives no coordinates."""
+    """Each bus's coordinate on a map. Both x and y are NaN where the source file gives none."""
     y: Floats
     nodes: Nodes
     elements: Elements
     conductors: Conductors
     loads: Loads
     generator_connections: tuple[tuple[str, Connection], ...] = ()
-    """By name, where each of the feeder's existing generators is connected. One with no supply is absent."""
+    """The name and the connection of each existing generator. A generator with no supply is left out."""
     tap_changers: tuple[TapChanger, ...] = ()
     capacitor_switches: tuple[CapacitorSwitch, ...] = ()
 
     @property
     def source_bus(self) -> int:
-        """Of the first source."""
+        """The bus of the first source."""
         at_source = self.elements.is_source[self.conductors.element] & (self.conductors.node != EARTH)
         return int(self.nodes.bus[self.conductors.node[at_source][0]])
 
 
 def in_parallel(circuit: Circuit, count: float) -> Circuit:
-    """So many like feeders as one: that many times the load gives the same voltages and positions."""
+    """One circuit that stands for `count` copies in parallel.
+
+    It carries `count` times the load at the same voltages and the same positions of the controls.
+    """
     elements, conductors, loads = circuit.elements, circuit.conductors, circuit.loads
     return replace(
         circuit,
@@ -202,13 +215,14 @@ def _switch_in_parallel(switch: CapacitorSwitch, count: float) -> CapacitorSwitc
 
 
 def source_voltage_pu(circuit: Circuit) -> float:
-    """The mean over the phases at the source bus, behind the source's impedance."""
+    """The voltage behind the impedance of the first source, as a mean over its phases."""
     conductors, bus = circuit.conductors, circuit.source_bus
     driven = (conductors.source_volts != 0) & (np.append(circuit.nodes.bus, -1)[conductors.node] == bus)
     return float(np.abs(conductors.source_volts[driven]).mean() * np.sqrt(3) / (1000 * circuit.base_kv[bus]))
 
 
 def with_source_voltage(circuit: Circuit, voltage_pu: float) -> Circuit:
-    """Any other source keeps its ratio to the first, and its angle."""
+    """The circuit with its first source at this voltage. Other sources keep their ratios to it and their
+    angles."""
     volts = circuit.conductors.source_volts * (voltage_pu / source_voltage_pu(circuit))
     return replace(circuit, conductors=replace(circuit.conductors, source_volts=volts))

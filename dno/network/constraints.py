@@ -17,38 +17,40 @@ from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 
 class Kind(IntEnum):
+    """The kinds of constraint."""
+
     ACTIVE_BALANCE = 0
     REACTIVE_BALANCE = 1
     UNDERVOLTAGE = 2
     OVERVOLTAGE = 3
     LINE = 4
     SUBSTATION = 5
-    """In an outer state, where no offer of its own keeps it within its limits."""
+    """A limit of the substation in an outer state, where no offer of its own keeps it within its limits."""
 
 
 LIMITS = (Kind.UNDERVOLTAGE, Kind.OVERVOLTAGE, Kind.LINE, Kind.SUBSTATION)
 
 SUBSTATION_SIDES = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, -1.0], [-1.0, 0.0]])
-"""How the two balances enter its limits: on import, on kvar supplied, on kvar taken, and on export."""
+"""How the two balances enter the substation's limits on import, kvar supplied, kvar taken and export."""
 _IMPORT, _EXPORT = 0, 3
 
 ALL_PHASES = -1
-"""As a row's side: it limits the mean over its element's siblings. Where those are equal, any one of them
-could bear the whole multiplier, and a balanced feeder would get prices that differ by phase."""
+"""The side of a row that limits the mean over its element's sibling phases. Where the phases are equal, any
+one of them could bear the whole multiplier, and a balanced feeder would get prices that differ by phase."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Constraints, each of one column."""
+    """A list of constraints, each of which holds in one column."""
 
     column: Ints
     kind: Ints
     element: Ints
-    """A point, a line, or one of the substation's limits."""
+    """The point, the line or the limit of the substation that each row constrains."""
     side: Ints
-    """Of a line: the side of its polygon, or else the end that its circle limits."""
+    """For a line, the side of its polygon, or else the end that its circle limits. It may be ALL_PHASES."""
     angle: Floats
-    """Of a line: the direction in the (P, Q) plane along which its flow is limited."""
+    """For a line, the direction in the (P, Q) plane along which its flow is limited, in radians."""
 
     def __len__(self) -> int:
         return len(self.column)
@@ -61,7 +63,7 @@ class Rows:
 
     @property
     def step(self) -> Ints:
-        """Each row's step in the window. The outer states belong to the applied column."""
+        """Each row's step in the window. The outer states belong to the applied slot."""
         return self.column.clip(min=0)
 
     @property
@@ -78,6 +80,7 @@ class Rows:
 
     @staticmethod
     def balances(columns: int) -> "Rows":
+        """The active and the reactive balance of each column."""
         zeros = np.zeros(2 * columns, np.int64)
         return Rows(
             np.repeat(np.arange(columns), 2), np.tile([0, 1], columns), zeros, zeros, zeros.astype(float)
@@ -93,6 +96,7 @@ class Margins:
     at: Quantities
 
     def of(self, rows: Rows) -> Floats:
+        """The margin of each row, which is negative if its limit is broken."""
         limits = self.linearisation.limits
         values = self.at.balance_kva[np.minimum(rows.kind, 1), rows.column]
         if (chosen := rows.is_voltage).any():
@@ -112,12 +116,13 @@ class Margins:
         return values
 
     def line_flow(self, lines: Rows) -> Complexes:
+        """The complex flow that each of these rows limits, in kVA."""
         around = self.linearisation
         members = around.members(lines, around.limits.line_siblings)
         return self.at.flow_kva[members, around.end(lines)[:, None], lines.column[:, None]].mean(axis=1)
 
     def aimed(self, rows: Rows) -> Rows:
-        """With the row of each circle turned to the direction of its flow."""
+        """The rows, with each one that limits a circle turned to the present direction of its flow."""
         if self.linearisation.limits.polygon_sides or not (lines := rows.is_line).any():
             return rows
         angle = rows.angle.copy()
@@ -125,7 +130,10 @@ class Margins:
         return replace(rows, angle=angle)
 
     def excess(self, kind: Kind) -> Floats:
-        """Elements by columns: how far each is past its limit, in p.u., kW, kvar, or shares of a rating."""
+        """How far each element is past its limit of this kind, with shape (elements, columns).
+
+        The unit is p.u. for a voltage, kW or kvar for the substation, and a share of the rating for a line.
+        """
         limits = self.linearisation.limits
         if kind == Kind.UNDERVOLTAGE:
             return limits.voltage_min_pu[:, None] - self.at.voltage_pu
@@ -137,7 +145,7 @@ class Margins:
                 outer = self.linearisation.states.outer
                 supplied = -SUBSTATION_SIDES @ self.at.balance_kva[:, outer]
                 excess[:, outer] = supplied - limits.substation_kva[:, None]
-                # The expected state is nearer to these, and a second row would double a price at the cap.
+                # The expected state is nearer to these two limits. A second row would double a capped price.
                 excess[_IMPORT, HIGH_STATE] = excess[_EXPORT, LOW_STATE] = -np.inf
             return excess
         size = np.abs(self.at.flow_kva).max(axis=1)
@@ -147,7 +155,7 @@ class Margins:
         return size / limits.rating_kva[:, None] - 1
 
     def rows(self, kind: Kind, element: Ints, column: Ints) -> Rows:
-        """The rows that limit these elements where they now stand."""
+        """The rows that limit these elements in these columns. A line's row faces its present flow."""
         side, angle = np.zeros(len(column), np.int64), np.zeros(len(column))
         if kind == Kind.LINE:
             flow, sides = self.at.flow_kva[element, :, column], self.linearisation.limits.polygon_sides
@@ -184,16 +192,16 @@ class Linearisation:
         return self.flow.extrapolate(self.flow.injection_kva)
 
     def end(self, lines: Rows) -> Ints:
-        """A polygon limits a lossless flow, which is the same at both ends."""
+        """The end of its line that each row limits. A polygon's lossless flow is the same at both ends."""
         return np.maximum(lines.side, 0) * (not self.limits.polygon_sides)
 
     @staticmethod
     def members(rows: Rows, siblings: Ints) -> Ints:
-        """By row, the elements whose mean it limits."""
+        """For each row, the elements whose mean it limits."""
         return np.where((rows.side == ALL_PHASES)[:, None], siblings[rows.element], rows.element[:, None])
 
     def voltage_weights(self, rows: Rows, multipliers: Floats) -> Floats:
-        """Points by columns: the sum of multipliers times these rows' gradients by voltage."""
+        """The sum of the multipliers times the rows' gradients by voltage, with shape (points, columns)."""
         weights, voltages = np.zeros((len(self.limits.voltage_min_pu), self.columns)), rows[rows.is_voltage]
         members = self.members(voltages, self.limits.point_siblings)
         signed = np.where(voltages.kind == Kind.UNDERVOLTAGE, 1, -1) * multipliers[rows.is_voltage]
@@ -201,13 +209,15 @@ class Linearisation:
         return weights
 
     def gradients(self, rows: Rows) -> Floats:
-        """Rows by points by (kW, kvar)."""
+        """The gradient of each row's margin by the kW and kvar of its column, with shape (rows, points,
+        2)."""
         gradients = self._balance_gradients[2 * rows.column + np.minimum(rows.kind, 1)]
         if (limits := rows.is_limit).any():
             gradients[limits] = self._limit_gradients(rows[limits])
         return gradients
 
     def prices(self, rows: Rows, gradients: Floats, multipliers: Floats) -> Floats:
+        """The sum of the multipliers times the rows' gradients, with shape (points, 2, columns)."""
         weights = csc_array(
             (multipliers, rows.column % self.columns, np.arange(len(rows) + 1)),
             shape=(self.columns, len(rows)),
@@ -220,7 +230,8 @@ class Linearisation:
         return self._solve(Rows.balances(self.columns))
 
     def _limit_gradients(self, rows: Rows) -> Floats:
-        """A line's gradient in any direction mixes those of P and Q, so each limit is solved only once."""
+        """The gradients of limits. Each is solved only once, since a line's in any direction mixes P's and
+        Q's."""
         lines = rows.is_line
         parts = replace(rows, angle=np.zeros(len(rows)))
         parts += replace(parts[lines], angle=np.full(lines.sum(), np.pi / 2))
@@ -242,7 +253,7 @@ class Linearisation:
         return gradients
 
     def _solve(self, rows: Rows) -> Floats:
-        """One adjoint solve gives a row of every column, so the rows are taken in batches."""
+        """Solve for the rows' gradients in batches, since one adjoint solve gives one row of every column."""
         points, lines = len(self.limits.voltage_min_pu), len(self.limits.rating_kva)
         gradients, waiting = np.empty((len(rows), points, 2)), np.arange(len(rows))
         while len(waiting):

@@ -1,4 +1,7 @@
-"""A balanced feeder as plain arrays. Impedances are per unit on 1 MVA and each bus's base voltage."""
+"""A balanced feeder as plain arrays, and searches of its graph.
+
+Impedances are per unit on 1 MVA and on each bus's base voltage.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -16,19 +19,22 @@ DEVICE_KINDS = ("conventional", "pv", "wind", "battery", "load")
 
 @dataclass(frozen=True)
 class Buses:
+    """The buses of a feeder. Each array has one entry for each bus."""
+
     name: tuple[str, ...]
     base_kv: Floats
     load_kw: Floats
     load_kvar: Floats
     shunt_kw: Floats
-    """Drawn at 1 p.u."""
+    """The active power that the bus's shunts draw at 1 p.u."""
     shunt_kvar: Floats
-    """Injected at 1 p.u., so a fixed capacitor is positive."""
+    """The reactive power that the bus's shunts inject at 1 p.u., so a fixed capacitor is positive."""
     voltage_min_pu: Floats
-    """NaN where the source gives none. A feeder given to the operator has both limits at every bus."""
+    """The lower voltage limit, or NaN if the source file gives none. The operator's feeder has both limits at
+    every bus."""
     voltage_max_pu: Floats
     x: Floats
-    """NaN where the source gives no coordinates."""
+    """The bus's coordinate on a map. Both x and y are NaN where the source file gives none."""
     y: Floats
 
 
@@ -43,12 +49,12 @@ class Branches:
     x_pu: Floats
     charging_pu: Floats
     ratio: Floats
-    """At no load the `end` voltage is the `start` voltage over this."""
+    """The transformer's ratio. At no load the `end` voltage is the `start` voltage divided by it."""
     shift_deg: Floats
     rating_kva: Floats
-    """Infinite where there is none."""
+    """The branch's rating, which is infinite if it has none."""
     rating_is_current: Bools
-    """The rating limits the current at each end, and is the kVA that this carries at 1 p.u."""
+    """Whether the rating limits the current at each end. It is then the kVA of that current at 1 p.u."""
 
 
 @dataclass(frozen=True)
@@ -76,22 +82,23 @@ class SwitchedCapacitor:
     bus: int
     kvar: float
     on_above_load: float
-    """It is on while demand is at least this share of the feeder's nominal load."""
+    """The share of the feeder's nominal load at and above which the capacitor is on."""
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A time series of the source file. Value i holds for one step, from i steps after its start."""
+    """A time series from the source file. Value i begins i steps after the start, and holds for one step."""
 
     name: str
     step_minutes: float
     of_kw: Floats
-    """Multipliers of active power. After the last, they begin again."""
+    """The multipliers of active power. They repeat after the last one."""
     of_kvar: Floats | None = None
-    """Those of reactive power, where they differ."""
+    """The multipliers of reactive power, if they differ from `of_kw`."""
     start: str = ""
-    """Such as `2016-01-01T00:00`, on a local clock that never changes for summer. A run takes the same day
-    of the year, whatever the year. Empty is midnight of the run's first day, as for a daily shape."""
+    """The time of the first value, such as `2016-01-01T00:00`, on a local clock without summer time. A run
+    takes the same day of the year, whatever the year. An empty start means midnight of the run's first day,
+    as for a daily shape."""
 
 
 @dataclass(frozen=True)
@@ -100,22 +107,22 @@ class Following:
 
     profile: str
     kw: float
-    """What the load draws, or the generator gives, where the profile is 1."""
+    """The power that the load draws, or the generator gives, when the profile is 1."""
     kvar: float = 0.0
 
 
 @dataclass(frozen=True)
 class ProfiledLoad:
-    """One of the loads that make up a bus's load. The rest of that is constant."""
+    """A part of a bus's load that follows a profile. The rest of the bus's load is constant."""
 
     name: str
     bus: int
     load_kw: float
-    """Its part of the bus's nominal load."""
+    """This load's part of the bus's nominal load."""
     load_kvar: float
     follows: Following
     pairs: tuple[tuple[str, str], ...] = ()
-    """Where it is in the circuit, as nodes in OpenDSS's words: `("650.1", "650.0")` is phase a to earth."""
+    """The load's pairs in the circuit, by OpenDSS's node names: `("650.1", "650.0")` is phase a to earth."""
 
     @property
     def circuit_bus(self) -> str:
@@ -124,14 +131,14 @@ class ProfiledLoad:
 
 @dataclass(frozen=True)
 class EnergyStore:
-    """What makes a device a battery."""
+    """The data that a battery has beyond those of a generator."""
 
     capacity_kwh: float
     initial_kwh: float = 0.0
     min_kwh: float = 0.0
     round_trip_efficiency: float = 1.0
     inverter_kva: float | None = None
-    """Only where the file lets it choose its reactive power."""
+    """The inverter's rating, if the file lets the battery choose its reactive power."""
 
     def resized(self, factor: float, inverter: bool) -> "EnergyStore":
         return replace(
@@ -145,46 +152,49 @@ class EnergyStore:
 
 @dataclass(frozen=True)
 class ExistingGenerator:
-    """A device that the source file holds. Power counts as injected, and cost as that of injecting.
+    """A generator, battery or priced load from the source file. Injected power is positive.
 
-    So, as in MATPOWER, a priced load is a generator whose range lies below zero, and whose cost per MWh is
-    what a MWh is worth to it. A battery's range runs from its fastest charging up to its fastest discharging.
-    Neither is a part of its bus's load.
+    As in MATPOWER, a priced load is a generator whose range lies below zero, and whose cost per MWh is the
+    value of a MWh to it. A battery's range runs from its fastest charging to its fastest discharging. Neither
+    counts in its bus's load.
     """
 
     name: str
     bus: int
     kind: str
-    """One of DEVICE_KINDS, or `grid` for `Feeder.grid`."""
+    """The kind of device, which is one of DEVICE_KINDS, or `grid` for `Feeder.grid`."""
     p_kw: float
-    """Its output in the file's own power flow."""
+    """The device's output in the file's own power flow."""
     q_kvar: float
     p_min_kw: float
     p_max_kw: float
     q_min_kvar: float
     q_max_kvar: float
     voltage_pu: float | None = None
-    """The voltage that it holds in the file's own power flow, if it holds one."""
+    """The voltage that the device holds in the file's own power flow, if it holds one."""
     cost_per_mwh: float | None = None
     cost_per_mw2h: float = 0.0
     blocks: tuple[tuple[float, float], ...] = ()
-    """Cheaper ranges of output as (up to kW, cost per MWh), rising. `cost_per_mwh` holds above the last."""
+    """Cheaper ranges of output, as rising pairs (up to kW, cost per MWh). Above the last, `cost_per_mwh`
+    holds."""
     fixed_cost_per_h: float = 0.0
-    """At no output."""
+    """The cost of an hour at no output."""
     kind_from: str = ""
-    """What in the file states its kind, such as `class PVSystem` or `type PV`. Empty if nothing does."""
+    """The words in the file that state the kind, such as `class PVSystem` or `type PV`, if any do."""
     dispatchable: bool = True
-    """False gives `p_kw`, or what its profile or the weather allows, at any price."""
+    """Whether the output answers prices. If not, it is `p_kw`, or what the profile or the weather allows."""
     kvar_per_kw: float | None = None
-    """A constant power factor, which takes the place of the reactive range."""
+    """A constant ratio of reactive to active power, which takes the place of the reactive range."""
     store: EnergyStore | None = None
-    """Of a battery."""
+    """The energy store, if the device is a battery."""
     follows: Following | None = None
-    """The profile of what it can give."""
+    """The profile of the power that the device can give."""
 
 
 @dataclass(frozen=True)
 class NoCircuit:
+    """Why a feeder has no circuit, and how the user can get one."""
+
     problem: str = "the feeder's source holds no phase data"
     fix: str = "use an OpenDSS model or tables with phases"
 
@@ -201,17 +211,17 @@ class Feeder:
     regulators: tuple[Regulator, ...] = ()
     capacitors: tuple[SwitchedCapacitor, ...] = ()
     generators: tuple[ExistingGenerator, ...] = ()
-    """With the batteries and the priced loads."""
+    """The existing generators, batteries and priced loads."""
     aliases: dict[str, int] = field(default_factory=dict)
-    """Names of the source's buses that were merged into another, such as across a closed switch."""
+    """The bus that each merged bus of the source file became, such as across a closed switch."""
     circuit: Circuit | None = None
-    """The same feeder conductor by conductor, where its phases are known. It has its own list of buses."""
+    """The feeder conductor by conductor, if its phases are known. The circuit has its own list of buses."""
     no_circuit: NoCircuit = NoCircuit()
-    """Why there is none."""
+    """The reason, if `circuit` is None."""
     grid: ExistingGenerator | None = None
     """The limits and the cost that the file gives the supply at the slack bus. Open limits are infinite."""
     profiles: tuple[Profile, ...] = ()
-    """Those that a load or a generator follows, each under a name of its own."""
+    """The profiles that the loads and generators follow. Each has a different name."""
     profiled_loads: tuple[ProfiledLoad, ...] = ()
 
     @property
@@ -219,7 +229,7 @@ class Feeder:
         return len(self.buses.name)
 
     def bus_numbers(self) -> dict[str, int]:
-        """By every name that a bus goes by."""
+        """The number of the bus for each of its names, aliases included."""
         return self.aliases | {name: bus for bus, name in enumerate(self.buses.name)}
 
     def with_voltage_limits(self, lowest_pu: Floats, highest_pu: Floats) -> "Feeder":
@@ -227,7 +237,7 @@ class Feeder:
 
 
 def upstream_regulators(feeder: Feeder) -> Ints:
-    """The first regulator on the way to the slack bus, or -1: from each bus, and from each regulator."""
+    """For each regulator, the next regulator on the way to the slack bus, or -1 if there is none."""
     branches = feeder.branches
     graph = coo_array((np.ones(len(branches.name)), (branches.start, branches.end)), (feeder.size,) * 2)
     order, parent = breadth_first_order(graph.tocsr(), feeder.slack, directed=False)
@@ -240,12 +250,12 @@ def upstream_regulators(feeder: Feeder) -> Ints:
 
 
 def path_sums(size: int, start: Ints, end: Ints, root: int, lengths: Floats) -> Floats:
-    """By bus, the least sum of the branches' lengths on a path from the root."""
+    """For each bus, the least sum of the branches' `lengths` along a path from the root."""
     return dijkstra(coo_array((np.abs(lengths), (start, end)), (size, size)).tocsr(), False, root)
 
 
 def sole_users(size: int, start: Ints, end: Ints, root: int, buses: Ints) -> Ints:
-    """By branch, the one user, of those at these `buses`, whose power alone it carries; or else -1."""
+    """For each branch, the one agent whose power alone it carries, or -1. The agents are at `buses`."""
     at_bus: list[set[int]] = [set() for _ in range(size)]
     for branch, ends in enumerate(zip(start.tolist(), end.tolist(), strict=True)):
         for bus in ends:

@@ -1,10 +1,10 @@
-"""All that the rounds and the price updates know of a network model.
+"""What the rounds and the price updates know of a network model, and the rules that both models share.
 
-All that the rounds and the price updates know of a network model.
-
-A *point* is a place where power enters the network and has a price. In a balanced model it is a bus, and
-in an unbalanced one a pair of conductors. An *injection* is an array of points by (kW, kvar) by columns, and
-*prices* are (λ, γ) in the same shape.
+A *point* is a place where power enters the network and has a price. In a balanced model it is a bus, and in
+an unbalanced one it is a pair of conductors. A *line* is a flow that the model keeps track of. There is a
+*column* for each step of the window, and in a secure market for the high and the low state (see
+`dno/states.py`). An *injection* has shape (points, 2, columns) and holds kW and kvar. *Prices* have the same
+shape and hold λ and γ.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,109 +18,122 @@ from feedermarket.dno.clearing import Delivery, Positions
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 CONCAVE_SHARE = 0.3
-"""Where losses earn money the problem is not convex. This share of their curvature keeps steps finite."""
+"""The share of the losses' curvature that is kept, with its sign turned, where losses earn money. The problem
+is not convex there, and this keeps the price steps finite."""
 
 RETREATS = 30
+"""The most attempts to find a power flow after the first has failed."""
 RETREAT_SHARE = 0.6
+"""The share of an injection's distance from the safe one that each retreat keeps."""
 
 
 def made_convex(cost: Floats) -> Floats:
+    """The cost of losses, with a small positive value in place of each negative one."""
     return np.maximum(cost, -CONCAVE_SHARE * cost)
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The limits on a network's voltages, lines and substation, with the names for reporting them."""
+
     point_names: tuple[str, ...]
-    """Of each point's bus."""
+    """The name of each point's bus."""
     voltage_min_pu: Floats
-    """By point. Both limits are infinite where there is none."""
+    """Each point's lower voltage limit. Both limits are infinite at a point that has none."""
     voltage_max_pu: Floats
     line_names: tuple[str, ...]
     rating_kva: Floats
-    """By line: a flow that the model keeps track of. Infinite where there is none."""
+    """Each line's rating, which is infinite if it has none."""
     line_points: Ints
-    """Two by lines: a point at each end."""
+    """A point at each end of each line, with shape (2, lines)."""
     polygon_sides: int
-    """Of the polygon that stands for each rating. Zero keeps the circle."""
+    """The number of sides of the polygon that stands for each rating's circle. Zero keeps the circle."""
     point_siblings: Ints
-    """By point, those of its bus's phases, each as often as the others. In a balanced model, itself alone."""
+    """A row for each point that lists the phases of its bus, each equally often. In a balanced model the row
+    holds only the point itself."""
     line_siblings: Ints
-    """The same for the phase conductors of one terminal."""
+    """A row for each line that lists the phase conductors of its terminal, each equally often."""
     substation_kva: Floats | None = None
-    """Only with outer states: the most kW and kvar that it supplies, then kvar and kW that it takes."""
+    """The most kW and kvar that the substation supplies, and then the most kvar and kW that it takes. It is
+    None unless the market has outer states."""
     point_phases: tuple[str, ...] = ()
-    """This and the rest are empty in a balanced model."""
+    """The name of each point's phase. It is empty in a balanced model."""
     line_phases: tuple[str, ...] = ()
+    """The name of each line's phase. It is empty in a balanced model."""
     kva_per_ampere: Floats = field(default_factory=lambda: np.zeros(0))
-    """By line, where it is a conductor whose current counts at its nominal voltage."""
+    """The kVA of one ampere in each line, at nominal voltage. It is empty in a balanced model."""
 
 
 class Quantities(NamedTuple):
-    """What the constraints are stated in. The columns are the last axis."""
+    """The quantities in which the constraints are stated."""
 
     balance_kva: Floats
-    """(kW, kvar): supply less demand and losses."""
+    """Supply less demand and losses, in kW and kvar, with shape (2, columns)."""
     voltage_pu: Floats
-    """By point."""
+    """The voltage magnitudes, with shape (points, columns)."""
     angle_rad: Floats
     flow_kva: Complexes
-    """Lines by ends."""
+    """The complex flows, with shape (lines, ends, columns)."""
 
 
 class Flow(Protocol):
-    """A solved power flow of several columns, with its derivatives."""
+    """A solved power flow for each column, with its derivatives."""
 
     @property
     def injection_kva(self) -> Floats:
-        """Where it was solved."""
+        """The injection at which the flow was solved."""
 
     @property
     def solved(self) -> Bools:
-        """False for a column with no solution at the injections asked for. It is solved at a share of them."""
+        """Whether each column has a flow at the injection asked for. If not, it is solved at a share of
+        that."""
 
     @property
     def positions(self) -> Positions: ...
 
     def extrapolate(self, injection_kva: Floats) -> Quantities:
-        """To first order, which is exact in a linear model."""
+        """The quantities at another injection, to first order. They are exact in a linear model."""
 
     def sensitivity(self, balance: Floats, voltage: Floats, flow: Complexes) -> Floats:
-        """The gradient, by injection, of the quantities summed with these weights. A flow counts Re(w* S)."""
+        """The gradient of a weighted sum of the quantities, in the shape of an injection.
+
+        Each weight has the shape of its quantity. A flow S with the weight w counts as Re(conj(w) S).
+        """
 
     def branch_kva(self, at: Quantities) -> Floats:
-        """By branch of the feeder, in the first column."""
+        """The apparent power in each of the feeder's branches, in the first column."""
 
 
 class Hessian(NamedTuple):
-    """How prices fall with injection, at fixed multipliers. An error in it only slows the rounds."""
+    """How prices fall as the injection rises, at fixed multipliers. An error in it only slows the rounds."""
 
     shared: Callable[[Floats], Floats]
-    """Multiplies a change of injection. It leaves out the branches that serve one agent alone."""
+    """The product with a change of injection, without the branches that serve one agent alone."""
     exclusive: Floats
-    """Agents by columns: the curvature of those branches, for a kW or a kvar."""
+    """The curvature of the branches that serve each agent alone, per kW or kvar, as (agents, columns)."""
     diagonal: Floats
-    """Roughly the same for the agent's whole path to the substation."""
+    """The approximate curvature of each agent's whole path to the substation, as (agents, columns)."""
 
 
 class Network(Protocol):
-    """A feeder with its agents' places, prepared for a day of power flows."""
+    """A feeder and the places of its agents, prepared for the power flows of a run."""
 
     limits: Limits
     shares: csr_array
-    """Points by agents: how each agent's power divides."""
+    """The share of each agent's power that enters at each point, with shape (points, agents)."""
     bus_means: csr_array
-    """Buses by points: the mean over each bus's phases."""
+    """The matrix that takes the mean over each bus's phases, with shape (buses, points)."""
     phase_count: int
-    """The first points are the buses' phases, bus by bus. A balanced model has none."""
+    """The number of points that are phases. They come first, bus by bus. A balanced model has none."""
     substation: int
-    """Its point."""
+    """The substation's point."""
     control_range: Ints
-    """The lowest and the highest position of each control, the regulators first."""
+    """The lowest and the highest position of each control, as (2, controls), with the regulators first."""
     lossless: bool
-    """The equations are linear, so one flow serves all injections and losses have no curvature."""
+    """Whether the equations are linear, so that one flow serves all injections and has no curvature."""
 
     def flow(self, injection_kva: Floats, near: Flow) -> Flow:
-        """With the controls where `near` has them."""
+        """The power flow of an injection, with the controls at their positions in the flow `near`."""
 
     def controlled_flow(
         self,
@@ -129,36 +142,40 @@ class Network(Protocol):
         before: Positions | None,
         span: Ints | None = None,
     ) -> Flow:
-        """Once regulators and capacitors have acted, from `before` or else from neutral.
+        """The power flow once regulators and capacitors have acted, from `before` or else from neutral.
 
-        `span` holds the lowest and the highest position that each may take in each column.
+        `span` holds the lowest and the highest position that each may take, as (2, controls, columns).
         """
 
     def control_responses(self, flow: Flow) -> Floats:
-        """Controls by points by columns: how one step up moves each voltage, to first order."""
+        """How one position up moves each voltage to first order, in p.u., as (controls, points, columns)."""
 
     def voltage_risk(self, flow: Flow) -> Floats:
-        """Points by columns: how far a MW there moves the sum of all buses' voltages, in p.u."""
+        """How far a MW at each point moves the sum of all buses' voltages, in p.u., as (points, columns)."""
 
     def hessian(self, flow: Flow, prices: Floats, voltage_multipliers: Floats) -> Hessian:
-        """Those multipliers are by point and column, and are negative at an upper limit."""
+        """The curvature of the priced network at a flow.
+
+        `voltage_multipliers` has shape (points, columns), and is negative at an upper limit.
+        """
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
-        """What one column's power does on the real network."""
+        """The AC power flow that one slot's injection causes on the real network."""
 
 
 class NoPowerFlow(ArithmeticError):
-    """Even without load, so the feeder's data are at fault."""
+    """The feeder has no power flow even without load, so its data are at fault."""
 
 
 def solve_or_retreat(
     attempt: Callable[[Floats, Bools], Bools], injection_kva: Floats, safe_kva: Floats | float = 0.0
 ) -> tuple[Floats, Bools]:
-    """The injection at which a flow was found, and the columns in which that is the one asked for.
+    """Find a power flow for every column, at a lighter injection where the one asked for has none.
 
-    `attempt` is given an injection and the columns to start afresh, and says which solved. The others are
-    tried again, at first as they are, since a start from an earlier flow may have been the trouble.
-    Then they retreat towards `safe_kva`.
+    `attempt` takes an injection and the columns to start afresh, and returns which columns it solved. A
+    column that fails is first tried again unchanged, since a start from an earlier flow may have been the
+    trouble. After that its injection retreats towards `safe_kva`. The result is the injection that was
+    solved, and whether each column's is the one asked for.
     """
     injection = injection_kva.copy()
     solved = done = attempt(injection, np.zeros(injection.shape[2], bool))
@@ -175,7 +192,7 @@ def solve_or_retreat(
 
 
 def _climbed(attempt: Callable[[Floats, Bools], Bools], share: Floats, whole: Floats) -> tuple[Floats, Bools]:
-    """From the flow of a share, Newton's method may reach a heavy one that it misses from no load."""
+    """Try the `whole` injection again from the flow of a `share`, which is a better start than no load."""
     solved = attempt(whole, np.zeros(whole.shape[2], bool))
     injection = np.where(solved, whole, share)
     attempt(injection, ~solved)
@@ -191,7 +208,7 @@ class _Tapped(Protocol):
 
 
 def control_range(regulators: Sequence[_Tapped], capacitors: int) -> Ints:
-    """The lowest and the highest position of each control."""
+    """The lowest and the highest position of each control, as (2, controls), with the regulators first."""
     ranges = [(each.lowest, each.highest) for each in regulators] + [(0, 1)] * capacitors
     return np.array(ranges, np.int64).reshape(-1, 2).T
 
@@ -199,7 +216,11 @@ def control_range(regulators: Sequence[_Tapped], capacitors: int) -> Ints:
 def held_inside(
     steps: Floats, voltage_pu: Floats, per_tap_pu: Floats, limits: tuple[Floats, Floats]
 ) -> Floats:
-    """The nearest steps that keep these points, by columns, within their limits, or else that centre them."""
+    """The tap changes nearest to `steps` that keep a regulator's points within their voltage limits.
+
+    `voltage_pu` and `per_tap_pu` have shape (points, columns). In a column where no change keeps all points
+    within their limits, the result centres them.
+    """
     to_lowest, to_highest = ((limit[:, None] - voltage_pu) / per_tap_pu for limit in limits)
     # Half a tap of margin lets the offers move on after the positions are fixed.
     least = np.minimum(to_lowest, to_highest).max(axis=0, initial=-np.inf) + 0.5

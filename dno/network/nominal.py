@@ -1,4 +1,4 @@
-"""The feeder's own power flow, with no market."""
+"""The power flow of a feeder or a circuit at its own loads and generators, with no market."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -19,8 +19,10 @@ from feedermarket.messages.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class NominalFlow:
+    """A balanced feeder's own power flow. Voltages are by bus, and flows and loadings are by branch."""
+
     solved: bool
-    """Where false, the other fields describe a lighter load."""
+    """Whether the load has a power flow. If not, the other fields describe a lighter load."""
     voltage_pu: Floats
     angle_rad: Floats
     flow_kva: Floats
@@ -30,11 +32,13 @@ class NominalFlow:
     source_kvar: float
     positions: Positions
     generator_kva: Floats
-    """Generators by (kW, kvar). Those that hold one bus's voltage share what that takes."""
+    """Each generator's kW and kvar, as (generators, 2). Generators that hold one bus's voltage share the
+    reactive power that this takes."""
 
 
 def nominal_flow(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
-    """The figures of the AC flow at the feeder's own loads and generators, which hold their voltages."""
+    """The AC flow at the feeder's own loads and generators. Generators with a set point hold their
+    voltage."""
     flow = own_flow(BalancedGrid(feeder), load_scale)
     held_kvar = (flow.injection_kva - own_injection(feeder, load_scale))[:, 1, 0]
     holders = Counter(one.bus for one in feeder.generators if one.voltage_pu)
@@ -59,16 +63,18 @@ def nominal_flow(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
 
 @dataclass(frozen=True)
 class NominalCircuitFlow:
+    """A circuit's own power flow. Its arrays have an entry for each phase, in the order of
+    `Phases.of_bus`."""
+
     solved: bool
-    """Where false, the other fields describe a lighter load."""
+    """Whether the load has a power flow. If not, the other fields describe a lighter load."""
     bus: Ints
-    """This and the next three have a row for each phase of each bus, in the order of `Phases.of_bus`."""
     phase: tuple[str, ...]
     voltage_pu: Floats
-    """Over the phase's nominal voltage."""
+    """Each phase's voltage over its nominal voltage."""
     angle_rad: Floats
     losses_kw: float
-    """Those in the sources' own impedances are not the feeder's."""
+    """The feeder's losses, which leave out those in the sources' own impedances."""
     source_kw: float
     source_kvar: float
     positions: Positions
@@ -76,14 +82,14 @@ class NominalCircuitFlow:
 
     @cached_property
     def current_a(self) -> Floats:
-        """By conductor. A source's have zero."""
+        """The magnitude of the current in each conductor. It is zero for a source's conductors."""
         at_source = self.flow.grid.admittance.at_source
         amperes = np.zeros(len(at_source))
         amperes[~at_source] = np.abs(self.flow.amperes(np.flatnonzero(~at_source))[:, 0])
         return amperes
 
     def voltage_by_name(self) -> dict[str, dict[str, float]]:
-        """By bus, and then by phase."""
+        """The voltages in p.u., by the name of the bus and then of the phase."""
         names, found = self.flow.grid.admittance.circuit.bus_names, dict[str, dict[str, float]]()
         for bus, phase, voltage in zip(self.bus.tolist(), self.phase, self.voltage_pu.tolist(), strict=True):
             found.setdefault(names[bus], {})[phase] = voltage
@@ -93,7 +99,7 @@ class NominalCircuitFlow:
 def nominal_circuit_flow(
     circuit: Circuit, generators: Sequence[ExistingGenerator] = (), load_scale: float = 1.0
 ) -> NominalCircuitFlow:
-    """The flow at the circuit's own loads, with its controls acting. `generators` are its feeder's."""
+    """The flow at the circuit's own loads and its feeder's `generators`, with its controls acting."""
     admittance = Admittance(circuit)
     pairs, injection_kva = own_circuit_injection(circuit, generators, load_scale)
     flow = CircuitControls(CircuitGrid(admittance, pairs)).follow_load(injection_kva)
@@ -118,7 +124,7 @@ def nominal_circuit_flow(
 def own_circuit_injection(
     circuit: Circuit, generators: Sequence[ExistingGenerator], load_scale: float
 ) -> tuple[Connection, Floats]:
-    """The pairs of the loads and then of the generators, and their power by (kW, kvar) in one column."""
+    """The pairs of the loads and then of the generators, and their kW and kvar with shape (pairs, 2, 1)."""
     loads, connections = circuit.loads, dict(circuit.generator_connections)
     pairs = list(zip(loads.node.tolist(), loads.other.tolist(), strict=True))
     powers = [-load_scale * np.column_stack([loads.kw, loads.kvar])]

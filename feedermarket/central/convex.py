@@ -1,18 +1,5 @@
-"""The paper's linear power flow and its limits.
-
-The paper's linear power flow and its limits.
-
-Flows are variables, and each branch obeys Ohm's law in impedance form. The paper's admittance form is the
-same equations with the flows substituted, but a closed switch would put 1e8 beside 1 in its matrix.
-
-The branch-flow model of a radial feeder's AC power flow, relaxed to second-order cones.
-
-A branch's squared current may exceed |S|²/|v|². Where the solution does not use that freedom it is the global
-optimum of the AC problem.
-
-The freedom pays at a negative price, and wherever absorbing reactive power does: above all in a
-regulator, which has almost no resistance. Loose cones are then tightened, which ends at a local optimum.
-"""
+"""The two convex models of a balanced feeder: the paper's linear power flow, and the cone relaxation of
+AC."""
 
 import cvxpy as cp
 import numpy as np
@@ -23,7 +10,8 @@ from feedermarket.central.grid import CentralNetwork, PerUnitGrid, within
 from feedermarket.messages.arrays import Floats
 
 PHANTOM_LOSS_LIMIT = 1e-5
-"""Of the nominal load: a tenth of the balance that the market is held to by default."""
+"""The most losses that loose cones may invent, over the nominal load. It is a tenth of the imbalance that the
+market is allowed by default."""
 
 _TIGHTENED = (
     "The cone relaxation was not exact, so its loose cones were tightened: the central solution "
@@ -32,6 +20,12 @@ _TIGHTENED = (
 
 
 class LinearNetwork(CentralNetwork):
+    """The paper's linear power flow and its limits.
+
+    Flows are variables, and each branch obeys Ohm's law in impedance form. The paper's admittance form is the
+    same equations with the flows substituted, but a closed switch would put 1e8 beside 1 in its matrix.
+    """
+
     def __init__(self, grid: PerUnitGrid, polygon_sides: int) -> None:
         voltage, angle = cp.Variable(grid.susceptance.shape), cp.Variable(grid.susceptance.shape)
         p, q = cp.Variable(grid.turns.shape), cp.Variable(grid.turns.shape)
@@ -60,9 +54,9 @@ class LinearNetwork(CentralNetwork):
 
 
 def voltage_sum_sensitivity(grid: PerUnitGrid) -> Floats:
-    """Σ_b d|v_b|/dp_j for an injection at each bus j that the slack takes up, buses by columns.
+    """Σ_b d|v_b|/dp_j for an injection at each bus j that the slack takes up, as (buses, columns).
 
-    It is the adjoint of the equations above, in the unknowns (|v|, θ, p, q).
+    It solves the adjoint of the equations of `LinearNetwork`, in the unknowns (|v|, θ, p, q).
     """
     others, count = grid.others, len(grid.others)
     start, end = grid.start[:, others], grid.end[:, others]
@@ -92,6 +86,15 @@ def _susceptance_with_charging(grid: PerUnitGrid) -> Floats:
 
 
 class ConeNetwork(CentralNetwork):
+    """The branch-flow model of a radial feeder's AC power flow, relaxed to second-order cones.
+
+    A branch's squared current may exceed |S|²/|v|². Where the solution does not use that freedom it is the
+    global optimum of the AC problem.
+
+    The freedom pays at a negative price, and wherever absorbing reactive power does: above all in a
+    regulator, which has almost no resistance. Loose cones are then tightened, which ends at a local optimum.
+    """
+
     def __init__(self, grid: PerUnitGrid) -> None:
         squared_voltage = cp.Variable(grid.susceptance.shape)
         # The flow that enters the series impedance, and the squared current in it.
@@ -147,7 +150,7 @@ class ConeNetwork(CentralNetwork):
 def _ratings(
     grid: PerUnitGrid, p: cp.Expression, q: cp.Expression, squared_voltage: cp.Expression
 ) -> list[cp.Constraint]:
-    """At one end of each branch: |S| <= rating, or for a current |S|² <= rating² |v|²."""
+    """The limits at one end of each branch: |S| <= rating, or for a current |S|² <= rating² |v|²."""
     rating, is_current = np.broadcast_to(grid.rating, grid.turns.shape), grid.rating_is_current[grid.rated]
     limits = []
     if len(rated := grid.rated[~is_current]):

@@ -1,4 +1,8 @@
-"""The feeder's data as the central problem needs them, and what that problem asks of a network model."""
+"""The feeder as the central problem sees it: its per-unit data, its places, and the form of a network model.
+
+A *place* is where power is balanced and priced. There is a *column* for each step of the window, and in a
+secure market for the high and the low state.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -17,10 +21,12 @@ from feedermarket.scenario.case import Case
 
 @dataclass(frozen=True)
 class PerUnitGrid:
+    """A balanced feeder per unit, with its controls at given positions."""
+
     slack: int
     slack_voltage: float
     start: sparse.csr_array
-    """Branches by buses, with a 1 at each branch's start bus."""
+    """A matrix of shape (branches, buses) with a 1 at each branch's start bus."""
     end: sparse.csr_array
     r: Floats
     x: Floats
@@ -30,10 +36,10 @@ class PerUnitGrid:
     shift_rad: Floats
     rating: Floats
     rating_is_current: Bools
-    """By branch. Otherwise it limits apparent power."""
+    """Whether each branch's rating limits its current, and not its apparent power."""
     conductance: Floats
     susceptance: Floats
-    """Of fixed shunts and the capacitors that are on, buses by columns."""
+    """The susceptance of fixed shunts and of the capacitors that are on, with shape (buses, columns)."""
     voltage_min: Floats
     voltage_max: Floats
 
@@ -82,6 +88,8 @@ def grid_at(feeder: Feeder, positions: Positions, columns: int, base_kva: float)
 
 
 class CentralNetwork(ABC):
+    """A network model, as cvxpy variables and constraints."""
+
     p_drawn: cp.Expression
     """What branches and shunts take from each place, places by columns, per unit."""
     q_drawn: cp.Expression
@@ -93,7 +101,7 @@ class CentralNetwork(ABC):
 
     @abstractmethod
     def voltage_pu(self) -> Floats:
-        """Of the solution, places by columns."""
+        """The solution's voltages, with shape (places, columns)."""
 
     def tighten(self) -> bool:
         """Move the constraints towards the exact ones, at the solution. Returns whether that was needed."""
@@ -105,12 +113,14 @@ class CentralNetwork(ABC):
 
 
 def within(radius: cp.Expression, *sides: cp.Expression) -> cp.Constraint:
-    """One cone for each element."""
+    """The constraint that the norm of `sides` is at most `radius`, as one cone for each element."""
     return cp.SOC(cp.vec(radius, order="F"), cp.vstack([cp.vec(side, order="F") for side in sides]))
 
 
 @dataclass(frozen=True)
 class Places:
+    """Where the central problem balances power, and how agents and buses share in those places."""
+
     of_agents: sparse.csr_array
     """Agents by places: how each one's power divides."""
     of_buses: sparse.csr_array
@@ -127,7 +137,7 @@ def at_buses(case: Case) -> Places:
 
 
 def at_pairs(case: Case) -> Places:
-    """A balanced feeder counts as a circuit with one node at each bus."""
+    """The places of a circuit. A balanced feeder counts as a circuit with one node at each bus."""
     if phases := case.phases:
         of_bus = phases.of_bus
         of_agent = [tuple(map(phases.ordered, connection)) for connection in case.connections[1:]]

@@ -1,27 +1,7 @@
-"""A feeder conductor by conductor, per unit: an unbalanced circuit, or a balanced feeder as one phase.
+"""The AC power flow of an unbalanced or meshed feeder, and its linearisation for the central problem.
 
-Each element's equations in hybrid form, which keeps every coefficient near 1 or below.
-
-A closed switch has an admittance of 1e8. So the currents through an element become unknowns, and its
-primitive matrix is inverted on their conductors alone. A line then reads v₁ = v₂ + Z i₁ and i₂ = -i₁ + Y v₂.
-
-The AC power flow of a wiring, for all columns at once, and its linearisation.
-
-A state x holds the nodes' voltages, and then the currents that `hybrid.py` makes unknowns. With u = A x the
-voltages across the pairs and s the power put in there, Kirchhoff's and Ohm's laws are
-
-    M x = b + Aᵀ conj(s / u).
-
-Every vector runs over its rows by columns, flattened. A real one holds all real parts, then all imaginary ones.
-
-The AC power flow of an unbalanced or meshed feeder, by sequential quadratic programming.
-
-No convex relaxation is exact there. But an optimum also solves the problem on the network linearised at that
-optimum, so the network is linearised anew at each solution until the solution stands still.
-
-Linear equations alone would send every output whose only cost is its losses, such as a reactive one, to a
-bound. So each step also pays for its own losses to second order. That term vanishes with the step, and so
-does not move the point at which the steps end.
+A `Wiring` states the feeder conductor by conductor, `Kirchhoff` holds its equations, and `LinearisedNetwork`
+gives them to the central problem to first order.
 """
 
 from dataclasses import dataclass
@@ -48,16 +28,17 @@ SHUNT_SHARE = 1e-3
 """What is left of an element below this share of its largest admittance is its charging or its core."""
 
 LEAST_INVERTED_PU, MOST_KEPT_PU = 1e-3, 10.0
-"""Whatever that share, a smaller admittance is never inverted, and a larger one always is."""
+"""Whatever SHUNT_SHARE says, an admittance below the first is never inverted, and one above the second always
+is."""
 
 FLOW_STEPS, FLOW_TOLERANCE_PU = 12, 1e-6
 
 STILL_PU = 1e-4
-"""The last step may move no voltage by more. It leaves about this share of error in a price, and its square
-in the flow."""
+"""The most that the last step may move any voltage. It leaves about this share of error in a price, and its
+square in the flow."""
 
 LEAST_PRICE_PER_MWH = 1.0
-"""Losses are valued at no less, so that a step stays finite where energy is free."""
+"""The least price at which losses are valued, so that a step stays finite where energy is free."""
 
 _LOCAL = (
     "No convex relaxation is exact on an unbalanced or meshed feeder, so the central solution is a local "
@@ -70,10 +51,12 @@ _NONE_NEAR = (
 
 @dataclass(frozen=True)
 class Wiring:
+    """A feeder conductor by conductor, per unit: an unbalanced circuit, or a balanced feeder as one phase."""
+
     primitive: sparse.csr_array
-    """Conductors by conductors. The currents into them are this times (ratio x node voltage - emf)."""
+    """The admittances between conductors. Their currents are this times (ratio x node voltage - emf)."""
     element: Ints
-    """By conductor, ascending."""
+    """The element of each conductor, in ascending order."""
     to_nodes: sparse.csr_array
     """Conductors by nodes. An earthed conductor has none."""
     ratio: Complexes
@@ -82,15 +65,15 @@ class Wiring:
     is_source: Bools
     rating: Floats
     rates_power: Bools
-    """By conductor: its rating limits apparent power, or else current."""
+    """Whether each conductor's rating limits its apparent power, and not its current."""
     shunt: Complexes
     """Nodes by columns: any admittance to earth that is no element's."""
     across: sparse.csr_array
-    """Pairs by nodes."""
+    """The map from the nodes' voltages to the voltages across the pairs."""
     nominal: Floats
     """By pair, the voltage that counts as 1 p.u."""
     voltage_min: Floats
-    """By pair. Both limits are infinite where there is none."""
+    """Each pair's lower voltage limit. Both limits are infinite for a pair that has none."""
     voltage_max: Floats
 
 
@@ -169,15 +152,22 @@ def _incidence(node: Ints, nodes: int) -> sparse.csr_array:
 
 @dataclass(frozen=True)
 class _Hybrid:
-    """Each matrix is conductors by conductors."""
+    """Each element's equations in hybrid form, which keeps every coefficient near 1 or below.
+
+    A closed switch has an admittance of 1e8. So the currents through an element become unknowns, and its
+    primitive matrix is inverted on their conductors alone. A line then reads v₁ = v₂ + Z i₁ and i₂ = -i₁ + Y
+    v₂. Each matrix has shape (conductors, conductors).
+    """
 
     inverted: Bools
-    """By conductor: its current is an unknown."""
+    """Whether each conductor's current is an unknown."""
     matrix: sparse.csr_array
-    """From the inverted conductors' currents and the others' voltages, to their voltages and currents."""
+    """The map from the inverted conductors' currents and the others' voltages to their voltages and
+    currents."""
     resistance: sparse.csr_array
-    """Between the inverted conductors of all but the sources. This and the next are positive semidefinite."""
+    """The resistance between the inverted conductors of all but the sources, made positive semidefinite."""
     reactance: sparse.csr_array
+    """The reactance between the inverted conductors of all but the sources, made positive semidefinite."""
 
 
 def _hybrid_form(wiring: Wiring) -> _Hybrid:
@@ -216,6 +206,17 @@ def _semidefinite(matrix: Floats) -> Floats:
 
 
 class Kirchhoff:
+    """The AC power flow equations of a wiring, for all columns at once.
+
+    A state x holds the nodes' voltages, and then the currents that the hybrid form makes unknowns. With u = A
+    x the voltages across the pairs and s the power put in there, Kirchhoff's and Ohm's laws are
+
+        M x = b + Aᵀ conj(s / u).
+
+    Every vector is an array of shape (rows, columns), flattened. A real one holds all real parts, and then
+    all imaginary ones.
+    """
+
     def __init__(self, wiring: Wiring) -> None:
         self.wiring, self.columns, self.hybrid = wiring, wiring.ratio.shape[1], _hybrid_form(wiring)
         inverted, nodes = self.hybrid.inverted, wiring.shunt.size
@@ -225,7 +226,7 @@ class Kirchhoff:
         self.unknown_currents = (
             sparse.eye_array(wiring.ratio.size, format="csc")[:, unknown] @ identity[nodes:]
         )
-        """This and the next two are conductors by the state."""
+        """The map from the state to each conductor's current, where that is an unknown."""
         self.terminal_voltages = (
             _diagonal(wiring.ratio.ravel()) @ self.each_column(wiring.to_nodes) @ voltages
         )
@@ -269,7 +270,7 @@ class Kirchhoff:
         )
 
     def flow(self, power: Complexes) -> Complexes | None:
-        """By Newton's method from no load. None if that finds no solution."""
+        """The state at this power, by Newton's method from no load, or None if that finds no solution."""
         state = self.unloaded
         for _ in range(FLOW_STEPS):
             jacobian, by_power, rest = self.linearised(state, power)
@@ -281,7 +282,7 @@ class Kirchhoff:
         return None
 
     def voltage_gradients(self, state: Complexes) -> sparse.csr_array:
-        """Pairs by the real state: of each voltage's magnitude, over its nominal one."""
+        """The gradient by the real state of each pair's voltage magnitude over its nominal one."""
         across = self.across @ state
         along = across.conj() / np.abs(across) / self.by_column(self.wiring.nominal)
         return _as_real(_diagonal(along) @ self.across)[: len(across)]
@@ -318,7 +319,16 @@ def _as_complex(parts: Floats) -> Complexes:
 
 
 class LinearisedNetwork(CentralNetwork):
-    """Its places are the wiring's pairs, and last the substation."""
+    """An AC network for sequential quadratic programming. Its places are the pairs, and last the substation.
+
+    No convex relaxation is exact on an unbalanced or meshed feeder. But an optimum also solves the problem on
+    the network linearised at that optimum, so the network is linearised anew at each solution until the
+    solution stands still.
+
+    Linear equations alone would send every output whose only cost is its losses, such as a reactive one, to a
+    bound. So each step also pays for its own losses to second order. That term vanishes with the step, and so
+    does not move the point at which the steps end.
+    """
 
     def __init__(self, laws: Kirchhoff, power: Complexes, wholesale_per_mwh: Floats) -> None:
         """`power` is pairs by columns: where to start, if it has a flow."""
@@ -364,7 +374,8 @@ class LinearisedNetwork(CentralNetwork):
         self.curvature = self._losses_of_step(prices)
 
     def _substation(self) -> cp.Constraint:
-        """It supplies what the sources deliver at their buses, so their own losses are not the feeder's."""
+        """The substation supplies what the sources deliver at their buses, without the sources' own
+        losses."""
         laws = self._laws
         voltage, current = laws.terminal_voltages @ self._state, laws.currents_at(self._state)
         summed = laws.each_column(sparse.csr_array(-1.0 * laws.wiring.is_source[None]))

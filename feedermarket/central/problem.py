@@ -1,13 +1,4 @@
-"""The states in which the limits must hold: each slot's expected power and, in a secure market, the applied
-
-The states in which the limits must hold: each slot's expected power and, in a secure market, the applied
-slot with renewable units at their offers and at the bottom of their bands.
-
-Prices that no optimum fixes: those on an idle stub at a voltage limit.
-
-A *stub* is a dead end of the feeder with no agent on it. It has the voltage of the bus that it hangs from, so
-their limits bind together, and the multiplier may sit at any of them. Only the stub's own prices tell which.
-"""
+"""The paper's centralized problem: the greatest welfare that the agents and the network allow."""
 
 import time
 from dataclasses import dataclass
@@ -31,28 +22,34 @@ from feedermarket.messages.units import KW_PER_MW
 from feedermarket.scenario.case import Case
 
 LOSSES_PER_MWH = 0.05
-"""Nobody pays for the losses of those two states, so their cones would come loose without this. It adds this
-much, times a loss factor of a few percent, to a price."""
+"""A price on the losses of the high and the low state. Nobody pays for them, so their cones would come loose
+without it. It adds this much, times a loss factor of a few percent, to a price."""
 
 AT_LIMIT_PU = 1e-5
 
 
 class CentralStates:
+    """The states in which the limits must hold, with a column for each.
+
+    Each step has one at its expected power. A secure market adds the applied slot with renewable units at
+    their offers (the high state), and at the bottom of their bands (the low state).
+    """
+
     def __init__(self, case: Case, slot: int) -> None:
         self.window = case.horizon.window(slot)
         steps = len(self.window)
         uncertain = any(spec.renewable for spec in case.agents)
         self._case, self.steps, self._secure = case, steps, uncertain and case.rules.renewables == "secure"
         self.step_of = np.array([*range(steps), *[0, 0] * self._secure])
-        """Each state's slot. The high state and the low state are the last."""
+        """The step of each column. The high state and the low state are the last columns."""
         self.expected_share = np.ones(steps)
-        """By slot, the share that is expected of the power offered above the bottom of a band."""
+        """For each step, the share that is expected of the power offered above the bottom of a band."""
         self.expected_share[0] = 0.5 if self._secure else 1.0
 
     def injections(
         self, placed: list[tuple[sparse.csr_array, ConvexAgents]]
     ) -> tuple[Any, Any, list[cp.Constraint]]:
-        """kW and kvar, places by states; and the limits within which the substation covers the last two."""
+        """The kW and kvar as (places, columns), and the substation's limits in the high and the low state."""
         p_kw, q_kvar = (
             cp.sum([at @ getattr(fleet, name) for at, fleet in placed]) for name in ("p_kw", "q_kvar")
         )
@@ -83,13 +80,22 @@ class CentralStates:
         return LOSSES_PER_MWH * cp.sum(drawn[:, -2:]) if self._secure else 0.0
 
     def by_step(self, by_column: Any) -> Floats:
-        """Firm power serves all states of its slot, and earns the price of each. Multipliers are for a whole
-        step, and prices for one slot of it."""
+        """Turn multipliers by column into prices by step.
+
+        Firm power serves all states of its step, and earns the price of each. A multiplier is for a whole
+        step, and a price for one slot of it.
+        """
         return np.asarray(by_column) @ np.eye(self.steps)[self.step_of] / self.window.lengths
 
 
 def _undetermined_prices(case: Case, places: Places, voltage_pu: Floats) -> Bools:
-    """Places by steps, as the voltages are."""
+    """Whether each price, as (places, columns), is on an idle stub at a voltage limit, where no optimum fixes
+    it.
+
+    A *stub* is a dead end of the feeder with no agent on it. It has the voltage of the bus that it hangs
+    from, so their limits bind together, and the multiplier may sit at any of them. Only the stub's own prices
+    tell which.
+    """
     feeder, (bus, place) = case.feeder, places.of_buses.nonzero()
     room = np.minimum(
         voltage_pu[place] - feeder.buses.voltage_min_pu[bus, None],
@@ -111,7 +117,11 @@ def _undetermined_prices(case: Case, places: Places, voltage_pu: Floats) -> Bool
 
 @dataclass(frozen=True)
 class Optimum:
-    """Money is summed over the horizon. Arrays are buses by steps, each the mean of its live phases."""
+    """The central optimum.
+
+    Money is summed over the window. Arrays have shape (buses, steps), and hold the mean of each bus's live
+    phases.
+    """
 
     welfare: float
     """Utility less supply cost less the risk term."""
@@ -121,11 +131,11 @@ class Optimum:
     penalty_per_mwh: Floats
     voltage_pu: Floats
     phase_active_per_mwh: Floats
-    """Phases by steps, bus by bus. It is empty in a balanced model."""
+    """The active prices with shape (phases, steps), bus by bus. It is empty in a balanced model."""
     agent_penalty_per_mwh: Floats
-    """Agents by steps."""
+    """The penalty β with shape (agents, steps)."""
     undetermined: Bools
-    """Phases, or else buses, by steps: other optima have other prices there."""
+    """Whether other optima have other prices, with shape (phases, steps) or else (buses, steps)."""
 
 
 @dataclass(frozen=True)
@@ -134,11 +144,11 @@ class CentralSolution:
     note: str
     """What a reader must know; empty for a global optimum."""
     optimum: Optimum | None
-    """There is one only for `optimal`."""
+    """The optimum, which is None unless the status is `optimal`."""
     seconds: float
-    """Stating, compiling and solving."""
+    """The time taken to state, compile and solve the problem."""
     solver_seconds: float
-    """Clarabel's part of that."""
+    """Clarabel's part of `seconds`."""
 
 
 def solve_central(
@@ -202,7 +212,7 @@ def solve_central(
 def _network(
     case: Case, states: CentralStates, positions: Positions, near: Clearing | None
 ) -> tuple[CentralNetwork, Places, Floats]:
-    """With its places, and by place and slot the sensitivity of the sum of the buses' voltages."""
+    """The network model, its places, and the sensitivity of the sum of bus voltages as (places, columns)."""
     feeder, rules = case.feeder, case.rules
     positions = positions.at(positions.stacked()[:, states.step_of])
     if case.phases:

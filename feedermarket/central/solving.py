@@ -1,10 +1,8 @@
-"""Newton's method for the appliances' logarithmic utilities.
+"""Running Clarabel, with Newton's method for logarithmic utilities, and telling a solution from a failure.
 
-Newton's method for the appliances' logarithmic utilities.
-
-Stated exactly, each takes an exponential cone, and Clarabel stalls short of a solution on the 150,000 of one
-IEEE 123 slot. It solves quadratic objectives of that size reliably. So each logarithm is replaced by its
-second-order expansion, about the last solution, until that solution stands still.
+Stated exactly, each appliance's logarithm takes an exponential cone, and Clarabel stalls short of a solution
+on the 150,000 of one IEEE 123 slot. It solves quadratic objectives of that size reliably. So each logarithm
+is replaced by its second-order expansion about the last solution, until that solution stands still.
 """
 
 import time
@@ -22,10 +20,10 @@ from feedermarket.central.grid import CentralNetwork
 CentralStatus = Literal["optimal", "inaccurate", "infeasible", "time_limit", "failed"]
 
 MARGINAL_UTILITY_ERROR = 1e-3
-"""The worst appliance's, at which Newton's method stops. Nearly all others are then exact."""
+"""The worst appliance's relative error at which Newton's method stops. Nearly all others are then exact."""
 
 NEWTON_STEPS = 30
-"""A step about doubles a use that is far too low, so this is ample for any energy in kWh."""
+"""The most steps of Newton's method. Each about doubles a use that is far too low, so this is ample."""
 
 ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"static_regularization_constant": 1e-7, "equilibrate_enable": False},
@@ -40,7 +38,7 @@ and scaling it again does harm, except perhaps to a user's own agent.
 """
 
 ROUGH = ATTEMPTS[0] | {"iterative_refinement_enable": False, "tol_gap_rel": 1e-5, "tol_feas": 1e-5}
-"""For the early steps, whose solutions only say where to expand next."""
+"""Clarabel's settings for the early steps, whose solutions only say where to expand next."""
 
 ENOUGH = {"reduced_tol_gap_abs": 1e-5, "reduced_tol_gap_rel": 1e-7, "reduced_tol_feas": 1e-8}
 """What a solve that stalls must have reached. The absolute gap is per MWh of nominal load, so it is at most a
@@ -69,7 +67,7 @@ class Logarithms:
         self._about = np.maximum(self._offset, 0)
 
     def expansion(self) -> cp.Expression:
-        """Without its constant, which moves no optimum."""
+        """The term's second-order expansion, without its constant, which moves no optimum."""
         marginal = self._weight / (1 + self._about)
         curvature = marginal / (1 + self._about)
         linear = (marginal + curvature * (self._about - self._offset)) @ self._matrix
@@ -83,7 +81,8 @@ class Logarithms:
 
 
 def find_logarithms(expressions: Iterable[Any]) -> dict[int, Logarithms]:
-    """By the id of each term. A logarithm that is written in another way stays an exact cone."""
+    """The logarithmic terms, by the id of each. A logarithm that is written in another way stays an exact
+    cone."""
     found = {}
     for expression in expressions:
         if isinstance(expression, MulExpression) and isinstance(expression.args[1], cp.log1p):

@@ -1,1 +1,1 @@
-"""The balanced network: one phase stands for all, in the AC equations or in the paper's linear ones."""
+"""The balanced network, in which one phase stands for all, under the AC or the paper's linear equations."""

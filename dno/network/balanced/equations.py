@@ -1,6 +1,7 @@
-"""The power flow equations of both models, per unit, with their derivatives.
+"""Kernels for the AC and the linear power flow equations, per unit, with their derivatives.
 
-A state has shape (buses, 2, columns) and holds θ and |v|. An injection has that shape and holds p and q.
+A *state* has shape (buses, 2, columns) and holds θ and |v|. An injection has the same shape and holds p and
+q. The index h counts the columns.
 """
 
 from typing import NamedTuple
@@ -14,16 +15,19 @@ from feedermarket.messages.arrays import Bools, Floats, Ints
 ANGLE, MAGNITUDE = 0, 1
 
 NEWTON_STEPS = 15
-"""A flow that has a solution needs five or so from a flat start."""
+"""The most steps of Newton's method. A flow that has a solution needs about five from a flat start."""
 
 STEP_TOLERANCE = 1e-9
-"""In p.u. and radians. A test on the mismatch would trip over rounding in a switch's huge admittance."""
+"""The size of step, in p.u. and radians, at which Newton's method stops. A test on the mismatch would fail on
+the rounding in a switch's huge admittance."""
 
 COLLAPSED_PU = 0.3
-"""Below this voltage Newton's method is diverging, or has left the branch that a feeder runs on."""
+"""The voltage below which Newton's method is diverging, or has left the solutions that a feeder runs on."""
 
 
 class Coefficients(NamedTuple):
+    """The per-unit data of the branches and shunts, with the controls at given positions."""
+
     start: Ints
     end: Ints
     conductance: Floats
@@ -31,30 +35,36 @@ class Coefficients(NamedTuple):
     half_charging: Floats
     shift: Floats
     ratio: Floats
-    """Branches by columns, with the taps."""
+    """Each branch's ratio, taps included, with shape (branches, columns)."""
     shunt_draw: Floats
     shunt_supply: Floats
-    """Buses by columns, with the switched capacitors."""
+    """The shunts' reactive power at 1 p.u., switched capacitors included, with shape (buses, columns)."""
     watched: Ints
-    """By branch, its place among those whose derivatives are kept, or -1."""
+    """Each branch's place among the branches whose derivatives are kept, or -1."""
 
 
 class Evaluation(NamedTuple):
+    """The power flow equations and their derivatives at one state."""
+
     outflow: Floats
-    """What each bus sends into its branches and shunts."""
+    """The p and q that each bus sends into its branches and shunts, with shape (buses, 2, columns)."""
     flows: Floats
-    """Branches by (P and Q into the start, P and Q into the end) by columns."""
+    """P and Q into each branch's start, and then into its end, with shape (branches, 4, columns)."""
     partials: Floats
-    """Watched branches by those flows by (θ and |v| of the start, and of the end) by columns."""
+    """The derivatives of each watched branch's four flows by θ and |v| at its start and then at its end, with
+    shape (watched branches, 4, 4, columns)."""
     jacobian: Floats
-    """Of `outflow`, in blocks."""
+    """The Jacobian of `outflow` by the state, in the blocks of a `Pattern`."""
 
 
 @inlined_kernel
 def _side(
     out: Floats, row: int, h: int, g: float, b: float, near: float, far: float, sine: float, versine: float
 ) -> None:
-    """AC power into one side of a series admittance; derivatives by its angle lead, `near` and `far`."""
+    """Write the AC power into one side of a series admittance to `out`, at `row` for P and the next for Q.
+
+    Each value is followed by its derivatives by the angle's lead and by the voltages `near` and `far`.
+    """
     # The drop is formed before it is multiplied, so that a switch's flow keeps its precision.
     along, across, cosine = near - far + far * versine, far * sine, 1.0 - versine
     active, reactive = g * along - b * across, -b * along - g * across
@@ -67,7 +77,7 @@ def _side(
 
 @inlined_kernel
 def _linear_side(out: Floats, row: int, h: int, g: float, b: float, drop: float, lead: float) -> None:
-    """The paper's lossless form of the same."""
+    """Write the power into one side of a series admittance as `_side` does, in the paper's lossless form."""
     out[row, 0, h], out[row + 1, 0, h] = g * drop - b * lead, -b * drop - g * lead
     out[row, 1, h], out[row + 1, 1, h] = -b, -g
     out[row, 2, h], out[row + 1, 2, h] = g, -b
@@ -76,7 +86,7 @@ def _linear_side(out: Floats, row: int, h: int, g: float, b: float, drop: float,
 
 @kernel
 def _branch(coefficients: Coefficients, k: int, state: Floats, ac: bool, out: Floats) -> None:
-    """Fill `out`, four flows by (value and four derivatives) by columns."""
+    """Write the four flows of branch k to `out`, as (4, 5, columns): each value and its four derivatives."""
     i, j = coefficients.start[k], coefficients.end[k]
     g, b, charging = coefficients.conductance[k], coefficients.susceptance[k], coefficients.half_charging[k]
     for h in range(state.shape[2]):
@@ -106,6 +116,7 @@ def _branch(coefficients: Coefficients, k: int, state: Floats, ac: bool, out: Fl
 
 @kernel
 def evaluate(coefficients: Coefficients, pattern: Pattern, state: Floats, ac: bool, into: Evaluation) -> None:
+    """Fill `into` with the AC or the linear equations at `state`."""
     buses, _, columns = state.shape
     outflow, jacobian = into.outflow, into.jacobian
     jacobian[:] = 0.0
@@ -140,7 +151,7 @@ def evaluate(coefficients: Coefficients, pattern: Pattern, state: Floats, ac: bo
 def newton(
     coefficients: Coefficients, pattern: Pattern, injection: Floats, state: Floats, ac: bool, into: Evaluation
 ) -> Bools:
-    """Move `state` to the power flow of each column, leave `into` factored there, and say which solved."""
+    """Move `state` to each column's power flow, leave `into` factored there, and return which were solved."""
     buses, _, columns = state.shape
     solved, failed = np.zeros(columns, np.bool_), np.zeros(columns, np.bool_)
     for _ in range(NEWTON_STEPS):

@@ -1,4 +1,7 @@
-"""Power flows of a balanced feeder, batched over columns, with their derivatives by the adjoint method."""
+"""Power flows of a balanced feeder, and the regulators and switched capacitors that follow its load.
+
+All columns are solved in one batch. Derivatives come from the adjoint method.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,16 +17,18 @@ from feedermarket.dno.network.model import Quantities, control_range, held_insid
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 _HOLDING_PU = 1e30
-"""As the slope of a bus's reactive power by its own voltage, it keeps Newton's method from moving that."""
+"""A slope of a bus's reactive power by its own voltage, so steep that Newton's method leaves that voltage."""
 
 PASSES = 8
+"""The most times that the regulators move, each time followed by a new power flow."""
 EXACT_PASSES = 3
-"""From neutral, regulators aim at their set points for this many passes. More would only be hunting."""
+"""The passes from neutral in which regulators ignore their dead bands. In more they would only hunt."""
 
 
 @dataclass(frozen=True)
 class BalancedFlow:
-    """A `model.Flow`. Its Jacobian, in `at`, is factored."""
+    """A solved power flow of a balanced feeder. It is a `model.Flow`, and the Jacobian in `at` is
+    factored."""
 
     grid: "BalancedGrid"
     coefficients: Coefficients
@@ -44,13 +49,14 @@ class BalancedFlow:
 
     @property
     def flow_kva(self) -> Floats:
-        """Branches by columns, at the end that carries more."""
+        """The apparent power at the end of each branch that carries more, with shape (branches, columns)."""
         flows = self.at.flows
         return BASE_KVA * np.hypot(flows[:, ::2], flows[:, 1::2]).max(axis=1)
 
     @property
     def loading(self) -> Floats:
-        """Branches by columns: power or current over its rating, at the fuller end. NaN where there is none."""
+        """Power or current over the rating, at the fuller end, as (branches, columns). It is NaN if
+        unrated."""
         grid, rating_kva = self.grid, self.grid.feeder.branches.rating_kva
         loading = np.full((len(rating_kva), len(self.solved)), np.nan)
         loading[grid.watched] = BASE_KVA * np.abs(self._lines_pu).max(axis=1) / rating_kva[grid.watched, None]
@@ -59,14 +65,15 @@ class BalancedFlow:
 
     @property
     def losses_kva(self) -> Floats:
-        """(kW, kvar) by columns, in branches and shunts."""
+        """The kW and kvar that are lost in branches and shunts, with shape (2, columns)."""
         ends = self.at.flows[:, :2] + self.at.flows[:, 2:]
         level = self.voltage_pu**2 if self.ac else self.voltage_pu
         shunts = [self.coefficients.shunt_draw @ level, -(self.coefficients.shunt_supply * level).sum(axis=0)]
         return BASE_KVA * (ends.sum(axis=0) + shunts)
 
     def outflow_kva(self, positions: Positions) -> Floats:
-        """What each bus would send out at these voltages, with the controls elsewhere."""
+        """The power that each bus would send out at this flow's voltages, with the controls at
+        `positions`."""
         at = Evaluation(*map(np.empty_like, self.at))
         equations.evaluate(
             self.grid.coefficients(positions, self.ac), self.grid.pattern, self.state, self.ac, at
@@ -74,12 +81,13 @@ class BalancedFlow:
         return BASE_KVA * at.outflow
 
     def state_change(self, injection_change_kva: Floats) -> Floats:
+        """The change of θ and |v| that a change of injection causes, to first order."""
         change = injection_change_kva / BASE_KVA
         block_lu.solve(self.grid.pattern, self.at.jacobian, change, False)
         return change
 
     def extrapolate(self, injection_kva: Floats) -> Quantities:
-        """A line's flow is S at each end, or S / |v| where its rating is a current."""
+        """The quantities at another injection. A line's flow is S, or S / |v| if its rating is a current."""
         grid, shift = self.grid, injection_kva - self.injection_kva
         change = self.state_change(shift)
         at_ends = change[grid.watched_ends].reshape(len(grid.watched), 4, shift.shape[2])
@@ -114,12 +122,12 @@ class BalancedFlow:
 
     @cached_property
     def _by_current(self) -> Bools:
-        """By line. The linear model takes every current at nominal voltage."""
+        """Whether each line is limited by its current. The linear model takes currents at nominal voltage."""
         return self.ac & self.grid.feeder.branches.rating_is_current[self.grid.watched, None, None]
 
     @cached_property
     def _divisor(self) -> Floats:
-        """Lines by ends by columns: power over what the rating limits."""
+        """The ratio of power to the quantity that the rating limits, with shape (lines, ends, columns)."""
         return np.where(self._by_current, self.voltage_pu[self.grid.watched_ends], 1.0)
 
     @cached_property
@@ -133,7 +141,7 @@ class BalancedFlow:
 
 
 class BalancedGrid:
-    """A feeder prepared for power flows."""
+    """A balanced feeder prepared for power flows."""
 
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
@@ -148,7 +156,8 @@ class BalancedGrid:
         self.watched_ends = np.column_stack([self.start, self.end])[self.watched]
         self.at_slack = self.watched_ends == feeder.slack
         self.origin: BalancedFlow | None = None
-        """An AC flow of one column, from which others start and to which they retreat, in place of no load."""
+        """An AC flow of one column, from which other flows start and to which they retreat. None means no
+        load."""
 
     def neutral(self, columns: int) -> Positions:
         return Positions(
@@ -159,7 +168,8 @@ class BalancedGrid:
     def flow(
         self, injection_kva: Floats, positions: Positions, ac: bool, near: BalancedFlow | None = None
     ) -> BalancedFlow:
-        """Solve the AC or linear equations. `near` is a flow of the same columns and model, as a start."""
+        """Solve the AC or the linear equations, starting from `near`, a flow of the same columns and
+        model."""
         reuse = near is not None and near.positions is positions
         coefficients = near.coefficients if near is not None and reuse else self.coefficients(positions, ac)
         at = self._evaluation(injection_kva.shape[2])
@@ -269,9 +279,9 @@ def follow_load(
     within_limits: bool = True,
     span: Ints | None = None,
 ) -> BalancedFlow:
-    """The flow of these injections once every control has acted.
+    """The power flow of an injection once every control has acted.
 
-    A regulator that is inside its dead band stays where `before` has it. With `within_limits`, none
+    A regulator that is inside its dead band stays where `before` has it. With `within_limits`, no regulator
     drives its own bus outside that bus's limits. No control leaves its `span`.
     """
     feeder = grid.feeder
@@ -294,7 +304,7 @@ def follow_load(
 
 
 def held_voltages(feeder: Feeder) -> dict[int, float]:
-    """By bus, the set points of the generators that hold a voltage in the feeder's own flow."""
+    """The voltage set point, in p.u., of each bus at which a generator holds one in the feeder's own flow."""
     return {
         one.bus: one.voltage_pu for one in feeder.generators if one.voltage_pu and one.bus != feeder.slack
     }
@@ -303,17 +313,17 @@ def held_voltages(feeder: Feeder) -> dict[int, float]:
 def own_flow(grid: BalancedGrid, load_scale: float = 1.0) -> BalancedFlow:
     """The AC flow at the feeder's own loads and generators, with its controls acting.
 
-    A generator that has a voltage set point holds it, whatever that takes.
+    A generator that has a voltage set point holds it, with whatever reactive power that takes.
     """
     feeder, held = grid.feeder, held_voltages(grid.feeder)
     injection, demand = own_injection(feeder, load_scale), np.array([load_scale * feeder.buses.load_kw.sum()])
-    # There may be no AC flow until the voltages are held, so only regulators are worth looking for one.
+    # There may be no AC flow until the voltages are held, so one is sought first only to set the regulators.
     flow = follow_load(grid, injection, demand, bool(feeder.regulators or not held), within_limits=False)
     return grid.held_flow(injection, flow.positions, held) if held else flow
 
 
 def own_injection(feeder: Feeder, load_scale: float) -> Floats:
-    """The feeder's loads and its generators' set outputs, as buses by (kW, kvar) by one column."""
+    """The kW and kvar of the feeder's loads and of its generators' set outputs, with shape (buses, 2, 1)."""
     injection = -load_scale * np.stack([feeder.buses.load_kw, feeder.buses.load_kvar], axis=1)[:, :, None]
     for generator in feeder.generators:
         injection[generator.bus, :, 0] += generator.p_kw, generator.q_kvar
@@ -321,6 +331,7 @@ def own_injection(feeder: Feeder, load_scale: float) -> Floats:
 
 
 def _next_taps(flow: BalancedFlow, dead_band: bool, within_limits: bool, span: Ints) -> Ints:
+    """The taps to which the regulators move from this flow, with shape (regulators, columns)."""
     grid, feeder = flow.grid, flow.grid.feeder
     taps, lowest_pu, highest_pu = (
         flow.positions.taps.copy(),
@@ -330,7 +341,7 @@ def _next_taps(flow: BalancedFlow, dead_band: bool, within_limits: bool, span: I
     rise = {-1: np.zeros(taps.shape[1])}
     waiting = list(range(len(taps)))
     while waiting:
-        # Nearest the substation first, as their shorter delays arrange in the field.
+        # Regulators nearer the substation move first, as their shorter delays make them do in the field.
         number = next(each for each in waiting if grid.upstream[each] in rise)
         waiting.remove(number)
         regulator, inherited = feeder.regulators[number], rise[grid.upstream[number]]
@@ -353,9 +364,9 @@ def _next_taps(flow: BalancedFlow, dead_band: bool, within_limits: bool, span: I
 
 
 def step_responses(flow: BalancedFlow) -> Floats:
-    """Controls by buses by columns: how one step up moves each voltage, to first order.
+    """How one position up moves each voltage to first order, in p.u., as (controls, buses, columns).
 
-    A tap is taken from half a step below to half a step above, since at fixed voltages a whole one would be
+    A tap is moved from half a step below to half a step above, since at fixed voltages a whole step would be
     a short circuit.
     """
     taps, on, responses = flow.positions.taps, flow.positions.capacitors_on, []

@@ -1,12 +1,4 @@
-"""The curvature of a balanced feeder's priced losses.
-
-The curvature of a balanced feeder's priced losses.
-
-In branch-flow form (Baran and Wu, 1989) only the squared currents are not linear. So, with Δ the difference
-across a branch, the Hessian is the sum over branches of  w ((Δ dθ)² + (Δ d ln|v|)²),  where dθ and d|v|
-answer a change of injection through the flow's Jacobian, and w = 2 (r λ + x γ) |y|² |v| |v'| at the ends'
-mean prices. That is close to exact on a radial feeder.
-"""
+"""The balanced feeder as the market sees it, with the curvature of its priced losses."""
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -29,6 +21,17 @@ from feedermarket.messages.arrays import Floats, Ints
 
 
 class _Losses:
+    """The curvature of a balanced feeder's priced losses, for agents at `buses`.
+
+    In branch-flow form (Baran and Wu, 1989) only the squared currents are not linear. So the Hessian is the
+    sum over branches of
+
+        w ((Δ dθ)² + (Δ d ln|v|)²),  with  w = 2 (r λ + x γ) |y|² |v| |v'|.
+
+    Here Δ is the difference across a branch, dθ and d|v| answer a change of injection through the flow's
+    Jacobian, and λ and γ are the mean prices of the branch's ends. This is close to exact on a radial feeder.
+    """
+
     def __init__(self, feeder: Feeder, buses: Ints) -> None:
         branches, self._buses = feeder.branches, buses
         self._impedance = np.column_stack([branches.r_pu, branches.x_pu])[:, :, None]
@@ -77,11 +80,11 @@ def _weigh_differences(start: Ints, end: Ints, weights: Floats, voltage: Floats,
 
 
 class BalancedNetwork:
-    """Its points are the buses, and its lines are the grid's watched branches."""
+    """A `model.Network` whose points are the buses, and whose lines are the grid's watched branches."""
 
     def __init__(self, feeder: Feeder, buses: Ints, ac: bool, polygon_sides: int) -> None:
         self.grid = grid = BalancedGrid(feeder)
-        if held_voltages(feeder):  # Without their generators, such networks may have no flow at all.
+        if held_voltages(feeder):  # Such a feeder may have no flow at all without its generators.
             grid.origin = own_flow(grid)
         self._losses = _Losses(feeder, buses)
         self.shares = csr_array(eye_array(feeder.size, format="csc")[:, buses])
@@ -119,7 +122,7 @@ class BalancedNetwork:
         return step_responses(flow)
 
     def voltage_risk(self, flow: model.Flow) -> Floats:
-        """From the paper's linear equations, under either model."""
+        """The voltage risk from the paper's linear equations, even when the market uses the AC ones."""
         linear = flow if self.lossless else self.grid.flow(flow.injection_kva, flow.positions, ac=False)
         buses, _, columns = flow.injection_kva.shape
         no_lines = np.zeros((len(self.grid.watched), 2, columns), complex)
@@ -128,7 +131,7 @@ class BalancedNetwork:
         )
 
     def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
-        """The multipliers act through the prices."""
+        """The curvature of the losses. The voltages' multipliers act only through the prices."""
         assert isinstance(flow, BalancedFlow)
         return self._losses.hessian(flow, prices)
 

@@ -1,1 +1,1 @@
-"""The unbalanced network: every conductor of the feeder, in the AC equations."""
+"""The unbalanced network, which has every conductor of the feeder, under the AC equations."""

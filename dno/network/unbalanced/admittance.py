@@ -1,8 +1,8 @@
-"""The admittance matrix of a circuit, per unit on 1 MVA for one conductor and on each node's base voltage.
+"""A circuit's admittance matrix, and the phases that it gives each bus at no load.
 
-The admittance matrix of a circuit, per unit on 1 MVA for one conductor and on each node's base voltage.
-
-Vectors over nodes have one more entry, for earth, which is the last.
+Values are per unit, on 1 MVA for one conductor and on each node's base voltage. A vector over nodes has one
+more entry at its end, for earth. A bus's *phases* are the pairs across which its voltage is measured, limited
+and priced.
 """
 
 from functools import cached_property
@@ -21,38 +21,42 @@ from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 BASE_VA = 1000 * BASE_KVA
 
 LIVE_PU = 0.25
-"""A node below this at no load is a neutral, or is dead."""
+"""The voltage at no load below which a node is a neutral or is dead."""
 
 WEAK_PU = 300.0
-"""A pair behind this impedance, on 1 MVA, could not supply 1 kW. A 1 kVA transformer has a tenth of it."""
+"""The impedance, on 1 MVA, behind which a pair could not supply 1 kW. A 1 kVA transformer has a tenth."""
 
 EARTHING_SHARE = 1e-3
-"""An element earths its buses if it passes this share of its own admittance to earth. A delta winding passes
-a millionth, only so that the matrix can be factored."""
+"""The share of its own admittance that an element must pass to earth in order to earth its buses. A delta
+winding passes a millionth, only so that the matrix can be factored."""
 
 _LETTERS = {1: "a", 2: "b", 3: "c"}
 _PROBES = 3
-"""The currents of one could cancel by chance."""
+"""The number of random sets of test currents. The currents of a single set could cancel by chance."""
 _CLOCK_HOUR = np.pi / 6
-"""Windings shift a voltage by multiples of this angle."""
+"""The angle by whose multiples a transformer's windings shift a voltage."""
 
 
 class Admittance:
-    """Controls scale a few conductors' rows and columns: a tap by one over its turns, a switch by 0 or 1."""
+    """The admittance matrix Y of a circuit, parted into what is fixed and what the controls change.
+
+    A control scales the rows and columns of a few conductors. A tap scales them by one over its turns, and a
+    switch by 0 or 1.
+    """
 
     def __init__(self, circuit: Circuit) -> None:
         self.circuit, elements, conductors = circuit, circuit.elements, circuit.conductors
         self.earth, count = len(circuit.nodes.bus), len(conductors.node)
         self.base_volts = np.append(1000 * circuit.base_kv[circuit.nodes.bus] / np.sqrt(3), 1.0)
         self.node = conductors.node % (self.earth + 1)
-        """By conductor."""
+        """The node of each conductor, with earth as the last node."""
         base = self.base_volts[self.node]
         values = elements.siemens * base[elements.row] * base[elements.column] / BASE_VA
         self.primitive = csr_array((values, (elements.row, elements.column)), shape=(count, count))
         self.incidence = csr_array(
             ((self.node < self.earth) * 1.0, (np.arange(count), self.node)), shape=(count, self.earth + 1)
         )
-        """Conductors by nodes."""
+        """The matrix that gives each conductor the voltage of its node, with shape (conductors, nodes)."""
         self.at_source = elements.is_source[conductors.element]
         self.source_current: Complexes = self.incidence.T @ (
             self.primitive @ (conductors.source_volts / base)
@@ -61,7 +65,7 @@ class Admittance:
         scaled = [each.conductors for each in circuit.tap_changers]
         scaled += [each.conductors for each in circuit.capacitor_switches]
         self._control = np.full(count, len(scaled))
-        """By conductor, the control that scales it, or one past the last."""
+        """The control that scales each conductor, or the number of controls if none does."""
         for control, own in enumerate(scaled):
             self._control[list(own)] = control
         moving = np.isin(conductors.element, conductors.element[self._control < len(scaled)])
@@ -79,20 +83,20 @@ class Admittance:
         )
 
     def scales(self, positions: Positions, conductors: Ints) -> Floats:
-        """These conductors by columns."""
+        """The factors by which the controls scale these conductors, with shape (conductors, columns)."""
         step = np.array([each.step for each in self.circuit.tap_changers])[:, None]
         fixed = np.ones(positions.taps.shape[1])
         by_control = np.vstack([1 / (1 + positions.taps * step), positions.capacitors_on, fixed])
         return by_control[self._control[conductors]]
 
     def whole_elements(self, conductors: Ints) -> Ints:
-        """All conductors of the elements that these belong to."""
+        """All conductors of the elements that `conductors` belong to."""
         element = self.circuit.conductors.element
         return np.flatnonzero(np.isin(element, element[conductors]))
 
     @cached_property
     def unloaded(self) -> SuperLU:
-        """The factors of the matrix at neutral positions, with earth held at zero."""
+        """The LU factors of Y with the controls at neutral, and with earth held at zero."""
         closed = np.ones(len(self.node), bool)
         closed[[conductor for each in self.circuit.capacitor_switches for conductor in each.conductors]] = (
             False
@@ -102,6 +106,7 @@ class Admittance:
 
     @cached_property
     def no_load_pu(self) -> Complexes:
+        """Each node's complex voltage at no load, with the controls at neutral."""
         return self.unloaded.solve(self.source_current)
 
     def _between_nodes(self, conductors: Bools) -> csr_array:
@@ -110,7 +115,7 @@ class Admittance:
 
 
 class Currents:
-    """The currents into some whole elements' conductors, as a linear map of node voltages in each column."""
+    """The currents into the conductors of some whole elements, as a linear map of the node voltages."""
 
     def __init__(self, admittance: Admittance, conductors: Ints) -> None:
         self._admittance, self.conductors = admittance, conductors
@@ -123,13 +128,15 @@ class Currents:
         return self._admittance.scales(positions, self.conductors)
 
     def of(self, scales: Floats, voltage: Complexes) -> Complexes:
+        """The currents at these node voltages, per unit, with shape (conductors, columns)."""
         return scales * (self._forward @ (scales * (self._incidence @ voltage)))
 
     def adjoint(self, scales: Floats, weights: Complexes) -> Complexes:
+        """The adjoint of `of`, which takes weights on the conductors to weights on the nodes."""
         return self.to_nodes @ (scales * (self._adjoint @ (scales * weights)))
 
     def at_nodes(self, scales: Floats, voltage: Complexes, adjoint: bool = False) -> Complexes:
-        """These elements' part of Y V, or of Yᴴ V."""
+        """These elements' part of Y V, or of Yᴴ V, with shape (nodes, columns)."""
         return (
             self.adjoint(scales, self._incidence @ voltage)
             if adjoint
@@ -138,18 +145,19 @@ class Currents:
 
 
 class Phases:
-    """Each phase to its neutral, or between phases where the bus has no earth."""
+    """The phases of each bus. They run to the neutral or to earth, or between wires if the bus has
+    neither."""
 
     def __init__(self, admittance: Admittance) -> None:
         self.circuit = circuit = admittance.circuit
         self.no_load_pu = admittance.no_load_pu
-        """By node, with earth at the end."""
+        """Each node's complex voltage at no load, with earth at the end."""
         self._number = np.append(circuit.nodes.number, 0).tolist()
         charged, earthed = np.abs(self.no_load_pu) > LIVE_PU, _earthed(admittance)
         self._give = _give(admittance, earthed)
         held = np.abs(self._give).max(axis=1) < WEAK_PU
         self.earthed = earthed & np.isin(np.arange(len(earthed)), circuit.nodes.bus[(charged & held)[:-1]])
-        """By bus: a device there may return its current to earth."""
+        """Whether a device at each bus may return its current to earth."""
         to_earth = np.append(self.earthed[circuit.nodes.bus], True)
         live = charged & held & to_earth
         at_bus: list[list[int]] = [[] for _ in circuit.bus_names]
@@ -162,12 +170,13 @@ class Phases:
         is_neutral = (_returns(circuit) & ~charged).tolist()
         neutrals = np.array([next((node for node in nodes if is_neutral[node]), EARTH) for nodes in at_bus])
         self.floating = ~self.earthed & (neutrals == EARTH)
-        """By bus: it has neither earth nor neutral."""
+        """Whether each bus has neither earth nor a neutral."""
         self.of_bus: list[Connection] = [
             self._between(nodes) if floats else tuple((node, neutral) for node in nodes)
             for nodes, floats, neutral in zip(self._live_nodes, self.floating, neutrals.tolist(), strict=True)
         ]
-        """Empty where no device could take power, such as behind an open phase."""
+        """The phases of each bus. A bus where no device could take power, as behind an open phase, has
+        none."""
 
     def choices(self, bus: int) -> dict[str, Pair]:
         """The pairs that a device at this bus may use, by name."""
@@ -178,7 +187,8 @@ class Phases:
         return np.repeat(np.arange(len(self.of_bus)), list(map(len, self.of_bus)))
 
     def name(self, pair: Pair) -> str:
-        """Such as `a` or `bc`. A live node that is none of the three phases goes by its number."""
+        """A pair's name, such as `a` or `bc`. A live node that is none of the three phases goes by its
+        number."""
         numbers = (self._number[node] for node in self.ordered(pair) if self._live[node])
         return "".join(_LETTERS.get(number, str(number)) for number in numbers)
 
@@ -186,13 +196,16 @@ class Phases:
         return "+".join(map(self.name, connection))
 
     def ordered(self, pair: Pair) -> Pair:
-        """Constant power does not care which way round a pair is, so each has one spelling."""
+        """The pair with its nodes in a standard order. Constant power is the same either way round."""
         first, second = sorted(pair, key=lambda node: (not self._live[node], self._number[node]))
         is_ca = self._live[second] and (self._number[first], self._number[second]) == (1, 3)
         return (second, first) if is_ca else (first, second)
 
     def nominal_pu(self, pairs: Connection) -> Floats:
-        """Over the bus's base: 1 to neutral, √3 between phases, and 2 across a centre-tapped winding."""
+        """Each pair's nominal voltage over its bus's base voltage.
+
+        It is 1 to neutral, √3 between phases, and 2 across a centre-tapped winding.
+        """
         ends = np.array(pairs, np.int64).reshape(-1, 2).T
         voltage = self.no_load_pu[ends]
         # A node is a neutral, a phase, or the far corner of a delta that is earthed on its side.
@@ -204,8 +217,11 @@ class Phases:
         return np.where(floats, np.sqrt(3), np.abs(near * np.exp(1j * angle) - far))
 
     def supplies(self, pair: Pair) -> bool:
-        """Whether a device can take power here. Behind an open phase, a winding or a line's charging may
-        leave any voltage, which the least load would pull down."""
+        """Whether a device can take power at this pair.
+
+        A voltage alone does not tell. Behind an open phase, a winding or a line's charging may leave any
+        voltage, which the least load would pull down.
+        """
         node, other = pair
         apart = abs(self.no_load_pu[node] - self.no_load_pu[other]) > LIVE_PU
         return bool(apart and np.abs(self._give[node] - self._give[other]).max() < WEAK_PU)
@@ -215,9 +231,10 @@ class Phases:
 
 
 def _give(admittance: Admittance, earthed: Bools) -> Complexes:
-    """Nodes by probes: how far the voltages give under currents of about 1 p.u. into all but the lines.
+    """How far the voltages move under test currents of about 1 p.u., with shape (nodes, probes).
 
-    A line's nodes give as those at its end do. The currents sum to zero at a bus that has no earth.
+    The currents enter at the nodes of all elements but lines, since a line's nodes move as those at its end
+    do. They sum to zero at a bus that has no earth.
     """
     circuit, probed = admittance.circuit, np.zeros(admittance.earth + 1, bool)
     probed[admittance.node[~_is_line(circuit)[circuit.conductors.element]]] = True
@@ -235,9 +252,10 @@ def _is_line(circuit: Circuit) -> Bools:
 
 
 def _returns(circuit: Circuit) -> Bools:
-    """By node: a device returns its current there, or a line has a wire for it beside the phases.
+    """Whether each node is a return: a device's current goes back there, or a line has a wire beyond its
+    phases.
 
-    The star point of a winding or of a capacitor is no neutral by itself, since it may take no current.
+    The star point of a winding or of a capacitor is not a neutral by itself, since it may take no current.
     """
     conductors, returns = circuit.conductors, np.zeros(len(circuit.nodes.bus) + 1, bool)
     returns[conductors.node[_is_line(circuit)[conductors.element]]] = True
@@ -248,7 +266,7 @@ def _returns(circuit: Circuit) -> Bools:
 
 
 def _earthed(admittance: Admittance) -> Bools:
-    """By bus: whether a source, a winding or a reactor earths the buses that lines join it to."""
+    """Whether each bus is earthed by a source, a winding or a reactor, at itself or through lines."""
     circuit: Circuit = admittance.circuit
     element, size = circuit.conductors.element, len(circuit.bus_names)
     entries = coo_array(admittance.primitive)
@@ -259,7 +277,7 @@ def _earthed(admittance: Admittance) -> Bools:
     graph = coo_array((np.ones(joins.sum()), (bus[row[joins]], bus[column[joins]])), shape=(size, size))
     count, island = connected_components(graph, directed=False)
 
-    # What each element passes to earth when all of an island's nodes rise together.
+    # Find the current that each element passes to earth when all nodes of an island rise together.
     within = island[bus[row]] == island[bus[column]]
     groups, group = np.unique(element[row[within]] * count + island[bus[row[within]]], return_inverse=True)
     common, largest = np.zeros(len(groups), complex), np.zeros(len(groups))

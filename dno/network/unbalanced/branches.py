@@ -1,4 +1,4 @@
-"""The conductors of each of the feeder's branches, with their ratings."""
+"""The conductors of each of a feeder's branches: the flows in them, and their current ratings."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -13,13 +13,14 @@ from feedermarket.dno.network.unbalanced.flow import CircuitFlow
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 LEAST_SHARE = 1e-3
-"""An element with less of its parallels' admittance only keeps a winding from floating, and is not rated."""
+"""The share of the admittance of parallel elements below which one of them is not rated. Such an element only
+keeps a winding from floating."""
 
 
 def conductor_branches(feeder: Feeder) -> Ints:
-    """By conductor of the feeder's circuit: its branch, or -1 for one of a shunt or one that is earthed.
+    """The branch of each conductor of the feeder's circuit, or -1 if it is earthed or belongs to a shunt.
 
-    A transformer between three buses is two branches, and its first terminal counts to the first of them.
+    A transformer between three buses is two branches, and its first terminal belongs to the first of them.
     """
     assert feeder.circuit is not None
     conductors, branches = feeder.circuit.conductors, feeder.branches
@@ -40,7 +41,10 @@ def conductor_branches(feeder: Feeder) -> Ints:
 
 
 class BranchFlows:
-    """A *line* of the market is a rated conductor, and its flow is its current times nominal voltage."""
+    """The flows in a circuit's branches.
+
+    A *line* of the market is a rated conductor, and its flow is its current times its nominal voltage.
+    """
 
     def __init__(self, feeder: Feeder, admittance: Admittance) -> None:
         circuit, branch = admittance.circuit, conductor_branches(feeder)
@@ -60,7 +64,8 @@ class BranchFlows:
         no_load = admittance.no_load_pu[self.node]
         live = np.abs(no_load) > LIVE_PU
         self._turn = np.exp(-1j * np.angle(no_load) * live)[:, None]
-        """Against its own phase, so that balanced currents are equal."""
+        """The rotation that refers each line's current to its own phase, so that balanced currents are
+        equal."""
         terminals = [
             circuit.conductors.element[self.rated],
             circuit.nodes.bus[self.node],
@@ -68,7 +73,7 @@ class BranchFlows:
             live,
         ]
         self.terminal: Ints = np.unique(np.column_stack(terminals), axis=0, return_inverse=True)[1].ravel()
-        """A number that the like conductors of one terminal share."""
+        """A number for each line, which the like conductors of one terminal share."""
         self._currents = Currents(admittance, admittance.whole_elements(self.rated))
         self._place = np.searchsorted(self._currents.conductors, self.rated)
 
@@ -76,31 +81,34 @@ class BranchFlows:
         return self._currents.scales(flow.positions)
 
     def lines_kva(self, scales: Floats, voltage: Complexes) -> Complexes:
+        """The lines' complex flows at these node voltages, with shape (lines, columns)."""
         return BASE_KVA * self._turn * self._currents.of(scales, voltage)[self._place]
 
     def by_voltage(self, scales: Floats, weights: Complexes) -> Complexes:
-        """The adjoint of `lines_kva`."""
+        """The adjoint of `lines_kva`, which takes weights on the lines to weights on the nodes."""
         by_current = np.zeros(scales.shape, complex)
         by_current[self._place] = BASE_KVA * self._turn.conj() * weights
         return self._currents.adjoint(scales, by_current)
 
     def carried_kva(self, flow: CircuitFlow) -> Floats:
-        """By branch in the first column: the power of all its phases, at the end that carries more."""
+        """The power of all phases of each branch in the first column, at the end that carries more."""
         scales, voltage = self._all.scales(flow.positions)[:, :1], flow.voltage[:, :1]
         power = self._to_ends @ (voltage[self._node] * self._all.of(scales, voltage).conj())
         return BASE_KVA * np.abs(power).reshape(-1, 2).max(axis=1)
 
     def loading(self, lines_kva: Complexes) -> Floats:
-        """Branches by columns: the most that a conductor carries over its rating. NaN where none is rated."""
+        """The highest flow over rating among each branch's conductors, as (branches, columns). NaN is
+        unrated."""
         loading = np.full((self._branches, lines_kva.shape[1]), np.nan)
         np.fmax.at(loading, self.branch, np.abs(lines_kva) / self.rating_kva[:, None])
         return loading
 
 
 def with_branch_ratings(outlined: Feeder, rating_kva: dict[str, float]) -> Circuit:
-    """Each end gets the current at which its phases together carry the rating at nominal voltage.
+    """The feeder's circuit, with ratings in kVA for the named branches turned into conductors' currents.
 
-    Elements between the very same nodes are in parallel, and share that current by their admittance.
+    Each end gets the current at which its phases together carry the rating at nominal voltage. Elements
+    between the same nodes are in parallel, and share that current by their admittance.
     """
     assert outlined.circuit is not None
     circuit, branches, branch = outlined.circuit, outlined.branches, conductor_branches(outlined)
@@ -127,7 +135,7 @@ def with_branch_ratings(outlined: Feeder, rating_kva: dict[str, float]) -> Circu
 
 
 def with_branch_amperes(outlined: Feeder, rating_a: dict[str, float]) -> Circuit:
-    """Every conductor of a branch gets its rating, in each of its parallel elements."""
+    """The feeder's circuit, with each named branch's rating on every conductor of all its elements."""
     assert outlined.circuit is not None
     # The last entry is for conductors of no branch.
     by_branch = np.array([*(rating_a.get(name, np.nan) for name in outlined.branches.name), np.nan])

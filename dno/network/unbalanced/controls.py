@@ -1,9 +1,9 @@
-"""What the controls' instrument transformers read, and how a step of any control would change that.
+"""A circuit's regulators and switched capacitors, which follow the load as in a static snapshot of OpenDSS.
 
-Regulators and switched capacitors by phase, which follow the load as in a static snapshot of OpenDSS.
-
-Of the controls that want to move, those with the shortest delay do, and then all look again. OpenDSS solves
-a flow for each look. Here they look at first-order responses, and a flow checks where they come to rest.
+Sensors read voltages and currents, and each relay asks for a move by the rules of OpenDSS's RegControl or
+CapControl. Among the controls that want to move, those with the shortest delay do, and then all look again.
+OpenDSS solves a power flow for each look. Here the controls look at first-order responses, and a power flow
+checks the positions at which they come to rest.
 """
 
 from dataclasses import dataclass
@@ -19,27 +19,31 @@ from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 FEEDS = 0.3
-"""A regulator feeds a pair that follows this share of its boost. The third phase of an open delta, and a
-bus between two regulators on a loop, follow half."""
+"""The share of a regulator's boost that a pair must follow to count as fed by it. The third phase of an open
+delta follows half, and so does a bus between two regulators on a loop."""
 
 PASSES = 8
-"""Flows after the first. One or two are usual."""
+"""The most power flows after the first. One or two are usual."""
 
 REVERSALS = 7
-"""A control that would turn round more often is hunting, and stays. The number is odd, so that a capacitor
-that only hunts ends as it began."""
+"""The most times that a control may turn round. After that it is hunting, and stays where it is. The number
+is odd, so that a capacitor that only hunts ends as it began."""
 
 APPROACH = 0.7
-"""A regulator makes this share of the taps that it wants, and at least one, before it looks again."""
+"""The share of its wanted taps that a regulator moves before it looks again. It moves at least one."""
 
 MOST_TAPS = 16
-"""At one look. Each reversal halves it, since the responses overshoot on a feeder near collapse."""
+"""The most taps that a regulator moves at one look. Each reversal halves the number, since the responses
+overshoot on a feeder near collapse."""
 
 _Band = tuple[Floats, Floats]
-"""The lowest and highest magnitude of each of the grid's pairs' `across`. Infinite where there is none."""
+"""The lowest and the highest voltage across each of the grid's pairs, in p.u. of its bus's base. Both are
+infinite for a pair without limits."""
 
 
 class _Sensors:
+    """The instrument transformers of all controls."""
+
     def __init__(self, admittance: Admittance) -> None:
         self.admittance, circuit = admittance, admittance.circuit
         measured = [each for changer in circuit.tap_changers for each in changer.terminal]
@@ -52,14 +56,14 @@ class _Sensors:
         self.nodes = np.union1d(ends, admittance.node[self.conductors])
 
     def read(self, flow: CircuitFlow, watched: Ints) -> "_Readings":
-        """`watched` are those of the grid's pairs whose limits count."""
+        """The readings at a flow. `watched` lists the grid's pairs whose voltage limits count."""
         current = self.currents.of(self.currents.scales(flow.positions), flow.voltage)
         return self._readings(flow.voltage, current, flow.across[watched])
 
     def response(
         self, flow: CircuitFlow, watched: Ints, control: TapChanger | CapacitorSwitch
     ) -> "_Readings":
-        """The change for one tap up or one step closed, to first order. It takes one solve."""
+        """The first-order change in the readings when a control moves one position up. It takes one solve."""
         scales, grid = self.currents.scales(flow.positions), flow.grid
         direct = self.own_current_change(scales, flow.voltage, control)
         change = -grid.solve(flow.factors, self.currents.to_nodes @ direct, False)
@@ -69,14 +73,14 @@ class _Sensors:
     def own_current_change(
         self, scales: Floats, voltage: Complexes, control: TapChanger | CapacitorSwitch
     ) -> Complexes:
-        """By conductor, while the voltages stay."""
+        """The change in each conductor's current when a control moves one position up at fixed voltages."""
         own, after, before = (
             np.searchsorted(self.conductors, control.conductors),
             scales.copy(),
             scales.copy(),
         )
         if isinstance(control, TapChanger):
-            # The derivative, since a whole tap against fixed voltages would be a short circuit.
+            # Take the derivative, since a whole tap against fixed voltages would be a short circuit.
             half = control.step * scales[own] ** 2 / 2
             after[own], before[own] = scales[own] - half, scales[own] + half
         else:
@@ -91,7 +95,7 @@ class _Sensors:
 
 @dataclass
 class _Readings:
-    """All by columns."""
+    """The complex voltages and currents that the sensors read. The last axis of each array is the columns."""
 
     sensors: _Sensors
     node_volts: Complexes
@@ -107,20 +111,20 @@ class _Readings:
         return self.conductor_amperes[np.searchsorted(self.sensors.conductors, conductors)]
 
     def kva(self, conductors: tuple[int, ...]) -> Complexes:
-        """Into these conductors together."""
+        """The complex power into these conductors together, for each column."""
         nodes = self.sensors.admittance.node[list(conductors)]
         volts = self.node_volts[np.searchsorted(self.sensors.nodes, nodes)]
         return (volts * self.amperes(conductors).conj()).sum(axis=0) / 1000
 
     def add(self, response: "_Readings", steps: Ints, columns: Bools) -> None:
-        """The response and the steps are of these columns alone."""
+        """Add `steps` times a control's response in the chosen `columns`. Both hold those columns alone."""
         self.node_volts[:, columns] += steps * response.node_volts
         self.conductor_amperes[:, columns] += steps * response.conductor_amperes
         self.watched_pu[:, columns] += steps * response.watched_pu
 
 
 def _taps_wanted(changer: TapChanger, readings: _Readings, taps: Ints) -> Floats:
-    """By column, the taps that would reach the set point, and none inside the band."""
+    """The change of taps that would reach the set point in each column. It is zero inside the dead band."""
     volts = readings.volts(changer.pt)
     amperes = readings.amperes(changer.ct).reshape(-1, *volts.shape).sum(axis=0)
     phase = (np.argmin if changer.pt_phase == "min" else np.argmax)(np.abs(volts), axis=0)
@@ -145,7 +149,7 @@ def _taps_wanted(changer: TapChanger, readings: _Readings, taps: Ints) -> Floats
 
     error = np.where(backwards, changer.reverse_set_point_v, changer.set_point_v) - sensed
     error[np.abs(error) <= np.where(backwards, changer.reverse_band_v, changer.band_v) / 2] = 0
-    # Raising past the limit would only be undone, which OpenDSS repeats until it gives up.
+    # A tap past the limit would only be undone. OpenDSS goes back and forth there until it gives up.
     room = changer.limit_v - np.abs(local)
     error = np.where(room < 0, room, np.minimum(error, room))
     per_tap = changer.winding_volts * changer.step * changer.middle_tap / changer.pt_ratio
@@ -157,7 +161,7 @@ def _taps_wanted(changer: TapChanger, readings: _Readings, taps: Ints) -> Floats
 
 
 def _switching_wanted(switch: CapacitorSwitch, readings: _Readings, bank_on: Bools) -> tuple[Bools, Bools]:
-    """By column, whether it asks for this step to close, and for its bank to open one."""
+    """Whether, in each column, the relay asks for this step to close, and for its bank to open a step."""
     volts = _of_phases(np.abs(readings.volts(switch.pt)), switch.pt_phase) if switch.pt else None
     if volts is not None and switch.senses == "voltage":
         closes, opens = volts < switch.on_setting, volts > switch.off_setting
@@ -189,15 +193,16 @@ def _of_phases(magnitudes: Floats, which: str) -> Floats:
 
 @dataclass(frozen=True)
 class _Zones:
-    """Each is regulators by the grid's pairs."""
+    """The pairs that each regulator feeds. Both arrays have shape (regulators, pairs of the grid)."""
 
     per_tap_pu: Floats
+    """How far one tap moves the voltage across each pair, at no load."""
     own: Bools
-    """What it feeds at its own buses."""
+    """Whether the regulator feeds the pair, and the pair is at one of the regulator's own buses."""
 
 
 def _find_zones(grid: CircuitGrid, sensors: _Sensors) -> _Zones:
-    """From what a tap does at no load, which needs no tree and no regard for connections."""
+    """Find the zones from what a tap does at no load, which works on any topology and any connection."""
     admittance, changers = grid.admittance, grid.admittance.circuit.tap_changers
     no_load, scales = admittance.no_load_pu[:, None], sensors.currents.scales(admittance.neutral(1))
     direct = np.hstack([sensors.own_current_change(scales, no_load, each) for each in changers])
@@ -215,7 +220,8 @@ def _find_zones(grid: CircuitGrid, sensors: _Sensors) -> _Zones:
 
 
 class CircuitControls:
-    """A grid's controls, prepared once. Rows count the regulators first, and then the capacitors' steps."""
+    """A grid's controls, prepared once. Arrays over controls hold the regulators and then the capacitors'
+    steps."""
 
     def __init__(self, grid: CircuitGrid) -> None:
         self.grid, circuit = grid, grid.admittance.circuit
@@ -225,14 +231,14 @@ class CircuitControls:
         self.sensors = _Sensors(grid.admittance)
         bank = circuit.conductors.element[[each.conductors[0] for each in self.switches]]
         self.banks = [len(self.changers) + np.flatnonzero(bank == each) for each in bank]
-        """For each step, the rows of its capacitor's steps."""
+        """For each capacitor step, the rows of all steps of its bank."""
 
     @cached_property
     def zones(self) -> _Zones:
         return _find_zones(self.grid, self.sensors)
 
     def at_start(self, columns: int) -> Positions:
-        """Regulators at neutral, and capacitors as in the source's own solution."""
+        """The first positions: regulators at neutral, and capacitors as in the source file's own solution."""
         on = np.array([each.starts_on for each in self.switches], bool)
         return Positions(self.grid.admittance.neutral(columns).taps, np.repeat(on[:, None], columns, axis=1))
 
@@ -244,10 +250,11 @@ class CircuitControls:
         span: Ints | None = None,
         near: CircuitFlow | None = None,
     ) -> CircuitFlow:
-        """The flow of these injections once every control has acted.
+        """The power flow of an injection once every control has acted.
 
-        A control that is inside its band stays where `before` has it. With `limits`, no regulator drives its
-        own phases outside them. No control leaves its `span`. `near` is a flow of the same columns, as a start.
+        A control that is inside its dead band stays where `before` has it. With `limits`, no regulator drives
+        its own phases outside them. No control leaves its `span`. The solve starts from `near`, a flow of the
+        same columns.
         """
         flow = self.grid.flow(injection_kva, before or self.at_start(injection_kva.shape[2]), near)
         limits, span = limits if self.changers else None, self.range[:, :, None] if span is None else span
@@ -259,7 +266,7 @@ class CircuitControls:
         return flow
 
     def step_responses(self, flow: CircuitFlow) -> Floats:
-        """Controls by the grid's pairs by columns: how one step up moves the size of each `across`."""
+        """How one position up moves the voltage across each pair, in p.u., as (controls, pairs, columns)."""
         pairs, along = np.arange(len(flow.across)), flow.across.conj() / np.abs(flow.across)
         return np.array(
             [(self.sensors.response(flow, pairs, each).watched_pu * along).real for each in self.devices]
@@ -267,7 +274,7 @@ class CircuitControls:
 
 
 class _ControlMoves:
-    """The controls' moves between two flows. Arrays are controls by columns."""
+    """The moves that the controls make between two power flows. Arrays have shape (controls, columns)."""
 
     def __init__(self, controls: CircuitControls, start: Positions, limits: _Band | None, span: Ints) -> None:
         self._controls, self._limits, self._span = controls, limits, span
@@ -278,7 +285,7 @@ class _ControlMoves:
             self._watched = np.flatnonzero(controls.zones.own.any(axis=0) & np.isfinite(limits).any(axis=0))
 
     def run(self, flow: CircuitFlow) -> tuple[Positions, Bools]:
-        """Where the controls come to rest from this flow of their positions, and the columns that changed."""
+        """The positions at which the controls come to rest from `flow`, and whether each column's changed."""
         controls, before = self._controls, self._position.copy()
         readings, responses = controls.sensors.read(flow, self._watched), dict[int, _Readings]()
         moves = self._next_moves(readings)

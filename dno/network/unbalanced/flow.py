@@ -1,7 +1,11 @@
-"""Power flows of a circuit, batched over columns: Newton's method on the current balance at every node.
+"""Power flows of a circuit, by Newton's method on the current balance at every node.
 
-With A the incidence of the points' pairs and s the power put in there,  Y V = I_source + Aᵀ conj(s / (A V)).
-That one equation covers wye, delta, split-phase and four-wire connections.
+With A the incidence of the pairs and s the power that is injected at them, the balance is
+
+    Y V = I_source + Aᵀ conj(s / (A V)).
+
+That one equation covers wye, delta, split-phase and four-wire connections. All columns are solved in one
+batch.
 """
 
 from dataclasses import dataclass
@@ -19,39 +23,41 @@ from feedermarket.dno.network.unbalanced.admittance import BASE_VA, Admittance, 
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 NEWTON_STEPS = 15
-"""A flow that has a solution needs five or so from no load."""
+"""The most steps of Newton's method. A flow that has a solution needs about five from no load."""
 
 STEP_TOLERANCE = 1e-6
-"""In p.u. The last step is taken, so the error is about its square. Rounding in a switch's huge admittance
-would trip a much tighter test."""
+"""The size of step, in p.u., at which Newton's method stops. That step is taken, so the error is about its
+square. A much tighter test would fail on the rounding in a switch's huge admittance."""
 
 COLLAPSED = 0.3
-"""Below this share of its no-load voltage, a pair has left the branch of solutions that a feeder runs on."""
+"""The share of its no-load voltage below which a pair has left the solutions that a feeder runs on."""
 
 _BY_COLUMN = ("injection_kva", "solved", "voltage", "factors")
-"""The arrays of a flow."""
+"""The fields of a `CircuitFlow` that are arrays, with the columns as their last axis."""
 
 
 @dataclass(frozen=True)
 class CircuitFlow:
+    """A solved power flow of a circuit."""
+
     grid: "CircuitGrid"
     positions: Positions
     injection_kva: Floats
-    """Pairs by (kW, kvar) by columns: where it was solved."""
+    """The kW and kvar at which the flow was solved, with shape (pairs, 2, columns)."""
     solved: Bools
     voltage: Complexes
-    """Nodes by columns."""
+    """The complex voltages in p.u., with shape (nodes, columns)."""
     factors: Floats
-    """Of the Jacobian."""
+    """The LU factors of the Jacobian."""
 
     @cached_property
     def across(self) -> Complexes:
-        """Pairs by columns."""
+        """The complex voltage across each pair in p.u., with shape (pairs, columns)."""
         return self.grid.across(self.voltage)
 
     @cached_property
     def over_across(self) -> Complexes:
-        """Complex division is slow, and every derivative needs this one."""
+        """The reciprocal of `across`. Every derivative needs it, and complex division is slow."""
         return 1 / self.across
 
     @cached_property
@@ -60,12 +66,12 @@ class CircuitFlow:
 
     @cached_property
     def drawn(self) -> Complexes:
-        """By node, the current into all elements but the sources."""
+        """The current from each node into all elements but the sources, in p.u., as (nodes, columns)."""
         return self.grid.times(self.scales, self.voltage)
 
     @property
     def losses_kva(self) -> Complexes:
-        """By column, in all elements but the sources."""
+        """The complex losses in all elements but the sources, for each column."""
         return BASE_KVA * (self.voltage * self.drawn.conj()).sum(axis=0)
 
     def of_columns(self, columns: Bools) -> "CircuitFlow":
@@ -75,7 +81,7 @@ class CircuitFlow:
         return CircuitFlow(self.grid, _of_columns(self.positions, columns), **parts)
 
     def amperes(self, conductors: Ints) -> Complexes:
-        """These conductors by columns. None may be a source's."""
+        """The complex currents in conductors that are not a source's, with shape (conductors, columns)."""
         admittance = self.grid.admittance
         currents = Currents(admittance, admittance.whole_elements(conductors))
         per_unit = currents.of(currents.scales(self.positions), self.voltage)
@@ -83,11 +89,12 @@ class CircuitFlow:
         return per_unit[np.searchsorted(currents.conductors, conductors)] * base
 
     def voltage_change(self, power_change: Complexes) -> Complexes:
+        """The first-order change of the node voltages for a change of p + jq at the pairs, all per unit."""
         current = self.grid.to_nodes @ (power_change * self.over_across).conj()
         return self.grid.solve(self.factors, current, False)
 
     def by_injection(self, by_voltage: Complexes) -> Complexes:
-        """The adjoint of `voltage_change`: from a gradient by node voltages to one by p + jq, per unit."""
+        """The adjoint of `voltage_change`, which turns a gradient by node voltages into one by p + jq."""
         return ((self.grid.pairs @ self.grid.solve(self.factors, by_voltage, True)) * self.over_across).conj()
 
 
@@ -96,6 +103,7 @@ def _of_columns(positions: Positions, columns: Bools) -> Positions:
 
 
 def as_power(injection_kva: Floats) -> Complexes:
+    """An injection as p + jq in p.u., with shape (pairs, columns)."""
     return as_complex(injection_kva / BASE_KVA)
 
 
@@ -110,7 +118,8 @@ def as_parts(values: Complexes) -> Floats:
 
 
 class CircuitGrid:
-    """A circuit prepared for flows with power at these pairs. Power from earth to earth enters no flow."""
+    """A circuit prepared for power flows with injections at `pairs`. A pair from earth to earth has no
+    effect."""
 
     def __init__(self, admittance: Admittance, pairs: Connection) -> None:
         self.admittance, earth = admittance, admittance.earth
@@ -118,7 +127,7 @@ class CircuitGrid:
         self._idle = (ends == EARTH).all(axis=1)[:, None]
         ends, count = ends % (earth + 1), len(ends)
         self.ends = ends
-        """Pairs by their two nodes."""
+        """The two nodes of each pair, with shape (pairs, 2)."""
         signs = np.array([1.0, -1.0]) * (ends < earth)
         self.pairs = csr_array(
             (signs.ravel(), (np.repeat(np.arange(count), 2), ends.ravel())), (count, earth + 1)
@@ -151,7 +160,7 @@ class CircuitGrid:
         return self.pairs @ voltage + self._idle
 
     def times(self, scales: Floats, voltage: Complexes, adjoint: bool = False) -> Complexes:
-        """Y V or Yᴴ V, without the sources."""
+        """The product Y V, or Yᴴ V, without the sources."""
         product = (self._fixed_adjoint if adjoint else self.admittance.fixed) @ voltage
         return product + self.controlled.at_nodes(scales, voltage, adjoint) if len(scales) else product
 
@@ -163,7 +172,7 @@ class CircuitGrid:
     def flow(
         self, injection_kva: Floats, positions: Positions, near: CircuitFlow | None = None
     ) -> CircuitFlow:
-        """`near` is a flow of the same columns, as a start."""
+        """Solve the power flow, starting from `near`, a flow of the same columns, or else from no load."""
         if near is None:
             start = np.repeat(self.admittance.no_load_pu[:, None], injection_kva.shape[2], axis=1)
         else:
@@ -173,7 +182,8 @@ class CircuitGrid:
     def moved(
         self, flow: CircuitFlow, injection_kva: Floats, positions: Positions, columns: Bools
     ) -> CircuitFlow:
-        """`flow` with these columns solved again. The others must have its injection and its positions."""
+        """`flow` with the chosen columns solved again. The others must keep their injections and
+        positions."""
         if columns.all():
             return self._flow_from(flow.voltage.copy(), injection_kva, positions)
         start, injection = (each.compress(columns, axis=-1) for each in (flow.voltage, injection_kva))
@@ -195,7 +205,8 @@ class CircuitGrid:
         return CircuitFlow(self, positions, injection, solved, voltage, factors)
 
     def _newton(self, power: Complexes, scales: Floats, voltage: Complexes, factors: Floats) -> Bools:
-        """Move `voltage` to the flow of each column, leave its Jacobian in `factors`, and say which solved."""
+        """Move `voltage` to each column's flow, leave `factors` there, and return which columns were
+        solved."""
         admittance, moving = self.admittance, self.controlled.primitive
         tapped = self._moving.sums(moving.data[:, None] * scales[moving.row] * scales[moving.col])
         failed, across = np.zeros(power.shape[1], bool), self.across(voltage)
@@ -211,7 +222,7 @@ class CircuitGrid:
                 step = self.solve(
                     factors, supplied + self.to_nodes @ current - self.times(scales, voltage), False
                 )
-                # Pairs, not nodes, since next to nothing holds the common voltage of a delta.
+                # The step is measured across pairs, since almost nothing holds a delta's common voltage.
                 moved = self.across(voltage + step)
                 size = np.abs(moved - across).max(axis=0, initial=0)
                 failed |= ~np.isfinite(size) | (np.abs(moved) < COLLAPSED * np.abs(self.no_load)).any(axis=0)
@@ -223,7 +234,7 @@ class CircuitGrid:
 
 
 class _Summing:
-    """Adds signed terms into blocks of the Jacobian. A term whose block is -1 falls on earth."""
+    """A map that adds signed terms into blocks of the Jacobian. A term whose block is -1 falls on earth."""
 
     def __init__(self, block: Ints, term: Ints, sign: Floats) -> None:
         kept = block >= 0
@@ -242,5 +253,5 @@ def _multiplying(value: Complexes) -> tuple[Floats, ...]:
 
 
 def _multiplying_conjugate(value: Complexes) -> tuple[Floats, ...]:
-    """That of z → value conj(z)."""
+    """The real 2 x 2 block of z → value conj(z)."""
     return value.real, value.imag, value.imag, -value.real

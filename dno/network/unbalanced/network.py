@@ -1,8 +1,7 @@
-"""The pairs at which a circuit's prices are formed, and how agents and buses share in them.
+"""The unbalanced feeder as the market sees it: its points, and its power flow with exact derivatives.
 
-A circuit's power flow for the market, with exact first and second derivatives by the adjoint method.
-
-Complex gradients g stand for the change Re(gᴴ δ). Below, u are the voltages across the points' pairs.
+First and second derivatives come from the adjoint method. A complex gradient g stands for the change Re(gᴴ
+δ), and u is the voltage across a point's pair.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,17 +22,18 @@ from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid, a
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 BATCH = 128
-"""Agents in one solve, which keeps memory linear in the nodes."""
+"""The most agents in one solve for their own impedances. The bound keeps memory linear in the nodes."""
 
 
 class Points:
-    """Every phase of every bus; then any other pair that an agent uses; and last the substation.
+    """The pairs at which a circuit's prices are formed, and how agents and buses share in them.
 
-    The sources deliver the substation's power whatever it offers, so its pair is from earth to earth.
+    Every phase of every bus comes first, then any other pair that an agent uses, and last the substation. The
+    sources deliver the substation's power whatever it offers, so its pair is from earth to earth.
     """
 
     def __init__(self, phases: Phases, connections: Sequence[Connection]) -> None:
-        """The first connection is the substation's, and is not looked at."""
+        """`connections` has an entry for each agent. The first is the substation's, and is ignored."""
         circuit, listed = phases.circuit, [pair for of_bus in phases.of_bus for pair in of_bus]
         connections = [((EARTH, EARTH),), *(tuple(map(phases.ordered, each)) for each in connections[1:])]
         self.pairs = tuple(dict.fromkeys([*listed, *(pair for each in connections[::-1] for pair in each)]))
@@ -41,10 +41,10 @@ class Points:
         self.bus = np.append(circuit.nodes.bus[[node for node, _ in self.pairs[:-1]]], circuit.source_bus)
         self.names = (*map(phases.name, self.pairs[:-1]), "")
         self.nominal_pu = np.append(phases.nominal_pu(self.pairs[:-1]), 1.0)
-        """The voltage across each that counts as 1 p.u., over its bus's base."""
+        """The voltage across each point that counts as 1 p.u., over its bus's base voltage."""
         place = {pair: point for point, pair in enumerate(self.pairs)}
         self.shares = csr_array(self._means([[place[pair] for pair in each] for each in connections]).T)
-        # A bus without a live phase gets the undefined mean of an empty set.
+        # The mean at a bus without a live phase is NaN.
         self.bus_means = self._means(
             [[place[pair] for pair in each] or [self.substation] for each in phases.of_bus]
         )
@@ -58,7 +58,7 @@ class Points:
 
 
 class MarketFlow:
-    """A `model.Flow`."""
+    """A circuit's power flow with the derivatives that the market needs. It is a `model.Flow`."""
 
     def __init__(self, flow: CircuitFlow, points: Points, branches: BranchFlows) -> None:
         self.exact, self._points, self._branches = flow, points, branches
@@ -92,10 +92,10 @@ class MarketFlow:
         return as_parts(weight + exact.by_injection(by_voltage))
 
     def hessian(self, prices: Floats, voltage_multipliers: Floats) -> Callable[[Floats], Floats]:
-        """Multiplies a change of injection by minus the second derivative of the multipliers times margins.
+        """A function that multiplies a change of injection by minus the Hessian of multipliers times margins.
 
-        With w the substation's price, L the losses, μ the voltages' multipliers, s the power at each point,
-        and π the conjugate of what its price adds to w, that second derivative along a change δ is
+        Let w be the substation's price, L the losses, μ the voltages' multipliers, s the power at each point,
+        and π the conjugate of what that point's price adds to w. The second derivative along a change δ is
 
             −2 Re(conj(w) L(δV))  +  Σ μ |u| Im(δu / u)²  +  2 Σ Re(π (s δu / u − δs) δu / u).
         """
@@ -133,7 +133,8 @@ class MarketFlow:
 def _own_impedances(
     feeder: Feeder, grid: CircuitGrid, points: Points, buses: Ints
 ) -> tuple[Complexes, Complexes]:
-    """By agent: the driving-point impedance, and its part in the branches that serve no other agent."""
+    """Each agent's driving-point impedance in p.u., and the part of it in branches that serve no other
+    agent."""
     admittance, branches = grid.admittance, feeder.branches
     currents = csc_array(grid.to_nodes @ diags_array(1 / grid.no_load[:, 0].conj()) @ points.shares)
     whole = []
@@ -147,7 +148,7 @@ def _own_impedances(
     # A transformer between three buses may have one branch that serves a single agent, and one that does not.
     shared = np.isin(element, element[(user < 0) & (admittance.node < admittance.earth)])
     own = Currents(admittance, np.flatnonzero(~shared))
-    # With all agents at once, such a branch still carries the current of its own.
+    # One solve serves all agents, since a branch that serves one agent carries only that agent's current.
     voltage = admittance.unloaded.solve(currents.sum(axis=1))[:, None]
     drawn = (
         voltage[admittance.node[own.conductors]] * own.of(np.ones((len(own.conductors), 1)), voltage).conj()
@@ -158,7 +159,7 @@ def _own_impedances(
 
 
 class UnbalancedNetwork:
-    """`feeder` has exactly the buses of its circuit."""
+    """A `model.Network` with every conductor. `feeder` must have exactly the buses of its circuit."""
 
     lossless = False
 
@@ -210,7 +211,8 @@ class UnbalancedNetwork:
         return self._controls.step_responses(flow.exact) / self.points.nominal_pu[:, None]
 
     def voltage_risk(self, flow: model.Flow) -> Floats:
-        """At no load, as in the paper's linear equations. A bus counts with the mean of its phases."""
+        """The voltage risk at no load, as in the paper's linear equations. A bus counts as its phases'
+        mean."""
         points, _, columns = flow.injection_kva.shape
         unloaded = self._for_market(self.grid.flow(np.zeros((points, 2, columns)), flow.positions))
         counted = np.nan_to_num(
@@ -255,7 +257,7 @@ class UnbalancedNetwork:
         )
 
     def unbalance(self, flow: MarketFlow) -> Floats:
-        """Buses by columns: negative over positive sequence. NaN for a bus without three phases."""
+        """Negative over positive sequence voltage, as (buses, columns). It is NaN without three phases."""
         points, factor = self.points, np.full((self._feeder.size, len(flow.solved)), np.nan)
         bus = points.bus[: points.phase_count]
         three = np.flatnonzero(np.bincount(bus, minlength=len(factor)) == 3)
@@ -275,9 +277,9 @@ class UnbalancedNetwork:
 
 
 def _siblings(group: Ints) -> Ints:
-    """By member, its group repeated to fill six places, which one, two and three all divide.
+    """A row for each member that lists its group, repeated to fill six places.
 
-    The members of a larger group stay alone.
+    Groups of one, two and three all fill six evenly. A member of a larger group lists only itself.
     """
     order = np.argsort(group, kind="stable")
     first, stop = np.searchsorted(group[order], group), np.searchsorted(group[order], group, "right")
