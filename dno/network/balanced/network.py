@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from feedermarket.dno.clearing import Delivery, Positions
-from feedermarket.dno.network import block_lu, model
+from feedermarket.dno.network import block_lu
 from feedermarket.dno.network.balanced.equations import ANGLE, MAGNITUDE
 from feedermarket.dno.network.balanced.flow import (
     BalancedFlow,
@@ -15,7 +15,7 @@ from feedermarket.dno.network.balanced.flow import (
     step_responses,
 )
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder, path_sums, sole_users
-from feedermarket.dno.network.model import Hessian, control_range, made_convex
+from feedermarket.dno.network.model import Flow, Hessian, Limits, control_range, made_convex
 from feedermarket.kernels import kernel
 from feedermarket.messages.arrays import Floats, Ints
 
@@ -92,7 +92,7 @@ class BalancedNetwork:
         self.substation, self.lossless = feeder.slack, not ac
         self.control_range = control_range(feeder.regulators, len(feeder.capacitors))
         held = np.arange(feeder.size) == feeder.slack
-        self.limits = model.Limits(
+        self.limits = Limits(
             point_names=feeder.buses.name,
             voltage_min_pu=np.where(held, -np.inf, feeder.buses.voltage_min_pu),
             voltage_max_pu=np.where(held, np.inf, feeder.buses.voltage_max_pu),
@@ -104,7 +104,7 @@ class BalancedNetwork:
             line_siblings=np.arange(len(grid.watched))[:, None],
         )
 
-    def flow(self, injection_kva: Floats, near: model.Flow) -> BalancedFlow:
+    def flow(self, injection_kva: Floats, near: Flow) -> BalancedFlow:
         assert isinstance(near, BalancedFlow)
         return self.grid.flow(injection_kva, near.positions, near.ac, near)
 
@@ -117,11 +117,11 @@ class BalancedNetwork:
     ) -> BalancedFlow:
         return follow_load(self.grid, injection_kva, demand_kw, not self.lossless, before, span=span)
 
-    def control_responses(self, flow: model.Flow) -> Floats:
+    def control_responses(self, flow: Flow) -> Floats:
         assert isinstance(flow, BalancedFlow)
         return step_responses(flow)
 
-    def voltage_risk(self, flow: model.Flow) -> Floats:
+    def voltage_risk(self, flow: Flow) -> Floats:
         """The voltage risk from the paper's linear equations, even when the market uses the AC ones."""
         linear = flow if self.lossless else self.grid.flow(flow.injection_kva, flow.positions, ac=False)
         buses, _, columns = flow.injection_kva.shape
@@ -130,7 +130,7 @@ class BalancedNetwork:
             BASE_KVA * linear.sensitivity(np.zeros((2, columns)), np.ones((buses, columns)), no_lines)[:, 0]
         )
 
-    def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
+    def hessian(self, flow: Flow, prices: Floats, voltage_multipliers: Floats) -> Hessian:
         """The curvature of the losses. The voltages' multipliers act only through the prices."""
         assert isinstance(flow, BalancedFlow)
         return self._losses.hessian(flow, prices)

@@ -11,10 +11,9 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
 
 from feedermarket.dno.clearing import Delivery, Positions
-from feedermarket.dno.network import model
 from feedermarket.dno.network.circuit import EARTH, Connection
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder, sole_users
-from feedermarket.dno.network.model import Quantities
+from feedermarket.dno.network.model import Flow, Hessian, Limits, Quantities
 from feedermarket.dno.network.unbalanced.admittance import Admittance, Currents, Phases
 from feedermarket.dno.network.unbalanced.branches import BranchFlows, conductor_branches
 from feedermarket.dno.network.unbalanced.controls import CircuitControls
@@ -176,7 +175,7 @@ class UnbalancedNetwork:
         limited = (np.arange(len(points.bus)) < points.phase_count) & (points.bus != feeder.slack)
         point_of_bus, branch = np.full(feeder.size, points.substation), self.branches.branch
         point_of_bus[points.bus[: points.phase_count]] = np.arange(points.phase_count)
-        self.limits = model.Limits(
+        self.limits = Limits(
             point_names=tuple(feeder.buses.name[bus] for bus in points.bus),
             voltage_min_pu=np.where(limited, feeder.buses.voltage_min_pu[points.bus], -np.inf),
             voltage_max_pu=np.where(limited, feeder.buses.voltage_max_pu[points.bus], np.inf),
@@ -191,7 +190,7 @@ class UnbalancedNetwork:
             kva_per_ampere=self.branches.kva_per_ampere,
         )
 
-    def flow(self, injection_kva: Floats, near: model.Flow) -> MarketFlow:
+    def flow(self, injection_kva: Floats, near: Flow) -> MarketFlow:
         assert isinstance(near, MarketFlow)
         return self._for_market(self.grid.flow(injection_kva, near.positions, near.exact))
 
@@ -206,11 +205,11 @@ class UnbalancedNetwork:
         band = (limits.voltage_min_pu * nominal_pu, limits.voltage_max_pu * nominal_pu)
         return self._for_market(self._controls.follow_load(injection_kva, before, band, span))
 
-    def control_responses(self, flow: model.Flow) -> Floats:
+    def control_responses(self, flow: Flow) -> Floats:
         assert isinstance(flow, MarketFlow)
         return self._controls.step_responses(flow.exact) / self.points.nominal_pu[:, None]
 
-    def voltage_risk(self, flow: model.Flow) -> Floats:
+    def voltage_risk(self, flow: Flow) -> Floats:
         """The voltage risk at no load, as in the paper's linear equations. A bus counts as its phases'
         mean."""
         points, _, columns = flow.injection_kva.shape
@@ -224,7 +223,7 @@ class UnbalancedNetwork:
             * unloaded.sensitivity(np.zeros((2, columns)), weights, np.zeros((0, 2, columns), complex))[:, 0]
         )
 
-    def hessian(self, flow: model.Flow, prices: Floats, voltage_multipliers: Floats) -> model.Hessian:
+    def hessian(self, flow: Flow, prices: Floats, voltage_multipliers: Floats) -> Hessian:
         assert isinstance(flow, MarketFlow)
         exact, to_agents = flow.hessian(prices, voltage_multipliers), csr_array(self.shares.T)
         price, voltage_pu = to_agents @ as_complex(prices), to_agents @ flow.voltage_pu
@@ -238,7 +237,7 @@ class UnbalancedNetwork:
             own = [members.T @ (exclusive * (members @ change[:, power])) for power in (0, 1)]
             return exact(change) - np.stack(own, axis=1)
 
-        return model.Hessian(shared, exclusive, whole)
+        return Hessian(shared, exclusive, whole)
 
     def deliver(self, injection_kva: Floats, positions: Positions) -> Delivery:
         flow = self._for_market(self.grid.flow(injection_kva, positions))

@@ -10,10 +10,7 @@ import numpy as np
 
 from feedermarket.dno.network.circuit import Connection, in_parallel, with_source_voltage
 from feedermarket.dno.network.feeder import ExistingGenerator, Feeder, Following
-from feedermarket.dno.network.nominal import (
-    nominal_circuit_flow,
-    nominal_flow,
-)
+from feedermarket.dno.network.nominal import nominal_circuit_flow, nominal_flow
 from feedermarket.dno.network.unbalanced.admittance import Phases
 from feedermarket.dno.network.unbalanced.branches import (
     with_amperes,

@@ -10,10 +10,7 @@ import pytest
 
 from feedermarket.cli import main
 from feedermarket.dno.network.feeder import ExistingGenerator
-from feedermarket.dno.network.nominal import (
-    nominal_circuit_flow,
-    nominal_flow,
-)
+from feedermarket.dno.network.nominal import nominal_circuit_flow, nominal_flow
 from feedermarket.errors import InputError
 from feedermarket.formats.feeders import BUNDLED, read_feeder, write_tables
 from feedermarket.formats.feeders.lumping import keep_buses, lump_secondaries
