@@ -65,8 +65,9 @@ def _cache(compiled: Any) -> None:
             _without_cache.append(compiled)
         _config.CACHE_DIR = usual
     # numba looks only at a kernel's own file, though the machine code holds that of all the kernels it calls.
+    # The version is the one thing that it checks before it loads types, which an upgrade may have renamed.
     if index := getattr(compiled._cache, "_cache_file", None):
-        index._source_stamp = index._source_stamp, _sources_called(compiled.__module__)
+        index._version = index._version, _sources_called(compiled.__module__)
 
 
 @cache
