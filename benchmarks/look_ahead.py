@@ -8,10 +8,10 @@ from typing import Any
 
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.messages.horizon import Horizon
-from feedermarket.results.rows import slot_rows
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import load_scenario
+from feedermarket.slot_loop import SlotLoop
 
 DEVICES = {
     "aggregators": {"heat_pumps": {"ownership": 0.1}, "outdoor_c": 5, "households": 30},
@@ -27,11 +27,11 @@ def week(**horizon: Any) -> Case:
 
 def welfare_and_cost(case: Case) -> tuple[float, float]:
     """With what is deferred past the end."""
-    market, utility, cost = InlineMarket(case), 0.0, 0.0
-    for slot in range(case.horizon.slots):
-        record = market.run_slot(slot)
+    loop, utility, cost = SlotLoop(case, InlineMarket(case)), 0.0, 0.0
+    while not loop.done:
+        record = loop.step()
         assert record.clearing.status == "cleared"
-        dispatch = slot_rows(case, record)["dispatch"]
+        dispatch = loop.rows.pop()["dispatch"]
         utility, cost = utility + dispatch["utility"].sum(), cost + dispatch["cost"].sum()
     return utility - cost + record.books.deferred_value.sum(), cost
 

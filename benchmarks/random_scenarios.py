@@ -14,6 +14,7 @@ import numpy as np
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.results.rows import slot_rows
 from feedermarket.scenario.case import Case
+from feedermarket.slot_loop import SlotLoop
 from feedermarket.slot_records import SlotRecord
 from tests.helpers.random_days import random_case, random_unbalanced_case
 
@@ -51,15 +52,15 @@ def main() -> None:
     rounds = []
     for seed in range(options.first, options.first + options.count):
         case = (random_unbalanced_case if options.unbalanced else random_case)(seed, **overrides)
-        market, day, counts = InlineMarket(case), Counter[str](), []
-        for slot in range(case.horizon.slots):
-            record = market.run_slot(slot)
+        loop, day, counts = SlotLoop(case, InlineMarket(case)), Counter[str](), []
+        while not loop.done:
+            record = loop.step()
             counts.append(len(record.clearing.rounds))
             day.update([record.clearing.status, *["hunting"] * record.clearing.hunting])
             if (excess := delivered_excess(case, record)) != "not covered":
                 day["delivered outside" if excess else "delivered inside"] += 1
                 if excess:
-                    print(f"  slot {slot} delivered outside: {excess}")
+                    print(f"  slot {record.clearing.slot} delivered outside: {excess}")
         endings += day
         rounds += counts
         print(seed, case.feeder.name, case.rules.model, dict(day), "worst", max(counts), flush=True)

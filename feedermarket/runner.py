@@ -11,19 +11,18 @@ from importlib import import_module
 from feedermarket.agents.errors import AgentError
 from feedermarket.errors import RunError
 from feedermarket.hosting.cluster import this_machine
-from feedermarket.hosting.process_settings import interrupts
 from feedermarket.hosting.ray_market import Layout, RayMarket, check_portable, lay_out
 from feedermarket.hosting.session import Session
 from feedermarket.kernels import prepare_numba
 from feedermarket.options import RunOptions
 from feedermarket.results import Result, assemble, load_result
-from feedermarket.results.rows import slot_rows
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.scenario.schema import Scenario
+from feedermarket.slot_loop import SlotLoop
 from feedermarket.slot_records import Backend, RunState
 from feedermarket.store.checkpoint import Progress
-from feedermarket.store.run_store import TRACE_ROWS, Store, open_store
+from feedermarket.store.run_store import Store, open_store
 
 _log = logging.getLogger(__name__)
 
@@ -55,7 +54,7 @@ def run_case(
             _log.warning("%s", note)
         if progress.slots < case.horizon.slots:
             try:
-                _run_slots(case, options, session, progress, store, on_slots)
+                _run_and_keep(case, options, session, progress, store, on_slots)
             except AgentError as error:
                 raise RunError(f"In slot {progress.slots}: {error}") from error
             except RunError as error:
@@ -70,7 +69,7 @@ def run_case(
         return store.finish()
 
 
-def _run_slots(
+def _run_and_keep(
     case: Case,
     options: RunOptions,
     session: Session | None,
@@ -78,7 +77,8 @@ def _run_slots(
     store: Store | None,
     on_slots: Callable[[int], None],
 ) -> None:
-    first_slot, slots = progress.slots, case.horizon.slots
+    """Open the market, and step it to the end. After each slot, bring `progress` and the store up to date."""
+    first_slot = progress.slots
     earlier_restarts = progress.facts.get("restarts", 0)
     seconds = dict.fromkeys(("startup", "market", "checkpoints", "tables"), 0.0)
     seconds |= progress.facts.get("seconds", {})
@@ -91,14 +91,11 @@ def _run_slots(
         # This process now mostly waits, so it has time to load what it needs for the results.
         threading.Thread(target=_prepare_results, args=[case, store is not None]).start()
     on_slots(first_slot)
-    for slot in range(first_slot, slots):
-        if interrupts:
-            raise KeyboardInterrupt
+    loop = SlotLoop(case, market, first_slot, progress.rows)
+    while not loop.done:
         start = time.perf_counter()
-        record = market.run_slot(slot)
-        trace = record.traffic.trace
-        progress.rows.append(slot_rows(case, record) | ({} if trace is None else {TRACE_ROWS: trace}))
-        progress.slots = slot + 1
+        loop.step()
+        progress.slots = loop.slot
         seconds["market"] += time.perf_counter() - start
         progress.facts = {
             "placement": layout.placement,
@@ -114,10 +111,10 @@ def _run_slots(
             store.write_tables()
             seconds["tables"] += time.perf_counter() - start
             start = time.perf_counter()
-            progress.state = market.state() if slot + 1 < slots else None
+            progress.state = None if loop.done else market.state()
             store.save()
             seconds["checkpoints"] += time.perf_counter() - start
-        on_slots(slot + 1)
+        on_slots(loop.slot)
 
 
 def open_market(

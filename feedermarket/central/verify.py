@@ -1,6 +1,5 @@
 """The market against the central solution, slot by slot from the same state."""
 
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -15,6 +14,7 @@ from feedermarket.hosting.inline_market import InlineMarket, warm_up
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.scenario.case import Case
+from feedermarket.slot_loop import SlotLoop
 
 LEAST_PRICE_PER_MWH = 1.0
 """Errors are relative to no less than this price, and to no less than the nominal load's cost at it."""
@@ -48,13 +48,16 @@ def verify(
         raise refuse(case.name, "--slots", problem, f"choose slots from 0 to {count - 1}")
     warm_up(case)
     market, checks = InlineMarket(case), []
-    for slot in range(max(wanted) + 1):
-        started = time.perf_counter()
-        clearing = market.clear(slot)
-        seconds = time.perf_counter() - started
-        if slot in wanted:
-            checks.append(_check(case, market.host, clearing, seconds, time_limit_s))
-        market.close(clearing)
+
+    def check(clearing: Clearing) -> None:
+        if clearing.slot in wanted:
+            checks.append(_check(case, market.host, clearing, market.rounds_seconds, time_limit_s))
+
+    market.on_cleared = check
+    loop = SlotLoop(case, market)
+    while loop.slot <= max(wanted):
+        loop.step()
+        loop.rows.clear()  # Those of a long run would fill the memory.
     return checks
 
 

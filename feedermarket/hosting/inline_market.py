@@ -39,7 +39,10 @@ class _LocalTransport:
 
 
 class InlineMarket:
-    """The operator and all agents in one process. They still speak only over the wire."""
+    """The operator and all agents in one process. They still speak only over the wire.
+
+    `on_cleared` hears of each slot after its rounds, while the agents still hold the plans that they offered.
+    """
 
     def __init__(self, case: Case, trace: bool = False, state: RunState | None = None) -> None:
         self.host = Host(dict(enumerate(case.agents)), case.horizon)
@@ -52,20 +55,23 @@ class InlineMarket:
             PublicCase.of(case), self._transport, trace, state.operator if state else None
         )
         self.operator = self._operator_host.operator
-        self._rounds_seconds = 0.0
+        self.on_cleared: Callable[[Clearing], None] = lambda _: None
+        self.rounds_seconds = 0.0
+        """How long the last slot's rounds took."""
 
     def clear(self, slot: int, watch: Callable[[Snapshot], None] | None = None) -> Clearing:
         """Run the rounds of a slot. Nothing is applied until `close`."""
         start = time.perf_counter()
         clearing = self._operator_host.clear(slot, watch)
-        self._rounds_seconds = time.perf_counter() - start
+        self.rounds_seconds = time.perf_counter() - start
+        self.on_cleared(clearing)
         return clearing
 
     def close(self, clearing: Clearing) -> SlotRecord:
         """Send the awards, read the meters and move on to the next slot."""
         start = time.perf_counter()
         delivery, readings, traffic = self._operator_host.settle(clearing)
-        seconds = self._rounds_seconds + time.perf_counter() - start
+        seconds = self.rounds_seconds + time.perf_counter() - start
         self._next_slot = clearing.slot + 1
         return SlotRecord(clearing, delivery, readings, self._transport.books, traffic, seconds)
 

@@ -22,6 +22,7 @@ from feedermarket.results.tables import SLOT_TABLES
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import scenario_yaml
 from feedermarket.scenario.schema import Scenario
+from feedermarket.slot_loop import TRACE_ROWS
 from feedermarket.store.array_file import Extent, append
 from feedermarket.store.checkpoint import Checkpoint, Progress, Source
 from feedermarket.store.fingerprint import Fingerprint
@@ -37,10 +38,6 @@ from feedermarket.store.run_folder import (
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-
-TRACE_ROWS = "trace"
-"""The name of a slot's trace among its rows."""
 
 
 _log = logging.getLogger(__name__)

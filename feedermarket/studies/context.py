@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from feedermarket.dno.clearing import Clearing
+from feedermarket.dno.clearing import Positions
 from feedermarket.errors import refuse
 from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.report.page import Figure, ReportSection
-from feedermarket.results import Result, assemble
-from feedermarket.results.rows import slot_rows
+from feedermarket.results import Result
 from feedermarket.results.summary import worst_status
 from feedermarket.scenario.building import build_case
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.loading import with_overrides
 from feedermarket.scenario.schema import Scenario
+from feedermarket.slot_loop import SlotLoop
+from feedermarket.slot_records import SlotRecord
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,23 @@ class StudyResult:
 
 
 @dataclass(frozen=True)
-class Run:
+class StudyRun:
     name: str
     status: str
     slots: int
     slots_cleared: int
     may_fail: bool
     """True where the study measures whether the run clears, and so stands either way."""
+
+    def stored(self) -> dict[str, Any]:
+        """The run under the keys of study.json and runs.csv, which never change."""
+        return {
+            "name": self.name,
+            "status": self.status,
+            "slots": self.slots,
+            "slots_cleared": self.slots_cleared,
+            "may_fail": self.may_fail,
+        }
 
 
 @dataclass
@@ -51,7 +62,7 @@ class StudyContext:
     """The time that each central solve may take."""
     progress: Callable[[str, int, int], None]
     """A callback that hears what is running, how many of its parts are done, and how many it has."""
-    runs: list[Run] = field(default_factory=list)
+    runs: list[StudyRun] = field(default_factory=list)
     _cases: dict[int, Case] = field(default_factory=dict)
     _plain_days: dict[int, Result] = field(default_factory=dict)
 
@@ -87,23 +98,30 @@ class StudyContext:
         case: Case,
         may_fail: bool = False,
         may_violate: bool = False,
-        clear: Callable[[InlineMarket, int], Clearing] = InlineMarket.clear,
+        positions: Sequence[Positions] = (),
+        on_slot: Callable[[SlotRecord], None] = lambda _: None,
     ) -> Result:
-        """Under `may_violate`, a limit that cannot be met is a finding, but not converging is a fault."""
-        slots, rows = case.horizon.slots, []
+        """Run a case to its end, with its taps and capacitors held at any `positions`, which are by slot.
+
+        Under `may_violate`, a limit that cannot be met is a finding, but not converging is a fault.
+        """
+        slots = case.horizon.slots
         self.progress(name, 0, slots)
         market = InlineMarket(case)
-        for slot in range(slots):
-            rows.append(slot_rows(case, market.close(clear(market, slot))))
-            self.progress(name, slot + 1, slots)
-        result = assemble(case, "", rows, market.host.census())
+        loop = SlotLoop(case, market)
+        while not loop.done:
+            if positions:
+                market.operator.fixed_positions = positions[loop.slot]
+            on_slot(loop.step())
+            self.progress(name, loop.slot, slots)
+        result = loop.result()
         may_fail = may_fail or (may_violate and result.status == "limits_violated")
         self.record(name, result.slots.status.tolist(), may_fail)
         return result
 
     def record(self, name: str, statuses: Sequence[str], may_fail: bool = False) -> None:
         self.runs.append(
-            Run(name, worst_status(statuses), len(statuses), statuses.count("cleared"), may_fail)
+            StudyRun(name, worst_status(statuses), len(statuses), statuses.count("cleared"), may_fail)
         )
 
 

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from feedermarket.agents.suppliers.units import cost_per_h
-from feedermarket.dno.clearing import Clearing, Positions
+from feedermarket.dno.clearing import Positions
 from feedermarket.dno.network.unbalanced.branches import conductor_branches
 from feedermarket.dno.states import EXPECTED_SHARE
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.equivalent.outline import homes
-from feedermarket.hosting.inline_market import InlineMarket
 from feedermarket.messages.arrays import Floats, Ints
 from feedermarket.report.charts import (
     BLUE,
@@ -43,6 +42,7 @@ from feedermarket.scenario.building.network import load_feeder, with_ratings
 from feedermarket.scenario.case import Case
 from feedermarket.scenario.schema import Scenario
 from feedermarket.scenario.schema.faults import Faults
+from feedermarket.slot_records import SlotRecord
 from feedermarket.studies.accounts import ROUNDING, accounts, welfare
 from feedermarket.studies.context import StudyContext, StudyResult
 
@@ -202,17 +202,11 @@ def compare(context: StudyContext, seed: int) -> PhaseComparison:
     controls = CircuitControls(twin.case.feeder, case.feeder, twin.home)
     windows, risky_kw = list[Positions](), list[Floats]()
 
-    def recording(market: InlineMarket, slot: int) -> Clearing:
-        clearing = market.clear(slot)
-        windows.append(controls.at(clearing.positions.stacked()))
-        risky_kw.append(clearing.risky_kw[:, 0].copy())
-        return clearing
+    def keep(record: SlotRecord) -> None:
+        windows.append(controls.at(record.clearing.positions.stacked()))
+        risky_kw.append(record.clearing.risky_kw[:, 0].copy())
 
-    def holding(market: InlineMarket, slot: int) -> Clearing:
-        market.operator.fixed_positions = windows[slot]
-        return market.clear(slot)
-
-    balanced = context.day(f"balanced, seed {seed}", twin.case, may_violate=True, clear=recording)
+    balanced = context.day(f"balanced, seed {seed}", twin.case, may_violate=True, on_slot=keep)
     unbalanced = context.day(f"unbalanced, seed {seed}", case, may_violate=True)
     own_taps = [controls.at(each.stacked()) for each in positions_of(balanced)]
     replays = {
@@ -232,7 +226,7 @@ def compare(context: StudyContext, seed: int) -> PhaseComparison:
     held = widened
     if len(unbalanced.controls):
         name = f"unbalanced at the balanced run's taps, seed {seed}"
-        held = context.day(name, loose, may_violate=True, clear=holding)
+        held = context.day(name, loose, may_violate=True, positions=windows)
     prices = _paired_prices(twin, balanced, unbalanced)
     return PhaseComparison(balanced, unbalanced, prices, replays, welfare(held), welfare(widened))
 

@@ -3,7 +3,6 @@
 import json
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,7 @@ from feedermarket.studies import (
     tariffs,
     topics_of,
 )
-from feedermarket.studies.context import Run, StudyContext, StudyResult
+from feedermarket.studies.context import StudyContext, StudyResult, StudyRun
 
 FORMAT_VERSION = 1
 STUDY_FILE = "study.json"
@@ -97,7 +96,8 @@ def run_study(name: StudyName, context: StudyContext, folder: Path) -> Page:
         for topic, found in findings.items()
         for table, frame in found.tables.items()
     }
-    tables[RUNS_FILE] = pd.DataFrame(map(asdict, context.runs))
+    runs = [run.stored() for run in context.runs]
+    tables[RUNS_FILE] = pd.DataFrame(runs)
     page = _page(name, context, findings, seconds)
     study: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -105,7 +105,7 @@ def run_study(name: StudyName, context: StudyContext, folder: Path) -> Page:
         "status": page.status,
         "seconds": seconds,
         "findings": {topic: found.figures for topic, found in findings.items()},
-        "runs": [asdict(run) for run in context.runs],
+        "runs": runs,
         "notes": _notes(context, findings),
         "scenarios": {scenario.name: scenario_yaml(scenario) for scenario in context.scenarios},
         "files": [*tables, REPORT_FILE],
@@ -143,7 +143,7 @@ def _page(name: str, context: StudyContext, findings: Mapping[str, StudyResult],
     )
 
 
-def _alerts(runs: Sequence[Run]) -> Iterator[Alert]:
+def _alerts(runs: Sequence[StudyRun]) -> Iterator[Alert]:
     def uncleared(may_fail: bool) -> list[str]:
         return [
             f"{run.name}: {run.status.replace('_', ' ')}, with {run.slots_cleared} of "

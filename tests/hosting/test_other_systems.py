@@ -127,7 +127,7 @@ def test_the_command_to_resume_is_quoted_as_windows_reads_it(tmp_path, monkeypat
 
 def test_a_result_opens_without_pread(clean, tmp_path, monkeypatch):
     monkeypatch.delattr(os, "pread")
-    for module in ("table_file", "saving"):
+    for module in ("result", "saving"):
         monkeypatch.setattr(f"feedermarket.results.{module}.CAN_STAY_OPEN", False)
     monkeypatch.setattr("feedermarket.results.saving.LARGE_TABLE_BYTES", 0)
     assert feedermarket.run(village(), tmp_path, placement="inline").prices.equals(clean.prices)
