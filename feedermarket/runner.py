@@ -123,9 +123,9 @@ def open_market(
     """A market that is ready for the slot of `state`, or for the first."""
     if session is None:
         # Else only the actors need these modules.
-        from feedermarket.hosting.inline_market import InlineMarket, warm_up
+        from feedermarket.hosting.inline_market import InlineMarket, precompile
 
-        warm_up(case)
+        precompile(case)
         return InlineMarket(case, options.trace, state), Layout("inline", "as asked")
 
     check_portable(case.agents)

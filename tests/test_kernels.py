@@ -14,7 +14,7 @@ COVERAGE = """
 import gc, sys
 from numba.core.dispatcher import Dispatcher
 from feedermarket import load_scenario
-from feedermarket.hosting.inline_market import InlineMarket, warm_up
+from feedermarket.hosting.inline_market import InlineMarket, precompile
 from feedermarket.scenario.building import build_case
 
 def loaded():
@@ -26,7 +26,7 @@ battery = {"bus": "15", "capacity_kwh": 100, "power_kw": 50}
 gradient = {"storage": [battery], "market.algorithm": "gradient_as_written", "market.round_limit": 5}
 for name, overrides in (("ieee123", {}), ("ieee123-congested", {}), ("ieee123-congested", gradient)):
     case = build_case(load_scenario(name, {"horizon.slots": 4, **overrides}))
-    warm_up(case)
+    precompile(case)
     before = loaded()
     assert ("answer_chains" in dict(before)) == bool(overrides)
     market = InlineMarket(case)

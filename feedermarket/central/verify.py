@@ -10,7 +10,7 @@ from feedermarket.central.problem import Optimum, solve_central
 from feedermarket.central.solving import CentralStatus
 from feedermarket.dno.clearing import Clearing, Status
 from feedermarket.errors import refuse
-from feedermarket.hosting.inline_market import InlineMarket, warm_up
+from feedermarket.hosting.inline_market import InlineMarket, precompile
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.units import KW_PER_MW
 from feedermarket.scenario.case import Case
@@ -46,7 +46,7 @@ def verify(
     if outside := sorted(slot for slot in wanted if not 0 <= slot < count):
         problem = f"the day has no slot {', '.join(map(str, outside))}"
         raise refuse(case.name, "--slots", problem, f"choose slots from 0 to {count - 1}")
-    warm_up(case)
+    precompile(case)
     market, checks = InlineMarket(case), []
 
     def check(clearing: Clearing) -> None:

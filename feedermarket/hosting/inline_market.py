@@ -14,7 +14,7 @@ from feedermarket.scenario.case import Case
 from feedermarket.slot_records import RunState, SlotRecord
 
 
-def warm_up(case: Case) -> None:
+def precompile(case: Case) -> None:
     """Load or compile the case's kernels in this process, so that no slot's time includes that."""
     with announced("the market"):
         precompile_agents(case.agents, case.horizon)

@@ -37,7 +37,7 @@ class Breach(NamedTuple):
 
 # Loading kernels ahead of time and drawing the report would take a third of a tiny run, and change no table.
 @mock.patch("feedermarket.report.write_report", lambda *_, **__: None)
-@mock.patch("feedermarket.hosting.inline_market.warm_up", lambda *_: None)
+@mock.patch("feedermarket.hosting.inline_market.precompile", lambda *_: None)
 def check(combination: Combination, folder: Path) -> tuple[Result, list[Breach]]:
     """Runs a combination in a new folder. Returns its result, and each law that it breaks."""
     path, agents = combination.write(folder)
