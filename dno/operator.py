@@ -227,5 +227,5 @@ def _from_arrays(port_map: PortMap, arrays: dict[str, NDArray[Any]]) -> Start:
         WorkingSet(rows, arrays["multipliers"], arrays["capped"]),
         prices,
         Positions(arrays["taps"], arrays["capacitors_on"]),
-        port_map.states.widened(memory) if memory.size else memory,
+        np.ascontiguousarray(port_map.states.widened(memory)) if memory.size else memory,
     )

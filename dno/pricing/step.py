@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedermarket.dno.network.constraints import Margins
-from feedermarket.dno.network.model import made_convex
+from feedermarket.dno.network.constraints import Kind, Margins
+from feedermarket.dno.network.model import Limits, made_convex
 from feedermarket.dno.pricing import qp
 from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
 from feedermarket.dno.pricing.qp import NO_DISCS, Discs, solve_within
@@ -199,8 +199,7 @@ class DualProgramme:
         circles: SoftRows,
     ) -> Proposal:
         values, scales = margins.of(working.rows), row_scales(working.rows, gradients, margins.linearisation)
-        tolerances = working.tolerances(margins.linearisation.limits, self._rules)
-        values += OUTER_SLACK * tolerances * (working.rows.column < 0)
+        values += _outer_slack(working, margins.linearisation.limits, self._rules)
         modes, among_suppliers = self._split(curvature)
         parts = self._constraints(working, gradients, values, scales), self._soft(modes), self._soft(circles)
         order = np.argsort(np.concatenate([each.step for each in parts]), kind="stable")
@@ -324,6 +323,19 @@ class DualProgramme:
         schedulers = port_map.scheduler_ports
         change[:, schedulers] = self._at_zero_price + response.slopes.times(price[:, schedulers])
         return price, change
+
+
+def _outer_slack(working: WorkingSet, limits: Limits, rules: Rules) -> Floats:
+    """By how much each row is looser than its limit.
+
+    A substation whose two limits meet gets no slack. Between the two states it would leave room for a trace
+    of risky power, whose price `gradient` would chase for ever.
+    """
+    rows, slack = working.rows, OUTER_SLACK * working.tolerances(limits, rules) * (working.rows.column < 0)
+    if (most := limits.substation_kva) is not None:
+        own = rows.kind == Kind.SUBSTATION
+        slack[own] *= (most + most[::-1] > 0)[rows.element[own]]
+    return slack
 
 
 def _convex(matrices: Floats) -> Floats:
