@@ -67,6 +67,7 @@ def test_grouping_changes_no_bit(make, specs):
         assert apart == together
 
 
+@pytest.mark.quick(3)
 @pytest.mark.parametrize("slot", range(9))
 def test_a_restored_host_changes_no_bit(make, specs, slot):
     market, fresh = make.driver(specs, HORIZON), make.driver(specs, HORIZON)

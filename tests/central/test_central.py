@@ -40,6 +40,7 @@ def matrix_form(feeder, tap_ratio, capacitor_kvar):
     return matrix
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("meshed", [False, True])
 def test_voltages_and_penalties_are_those_of_the_papers_matrix(small_case, small_feeder, meshed):
     if meshed:

@@ -23,6 +23,7 @@ sc,s,c,2,2,0,1,650,false
 """
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("loop", ["", "bc,b,c,30,30,0,1,,\n"], ids=["radial", "meshed"])
 def test_prices_and_welfare_agree(tmp_path, loop):
     (tmp_path / "buses.csv").write_text(BUSES)

@@ -121,6 +121,7 @@ def plan(slot, car_kwh, screen_kwh, utility):
     return balance.dual_value[0], car.value[0], screen.value[0], plugs.value[0]
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("utility", ["log", "quadratic"])
 def test_a_rolling_day_has_the_prices_and_loads_of_the_problem_that_its_scenario_states(tmp_path, utility):
     prices, loads_kw, car_kwh, screen_kwh = [], [], 0.0, 0.0

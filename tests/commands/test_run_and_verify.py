@@ -33,6 +33,7 @@ def test_the_written_scenario_gives_the_same_day(cli, clean):
     assert_same_day(feedermarket.run("first/scenario.yaml", placement="inline"), clean)
 
 
+@pytest.mark.slow
 def test_resume_finds_the_latest_default_folder(cli):
     cli(*INLINE)
     interrupt(village(seed=2), Path("results/village-2"), slots=1)
@@ -76,6 +77,7 @@ def test_a_silent_agent_is_flagged_and_follows_its_last_offer(cli):
     assert generator.delivered_p_kw.tolist() == pytest.approx(generator.p_kw.tolist())
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("setting", "words"),
     [("market.round_limit=2", "Not converged: slots 0"), ("aggregators.fixed_load=4", "Slot 0: ")],
@@ -85,6 +87,7 @@ def test_a_slot_that_does_not_clear_is_named_and_exits_with_3(cli, setting, word
     assert status == 3 and words in said
 
 
+@pytest.mark.quick(3)
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -169,6 +172,7 @@ def test_an_agents_bad_argument_is_an_input_error_and_what_it_was_before(caught,
         feedermarket.RollingAgent(**{"name": "depot", "bus": "mill", "rated_kw": 1, "problem": print} | bad)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("slot", [1, 3])
 def test_an_interrupt_that_a_library_swallows_still_ends_the_command(cli, monkeypatch, slot):
     def swallowing(market, number, run_slot=InlineMarket.run_slot):

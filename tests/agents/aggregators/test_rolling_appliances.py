@@ -243,6 +243,7 @@ def test_a_member_depends_on_neither_its_fleet_nor_the_length_of_the_run(make):
         assert np.array_equal(run(alone, 60)[:, 0], together[:, member])
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("slot", [1, 47, 48, 146, 149])
 def test_a_restored_fleet_goes_on_to_the_last_bit(make, slot):
     horizon = replace(GRADED, slots=200)

@@ -92,6 +92,7 @@ def test_the_kernel_gives_the_plan_of_cvxpy(seed):
     assert fast.dual_residual == pytest.approx(oracle.dual_residual, abs=2e-4 * proximal_weight)
 
 
+@pytest.mark.quick(10)
 @pytest.mark.parametrize("seed", range(40))
 def test_with_next_to_no_proximal_weight_profit_is_the_unanchored_optimum(seed):
     make, active, _, horizon = random_situation(seed)
@@ -102,6 +103,7 @@ def test_with_next_to_no_proximal_weight_profit_is_the_unanchored_optimum(seed):
     assert fleet.planned_welfare()[0] + p_kw @ paid == pytest.approx(best.solve(cp.CLARABEL), 1e-6, 1e-5)
 
 
+@pytest.mark.quick(30)
 @pytest.mark.parametrize("seed", range(100))
 def test_the_slope_is_the_derivative_of_the_offer(seed):
     make, active, proximal_weight, horizon = random_situation(seed)

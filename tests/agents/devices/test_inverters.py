@@ -102,6 +102,7 @@ def test_the_kernel_gives_the_plan_of_cvxpy(seed, inverter):
     assert fast.dual_residual == pytest.approx(oracle.dual_residual, abs=2e-4 * proximal_weight)
 
 
+@pytest.mark.quick(10)
 @pytest.mark.parametrize("seed", range(40))
 def test_with_next_to_no_proximal_weight_profit_is_the_unanchored_optimum(seed):
     spec, horizon, earlier, price, _ = random_situation(seed)

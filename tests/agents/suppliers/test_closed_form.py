@@ -33,6 +33,7 @@ def random_prices(seed):
     return {name: random.uniform(*ends, SLOTS) for name, ends in ranges.items()}
 
 
+@pytest.mark.quick(4)
 @pytest.mark.parametrize("proximal_weight", [3.0, 200.0])
 @pytest.mark.parametrize("name", SUPPLIERS)
 def test_it_answers_as_cvxpy_does(name, proximal_weight):

@@ -41,6 +41,7 @@ def test_the_first_price_step_is_the_step_size_times_the_mismatch(tmp_path):
     assert snapshots[-1].active_per_mwh == pytest.approx(50, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_an_island_reaches_the_central_optimum():
     for check in verify(island()):
         assert check.welfare_gap <= 1e-4 and check.price_error <= 5e-3
@@ -54,6 +55,7 @@ def test_its_messages_are_as_small_as_those_of_the_literal_form():
     assert np.array_equal(repaired.bytes, literal.bytes) and repaired.bytes.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flaw", ["step-in-voltages", "plain-price", "no-anchors", "fixed-steps", "voltage-stop"]
 )

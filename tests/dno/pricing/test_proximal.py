@@ -1,5 +1,6 @@
 """Prices that must travel far, with offers that hold profiles alone."""
 
+import pytest
 from pytest import approx
 
 from tests.helpers.town import Town
@@ -14,6 +15,7 @@ SHORT_EVENING = {
 }
 
 
+@pytest.mark.quick(1)
 def test_slots_that_a_battery_ties_reach_a_far_price_together(tmp_path, phases):
     town = Town(tmp_path, phases, "proximal")
     prices = town.prices(town.run(SHORT_EVENING)).active_per_mwh.to_numpy()

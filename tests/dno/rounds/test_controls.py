@@ -66,7 +66,7 @@ def assert_one_dispatch(feeder, bus, algorithm, limits_kw):
     assert (small.controls.groupby("device").position.nunique() == 1).all()
 
 
-@pytest.mark.quick("^balanced-local")
+@pytest.mark.quick("^balanced-local-newton")
 @pytest.mark.parametrize("algorithm", ["newton", "proximal"])
 @pytest.mark.parametrize("controls", ["local", "coordinated"])
 def test_identical_slots_and_a_limit_that_never_binds_leave_one_dispatch(chain, algorithm, controls):
@@ -80,7 +80,7 @@ def test_they_do_behind_the_regulators_of_ieee34(controls):
     assert_one_dispatch({"source": "ieee34", "controls": controls}, "890", "newton", (3000, 10_000))
 
 
-@pytest.mark.quick("^balanced-newton|^unbalanced-gradient-tap.up")
+@pytest.mark.quick("^balanced-newton-(tap.up|capacitor)")
 @pytest.mark.parametrize(
     ("regulated", "capacitor", "band", "unit", "free_kw"),
     [
@@ -107,6 +107,7 @@ def test_a_step_removes_the_price_of_a_voltage_limit(
         assert check.welfare_gap < 1e-3 and check.price_error < 1e-3
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("load_kw", [100, 30])
 def test_taps_leave_a_scarce_low_state_that_a_lower_offer_would_mend(tmp_path, load_kw):
     """The opening offer draws the taps down. Nearer neutral, a lower offer keeps both ends of the band."""

@@ -121,7 +121,7 @@ def test_a_restored_operator_goes_on_to_the_last_bit():
     assert np.array_equal(copy.clear(1).active_per_mwh, original.clear(1).active_per_mwh)
 
 
-@pytest.mark.quick(12)
+@pytest.mark.quick("^12$")
 @pytest.mark.parametrize("seed", range(10, 17))
 def test_a_random_day_clears_or_names_its_limit(seed):
     case = random_case(seed, {"ieee13": 0.4, "ieee34": 0.3, "ieee37": 0.3})

@@ -43,6 +43,7 @@ CASES = [
 ]
 
 
+@pytest.mark.quick(24)
 @pytest.mark.parametrize(("folder", "case"), CASES)
 def test_a_case_has_its_right_values_or_message(folder, case, request, tmp_path, monkeypatch, capsys):
     assert case.keys() <= KEYS and case.keys() & {"says", "figures", "values"}

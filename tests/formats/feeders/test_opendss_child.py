@@ -120,6 +120,7 @@ resource.setrlimit = setrlimit
 """
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_system_may_refuse_the_bound_on_memory(tmp_path, monkeypatch):
     start_child_with(MACOS, tmp_path, monkeypatch)

@@ -45,11 +45,13 @@ def assert_agrees(master, levels=LOAD_LEVELS):
     return flows
 
 
+@pytest.mark.quick(5)
 @pytest.mark.parametrize("name", WIRINGS)
 def test_each_wiring_has_opendss_flow(tmp_path, name):
     assert_agrees(write(tmp_path, WIRINGS[name]), (1.0,))
 
 
+@pytest.mark.quick(5)
 @pytest.mark.parametrize("name", CONTROLS)
 def test_each_control_rests_where_opendss_leaves_it(tmp_path, name):
     flows = assert_agrees(write(tmp_path, CONTROLS[name]))
@@ -91,6 +93,7 @@ WYE = {"a": 1, "b": 1, "c": 1}
 DELTA = {"ab": ROOT_3, "bc": ROOT_3, "ca": ROOT_3}
 
 
+@pytest.mark.quick(4)
 @pytest.mark.parametrize(
     ("wiring", "bus", "phase_volts", "measured", "choices", "to_neutral"),
     [

@@ -140,7 +140,7 @@ def opendss_voltages(path, load_level):
     return {bus: pu for bus, pu in found.items() if pu > 0.1}
 
 
-@pytest.mark.quick(6)
+@pytest.mark.quick(3)
 @pytest.mark.parametrize("name", MODELS)
 def test_equivalent_follows_opendss_as_load_falls(tmp_path, name):
     path = write(tmp_path, f"{HEAD}{TAIL}{MODELS[name]}\n{BASES}")
@@ -208,6 +208,7 @@ FLOWS = {
 }
 
 
+@pytest.mark.quick(3)
 @pytest.mark.parametrize("name", FLOWS)
 def test_equivalent_has_opendss_losses_and_load(tmp_path, name):
     path = write(tmp_path, f"{HEAD}{TAIL}{JOIN}{FLOWS[name]}\n{BASES}")

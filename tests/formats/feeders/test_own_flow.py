@@ -55,6 +55,7 @@ def test_held_voltages_give_pypowers_flow(tmp_path, make):
     assert given_kva == pytest.approx(1000 * theirs["gen"][:, 1:3].sum(axis=0), rel=1e-6)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("make", [chain, pypower.case118])
 def test_a_network_that_needs_its_voltages_held_clears_at_pypowers_prices(tmp_path, make):
     case = make()

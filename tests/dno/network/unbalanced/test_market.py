@@ -282,6 +282,7 @@ def test_an_own_agent_takes_a_connection():
         )
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
