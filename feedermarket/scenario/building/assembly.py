@@ -1,6 +1,8 @@
 """Puts a case together, and finds the faults that show only against the feeder and the files."""
 
 from collections.abc import Sequence
+from copy import deepcopy
+from functools import partial
 
 import numpy as np
 from pydantic_core import PydanticCustomError
@@ -10,6 +12,8 @@ from feedermarket.agents.specs import (
     AgentSpec,
     AggregatorSpec,
     CustomSpec,
+    GeneratorSpec,
+    StorageSpec,
     SubstationSpec,
 )
 from feedermarket.dno.network.feeder import Feeder
@@ -84,7 +88,8 @@ def assemble(
     listed = len(scenario.generators) + len(scenario.storage) + len(scenario.aggregators.extra)
     if not _agents_fit(run, listed):
         return None
-    supply, feeder = wholesale_supply(run, load_feeder(scenario.feeder, network, faults))
+    feeder = load_feeder(scenario.feeder, network, faults)
+    supply, feeder = wholesale_supply(run, feeder, partial(_demand_range, run, extra_agents))
     if feeder:
         feeder = with_chosen_devices(feeder, scenario.feeder, faults)
         feeder = with_profiles_on_slots(feeder, run)
@@ -140,6 +145,35 @@ def assemble(
         local_time=run.clock.local,
         extra_aggregators=extra_aggregators,
     )
+
+
+def _demand_range(run: RunInputs, extra_agents: Sequence[tuple[str, CustomSpec]], feeder: Feeder) -> Floats:
+    """The least and the most that the scenario's agents can draw in any slot, each as (kW, kvar).
+
+    What generators and batteries supply is left out. The agents are a trial, whose faults and notes are lost.
+    """
+    trial = RunInputs(run.scenario, deepcopy(run.faults))
+    agents = AgentList(with_profiles_on_slots(feeder, trial), None, trial.faults)
+    household = typical_household(trial)
+    add_aggregators(trial, agents, household)
+    add_generators(trial, agents)
+    add_storage(trial, agents)
+    fixed = np.zeros((2, trial.clock.slots))
+    rated_kw = sum(agent.rated_kw for _, agent in extra_agents)
+    least, most = np.full(2, -rated_kw, float), np.full(2, rated_kw, float)
+    for agent in agents.specs:
+        if isinstance(agent, AggregatorSpec):
+            fixed[0] += agent.fixed_kw * agent.fixed_share
+            fixed[1] += agent.fixed_kvar * agent.fixed_share
+            households = agent.households * np.array([1, np.tan(np.arccos(agent.power_factor))])
+            least += households * household.least_peak_kw
+            most += households * household.peak_kw
+        elif isinstance(agent, StorageSpec):
+            most += agent.power_kw, agent.inverter_kva or 0.0
+        elif isinstance(agent, GeneratorSpec):
+            most[1] -= np.min(agent.conventional.q_min_kvar, initial=0.0) if agent.conventional else 0.0
+            most[1] += (agent.renewable.inverter_kva or 0.0) if agent.renewable else 0.0
+    return np.array([least + fixed.min(axis=1), most + fixed.max(axis=1)])
 
 
 def _add_own_agent(agent: CustomSpec, bus_name: str, key: Key, agents: AgentList) -> None:

@@ -1,10 +1,10 @@
 """The substation, generators and batteries."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -39,6 +39,8 @@ CLOSED_SUBSTATION_NOTE = (
     "market: it only costs, in the books, the shortfalls and losses that the substation covers as the slack "
     "bus. Raise that limit to trade."
 )
+DemandRange = Callable[[Feeder], Floats]
+"""Gives the least and the most that the scenario's agents can draw from a feeder, each as (kW, kvar)."""
 _COST_NAMES = ("cost_per_mwh", "cost_per_mw2h", "blocks", "fixed_cost_per_h")
 _LIMIT_KINDS = (
     (0, -1, "least", "kW"),
@@ -54,7 +56,9 @@ def trades(supply: Conventional) -> bool:
     return bool(np.any(supply.p_max_kw) or (np.any(supply.p_min_kw) and not supply.blocks))
 
 
-def wholesale_supply(run: RunInputs, feeder: Feeder | None) -> tuple[Conventional, Feeder | None]:
+def wholesale_supply(
+    run: RunInputs, feeder: Feeder | None, demand_range: DemandRange
+) -> tuple[Conventional, Feeder | None]:
     """The substation's supply, and the feeder with only those terms of its grid that hold in this run."""
     section, key = run.scenario.substation, ("substation", "price_per_mwh")
     stated: dict[str, Any] = {}
@@ -66,7 +70,9 @@ def wholesale_supply(run: RunInputs, feeder: Feeder | None) -> tuple[Conventiona
         stated |= {"q_min_kvar": 0.0 - section.q_max_kvar, "q_max_kvar": section.q_max_kvar}
     if section.q_min_kvar is not None:
         stated["q_min_kvar"] = section.q_min_kvar
-    feeder = feeder and _with_file_terms(run, feeder, [*stated, *_COST_NAMES * section.states_price])
+    feeder = feeder and _with_file_terms(
+        run, feeder, [*stated, *_COST_NAMES * section.states_price], demand_range
+    )
     grid = (feeder.grid if feeder else None) or unstated_grid(0)
     blocks: tuple[Block, ...] = ()
     if grid.cost_per_mwh is None:
@@ -100,7 +106,9 @@ def _without(grid: ExistingGenerator, names: Iterable[str]) -> ExistingGenerator
     return replace(grid, **{name: getattr(unstated_grid(grid.bus), name) for name in names})
 
 
-def _with_file_terms(run: RunInputs, feeder: Feeder, overruled: list[str]) -> Feeder:
+def _with_file_terms(
+    run: RunInputs, feeder: Feeder, overruled: list[str], demand_range: DemandRange
+) -> Feeder:
     """The feeder without the `overruled` limits and cost of its grid connection, or those out of reach."""
     if feeder.grid is None:
         return feeder
@@ -108,7 +116,7 @@ def _with_file_terms(run: RunInputs, feeder: Feeder, overruled: list[str]) -> Fe
     used, notes = run.scenario.feeder.file_substation, run.faults.notes
     if used and grid_terms(grid):
         with suppress(NoPowerFlow):
-            grid, devices = _within_reach(run, feeder, grid)
+            grid, devices = _within_reach(run, feeder, grid, cache(partial(demand_range, feeder)))
             feeder = replace(feeder, generators=devices)
     if (terms := ", ".join(grid_terms(grid))) and used:
         notes.append(
@@ -124,7 +132,7 @@ def _with_file_terms(run: RunInputs, feeder: Feeder, overruled: list[str]) -> Fe
 
 
 def _within_reach(
-    run: RunInputs, feeder: Feeder, grid: ExistingGenerator
+    run: RunInputs, feeder: Feeder, grid: ExistingGenerator, demand_range: Callable[[], Floats]
 ) -> tuple[ExistingGenerator, tuple[ExistingGenerator, ...]]:
     """The grid and the devices without the terms that the file's own flow breaks and no dispatch can keep.
 
@@ -136,20 +144,24 @@ def _within_reach(
     free = np.array([one.dispatchable or bool(scenario.feeder.devices) for one in devices], bool)
     may_need_less = bool(scenario.generators or scenario.storage or feeder.profiled_loads)
     loads, notes = (feeder.buses.load_kw.sum(), feeder.buses.load_kvar.sum()), run.faults.notes
-    shares: Floats = np.ones(1)
-    if not isinstance(fixed_load := scenario.aggregators.fixed_load, str):
-        shares = np.append(
-            shares, run.series(fixed_load, ("aggregators", "fixed_load"), uses.read_load_shape)
-        )
+
+    def too_dear(name: str, supply_kw: float) -> bool:
+        headroom = scenario.market.price_cap_per_mwh - (grid.cost_per_mwh or 0.0)
+        return name == "p_max_kw" and 0 < headroom < 2 * grid.cost_per_mw2h * max(supply_kw, 0.0) / KW_PER_MW
+
     for name, (axis, sign, words, unit) in zip(LIMIT_NAMES, _LIMIT_KINDS, strict=True):
         if sign > 0 and may_need_less:
             continue
         supply, own = (flow.source_kw, flow.source_kvar)[axis], flow.generator_kva[:, axis]
         room = np.where(free, sign * ([getattr(one, name) for one in devices] - own), 0.0)
         # Another dispatch has other losses, which are taken to lie between none and twice these.
-        losses = abs(supply + own.sum() - loads[axis]) * (room > 0).any()
-        relief = (sign * (1 - shares) * loads[axis]).max()  # A slot with another load may keep the limit.
-        reach, limit, broken = supply - sign * (room.sum() + losses + relief), getattr(grid, name), []
+        losses = abs(supply + own.sum() - loads[axis])
+        reach = supply - sign * (room.sum() + losses * (room > 0).any())
+        limit, broken = getattr(grid, name), []
+        if sign * reach > sign * limit or too_dear(name, reach):
+            # A slot in which the scenario's agents draw more or less than the file's loads may keep it.
+            relief = max((sign * (loads[axis] - demand_range()[:, axis])).max(), 0.0)
+            reach -= sign * (relief + losses * (relief > losses and not (room > 0).any()))
         if sign * reach > sign * limit:
             if sign * supply > sign * limit:
                 broken.append(f"the substation ({limit:z,.1f} {unit}, against {supply:z,.1f})")
@@ -162,8 +174,7 @@ def _within_reach(
                 f"Dropped: the {words} supply of {listed(broken)}. The file's own power flow breaks that, "
                 "and no dispatch of its devices keeps it. Correct the file if the limit is meant."
             )
-        headroom = scenario.market.price_cap_per_mwh - (grid.cost_per_mwh or 0.0)
-        if name == "p_max_kw" and 0 < headroom < 2 * grid.cost_per_mw2h * max(reach, 0.0) / KW_PER_MW:
+        if too_dear(name, reach):
             grid = _without(grid, _COST_NAMES)
             notes.append(
                 "Dropped: the file's cost of the substation's supply, which passes the price cap before the "

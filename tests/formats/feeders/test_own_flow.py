@@ -32,14 +32,16 @@ def chain(buses=6, charging=0.3):
     }
 
 
-def run(case, folder, *settings):
+def scenario_of(case, folder, *settings):
     Matpower.write(case, folder / "case.m")
     (folder / "day.yaml").write_text(
         "horizon: {slots: 1}\nfeeder: {source: case.m}\naggregators: {fixed_load: nominal, households: 0}"
     )
-    return feedermarket.run(
-        feedermarket.load_scenario(str(folder / "day.yaml"), settings), placement="inline"
-    )
+    return feedermarket.load_scenario(str(folder / "day.yaml"), settings)
+
+
+def run(case, folder, *settings):
+    return feedermarket.run(scenario_of(case, folder, *settings), placement="inline")
 
 
 @pytest.mark.parametrize("make", [chain, pypower.case118, pypower.case300])
@@ -103,6 +105,37 @@ def test_a_limit_that_another_dispatch_keeps_holds(tmp_path, generator_mw, setti
     result = run(pair((0, PMAX, 5), (1, PMAX, generator_mw)), tmp_path, *settings)
     assert result.status == "cleared" and "Dropped" not in " ".join(result.summary["notes"])
     assert result.dispatch.p_kw[0] == pytest.approx(5000, abs=5)
+
+
+def test_a_ban_on_export_that_added_load_keeps_holds(tmp_path):
+    """The generator must give 30 MW and could export more at a profit, so it serves the 35 MW at its cost."""
+    case = pair((1, PMIN, 30), (1, PMAX, 60))
+    case["gencost"][:, 4:6] = (0, 50), (0, 20)
+    result = run(case, tmp_path, "aggregators.extra=[{bus: 2, fixed_kw: 15000}]")
+    assert result.status == "cleared" and "Dropped" not in " ".join(result.summary["notes"])
+    assert result.dispatch.p_kw[0] == pytest.approx(0, abs=5)
+    assert result.prices.active_per_mwh[1] == pytest.approx(20, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("limit", "setting"),
+    [
+        ((0, PMIN, 50), "aggregators.extra=[{bus: 2, fixed_kw: %d}]"),
+        ((0, PMIN, 50), "aggregators.extra=[{bus: 2, households: %d}]"),
+        ((0, PMIN, 50), "aggregators.households=%d"),
+        ((0, PMIN, 50), "storage=[{bus: 2, capacity_kwh: 90000, power_kw: %d}]"),
+        ((0, PMAX, 10), "aggregators.extra=[{bus: 2, fixed_kw: -%d}]"),
+        ((0, QMIN, 20), "aggregators.extra=[{bus: 2, fixed_kvar: %d}]"),
+        (
+            (0, QMIN, 20),
+            "generators=[{bus: 2, conventional: {p_max_kw: 1, cost_per_mwh: 9, q_max_kvar: %d}}]",
+        ),
+    ],
+)
+def test_a_limit_stays_only_if_the_scenario_adds_enough_to_keep_it(tmp_path, limit, setting):
+    for size, dropped in (100, True), (40_000, False):
+        notes = build_case(scenario_of(pair(limit), tmp_path, setting % size)).notes
+        assert ("Dropped" in " ".join(notes)) == dropped
 
 
 def test_a_cost_that_passes_the_cap_at_the_files_own_supply_is_dropped(tmp_path):
