@@ -291,7 +291,7 @@ def test_an_own_agent_takes_a_connection():
         ({"storage.0.connection": "a+a"}, r"is not a connection"),
         ({"storage.0.bus": "farm", "storage.0.connection": "a"}, r"neither a neutral nor an earth"),
         ({"feeder.model": "linear"}, r"linear model is the paper's, which has one phase"),
-        ({"feeder.source": str(VILLAGE.parents[1] / "runtime/stored/input/feeder")}, r"holds no phase data"),
+        ({"feeder.source": str(VILLAGE.parents[2] / "store/stored/input/feeder")}, r"holds no phase data"),
     ],
 )
 def test_what_cannot_run_by_phase_is_refused(settings, words):
