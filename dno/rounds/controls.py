@@ -214,7 +214,7 @@ class _Positioning:
             problem = self._problem(offers, flow, working, allow_trial_step)
             first = before.stacked() if before else position
             excess = states.steps(problem.excess(flow).max(axis=(0, 1)))
-            priced, moved = states.steps(problem.welfare_gain.any(axis=0)), (position != first).any(axis=0)
+            priced, moved = states.steps(problem.welfare_gain).any(axis=0), (position != first).any(axis=0)
             minded &= (excess > TOLERANCE_PU) | ((excess > -NEAR_PU) & (priced | moved))
             if len(steps := np.flatnonzero(minded)):
                 origin = flow.positions.at(first[:, steps])
@@ -275,7 +275,7 @@ def _coordinate(network: Network, problem: _ControlProblem, start: Positions, wi
     responses = network.control_responses(flow) * free[:, None, None]
 
     def voltages(step: int) -> _Voltages:
-        at_step = (each[..., step] for each in (position, responses, excess))
+        at_step = position[..., step], responses[..., step], excess[..., step]
         return _Voltages(regulators, network.control_range, *at_step)
 
     for number in range(PASSES):

@@ -71,6 +71,9 @@ def test_the_bundled_scenarios_have_the_new_defaults_but_for_the_papers_renewabl
     for name in bundled_scenarios():
         scenario = load_scenario(name)
         expected = ("coordinated", *FIRST[1:]) if name.startswith("paper") else SECOND
+        plant = {"bus": "1", "renewable": {"kind": "pv", "capacity_kw": 1}}
+        if not any(each.renewable for each in scenario.generators):
+            scenario = load_scenario(name, {"generators": [plant]})
         assert (scenario.version, rules(scenario)) == (2, expected)
 
 
