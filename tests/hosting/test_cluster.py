@@ -80,12 +80,13 @@ def test_a_day_over_bad_links_may_change_its_placement_as_it_goes(head, tmp_path
 
 def test_actors_compile_before_the_first_slot_and_the_run_says_so(head, kernel_cache, clean, caplog):
     """A kernel of the rounds is dropped from the cache that the actors read."""
-    (index,) = kernel_cache.rglob(f"*.{answer_shiftable.__name__}-*.nbi")
-    index.unlink()
+    indexes = f"*.{answer_shiftable.__name__}-*.nbi"
+    for index in list(kernel_cache.rglob(indexes)):
+        index.unlink()
 
     def look(done):
         if done == 0:
-            assert index.exists()
+            assert any(kernel_cache.rglob(indexes))
             assert caplog.text.count("Compiling the kernels of the market") == 1
 
     with caplog.at_level(logging.INFO, "feedermarket"):

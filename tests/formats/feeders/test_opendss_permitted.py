@@ -123,6 +123,7 @@ LINES = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150, derandomize=True, database=None, deadline=None)
 @given(LINES, VALUES)
 @example("new loadshape.s mult=§", "(file=day.csv col=1] action=dblsave qmult=[1 1 1)")
@@ -177,6 +178,7 @@ def read(folder, lines):
     return read_feeder(folder / "m.dss")
 
 
+@pytest.mark.slow
 def test_a_bracket_in_a_value_and_a_path_in_a_name_write_nothing(tmp_path, monkeypatch):
     (tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))

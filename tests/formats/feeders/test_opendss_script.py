@@ -54,6 +54,7 @@ def test_windows_project(tmp_path):
     assert set(imported.files) == {path for path in tree(tmp_path) if path.is_file()}
 
 
+@pytest.mark.slow
 def test_nothing_is_written_started_or_loaded(tmp_path, monkeypatch):
     effects = f"""
 new loadshape.s npts=2 mult=[1 2] act=dblsave

@@ -27,7 +27,7 @@ def net(pp):
     return net
 
 
-@pytest.mark.quick("matpower")
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(("name", "seed"), [("matpower", 0), ("matpower", 1), ("pandapower", 2)])
 def test_a_random_file_has_the_cost_and_prices_of_its_own_opf(name, seed):
     pytest.importorskip("pypower" if name == "matpower" else name)

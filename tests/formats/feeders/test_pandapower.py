@@ -74,6 +74,7 @@ def test_an_extended_ward_draws_what_it_does_in_pandapower():
     assert "its inner source holds no voltage" in " ".join(imported.notes)
 
 
+@pytest.mark.slow
 def test_oberrhein_with_its_two_sources():
     imported = read_feeder(Path(networks.__file__).with_name("mv_oberrhein.json"))
     ours = by_name(imported.feeder, nominal_flow(imported.feeder).voltage_pu)

@@ -156,7 +156,7 @@ def test_tables_keep_currents_and_powers_apart(tmp_path):
         assert flow.loading[4] == pytest.approx(100 / (3**0.5 * 10 * flow.voltage_pu[5]) / 10)
 
 
-@pytest.mark.quick(2)
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("tap", [-4, 0, 4])
 @pytest.mark.parametrize("low_kv", [20, 21])
 def test_loading_is_pandapowers(tap, low_kv):
@@ -178,6 +178,7 @@ def test_loading_is_pandapowers(tap, low_kv):
     assert fullest == pytest.approx(net.res_trafo3w.loading_percent[0], rel=2e-3)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("source_pu", "changes", "needed_kw"),
     [

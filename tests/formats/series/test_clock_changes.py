@@ -93,7 +93,7 @@ def assert_counts_up(path, rows, date, step=60, **keys):
     assert read_prices(path, SeriesOptions(date=date, **keys), clock).values.tolist() == evening
 
 
-@pytest.mark.quick(20)
+@pytest.mark.quick(8)
 @pytest.mark.parametrize("step", [60, 15])
 @pytest.mark.parametrize("date", [SPRING, AUTUMN])
 @pytest.mark.parametrize(

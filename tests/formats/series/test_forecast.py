@@ -60,7 +60,7 @@ def shares_outside(days):
     return (actual < lowest).mean(), (actual > highest).mean()
 
 
-@pytest.mark.quick(2)
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_later_output_changes_no_earlier_band(read, clock):
     forecast = rolling_forecast(read(wind(), clock))
@@ -102,6 +102,7 @@ def test_the_band_holds_four_slots_in_five_of_days_that_it_was_not_fitted_on(rea
     assert shares_outside(days) == pytest.approx((0.1, 0.1), abs=0.03)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(("start", "minutes"), [(360, 60), (390, 60), (360, 240)])
 def test_the_bundled_band_holds_four_slots_in_five(start, minutes):
     weather = bundled_weather("wind", "summer", SlotClock(start, 3000, minutes), (2,))

@@ -155,7 +155,7 @@ def write(tmp_path, name, date, newest_first=False):
     return path, minutes, SeriesOptions(date=date, **options)
 
 
-@pytest.mark.quick(40)
+@pytest.mark.quick(20)
 @pytest.mark.parametrize("newest_first", [False, True])
 @pytest.mark.parametrize("change", ["none", "spring", "autumn"])
 @pytest.mark.parametrize("name", LAYOUTS)
