@@ -21,7 +21,7 @@ RUNS = [
 ]
 
 
-@pytest.mark.quick("^(?!negative).*-0-.*newton$")
+@pytest.mark.quick("^(?!negative).*-0-balanced-newton$|overload-0-unbalanced-newton")
 @pytest.mark.parametrize(("folder", "run", "phases", "algorithm"), RUNS)
 def test_a_case_has_its_right_values(folder, run, phases, algorithm):
     settings = run.get("set", {}) | {"feeder.phases": phases, "market.algorithm": algorithm}

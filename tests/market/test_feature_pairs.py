@@ -26,7 +26,7 @@ def test_a_pair_that_is_left_out_is_refused_as_bad_input(pair, tmp_path):
         feedermarket.run(path, agents=agents, placement="inline")
 
 
-@pytest.mark.quick("160[3458]|1621")
+@pytest.mark.quick("160[48]|1621")
 @pytest.mark.parametrize("case", CASES, ids=lambda case: str(case.seed))
 def test_a_combination_obeys_the_laws(case, tmp_path):
     _, breaches = check(case, tmp_path)

@@ -27,7 +27,7 @@ def run(source, algorithm):
     return day
 
 
-@pytest.mark.quick(3)
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("lowest_pu", [0.9, 0.972, 0.98], ids=["at a corner", "second block", "third block"])
 def test_a_matpower_case(tmp_path, lowest_pu, algorithm):
     loads = enumerate([(0.8, 0.3), (1.2, 0.4)], 2)
@@ -61,6 +61,7 @@ def test_a_matpower_case(tmp_path, lowest_pu, algorithm):
     )
 
 
+@pytest.mark.quick(1)
 def test_a_pandapower_net(tmp_path, algorithm):
     pp, net = pandapower_net([[0, 0.5, 20], [0.5, 1, 120]])
     pp.create_load(net, 1, 0.5)

@@ -55,6 +55,7 @@ def plain(tmp_path):
     return Town(tmp_path, "balanced", "newton")
 
 
+@pytest.mark.slow
 def test_the_last_hours_of_a_day_from_midnight_are_those_of_a_longer_run(plain):
     day, longer = (run(plain.scenario(MIDNIGHT | AHEAD | {"horizon.slots": slots})) for slots in (24, 30))
     cut = run(plain.scenario(MIDNIGHT | {"horizon.slots": 24}))
@@ -115,6 +116,7 @@ def assert_optimal_in_graded_steps(scenario):
         assert check.welfare_gap <= 1e-4 and check.price_error <= 5e-3
 
 
+@pytest.mark.quick(1)
 def test_graded_steps_reach_the_optimum_with_a_secure_unit_that_has_an_inverter(tmp_path, phases):
     plant = {"renewable": {"capacity_kw": 600, "band": BAND, "inverter_kva": 620}}
     settings = GRADED | {"generators": [GRADED["generators"][0], plant], "feeder.voltage_pu": [0.985, 1.2]}
@@ -127,6 +129,7 @@ def test_graded_steps_reach_the_optimum_with_a_secure_unit_that_has_an_inverter(
     assert np.hypot(day.renewables.offer_kw.to_numpy(), power.q_kvar.to_numpy()) == approx(620, abs=0.01)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("algorithm", ["proximal", "gradient"])
 def test_profiles_alone_reach_the_optimum_in_graded_steps(tmp_path, phases, algorithm):
     assert_optimal_in_graded_steps(Town(tmp_path, phases, algorithm).scenario(GRADED))

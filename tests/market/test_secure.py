@@ -34,7 +34,7 @@ def limit(name, town):
     }[name]
 
 
-@pytest.mark.quick(6)
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("name", ["voltage", "line", "import"])
 def test_a_limit_holds_at_the_bottom_of_the_band_and_risky_power_is_not_paid_for_it(town, name):
     settings, excess = limit(name, town)
@@ -60,6 +60,7 @@ def sunny(**band):
     return {"generators": [{"renewable": {"capacity_kw": 3000, "band": {"lowest_kw": 200} | band}}]}
 
 
+@pytest.mark.quick(2)
 def test_the_price_is_that_of_the_expected_output_though_the_offer_would_export(town):
     day = town.run(sunny(highest_kw=1200, actual_kw=1100) | {"substation.export_price_per_mwh": 10})
     assert town.prices(day).active_per_mwh[0] == approx(50 * marginal_import(300), abs=0.05)
@@ -67,7 +68,7 @@ def test_the_price_is_that_of_the_expected_output_though_the_offer_would_export(
     assert day.renewables.delivered_kw[0] == approx(1100)  # What comes above the expected is not lost.
 
 
-@pytest.mark.quick(4)
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("name", ["export", "voltage"])
 def test_a_limit_holds_at_the_offer_and_a_shortfall_pays_for_the_room_that_it_took(town, name):
     settings, excess = {
@@ -83,6 +84,7 @@ def test_a_limit_holds_at_the_offer_and_a_shortfall_pays_for_the_room_that_it_to
     assert (town.prices(day).active_per_mwh[0], plant.security_per_mwh) == approx((price, price), abs=0.05)
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("name", ["voltage", "line", "import"])
 def test_the_papers_rule_clears_at_the_offers_and_tells_what_the_shortfall_breaks(tmp_path, phases, name):
     town = Town(tmp_path, phases, "newton")
@@ -106,6 +108,7 @@ def test_a_low_state_that_misses_two_limits_is_told(tmp_path, phases):
     assert day.status == "limits_violated" and "undervoltage" in set(day.violations.kind)
 
 
+@pytest.mark.quick(2)
 def test_a_cap_on_the_confidence_level_holds_an_offer_that_the_penalty_would_withdraw(town):
     plant = {"capacity_kw": 600, "confidence_cap": 0.25, "band": {"lowest_kw": 100, "highest_kw": 500}}
     plant["band"]["actual_kw"] = 300

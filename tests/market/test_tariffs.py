@@ -36,6 +36,7 @@ def load_kw(day):
     return -day.dispatch.query("kind == 'aggregator'").pivot(index="slot", columns="agent").delivered_p_kw
 
 
+@pytest.mark.quick(1)
 def test_load_on_a_tariff_does_not_depend_on_the_market(phases):
     markets = [
         {"substation.price_per_mwh": 70},
@@ -80,12 +81,14 @@ def test_each_aggregator_may_have_a_tariff_of_its_own():
     assert (-1000 * books.bill / books.energy_kwh)[list(tariffs)].tolist() == approx(list(tariffs.values()))
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("settings", [EVENING, ON_TARIFF], ids=["nodal", "tariff"])
 def test_the_central_solution_agrees(settings):
     (check,) = verify(build_case(feedermarket.load_scenario("ieee13", settings)), [2])
     assert check.welfare_gap < 1e-4 and check.price_error < 5e-3
 
 
+@pytest.mark.slow
 def test_a_small_dip_in_price_draws_no_crowd_where_waiting_costs_more():
     kinds = ("ev", "dishwasher", "clothes_washer", "clothes_dryer", "water_heater", "pool_pump", "range_oven")
     waiting = {"aggregators.appliances": {name: {"delay_cost_per_mwh_h": 2} for name in kinds}}

@@ -79,6 +79,7 @@ def agreed(town, settings):
     return day, dispatch
 
 
+@pytest.mark.quick(2)
 def test_blocks_fill_in_order(town):
     generators = [{"conventional": {"blocks": BLOCKS, "cost_per_mw2h": 10}}]
     grid = {"price_per_mwh": [40, 68, 90], "cost_per_mw2h": 1}
@@ -86,6 +87,7 @@ def test_blocks_fill_in_order(town):
     assert p_kw[[0, 2]] == approx([300, 700], abs=0.01) and 400 < p_kw[1] < 600
 
 
+@pytest.mark.quick(1)
 def test_the_price_lies_between_those_of_export_and_import(town):
     grid = {"price_per_mwh": 90, "export_price_per_mwh": [30, 30, 40]}
     generators = [{"conventional": {"p_max_kw": 2000, "cost_per_mwh": [110, 40, 5], "cost_per_mw2h": 10}}]
@@ -95,6 +97,7 @@ def test_the_price_lies_between_those_of_export_and_import(town):
     assert grid.cost.to_numpy() == approx(grid.delivered_p_kw.to_numpy() * [90, 0, 40] / 1000, abs=0.01)
 
 
+@pytest.mark.quick(1)
 def test_limits_hold_slot_by_slot(town):
     grid = {"price_per_mwh": 50, "import_max_kw": [400, 2000, 2000], "export_max_kw": [0, 0, 100]}
     cheap = {"p_max_kw": [200, 0, 2000], "cost_per_mwh": 10, "cost_per_mw2h": 5}
@@ -106,12 +109,14 @@ def test_limits_hold_slot_by_slot(town):
     assert dispatch[:, 0, 1] == approx([0, 150], abs=0.01)
 
 
+@pytest.mark.quick(1)
 def test_a_battery_keeps_its_least_and_its_final_charge(town):
     grid = {"price_per_mwh": [120, 30, 80], "cost_per_mw2h": 5}
     day, _ = agreed(town, {"substation": grid, "storage": [BATTERY | {"min_kwh": 150, "final_kwh": 480}]})
     assert day.storage.stored_kwh.tolist() == approx([150, 550, 480], abs=0.01)
 
 
+@pytest.mark.quick(1)
 def test_a_renewable_unit_sells_the_reactive_power_that_its_inverter_has_room_for(town):
     grid = {"price_per_mwh": 50, "cost_per_mw2h": 5}
     generators = [sure_plant([400, 300, 0], inverter_kva=450)]
@@ -119,7 +124,7 @@ def test_a_renewable_unit_sells_the_reactive_power_that_its_inverter_has_room_fo
     assert p_kw == approx([400, 300, 0], abs=0.01) and np.hypot(p_kw, q_kvar) == approx(450, abs=0.01)
 
 
-@pytest.mark.quick(3)
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     "limit", [{"substation.q_max_kvar": 200}, {"feeder.voltage_pu": [0.982, 1.2]}], ids=["kvar", "voltage"]
 )
@@ -134,7 +139,7 @@ def test_a_renewable_unit_is_curtailed_for_reactive_power(town, limit):
     assert prices.reactive_per_mvarh / prices.active_per_mwh == approx(q_kvar[1] / p_kw[1], abs=1e-3)
 
 
-@pytest.mark.quick(3)
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     "limit", [{"substation.q_max_kvar": 250}, {"feeder.voltage_pu": [0.968, 1.2]}], ids=["kvar", "voltage"]
 )

@@ -54,6 +54,7 @@ def test_an_ordinary_day_is_quiet():
     assert day.summary["energy_kwh"]["unserved"] == 0
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("slots", [2, 310])
 def test_the_report_and_the_summary_read_each_file_once(slots, tmp_path, monkeypatch):
     day = run_day(case_of({"feeder.phases": "unbalanced", "generators": plant(100, 100, 95)}))
@@ -109,6 +110,7 @@ def test_a_shortfall_is_told():
     assert "500 kWh of the 1,400 kWh that they offered, in slot 1." in told(day, "shortfall")
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(("actual_kw", "words"), [(300, "200 kWh less"), (450, "100 kWh more")])
 def test_a_shortfall_is_set_against_the_middle_of_the_band(actual_kw, words):
     day = run_day(case_of({"generators": plant(200, 600, actual_kw)}))
@@ -124,6 +126,7 @@ def test_energy_that_could_not_be_supplied_is_totalled():
     assert "Welfare does not bear" in printed(day) and "does not count" not in printed(day)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     "limit",
     [
@@ -149,6 +152,7 @@ def test_unserved_energy_is_unknown_where_an_earlier_release_counted_violations(
     assert np.isnan(unserved_so_far_kw({"violations": 2})) and unserved_so_far_kw({"violations": 0}) == 0
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize(
     ("bound", "advice", "breach"),
     [

@@ -139,6 +139,7 @@ def test_a_day_has_its_own_slots_and_accounts(autumn, page):
     assert accounts.Payment.to_dict() == approx(paid.to_dict())
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(
     ("count", "minutes", "start", "days", "rows"),
     [
@@ -178,6 +179,7 @@ def test_a_page_keeps_to_its_room_and_to_the_worst_slots(day):
     assert len(distance.views) < 288 and "with the most rounds" in distance.caption
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("value", [0.0, np.nan, 2.0])
 def test_curtailment_parts_of_the_penalty_and_hunting_show_unless_zero(day, value):
     units = day.renewables.assign(curtailed_kw=value, risk_per_mwh=value, security_per_mwh=value)

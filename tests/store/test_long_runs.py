@@ -158,6 +158,7 @@ def test_a_full_disk_at_any_write_loses_nothing(market, whole, tmp_path, monkeyp
     assert files(tmp_path) == files(whole)
 
 
+@pytest.mark.slow
 def test_the_check_of_the_phases_does_not_depend_on_a_resume(tmp_path):
     market = StandIn(load_scenario("ieee13", {"horizon.slots": 5}), SLOTS)
     for slots in (7, BATCH_SLOTS, 31):

@@ -210,6 +210,7 @@ with locked(pathlib.Path(sys.argv[1])): os._exit(0)
     assert run(village(), out, resume=True).summary["resumed_at_slot"] == 2
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize(("slots", "seed"), [(2, 1), (24, 2)])
 def test_an_unfinished_run_without_its_checkpoint_is_told_what_to_remove(tmp_path, slots, seed):
     days = {"horizon.slots": 48, "horizon.slot_minutes": 30}
@@ -267,6 +268,7 @@ def test_the_runs_of_every_release_still_open_and_resume(stored, tmp_path):
     np.testing.assert_allclose(resumed.prices.active_per_mwh, finished.prices.active_per_mwh, rtol=5e-3)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("stored", sorted(STORED.glob("format-*")), ids=lambda folder: folder.name)
 def test_slots_that_an_earlier_release_cleared_are_named_after_any_number_of_stops(stored, tmp_path):
     out = shutil.copytree(stored / "interrupted", tmp_path / "out")

@@ -88,6 +88,7 @@ def test_another_scenario_is_refused(hamlet, out, by_name):
         resume("town" if by_name else mine, SET, out)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("override", ["version=1", "storage.0.power_kw=4"])
 def test_any_change_is_refused_while_the_bundled_file_is_the_same(hamlet, tmp_path, override):
     hamlet.write_text(RETUNED)
@@ -113,6 +114,7 @@ def test_a_file_with_no_version_is_finished_as_version_1(release, tmp_path):
     assert result.slots.substation_excess_kw.tolist() == [0] * 4
 
 
+@pytest.mark.slow
 def test_a_table_that_was_begun_with_fewer_columns_keeps_to_them(tmp_path, monkeypatch):
     scenario, new = (
         load_scenario(SCENARIO, {"horizon.slots": 26, "horizon.slot_minutes": 15}),

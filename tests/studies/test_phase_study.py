@@ -40,6 +40,7 @@ def unbalanced():
     return build_case(scenario), feedermarket.run(scenario, placement="inline")
 
 
+@pytest.mark.slow
 def test_the_balanced_run_gets_no_credit_for_breaking_a_rating(tmp_path, unbalanced):
     found, (_, day) = phase_study(tmp_path / "one"), unbalanced
     assert (found["balanced_slots_outside"], found["unbalanced_slots_outside"]) == (2, 0)

@@ -96,6 +96,7 @@ def test_a_slot_cut_short_is_not_cleared():
     assert day("ieee13", "horizon.slots=4", "market.round_limit=2")[0].status == "not_converged"
 
 
+@pytest.mark.slow
 def test_proximal_agrees_with_newton_from_the_same_state():
     newton, proximal = (
         day("ieee13", "horizon.slots=8", f"market.algorithm={x}") for x in ("newton", "proximal")

@@ -14,7 +14,7 @@ from feedermarket.scenario.building import build_case
 from tests.helpers import ROOT
 from tests.helpers.random_days import clear_day, random_unbalanced_case
 from tests.helpers.reference import BY_PHASE, reference_case
-from tests.helpers.village import BAD_LINKS, assert_same_day, interrupt
+from tests.helpers.village import BAD_LINKS, STORED, assert_same_day, interrupt
 
 VILLAGE = ROOT / "tests/formats/feeders/village"
 DEAR = {"p_max_kw": 800, "cost_per_mwh": 80, "cost_per_mw2h": 20}
@@ -291,7 +291,7 @@ def test_an_own_agent_takes_a_connection():
         ({"storage.0.connection": "a+a"}, r"is not a connection"),
         ({"storage.0.bus": "farm", "storage.0.connection": "a"}, r"neither a neutral nor an earth"),
         ({"feeder.model": "linear"}, r"linear model is the paper's, which has one phase"),
-        ({"feeder.source": str(VILLAGE.parents[2] / "store/stored/input/feeder")}, r"holds no phase data"),
+        ({"feeder.source": str(STORED / "input/feeder")}, r"holds no phase data"),
     ],
 )
 def test_what_cannot_run_by_phase_is_refused(settings, words):
