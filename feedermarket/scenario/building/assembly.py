@@ -55,6 +55,7 @@ from feedermarket.scenario.case import Case
 from feedermarket.scenario.schema import Scenario, limits
 from feedermarket.scenario.schema.consistency import LOOK_AHEAD
 from feedermarket.scenario.schema.faults import Faults, Key
+from feedermarket.scenario.schema.scenario import listed_devices
 from feedermarket.scenario.schema.values import read_connection
 
 LEAST_NOMINAL_KW = 1.0
@@ -85,7 +86,7 @@ def assemble(
 ) -> Case | None:
     """The case, or None if `faults` ends up holding a fault."""
     run = RunInputs(scenario, faults)
-    listed = len(scenario.generators) + len(scenario.storage) + len(scenario.aggregators.extra)
+    listed = sum(map(len, listed_devices(scenario).values())) + len(scenario.aggregators.extra)
     if not _agents_fit(run, listed):
         return None
     feeder = load_feeder(scenario.feeder, network, faults)
@@ -205,8 +206,7 @@ def _reserve_names(
 ) -> None:
     names: dict[Key, list[str | None]] = {
         ("aggregators", "extra"): [each.name for each in scenario.aggregators.extra],
-        ("generators",): [each.name for each in scenario.generators],
-        ("storage",): [each.name for each in scenario.storage],
+        **{key: [each.name for each in group] for key, group in listed_devices(scenario).items()},
         ("agents",): [agent.name for _, agent in extra_agents],
     }
     for key, group in names.items():
@@ -298,7 +298,7 @@ def _rules(scenario: Scenario, nominal_kw: float) -> Rules:
 def _links(scenario: Scenario, names: list[str], faults: Faults) -> LinkSettings:
     links = scenario.links
     directory = Directory("agent", {name: address for address, name in enumerate(names)}, faults)
-    named_by: list[Key] = [SOURCE, ("aggregators",), ("generators",), ("storage",)]
+    named_by: list[Key] = [SOURCE, ("aggregators",), *listed_devices(scenario)]
     outages = tuple(
         Outage(
             directory.find(outage.agent, ("links", "outages", index, "agent"), named_by) or 0,

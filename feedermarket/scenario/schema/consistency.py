@@ -8,7 +8,7 @@ from typing import Any
 from feedermarket.messages.units import HOURS_A_DAY
 from feedermarket.scenario.schema import limits
 from feedermarket.scenario.schema.faults import Faults, Key, dotted
-from feedermarket.scenario.schema.scenario import HorizonSection, Scenario
+from feedermarket.scenario.schema.scenario import HorizonSection, Scenario, listed_devices
 from feedermarket.scenario.schema.series import series_files
 from feedermarket.scenario.schema.supply import ConventionalSection, StorageSection, SubstationSection
 
@@ -60,11 +60,7 @@ def _without_effect(scenario: Scenario) -> Iterator[Idle]:
     if scenario.feeder.model != "linear":
         yield Idle(("market", "polygon_sides"), (("feeder", "model"),), "under ac", "choose the linear model")
     if scenario.feeder.phases == "balanced":
-        devices: dict[Key, tuple[Any, ...]] = {
-            ("generators",): scenario.generators,
-            ("storage",): scenario.storage,
-            ("aggregators", "extra"): demand.extra,
-        }
+        devices = listed_devices(scenario) | {("aggregators", "extra"): demand.extra}
         for group, listed in devices.items():
             for index in range(len(listed)):
                 remedy = "set feeder.phases to unbalanced"

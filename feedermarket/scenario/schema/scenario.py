@@ -328,3 +328,8 @@ class Scenario(Section):
     def origin(self) -> Origin:
         """The file that this came from, and the line of each key."""
         return self._origin
+
+
+def listed_devices(scenario: Scenario) -> dict[Key, tuple[Any, ...]]:
+    """The scenario's lists of devices, by key. Each entry is one agent, with a `name` and a `connection`."""
+    return {("generators",): scenario.generators, ("storage",): scenario.storage}
