@@ -8,9 +8,7 @@ import numpy as np
 
 from feedermarket.agents.errors import blamed_on
 from feedermarket.agents.fleet import Books, ConvexAgents, Fleet, Outputs, Prices
-from feedermarket.agents.specs import (
-    AgentSpec,
-)
+from feedermarket.agents.specs import AgentSpec
 from feedermarket.messages.arrays import Floats, Ints, Records
 from feedermarket.messages.horizon import Horizon
 from feedermarket.messages.records import NO_OFFER, Type, blank, decode, encode

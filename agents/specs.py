@@ -218,10 +218,8 @@ class Conventional:
 
     def scaled(self, share: float) -> Self:
         """Return the same unit at `share` times its size, with the same marginal costs."""
-        blocks, (p_kw, q_kvar) = (
-            tuple(_times(each, share, "up_to_kw") for each in self.blocks),
-            self.opening_kva,
-        )
+        blocks = tuple(_times(each, share, "up_to_kw") for each in self.blocks)
+        p_kw, q_kvar = self.opening_kva
         unit = replace(self, blocks=blocks, opening_kva=(p_kw * share, q_kvar * share))
         unit = _times(unit, share, "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "fixed_cost_per_h")
         return _times(unit, 1 / share, "cost_per_mw2h")

@@ -41,10 +41,8 @@ class PortMap:
 
         order = np.argsort(np.concatenate([records["address"] for records in registrations]))
         self._shares, self.size = shares, len(order)
-        self.opening_kva, self.wholesale_per_mwh = (
-            (joined("p_kw"), joined("q_kvar")),
-            joined("price_hint")[SUBSTATION],
-        )
+        self.opening_kva = joined("p_kw"), joined("q_kvar")
+        self.wholesale_per_mwh = joined("price_hint")[SUBSTATION]
         agent, role, rated_kw = _unrolled(registrations)
         supplied = joined("supplier")[agent]
         self.states = States(secure and bool((role == RISKY).any()))
@@ -54,11 +52,9 @@ class PortMap:
         twice."""
         size_kw = np.bincount(agent, rated_kw, self.size)
         outputs = np.flatnonzero(supplied)[np.argsort(-size_kw[agent[supplied]], kind="stable")]
-        self.output_agent, self.output_role, self.output_rated_kw = (
-            agent[outputs],
-            role[outputs],
-            rated_kw[outputs],
-        )
+        self.output_agent = agent[outputs]
+        self.output_role = role[outputs]
+        self.output_rated_kw = rated_kw[outputs]
         self.first_place = np.empty(self.size, np.int64)
         """The index of each agent's first port if it is a scheduler, or else of its first output."""
         for owners in (self.schedulers, self.output_agent):

@@ -105,10 +105,8 @@ class Operator:
         nodal = Nodal(prices[:, 0], prices[:, 1], *parts, penalty, security, voltage_pu)
         at_agents = nodal.means(csr_array(network.shares.T))
         awards = blank(Type.AWARD, np.arange(port_map.size), slot, prices.shape[2], offers.heard)
-        awards["active"], awards["reactive"] = (
-            at_agents.active_per_mwh[:, 0],
-            at_agents.reactive_per_mvarh[:, 0],
-        )
+        awards["active"] = at_agents.active_per_mwh[:, 0]
+        awards["reactive"] = at_agents.reactive_per_mvarh[:, 0]
         awards["penalty"] = at_agents.penalty_per_mwh[:, 0]
         return Clearing(
             **vars(nodal.means(network.bus_means)),

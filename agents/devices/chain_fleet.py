@@ -160,11 +160,9 @@ class ChainFleet(Fleet):
 
         devices, name = self._devices_of(members[[row]]), self._names[members[row]]
         chains, anchor = self._chains.take(devices), self._anchor[devices]
-        active, reactive, proximal_weight = (
-            prices.active[row],
-            prices.reactive[row],
-            prices.proximal_weight[row],
-        )
+        active = prices.active[row]
+        reactive = prices.reactive[row]
+        proximal_weight = prices.proximal_weight[row]
         self._latest[devices] = plans = best_plans(
             chains, self._lengths, active, reactive, proximal_weight, anchor, name
         )

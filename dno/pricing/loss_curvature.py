@@ -64,11 +64,9 @@ class Curvature:
         return self._modes[:, : self._counts.max()]
 
     def refresh(self, kkt: KktCheck, latest: Round) -> None:
-        port_map, prices, voltage_pu = (
-            self._port_map,
-            kkt.prices * ~latest.frozen,
-            latest.margins.at.voltage_pu,
-        )
+        port_map = self._port_map
+        prices = kkt.prices * ~latest.frozen
+        voltage_pu = latest.margins.at.voltage_pu
         if self._network.lossless:
             return
         if kkt.nodal[self._network.substation, 0].min() < 0:

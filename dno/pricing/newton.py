@@ -277,10 +277,8 @@ class Newton:
         """Find the next price step. With `softening`, the anchors move, so offers will drift and be
         steeper."""
         port_map, offers, level = self._market.port_map, base.latest.offers, base.kkt.level
-        slopes, drift = (
-            _damped_slopes(port_map, base.latest, self._damping, level),
-            np.zeros(offers.price.shape),
-        )
+        slopes = _damped_slopes(port_map, base.latest, self._damping, level)
+        drift = np.zeros(offers.price.shape)
         if softening is None:
             price, responsive = self._of_schedulers(offers.price), offers.responsive[self._schedulers]
             self._secants.correct(slopes, price, self._power(offers), responsive)
@@ -314,21 +312,15 @@ class Newton:
         market, port_map = self._market, self._market.port_map
         if not 1 / TUNING.retuning < self._stages.level / self._supplier_level < TUNING.retuning:
             self._supplier_level = self._stages.level
-        proximal_weight, moves_anchor = (
-            np.full(port_map.size, TUNING.supplier_weight * self._supplier_level),
-            np.zeros(port_map.size, bool),
-        )
-        proximal_weight[self._schedulers], moves_anchor[self._schedulers] = (
-            self._stages.proximal_weight,
-            move_anchor,
-        )
+        proximal_weight = np.full(port_map.size, TUNING.supplier_weight * self._supplier_level)
+        moves_anchor = np.zeros(port_map.size, bool)
+        proximal_weight[self._schedulers] = self._stages.proximal_weight
+        moves_anchor[self._schedulers] = move_anchor
         # The anchors of small suppliers stand in for the curvature that they do not get.
         if not market.network.lossless:
             small = port_map.suppliers[CURVED_SUPPLIERS:]
-            proximal_weight[small], moves_anchor[small] = (
-                market.rules.price_tolerance * self._stages.level,
-                move_anchor,
-            )
+            proximal_weight[small] = market.rules.price_tolerance * self._stages.level
+            moves_anchor[small] = move_anchor
         return PriceSignal(price, proximal_weight, moves_anchor, wants_slope=True)
 
 

@@ -103,10 +103,8 @@ class Lineariser:
 
     def observe(self, offers: Offers, frozen: Bools) -> Round:
         """Linearise the network at these offers, except in the `frozen` columns, and find its margins."""
-        network, injection = (
-            self._network,
-            self._port_map.state_injection(offers.p_kw, offers.q_kvar, offers.risky_kw),
-        )
+        network = self._network
+        injection = self._port_map.state_injection(offers.p_kw, offers.q_kvar, offers.risky_kw)
         outside_trust_region = np.zeros(offers.price.shape)
         if not network.lossless:
             outside_trust_region = self._untrusted(offers)

@@ -110,10 +110,8 @@ def _named(case: Case, columns: Columns) -> Columns:
             named["connection"] = np.array(list(map(case.phases.connection_name, case.connections)), object)[
                 addresses
             ]
-    bus_names, branch_names = (
-        np.array(case.feeder.buses.name, object),
-        np.array(case.feeder.branches.name, object),
-    )
+    bus_names = np.array(case.feeder.buses.name, object)
+    branch_names = np.array(case.feeder.branches.name, object)
     for name, names in (
         ("bus", bus_names),
         ("from_bus", bus_names),

@@ -190,10 +190,8 @@ def _step_kvar(admittance: Admittance, switch: CapacitorSwitch) -> float:
 def _with_own_limits(balanced: Feeder) -> Feeder:
     feeder = outline(balanced)
     own = np.isin(feeder.buses.name, list(balanced.bus_numbers())) & (homes(balanced) != balanced.slack)
-    lowest, highest = (
-        np.where(own, feeder.buses.voltage_min_pu, -np.inf),
-        np.where(own, feeder.buses.voltage_max_pu, np.inf),
-    )
+    lowest = np.where(own, feeder.buses.voltage_min_pu, -np.inf)
+    highest = np.where(own, feeder.buses.voltage_max_pu, np.inf)
     return feeder.with_voltage_limits(lowest, highest)
 
 

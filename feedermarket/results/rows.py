@@ -88,17 +88,13 @@ def _overloaded(loading: Floats) -> int:
 
 def _slot(case: Case, record: "SlotRecord", rounds: Columns) -> dict[str, Any]:
     clearing, delivery, buses = record.clearing, record.delivery, case.feeder.buses
-    bus, cleared_pu, delivered_pu = (
-        np.arange(case.feeder.size),
-        clearing.voltage_pu[:, 0],
-        delivery.voltage_pu,
-    )
+    bus = np.arange(case.feeder.size)
+    cleared_pu = clearing.voltage_pu[:, 0]
+    delivered_pu = delivery.voltage_pu
     if case.phases:
-        bus, cleared_pu, delivered_pu = (
-            case.phases.buses(),
-            clearing.at_phases.voltage_pu[:, 0],
-            delivery.phase_voltage_pu,
-        )
+        bus = case.phases.buses()
+        cleared_pu = clearing.at_phases.voltage_pu[:, 0]
+        delivered_pu = delivery.phase_voltage_pu
     limited = bus != case.feeder.slack
     band = delivered_pu[limited], buses.voltage_min_pu[bus[limited]], buses.voltage_max_pu[bus[limited]]
     return {

@@ -333,11 +333,9 @@ def own_injection(feeder: Feeder, load_scale: float) -> Floats:
 def _next_taps(flow: BalancedFlow, dead_band: bool, within_limits: bool, span: Ints) -> Ints:
     """The taps to which the regulators move from this flow, with shape (regulators, columns)."""
     grid, feeder = flow.grid, flow.grid.feeder
-    taps, lowest_pu, highest_pu = (
-        flow.positions.taps.copy(),
-        feeder.buses.voltage_min_pu,
-        feeder.buses.voltage_max_pu,
-    )
+    taps = flow.positions.taps.copy()
+    lowest_pu = feeder.buses.voltage_min_pu
+    highest_pu = feeder.buses.voltage_max_pu
     rise = {-1: np.zeros(taps.shape[1])}
     waiting = list(range(len(taps)))
     while waiting:

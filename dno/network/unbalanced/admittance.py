@@ -71,10 +71,8 @@ class Admittance:
         moving = np.isin(conductors.element, conductors.element[self._control < len(scaled)])
         self.controlled = np.flatnonzero(moving)
         """The conductors of the elements that a control changes."""
-        self.fixed, self.sources = (
-            self._between_nodes(~moving & ~self.at_source),
-            self._between_nodes(self.at_source),
-        )
+        self.fixed = self._between_nodes(~moving & ~self.at_source)
+        self.sources = self._between_nodes(self.at_source)
 
     def neutral(self, columns: int) -> Positions:
         return Positions(

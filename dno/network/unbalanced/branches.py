@@ -112,11 +112,9 @@ def with_branch_ratings(outlined: Feeder, rating_kva: dict[str, float]) -> Circu
     """
     assert outlined.circuit is not None
     circuit, branches, branch = outlined.circuit, outlined.branches, conductor_branches(outlined)
-    admittance, element, amperes = (
-        Admittance(circuit),
-        circuit.conductors.element,
-        circuit.conductors.rating_a.copy(),
-    )
+    admittance = Admittance(circuit)
+    element = circuit.conductors.element
+    amperes = circuit.conductors.rating_a.copy()
     node, size = admittance.node, np.abs(admittance.primitive.diagonal())
     phase_volts = admittance.base_volts * (np.abs(admittance.no_load_pu) > LIVE_PU)
     for at in np.flatnonzero(np.isin(branches.name, list(rating_kva))):

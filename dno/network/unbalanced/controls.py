@@ -74,11 +74,9 @@ class _Sensors:
         self, scales: Floats, voltage: Complexes, control: TapChanger | CapacitorSwitch
     ) -> Complexes:
         """The change in each conductor's current when a control moves one position up at fixed voltages."""
-        own, after, before = (
-            np.searchsorted(self.conductors, control.conductors),
-            scales.copy(),
-            scales.copy(),
-        )
+        own = np.searchsorted(self.conductors, control.conductors)
+        after = scales.copy()
+        before = scales.copy()
         if isinstance(control, TapChanger):
             # Take the derivative, since a whole tap against fixed voltages would be a short circuit.
             half = control.step * scales[own] ** 2 / 2
@@ -303,11 +301,9 @@ class _ControlMoves:
         return flow.positions.at(self._position), (self._position != before).any(axis=0)
 
     def _next_moves(self, readings: _Readings) -> Ints:
-        controls, moves, delay_s = (
-            self._controls,
-            np.zeros_like(self._position),
-            np.empty(self._position.shape),
-        )
+        controls = self._controls
+        moves = np.zeros_like(self._position)
+        delay_s = np.empty(self._position.shape)
         for row, changer in enumerate(controls.changers):
             moves[row], delay_s[row] = self._taps(row, changer, readings), changer.delay_s
         for row, (switch, bank) in enumerate(
@@ -317,10 +313,8 @@ class _ControlMoves:
             closes, opens = _switching_wanted(switch, readings, on[bank].sum(axis=0) > 0)
             closes &= ~on[row] & on[bank[bank < row]].all(axis=0)
             opens &= on[row] & ~on[bank[bank > row]].any(axis=0)
-            moves[row], delay_s[row] = (
-                1 * closes - opens,
-                np.where(closes, switch.on_delay_s, switch.off_delay_s),
-            )
+            moves[row] = 1 * closes - opens
+            delay_s[row] = np.where(closes, switch.on_delay_s, switch.off_delay_s)
         moves = np.clip(self._position + moves, *self._span) - self._position
         moves[(self._reversals >= REVERSALS) & (moves * self._direction < 0)] = 0
         delay_s[moves == 0] = np.inf

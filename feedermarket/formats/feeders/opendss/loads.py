@@ -145,10 +145,8 @@ class Shapes:
             return np.array(values, float) if present else None
 
         columns = column(shapes.PMult(), "mult"), column(shapes.QMult(), "qmult")
-        hours, held = (
-            column(shapes.TimeArray(), "hour"),
-            self._engine.value("interpolation").lower() == "edge",
-        )
+        hours = column(shapes.TimeArray(), "hour")
+        held = self._engine.value("interpolation").lower() == "edge"
         profile = _profile(name, yearly, shapes.HrInterval(), hours, *columns, held=held)
         return profile if isinstance(profile, str) else LoadShape(profile, bool(shapes.UseActual()))
 

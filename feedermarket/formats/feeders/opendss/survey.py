@@ -32,10 +32,7 @@ from feedermarket.formats.feeders.equivalent.topology import (
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.formats.feeders.opendss.generators import Turbine, read_generators
 from feedermarket.formats.feeders.opendss.loads import DEVICES, VARIABLE, Device, Shapes, read_loads
-from feedermarket.formats.feeders.opendss.ratings import (
-    stated_amps,
-    stated_kva,
-)
+from feedermarket.formats.feeders.opendss.ratings import stated_amps, stated_kva
 from feedermarket.messages.arrays import Complexes, Floats, Ints
 
 if TYPE_CHECKING:
@@ -288,11 +285,9 @@ def _read_units(engine: Engine) -> list[RegulatorUnit]:
     controls, transformers, units = engine.api.RegControls, engine.api.Transformers, []
     for name in list(engine.each("RegControl")):
         controls.Name(name)
-        ratio, amps, winding = (
-            controls.PTRatio(),
-            controls.CTPrimary() * engine.phase_copies,
-            controls.Winding(),
-        )
+        ratio = controls.PTRatio()
+        amps = controls.CTPrimary() * engine.phase_copies
+        winding = controls.Winding()
         sensing = {
             "set_point_volts": controls.ForwardVreg() * ratio,
             "band_volts": controls.ForwardBand() * ratio,
@@ -300,18 +295,14 @@ def _read_units(engine: Engine) -> list[RegulatorUnit]:
             "remote": bool(controls.MonitoredBus()) or float(engine.value("ldc_z")) != 0,
         }
         # With a MaxTapChange of 0 the tap is locked.
-        transformer, tap_winding, moves = (
-            controls.Transformer().lower(),
-            controls.TapWinding(),
-            controls.MaxTapChange(),
-        )
+        transformer = controls.Transformer().lower()
+        tap_winding = controls.TapWinding()
+        moves = controls.MaxTapChange()
         transformers.Name(transformer)
         transformers.Wdg(winding)
-        bus, phases, delta = (
-            engine.bus(winding - 1),
-            engine.api.CktElement.NumPhases(),
-            transformers.IsDelta(),
-        )
+        bus = engine.bus(winding - 1)
+        phases = engine.api.CktElement.NumPhases()
+        delta = transformers.IsDelta()
         transformers.Wdg(tap_winding)
         span = {"taps": (transformers.MinTap(), transformers.MaxTap()), "positions": transformers.NumTaps()}
         if moves and engine.api.CktElement.Enabled():

@@ -91,10 +91,8 @@ class _Costs:
 
     def _points(self, curve: Any, device: ExistingGenerator, drawn: bool) -> tuple[Floats, Floats]:
         """MW injected, and cost an hour. As in pandapower, the first line passes through zero."""
-        place, fix = (
-            f"pwl_cost, row {curve.Index}",
-            "write [[p0, p1, cost], [p1, p2, cost], ...] with p rising",
-        )
+        place = f"pwl_cost, row {curve.Index}"
+        fix = "write [[p0, p1, cost], [p1, p2, cost], ...] with p rising"
         try:
             lower, upper, slope = points = np.array(curve.points, float, ndmin=2).T
         except (TypeError, ValueError):

@@ -71,10 +71,8 @@ class LineCodes:
         if np.linalg.cond(series) > _SINGULAR:
             return None
         impedance, charging = np.linalg.inv(series), 2e6 * (admittance[:size, :size] - series).imag
-        impedance, charging = (
-            _symmetric(impedance),
-            _all_shortest(_symmetric(charging).real, 5e5 * _NOISE * largest),
-        )
+        impedance = _symmetric(impedance)
+        charging = _all_shortest(_symmetric(charging).real, 5e5 * _NOISE * largest)
         # Rounding is too coarse where the zero sequence is thousands of times the positive.
         error = _ALIKE / 100 * np.abs(impedance).max()
         rounded = _all_shortest(impedance.real, error) + 1j * _all_shortest(impedance.imag, error)
@@ -194,11 +192,9 @@ def _nameplate(
     if not np.isfinite(per_unit).all() or np.linalg.cond(per_unit[1:, 1:]) > _SINGULAR or abs(tap - 1) > 0.5:
         return None
     impedance = 100 * np.linalg.inv(per_unit[1:, 1:])
-    whole, error, core_error = (
-        impedance.mean(),
-        abs(impedance[0, 0]) * _ALIKE / 100,
-        400 * _NOISE * np.abs(per_unit).max(),
-    )
+    whole = impedance.mean()
+    error = abs(impedance[0, 0]) * _ALIKE / 100
+    core_error = 400 * _NOISE * np.abs(per_unit).max()
     code = TransformerCode(
         from_kv,
         to_kv,

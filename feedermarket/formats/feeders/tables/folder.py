@@ -315,10 +315,8 @@ def _check_columns(name: str, table: InputTable, layout: TableSet, notes: list[s
         if "closed" in known and column_key(column) in ("status", "in_service", "open", "state", "enabled"):
             meant = ["closed"]
         if column_key(column) in layout.misplaced.get(name, ()):
-            problem, fix = (
-                "tables with phases do not have this column",
-                layout.misplaced[name][column_key(column)],
-            )
+            problem = "tables with phases do not have this column"
+            fix = layout.misplaced[name][column_key(column)]
             faults.append(Fault(table.grid.file, f"column {column!r}", problem, fix))
         elif meant:
             fix = f"if it is {meant[0]}, give it that name and its unit; if not, remove it"

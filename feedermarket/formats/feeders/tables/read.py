@@ -7,13 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from feedermarket.dno.network.circuit import Circuit
-from feedermarket.dno.network.feeder import (
-    BASE_KVA,
-    Branches,
-    Feeder,
-    Regulator,
-    SwitchedCapacitor,
-)
+from feedermarket.dno.network.feeder import BASE_KVA, Branches, Feeder, Regulator, SwitchedCapacitor
 from feedermarket.errors import Fault, InputError, refuse
 from feedermarket.formats.feeders.arrays import (
     BUS_DEFAULTS,
@@ -90,10 +84,8 @@ def _read_balanced(folder: Path, name: str, notes: list[str]) -> tuple[Feeder, l
     aliases = _aliases(cells["aliases"], bus_rows) if "aliases" in cells else {}
     bus_rows |= aliases
     sources = _sources(cells["buses"], notes)
-    branches, closed = (
-        _branches(cells["branches"], bus_rows, buses.base_kv),
-        read_flags(cells["branches"], "closed"),
-    )
+    branches = _branches(cells["branches"], bus_rows, buses.base_kv)
+    closed = read_flags(cells["branches"], "closed")
     if not closed.all():
         notes.append(f"Left out, since they are open: branches {listed(select(branches, ~closed).name)}.")
     branches = select(branches, closed)

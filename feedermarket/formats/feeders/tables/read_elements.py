@@ -14,12 +14,7 @@ import numpy as np
 from feedermarket.formats.feeders.arrays import base_ohm
 from feedermarket.formats.feeders.tables import models
 from feedermarket.formats.feeders.tables.cells import DASHES, TableReader
-from feedermarket.formats.feeders.tables.folder import (
-    MATRICES,
-    NAMEPLATE,
-    REQUIRED_NAMEPLATE,
-    SEQUENCES,
-)
+from feedermarket.formats.feeders.tables.folder import MATRICES, NAMEPLATE, REQUIRED_NAMEPLATE, SEQUENCES
 from feedermarket.formats.feeders.tables.models import (
     GROUND,
     KINDS,
@@ -428,10 +423,8 @@ def read_earthing(cells: TableReader, ohm: Floats, site: Site) -> None:
 
 
 def read_sources(cells: TableReader, site: Site) -> None:
-    names, phases = (
-        cells.names("source", made_unique(["source"] * len(cells.table))),
-        cells.texts("phases", "abc"),
-    )
+    names = cells.names("source", made_unique(["source"] * len(cells.table)))
+    phases = cells.texts("phases", "abc")
     voltage_pu, angle_deg = cells.numbers("voltage_pu", 1), cells.numbers("angle_deg", 0)
     cells.complain(np.abs(voltage_pu - 1) > 0.5, "voltage_pu", "is far from 1", "give it per unit")
     impedances = _read_impedances(cells, may_be_empty=True)
