@@ -84,7 +84,7 @@ class Gradient:
     def _metric(self, latest: Round) -> ResponseModel:
         """Return 1 / ε as slopes. The safe ε suits an agent that is held by its anchor and by no bound."""
         port_map, offers = self._market.port_map, latest.offers
-        proximal_weight = self._curvature.stiffening * proximal_weights(self._market, self._level)
+        proximal_weight = self._curvature.weight_factor * proximal_weights(self._market, self._level)
         share = offers.responsive[port_map.port_agent] / self._length
         ports = port_map.scheduler_ports
         # Appliances with a strictly concave utility have no anchor. They count at an elasticity of one.
@@ -103,7 +103,9 @@ class Gradient:
     def _signal(self) -> PriceSignal:
         price = self._price + self.extrapolation * self._change
         return PriceSignal(
-            price, self._curvature.stiffening * proximal_weights(self._market, self._level), move_anchor=True
+            price,
+            self._curvature.weight_factor * proximal_weights(self._market, self._level),
+            move_anchor=True,
         )
 
 

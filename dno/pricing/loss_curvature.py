@@ -35,7 +35,7 @@ rounds."""
 ROUGH_DIAGONAL = 2.0
 """The network's estimate of H's diagonal may be too low by this factor."""
 
-STIFFENING = 0.01
+WEIGHT_GROWTH = 0.01
 """The share by which ADMM's proximal weights grow in each round with a negative price. Losses then earn
 money, so H is concave, and ADMM converges only with anchors that outweigh it."""
 
@@ -49,7 +49,7 @@ class Curvature:
         count, curved = len(port_map.schedulers), int(largest.sum()) * (not network.lossless)
         self.ports = slice(count, count + curved)
         """The ports of the largest suppliers."""
-        self.stiffening = 1.0
+        self.weight_factor = 1.0
         """The factor on the proximal weights of an update that moves the anchors in every round."""
         self._counts = np.zeros(steps, np.int64)
         self._modes = np.zeros((steps, MOST_MODES, port_map.ports))
@@ -70,7 +70,7 @@ class Curvature:
         if self._network.lossless:
             return
         if kkt.nodal[self._network.substation, 0].min() < 0:
-            self.stiffening += STIFFENING
+            self.weight_factor += WEIGHT_GROWTH
         if not self._is_stale(prices, voltage_pu):
             return
         self._formed_at = prices, voltage_pu

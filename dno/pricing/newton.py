@@ -3,7 +3,7 @@
 The agents' anchors give the proximal terms. A *stage* is a run of rounds with the same anchors and proximal
 weights, and so one subproblem. Each round does this:
 
-1. Judge the last price step by the dual's slope at its end, since the dual's value is private.
+1. Assess the last price step by the dual's slope at its end, since the dual's value is private.
 2. If it overshot, take it again from the last accepted round, with more damping.
 3. Otherwise correct the offers' slopes by the secants of earlier rounds, and find the next step.
 4. If prices have risen far or the stage has stalled, begin a stage with higher weights.
@@ -44,9 +44,9 @@ class NewtonTuning:
     """A scheduler's first weight in the run's first slot, whose price steps are long."""
     warm_weight: float = 0.043
     """A scheduler's first weight in later slots, which start from an equilibrium."""
-    softening: float = 4.0
+    weight_fall: float = 4.0
     """The factor by which weights fall from stage to stage. Two stages then reach the default tolerance."""
-    softest: float = 0.9
+    least_weight: float = 0.9
     """The lowest weight, in price tolerances. No appliance is then further than that from its best answer."""
     curvature_share: float = 0.2
     """The lowest weight, as a share of the curvature of an agent's own losses. A single car at the end of a
@@ -114,7 +114,7 @@ class Stages:
         self._begin(level, price)
         self.proximal_weight = (TUNING.cold_weight if cold else TUNING.warm_weight) * self._own
 
-    def stiffen(self, kkt: KktCheck, price: Floats) -> bool:
+    def raise_weights(self, kkt: KktCheck, price: Floats) -> bool:
         """Begin a stage with higher weights if prices have risen far or this one has stalled, and say if
         so."""
         self._since_progress += 1
@@ -124,7 +124,7 @@ class Stages:
         if (risen := own > TUNING.rise * self._own).any():
             wanted = risen * TUNING.warm_weight * own
         elif self._since_progress >= TUNING.stall_rounds:
-            wanted = np.minimum(TUNING.softening * self.proximal_weight, own)
+            wanted = np.minimum(TUNING.weight_fall * self.proximal_weight, own)
         else:
             return False
         self.proximal_weight = np.maximum(self.proximal_weight, wanted)
@@ -135,24 +135,23 @@ class Stages:
         pull, remaining = kkt.residuals.dual_residual_per_mwh, np.abs(next_step).max(initial=0.0)
         return bool(pull > self._tolerance * kkt.level and remaining <= TUNING.relative_error * pull)
 
-    def soften(self, level: float, price: Floats, feedback: Floats) -> Floats:
+    def lower_weights(self, level: float, price: Floats, feedback: Floats) -> Floats:
         """Begin a stage with lower weights, and return the factor by which each weight falls.
 
         `feedback` is each scheduler's steepest slope times the curvature of its own losses.
         """
         before = self.proximal_weight
-        softest = np.maximum(
-            TUNING.softest * self._tolerance * level, TUNING.curvature_share * feedback * before
-        )
-        self.proximal_weight = np.maximum(before / TUNING.softening, np.minimum(softest, before))
+        least = TUNING.least_weight * self._tolerance * level
+        least = np.maximum(least, TUNING.curvature_share * feedback * before)
+        self.proximal_weight = np.maximum(before / TUNING.weight_fall, np.minimum(least, before))
         self._begin(level, price)
         return before / self.proximal_weight
 
     def _begin(self, level: float, price: Floats) -> None:
         self.level, self._own = level, _own_levels(level, price)
-        self.note_progress()
+        self.restart_stall_count()
 
-    def note_progress(self) -> None:
+    def restart_stall_count(self) -> None:
         self._since_progress, self._best = 0, np.inf
 
 
@@ -228,7 +227,7 @@ class Newton:
     def advance(self, latest: Round, kkt: KktCheck) -> None:
         if latest.positions is not self._positions:  # A new problem, with a new dual.
             self._positions, self._last_step = latest.positions, None
-            self._stages.note_progress()
+            self._stages.restart_stall_count()
         if self._rejects(latest):
             assert self._last_step is not None
             self._send(base := self._last_step[0], self._step(base))
@@ -236,12 +235,13 @@ class Newton:
         self._curvature.refresh(kkt, latest)
         base, stages, price = _Base(latest, kkt), self._stages, self._own_prices(latest.offers.price)
         proposal = self._step(base)
-        if stages.stiffen(kkt, price):
+        if stages.raise_weights(kkt, price):
             self._send(None, proposal)
         elif stages.is_solved(kkt, self._price_step(latest.offers, proposal.price)):
             steepest = _schedule_field(self._market.port_map, latest.offers, "steepest", len(price))
-            softening = stages.soften(kkt.level, price, (steepest * self._curvature.diagonal).max(axis=0))
-            self._send(None, self._step(base, softening), move_anchor=True)
+            feedback = (steepest * self._curvature.diagonal).max(axis=0)
+            weight_fall = stages.lower_weights(kkt.level, price, feedback)
+            self._send(None, self._step(base, weight_fall), move_anchor=True)
         else:
             self._send(base, proposal)
 
@@ -273,19 +273,18 @@ class Newton:
         rounding = TUNING.least_descent * base.kkt.level * self._market.rules.nominal_kw
         return float(np.vdot(step, surprise) / max(float(np.vdot(step, expected)), rounding))
 
-    def _step(self, base: _Base, softening: Floats | None = None) -> Proposal:
-        """Find the next price step. With `softening`, the anchors move, so offers will drift and be
-        steeper."""
+    def _step(self, base: _Base, weight_fall: Floats | None = None) -> Proposal:
+        """Find the next price step. With `weight_fall` the anchors move, so offers drift and get steeper."""
         port_map, offers, level = self._market.port_map, base.latest.offers, base.kkt.level
         slopes = _damped_slopes(port_map, base.latest, self._damping, level)
         drift = np.zeros(offers.price.shape)
-        if softening is None:
+        if weight_fall is None:
             price, responsive = self._of_schedulers(offers.price), offers.responsive[self._schedulers]
             self._secants.correct(slopes, price, self._power(offers), responsive)
         else:
-            slopes.packed[:] *= softening
-            turned = softening * _schedule_field(port_map, offers, "drift", len(drift))
-            drift[:, : len(softening)] = slopes.turns.turned(turned, back=True)
+            slopes.packed[:] *= weight_fall
+            turned = weight_fall * _schedule_field(port_map, offers, "drift", len(drift))
+            drift[:, : len(weight_fall)] = slopes.turns.turned(turned, back=True)
         response = ResponseModel(
             offers.price, slopes, _supply_curves(port_map, offers), drift, base.latest.outside_trust_region
         )
@@ -342,7 +341,7 @@ def _damped_slopes(port_map: PortMap, latest: Round, damping: float, level: floa
     slopes = Slopes(
         packed, damping * (_schedule_field(port_map, offers, "steepest", steps) + elastic), root, turns
     )
-    slopes.diagonal[:] += TUNING.rounding * TUNING.softening * slopes.own_step()
+    slopes.diagonal[:] += TUNING.rounding * TUNING.weight_fall * slopes.own_step()
     return slopes
 
 

@@ -44,10 +44,10 @@ class ProximalTuning:
     steady_weight: float = 0.1
     """The upper bound to which the weight narrows, since wide swings can cycle."""
     narrowing_rounds: int = 20
-    softening: float = 1.3
+    weight_fall: float = 1.3
     """The divisor of the weight in each round in which agents are far from their anchors."""
-    stiffening: float = 2.0
-    """The factor on the weight in other rounds. It is the larger, since the estimates lag behind a fall."""
+    weight_rise: float = 2.0
+    """The factor on the weight while agents are near. It exceeds the fall, as estimates lag behind a fall."""
     near_share: float = 0.8
     """Agents are near their anchors within this share of the price tolerance. The rest lets prices move."""
     supplier_weight: float = 0.01
@@ -74,7 +74,7 @@ class ProximalTuning:
     hastening: float = 1.5
     """The factor on the weight in each round in which a price travels."""
     relaxing: float = 2.0
-    """The divisor by which the weight then returns to its bounds."""
+    """The divisor by which a hastened weight returns to its bounds."""
 
 
 TUNING = ProximalTuning()
@@ -135,13 +135,10 @@ class Proximal:
         """
         rules, level, proximal_weight = self._market.rules, self._level, self._weight
         near = dual_residual_per_mwh < TUNING.near_share * rules.price_tolerance * level
-        wanted = proximal_weight * TUNING.stiffening if near else proximal_weight / TUNING.softening
-        stiffest = (
-            TUNING.steady_weight + TUNING.most_weight / (1 + (self._rounds / TUNING.narrowing_rounds) ** 2)
-        ) * level
-        usual = float(
-            np.clip(wanted, *self._curvature.stiffening * np.array([TUNING.least_weight * level, stiffest]))
-        )
+        wanted = proximal_weight * TUNING.weight_rise if near else proximal_weight / TUNING.weight_fall
+        most = TUNING.steady_weight + TUNING.most_weight / (1 + (self._rounds / TUNING.narrowing_rounds) ** 2)
+        bounds = self._curvature.weight_factor * np.array([TUNING.least_weight * level, most * level])
+        usual = float(np.clip(wanted, *bounds))
         if self._pace() > dual_residual_per_mwh:
             return max(usual, min(proximal_weight * TUNING.hastening, rules.price_cap_per_mwh))
         return max(usual, proximal_weight / TUNING.relaxing)

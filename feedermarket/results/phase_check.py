@@ -61,7 +61,7 @@ class PhaseCheck:
             feeder = _with_own_limits(case.feeder)
             buses, connections, self._spread = _spread_over_phases(case, feeder)
             self._own = np.isin(feeder.branches.name, case.feeder.branches.name)
-            self._controls = CircuitControls(case.feeder, feeder, homes(case.feeder))
+            self._controls = CircuitPositions(case.feeder, feeder, homes(case.feeder))
             self._replay = PhaseReplay(feeder, buses, connections)
 
     def columns(self, p_kw: Floats, q_kvar: Floats, positions: Ints) -> Columns:
@@ -85,7 +85,7 @@ class PhaseCheck:
         return {"phases_unsolved": True}
 
 
-class CircuitControls:
+class CircuitPositions:
     """Where a circuit's controls stand for the positions of its balanced model.
 
     `outlined` has the circuit's buses, and `home` gives for each the bus of `balanced` that stands for it.

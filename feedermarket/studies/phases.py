@@ -34,7 +34,7 @@ from feedermarket.report.charts import (
 from feedermarket.report.page import Figure, ReportSection, Sheet
 from feedermarket.results import Result
 from feedermarket.results.delivered import phase_outside
-from feedermarket.results.phase_check import CircuitControls, PhaseReplay
+from feedermarket.results.phase_check import CircuitPositions, PhaseReplay
 from feedermarket.results.phrases import counted, number
 from feedermarket.results.settlement import PRICE_PARTS
 from feedermarket.scenario.building.naming import AgentList
@@ -199,7 +199,7 @@ class PhaseComparison:
 def compare(context: StudyContext, seed: int) -> PhaseComparison:
     case = context.case(seed)
     twin = balanced_twin(context.scenario, case)
-    controls = CircuitControls(twin.case.feeder, case.feeder, twin.home)
+    controls = CircuitPositions(twin.case.feeder, case.feeder, twin.home)
     windows, risky_kw = list[Positions](), list[Floats]()
 
     def keep(record: SlotRecord) -> None:
