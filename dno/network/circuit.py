@@ -179,6 +179,11 @@ class Circuit:
     capacitor_switches: tuple[CapacitorSwitch, ...] = ()
 
     @property
+    def conductor_buses(self) -> Ints:
+        """The bus of each conductor, or EARTH for one that is earthed."""
+        return np.append(self.nodes.bus, EARTH)[self.conductors.node]
+
+    @property
     def source_bus(self) -> int:
         """The bus of the first source."""
         at_source = self.elements.is_source[self.conductors.element] & (self.conductors.node != EARTH)
@@ -217,7 +222,7 @@ def _switch_in_parallel(switch: CapacitorSwitch, count: float) -> CapacitorSwitc
 def source_voltage_pu(circuit: Circuit) -> float:
     """The voltage behind the impedance of the first source, as a mean over its phases."""
     conductors, bus = circuit.conductors, circuit.source_bus
-    driven = (conductors.source_volts != 0) & (np.append(circuit.nodes.bus, -1)[conductors.node] == bus)
+    driven = (conductors.source_volts != 0) & (circuit.conductor_buses == bus)
     return float(np.abs(conductors.source_volts[driven]).mean() * np.sqrt(3) / (1000 * circuit.base_kv[bus]))
 
 

@@ -20,15 +20,7 @@ import numpy as np
 from feedermarket.dno.pricing.loss_curvature import Curvature
 from feedermarket.dno.pricing.response import ResponseModel, Slopes, SupplyCurves
 from feedermarket.dno.pricing.step import propose
-from feedermarket.dno.pricing.update import (
-    KktCheck,
-    MarketData,
-    PriceSignal,
-    Round,
-    Start,
-    check_kkt,
-    price_level,
-)
+from feedermarket.dno.pricing.update import KktCheck, MarketData, PriceSignal, Round, Start, check_kkt
 from feedermarket.messages.arrays import Floats
 
 
@@ -57,7 +49,7 @@ class Gradient:
 
     def __init__(self, market: MarketData, start: Start) -> None:
         self._market, self._working, self._price = market, start.working, start.offers.price
-        self._level = price_level(market.port_map.states.summed(start.prices[:, 0]), market.rules)
+        self._level = start.level(market)
         self._change, self._length = np.zeros(self._price.shape), np.ones(self._price.shape)
         self._curvature = Curvature(market, len(self._price))
         """The AC flow's curvature. A projection on its tangent alone would cycle where prices are high."""

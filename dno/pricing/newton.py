@@ -23,15 +23,7 @@ from feedermarket.dno.offers import Offers, PortMap
 from feedermarket.dno.pricing.loss_curvature import CURVED_SUPPLIERS, Curvature
 from feedermarket.dno.pricing.response import ResponseModel, Slopes, SupplyCurves, Turns
 from feedermarket.dno.pricing.step import Proposal, propose
-from feedermarket.dno.pricing.update import (
-    KktCheck,
-    MarketData,
-    PriceSignal,
-    Round,
-    Start,
-    check_kkt,
-    price_level,
-)
+from feedermarket.dno.pricing.update import KktCheck, MarketData, PriceSignal, Round, Start, check_kkt
 from feedermarket.messages.arrays import Bools, Floats
 from feedermarket.messages.records import REACTIVE
 
@@ -212,8 +204,8 @@ class Newton:
     def __init__(self, market: MarketData, start: Start) -> None:
         self._market, self._working = market, start.working
         self._schedulers, price = market.port_map.schedulers, start.offers.price
-        level, cold = price_level(market.port_map.states.summed(start.prices[:, 0]), market.rules), start.cold
-        self._stages = Stages(level, self._own_prices(price), market.rules.price_tolerance, cold)
+        level = start.level(market)
+        self._stages = Stages(level, self._own_prices(price), market.rules.price_tolerance, start.cold)
         self._supplier_level = level
         self._damping, self._secants = TUNING.damping, Secants()
         self._curvature = Curvature(market, len(price))

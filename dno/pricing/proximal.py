@@ -19,15 +19,7 @@ from feedermarket.dno.offers import Offers, PortMap
 from feedermarket.dno.pricing.loss_curvature import Curvature
 from feedermarket.dno.pricing.response import ResponseModel, Slopes, SupplyCurves
 from feedermarket.dno.pricing.step import propose
-from feedermarket.dno.pricing.update import (
-    KktCheck,
-    MarketData,
-    PriceSignal,
-    Round,
-    Start,
-    check_kkt,
-    price_level,
-)
+from feedermarket.dno.pricing.update import KktCheck, MarketData, PriceSignal, Round, Start, check_kkt
 from feedermarket.messages.arrays import Floats
 from feedermarket.messages.records import NO_OFFER
 
@@ -87,7 +79,7 @@ class Proximal:
         port_map, offers, steps = market.port_map, start.offers, len(start.offers.price)
         self._market, self._working, self._before = market, start.working, offers
         self._curvature = Curvature(market, steps)
-        self._level = price_level(port_map.states.summed(start.prices[:, 0]), market.rules)
+        self._level = start.level(market)
         self._weight, self._rounds = TUNING.weight * self._level, 0
         self._free = np.full((steps, len(port_map.schedulers)), TUNING.free_share)
         self._recent: deque[Floats] = deque(maxlen=TUNING.trend_rounds + 1)

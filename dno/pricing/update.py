@@ -54,6 +54,7 @@ class Start:
     """The plans that the agents bring, with the prices to send first."""
     working: WorkingSet
     prices: Floats
+    """The marginal values, points by (λ, γ) by columns."""
     positions: Positions
     memory: Floats | None
     """The update's own arrays from the last slot, or None in the run's first."""
@@ -62,6 +63,10 @@ class Start:
     def cold(self) -> bool:
         """Whether there is no earlier equilibrium to start from."""
         return self.memory is None
+
+    def level(self, market: MarketData) -> float:
+        """The price level at the prices that are sent first."""
+        return price_level(market.port_map.states.summed(self.prices[:, 0]), market.rules)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ from feedermarket.dno.network.circuit import EARTH, CapacitorSwitch, Connection
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
-from feedermarket.formats.feeders.arrays import conductor_buses
 from feedermarket.formats.feeders.equivalent.outline import homes, outline
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.messages.wire import Columns
@@ -116,7 +115,7 @@ def _turns(balanced: Feeder, outlined: Feeder, home: Ints) -> tuple[Floats, Floa
     """
     circuit, branches = outlined.circuit, balanced.branches
     assert circuit is not None
-    changers, bus, element = circuit.tap_changers, conductor_buses(circuit), circuit.conductors.element
+    changers, bus, element = circuit.tap_changers, circuit.conductor_buses, circuit.conductors.element
     start, power = np.ones((2, len(changers)))
     rise = np.zeros((len(changers), len(balanced.regulators)))
     for row, changer in enumerate(changers):
@@ -157,7 +156,7 @@ def _capacitor_steps(balanced: Feeder, outlined: Feeder, home: Ints) -> tuple[Fl
     """
     circuit, branches = outlined.circuit, outlined.branches
     assert circuit is not None
-    switches, bus = circuit.capacitor_switches, conductor_buses(circuit)
+    switches, bus = circuit.capacitor_switches, circuit.conductor_buses
     margin, switched = np.zeros(len(switches)), np.zeros((len(switches), len(balanced.capacitors)))
     if not switches:
         return margin, switched

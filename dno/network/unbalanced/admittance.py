@@ -265,10 +265,10 @@ def _returns(circuit: Circuit) -> Bools:
 
 def _earthed(admittance: Admittance) -> Bools:
     """Whether each bus is earthed by a source, a winding or a reactor, at itself or through lines."""
-    circuit: Circuit = admittance.circuit
+    circuit = admittance.circuit
     element, size = circuit.conductors.element, len(circuit.bus_names)
     entries = coo_array(admittance.primitive)
-    bus = np.append(circuit.nodes.bus, EARTH)[admittance.node]
+    bus = circuit.conductor_buses
     inside = (bus[entries.row] != EARTH) & (bus[entries.col] != EARTH)
     row, column, value = entries.row[inside], entries.col[inside], entries.data[inside]
     joins = ~circuit.elements.isolates[element[row]]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from feedermarket.dno.network.circuit import EARTH, Circuit
+from feedermarket.dno.network.circuit import Circuit
 from feedermarket.dno.network.feeder import BASE_KVA, Feeder
 from feedermarket.dno.network.unbalanced.admittance import LIVE_PU, Admittance, Currents
 from feedermarket.dno.network.unbalanced.flow import CircuitFlow
@@ -24,7 +24,7 @@ def conductor_branches(feeder: Feeder) -> Ints:
     """
     assert feeder.circuit is not None
     conductors, branches = feeder.circuit.conductors, feeder.branches
-    buses = np.append(feeder.circuit.nodes.bus, EARTH)[conductors.node].tolist()
+    buses = feeder.circuit.conductor_buses.tolist()
     between = {}
     for branch, ends in enumerate(zip(branches.start.tolist(), branches.end.tolist(), strict=True)):
         between[ends] = between[ends[::-1]] = branch
@@ -52,7 +52,7 @@ class BranchFlows:
         self._all = Currents(admittance, admittance.whole_elements(np.flatnonzero(branch >= 0)))
         conductors = self._all.conductors
         self._node, of_all = admittance.node[conductors], branch[conductors]
-        end = np.append(circuit.nodes.bus, EARTH)[self._node] == feeder.branches.end[of_all]
+        end = circuit.conductor_buses[conductors] == feeder.branches.end[of_all]
         inside = np.flatnonzero(of_all >= 0)
         places = (2 * of_all[inside] + end[inside], inside)
         self._to_ends = csr_array((np.ones(len(inside)), places), (2 * self._branches, len(conductors)))

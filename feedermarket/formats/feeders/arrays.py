@@ -136,11 +136,6 @@ def _graph(size: int, start: Ints, end: Ints) -> coo_array:
     return coo_array((np.ones(len(start)), (start, end)), shape=(size, size)).tocsr()
 
 
-def conductor_buses(circuit: Circuit) -> Ints:
-    """The bus of each conductor, or EARTH for one that is earthed."""
-    return np.append(circuit.nodes.bus, EARTH)[circuit.conductors.node]
-
-
 def primitives(circuit: Circuit) -> list[tuple[slice, Complexes]]:
     """Each element's conductors, and its admittance matrix between them."""
     elements, owner = circuit.elements, circuit.conductors.element
@@ -184,13 +179,13 @@ def without_leak(admittance: Complexes, winding: list[int]) -> tuple[Complexes, 
 
 def _joined_pairs(circuit: Circuit) -> tuple[Ints, Ints]:
     """The pairs of buses between which an element conducts, each once."""
-    bus, size = conductor_buses(circuit), len(circuit.bus_names)
+    bus, size = circuit.conductor_buses, len(circuit.bus_names)
     start, end = bus[circuit.elements.row], bus[circuit.elements.column]
     return np.divmod(np.unique((start * size + end)[(start != EARTH) & (start < end)]), size)
 
 
 def source_buses(circuit: Circuit) -> list[int]:
-    buses = conductor_buses(circuit)[circuit.elements.is_source[circuit.conductors.element]]
+    buses = circuit.conductor_buses[circuit.elements.is_source[circuit.conductors.element]]
     return list(dict.fromkeys(buses[buses != EARTH].tolist()))
 
 
@@ -218,7 +213,7 @@ def make_loads(loads: Sequence[tuple[Connection, complex]]) -> Loads:
 
 def elements_within(circuit: Circuit, buses: Bools) -> Bools:
     """Whether each element has all its conductors on these buses, or on earth."""
-    outside = ~np.append(buses, True)[conductor_buses(circuit)]
+    outside = ~np.append(buses, True)[circuit.conductor_buses]
     return np.bincount(circuit.conductors.element, outside, len(circuit.elements.name)) == 0
 
 

@@ -19,7 +19,6 @@ from feedermarket.dno.network.feeder import Feeder, NoCircuit
 from feedermarket.dno.network.unbalanced.admittance import BASE_VA, LIVE_PU, Admittance, Phases
 from feedermarket.errors import refuse
 from feedermarket.formats.feeders.arrays import (
-    conductor_buses,
     each_load,
     elements_within,
     keep_circuit_buses,
@@ -151,7 +150,7 @@ def _lump_circuit(circuit: Circuit, wanted: Bools) -> Circuit:
 
 def _with_needed(circuit: Circuit, wanted: Bools) -> Bools:
     """A switched capacitor stays where it is, and so does all that a control measures."""
-    kept, bus, element = wanted.copy(), conductor_buses(circuit), circuit.conductors.element
+    kept, bus, element = wanted.copy(), circuit.conductor_buses, circuit.conductors.element
     kept[source_buses(circuit)] = True
     within = elements_within(circuit, kept)
     pairs = [each.remote_pt for each in circuit.tap_changers if within[element[each.conductors[0]]]]

@@ -8,12 +8,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import depth_first_order, dijkstra
 
 from feedermarket.agents.specs import AgentSpec, AggregatorSpec, GeneratorSpec, StorageSpec
-from feedermarket.dno.network.feeder import BASE_KVA, Feeder
+from feedermarket.dno.network.feeder import BASE_KVA, Feeder, path_sums
 from feedermarket.formats.series import uses
 from feedermarket.messages.arrays import Bools, Floats, Ints
 from feedermarket.scenario.building.day_series import RunInputs
 from feedermarket.scenario.building.file_devices import mean_shape, profiled_kva
-from feedermarket.scenario.building.household import CATALOGUE, Household, sizing_slots
+from feedermarket.scenario.building.household import APPLIANCES, CATALOGUE, Household, sizing_slots
 from feedermarket.scenario.building.naming import AgentList, stream_of
 from feedermarket.scenario.building.network import load_sites
 from feedermarket.scenario.schema import Scenario
@@ -228,7 +228,7 @@ def _sized_to_loads(
         problem = f"{unloaded.sum()} of these buses have no load to size households by"
         faults.add(BUSES, problem, "set aggregators.households to a count or a range", [HOUSEHOLDS])
     if household.peak_kw == 0:
-        given = [CATALOGUE, ("aggregators", "appliances"), ("season",)]
+        given = [CATALOGUE, APPLIANCES, ("season",)]
         faults.add(
             HOUSEHOLDS, "no appliance is in use", "add a kind for this season, or set this to 0", given
         )
@@ -329,10 +329,8 @@ def peak_sag_pu(feeder: Feeder, counts: Floats, household: Household) -> Floats:
 def check_sizes(scenario: Scenario, feeder: Feeder, agents: AgentList, nominal_kw: float) -> None:
     """Refuses sizes that can only be a slip of the unit. A limit that is merely never reached may be huge."""
     branches, faults = feeder.branches, agents.faults
-    graph = coo_array(
-        (np.hypot(branches.r_pu, branches.x_pu), (branches.start, branches.end)), (feeder.size,) * 2
-    )
-    impedance_pu = dijkstra(graph.tocsr(), False, feeder.slack)
+    branch_pu = np.hypot(branches.r_pu, branches.x_pu)
+    impedance_pu = path_sums(feeder.size, branches.start, branches.end, feeder.slack, branch_pu)
 
     def check_least(key: Key, size: float, share: float) -> None:
         if size < share * nominal_kw:

@@ -23,14 +23,7 @@ from feedermarket.dno.network.feeder import (
 from feedermarket.dno.network.nominal import nominal_circuit_flow
 from feedermarket.dno.network.unbalanced.admittance import Admittance
 from feedermarket.dno.network.unbalanced.flow import CircuitFlow, CircuitGrid
-from feedermarket.formats.feeders.arrays import (
-    append,
-    components,
-    conductor_buses,
-    make_buses,
-    rehome,
-    select,
-)
+from feedermarket.formats.feeders.arrays import append, components, make_buses, rehome, select
 from feedermarket.formats.feeders.equivalent.outline import TIE, outline, unloaded_view
 from feedermarket.formats.feeders.equivalent.reduction import (
     SWITCH_PU,
@@ -286,7 +279,7 @@ def _with_capacitors(
 
 def _banks(branches: Branches, circuit: Circuit) -> dict[int, list[TapChanger]]:
     """The tap changers on each branch. Of a three-bus transformer's two branches, the sensed one counts."""
-    bus, element, banks = conductor_buses(circuit), circuit.conductors.element, defaultdict(list)
+    bus, element, banks = circuit.conductor_buses, circuit.conductors.element, defaultdict(list)
     for changer in circuit.tap_changers:
         ends = bus[element == element[changer.conductors[0]]]
         on = np.flatnonzero(np.isin(branches.start, ends) & np.isin(branches.end, ends))
@@ -309,7 +302,7 @@ def _with_regulators(
     """A bank that cannot follow the load keeps its nominal-load taps."""
     if not circuit.tap_changers:
         return feeder, []
-    branches, bus, rises = feeder.branches, conductor_buses(circuit), _rises(circuit, view)
+    branches, bus, rises = feeder.branches, circuit.conductor_buses, _rises(circuit, view)
     taps = flows[1.0].positions.taps[:, 0] if 1.0 in flows else np.zeros(len(circuit.tap_changers))
     turns = {each.name: 1 + each.step * tap for each, tap in zip(circuit.tap_changers, taps, strict=True)}
     regulators, targets, ratio, held = [], list[Target | None](), branches.ratio.copy(), []

@@ -10,7 +10,6 @@ from feedermarket.dno.network.feeder import ExistingGenerator, Feeder
 from feedermarket.dno.network.unbalanced.admittance import Admittance, Phases
 from feedermarket.formats.feeders.arrays import (
     components,
-    conductor_buses,
     make_buses,
     primitives,
     source_buses,
@@ -112,7 +111,7 @@ def _moved(generator: ExistingGenerator, circuit: Circuit, inner: dict[int, int]
 
 def _with_capacitors_off(circuit: Circuit) -> Circuit:
     """A series capacitor is a branch, and stays."""
-    elements, owner, bus = circuit.elements, circuit.conductors.element, conductor_buses(circuit)
+    elements, owner, bus = circuit.elements, circuit.conductors.element, circuit.conductor_buses
     start, end = bus[elements.row], bus[elements.column]
     in_series = np.isin(owner, owner[elements.row[(start != EARTH) & (start < end)]])
     off = np.array([name.startswith("capacitor.") for name in elements.name])[owner] & ~in_series

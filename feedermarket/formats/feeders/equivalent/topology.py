@@ -160,9 +160,7 @@ class Bank:
     units: list[RegulatorUnit]
 
 
-def find_banks(
-    circuit: NoLoadCircuit, layout: Topology, units: Sequence[RegulatorUnit], number: dict[str, int]
-) -> list[Bank]:
+def find_banks(layout: Topology, units: Sequence[RegulatorUnit], number: dict[str, int]) -> list[Bank]:
     banks = defaultdict(list)
     for unit in units:
         if buses := layout.group_of(f"transformer.{unit.transformer}"):

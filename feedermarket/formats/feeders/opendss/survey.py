@@ -187,12 +187,12 @@ def unload(engine: Engine, survey: Survey, notes: list[str]) -> Unloaded:
     layout = lay_out(circuit)
     circuit = with_base_voltages(circuit, layout, notes)
     number = {name: bus for bus, name in enumerate(circuit.buses)}
-    banks = find_banks(circuit, layout, units, number)
+    banks = find_banks(layout, units, number)
     home = gather_phases(circuit, layout, [bank.buses for bank in banks])
     if (home != np.arange(len(home))).any():
         circuit = replace(circuit, node_bus=home[circuit.node_bus])
         layout = lay_out(circuit)
-        banks = find_banks(circuit, layout, units, {name: int(home[bus]) for name, bus in number.items()})
+        banks = find_banks(layout, units, {name: int(home[bus]) for name, bus in number.items()})
 
     frozen = [bank for bank in banks if bank.regulated == bank.buses[0] or layout.on_loop(bank.buses)]
     if frozen:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from feedermarket.dno.network.circuit import EARTH, Circuit, Conductors, Elements, Nodes
-from feedermarket.formats.feeders.arrays import components, conductor_buses, make_elements, primitives
+from feedermarket.formats.feeders.arrays import components, make_elements, primitives
 from feedermarket.messages.arrays import Bools, Complexes, Floats, Ints
 
 GROUND, NEUTRAL = 0, 4
@@ -338,7 +338,7 @@ def extended(part: TableElement, like: Sequence[int], admittance: Complexes) -> 
 
 def take_apart(circuit: Circuit) -> list[TableElement]:
     conductors, elements, parts = circuit.conductors, circuit.elements, []
-    bus, number = conductor_buses(circuit).tolist(), np.append(circuit.nodes.number, GROUND)[conductors.node]
+    bus, number = circuit.conductor_buses.tolist(), np.append(circuit.nodes.number, GROUND)[conductors.node]
     for index, (name, (own, matrix)) in enumerate(zip(elements.name, primitives(circuit), strict=True)):
         buses = set(bus[own]) - {EARTH}
         kind = "line" if len(buses) > 1 else "shunt"
