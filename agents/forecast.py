@@ -89,8 +89,7 @@ class Fit:
         return self._outputs_at(self.persistence.scores_after(score, np.maximum(lags, 1.0)), periods)
 
     def _bands(self, latest: int, periods: Ints) -> Floats:
-        """Return the bottoms, means and tops, (3, periods), once the periods up to `latest` have been
-        seen."""
+        """Return the bottoms, means and tops, (3, periods), once the periods up to `latest` are seen."""
         outputs = self._outputs_after(latest, periods)
         bands = np.array([outputs[:, 0], outputs[:, 2:].mean(axis=1), outputs[:, 1]])
         # The data hold one value for a period, so its first slot reveals the rest.

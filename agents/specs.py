@@ -199,8 +199,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Conventional:
-    """A dispatchable unit. At p MW it costs `fixed_cost_per_h + cost_per_mwh p + cost_per_mw2h p²` an
-    hour."""
+    """A dispatchable unit. An hour at p MW costs `fixed_cost_per_h + cost_per_mwh p + cost_per_mw2h p²`."""
 
     p_min_kw: Floats | float
     p_max_kw: Floats | float

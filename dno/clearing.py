@@ -113,7 +113,7 @@ class Clearing(Nodal):
     """Whether a limit or the balance is missed even at the price cap, by step."""
     positions: Positions
     hunting: bool
-    """The applied slot's controls found no rest, and were held."""
+    """Whether the applied slot's controls found no rest, and were held."""
 
     p_kw: Floats
     """The power that is expected of the accepted offers, agents by steps."""
@@ -138,8 +138,7 @@ class Delivery:
     """The AC power flow of what the meters showed, with the substation covering the difference."""
 
     solved: bool
-    """False if that flow has no solution. The other fields then hold for a share of the power that has
-    one."""
+    """Whether the flow has a solution. If not, the other fields describe a share of the power."""
     voltage_pu: Floats
     flow_kva: Floats
     loading: Floats

@@ -48,8 +48,7 @@ class PortMap:
         self.states = States(secure and bool((role == RISKY).any()))
 
         self.schedulers, self.scheduler_rated_kw = agent[~supplied], rated_kw[~supplied]
-        """The address and the rated power behind each scheduler's port. A scheduler with two appears
-        twice."""
+        """The address and the rated power of the scheduler at each of the schedulers' ports."""
         size_kw = np.bincount(agent, rated_kw, self.size)
         outputs = np.flatnonzero(supplied)[np.argsort(-size_kw[agent[supplied]], kind="stable")]
         self.output_agent = agent[outputs]
@@ -195,7 +194,7 @@ class Offers:
 
     @property
     def awaited(self) -> Bools:
-        """The agents that missed the latest prices, but may still answer."""
+        """Whether each agent missed the latest prices, but may still answer."""
         return (self.missed > 0) & (self.missed < self.patience)
 
     def expected_kw(self, port_map: PortMap) -> Floats:
@@ -206,6 +205,7 @@ class Offers:
         return port_map.port_power(self.p_kw, self.q_kvar, self.risky_kw)
 
     def updated(self, port_map: PortMap, asked: Bools, arrived: list[Records], price: Floats) -> "Offers":
+        """Return the offers after a round in which the agents in `asked` were sent `price`."""
         fresh = answered(arrived, port_map.size)
         p_kw, q_kvar, risky_kw = self.p_kw.copy(), self.q_kvar.copy(), self.risky_kw.copy()
         dual_residual, heard = self.dual_residual.copy(), self.heard.copy()

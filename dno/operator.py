@@ -25,6 +25,8 @@ from feedermarket.messages.records import Channel, Type, blank
 
 
 class Operator:
+    """Clears slots by messages to the agents, of which it knows only their registrations and offers."""
+
     def __init__(
         self,
         network: Network,

@@ -122,7 +122,7 @@ def open_market(
 ) -> tuple[Backend, Layout]:
     """A market that is ready for the slot of `state`, or for the first."""
     if session is None:
-        # Else only the actors need these modules.
+        # In a run on Ray only the actors need these modules, so they are imported here.
         from feedermarket.hosting.inline_market import InlineMarket, precompile
 
         precompile(case)

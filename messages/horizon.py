@@ -1,5 +1,4 @@
-"""The slots of a run, and the window of steps that is planned in each. The operator and all agents know
-both."""
+"""The slots of a run and the window of steps that each plans, which the operator and all agents know."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache

@@ -72,8 +72,7 @@ FATES = tuple(fate.name.lower() for fate in Fate)
 
 @dataclass(frozen=True)
 class _Passage:
-    """The messages that went one way in one round, with an entry for each. Times count from the round's
-    start."""
+    """The messages that went one way in one round, with an entry for each. Times count from its start."""
 
     address: Ints
     attempt: Ints
@@ -274,8 +273,7 @@ def _in_address_order(records: Records) -> Records:
 
 
 class Wire:
-    """A `Channel` over the scenario's links. Set-up and settlement are reliable, but the rounds need not
-    be."""
+    """A `Channel` over the scenario's links. Only the rounds' messages can be lost or late."""
 
     def __init__(
         self, transport: Transport, kinds: Sequence[str], links: LinkSettings, trace: bool = False
@@ -286,8 +284,7 @@ class Wire:
         self._ledger = _Ledger(kinds, trace)
 
     def register(self, counted: bool = True) -> list[Records]:
-        """Collect every agent's registration. A run that resumes from a checkpoint has counted them
-        already."""
+        """Collect every agent's registration. A resumed run has counted them already."""
         registrations = unpack(self._transport.register())
         if counted:
             self._enter_reliable(SETUP, TO_OPERATOR, registrations)
@@ -314,8 +311,7 @@ class Wire:
         return received
 
     def settle(self, awards: Records) -> tuple[Records, Traffic]:
-        """End the slot with its awards. Return the meters' readings in address order, and the slot's
-        traffic."""
+        """End the slot with its awards. Return the meters' readings in address order, and the traffic."""
         (readings,) = unpack(self._transport.close(awards))
         self._enter_reliable(SETTLEMENT, TO_AGENT, [awards])
         self._enter_reliable(SETTLEMENT, TO_OPERATOR, [readings])

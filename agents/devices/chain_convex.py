@@ -75,8 +75,7 @@ def best_plans(
     anchor: Floats,
     name: str,
 ) -> Floats:
-    """Return the named agent's best plans at these prices, as the kernels would: (devices, controls,
-    steps)."""
+    """Return the named agent's best plans, (devices, controls, steps), as the kernels would."""
     devices, rated_kw = _state(chains, lengths), chains.rated_kw[:, None]
     pull = sum(
         proximal_weight * chains.rated_kw / 2 @ cp.square(share - anchor[:, index] / rated_kw) @ lengths

@@ -48,8 +48,7 @@ crossed a kink, and the first measurement stands.
 """
 
 OPENING_WEIGHT = 1000.0
-"""The proximal weight of the first plan, per MWh. It is far above usual prices, so that plan is nearly
-idle."""
+"""The first plan's proximal weight, per MWh. It is far above usual prices, so that plan is nearly idle."""
 
 HOLD_PER_MWH = 10_000.0
 """The cost of leaving a plan that is held. A constraint instead would fail if the user's problem changed."""

@@ -53,8 +53,7 @@ class Conductors:
     rating_a: Floats
     """Each conductor's current rating, which is infinite if it has none."""
     source_volts: Complexes
-    """The source voltage behind each conductor, which carries Y (V - source_volts). It is zero except in a
-    source."""
+    """The voltage E behind each conductor, which carries Y (V - E). It is zero except in a source."""
 
 
 @dataclass(frozen=True)
@@ -227,7 +226,6 @@ def source_voltage_pu(circuit: Circuit) -> float:
 
 
 def with_source_voltage(circuit: Circuit, voltage_pu: float) -> Circuit:
-    """The circuit with its first source at this voltage. Other sources keep their ratios to it and their
-    angles."""
+    """The circuit with its first source at this voltage. Other sources keep their ratios and angles."""
     volts = circuit.conductors.source_volts * (voltage_pu / source_voltage_pu(circuit))
     return replace(circuit, conductors=replace(circuit.conductors, source_volts=volts))

@@ -209,8 +209,7 @@ class Linearisation:
         return weights
 
     def gradients(self, rows: Rows) -> Floats:
-        """The gradient of each row's margin by the kW and kvar of its column, with shape (rows, points,
-        2)."""
+        """The gradient of each row's margin by its column's kW and kvar, as (rows, points, 2)."""
         gradients = self._balance_gradients[2 * rows.column + np.minimum(rows.kind, 1)]
         if (limits := rows.is_limit).any():
             gradients[limits] = self._limit_gradients(rows[limits])
@@ -230,8 +229,7 @@ class Linearisation:
         return self._solve(Rows.balances(self.columns))
 
     def _limit_gradients(self, rows: Rows) -> Floats:
-        """The gradients of limits. Each is solved only once, since a line's in any direction mixes P's and
-        Q's."""
+        """The limits' gradients, each solved once. A line's in any direction is a mix of P's and Q's."""
         lines = rows.is_line
         parts = replace(rows, angle=np.zeros(len(rows)))
         parts += replace(parts[lines], angle=np.full(lines.sum(), np.pi / 2))

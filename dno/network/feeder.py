@@ -30,8 +30,7 @@ class Buses:
     shunt_kvar: Floats
     """The reactive power that the bus's shunts inject at 1 p.u., so a fixed capacitor is positive."""
     voltage_min_pu: Floats
-    """The lower voltage limit, or NaN if the source file gives none. The operator's feeder has both limits at
-    every bus."""
+    """The lower voltage limit, or NaN if the file gives none. The operator's feeder has every limit."""
     voltage_max_pu: Floats
     x: Floats
     """The bus's coordinate on a map. Both x and y are NaN where the source file gives none."""
@@ -175,8 +174,7 @@ class ExistingGenerator:
     cost_per_mwh: float | None = None
     cost_per_mw2h: float = 0.0
     blocks: tuple[tuple[float, float], ...] = ()
-    """Cheaper ranges of output, as rising pairs (up to kW, cost per MWh). Above the last, `cost_per_mwh`
-    holds."""
+    """Cheaper ranges of output, as rising pairs (up to kW, cost per MWh). `cost_per_mwh` holds above."""
     fixed_cost_per_h: float = 0.0
     """The cost of an hour at no output."""
     kind_from: str = ""
@@ -217,7 +215,7 @@ class Feeder:
     circuit: Circuit | None = None
     """The feeder conductor by conductor, if its phases are known. The circuit has its own list of buses."""
     no_circuit: NoCircuit = NoCircuit()
-    """The reason, if `circuit` is None."""
+    """The reason why `circuit` is None, if it is."""
     grid: ExistingGenerator | None = None
     """The limits and the cost that the file gives the supply at the slack bus. Open limits are infinite."""
     profiles: tuple[Profile, ...] = ()

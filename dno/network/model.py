@@ -85,8 +85,7 @@ class Flow(Protocol):
 
     @property
     def solved(self) -> Bools:
-        """Whether each column has a flow at the injection asked for. If not, it is solved at a share of
-        that."""
+        """Whether each column has a flow at the injection asked for, and not only at a share of it."""
 
     @property
     def positions(self) -> Positions: ...

@@ -37,8 +37,7 @@ class NominalFlow:
 
 
 def nominal_flow(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
-    """The AC flow at the feeder's own loads and generators. Generators with a set point hold their
-    voltage."""
+    """The AC flow at the feeder's own loads and generators, which hold any voltage set points."""
     flow = own_flow(BalancedGrid(feeder), load_scale)
     held_kvar = (flow.injection_kva - own_injection(feeder, load_scale))[:, 1, 0]
     holders = Counter(one.bus for one in feeder.generators if one.voltage_pu)
@@ -63,8 +62,7 @@ def nominal_flow(feeder: Feeder, load_scale: float = 1.0) -> NominalFlow:
 
 @dataclass(frozen=True)
 class NominalCircuitFlow:
-    """A circuit's own power flow. Its arrays have an entry for each phase, in the order of
-    `Phases.of_bus`."""
+    """A circuit's own power flow. Arrays have an entry for each phase, in the order of `Phases.of_bus`."""
 
     solved: bool
     """Whether the load has a power flow. If not, the other fields describe a lighter load."""

@@ -30,8 +30,7 @@ LEAST_FEEDBACK = 0.02
 FEEDBACK = 0.2
 """A mode is added only where what the modes miss would return at least this share of a price change."""
 NOTICEABLE = 0.01
-"""The least share of the price tolerance that is worth a mode. Without modes, long feeders take twice the
-rounds."""
+"""The least share of the price tolerance that earns a mode. Modes halve the rounds on long feeders."""
 ROUGH_DIAGONAL = 2.0
 """The network's estimate of H's diagonal may be too low by this factor."""
 

@@ -107,8 +107,7 @@ class Stages:
         self.proximal_weight = (TUNING.cold_weight if cold else TUNING.warm_weight) * self._own
 
     def raise_weights(self, kkt: KktCheck, price: Floats) -> bool:
-        """Begin a stage with higher weights if prices have risen far or this one has stalled, and say if
-        so."""
+        """Begin a stage with higher weights if prices have risen far or this one has stalled. Say if so."""
         self._since_progress += 1
         if kkt.primal_residual < self._best / 2:
             self._best, self._since_progress = kkt.primal_residual, 0
@@ -290,16 +289,14 @@ class Newton:
         return self._of_schedulers(price - offers.price) * offers.responsive[self._schedulers]
 
     def _own_prices(self, by_port: Floats) -> Floats:
-        """Return the active price at each scheduler's port, since both its ports share one proximal
-        weight."""
+        """Return the active price at each scheduler's port, since its ports share one proximal weight."""
         return by_port[:, self._market.port_map.first_place[self._schedulers]]
 
     def _power(self, offers: Offers) -> Floats:
         return self._of_schedulers(offers.at_ports(self._market.port_map))
 
     def _signal(self, price: Floats, move_anchor: bool) -> PriceSignal:
-        """Build the signal. As a rule suppliers keep their anchors, or they would make their last move
-        again."""
+        """Build the signal. Most suppliers keep their anchors, or they would make their last move again."""
         market, port_map = self._market, self._market.port_map
         if not 1 / TUNING.retuning < self._stages.level / self._supplier_level < TUNING.retuning:
             self._supplier_level = self._stages.level

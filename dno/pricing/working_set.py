@@ -54,6 +54,8 @@ def row_scales(rows: Rows, gradients: Floats, around: Linearisation) -> Floats:
 
 @dataclass(frozen=True)
 class WorkingSet:
+    """The balances and the limits that may have a price, with a multiplier for each row."""
+
     rows: Rows
     multipliers: Floats
     capped: Bools

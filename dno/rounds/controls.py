@@ -42,9 +42,9 @@ TRIAL_GAIN = 1e-3
 NEAR_PU = 0.003
 """Half a usual tap. With more room than this at every bus, the controls' own settings stand."""
 TOLERANCE_PU = 2e-5
-"""A voltage limit counts as broken beyond this."""
+"""A voltage limit counts as broken beyond this excess."""
 PRICED_EXCESS_PU = 1e-12
-"""A voltage limit that has a price counts as broken by this."""
+"""The excess that a voltage limit is taken to have if it has a price."""
 NOTICEABLE = 0.2
 """A move concerns the voltages that change by this share of the most that any does."""
 PASSES = 4
@@ -62,11 +62,11 @@ class ControlState(Enum):
     PROVISIONAL = auto()
     """The run's first positions rest on no dispatch, so every step may call for a move."""
     FREE = auto()
-    """They move at each equilibrium."""
+    """The controls move at each equilibrium."""
     HELD = auto()
-    """A trial step led back to a position that they have had, so they stay at the best of that cycle."""
+    """A trial step led back to an earlier position, so the controls stay at the best of that cycle."""
     HUNTING = auto()
-    """Their own settings led back to a position that they have had, so they stay too."""
+    """The controls' own settings led back to an earlier position, so they are held."""
     FIXED = auto()
     """The caller has set the positions of all steps."""
 
@@ -168,7 +168,7 @@ class _ControlProblem:
     lowest_pu: Floats
     """The lower voltage limit by point, raised in the applied slot so that the outer states keep it too."""
     highest_pu: Floats
-    """The upper voltage limit by point, lowered likewise."""
+    """The upper voltage limit by point, lowered in the applied slot so that the outer states keep it too."""
     welfare_gain: Floats
     """The gain from a higher voltage by point, which is the multipliers of its limits."""
     least_gain: Floats

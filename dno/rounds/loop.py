@@ -51,8 +51,7 @@ class Poll:
         return self.rounds >= self._round_limit
 
     def ask(self, signal: PriceSignal, penalty: Floats) -> Offers:
-        """Send a signal, and repeat it to the agents that miss it. So lost messages do not change the
-        path."""
+        """Send a signal, and repeat it to the agents that miss it, so that losses do not change the path."""
         # An agent that missed a `move_anchor` is told again until it answers.
         self._moving_anchor = (self._moving_anchor & (self._offers.missed > 0)) | signal.move_anchor
         asked = np.ones(self._port_map.size, bool)
@@ -167,7 +166,7 @@ class Scarcity:
         self.frozen, self._applied = np.zeros(around.columns, bool), [0, *around.states.outer]
         self._lossless, self._rules, self._thaws = lossless, rules, 0
         self._on_edge = False
-        """The applied slot stands at the cap, yet meets its limits. It can clear only on its true flow."""
+        """Whether the applied slot is at the cap yet meets its limits, so it needs its true flow to clear."""
 
     def review(self, kkt: KktCheck, solved: Bools, rounds: int) -> None:
         """Choose the frozen columns of the next round. `solved` marks those that have a power flow."""

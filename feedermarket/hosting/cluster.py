@@ -30,7 +30,7 @@ _MEMORY_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
-"""In control groups 2 and 1: the files of the limit and the use, and memory.stat's line for the cache."""
+"""By version of control groups, 2 and then 1: the limit's file, the use's, and the cache in memory.stat."""
 
 
 def split(address: str, source: str = "--address") -> tuple[str, int]:

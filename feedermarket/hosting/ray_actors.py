@@ -71,7 +71,7 @@ class AgentActor:
         self._precompile()
 
     def build(self, epoch: int, parcel: bytes) -> dict[str, int]:
-        """Draw the agents' private data and, given a state, take up the day from it. Returns the census."""
+        """Draw the agents' private data and, given a state, take up the run from it. Returns the census."""
         from feedermarket.agents.host import Host
 
         slot, state = pickle.loads(parcel)

@@ -27,8 +27,7 @@ EXACT_PASSES = 3
 
 @dataclass(frozen=True)
 class BalancedFlow:
-    """A solved power flow of a balanced feeder. It is a `model.Flow`, and the Jacobian in `at` is
-    factored."""
+    """A solved `model.Flow` of a balanced feeder. The Jacobian in `at` is factored."""
 
     grid: "BalancedGrid"
     coefficients: Coefficients
@@ -55,8 +54,7 @@ class BalancedFlow:
 
     @property
     def loading(self) -> Floats:
-        """Power or current over the rating, at the fuller end, as (branches, columns). It is NaN if
-        unrated."""
+        """Power or current over the rating at the fuller end, as (branches, columns). NaN is unrated."""
         grid, rating_kva = self.grid, self.grid.feeder.branches.rating_kva
         loading = np.full((len(rating_kva), len(self.solved)), np.nan)
         loading[grid.watched] = BASE_KVA * np.abs(self._lines_pu).max(axis=1) / rating_kva[grid.watched, None]
@@ -72,8 +70,7 @@ class BalancedFlow:
         return BASE_KVA * (ends.sum(axis=0) + shunts)
 
     def outflow_kva(self, positions: Positions) -> Floats:
-        """The power that each bus would send out at this flow's voltages, with the controls at
-        `positions`."""
+        """The power that each bus would send out at these voltages, with the controls at `positions`."""
         at = Evaluation(*map(np.empty_like, self.at))
         equations.evaluate(
             self.grid.coefficients(positions, self.ac), self.grid.pattern, self.state, self.ac, at
@@ -156,8 +153,7 @@ class BalancedGrid:
         self.watched_ends = np.column_stack([self.start, self.end])[self.watched]
         self.at_slack = self.watched_ends == feeder.slack
         self.origin: BalancedFlow | None = None
-        """An AC flow of one column, from which other flows start and to which they retreat. None means no
-        load."""
+        """An AC flow of one column, from which others start and to which they retreat. None is no load."""
 
     def neutral(self, columns: int) -> Positions:
         return Positions(
@@ -168,8 +164,7 @@ class BalancedGrid:
     def flow(
         self, injection_kva: Floats, positions: Positions, ac: bool, near: BalancedFlow | None = None
     ) -> BalancedFlow:
-        """Solve the AC or the linear equations, starting from `near`, a flow of the same columns and
-        model."""
+        """Solve the AC or the linear equations from `near`, a flow of the same columns and model."""
         reuse = near is not None and near.positions is positions
         coefficients = near.coefficients if near is not None and reuse else self.coefficients(positions, ac)
         at = self._evaluation(injection_kva.shape[2])

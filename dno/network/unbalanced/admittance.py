@@ -143,8 +143,7 @@ class Currents:
 
 
 class Phases:
-    """The phases of each bus. They run to the neutral or to earth, or between wires if the bus has
-    neither."""
+    """The phases of each bus: to the neutral or to earth, or between wires if the bus has neither."""
 
     def __init__(self, admittance: Admittance) -> None:
         self.circuit = circuit = admittance.circuit
@@ -173,8 +172,7 @@ class Phases:
             self._between(nodes) if floats else tuple((node, neutral) for node in nodes)
             for nodes, floats, neutral in zip(self._live_nodes, self.floating, neutrals.tolist(), strict=True)
         ]
-        """The phases of each bus. A bus where no device could take power, as behind an open phase, has
-        none."""
+        """Each bus's phases. It has none if no device could take power there, as behind an open phase."""
 
     def choices(self, bus: int) -> dict[str, Pair]:
         """The pairs that a device at this bus may use, by name."""
@@ -185,8 +183,7 @@ class Phases:
         return np.repeat(np.arange(len(self.of_bus)), list(map(len, self.of_bus)))
 
     def name(self, pair: Pair) -> str:
-        """A pair's name, such as `a` or `bc`. A live node that is none of the three phases goes by its
-        number."""
+        """A pair's name, such as `a` or `bc`. A live node beyond the three phases goes by its number."""
         numbers = (self._number[node] for node in self.ordered(pair) if self._live[node])
         return "".join(_LETTERS.get(number, str(number)) for number in numbers)
 

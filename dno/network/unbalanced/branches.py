@@ -64,8 +64,7 @@ class BranchFlows:
         no_load = admittance.no_load_pu[self.node]
         live = np.abs(no_load) > LIVE_PU
         self._turn = np.exp(-1j * np.angle(no_load) * live)[:, None]
-        """The rotation that refers each line's current to its own phase, so that balanced currents are
-        equal."""
+        """The rotation that refers each line's current to its phase, so that balanced ones are equal."""
         terminals = [
             circuit.conductors.element[self.rated],
             circuit.nodes.bus[self.node],
@@ -97,8 +96,7 @@ class BranchFlows:
         return BASE_KVA * np.abs(power).reshape(-1, 2).max(axis=1)
 
     def loading(self, lines_kva: Complexes) -> Floats:
-        """The highest flow over rating among each branch's conductors, as (branches, columns). NaN is
-        unrated."""
+        """The loading of each branch's fullest conductor, as (branches, columns). NaN is unrated."""
         loading = np.full((self._branches, lines_kva.shape[1]), np.nan)
         np.fmax.at(loading, self.branch, np.abs(lines_kva) / self.rating_kva[:, None])
         return loading

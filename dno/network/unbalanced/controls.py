@@ -218,8 +218,7 @@ def _find_zones(grid: CircuitGrid, sensors: _Sensors) -> _Zones:
 
 
 class CircuitControls:
-    """A grid's controls, prepared once. Arrays over controls hold the regulators and then the capacitors'
-    steps."""
+    """A grid's controls, prepared once. Their arrays hold the regulators, then the capacitors' steps."""
 
     def __init__(self, grid: CircuitGrid) -> None:
         self.grid, circuit = grid, grid.admittance.circuit

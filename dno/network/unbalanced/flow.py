@@ -118,8 +118,7 @@ def as_parts(values: Complexes) -> Floats:
 
 
 class CircuitGrid:
-    """A circuit prepared for power flows with injections at `pairs`. A pair from earth to earth has no
-    effect."""
+    """A circuit prepared for power flows with injections at `pairs`. One from earth to earth is idle."""
 
     def __init__(self, admittance: Admittance, pairs: Connection) -> None:
         self.admittance, earth = admittance, admittance.earth
@@ -182,8 +181,7 @@ class CircuitGrid:
     def moved(
         self, flow: CircuitFlow, injection_kva: Floats, positions: Positions, columns: Bools
     ) -> CircuitFlow:
-        """`flow` with the chosen columns solved again. The others must keep their injections and
-        positions."""
+        """Solve the chosen columns again. The others must keep their injections and positions."""
         if columns.all():
             return self._flow_from(flow.voltage.copy(), injection_kva, positions)
         start, injection = (each.compress(columns, axis=-1) for each in (flow.voltage, injection_kva))
@@ -205,8 +203,7 @@ class CircuitGrid:
         return CircuitFlow(self, positions, injection, solved, voltage, factors)
 
     def _newton(self, power: Complexes, scales: Floats, voltage: Complexes, factors: Floats) -> Bools:
-        """Move `voltage` to each column's flow, leave `factors` there, and return which columns were
-        solved."""
+        """Move `voltage` to each column's flow, leave `factors` there, and say which were solved."""
         admittance, moving = self.admittance, self.controlled.primitive
         tapped = self._moving.sums(moving.data[:, None] * scales[moving.row] * scales[moving.col])
         failed, across = np.zeros(power.shape[1], bool), self.across(voltage)

@@ -132,8 +132,7 @@ class MarketFlow:
 def _own_impedances(
     feeder: Feeder, grid: CircuitGrid, points: Points, buses: Ints
 ) -> tuple[Complexes, Complexes]:
-    """Each agent's driving-point impedance in p.u., and the part of it in branches that serve no other
-    agent."""
+    """Each agent's driving-point impedance in p.u., and the part in branches that serve it alone."""
     admittance, branches = grid.admittance, feeder.branches
     currents = csc_array(grid.to_nodes @ diags_array(1 / grid.no_load[:, 0].conj()) @ points.shares)
     whole = []
@@ -210,8 +209,7 @@ class UnbalancedNetwork:
         return self._controls.step_responses(flow.exact) / self.points.nominal_pu[:, None]
 
     def voltage_risk(self, flow: Flow) -> Floats:
-        """The voltage risk at no load, as in the paper's linear equations. A bus counts as its phases'
-        mean."""
+        """The voltage risk at no load, as in the paper's linear model. A bus counts as its phases' mean."""
         points, _, columns = flow.injection_kva.shape
         unloaded = self._for_market(self.grid.flow(np.zeros((points, 2, columns)), flow.positions))
         counted = np.nan_to_num(
