@@ -44,7 +44,7 @@ NEAR_PU = 0.003
 TOLERANCE_PU = 2e-5
 """A voltage limit counts as broken beyond this excess."""
 PRICED_EXCESS_PU = 1e-12
-"""The excess that a voltage limit is taken to have if it has a price."""
+"""The least excess that a priced voltage limit is given, so that it counts as broken."""
 NOTICEABLE = 0.2
 """A move concerns the voltages that change by this share of the most that any does."""
 PASSES = 4

@@ -39,8 +39,6 @@ _COMFORTABLE_MEMORY_SHARE = 0.5
 _CVXPY_HOUSEHOLDS = 100
 """One cvxpy solve costs at least as much as this many households on the fast path."""
 
-_log = logging.getLogger(__name__)
-
 RESTARTS_A_SLOT = 3
 """A dead node may cost two, as Ray learns of it late. A fault that always comes back ends the run."""
 
@@ -52,6 +50,7 @@ _START_TIMEOUT_AN_ACTOR_S = 10.0
 
 _OWN_AGENTS_NAMED = 10
 
+_log = logging.getLogger(__name__)
 _registry_lock = threading.Lock()
 """cloudpickle keeps one list, for all threads, of the modules whose code it sends."""
 

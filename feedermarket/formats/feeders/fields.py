@@ -19,6 +19,19 @@ ANY = "*"
 """Every element, or every field, that no other row names."""
 WHOLE = ""
 """The field that stands for the element itself."""
+_OPENING = """\
+# What is read from a feeder file
+
+Each reader obeys its table below. An element or field that a table lacks gets a note.
+
+| Use | Meaning |
+| --- | --- |
+| Used | It enters the feeder |
+| Noted | It could change a flow, a limit or a cost, and is not used. A note names it when the file sets it |
+| Refused | The import stops with an error that names it |
+| No effect | It changes no flow, limit or cost, and is passed over |
+
+This page is generated from the tables that the readers use."""
 
 
 class Use(StrEnum):
@@ -107,21 +120,6 @@ class Audit:
 
 def _naming(subject: str, names: list[str]) -> str:
     return f"{subject} ({listed(names)})" if names else subject
-
-
-_OPENING = """\
-# What is read from a feeder file
-
-Each reader obeys its table below. An element or field that a table lacks gets a note.
-
-| Use | Meaning |
-| --- | --- |
-| Used | It enters the feeder |
-| Noted | It could change a flow, a limit or a cost, and is not used. A note names it when the file sets it |
-| Refused | The import stops with an error that names it |
-| No effect | It changes no flow, limit or cost, and is passed over |
-
-This page is generated from the tables that the readers use."""
 
 
 def reference() -> str:

@@ -25,6 +25,10 @@ from feedermarket.formats.feeders.arrays import (
 from feedermarket.formats.feeders.imported import listed
 from feedermarket.messages.arrays import Bools
 
+LEAST_IMPEDANCE_PU = 1e-8
+"""Below this the power flow loses its precision."""
+SHORT_PU = 1e-10
+"""In a circuit, rounding alone leaves watts at the ends of a shorter element."""
 _MAX_BUSES = 500_000
 """The limit is fifty times the size of the largest public feeders."""
 _FAULTS_OF_A_KIND = 10
@@ -37,11 +41,6 @@ Locate = Callable[[str, int], tuple[str, str]]
 """The file and place of a row, from its kind (bus, branch, regulator, capacitor, generator) and index."""
 
 _Rule = tuple[str, Bools | list[bool], str, str]
-
-LEAST_IMPEDANCE_PU = 1e-8
-"""Below this the power flow loses its precision."""
-SHORT_PU = 1e-10
-"""In a circuit, rounding alone leaves watts at the ends of a shorter element."""
 
 
 def check_size(file: object, count: int, what: str = "buses") -> None:

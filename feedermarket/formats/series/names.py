@@ -6,16 +6,6 @@ from typing import Literal, NamedTuple
 
 from feedermarket.formats.series.options import StampedEnd
 
-
-def words(name: str) -> str:
-    """A name as lower-case words: `GMTHourEnd` and `gmt_hour_end` give `gmt hour end`."""
-    return " ".join(
-        re.findall(
-            r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name).lower()
-        )
-    )
-
-
 _QUALIFIER = r"(?:(?:delivery|trading|trade|settlement|opr|operating|local|market|mkt) ?)?"
 _HOURS = "hours?|hr|h|he|hb|stunde|std|heure|hora|ora|uur|time h|godzina|timme|tunti"
 HOUR = re.compile(
@@ -65,10 +55,6 @@ ENDS_IN_TITLE = re.compile(
 )
 
 
-def end_named(name: str) -> StampedEnd | None:
-    return "start" if STARTING.search(name) else "end" if ENDING.search(name) else None
-
-
 Quantity = Literal["price", "power", "energy", "share", "temperature", "irradiance", "wind speed"]
 
 
@@ -100,6 +86,19 @@ _FIXED = {
     r"kelvin|(?:^|temp\w* )k$": Unit("temperature", "K", 1.0, -273.15),
     r"[°º] ?c|deg(rees?)? ?c|celsius|(?:^|(?:temp\w*|bulb) )c$": Unit("temperature", "°C"),
 }
+
+
+def words(name: str) -> str:
+    """A name as lower-case words: `GMTHourEnd` and `gmt_hour_end` give `gmt hour end`."""
+    return " ".join(
+        re.findall(
+            r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name).lower()
+        )
+    )
+
+
+def end_named(name: str) -> StampedEnd | None:
+    return "start" if STARTING.search(name) else "end" if ENDING.search(name) else None
 
 
 def _search(pattern: str, words: str) -> re.Match[str] | None:

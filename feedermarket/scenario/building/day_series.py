@@ -41,6 +41,7 @@ from feedermarket.scenario.schema.series import (
 
 T = TypeVar("T")
 
+HORIZON: Key = ("horizon",)
 RUN_DATE: Key = ("date",)
 """No key of a scenario: it is in doubt once a file that could have dated the run has a fault."""
 _COLUMN_NAMES = {
@@ -51,8 +52,6 @@ _COLUMN_NAMES = {
     "fixed_shape": uses.LOAD_NAMES,
     "outdoor_c": uses.TEMPERATURE_NAMES,
 }
-
-HORIZON: Key = ("horizon",)
 
 Reader = Callable[[Path, SeriesOptions, SlotClock], Any]
 

@@ -21,6 +21,10 @@ from feedermarket.scenario.schema.faults import Key
 from feedermarket.scenario.schema.series import InlineValue, SeriesValue
 from feedermarket.scenario.schema.values import shown
 
+BUSES: Key = ("aggregators", "buses")
+HOUSEHOLDS: Key = ("aggregators", "households")
+FIXED_LOAD: Key = ("aggregators", "fixed_load")
+TARIFF: Key = ("aggregators", "tariff_per_mwh")
 PEAK_DEVIATIONS = 3.0
 """Standard deviations above the mean. Shifting in time is left as a further reserve."""
 
@@ -29,11 +33,6 @@ MOST_SHORT_CIRCUITS = 50
 
 LEAST_RATING_SHARE, LEAST_BATTERY_SHARE = 1e-6, 1e-9
 """Shares of the nominal load, below which the rounds cannot resolve a branch or a battery's inverter."""
-
-BUSES: Key = ("aggregators", "buses")
-HOUSEHOLDS: Key = ("aggregators", "households")
-FIXED_LOAD: Key = ("aggregators", "fixed_load")
-TARIFF: Key = ("aggregators", "tariff_per_mwh")
 
 LEAST_POWER_FACTOR = 0.8
 """A load with a lower one is a motor or a reactor, which says nothing about households."""

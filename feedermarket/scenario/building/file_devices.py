@@ -29,13 +29,13 @@ from feedermarket.scenario.schema.faults import Faults, Key
 from feedermarket.scenario.schema.supply import DeviceSection, FeederSection
 from feedermarket.scenario.schema.values import shown
 
+DEVICES: Key = ("feeder", "devices")
 _MID_MONTH = 15
 _DIGITS = 10
 """A mean is a difference of two long sums, whose last digits are rounding."""
 
 ASSUMED_COST_SPAN = 0.2
 """Over its range, the marginal cost of a file's generator that has none rises by this share of the price."""
-DEVICES: Key = ("feeder", "devices")
 
 
 def with_chosen_devices(feeder: Feeder, section: FeederSection, faults: Faults) -> Feeder:

@@ -22,14 +22,13 @@ from feedermarket.scenario.households.catalogue import Appliance, load_catalogue
 from feedermarket.scenario.schema.faults import Faults, Key
 from feedermarket.scenario.schema.series import StartLogFile
 
+APPLIANCES: Key = ("aggregators", "appliances")
+CATALOGUE: Key = ("aggregators", "catalogue")
 _POWER_SHARE = {1: (0.0, 1.0), 2: (0.0, 1.0), 3: (0.8, 1.05)}
 _SPARE_HOURS = {1: (2.0, 8.0), 2: (0.5, 2.0), 3: (0.0, 0.0)}
 """By type, how much longer than its run time a window is if the catalogue gives none."""
 _LEAST_PREFERENCE = 0.5
 """An awake appliance is wanted even at an hour when few are, so its value at most halves."""
-
-APPLIANCES: Key = ("aggregators", "appliances")
-CATALOGUE: Key = ("aggregators", "catalogue")
 
 VISIBLE_HOURS = 0.5
 """Hours of peak demand cut off that earn a note. Bundled households lose 0.25 at 06:00, 0.75 at midnight."""

@@ -30,10 +30,10 @@ from feedermarket.scenario.schema.supply import FeederSection, RatingSection
 from feedermarket.scenario.schema.values import shown
 
 SOURCE: Key = ("feeder", "source")
+VOLTAGE: Key = ("feeder", "voltage_pu")
 _SAME_LEVEL = 0.01
 """Base voltages that differ by a smaller share are one voltage level."""
 
-VOLTAGE: Key = ("feeder", "voltage_pu")
 USUAL_BAND_PU = (0.95, 1.05)
 """Range A of ANSI C84.1."""
 BAND_MARGIN_PU = 0.01

@@ -17,6 +17,9 @@ earliest that holds it, so that earlier releases read it."""
 ABOUT_FILE = "feeder-tables.json"
 PHASES_FOLDER = "phases"
 
+_SUFFIXES = (".csv", ".tsv", ".xlsx")
+_LIKENESS = 0.72
+"""A column this like one that is absent is taken for a slip: load_mw for load_kw, but not area for ratio."""
 Names = dict[str, tuple[str, ...]]
 
 
@@ -242,11 +245,6 @@ WITH_PHASES = TableSet(
         "capacitors": {"on_above_load": "give the capacitor a row in capacitor_controls.csv"},
     },
 )
-
-
-_SUFFIXES = (".csv", ".tsv", ".xlsx")
-_LIKENESS = 0.72
-"""A column this like one that is absent is taken for a slip: load_mw for load_kw, but not area for ratio."""
 
 
 def table_files(folder: Path, layout: TableSet) -> dict[str, list[Path]]:
