@@ -132,8 +132,8 @@ class Stages:
         `feedback` is each scheduler's steepest slope times the curvature of its own losses.
         """
         before = self.proximal_weight
-        least = TUNING.least_weight * self._tolerance * level
-        least = np.maximum(least, TUNING.curvature_share * feedback * before)
+        floor = TUNING.least_weight * self._tolerance * level
+        least = np.maximum(floor, TUNING.curvature_share * feedback * before)
         self.proximal_weight = np.maximum(before / TUNING.weight_fall, np.minimum(least, before))
         self._begin(level, price)
         return before / self.proximal_weight
