@@ -112,6 +112,25 @@ def test_python_values_as_overrides(study):
     assert pickle.loads(pickle.dumps(after)) == after
 
 
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("scenario", "Scenario"),
+        ("findings", "Origin"),
+        ("demand", "AggregatorsSection"),
+        ("horizon", "HorizonSection"),
+        ("market", "MarketSection LinksSection OutageSection"),
+        ("network", "FeederSection SubstationSection RatingSection DeviceSection"),
+        ("resources", "GeneratorSection ConventionalSection BlockSection"),
+        ("resources", "RenewableSection BandSection StorageSection"),
+    ],
+)
+def test_pickle_finds_the_classes_of_a_scenario_by_their_released_names(module, names):
+    for name in names.split():
+        reference = f"cfeedermarket.scenario.schema.{module}\n{name}\n."
+        assert pickle.loads(reference.encode()).__name__ == name
+
+
 def test_a_typed_path_may_be_in_the_working_directory(study, monkeypatch):
     monkeypatch.chdir(study.folder)
     assert load_scenario("ieee13", ["feeder.source=grid"]).feeder.source == str(
