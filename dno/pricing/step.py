@@ -25,7 +25,6 @@ from feedermarket.dno.network.constraints import Kind, Margins
 from feedermarket.dno.network.model import Limits, made_convex
 from feedermarket.dno.pricing import qp
 from feedermarket.dno.pricing.loss_curvature import LEAST_FEEDBACK, Curvature
-from feedermarket.dno.pricing.qp import NO_DISCS, Discs, solve_within
 from feedermarket.dno.pricing.response import ResponseModel
 from feedermarket.dno.pricing.update import SUPPLIER_SHARE, MarketData
 from feedermarket.dno.pricing.working_set import WorkingSet, row_scales
@@ -224,20 +223,20 @@ class DualProgramme:
             scale * each for each in (programme.offset, programme.lowest, programme.highest)
         )
         scaled = programme._replace(offset=offset, lowest=lowest, highest=highest)
-        solution, snapped = solve_within(scaled, self._discs(len(step)), scale * start)
+        solution, snapped = qp.solve_within(scaled, self._discs(len(step)), scale * start)
         on_bounds = np.where(snapped == lowest, programme.lowest, programme.highest)
         return solution / scale, np.where(
             (snapped == lowest) | (snapped == highest), on_bounds, snapped / scale
         )
 
-    def _discs(self, rows: int) -> Discs:
+    def _discs(self, rows: int) -> qp.Discs:
         port_map, now_kva = self._port_map, self._response.supply.inverters
         if now_kva is None:
-            return NO_DISCS
+            return qp.NO_DISCS
         first_of_step = rows + len(port_map.output_agent) * np.arange(self._steps)[:, None]
         unit = self._response.slopes.root / self._rules.nominal_kw
         sizes = now_kva[:, :, 0] + now_kva[:, :, 1], now_kva[:, :, 2], port_map.inverter_kva
-        return Discs(
+        return qp.Discs(
             (first_of_step + port_map.inverter_outputs[:, 0]).ravel(),
             *((unit * each).ravel() for each in sizes),
         )

@@ -14,7 +14,7 @@ from feedermarket.studies.paired_runs import (
     MEASURES,
     PAPER_AGGREGATORS,
     PAPER_GENERATORS,
-    Pair,
+    PairedRuns,
     agent_chart,
     headline,
     over_seeds,
@@ -47,7 +47,7 @@ def study(context: StudyContext) -> StudyResult:
         return context.day(f"flat tariff, seed {seed}", case, may_violate=True)
 
     flat = {seed: PricesPaid.of(context.case(seed), context.plain_day(seed)).flat() for seed in context.seeds}
-    pair = Pair(
+    pair = PairedRuns(
         "Benchmark",
         "Demand response",
         {seed: benchmark(seed) for seed in context.seeds},
@@ -84,7 +84,7 @@ def study(context: StudyContext) -> StudyResult:
     )
 
 
-def _notes(context: StudyContext, pair: Pair, flat_per_mwh: float) -> Iterator[str]:
+def _notes(context: StudyContext, pair: PairedRuns, flat_per_mwh: float) -> Iterator[str]:
     yield (
         f"The change at a flat price is that from the benchmark to a tariff of {flat_per_mwh:z,.2f} per MWh, "
         "the mean price paid with demand response. It comes from using more or less, and from moving to "

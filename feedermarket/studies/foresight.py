@@ -6,7 +6,7 @@ from feedermarket.results import Result
 from feedermarket.studies.context import StudyContext, StudyResult, agents_at, vary_agents
 from feedermarket.studies.paired_runs import (
     PAPER_GENERATORS,
-    Pair,
+    PairedRuns,
     headline,
     over_seeds,
     profile_charts,
@@ -27,7 +27,7 @@ def study(context: StudyContext) -> StudyResult:
         case = vary_agents(context.case(seed), demand_response=True, foresight=True)
         return context.day(f"complete information, seed {seed}", case)
 
-    pair = Pair(
+    pair = PairedRuns(
         "Uncertainty",
         "Complete information",
         {seed: context.plain_day(seed) for seed in context.seeds},

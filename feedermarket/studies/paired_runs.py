@@ -152,7 +152,7 @@ def _compared(name: str, runs: Sequence[Mapping[str, pd.DataFrame]], scarce: boo
 
 
 @dataclass(frozen=True)
-class Pair:
+class PairedRuns:
     """Two ways to run a scenario. `before` and `after` hold a run for each seed."""
 
     before_name: str
@@ -214,7 +214,7 @@ def _conventional_kw(day: Result) -> pd.DataFrame:
     return output - renewable.reindex_like(output).fillna(0.0)
 
 
-def profile_charts(pair: Pair, aggregators: Sequence[str], generators: Sequence[str]) -> list[Chart]:
+def profile_charts(pair: PairedRuns, aggregators: Sequence[str], generators: Sequence[str]) -> list[Chart]:
     seed = min(pair.before)
     days, caption = pair.days(seed), f"Seed {seed}."
     times = days[0].slots.time
@@ -242,7 +242,7 @@ def profile_charts(pair: Pair, aggregators: Sequence[str], generators: Sequence[
     return charts
 
 
-def agent_chart(pair: Pair, by_agent: pd.DataFrame, measure: Measure, names: Sequence[str]) -> Chart:
+def agent_chart(pair: PairedRuns, by_agent: pd.DataFrame, measure: Measure, names: Sequence[str]) -> Chart:
     shown = list(names[:_AGENTS_DRAWN])
     labels, traces = [name.removeprefix(f"{measure.kind}-") for name in shown], []
     for run, name, colour in ("before", pair.before_name, GREY), ("after", pair.after_name, BLUE):
@@ -254,7 +254,7 @@ def agent_chart(pair: Pair, by_agent: pd.DataFrame, measure: Measure, names: Seq
     return Chart(measure.label, Axis(measure.kind.capitalize(), "category"), y_axis, traces, caption)
 
 
-def sheet(pair: Pair, summary: pd.DataFrame) -> Sheet:
+def sheet(pair: PairedRuns, summary: pd.DataFrame) -> Sheet:
     headings = {
         "unit": "Unit",
         "before": pair.before_name,

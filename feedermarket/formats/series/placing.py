@@ -63,7 +63,7 @@ class StepFunction:
 
 
 @dataclass(frozen=True)
-class Placement:
+class PlacedRun:
     """A run goes through a series in stretches. Its own times count on from its start in the series."""
 
     steps: StepFunction
@@ -101,7 +101,7 @@ def _piece_means(edges: Floats, values: Floats, slot_edges: Floats) -> Floats:
 
 def place(
     series: Series, values: Floats, options: SeriesOptions, clock: SlotClock, notes: list[str]
-) -> Placement:
+) -> PlacedRun:
     """Dated values follow each other as time passes. A typical day or year follows the run's clock."""
     steps = StepFunction(series, values)
     start = _first_instant(series, steps, options, clock, notes)
@@ -119,13 +119,13 @@ def place(
         if start < steps.edges[0] or end > steps.edges[-1]:
             notes.append("The file holds a single day, which repeats to cover the slots outside it.")
     else:
-        return Placement(steps, start, np.empty(0), np.zeros(1))
+        return PlacedRun(steps, start, np.empty(0), np.zeros(1))
     first, last = min(start, sources.min()) if period_s else start, max(end, sources.max() + HOUR_S)
     if first < steps.edges[0] or last > steps.edges[-1]:
         steps.repeat(last, period_s)
     shifts = (sources - times)[max(int(np.searchsorted(times, start, side="right")) - 1, 0) :]
     jumped = np.flatnonzero(np.diff(shifts)) + 1
-    return Placement(steps, start, times[-len(shifts) :][jumped], shifts[[0, *jumped]])
+    return PlacedRun(steps, start, times[-len(shifts) :][jumped], shifts[[0, *jumped]])
 
 
 def _in_typical_year(
@@ -269,7 +269,7 @@ def first_slot_place(series: Series, options: SeriesOptions, clock: SlotClock) -
 
 
 def _note_clocks(
-    series: Series, placed: Placement, options: SeriesOptions, clock: SlotClock, notes: list[str]
+    series: Series, placed: PlacedRun, options: SeriesOptions, clock: SlotClock, notes: list[str]
 ) -> None:
     own = local_time_of(series, options, clock).changes_before(clock.run_s)
     if sum(shift_s for at_s, shift_s in own if at_s) and not clock.run_s % DAY_S:
@@ -300,7 +300,7 @@ def _outside(series: Series, steps: StepFunction, run: Floats) -> InputError:
 
 def _fill_gaps(
     series: Series,
-    placed: Placement,
+    placed: PlacedRun,
     edges: Floats,
     pieces: Floats,
     run_end: float,

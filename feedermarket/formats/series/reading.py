@@ -45,7 +45,7 @@ _PLAIN_VALUES = re.compile(r"values?|wert|valor|valeur|data")
 _UNIT_PAIR = re.compile(rf"\W*(?:\w+ ){{0,2}}{names.UNIT.pattern}[\s:=]+(\D{{1,20}})", re.IGNORECASE)
 """A title that is a name and a value, as in `UOM,kWh`."""
 
-Calendar = Literal["dates", "year", "clock", "none"]
+CalendarKind = Literal["dates", "year", "clock", "none"]
 """What places the values: dates, their position in a whole year, times of day, or nothing."""
 
 _TWO_NUMBERS = re.compile(r"\d[-:/. ]+\d")
@@ -59,7 +59,7 @@ class Series:
     file: str
     column: str
     unit: Unit | None
-    calendar: Calendar
+    calendar: CalendarKind
     timeline: Timeline
     written: Floats
     """The values by row of the file, with NaN for no value."""
@@ -123,7 +123,7 @@ def _read_series(
     times = None if options.lenient and options.first_time else read_times(time_columns, of_run, notes)
     if times and not times.dated and not options.first_time:
         times = _dated_by_length(times, table, of_run, notes)
-    calendar: Calendar = "dates" if times and times.dated else "clock"
+    calendar: CalendarKind = "dates" if times and times.dated else "clock"
     if times is None or (not times.dated and options.first_time and options.step_minutes):
         _refuse_unread_times(table, page.remarks, column, options)
         options = replace(options, step_minutes=options.step_minutes or _implied_minutes(table, clock))
@@ -279,7 +279,7 @@ def _implied_minutes(table: InputTable, clock: SlotClock | None) -> float:
     )
 
 
-def _implied_times(table: InputTable, options: SeriesOptions, notes: list[str]) -> tuple[Times, Calendar]:
+def _implied_times(table: InputTable, options: SeriesOptions, notes: list[str]) -> tuple[Times, CalendarKind]:
     assert options.step_minutes is not None
     elapsed = np.round(np.arange(len(table)) * options.step_minutes * 60).astype(np.int64)
     if not options.first_time:

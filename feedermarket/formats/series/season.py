@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from feedermarket.formats.series.placing import Placement, StepFunction
+from feedermarket.formats.series.placing import PlacedRun, StepFunction
 from feedermarket.formats.series.slots import SlotClock
 from feedermarket.formats.series.timestamps import DAY_S
 from feedermarket.messages.arrays import Floats, Ints
@@ -65,7 +65,7 @@ class ModelledPeriods(Periods):
 
 
 class OtherDays:
-    def __init__(self, steps: StepFunction, placed: Placement, clock: SlotClock) -> None:
+    def __init__(self, steps: StepFunction, placed: PlacedRun, clock: SlotClock) -> None:
         """`steps` is the history as it is written, and `placed` is the run's way through it."""
         self._steps, self._placed, self._clock = steps, placed, clock
         self._slot_s = 60.0 * clock.slot_minutes

@@ -12,7 +12,6 @@ from feedermarket.formats.files.numbers import is_number, parse_number
 from feedermarket.formats.files.table import InputTable
 from feedermarket.formats.series import names, table_shape
 from feedermarket.formats.series.columns import counts_up, label, sample
-from feedermarket.formats.series.names import CLOCK, ENDING, HOUR, end_named, find_unit, words
 from feedermarket.formats.series.options import SeriesOptions, StampedEnd
 from feedermarket.formats.series.timestamps import (
     DAY_S,
@@ -32,7 +31,7 @@ STAND_IN_YEARS = {365: 2001, 366: 2004}
 """A year of each length in days, for values that belong to no one year."""
 
 _FORM_IN_NAME = re.compile(r"\b(dd|mm|yy)(?:yy)?[-/.](dd|mm)[-/.](dd|yy)")
-_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 _PERIOD_MINUTES = (60, 30, 15, 10, 5)
 _LARGEST = 1e7
@@ -62,13 +61,13 @@ def day_numbers(
     order = max(orders, key=lambda order: len(valid[order]))
     if None in readings[order]:
         row = dates.index(distinct[readings[order].index(None)])
-        problem = f"{table.rows[row][column]!r} is not a date with the {_NAMES[order]}, as the others are"
+        problem = f"{table.rows[row][column]!r} is not a date with the {_ORDERS[order]}, as the others are"
         raise InputError([table.fault(row, column, problem, "correct it, or set `date_order`")])
     fitting = {order: days for order, days in valid.items() if len(days) == len(distinct)}
     if len({tuple(days) for days in fitting.values()}) > 1:
-        order, reason = _settle(fitting, table, column, options)
+        order, reason = _choose_order(fitting, table, column, options)
         notes.append(
-            f"Dates are read with the {_NAMES[order]}, because {reason}; `date_order` overrules that."
+            f"Dates are read with the {_ORDERS[order]}, because {reason}; `date_order` overrules that."
         )
     day_of = dict(zip(distinct, fitting[order], strict=True))
     return np.array([day_of[date] for date in dates])
@@ -88,7 +87,7 @@ def _day_number(date: WrittenDate, order: str, stand_in_year: int) -> int | None
         return None
 
 
-def _settle(
+def _choose_order(
     readings: dict[str, list[int]], table: InputTable, column: int, options: SeriesOptions
 ) -> tuple[str, str]:
     form = _FORM_IN_NAME.search(table.header[column].lower())
@@ -147,10 +146,10 @@ def numbered_times(
 
     The column `part` numbers the intervals in an hour.
     """
-    name, numbers = words(table.header[column]), time_numbers(table, column)
+    name, numbers = names.words(table.header[column]), time_numbers(table, column)
     if days is not None and 2300 <= numbers.max() <= 2400 and (numbers % 100 < 60).all():
         numbers = numbers // 100 + numbers % 100 / 60  # Written as 1730.
-    if ENDING.search(name) and numbers.max() == 23 and options.stamps != "start":
+    if names.ENDING.search(name) and numbers.max() == 23 and options.stamps != "start":
         # The hour that ends at midnight may be written as 0 under the day that it closes.
         same_day = np.ones(len(numbers) - 1, bool) if days is None else np.diff(days) == 0
         numbers[1:] += 24 * (same_day & (np.diff(numbers) == -23))
@@ -173,8 +172,8 @@ def numbered_times(
 
 
 def _period_s(table: InputTable, column: int, numbers: Floats, dated: bool, options: SeriesOptions) -> float:
-    name, highest = words(table.header[column]), numbers.max()
-    if HOUR.fullmatch(name) and (highest <= 25 or not dated):
+    name, highest = names.words(table.header[column]), numbers.max()
+    if names.HOUR.fullmatch(name) and (highest <= 25 or not dated):
         return HOUR_S
     if options.step_minutes:
         return options.step_minutes * 60
@@ -190,14 +189,14 @@ def _period_s(table: InputTable, column: int, numbers: Floats, dated: bool, opti
 def _counts_from_one(
     table: InputTable, column: int, seconds: Floats, length_s: float, options: SeriesOptions
 ) -> bool:
-    name = words(table.header[column])
+    name = names.words(table.header[column])
     if options.stamps:
         return options.stamps == "end"
-    named = end_named(name)
+    named = names.end_named(name)
     if named == "start" or (seconds[0] == 0 and not named):
         return False
     whole_day = seconds[0] <= length_s and seconds[-1] >= DAY_S
-    ordinal = not HOUR.fullmatch(name) and (seconds[0] <= length_s or not CLOCK.fullmatch(name))
+    ordinal = not names.HOUR.fullmatch(name) and (seconds[0] <= length_s or not names.CLOCK.fullmatch(name))
     if seconds[0] > 0 and (named or whole_day or ordinal):
         return True
     problem = "the hours do not show whether they count from 0, by their starts, or from 1, by their ends"
@@ -320,7 +319,7 @@ class TimeColumns:
                 return kind
         is_index = names.ROW_NUMBER.fullmatch(name) or (not name and any(self.table.header))
         leads = (index == 0 or self.kinds.get(index - 1) in ("date", "day")) and index < len(self.words) - 1
-        if leads and not find_unit(self.table.header[index]) and counts_up(self.table, index):
+        if leads and not names.find_unit(self.table.header[index]) and counts_up(self.table, index):
             return "row number" if is_index else "count"
         return None
 

@@ -59,7 +59,7 @@ Households = Annotated[
     | _CountRange,
     chosen_by(_form),
 ]
-Buses = Annotated[
+BusChoice = Annotated[
     Annotated[
         _BusChoice,
         one_of(_BusChoice, 'a list such as ["17"]; for a number of buses, set count'),
@@ -141,7 +141,9 @@ class ExtraAggregatorSection(Section):
 class AggregatorsSection(Section):
     """Aggregators buy for their households. By default there is one at each bus with a load."""
 
-    buses: Buses = key("loaded", "", "The buses that get an aggregator. `[]` leaves only those of `extra`.")
+    buses: BusChoice = key(
+        "loaded", "", "The buses that get an aggregator. `[]` leaves only those of `extra`."
+    )
     count: Annotated[Whole, Field(ge=1, le=limits.AGENTS)] | None = key(
         None, "", "Keeps this many of those buses: the most loaded, then others evenly along the file."
     )

@@ -32,7 +32,7 @@ from feedermarket.formats.feeders.tidy import SHORT_PU, made_unique, repeated
 from feedermarket.formats.files.numbers import parse_number
 from feedermarket.messages.arrays import Complexes, Floats
 
-Origin = tuple[TableReader, int, str]
+_SourceCell = tuple[TableReader, int, str]
 """The table, row and column that name an element's conductors."""
 
 _BETWEEN_NUMBERS = re.compile(r",?[\s|/;\[\]()]+")
@@ -58,7 +58,7 @@ class Site:
     neutral: list[int]
     """The node to which a connection of one letter returns, at each bus."""
     parts: list[TableElement] = field(default_factory=list)
-    origins: list[Origin] = field(default_factory=list)
+    origins: list[_SourceCell] = field(default_factory=list)
     transformers: dict[int, tuple[TransformerCode, tuple[Winding, ...]]] = field(default_factory=dict)
     """Each transformer's nameplate and windings, by its place among the parts."""
     connections: dict[int, str] = field(default_factory=dict)
@@ -72,7 +72,7 @@ class Site:
         """The bus that each row names in a column. It is -1 where the bus is unknown, which is a fault."""
         return list(cells.rows_of(column, self.rows, "buses").tolist())
 
-    def add(self, part: TableElement, origin: Origin) -> None:
+    def add(self, part: TableElement, origin: _SourceCell) -> None:
         self.parts.append(part)
         self.origins.append(origin)
 
