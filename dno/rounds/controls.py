@@ -38,6 +38,8 @@ ROUGH_RESIDUAL = 0.03
 """A primal residual below this, with a voltage limit at the price cap, shows that prices cannot mend it."""
 TRIAL_GAIN = 1e-3
 """A trial step costs rounds, so it must gain this share of the nominal load's cost."""
+COLLAPSING_PU = 0.1
+"""A move that loses welfare and shifts a voltage this far has met the edge of collapse, and is not made."""
 
 NEAR_PU = 0.003
 """Half a usual tap. With more room than this at every bus, the controls' own settings stand."""
@@ -64,7 +66,7 @@ class ControlState(Enum):
     FREE = auto()
     """The controls move at each equilibrium."""
     HELD = auto()
-    """A trial step led back to an earlier position, so the controls stay at the best of that cycle."""
+    """A trial step led round a cycle or to the edge of collapse, so they stay at the best position."""
     HUNTING = auto()
     """The controls' own settings led back to an earlier position, so they are held."""
     FIXED = auto()
@@ -142,7 +144,10 @@ class Controls:
             gain = float(self._states.summed((weights * rise_pu).sum(axis=0))[0])
             scarce = bool(self._states.summed(kkt.scarce)[0])
             self._tried[tuple(now[:, 0])] = scarce, gain if gain > self._positioning.trial_gain / 2 else 0.0
-            wanted[:, 0] = self._out_of_cycle(tuple(now[:, 0]), tuple(wanted[:, 0]))
+            if gain < 0 and not scarce and np.abs(rise_pu[:, 0]).max() > COLLAPSING_PU:
+                wanted[:, 0], self.state = now[:, 0], ControlState.HELD
+            else:
+                wanted[:, 0] = self._out_of_cycle(tuple(now[:, 0]), tuple(wanted[:, 0]))
         return self._positioning.held_at(latest.offers, flow, wanted)
 
     def _out_of_cycle(self, now: tuple[int, ...], wanted: tuple[int, ...]) -> tuple[int, ...]:
