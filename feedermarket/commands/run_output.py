@@ -29,6 +29,7 @@ _PARTIES = {
     "generator": "generators",
     "aggregator": "aggregators",
     "storage": "storage",
+    "custom": "your own agents",
 }
 
 
