@@ -245,6 +245,13 @@ def solve(programme: Programme, start: Floats) -> tuple[Floats, Floats]:
     return (x, x) if done else (inside, snapped)
 
 
+def precompile() -> None:
+    """Load the kernels that the interior-point method calls, which an easy slot never reaches."""
+    one, box = np.ones((1, 1)), np.ones(2)
+    programme = Programme(one, np.arange(2), one, np.ones(1), np.ones((1, 1, 1)), box, -box, box)
+    _interior_point(programme, NO_DISCS, np.zeros(2))
+
+
 def solve_within(programme: Programme, discs: Discs, start: Floats) -> tuple[Floats, Floats]:
     """The answer within the discs, and a copy in which whatever binds lies exactly on its bound."""
     if not len(discs.first):

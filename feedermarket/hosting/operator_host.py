@@ -15,6 +15,7 @@ from feedermarket.dno.network.feeder import Feeder
 from feedermarket.dno.network.model import Network
 from feedermarket.dno.network.unbalanced.network import UnbalancedNetwork
 from feedermarket.dno.operator import Operator
+from feedermarket.dno.pricing import qp
 from feedermarket.dno.rules import Rules
 from feedermarket.hosting.process_settings import SharedSetting
 from feedermarket.messages.arrays import Floats, Ints, Records
@@ -127,6 +128,8 @@ def precompile_operator(case: PublicCase) -> None:
     host = OperatorHost(small, _StandIns(rules.nominal_kw), trace=False)
     for slot in range(len(_DEMAND_SHARES)):
         host.settle(host.clear(slot))
+    if rules.algorithm != "gradient_as_written":
+        qp.precompile()
 
 
 class _StandIns:
