@@ -327,7 +327,7 @@ class GradientAsWritten:
         self.memory = self._equations.flat_state if start.memory is None else start.memory
         """The state (θ, |v|), which carries over to the next slot."""
         from_zero = start.memory is None and market.rules.start_seed is None
-        self._prices = np.zeros(start.prices.shape) if from_zero else start.prices
+        self._prices = np.zeros(start.prices.shape) if from_zero else np.ascontiguousarray(start.prices)
         self._multipliers = self._equations.multipliers(self._prices)
         self._round, self._moved = 1, np.inf
         self.signal = self._signal()
