@@ -27,10 +27,9 @@ from feedermarket.messages.arrays import Bools, Floats, Ints
 ACTIVE_SET_STEPS = 12
 """The most iterations of the active set method. It can cycle, and by then an interior point is cheaper."""
 INTERIOR_STEPS = 100
-GAP = 1e-13
-"""Mean complementarity at which the interior-point method stops, in the problem's scaled units."""
-DISC_GAP = GAP / 100
-"""The complementarity at which it stops with discs, whose multipliers can be next to nothing."""
+GAP = 1e-15
+"""The mean complementarity at which the interior-point method stops, in the problem's scaled units. Reactive
+power can be worth next to nothing, and at a larger gap its binding bounds are not told from the others."""
 SLACK = 1e-11
 """A bound or a sign counts as met within this."""
 TO_BOUNDARY = 0.995
@@ -300,7 +299,7 @@ def _interior_point(programme: Programme, discs: Discs, start: Floats) -> tuple[
     """
     lowest, highest, blocks = programme.lowest, programme.highest, _blocks(programme, discs)
     free, own = highest - lowest > SLACK, discs.first[:, None] + np.arange(3)
-    live, last_gap = np.flatnonzero(free), DISC_GAP if len(own) else GAP
+    live = np.flatnonzero(free)
     ends = [len(live), 2 * len(live)]
 
     margin = 0.3 * np.minimum(highest - lowest, 1.0)
@@ -311,7 +310,7 @@ def _interior_point(programme: Programme, discs: Discs, start: Floats) -> tuple[
         (p, q), gap, push = _point(discs, x), (room * force).mean(), residual(programme, x)
         normal = np.column_stack([p, p, q]) / discs.radius[:, None]
         missed = (discs.radius**2 - p**2 - q**2) / (2 * discs.radius) - room[ends[1] :]
-        if gap < last_gap and np.all(np.abs(missed) <= CLOSE * discs.radius):
+        if gap < GAP and np.all(np.abs(missed) <= CLOSE * discs.radius):
             break
         weight, barrier, curved = force / room, np.zeros(len(x)), programme.curvature.copy()
         below, above, outward = np.split(weight, ends)
@@ -330,7 +329,7 @@ def _interior_point(programme: Programme, discs: Discs, start: Floats) -> tuple[
             length = TO_BOUNDARY / max(-(room_step / room).min(), -(force_step / force).min(), TO_BOUNDARY)
             if not corrected:
                 reached = ((room + length * room_step) * (force + length * force_step)).mean()
-                aim = max(gap * max((reached / gap) ** 3, LEAST_CENTRING), last_gap / 2)
+                aim = max(gap * max((reached / gap) ** 3, LEAST_CENTRING), GAP / 2)
                 target = (aim - length * room_step * force_step) / room
         if not np.isfinite(move).all():
             break

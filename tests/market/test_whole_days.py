@@ -151,3 +151,11 @@ def test_a_battery_shares_its_inverter_between_both_powers(town, limit):
     day, (_, (p_kw, q_kvar)) = agreed(town, settings | limit)
     assert np.hypot(p_kw, q_kvar)[:2] == approx([420, 420], abs=0.01)
     assert p_kw[0] < 0 < p_kw[1] and town.prices(day).reactive_per_mvarh.max() > 10
+
+
+@pytest.mark.slow
+def test_reactive_power_that_is_worth_next_to_nothing_still_balances():
+    """Without losses its price is 1e-6, so the operator's programme must be solved to the last digits."""
+    scenario = feedermarket.load_scenario("ieee123-congested", {"feeder.model": "linear"})
+    slots = feedermarket.run(scenario, placement="inline").slots
+    assert set(slots.status) == {"cleared"} and slots.rounds.max() < 100
