@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
+import feedermarket
+
 SLOTS = 3
 R_PU, X_PU = 0.02, 0.04
 DEAR = {"p_max_kw": 900, "cost_per_mwh": 120, "cost_per_mw2h": 40}
