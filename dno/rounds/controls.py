@@ -144,7 +144,8 @@ class Controls:
             gain = float(self._states.summed((weights * rise_pu).sum(axis=0))[0])
             scarce = bool(self._states.summed(kkt.scarce)[0])
             self._tried[tuple(now[:, 0])] = scarce, gain if gain > self._positioning.trial_gain / 2 else 0.0
-            if gain < 0 and not scarce and np.abs(rise_pu[:, 0]).max() > COLLAPSING_PU:
+            feasible = not (scarce or latest.frozen[0])
+            if feasible and gain < 0 and np.abs(rise_pu[:, 0]).max() > COLLAPSING_PU:
                 wanted[:, 0], self.state = now[:, 0], ControlState.HELD
             else:
                 wanted[:, 0] = self._out_of_cycle(tuple(now[:, 0]), tuple(wanted[:, 0]))
